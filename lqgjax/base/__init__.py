@@ -1,0 +1,1 @@
+"""What every layer shares: errors, statuses, input checks and compilation."""

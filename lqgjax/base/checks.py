@@ -1,0 +1,180 @@
+"""Checks at the boundary. Shapes are always checked; values are when they are concrete."""
+
+import functools
+import numbers
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .errors import InputError
+from .trees import is_traced
+
+# A NumPy array, or a JAX tracer under a transform.
+Matrix = Any
+
+
+@functools.cache
+def _warn_that_x64_is_off() -> None:
+    warnings.warn(
+        "lqgjax was given float64 data, but JAX will compute in float32. For full accuracy, "
+        'start your program with: jax.config.update("jax_enable_x64", True)',
+        stacklevel=4,
+    )
+
+
+def working_dtype(*values: Any) -> np.dtype:
+    """The widest float type among the arrays. Lists, numbers and integers follow the others."""
+    dtypes = [
+        value.dtype
+        for value in values
+        if hasattr(value, "dtype")
+        and jnp.issubdtype(value.dtype, jnp.floating)
+        and not getattr(value, "weak_type", False)
+    ]
+    widest = np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+    if dtypes and all(dtype.itemsize <= 4 for dtype in dtypes):
+        return np.dtype(np.float32)
+    if dtypes and widest != np.float64:
+        _warn_that_x64_is_off()
+    return widest
+
+
+def real_array(name: str, value: Any, dtype: np.dtype) -> Matrix:
+    """Any array-like as a real array that is, if concrete, finite."""
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    traced = is_traced(value)
+    try:
+        array = jnp.asarray(value) if traced else np.asarray(value)
+    except (ValueError, TypeError):
+        raise InputError(f"{name} is ragged: its rows must all have the same length.") from None
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise InputError(f"{name} has complex entries; it must be real.")
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise InputError(f"{name} must hold numbers, but it is {value!r:.60}.")
+    with np.errstate(over="ignore"):
+        array = array.astype(dtype)
+    if not traced and not np.isfinite(array).all():
+        where = tuple(int(i) for i in np.argwhere(~np.isfinite(np.atleast_1d(array)))[0])
+        raise InputError(f"{name} has an entry that is NaN or infinite in {dtype}, at {where}.")
+    return array
+
+
+def matrix(
+    name: str, value: Any, dtype: np.dtype, rows: int | None, columns: int | None, why: str = ""
+) -> Matrix:
+    """A matrix of a given shape, with any batch axes. None leaves a size free.
+
+    A scalar or a flat list is accepted if the sizes that are given make it one row or column.
+    """
+    array = real_array(name, value, dtype)
+    found = array.shape
+    if array.ndim < 2:
+        column = rows == array.size and columns in (None, 1)
+        column |= rows is None and columns == 1
+        array = array.reshape((-1, 1) if column else (1, -1))
+    if any(
+        want not in (None, got) for want, got in zip((rows, columns), array.shape[-2:], strict=True)
+    ):
+        wanted = ", ".join("any" if size is None else str(size) for size in (rows, columns))
+        raise InputError(f"{name} must have shape ({wanted}){why}, but it has shape {found}.")
+    return array
+
+
+def square(name: str, value: Any, dtype: np.dtype) -> Matrix:
+    """A square matrix of any size."""
+    array = matrix(name, value, dtype, None, None)
+    if array.shape[-1] != array.shape[-2]:
+        raise InputError(f"{name} must be square, but it has shape {array.shape}.")
+    return array
+
+
+def weight(name: str, value: Any, dtype: np.dtype, size: int, why: str = "") -> Matrix:
+    """A symmetric matrix. A scalar is that multiple of I, and a flat list is the diagonal."""
+    array = real_array(name, 1 if value is None else value, dtype)
+    if array.shape in ((), (size,)):
+        return np.eye(size, dtype=dtype) * array.reshape(1, -1)
+    array = matrix(name, array, dtype, size, size, why)
+    if not is_traced(array):
+        root = np.sqrt(abs(np.diagonal(array, axis1=-2, axis2=-1)))
+        scale = np.maximum(root[..., None] * root[..., None, :], abs(array))
+        eps = np.finfo(dtype).eps
+        allowed = eps**0.6 * scale + 8 * size * eps * abs(array).max((-2, -1), keepdims=True)
+        if (abs(array - array.mT) > allowed).any():
+            raise InputError(
+                f"{name} must be symmetric, but it differs from its transpose by "
+                f"{abs(array - array.mT).max():.3g}."
+            )
+    return array / 2 + array.mT / 2
+
+
+def definiteness_scale(M: Matrix, strict: bool) -> tuple[Matrix, float]:
+    """The rule for definiteness: M / outer(s, s) + slack I must be positive definite.
+
+    The scale s makes the rule independent of units. For a semidefinite matrix it has a floor,
+    because a zero on the diagonal may come out of a product as round-off of either sign.
+    """
+    xp = jnp if is_traced(M) else np
+    info, size = np.finfo(M.dtype), M.shape[-1]
+    diagonal = abs(xp.diagonal(M, axis1=-2, axis2=-1))
+    floor = 0 if strict else float(info.eps**0.25) * diagonal.max(-1, keepdims=True)
+    slack = -float(info.eps) * size if strict else float(info.eps**0.75) * 4 * size
+    return xp.sqrt(xp.maximum(xp.maximum(diagonal, floor), float(info.tiny) ** 0.5)), slack
+
+
+def require_definite(name: str, M: Matrix, *, strict: bool) -> None:
+    """Refuse a concrete symmetric matrix that is not positive (semi)definite."""
+    if is_traced(M):
+        return
+    scale, slack = definiteness_scale(M, strict)
+    if np.linalg.eigvalsh(M / scale[..., None] / scale[..., None, :]).min() + slack <= 0:
+        kind = "positive definite" if strict else "positive semidefinite"
+        values = np.linalg.eigvalsh(M)
+        fault = "indefinite" if values.min() < 0 < values.max() else "not"
+        raise InputError(
+            f"{name} must be {kind}, but it is {fault}: its least eigenvalue is {values.min():.3g}."
+        )
+
+
+def broadcast_batch(**matrices: Matrix) -> list[Matrix]:
+    """The matrices with the same batch axes."""
+    try:
+        batch = np.broadcast_shapes(*(M.shape[:-2] for M in matrices.values()))
+    except ValueError:
+        shapes = ", ".join(f"{name} {M.shape}" for name, M in matrices.items())
+        raise InputError(f"The matrices have different batch axes: {shapes}.") from None
+    return [
+        (jnp if is_traced(M) else np).broadcast_to(M, batch + M.shape[-2:])
+        for M in matrices.values()
+    ]
+
+
+def common_batch(**matrices: Matrix) -> list[jax.Array]:
+    """The matrices as JAX arrays with the same batch axes."""
+    return [M if is_traced(M) else jax.device_put(M.copy()) for M in broadcast_batch(**matrices)]
+
+
+def require_single(name: str, M: Matrix) -> None:
+    """Refuse a batch where one item is expected."""
+    if M.ndim != 2:
+        raise InputError(
+            f"{name} has the batch shape {M.shape[:-2]}. Map the function over it with jax.vmap."
+        )
+
+
+def count(name: str, value: Any, least: int = 0) -> int:
+    """A whole number that sets a shape or the bound of a loop."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a Python integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def positive(name: str, value: Any, dtype: np.dtype) -> Matrix:
+    """One number that is, if concrete, above zero."""
+    number = real_array(name, value, dtype)
+    if number.ndim or not (is_traced(number) or number > 0):
+        raise InputError(f"{name} must be one positive number, not {value!r}.")
+    return number

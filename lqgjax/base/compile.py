@@ -1,0 +1,37 @@
+"""Compilation that does not depend on the caller's JAX settings."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def numerics(function: Function) -> Function:
+    """Trace a function with full-precision products and NumPy's promotion rules.
+
+    GPUs otherwise multiply float32 matrices with ten-bit mantissas. Derivative and batching rules
+    are traced after the function that owns them has returned, so they need this too.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+        ):
+            return function(*args, **kwargs)
+
+    return cast(Function, wrapped)
+
+
+def compiled(*static: str) -> Callable[[Function], Function]:
+    """`jax.jit` with `numerics`. The arguments are the names of the static parameters."""
+
+    def decorate(function: Function) -> Function:
+        return cast(Function, jax.jit(numerics(function), static_argnames=static))
+
+    return decorate

@@ -1,0 +1,108 @@
+"""How a computation ended."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from .errors import SolverError
+
+
+class Status(enum.IntEnum):
+    """The code in a result's ``status``. Files store these numbers, so they never change."""
+
+    OK = 0
+    INVALID_INPUT = 1
+    NOT_STABILIZABLE = 2
+    NOT_DETECTABLE = 3
+    NO_OPTIMUM = 4
+    NOT_STABILIZING = 5
+    STALLED = 6
+    MAX_STEPS = 7
+    DIVERGED = 8
+    SPECIFICATION_NOT_MET = 9
+    ILL_CONDITIONED = 10
+
+    @property
+    def message(self) -> str:
+        """The likely cause, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "Finished.",
+    Status.INVALID_INPUT: (
+        "The input has NaN or infinite entries, or weights that are not valid: R and V must be "
+        "positive definite, and [Q N; N' R] and [W WV; WV' V] positive semidefinite."
+    ),
+    Status.NOT_STABILIZABLE: (
+        "The plant is not stabilizable to working precision: B cannot move some mode of A that "
+        "is unstable or on the imaginary axis. Add an input, or remove that mode."
+    ),
+    Status.NOT_DETECTABLE: (
+        "The plant is not detectable to working precision: C cannot see some mode of A that is "
+        "unstable or on the imaginary axis. Add a sensor, or remove that mode."
+    ),
+    Status.NO_OPTIMUM: (
+        "No stabilizing controller attains the least cost: Q does not weigh, or W does not "
+        "excite, some mode on the imaginary axis. Add a small multiple of the identity to it."
+    ),
+    Status.NOT_STABILIZING: (
+        "The controller does not stabilize the plant: the loop is unstable, or too near to "
+        "unstable for its cost to be computed. The convention is u = +K y, so a controller "
+        "designed for negative feedback needs the sign of its C changed."
+    ),
+    Status.STALLED: (
+        "The cost stopped falling before the controller was certified optimal, as happens on "
+        "problems at the edge of the floating-point precision. Use float64, or a larger rtol."
+    ),
+    Status.MAX_STEPS: "The limit on steps or rounds came before the goal. Raise the limit.",
+    Status.DIVERGED: "The iteration diverged. Use a smaller step size, or leave it unset.",
+    Status.SPECIFICATION_NOT_MET: (
+        "No controller that meets the specification was found. Relax the bounds towards the "
+        "best values reached."
+    ),
+    Status.ILL_CONDITIONED: (
+        "The problem is too ill-conditioned for an answer that can be trusted at this "
+        "floating-point precision. Use float64, or better-conditioned state coordinates."
+    ),
+}
+
+
+class Result(eqx.Module):
+    """What all results share: a `Status` code for each item of a batch."""
+
+    status: Int[Array, ""]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the status is `Status.OK`."""
+        return self.status == int(Status.OK)
+
+    @property
+    def message(self) -> str:
+        """The status in words, for one concrete result."""
+        return Status(int(self.status)).message
+
+
+def first_failure(*checks: tuple[Any, Any]) -> Int[Array, ""]:
+    """The status of the first ``(holds, status)`` pair that does not hold, or else OK."""
+    code = jnp.int32(Status.OK)
+    for holds, status in reversed(checks):
+        code = jnp.where(holds, code, jnp.asarray(status, jnp.int32))
+    return code
+
+
+def require(status: Array, throw: bool, result: Any = None, detail: str = "") -> None:
+    """With ``throw``, raise `SolverError` for a concrete status that is not OK.
+
+    Under a transform nothing is raised, so that one bad item never ends a batch.
+    """
+    if throw and not isinstance(status, jax.core.Tracer):
+        code = Status(int(np.asarray(status)))
+        if code != Status.OK:
+            raise SolverError(f"{code.message} {detail}".strip(), code, result)

@@ -1,0 +1,44 @@
+"""Small operations on pytrees of arrays."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+Tree = TypeVar("Tree")
+
+
+def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
+    """One tree or the other, by a traced condition."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def nan_unless(condition: Any, tree: Tree) -> Tree:
+    """The tree, or NaN in every entry and every derivative."""
+    return jax.tree.map(lambda a: a * jnp.where(condition, 1, jnp.nan).astype(a.dtype), tree)
+
+
+def stack(*trees: Tree) -> Tree:
+    """Trees of one shape as one tree with a leading axis."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def item(tree: Tree, index: Any) -> Tree:
+    """One item of a tree with a leading axis."""
+    return jax.tree.map(lambda a: a[index], tree)
+
+
+def astype(tree: Tree, dtype: Any) -> Tree:
+    """The tree with every leaf in one dtype."""
+    return jax.tree.map(lambda a: a if a.dtype == dtype else a.astype(dtype), tree)
+
+
+def all_finite(tree: Any) -> Bool[Array, ""]:
+    """Whether no entry is NaN or infinite."""
+    return jnp.isfinite(jnp.concatenate([a.ravel() for a in jax.tree.leaves(tree)])).all()
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf belongs to a JAX transform, so that its value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,0 +1,53 @@
+"""Products and sums with about half as many digits again as the working precision.
+
+A residual is the small difference of large terms. Computed this way, it lets iterative refinement
+reach the solution of the equation as given, however ill-conditioned, and measure its own error.
+The product splits each factor so that the leading parts multiply without rounding (Ozaki, Ogita,
+Oishi and Rump's splitting), and so needs nothing but ordinary matrix products.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .lanes import Lanes, product
+
+
+def power_of_two(x: Array) -> Array:
+    """The power of two at or below x >= 0, and 1 for zero. Scaling by it rounds nothing."""
+    info = jnp.finfo(x.dtype)
+    integer = jnp.dtype(f"uint{info.bits}")
+    bits = jax.lax.bitcast_convert_type(x, integer) >> info.nmant << info.nmant
+    return jnp.where(bits == 0, 1, jax.lax.bitcast_convert_type(bits, x.dtype))
+
+
+def _leading_part(A: Lanes, axis: int) -> Lanes:
+    """A, rounded to so few bits along the summed axis that sums of products are exact."""
+    info = jnp.finfo(A.dtype)
+    bits = (info.nmant - 1 - math.ceil(math.log2(A.shape[axis]))) // 2
+    top = jnp.maximum(abs(A).max(axis, keepdims=True), info.tiny / info.eps)
+    unit = power_of_two(top) * 2.0**-bits
+    return jnp.round(A / unit) * unit
+
+
+def extended_product(A: Lanes, X: Lanes) -> tuple[Lanes, Lanes]:
+    """A X as an unevaluated sum of an exact leading part and a small remainder."""
+    # Even out the rows of X first, or the units of the states would waste the leading bits.
+    columns = power_of_two(abs(X).max(0, keepdims=True))
+    scale = power_of_two((abs(X) / columns).max(1, keepdims=True))
+    A, X = A * scale.swapaxes(0, 1), X / scale
+    A_high, X_high = _leading_part(A, 1), _leading_part(X, 0)
+    return product(A_high, X_high), product(A_high, X - X_high) + product(A - A_high, X)
+
+
+def extended_sum(*terms: Lanes) -> Lanes:
+    """A sum that carries the rounding error of each addition along (Knuth's two-sum)."""
+    total, error = terms[0], jnp.zeros_like(terms[0])
+    for term in terms[1:]:
+        new = total + term
+        taken = new - total
+        error += (total - (new - taken)) + (term - taken)
+        total = new
+    return total + error

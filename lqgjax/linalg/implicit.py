@@ -1,0 +1,107 @@
+"""The solvers as differentiable functions of single matrices. A failure is NaN.
+
+Each derivative is implicit, one more linear equation, so there are derivatives of every order in
+both modes. Nothing here checks its input; `equations` does that for callers outside the package.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..base.compile import compiled, numerics
+from .batching import over_lanes
+from .doubling import stabilizing_solution
+from .small import Matrix, cholesky, dot, solve_lower, symmetric
+from .smith import refined_smith, smith
+
+# The slowest decay that counts as stable is eps**margin times the rate of the matrix. A loop has
+# the stricter margin because it is formed with rounding, which can move a pole off the axis.
+_EQUATION_MARGIN = 0.95
+_LOOP_MARGIN = 0.82
+
+
+@compiled("of_loop")
+def _smith(A: Matrix, B: Matrix | None, C: Matrix, of_loop: bool) -> Matrix:
+    if C.size == 0:
+        return C
+    margin = _LOOP_MARGIN if of_loop else _EQUATION_MARGIN
+    kernel = functools.partial(refined_smith, margin=margin, always=of_loop)
+    return over_lanes(kernel, max(C.shape))(A, B, C)
+
+
+def _lyapunov(A: Matrix, Q: Matrix, of_loop: bool) -> Matrix:
+    return jax.lax.custom_linear_solve(
+        lambda X: -dot(A, X) - dot(X, A.T),
+        Q,
+        lambda _, C: _smith(A, None, C, of_loop),
+        lambda _, C: _smith(A.T, None, C, of_loop),
+    )
+
+
+@compiled()
+def lyapunov(A: Matrix, Q: Matrix) -> Matrix:
+    """X with A X + X A' + Q = 0, for a stable A."""
+    return _lyapunov(A, Q, of_loop=False)
+
+
+@compiled()
+def gramian(A: Matrix, Q: Matrix) -> Matrix:
+    """`lyapunov` for a closed loop: always refined, and NaN if the loop is even marginal."""
+    return _lyapunov(A, symmetric(Q), of_loop=True)
+
+
+@compiled()
+def sylvester(A: Matrix, B: Matrix, C: Matrix) -> Matrix:
+    """X with A X + X B + C = 0, for stable A and B."""
+    return jax.lax.custom_linear_solve(
+        lambda X: -dot(A, X) - dot(X, B),
+        C,
+        lambda _, C: _smith(A, B, C, False),
+        lambda _, C: _smith(A.T, B.T, C, False),
+    )
+
+
+@compiled()
+def is_stable(A: Matrix) -> Bool[Array, ""]:
+    """Whether A is stable by the margin that `gramian` asks for."""
+    return over_lanes(lambda A: smith(A, None, A, _LOOP_MARGIN)[1], len(A))(A)
+
+
+@jax.custom_jvp
+def _unit_care(A: Matrix, B: Matrix, Q: Matrix) -> Matrix:
+    """The stabilizing X with A'X + X A - X B B' X + Q = 0."""
+    return over_lanes(stabilizing_solution, len(A))(A, B, Q)
+
+
+@_unit_care.defjvp
+@numerics
+def _unit_care_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
+    (A, B, Q), (dA, dB, dQ) = primals, tangents
+    X = _unit_care(A, B, Q)
+    gain = dot(B.T, X)
+    half = dot(X, dA - dot(dB, gain))
+    return X, lyapunov((A - dot(B, gain)).T, half + half.T + dQ)
+
+
+@compiled()
+def care(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix | None = None) -> Matrix:
+    """The stabilizing X with A'X + X A - (X B + N) R^-1 (X B + N)' + Q = 0."""
+    L = cholesky(R)
+    B = solve_lower(L, B.T).T
+    if N is not None:
+        cross = solve_lower(L, N.T)
+        A, Q = A - dot(B, cross), Q - dot(cross.T, cross)
+    return _unit_care(A, B, symmetric(Q))
+
+
+def is_stabilizable(A: Matrix, B: Matrix) -> Bool[Array, ""]:
+    """Whether some gain makes A - B K stable, to working precision."""
+    n, m = B.shape
+    rate = jnp.where(abs(A).max() > 0, abs(A).max(), 1)
+    columns = abs(B).max(0, keepdims=True)
+    B = B / jnp.where(columns > 0, columns, 1)
+    return jnp.isfinite(
+        care(A / rate, B, jnp.eye(n, dtype=A.dtype), jnp.eye(m, dtype=A.dtype))
+    ).all()

@@ -1,0 +1,107 @@
+"""Arithmetic on many small matrices at once, stacked along a last axis of *lanes*.
+
+With the batch last, each vector instruction works on one entry of several matrices. For small
+matrices that beats XLA's batched ``dot`` and LAPACK by a wide margin; for large ones the same
+functions call those. A lane is a plant in the solvers and a frequency in the Youla problem.
+"""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from .small import invert
+
+Lanes = Inexact[Array, "rows columns lanes"]
+PerLane = Float[Array, " lanes"]
+
+_LARGEST_FUSED_PRODUCT = 12
+_LARGEST_ELIMINATION = 64
+_FEWEST_LANES = 8
+_BLOCK = 4
+
+
+def product(*factors: Lanes) -> Lanes:
+    """The matrix product in each lane, from left to right."""
+    return functools.reduce(_product, factors)
+
+
+def _product(A: Lanes, B: Lanes) -> Lanes:
+    if not 0 < len(B) <= _LARGEST_FUSED_PRODUCT:
+        return jnp.einsum("ikl,kjl->ijl", A, B, precision="highest")
+    return _fused_product(A, B)
+
+
+@jax.jit
+def _fused_product(A: Lanes, B: Lanes) -> Lanes:
+    terms = (A[:, k : k + 1] * B[k : k + 1] for k in range(len(B)))
+    return functools.reduce(operator.add, terms)
+
+
+def transpose(A: Lanes) -> Lanes:
+    """The transpose in each lane."""
+    return A.swapaxes(0, 1)
+
+
+def symmetric(A: Lanes) -> Lanes:
+    """The symmetric part in each lane."""
+    return (A + transpose(A)) / 2
+
+
+def identity_like(A: Lanes) -> Lanes:
+    """The identity that multiplies A from the left, as one lane that broadcasts."""
+    return jnp.eye(len(A), dtype=A.dtype)[..., None]
+
+
+def largest(A: Lanes) -> PerLane:
+    """The largest magnitude in each lane."""
+    return abs(A).max((0, 1))
+
+
+def squared_norm(A: Lanes) -> PerLane:
+    """The squared Frobenius norm in each lane."""
+    return (A * A).sum((0, 1))
+
+
+def inverse(A: Lanes, pivot: bool | Array = True) -> Lanes:
+    """The inverse in each lane.
+
+    Leaving out the pivoting is several times faster on small matrices. That is safe for a definite
+    matrix, and for a first try whose result is checked.
+    """
+    if pivot is True or A.shape[2] < _FEWEST_LANES or len(A) > _LARGEST_ELIMINATION:
+        return jnp.moveaxis(invert(jnp.moveaxis(A, 2, 0)), 0, 2)
+    if pivot is not False:
+        return jax.lax.cond(pivot, inverse, functools.partial(inverse, pivot=False), A)
+    size = len(A)
+    if size <= 2 * _BLOCK:
+        return _gauss_jordan(A, 1)
+    extra = -size % _BLOCK
+    filler = jnp.diag(jnp.arange(size + extra) >= size).astype(A.dtype)[..., None]
+    padded = jnp.pad(A, ((0, extra), (0, extra), (0, 0))) + filler
+    return _gauss_jordan(padded, _BLOCK)[:size, :size]
+
+
+def _gauss_jordan(A: Lanes, width: int) -> Lanes:
+    """Invert in place, eliminating ``width`` columns at a step."""
+    block = jnp.arange(len(A))[:, None, None] // width
+    identities = jnp.tile(jnp.eye(width, dtype=A.dtype), len(A) // width)[..., None]
+
+    def eliminate(k: Array, M: Lanes) -> Lanes:
+        def part(M: Lanes, axis: int) -> Lanes:
+            return jax.lax.dynamic_slice_in_dim(
+                M, k * width, width, axis, allow_negative_indices=False
+            )
+
+        here = transpose(block) == k
+        corner = part(part(M, 0), 1)
+        scale = 1 / corner if width == 1 else _gauss_jordan(corner, 1)
+        row = product(scale, jnp.where(here, identities, part(M, 0)))
+        rest = jnp.where(here, 0, M) - product(part(M, 1), row)
+        if width == 1:
+            return jnp.where(block == k, row, rest)
+        return jax.lax.dynamic_update_slice_in_dim(rest, row, k * width, 0)
+
+    return jax.lax.fori_loop(0, len(A) // width, eliminate, A)

@@ -1,0 +1,1 @@
+"""Plants, controllers and the loop that they make."""

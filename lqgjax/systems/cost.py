@@ -1,0 +1,79 @@
+"""The LQG cost of a controller, and its gradient."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..base.compile import compiled
+from ..base.status import Status, require
+from ..base.trees import nan_unless
+from ..linalg.implicit import gramian
+from ..linalg.small import Matrix, dot
+from .controller import Controller, check_pair
+from .loop import (
+    ClosedLoop,
+    closed_loop,
+    loop_status,
+    loop_weights,
+    optimality_system,
+    ports,
+    trusted_cost,
+)
+from .plant import Plant, is_valid
+
+
+def cost(plant: Plant, k: Controller) -> Float[Array, ""]:
+    """The steady-state cost ``E[x'Qx + 2 x'Nu + u'Ru]``, or +inf unless the loop is stable.
+
+    Stable means internally stable by more than round-off, so a marginal loop or a hidden unstable
+    mode costs +inf. So does invalid input under a transform. The cost is never negative or NaN.
+
+    Example:
+        >>> import lqgjax as lj
+        >>> float(lj.cost(lj.Plant(-1, 1, 1), lj.Controller(-1, 0, 0)).round(6))
+        0.5
+    """
+    return _cost(*check_pair(plant, k))
+
+
+@compiled()
+def _cost(plant: Plant, k: Controller) -> Array:
+    p = ports(plant, k)
+    weight, intensity = loop_weights(plant, p)
+    return jnp.where(is_valid(plant), trusted_cost(weight, gramian(p.A, intensity)), jnp.inf)
+
+
+def cost_gradient(plant: Plant, k: Controller, *, throw: bool = True) -> Controller:
+    """The gradient of `cost` in the controller's matrices: twice the masked residue of S0.
+
+    Args:
+        plant: The plant.
+        k: A stabilizing controller.
+        throw: Whether a controller that does not stabilize raises `SolverError`. Otherwise, and
+            always under a JAX transform, its gradient is NaN.
+    """
+    gradient, status = _cost_gradient(*check_pair(plant, k))
+    require(status, throw)
+    return gradient
+
+
+@compiled()
+def _cost_gradient(plant: Plant, k: Controller) -> tuple[Controller, Array]:
+    loop = closed_loop(plant, k)
+    status = loop_status(loop)
+    return nan_unless(status == Status.OK, loop_gradient(loop)), status
+
+
+def loop_gradient(loop: ClosedLoop) -> Controller:
+    """`cost_gradient` from Gramians that are at hand."""
+    S0 = optimality_system(loop)
+    return from_block(2 * dot(S0.C, S0.B), loop.plant.inputs, loop.plant.outputs)
+
+
+def from_block(K: Matrix, inputs: int, outputs: int) -> Controller:
+    """The three free blocks of the paper's ``[* C; B A]``."""
+    return Controller(K[inputs:, outputs:], K[inputs:, :outputs], K[:inputs, outputs:])
+
+
+def to_block(k: Controller) -> Matrix:
+    """The paper's ``[0 C; B A]``."""
+    return jnp.block([[jnp.zeros((len(k.C), k.B.shape[1]), k.A.dtype), k.C], [k.B, k.A]])

@@ -1,0 +1,163 @@
+"""The closed loop, opened at the controller's matrices as in the paper.
+
+The loop's state is [x; z]. The noise [w; v] drives it and [x; u] is what the cost weighs. The
+auxiliary inputs add to u and to dz/dt, and the auxiliary outputs are y and z, so that feeding one
+back to the other through a matrix [0 dC; dB dA] changes the controller by that much.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from ..base.compile import compiled
+from ..base.status import Status, first_failure
+from ..base.trees import all_finite
+from ..linalg.implicit import gramian
+from ..linalg.small import Matrix, dot, root
+from .controller import Controller, check_pair
+from .plant import Plant, cost_weight, is_valid, noise_intensity
+from .statespace import StateSpace
+
+
+class Ports(eqx.Module):
+    """The loop's matrices, with no weights applied.
+
+    ``d[x; z]/dt = A [x; z] + B1 [w; v] + B2 aux_in``, ``[x; u] = C1 [x; z] + D12 aux_in`` and
+    ``aux_out = C2 [x; z] + D21 [w; v] + D22 aux_in``.
+    """
+
+    A: Matrix
+    B1: Matrix
+    B2: Matrix
+    C1: Matrix
+    C2: Matrix
+    D12: Matrix
+    D21: Matrix
+    D22: Matrix
+
+
+def ports(plant: Plant, k: Controller) -> Ports:
+    """The matrices of the loop of this plant and controller."""
+    n, m, r, q, dtype = plant.states, plant.inputs, plant.outputs, k.order, plant.A.dtype
+    I_n, I_q, BD = jnp.eye(n, dtype=dtype), jnp.eye(q, dtype=dtype), dot(k.B, plant.D)
+    return Ports(
+        A=jnp.block([[plant.A, dot(plant.B, k.C)], [dot(k.B, plant.C), k.A + dot(BD, k.C)]]),
+        B1=block_diag(I_n, k.B),
+        B2=jnp.block([[plant.B, jnp.zeros((n, q), dtype)], [BD, I_q]]),
+        C1=block_diag(I_n, k.C),
+        C2=jnp.block([[plant.C, dot(plant.D, k.C)], [jnp.zeros((q, n), dtype), I_q]]),
+        D12=jnp.pad(jnp.eye(m, dtype=dtype), ((n, 0), (0, q))),
+        D21=jnp.pad(jnp.eye(r, dtype=dtype), ((0, q), (n, 0))),
+        D22=jnp.pad(plant.D, (0, q)),
+    )
+
+
+def loop_weights(plant: Plant, p: Ports) -> tuple[Matrix, Matrix]:
+    """The cost weight and the noise intensity on [x; z]."""
+    return dot(p.C1.T, cost_weight(plant), p.C1), dot(p.B1, noise_intensity(plant), p.B1.T)
+
+
+def trusted_cost(weight: Matrix, Sigma: Matrix) -> Float[Array, ""]:
+    """tr(weight Sigma), or +inf if Sigma does not exist or the sum is lost in its own rounding."""
+    terms = weight * Sigma
+    value, noise = terms.sum(), abs(terms).sum() * jnp.finfo(Sigma.dtype).eps
+    return jnp.where(value >= 1e2 * noise, value, jnp.inf)
+
+
+class ClosedLoop(eqx.Module):
+    """A plant and a controller in feedback. Make one with `close_loop`.
+
+    Attributes:
+        plant: The plant.
+        controller: The controller.
+        P: The cost Gramian of the state [x; z]. It is NaN if the loop is not stable.
+        Sigma: The covariance of that state, likewise.
+        cost: The LQG cost, +inf if the loop is not stable.
+    """
+
+    plant: Plant
+    controller: Controller
+    P: Matrix
+    Sigma: Matrix
+    cost: Float[Array, ""]
+
+    @property
+    def A(self) -> Matrix:
+        """The state matrix."""
+        return _block(self, 2, 2).A
+
+    @property
+    def M11(self) -> StateSpace:
+        """From unit white noise to the weighted [x; u]. Its squared H2 norm is the cost."""
+        return _block(self, 1, 1)
+
+    @property
+    def M12(self) -> StateSpace:
+        """From the auxiliary inputs, which add to u and dz/dt, to the weighted [x; u]."""
+        return _block(self, 1, 2)
+
+    @property
+    def M21(self) -> StateSpace:
+        """From unit white noise to [y; z]."""
+        return _block(self, 2, 1)
+
+    @property
+    def M22(self) -> StateSpace:
+        """From the auxiliary inputs to [y; z]."""
+        return _block(self, 2, 2)
+
+    @property
+    def S0(self) -> StateSpace:
+        """The stable part of M12* M11 M21*, which is zero exactly at a global optimum."""
+        return optimality_system(self)
+
+
+@compiled("row", "column")
+def _block(loop: ClosedLoop, row: int, column: int) -> StateSpace:
+    p = ports(loop.plant, loop.controller)
+    B, C = (p.B1, p.B2)[column - 1], (p.C1, p.C2)[row - 1]
+    D = ((dot(p.D12, jnp.zeros_like(p.D22.T), p.D21), p.D12), (p.D21, p.D22))[row - 1][column - 1]
+    if row == 1:
+        weight = root(cost_weight(loop.plant))
+        C, D = weight @ C, weight @ D
+    if column == 1:
+        weight = root(noise_intensity(loop.plant))
+        B, D = B @ weight, D @ weight
+    return StateSpace(p.A, B, C, D)
+
+
+@compiled()
+def optimality_system(loop: ClosedLoop) -> StateSpace:
+    """S0, in the paper's letters ``(C1 - B1 P)(sI - A)^-1 (B0 - Sigma C0)``."""
+    p = ports(loop.plant, loop.controller)
+    C = dot(p.B2.T, loop.P) + dot(p.D12.T, cost_weight(loop.plant), p.C1)
+    B = dot(loop.Sigma, p.C2.T) + dot(p.B1, noise_intensity(loop.plant), p.D21.T)
+    return StateSpace(p.A, B, C)
+
+
+@compiled()
+def closed_loop(plant: Plant, k: Controller) -> ClosedLoop:
+    """`close_loop` for a checked pair."""
+    p = ports(plant, k)
+    weight, intensity = loop_weights(plant, p)
+    P, Sigma = jax.vmap(gramian)(jnp.stack([p.A.T, p.A]), jnp.stack([weight, intensity]))
+    return ClosedLoop(plant, k, P, Sigma, trusted_cost(weight, Sigma))
+
+
+def close_loop(plant: Plant, k: Controller) -> ClosedLoop:
+    """The loop of a plant and a controller, with its Gramians and the paper's blocks.
+
+    The Gramians solve ``A'P + P A + C1'C1 = 0`` and ``A Sigma + Sigma A' + B1 B1' = 0``, where
+    (A, B1, C1) is M11.
+    """
+    return closed_loop(*check_pair(plant, k))
+
+
+def loop_status(loop: ClosedLoop) -> Array:
+    """OK if the input is valid and the loop stable."""
+    return first_failure(
+        (is_valid(loop.plant) & all_finite(loop.controller), Status.INVALID_INPUT),
+        (all_finite((loop.cost, loop.P)), Status.NOT_STABILIZING),
+    )

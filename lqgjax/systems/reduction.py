@@ -1,0 +1,114 @@
+"""Lower-order controllers, by balanced truncation on the closed loop's Gramians.
+
+The blocks P22 and Sigma22 say how much each controller state matters inside the loop, and they
+exist even when the controller alone is unstable.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..base import checks
+from ..base.compile import compiled
+from ..base.errors import InputError
+from ..base.status import Status, first_failure, require
+from ..base.trees import is_traced, nan_unless
+from ..linalg.small import Matrix
+from .controller import Controller, check_pair, leading_states
+from .cost import cost
+from .loop import closed_loop, loop_status
+from .plant import Plant
+
+
+def _factor(M: Matrix) -> Matrix:
+    """L with L L' = M, as accurate for states of small variance as for those of large."""
+    scale = jnp.sqrt(jnp.maximum(jnp.diagonal(M), jnp.finfo(M.dtype).tiny ** 0.5))[:, None]
+    values, vectors = jnp.linalg.eigh(jnp.clip(jnp.nan_to_num(M / scale / scale.T), -1, 1))
+    return scale * vectors * jnp.sqrt(jnp.maximum(values, 0))
+
+
+def balancing(P: Matrix, Sigma: Matrix) -> tuple[Matrix, Matrix, Float[Array, " states"]]:
+    """``(left, right, values)`` with ``left Sigma left' = right' P right = diag(values)``.
+
+    The values fall. Rows of left and columns of right are zero where a value is only round-off.
+    """
+    observed, excited = _factor(P), _factor(Sigma)
+    U, values, Vt = jnp.linalg.svd(observed.T @ excited)
+    kept = values > 8 * jnp.finfo(P.dtype).eps * values[0]
+    scale = jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, values, 1)), 0)
+    return (observed @ U * scale).T, excited @ Vt.T * scale, jnp.where(kept, values, 0)
+
+
+@compiled()
+def balanced(plant: Plant, k: Controller) -> tuple[Controller, Array, Array]:
+    """The controller with its states in falling order of weight, those weights, and a status."""
+    loop, n = closed_loop(plant, k), plant.states
+    left, right, values = balancing(loop.P[n:, n:], loop.Sigma[n:, n:])
+    k = Controller(left @ k.A @ right, left @ k.B, k.C @ right)
+    return truncated(k, (values > 0).sum()), values, loop_status(loop)
+
+
+@compiled()
+def truncated(k: Controller, order: Array) -> Controller:
+    """The same shape with the states from ``order`` on made idle, so the order may be traced."""
+    kept = jnp.arange(k.order) < order
+    A = k.A * kept * kept[:, None]
+    rate = jnp.sqrt(abs(A * A.T).sum() / k.order)
+    return Controller(
+        A - jnp.diag(~kept * jnp.where(rate > 0, rate, 1)), k.B * kept[:, None], k.C * kept
+    )
+
+
+def reduce_controller(plant: Plant, k: Controller, order: int, *, throw: bool = True) -> Controller:
+    """A stabilizing controller cut down to ``order`` states. It has no derivative.
+
+    Truncation can raise the cost, so compare `cost` before and after.
+
+    Args:
+        plant: The plant.
+        k: A stabilizing controller.
+        order: The number of states to keep, from 1 to the order of k.
+        throw: Whether `SolverError` is raised if k or the result does not stabilize the plant.
+            Otherwise, and always under a JAX transform, the result is NaN.
+    """
+    plant, k = check_pair(plant, k)
+    if checks.count("order", order, 1) > k.order:
+        raise InputError(f"order must be at most the controller's, {k.order}, not {order}.")
+    reduced, status, stabilizes = _reduce(plant, k, int(order))
+    require(status, throw)
+    detail = f"That is so after truncation to order {order}: keep more states."
+    require(first_failure((stabilizes, Status.NOT_STABILIZING)), throw, detail=detail)
+    return reduced
+
+
+@compiled("order")
+def _reduce(plant: Plant, k: Controller, order: int) -> tuple[Controller, Array, Array]:
+    ordered, _, status = balanced(*jax.lax.stop_gradient((plant, k)))
+    reduced = leading_states(ordered, order)
+    stabilizes = jnp.isfinite(cost(plant, reduced))
+    return nan_unless((status == Status.OK) & stabilizes, reduced), status, stabilizes
+
+
+def minimal_realization(plant: Plant, k: Controller) -> Controller:
+    """A stabilizing controller without the states that have no effect beyond round-off.
+
+    The order depends on the values, so this does not work under a transform; `reduce_controller`
+    does. At least one state is kept, and the cost is checked to be unchanged.
+    """
+    plant, k = check_pair(plant, k)
+    if is_traced((plant, k)):
+        raise InputError(
+            "A minimal realization has no fixed shape, so it cannot be made under a JAX transform. "
+            "Use reduce_controller with a fixed order."
+        )
+    if k.order <= 1:
+        return k
+    ordered, weights, status = balanced(plant, k)
+    require(status, throw=True)
+    values, full, eps = np.asarray(weights), float(cost(plant, k)), np.finfo(k.A.dtype).eps
+    for floor in (eps**0.5, eps**0.65, eps**0.8):
+        order = max(1, int((values > floor * values[0]).sum()))
+        if abs(float(cost(plant, truncated(ordered, order))) - full) <= eps**0.7 * full:
+            return leading_states(ordered, order)
+    return k

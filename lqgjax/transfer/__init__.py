@@ -1,0 +1,1 @@
+"""Transfer functions of fixed size, on orthonormal bases."""

@@ -1,0 +1,165 @@
+"""A transfer matrix as coefficients on an orthonormal basis."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..base import checks
+from ..base.compile import compiled, numerics
+from ..base.errors import InputError
+from ..base.trees import astype, is_traced, nan_unless
+from ..linalg.implicit import sylvester
+from ..linalg.small import Matrix
+from ..systems.statespace import StateSpace, feedthrough
+from .basis import Basis, PoleResidue
+
+
+class Transfer(eqx.Module):
+    """The stable transfer matrix ``D + sum_k coefficients[k] * phi_k(s)``, of fixed size.
+
+    Transfers on the same basis add and subtract, and any transfer scales by a number. To change
+    the basis, or to come from state space, use `project`.
+
+    Args:
+        basis: A `Laguerre` or a `PoleResidue` basis.
+        coefficients: One matrix for each basis function; a flat list is a scalar function.
+        D: The value at infinity. The default is zero.
+    """
+
+    basis: Basis
+    coefficients: Float[Array, "terms outputs inputs"]
+    D: Float[Array, "outputs inputs"]
+
+    def __init__(self, basis: Basis, coefficients: Any, D: Any = None) -> None:
+        dtype = checks.working_dtype(coefficients, D)
+        coefficients = checks.real_array("coefficients", coefficients, dtype)
+        if coefficients.ndim == 1:
+            coefficients = coefficients[:, None, None]
+        if coefficients.ndim != 3 or len(coefficients) != check_basis(basis).terms:
+            raise InputError(
+                f"coefficients must have shape ({basis.terms}, outputs, inputs) to match the "
+                f"basis, but they have shape {coefficients.shape}."
+            )
+        self.basis = astype(basis, dtype)
+        self.coefficients = jnp.asarray(coefficients)
+        self.D = jnp.asarray(feedthrough(D, dtype, *coefficients.shape[1:]))
+
+    @staticmethod
+    def from_residues(poles: Any, residues: Any, D: Any = None) -> "Transfer":
+        """``D + sum_i residues[i] / (s - poles[i])`` on a `PoleResidue` basis.
+
+        A complex pole comes with its conjugate, which has the conjugate residue.
+        """
+        basis = PoleResidue(poles)
+        poles, residues = jnp.ravel(jnp.asarray(poles)), jnp.asarray(residues)
+        if residues.ndim not in (1, 3) or len(residues) != len(poles):
+            raise InputError(
+                f"residues must have shape ({len(poles)}, outputs, inputs) to match the poles, "
+                f"but they have shape {residues.shape}."
+            )
+        coefficients = _from_residues(basis, poles, residues)
+        if not is_traced(coefficients):
+            coefficients = np.asarray(coefficients)
+            if abs(coefficients.imag).max() > 1e-5 * abs(coefficients).max():
+                raise InputError("Conjugate poles must have conjugate residues.")
+        return Transfer(basis, coefficients.real, D)
+
+    @numerics
+    def __call__(self, s: Any) -> Complex[Array, "*points outputs inputs"]:
+        """The value at one complex point or an array of them."""
+        return jnp.einsum("k...,kij->...ij", self.basis(s), self.coefficients) + self.D
+
+    def __add__(self, other: "Transfer") -> "Transfer":
+        if not isinstance(other, Transfer):
+            return NotImplemented
+        _require_same_shape(self, other)
+        same = eqx.tree_equal(self.basis, other.basis)
+        if not is_traced(same) and not same:
+            raise InputError("The transfers have different bases. Use project on one of them.")
+        sums = nan_unless(same, (self.coefficients + other.coefficients, self.D + other.D))
+        return Transfer(self.basis, *sums)
+
+    @numerics
+    def __mul__(self, factor: Any) -> "Transfer":
+        factor = checks.real_array("The factor", factor, self.D.dtype)
+        if factor.ndim:
+            raise InputError(f"The factor must be one number, but it has shape {factor.shape}.")
+        return Transfer(self.basis, factor * self.coefficients, factor * self.D)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Transfer":
+        return self * -1
+
+    def __sub__(self, other: "Transfer") -> "Transfer":
+        return self + -other
+
+    def inner(self, other: "Transfer") -> Float[Array, ""]:
+        """The H2 inner product of the strictly proper parts, plus the Frobenius one of the Ds.
+
+        This is the paper's inner product. The two bases may differ.
+        """
+        _require_same_shape(self, other)
+        return _inner(self, other)
+
+    @numerics
+    def residue(self) -> Matrix:
+        """The sum of the residues at all poles: the impulse response just after time zero."""
+        return jnp.einsum("k,kij->ij", self.basis.realization()[1], self.coefficients)
+
+    def residues(self) -> tuple[Complex[Array, " terms"], Complex[Array, "terms outputs inputs"]]:
+        """The poles and the residue at each. The residues are NaN if a pole repeats."""
+        return _residues(self)
+
+    def to_state_space(self) -> StateSpace:
+        """An exact realization, of order ``terms * min(outputs, inputs)``."""
+        return _realize(self)
+
+
+def check_basis(basis: Any) -> Basis:
+    """Refuse anything but a basis."""
+    if not isinstance(basis, Basis):
+        raise InputError(f"basis must be a Laguerre or a PoleResidue, not {type(basis).__name__}.")
+    return basis
+
+
+def _require_same_shape(G: Transfer, H: Transfer) -> None:
+    if G.D.shape != H.D.shape:
+        raise InputError(f"The transfers have different shapes, {G.D.shape} and {H.D.shape}.")
+
+
+@compiled()
+def _from_residues(basis: Basis, poles: Array, residues: Array) -> Array:
+    """The inner product of 1 / (s - p) with a basis function is that function at -p."""
+    residues = residues[:, None, None] if residues.ndim == 1 else residues
+    return jnp.einsum("kp,pij->kij", basis(-poles), residues)
+
+
+@compiled()
+def _inner(G: Transfer, H: Transfer) -> Array:
+    (F_G, g_G), (F_H, g_H) = G.basis.realization(), H.basis.realization()
+    overlap = sylvester(F_G, F_H.T, jnp.outer(g_G, g_H))
+    return jnp.einsum("kij,kl,lij->", G.coefficients, overlap, H.coefficients) + jnp.vdot(G.D, H.D)
+
+
+@compiled()
+def _residues(G: Transfer) -> tuple[Array, Array]:
+    poles, eps = G.basis.poles(), jnp.finfo(G.D.dtype).eps
+    gaps = abs(poles[:, None] - poles) + jnp.diag(abs(poles))
+    distinct = (gaps > eps**0.4 * abs(poles)).all()
+    residues = jnp.linalg.solve(G.basis(-poles), G.coefficients.reshape(len(poles), -1) + 0j)
+    return poles, jnp.where(distinct, residues.reshape(G.coefficients.shape), jnp.nan)
+
+
+@compiled()
+def _realize(G: Transfer) -> StateSpace:
+    outputs, inputs = G.D.shape
+    if outputs < inputs:
+        T = _realize(Transfer(G.basis, G.coefficients.mT, G.D.T))
+        return StateSpace(T.A.T, T.C.T, T.B.T, G.D)
+    (F, g), identity = G.basis.realization(), jnp.eye(inputs, dtype=G.D.dtype)
+    C = G.coefficients.swapaxes(0, 1).reshape(outputs, -1)
+    return StateSpace(jnp.kron(F, identity), jnp.kron(g[:, None], identity), C, G.D)

@@ -1,0 +1,83 @@
+"""Stable projection onto a basis, with the truncation error."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..base import checks
+from ..base.compile import compiled
+from ..base.errors import InputError
+from ..base.trees import astype, is_traced, nan_unless
+from ..linalg.small import eigenvalues, safe_sqrt
+from ..systems.statespace import StateSpace
+from .basis import Basis, PoleResidue
+from .function import Transfer, check_basis
+from .quadrature import make_grid, quadrature
+from .sections import Sections, sections_from_matrix
+
+
+class Projection(eqx.Module):
+    """What `project` returns.
+
+    Attributes:
+        transfer: The nearest function on the basis to the stable part, with the same D.
+        error: The H2 norm of what that leaves out of the stable part.
+    """
+
+    transfer: Transfer
+    error: Float[Array, ""]
+
+
+def project(system: StateSpace | Transfer, basis: Basis | None = None) -> Projection:
+    """The stable part of a system, expanded on a basis.
+
+    This is the paper's stable projection, and also the conversion from state space and between
+    bases. First derivatives are exact.
+
+    Args:
+        system: A `Transfer`, or a `StateSpace` with no pole on the imaginary axis. With such a
+            pole, the result under a JAX transform is NaN.
+        basis: The basis of the result. The default is the system's own poles, mirrored where
+            they are unstable, which leaves no error.
+
+    Example:
+        >>> import lqgjax as lj
+        >>> lag = lj.StateSpace(-2, 1, 1)
+        >>> print(f"{lj.project(lag, lj.Laguerre(4)).error:.4f}")
+        0.0062
+    """
+    if not isinstance(system, StateSpace | Transfer):
+        raise InputError(f"system must be a StateSpace or a Transfer, not {type(system).__name__}.")
+    checks.require_single("The system", system.D)
+    result = _project(system, None if basis is None else check_basis(basis))
+    if not is_traced(result) and jnp.isnan(result.error):
+        raise InputError("The system has a pole on the imaginary axis, so it has no stable part.")
+    return result
+
+
+def _own_poles(system: StateSpace | Transfer) -> tuple[Sections, Array | bool]:
+    """The system's poles, mirrored, and whether they are all off the axis."""
+    if isinstance(system, Transfer):
+        return jax.lax.stop_gradient(system.basis.sections), True
+    poles = eigenvalues(system.A)
+    margin = jnp.finfo(system.A.dtype).eps ** 0.75 * abs(poles).max()
+    return sections_from_matrix(system.A), (abs(poles.real) > margin).all()
+
+
+@compiled()
+def _project(system: StateSpace | Transfer, basis: Basis | None) -> Projection:
+    own, off_axis = _own_poles(system)
+    basis = PoleResidue(sections=own) if basis is None else astype(basis, own.dtype)
+    # Each pole counts twice, so that the rule is exact for a first derivative too.
+    poles = jnp.concatenate([own, basis.sections] * 2 + [own])
+    rule = quadrature(jax.lax.stop_gradient(poles))
+    s = 1j * rule[0]
+    samples = jnp.moveaxis(system(s) - system.D, 0, -1)
+    coefficients = make_grid(basis, rule).project(samples)
+    # Times the basis's all-pass function, a basis on the system's own poles continues the basis
+    # and holds all the rest of the stable part.
+    all_pass = 1 - basis.realization()[1] @ basis(s)
+    rest = make_grid(PoleResidue(sections=own), rule).project(samples * all_pass.conj())
+    coefficients, error = nan_unless(off_axis, (coefficients, safe_sqrt(jnp.vdot(rest, rest))))
+    return Projection(Transfer(basis, coefficients, system.D), error)

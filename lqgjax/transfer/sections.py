@@ -1,0 +1,48 @@
+"""Stable poles, held as real second-order sections ``s^2 + a s + b``.
+
+A section is a complex pair or two real poles, and it is stable exactly when a and b are positive.
+So a list of poles has one real shape, whatever mix of kinds it holds.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from ..linalg.small import Matrix, eigenvalues
+
+Sections = Float[Array, "sections 2"]
+
+
+def sections_from_poles(poles: Complex[Array, " poles"]) -> Sections:
+    """Sections for poles whose conjugates are adjacent. An odd number gains one real pole."""
+    if len(poles) % 2:
+        poles = jnp.append(poles, -jnp.exp(jnp.log(abs(poles)).mean()))
+    first, second = poles[jnp.argsort(poles.imag == 0, stable=True)].reshape(-1, 2).T
+    return jnp.stack([-(first + second).real, (first * second).real], axis=1)
+
+
+def sections_from_matrix(A: Matrix) -> Sections:
+    """Sections for the eigenvalues of A, mirrored into the left half-plane. No derivative."""
+    poles = eigenvalues(A)
+    floor = jnp.finfo(A.dtype).eps * abs(poles).max()
+    return sections_from_poles(-jnp.maximum(abs(poles.real), floor) + 1j * poles.imag)
+
+
+def section_poles(sections: Sections) -> Complex[Array, " poles"]:
+    """The two poles of each section."""
+    a, b = sections.T
+    larger = -a / 2 - jnp.sqrt(a * a / 4 - b + 0j)
+    return jnp.stack([larger, jnp.where(larger.imag == 0, b / larger, larger.conj())], 1).ravel()
+
+
+def frequency_range(sections: Sections) -> tuple[Array, Array]:
+    """Bounds on the magnitudes of the poles, each within a factor of two."""
+    a, b = sections.T
+    return jnp.minimum(b / a, jnp.sqrt(b)).min(), jnp.maximum(a, jnp.sqrt(b)).max()
+
+
+def spread_sections(sections: Sections, count: int) -> Sections:
+    """``count`` sections of real poles, evenly spread over and a little past the others' range."""
+    low, high = frequency_range(sections)
+    steps = jnp.linspace(0, 1, 2 * count, dtype=sections.dtype)
+    first, second = (low / 2 * (4 * high / low) ** steps).reshape(-1, 2).T
+    return jnp.stack([first + second, first * second], axis=1)

@@ -1,0 +1,169 @@
+"""The paper's Algorithm 1: gradient descent on the Youla parameter."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from ..base import checks
+from ..base.compile import compiled
+from ..base.errors import InputError
+from ..base.status import Result, Status, first_failure, require
+from ..base.trees import is_traced
+from ..systems.controller import Controller, check_pair
+from ..systems.plant import Plant
+from ..systems.reduction import minimal_realization
+from ..transfer.basis import Basis
+from .problem import YoulaParameter, YoulaProblem, cost_and_gradient
+
+
+class Descent(Result):
+    """What `youla_descent` returns.
+
+    Attributes:
+        costs: The cost at the start and after each step, +inf once it overflows.
+        parameter: The last `YoulaParameter`.
+        controller: The controller that it stands for.
+        problem: The `YoulaProblem`, which holds the basis.
+        step_size: The step that Algorithm 1 took, or NaN with an optimizer.
+        status: OK, or DIVERGED if the cost ends above where it began. Algorithm 1 with a safe step
+            lowers the cost every time, so for it any rise is divergence.
+    """
+
+    costs: Float[Array, " steps+1"]
+    parameter: YoulaParameter
+    controller: Controller
+    problem: YoulaProblem
+    step_size: Float[Array, ""]
+
+    @property
+    def cost(self) -> Float[Array, ""]:
+        """The last cost."""
+        return self.costs[..., -1]
+
+
+def youla_descent(
+    plant: Plant,
+    k0: Controller,
+    steps: int = 14,
+    step_size: Any = None,
+    *,
+    basis: Basis | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    parameter: YoulaParameter | None = None,
+    reduced: bool = False,
+    train_poles: bool = False,
+    minimal: bool = False,
+    throw: bool = True,
+) -> Descent:
+    """Run Algorithm 1, ``Q <- Q - step_size * S``, or any Optax optimizer on the same problem.
+
+    S is half the gradient, so ``optax.sgd(step_size / 2)`` takes the same steps. Memory does not
+    grow with the steps, apart from the list of costs.
+
+    Args:
+        plant: The plant.
+        k0: A stabilizing controller.
+        steps: The number of steps.
+        step_size: The paper's eta. The default is ``2 / problem.smoothness()``, which is safe.
+        basis: As in `YoulaProblem`.
+        optimizer: An Optax optimizer to take the steps, with or without a line search.
+        parameter: Where to resume from, in place of zero.
+        reduced: As in `YoulaProblem`.
+        train_poles: Whether the optimizer also moves the basis's poles.
+        minimal: Whether to return a `minimal_realization`. Not under a JAX transform.
+        throw: Whether a concrete k0 that does not stabilize raises `SolverError`. Divergence is
+            only ever a status.
+
+    Example:
+        >>> import lqgjax as lj
+        >>> run = lj.youla_descent(lj.Plant(-1, 1, 1), lj.Controller(-1, 0, 0), steps=50)
+        >>> print(f"{run.costs[0]:.3f} {run.costs[-1]:.3f}")
+        0.500 0.485
+    """
+    plant, k0 = check_pair(plant, k0)
+    steps = checks.count("steps", steps)
+    if optimizer is not None and step_size is not None:
+        raise InputError("Give step_size or optimizer, not both.")
+    if optimizer is None and (train_poles or getattr(parameter, "pole_shifts", None) is not None):
+        raise InputError("Algorithm 1 keeps the poles fixed. To train them, give an optimizer.")
+    if step_size is not None:
+        step_size = checks.positive("step_size", step_size, plant.A.dtype)
+    run = _descend(plant, k0, basis, parameter, step_size, steps, optimizer, reduced, train_poles)
+    require(run.problem.status, throw, run)
+    if minimal and (is_traced(run) or run.ok):
+        return dataclasses.replace(run, controller=minimal_realization(plant, run.controller))
+    return run
+
+
+@compiled("steps", "optimizer", "reduced", "train_poles")
+def _descend(
+    plant: Plant,
+    k0: Controller,
+    basis: Basis | None,
+    start: YoulaParameter | None,
+    step_size: Array | None,
+    steps: int,
+    optimizer: optax.GradientTransformation | None,
+    reduced: bool,
+    train_poles: bool,
+) -> Descent:
+    problem = YoulaProblem(plant, k0, basis, reduced=reduced)
+    zero = problem.zero(train_poles=train_poles)
+    start = (
+        zero
+        if start is None
+        else eqx.combine(problem._checked(start), zero)
+        if train_poles
+        else problem._checked(start)
+    )
+    if optimizer is None:
+        step_size = 2 / problem.smoothness() if step_size is None else step_size
+        parameter, costs = _algorithm_1(problem, start, step_size, steps)
+    else:
+        step_size = jnp.full((), jnp.nan, plant.A.dtype)
+        parameter, costs = _optimize(problem, start, optimizer, steps)
+
+    slack = jnp.finfo(costs.dtype).eps ** 0.7 * jnp.maximum(costs[0], problem.loop.cost)
+    fell = costs[-1] <= (costs.min() if optimizer is None else costs[0]) + slack
+    status = first_failure(
+        (problem.status == Status.OK, problem.status),
+        (fell & jnp.isfinite(costs[-1]), Status.DIVERGED),
+    )
+    return Descent(status, costs, parameter, problem.controller(parameter), problem, step_size)
+
+
+def _algorithm_1(
+    problem: YoulaProblem, start: YoulaParameter, step_size: Array, steps: int
+) -> tuple:
+    def step(Q: YoulaParameter, index: Array) -> tuple[YoulaParameter, Array]:
+        cost, gradient = cost_and_gradient(problem, Q)
+        # The pass after the last step only measures the cost.
+        rate = jnp.where(index < steps, step_size / 2, 0)
+        return jax.tree.map(lambda q, g: q - rate * g, Q, gradient), cost
+
+    return jax.lax.scan(step, start, jnp.arange(steps + 1))
+
+
+def _optimize(
+    problem: YoulaProblem,
+    start: YoulaParameter,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+) -> tuple:
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def step(carry: tuple, _: None) -> tuple[tuple, Array]:
+        Q, state = carry
+        cost, gradient = jax.value_and_grad(problem.cost)(Q)
+        updates, state = optimizer.update(
+            gradient, state, Q, value=cost, grad=gradient, value_fn=problem.cost
+        )
+        return (optax.apply_updates(Q, updates), state), cost
+
+    (parameter, _), costs = jax.lax.scan(step, (start, optimizer.init(start)), length=steps)
+    return parameter, jnp.append(costs, problem.cost(parameter))

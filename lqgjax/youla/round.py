@@ -1,0 +1,152 @@
+"""One round of the default solver: the best Youla step from a loop, and the order-n read-out."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..base.trees import stack
+from ..linalg.lanes import Lanes, inverse, product
+from ..linalg.small import dot, solve_definite
+from ..systems.controller import Controller, observer_controller
+from ..systems.loop import ClosedLoop, optimality_system, ports
+from ..transfer.basis import PoleResidue
+from ..transfer.quadrature import Grid, make_grid, quadrature
+from ..transfer.sections import sections_from_matrix, spread_sections
+from .spectra import Embedding, Spectra, reducing_embedding, sample_loop
+
+Coefficients = Float[Array, "terms rows columns"]
+
+_SPREAD_SECTIONS = 4
+_MOST_CG_STEPS = 200
+_CG_TOLERANCE = 1e-7
+
+
+class Round(eqx.Module):
+    """The reduced Youla problem at a loop, on the basis adapted to that loop."""
+
+    loop: ClosedLoop
+    embedding: Embedding
+    grid: Grid
+    spectra: Spectra
+    left_inverse: Lanes
+    right_inverse: Lanes
+
+
+def set_up(loop: ClosedLoop) -> Round:
+    """The basis has the loop's poles, and a few real ones spread over their range."""
+    own = sections_from_matrix(ports(loop.plant, loop.controller).A)
+    sections = jnp.concatenate([own, spread_sections(own, _SPREAD_SECTIONS)])
+    grid = make_grid(
+        PoleResidue(sections=sections), quadrature(jnp.concatenate([sections, own, own]))
+    )
+    embedding = reducing_embedding(loop)
+    spectra = sample_loop(loop, embedding, grid.frequencies)
+    inverses = (inverse(M, pivot=False) for M in (spectra.left, spectra.right))
+    return Round(loop, embedding, grid, spectra, *inverses)
+
+
+def sandwich(grid: Grid, left: Lanes | None, right: Lanes | None) -> Callable[[Array], Array]:
+    """The map from the coefficients of Q to those of the stable part of ``left Q right``."""
+    return lambda c: grid.project(
+        product(*(M for M in (left, grid.sample(c), right) if M is not None))
+    )
+
+
+def _conjugate_gradient(
+    apply: Callable, precondition: Callable, b: Coefficients, negligible: Array
+) -> tuple[Coefficients, Array, Array]:
+    """Maximize ``2 b.c - c.apply(c)``. Returns c, that value, and a bound on what is left to gain.
+
+    The bound is the preconditioned residual: projecting an inverse gives an operator no smaller
+    than the inverse of the projection.
+    """
+
+    def step(state: tuple) -> tuple:
+        c, residual, direction, gained, size, steps = state
+        image = apply(direction)
+        curvature = jnp.vdot(direction, image)
+        length = jnp.where(curvature > 0, size / curvature, 0)
+        c, residual, gained = (
+            c + length * direction,
+            residual - length * image,
+            gained + length * size,
+        )
+        z = precondition(residual)
+        new_size = jnp.vdot(residual, z)
+        return (
+            c,
+            residual,
+            z + jnp.where(steps > 0, new_size / size, 0) * direction,
+            gained,
+            new_size,
+            steps + 1,
+        )
+
+    def unfinished(state: tuple) -> Array:
+        *_, gained, size, steps = state
+        goal = jnp.where(steps < 2, 0, jnp.maximum(_CG_TOLERANCE * gained, negligible))
+        return (size > goal) & (steps <= _MOST_CG_STEPS)
+
+    # The first pass has no direction yet, and only preconditions b.
+    zero, huge = jnp.zeros_like(b), jnp.finfo(b.dtype).max
+    start = zero, b, zero, jnp.zeros((), b.dtype), jnp.asarray(huge), 0
+    c, _, _, gained, size, _ = jax.lax.while_loop(unfinished, step, start)
+    return c, gained, size
+
+
+def best_saving(at: Round, negligible: Array) -> tuple[Array, Array]:
+    """The cost that the best Youla step saves, and a bound on how much more the basis could."""
+    grid, spectra = at.grid, at.spectra
+    _, saving, remainder = _conjugate_gradient(
+        sandwich(grid, spectra.left, spectra.right),
+        sandwich(grid, at.left_inverse, at.right_inverse),
+        -grid.project(spectra.S0),
+        negligible,
+    )
+    return saving, remainder
+
+
+def read_out(at: Round, wanted: Bool[Array, ""]) -> Controller:
+    """Two observer-based controllers of order n, stacked. The work is skipped if not ``wanted``.
+
+    The gains come from Schur complements of the Gramians: the part of the plant's state that the
+    controller's states do not explain. The second controller counts only the present controller's
+    states, which is sure to stabilize. The first adds the states of the basis filters, as the
+    controller after the Youla step has them; their Gramians come from the quadrature.
+    """
+    plant, n, grid, spectra = at.loop.plant, at.loop.plant.states, at.grid, at.spectra
+    floor = jnp.where(wanted, jnp.finfo(plant.A.dtype).eps ** 2, jnp.inf).astype(plant.A.dtype)
+    S0 = optimality_system(at.loop)
+    RK, LV = dot(at.embedding.inputs.T, S0.C[:, :n]), dot(S0.B[:n], at.embedding.outputs.T)
+
+    def explained(
+        spectrum: Lanes, its_inverse: Lanes, stable: Lanes, state: Lanes, scale: Array
+    ) -> Array:
+        """The covariance of the state with the part of a signal that the basis can predict."""
+        predictor, _, _ = _conjugate_gradient(
+            sandwich(grid, None, spectrum),
+            sandwich(grid, None, its_inverse),
+            grid.project(stable) / scale[:, None],
+            floor,
+        )
+        return jnp.einsum("kij,klj->il", grid.project(state), predictor) * scale
+
+    R_scale, V_scale = jnp.sqrt(jnp.diagonal(plant.R)), jnp.sqrt(jnp.diagonal(plant.V))
+    transposed = (
+        M.swapaxes(0, 1)
+        for M in (spectra.left, at.left_inverse, spectra.left_stable, spectra.state_cost[:, :n])
+    )
+    better_RK = RK - explained(*transposed, R_scale).T
+    better_LV = LV - explained(
+        spectra.right, at.right_inverse, spectra.right_stable, spectra.state_noise[:n], V_scale
+    )
+
+    def controller(RK: Array, LV: Array) -> Controller:
+        return observer_controller(
+            plant, solve_definite(plant.R, RK), solve_definite(plant.V, LV.T).T
+        )
+
+    return jax.vmap(controller)(*stack((better_RK, better_LV), (RK, LV)))

@@ -1,0 +1,217 @@
+"""The default solver: Youla rounds until the certificate holds."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..base import checks
+from ..base.compile import compiled, numerics
+from ..base.status import Result, Status, first_failure, require
+from ..base.trees import all_finite, item, nan_unless, select, stack
+from ..linalg.batching import chunked
+from ..systems.controller import Controller, check_pair, leading_states, padded
+from ..systems.loop import closed_loop, ports
+from ..systems.plant import Plant, check_plant, is_valid
+from ..systems.statespace import StateSpace
+from ..systems.synthesis import start_and_optimum
+from .certificate import Certificate, chunk_width, judge, tolerance
+from .round import read_out, set_up
+from .sensitivity import optimum_tangent
+
+# The read-out converges like Newton's method, but the cost need not fall at every step of it.
+_PATIENCE = 6
+
+
+class Solution(Result):
+    """What `solve` returns.
+
+    Attributes:
+        controller: The best controller found, of order n. NaN if there was no stable start.
+        cost: Its cost.
+        certificate: Its certificate.
+        status: OK exactly when the controller is certified optimal.
+        rounds: The number of rounds taken.
+        costs: The start's cost, then the cost after each round's reduction to order n. Entries
+            past ``rounds`` are NaN.
+        youla_costs: The cost after each round's Youla step, before its reduction, padded likewise.
+        used_riccati: Whether the rounds stalled and the Riccati controller took over. That
+            happens only without ``k0``.
+    """
+
+    controller: Controller
+    cost: Float[Array, ""]
+    certificate: Certificate
+    rounds: Int[Array, ""]
+    costs: Float[Array, " max_rounds+1"]
+    youla_costs: Float[Array, " max_rounds"]
+    used_riccati: Array
+
+
+def solve(
+    plant: Plant,
+    k0: Controller | None = None,
+    throw: bool = True,
+    *,
+    rtol: Any = None,
+    max_rounds: int = 40,
+) -> Solution:
+    """Improve a controller until it is certified globally optimal.
+
+    Each round minimizes the convex Youla cost on a basis adapted to the present loop, and reads
+    out a controller of order n. Saddle points do not hold it up, and the result is never worse
+    than the start. The controller and the cost have implicit derivatives in the plant.
+
+    Args:
+        plant: The plant.
+        k0: A stabilizing start of any order; then no Riccati solver is called. The default is
+            `stabilizing_controller`, with `riccati_controller` to fall back on.
+        throw: Whether a concrete status other than OK raises `SolverError`. The error holds the
+            result. Nothing is raised under a JAX transform.
+        rtol: As in `certify`.
+        max_rounds: The limit on rounds.
+
+    Example:
+        >>> import lqgjax as lj
+        >>> result = lj.solve(lj.Plant(-1, 1, 1), lj.Controller(-1, 0, 0))
+        >>> print(f"{result.cost:.3f}", result.certificate.optimal)
+        0.485 True
+    """
+    plant, k0 = (check_plant(plant), None) if k0 is None else check_pair(plant, k0)
+    limit = checks.count("max_rounds", max_rounds, 1)
+    solution = _compiled_solve(plant, k0, tolerance(rtol, plant.A.dtype), limit)
+    require(solution.status, throw, solution)
+    return solution
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _solve(plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int) -> Solution:
+    run = functools.partial(_run, max_rounds=max_rounds)
+    return chunked(run, chunk_width(plant))(plant, k0, rtol)
+
+
+@_solve.defjvp
+@numerics
+def _solve_jvp(max_rounds: int, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    solution = _solve(*primals, max_rounds)
+    change = optimum_tangent(primals[0], tangents[0], solution.controller)
+    d_controller, d_cost = nan_unless(solution.ok, change)
+    zero = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
+    return solution, eqx.tree_at(
+        lambda s: (s.controller, s.cost, s.certificate.cost), zero, (d_controller, d_cost, d_cost)
+    )
+
+
+_compiled_solve = compiled("max_rounds")(
+    lambda plant, k0, rtol, max_rounds: _solve(plant, k0, rtol, max_rounds)
+)
+
+
+class _State(NamedTuple):
+    candidates: Controller
+    best: Controller
+    certificate: Certificate
+    costs: Array
+    youla_costs: Array
+    index: Array
+    idle_rounds: Array
+    used_riccati: Array
+    running: Array
+
+
+@compiled("max_rounds")
+def _run(plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int) -> Solution:
+    n, reserve = plant.states, None
+    if k0 is None:
+        k0, reserve, given = start_and_optimum(plant)
+    else:
+        given = first_failure((is_valid(plant) & all_finite(k0), Status.INVALID_INPUT))
+    order, A = max(n, k0.order), ports(plant, k0).A
+    widen = functools.partial(padded, order=order, pole=-jnp.sqrt(abs(A * A.T).sum() / len(A)))
+
+    def take_round(state: _State) -> _State:
+        loops = jax.vmap(closed_loop, (None, 0))(plant, state.candidates)
+        usable = jnp.where(jax.vmap(all_finite)(loops.P), loops.cost, jnp.inf)
+        loop, cost = item(loops, jnp.argmin(usable)), usable.min()
+        at = set_up(loop)
+        certificate = judge(at, first_failure((cost < jnp.inf, Status.NOT_STABILIZING)), rtol)
+        costs = state.costs.at[state.index].set(cost)
+
+        # A start of more than n states cannot be the answer. Round-off in the cost must not keep
+        # an uncertified controller in place of a certified one.
+        fits = (state.index > 0) | (order == n)
+        done = fits & certificate.optimal
+        better = fits & (cost < state.certificate.cost)
+        best, best_certificate = select(
+            better | (done & (cost <= costs[0])),
+            (loop.controller, certificate),
+            (state.best, state.certificate),
+        )
+        idle_rounds = jnp.where(better, 0, state.idle_rounds + 1)
+        stuck = (idle_rounds > _PATIENCE) | (cost == jnp.inf)
+        candidates = jax.vmap(widen)(read_out(at, ~done))
+        rescue = jnp.array(False)
+        if reserve is not None:
+            rescue = stuck & ~done & ~state.used_riccati & (state.index < max_rounds)
+            candidates = select(rescue, stack(reserve, reserve), candidates)
+        return _State(
+            candidates,
+            best,
+            best_certificate,
+            costs,
+            state.youla_costs.at[state.index].set(cost - certificate.excess_cost),
+            state.index + 1,
+            idle_rounds,
+            state.used_riccati | rescue,
+            ~done & (~stuck | rescue),
+        )
+
+    start, history = widen(k0), jnp.full(max_rounds + 1, jnp.nan, A.dtype)
+    state = _State(
+        stack(start, start),
+        nan_unless(False, start),
+        _no_certificate(plant, order, rtol),
+        history,
+        history,
+        jnp.int32(0),
+        jnp.int32(0),
+        jnp.array(False),
+        given == Status.OK,
+    )
+    state = jax.lax.while_loop(lambda s: s.running & (s.index <= max_rounds), take_round, state)
+    return _conclude(state, given, n, started_from_riccati=reserve is not None)
+
+
+def _no_certificate(plant: Plant, order: int, rtol: Array) -> Certificate:
+    size, dtype = plant.states + order, plant.A.dtype
+    shapes = (size, size), (size, plant.outputs + order), (plant.inputs + order, size)
+    S0 = StateSpace(*(jnp.full(shape, jnp.nan, dtype) for shape in shapes))
+    infinite = jnp.asarray(jnp.inf, dtype)
+    return Certificate(
+        jnp.int32(Status.NOT_STABILIZING), jnp.array(False), infinite, infinite, rtol, S0
+    )
+
+
+def _conclude(state: _State, given: Array, n: int, started_from_riccati: bool) -> Solution:
+    certificate, rounds = state.certificate, jnp.maximum(state.index - 1, 0)
+    # Only a start of more than n states can be better than every controller kept.
+    kept = certificate.cost <= state.costs[0] * (1 + jnp.finfo(state.costs.dtype).eps ** 0.7)
+    unstable = Status.ILL_CONDITIONED if started_from_riccati else Status.NOT_STABILIZING
+    status = first_failure(
+        (given == Status.OK, given),
+        (jnp.isfinite(jnp.fmin(state.costs[0], certificate.cost)), unstable),
+        (certificate.optimal & kept, jnp.where(state.running, Status.MAX_STEPS, Status.STALLED)),
+    )
+    return Solution(
+        status,
+        nan_unless(kept, leading_states(state.best, n)),
+        jnp.where(kept, certificate.cost, jnp.inf),
+        certificate,
+        rounds,
+        state.costs,
+        jnp.where(jnp.arange(len(state.costs)) < rounds, state.youla_costs, jnp.nan)[:-1],
+        state.used_riccati,
+    )

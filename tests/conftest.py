@@ -1,0 +1,27 @@
+"""The suite runs in float64, with implicit dtype and rank promotion as errors."""
+
+import importlib.metadata
+import os
+
+# Compiling is most of the suite's time, and these flags more than halve it. Later versions of
+# jaxlib reject the second.
+_flags = ["--xla_backend_optimization_level=1", os.getenv("XLA_FLAGS", "")]
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _flags.insert(1, "--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(_flags).strip()
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Thousands of live executables would exhaust a process's memory maps."""
+    yield
+    jax.clear_caches()
