@@ -1,0 +1,1 @@
+from .families import random_plants as random_plants

@@ -1,0 +1,182 @@
+"""Seeded random plants, built from their poles so that a family's promise always holds."""
+
+import functools
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, UInt32
+
+from ..base import checks
+from ..base.compile import compiled
+from ..base.errors import InputError
+from ..base.trees import is_traced
+from ..systems.plant import Plant
+
+FAMILIES = ("mixed", "stable", "unstable", "lightly_damped", "stiff")
+# Stored sweeps record this. Raise it with any change to the plant that a seed and an index give.
+GENERATOR_VERSION = 1
+_INDICES = 2**32
+
+
+def random_plants(
+    key: Any,
+    count: int,
+    states: int = 4,
+    inputs: int = 2,
+    outputs: int = 2,
+    *,
+    family: str = "mixed",
+    start: Any = 0,
+    dtype: Any = None,
+) -> Plant:
+    """Random plants, as one `Plant` with a leading batch axis.
+
+    A is dense and not normal, B and C are standard normal, and the weights are identities. Plant i
+    depends only on the key, the sizes, the family and i, so any part of a batch can be made again.
+
+    Args:
+        key: A JAX key, or an integer seed, which stands for ``jax.random.key(seed)``.
+        count: The number of plants.
+        states: n.
+        inputs: m.
+        outputs: r.
+        family: Where the poles lie. "stable" has moduli from 0.3 to 1.3 and damping ratios of at
+            least 0.1. "unstable" mirrors at least one of those poles into the right half-plane.
+            "mixed" is either, with equal chance. "lightly_damped" has pairs with damping ratios
+            from 0.001 to 0.05. "stiff" has real poles from -0.01 to -100, both ends included.
+        start: The index of the first plant. It may be traced.
+        dtype: float32 or float64, which give the same plants to round-off. The default is JAX's.
+
+    Example:
+        >>> import lqgjax as lj
+        >>> lj.random_plants(0, 100, states=3, family="stable").B.shape
+        (100, 3, 2)
+    """
+    count, sizes = checks.count("count", count, 1), check_recipe(states, inputs, outputs, family)
+    if not is_traced(start):
+        start = checks.count("start", np.asarray(start).tolist())
+        if start + count > _INDICES:
+            raise InputError(f"One key has 2**32 plants, but start + count is {start + count}.")
+        start = np.uint32(start)
+    return _generate(key_words(key), start, count, sizes, family, float_type(dtype))
+
+
+def check_recipe(states: int, inputs: int, outputs: int, family: str) -> tuple[int, ...]:
+    """The checked sizes of a family's plants."""
+    named = {"states": states, "inputs": inputs, "outputs": outputs}
+    sizes = tuple(checks.count(name, size, 1) for name, size in named.items())
+    if family not in FAMILIES:
+        raise InputError(f"family must be one of {', '.join(FAMILIES)}, not {family!r}.")
+    if family in ("lightly_damped", "stiff") and states < 2:
+        raise InputError(f"A {family} plant needs at least 2 states.")
+    return sizes
+
+
+def float_type(dtype: Any) -> np.dtype:
+    """A checked float32 or float64, which JAX's present settings can compute in."""
+    widest = checks.working_dtype()
+    try:
+        chosen = widest if dtype is None else np.dtype(dtype)
+    except TypeError:
+        chosen = np.dtype(object)
+    if chosen not in (np.float32, np.float64):
+        raise InputError(f"dtype must be float32 or float64, not {dtype!r}.")
+    if chosen.itemsize > widest.itemsize:
+        raise InputError('float64 needs jax.config.update("jax_enable_x64", True).')
+    return chosen
+
+
+def key_words(key: Any) -> Any:
+    """The two words of a Threefry key. Under vmap, other generators mix the items of a batch."""
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
+        return np.array(divmod(int(key), 2**32), np.uint32)
+    dtype, shape = getattr(key, "dtype", np.dtype(object)), getattr(key, "shape", None)
+    if shape == () and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        words = jax.random.key_data(key)
+        return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    if shape == (2,) and dtype == np.uint32:
+        return key
+    if shape == () and isinstance(key, jax.Array) and jnp.issubdtype(dtype, jnp.integer):
+        if not is_traced(key):
+            return key_words(int(key))
+        return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
+    raise InputError(f"key must be one JAX key or an integer from 0 to 2**64 - 1, not {key!r:.60}.")
+
+
+@compiled("count", "sizes", "family", "dtype")
+def _generate(
+    words: Array, start: Array, count: int, sizes: tuple[int, ...], family: str, dtype: np.dtype
+) -> Plant:
+    # Blocks have one width whatever the count, so that sums are always taken in the same order.
+    width = min(max(2048 // sizes[0] ** 2, 1), 128)
+    indices = start.astype(jnp.uint32) + jnp.arange(count + -count % width, dtype=jnp.uint32)
+    one = functools.partial(_matrices, words, sizes=sizes, family=family, dtype=dtype)
+    with jax.threefry_partitionable(True):
+        blocks = jax.lax.map(jax.vmap(one), indices.reshape(-1, width))
+    return Plant(*(M.reshape(-1, *M.shape[2:])[:count] for M in blocks))
+
+
+def _matrices(
+    words: UInt32[Array, "2"], index: Array, sizes: tuple[int, ...], family: str, dtype: np.dtype
+) -> tuple[Array, Array, Array]:
+    n, m, r = sizes
+    key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), index)
+    # Draws of 23 bits are exact in both dtypes.
+    bits = jax.random.bits(key, (6 + 2 * n + m + r, n), jnp.uint32) >> 9
+    uniform = (bits.astype(dtype) + 0.5) / 2**23
+    normal = 2**0.5 * jax.lax.erf_inv(2 * uniform[6:] - 1)
+    coupling, mirrors, B, C = jnp.split(normal, [n, 2 * n, 2 * n + m])
+    T = _schur_form(_poles(family, uniform[:5]), 2 ** (2 * uniform[5] - 1), coupling)
+    return _rotated(T, mirrors), B.T, C
+
+
+class _Poles(NamedTuple):
+    """States 2k and 2k + 1 hold a complex pair or two real poles."""
+
+    real: Float[Array, " n"]
+    imaginary: Float[Array, " n"]
+    paired: Bool[Array, " n"]
+
+
+def _poles(family: str, uniform: Float[Array, "5 n"]) -> _Poles:
+    size, angle, kind, side, coin = uniform
+    n = len(size)
+    index = np.arange(n)
+    first, whole = index - index % 2, index < n - n % 2
+    paired, modulus, damping = whole & (kind[first] < 0.6), 0.3 + size, 0.1 + 0.85 * angle
+    if family == "lightly_damped":
+        paired, damping = jnp.asarray(whole), 0.001 * 50**angle
+    if family == "stiff":
+        paired, modulus = jnp.zeros(n, bool), 0.01 * 1e4 ** size.at[0].set(0).at[-1].set(1)
+    # A few unstable poles at any n: with many, a few inputs cannot stabilize to working precision.
+    mirrored = (index == 0) | (side < min(0.25, 1 / n))
+    mirrored &= coin[0] < {"mixed": 0.5, "unstable": 1}.get(family, 0)
+    leader = jnp.where(paired, first, index)
+    modulus, damping = modulus[leader], jnp.where(paired, damping[leader], 1)
+    real = jnp.where(mirrored[leader], 1, -1) * modulus * damping
+    return _Poles(real, modulus * jnp.sqrt(1 - damping**2), paired)
+
+
+def _schur_form(poles: _Poles, skew: Array, coupling: Array) -> Float[Array, "n n"]:
+    """A block triangular matrix with these poles. Coupling is in proportion to their decay."""
+    n = len(skew)
+    row, column = np.indices((n, n))
+    in_pair = (row // 2 == column // 2) & poles.paired[:, None]
+    root = jnp.sqrt(abs(poles.real))
+    above = jnp.where((column > row) & ~in_pair, jnp.outer(root, root) * coupling / n**0.5, 0)
+    turn = jnp.where(in_pair, poles.imaginary[:, None] * jnp.sqrt(skew[:, None] / skew), 0)
+    return jnp.diag(poles.real) + above + jnp.triu(turn, 1) - jnp.tril(turn, -1)
+
+
+def _rotated(T: Array, mirrors: Array) -> Float[Array, "n n"]:
+    """``U T U'``, where U is the product of the reflections in the rows of ``mirrors``."""
+
+    def reflect(T: Array, v: Array) -> tuple[Array, None]:
+        w = 2 * v / (v * v).sum()
+        T = T - jnp.outer(w, (v[:, None] * T).sum(0))
+        return T - jnp.outer((T * v).sum(1), w), None
+
+    return jax.lax.scan(reflect, T, mirrors)[0]
