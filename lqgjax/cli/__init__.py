@@ -1,0 +1,109 @@
+"""The ``lqgjax`` command. Nothing here imports JAX or NumPy before the arguments are parsed.
+
+Each command is a module with a docstring (its help), ``EXAMPLES``, ``add_arguments(parser)`` and
+``run(args)``, which returns an exit code. ``run`` may raise: `main` prints one line instead.
+"""
+
+import argparse
+import importlib
+import importlib.util
+import os
+import sys
+import textwrap
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import __version__
+from ..base.errors import InputError, SolverError
+from . import common, runtime
+
+_COMMANDS = ("solve", "certify", "design", "sweep", "reproduce")
+
+_EXAMPLES = """
+lqgjax solve --example doyle
+lqgjax solve plant.mat --output controller.mat
+lqgjax certify plant.mat controller.mat
+lqgjax solve --help
+"""
+
+_EXIT_CODES = f"""exit codes:
+  {common.OK}  done
+  {common.NOT_OPTIMAL}  there is an answer, but it is not optimal or misses its goal
+  {common.BAD_INPUT}  bad input: an argument or a file
+  {common.FAILED}  failed: there is no answer that can be trusted"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(common.BAD_INPUT, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _help_options(description: str, examples: str) -> dict:
+    examples = textwrap.dedent(examples).strip().removeprefix("examples:").strip("\n")
+    return {
+        "description": description,
+        "epilog": f"examples:\n{textwrap.indent(textwrap.dedent(examples), '  ')}\n\n{_EXIT_CODES}",
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+
+
+def _parser() -> argparse.ArgumentParser:
+    summary = "Design and certify continuous-time LQG controllers. Feedback is u = +K y."
+    parser = _Parser(prog="lqgjax", **_help_options(summary, _EXAMPLES))
+    parser.add_argument("--version", action="version", version=f"lqgjax {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in _COMMANDS:
+        if importlib.util.find_spec(f"{__name__}.{name}") is None:
+            continue
+        module = importlib.import_module(f"{__name__}.{name}")
+        text = module.__doc__ or name
+        command = commands.add_parser(
+            name, help=text.splitlines()[0], **_help_options(text, module.EXAMPLES)
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _explain(error: Exception) -> tuple[int, str]:
+    """The exit code and the message."""
+    if isinstance(error, InputError | ModuleNotFoundError):
+        return common.BAD_INPUT, str(error)
+    if isinstance(error, SolverError):
+        return common.FAILED, str(error)
+    if isinstance(error, OSError) and error.filename:
+        return common.BAD_INPUT, f"{error.filename}: {error.strerror}."
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return common.FAILED, "The problem does not fit in memory."
+    detail = f"{type(error).__name__}: {error!s:.300}"
+    return common.FAILED, f"{detail} (set LQGJAX_TRACEBACK=1 to see where)"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, and return its exit code."""
+    try:
+        args = _parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = runtime.show_warning
+            runtime.start_jax()
+            code = args.run(args)
+        sys.stdout.flush()
+        return code
+    except KeyboardInterrupt:
+        common.note("lqgjax: interrupted")
+        return 130
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python would complain again when it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        if os.getenv("LQGJAX_TRACEBACK"):
+            raise
+        code, message = _explain(error)
+        common.note(f"lqgjax: error: {' '.join(message.split())}")
+        return code

@@ -1,0 +1,77 @@
+"""How the command sets JAX up: float64, the compilation cache and CPU devices."""
+
+import contextlib
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+_MAX_CACHE_BYTES = 2**30
+_CACHE_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
+
+
+def _cache_folder() -> Path:
+    import platformdirs
+
+    return platformdirs.user_cache_path("lqgjax", appauthor=False) / "jax"
+
+
+def start_jax() -> None:
+    """Turn on float64 and the cache, without starting a backend. `main` calls this."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    if not jax.config.jax_enable_compilation_cache:
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = _cache_folder()
+        # The cache holds machine code, so nobody else may write to it.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        _prune(folder)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def use_cpu_devices(count: int) -> None:
+    """Split the CPU into this many devices. Call it before anything makes a JAX array.
+
+    The user's own setting comes first, and so does a backend that has already started.
+    """
+    import jax
+
+    flags = os.getenv("XLA_FLAGS", "")
+    if jax.config.jax_num_cpu_devices < 0 and "force_host_platform_device_count" not in flags:
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", count)
+
+
+def _prune(folder: Path) -> None:
+    """Remove the oldest entries of a cache that has outgrown its limit."""
+    with contextlib.suppress(OSError):
+        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+        total = 0
+        for stat, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+            total += stat.st_size
+            if total > _MAX_CACHE_BYTES:
+                path.unlink()
+
+
+def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """Print a warning as one line, and clear up after a damaged entry of our own cache.
+
+    JAX compiles again when it cannot read an entry, but it never writes over one.
+    """
+    import jax
+
+    fault = _CACHE_FAULT.match(str(message))
+    if fault is None or jax.config.jax_compilation_cache_dir != str(_cache_folder()):
+        print(f"lqgjax: warning: {' '.join(str(message).split())}", file=sys.stderr)
+    elif fault[1] == "reading":
+        with contextlib.suppress(OSError):
+            for path in _cache_folder().iterdir():
+                if path.name.startswith(f"{fault[2]}-"):
+                    path.unlink()

@@ -1,0 +1,34 @@
+"""Writing a file whole or not at all."""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+
+@contextlib.contextmanager
+def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
+    """A binary file that takes the place of ``path`` only if the block ends without an error.
+
+    Until then it is ``.NAME.RANDOM.tmp`` in the same folder. A link is followed, and a file that
+    is replaced keeps its permissions.
+    """
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    partial = target.with_name(f".{target.name:.100}.{os.urandom(6).hex()}.tmp")
+    try:
+        with open(partial, "xb") as file:
+            with contextlib.suppress(OSError):
+                shutil.copymode(target, partial)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, target)
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, str(partial)):
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()

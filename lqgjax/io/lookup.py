@@ -1,0 +1,161 @@
+"""Finding a model's variables in a file, whatever their letter case and struct."""
+
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
+
+from ..base.errors import InputError
+from .values import as_array, is_description, unpack
+from .variables import Unreadable, Variables
+
+_SAMPLE_TIMES = ("dt", "Ts", "SampleTime", "sample_time", "sampling_time", "discrete")
+_DELAYS = ("InputDelay", "OutputDelay", "IODelay", "InternalDelay")
+_METADATA = ("format_version", "name", "source", "version", "optimal_cost", "refined_cost")
+
+
+def leaf(name: str) -> str:
+    """``A`` of ``sys.A``."""
+    return name.rpartition(".")[2]
+
+
+def listing(names: Iterable[str]) -> str:
+    """Names for a message."""
+    names = [f"{name:.60}" for name in names]
+    return ", ".join(names[:30]) + (f" and {len(names) - 30} more" if len(names) > 30 else "")
+
+
+def how_to_ignore(name: str) -> str:
+    """The way past a variable, from the command and from Python."""
+    return f'--ignore {name} (in Python, ignore=["{name}"])'
+
+
+@contextlib.contextmanager
+def or_ignore(name: str) -> Iterator[None]:
+    """Add the way past an optional variable to any complaint about it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(
+            f"{error} If {name} means something else, leave it out with {how_to_ignore(name)}."
+        ) from None
+
+
+def drop(variables: Variables, ignore: str | Iterable[str]) -> list[str]:
+    """Remove variables or whole structs, and return the names that matched nothing."""
+
+    def matches(name: str, wanted: str) -> bool:
+        return f".{wanted}." in f".{name}."
+
+    missing = []
+    for wanted in dict.fromkeys([ignore] if isinstance(ignore, str) else ignore):
+        wanted = wanted.strip()
+        names = [name for name in variables if matches(name, wanted)]
+        names = names or [name for name in variables if matches(name.lower(), wanted.lower())]
+        missing += [] if names else [wanted]
+        for name in names:
+            del variables[name]
+    return missing
+
+
+def groups_with(variables: Variables, leaves: Sequence[str]) -> list[str]:
+    """The prefixes, such as ``sys.`` or the empty one, under which all these names exist."""
+    lower = {name.lower() for name in variables}
+    prefixes = dict.fromkeys(name.removesuffix(leaf(name)) for name in variables)
+    return [p for p in prefixes if all((p + name).lower() in lower for name in leaves)]
+
+
+def choose_group(
+    variables: Variables, groups: list[str], variable: str | None, preferred: Sequence[str]
+) -> str:
+    """The group that the user named, or the only one, or the first with a preferred name."""
+    if variable is not None:
+        named = [p for p in groups if p == f"{variable}."]
+        groups = named or [p for p in groups if p.lower() == f"{variable}.".lower()]
+    if not groups:
+        raise InputError(_nothing_found(variables, variable))
+    for name in preferred:
+        named = [p for p in groups if leaf(p[:-1]).lower() == name]
+        if len(named) == 1:
+            return named[0]
+    if len(groups) > 1:
+        raise InputError(
+            f"The file holds several models: {listing(p[:-1] or '(top level)' for p in groups)}. "
+            'Choose one with --variable NAME (in Python, variable="NAME").'
+        )
+    return groups[0]
+
+
+def _nothing_found(variables: Variables, variable: str | None) -> str:
+    names = sorted(variables, key=lambda name: name != variable)
+    unreadable = [name for name in names if isinstance(variables[name], Unreadable)]
+    unreadable.sort(key=lambda name: "MATLAB" not in variables[name].reason)
+    where = "" if variable is None else f" in {variable}"
+    missing = [name for name in "ABC" if not groups_with(variables, name)]
+    message = f"Found no {' and no '.join(missing) or 'set of A, B and C'}{where}."
+    message += f" The file has: {listing(names) or 'no variables'}."
+    return message + "".join(f" {name} {variables[name].reason}" for name in unreadable[:1])
+
+
+class Scope:
+    """The variables that one model can see: its struct's, then those of the structs around it."""
+
+    def __init__(self, variables: Variables, group: str, siblings: Sequence[str] = ()) -> None:
+        parts = group.split(".")[:-1]
+        around = ["".join(f"{p}." for p in parts[:depth]) for depth in range(len(parts), -1, -1)]
+        self.variables = variables
+        self.prefixes = around + [f"{prefix}{name}." for prefix in around for name in siblings]
+        self.seen: set[str] = set()
+
+    def find(self, wanted: str, *, outside: bool = True) -> str | None:
+        """The variable's name in the file. Its exact spelling comes before any other case."""
+        for prefix in self.prefixes if outside else self.prefixes[:1]:
+            full = prefix + wanted
+            if full in self.variables:
+                return full
+            names = [n for n in self.variables if n.lower() == full.lower()]
+            names = [n for n in names if n.startswith(prefix) or prefix not in self._own()]
+            if len(names) > 1:
+                raise InputError(
+                    f"{listing(names)} could each be {wanted}. Leave one out with "
+                    f"{how_to_ignore(names[-1])}."
+                )
+            if names:
+                return names[0]
+            fields = [n for n in self.variables if n.startswith(f"{full}.")]
+            if fields and wanted.isupper() and not self.prefixes[0].startswith(f"{full}."):
+                raise InputError(
+                    f"{full} must be a matrix, but it has the fields {listing(fields)}. If it "
+                    f"means something else, leave it out with {how_to_ignore(full)}."
+                )
+        return None
+
+    def _own(self) -> list[str]:
+        return self.prefixes[: self.prefixes.index("") + 1]
+
+    def require_continuous(self) -> None:
+        """Refuse a sample time or a delay."""
+        for wanted in (*_SAMPLE_TIMES, *_DELAYS):
+            name = self.find(wanted)
+            if name is None:
+                continue
+            self.seen.add(name)
+            with or_ignore(name):
+                value = unpack(name, self.variables[name])
+                if value is None or value is False:
+                    continue
+                numbers = as_array(name, 1 if value is True else value)
+                if numbers.any() and wanted in _DELAYS:
+                    raise InputError(f"{name} is not zero. Approximate the delay first (pade).")
+                if numbers.any():
+                    raise InputError(
+                        f"{name} is {numbers[numbers != 0][0]:g}, so this is a discrete-time "
+                        "model, and lqgjax is for continuous time. Convert it first (d2c)."
+                    )
+
+    def unused(self) -> list[str]:
+        """The variables that were not read and might have been meant to be."""
+        return [
+            name
+            for name, value in self.variables.items()
+            if name not in self.seen and leaf(name).lower() not in _METADATA
+            if not is_description(value)
+        ]
