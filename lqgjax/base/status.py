@@ -97,12 +97,14 @@ def first_failure(*checks: tuple[Any, Any]) -> Int[Array, ""]:
     return code
 
 
-def require(status: Array, throw: bool, result: Any = None, detail: str = "") -> None:
-    """With ``throw``, raise `SolverError` for a concrete status that is not OK.
+def require(
+    status: Array, throw: bool, result: Any = None, detail: str = "", allowed: Status = Status.OK
+) -> None:
+    """With ``throw``, raise `SolverError` for a concrete status that is not OK or ``allowed``.
 
     Under a transform nothing is raised, so that one bad item never ends a batch.
     """
     if throw and not isinstance(status, jax.core.Tracer):
         code = Status(int(np.asarray(status)))
-        if code != Status.OK:
+        if code not in (Status.OK, allowed):
             raise SolverError(f"{code.message} {detail}".strip(), code, result)

@@ -42,3 +42,8 @@ def all_finite(tree: Any) -> Bool[Array, ""]:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf belongs to a JAX transform, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def inner(a: Tree, b: Tree) -> Array:
+    """The dot product over all the leaves."""
+    return jnp.stack(jax.tree.leaves(jax.tree.map(jnp.vdot, a, b))).sum()

@@ -71,7 +71,7 @@ def solve_care(
     Q = checks.weight("Q", Q, dtype, len(A), " to match A")
     R = checks.weight("R", R, dtype, B.shape[-1], " to match the columns of B")
     if N is not None:
-        N = checks.matrix("N", N, dtype, *B.shape[-2:], " like B")
+        N = checks.matrix("N", N, dtype, len(A), B.shape[-1], " like B")
     for name, M in (("B", B), ("Q", Q), ("R", R), ("N", B if N is None else N)):
         checks.require_single(name, M)
     checks.require_definite("R", R, strict=True)
@@ -106,7 +106,7 @@ def _failed(X: Array) -> bool:
 
 def _linear_failure(**matrices: np.ndarray) -> SolverError:
     for name, M in matrices.items():
-        if not implicit.is_stable(M):
+        if not implicit.is_stable(jnp.asarray(M)):
             return SolverError(
                 f"{name} is not stable to working precision: it has an eigenvalue with real part "
                 f"{np.linalg.eigvals(M).real.max():.3g}. This solver needs them all negative.",

@@ -72,6 +72,12 @@ def estimate_map(plant: Plant, k: Controller) -> Matrix:
     return identity * (abs(A - k.A[:n, :n]).max() <= jnp.finfo(A.dtype).eps ** 0.75 * abs(A).max())
 
 
+def typical_rate(A: Matrix) -> Float[Array, ""]:
+    """A positive rate on the scale of A's eigenvalues, whatever the units of the states."""
+    rate = jnp.sqrt(abs(A * A.T).sum() / max(len(A), 1))
+    return jnp.where(rate > 0, rate, 1)
+
+
 def padded(k: Controller, order: int, pole: Any) -> Controller:
     """The same transfer matrix at a higher order: the new states are idle and have this pole."""
     extra = order - k.order

@@ -15,7 +15,7 @@ from ..base.errors import InputError
 from ..base.status import Status, first_failure, require
 from ..base.trees import is_traced, nan_unless
 from ..linalg.small import Matrix
-from .controller import Controller, check_pair, leading_states
+from .controller import Controller, check_pair, leading_states, typical_rate
 from .cost import cost
 from .loop import closed_loop, loop_status
 from .plant import Plant
@@ -50,14 +50,11 @@ def balanced(plant: Plant, k: Controller) -> tuple[Controller, Array, Array]:
 
 
 @compiled()
-def truncated(k: Controller, order: Array) -> Controller:
+def truncated(k: Controller, order: Array | int) -> Controller:
     """The same shape with the states from ``order`` on made idle, so the order may be traced."""
     kept = jnp.arange(k.order) < order
     A = k.A * kept * kept[:, None]
-    rate = jnp.sqrt(abs(A * A.T).sum() / k.order)
-    return Controller(
-        A - jnp.diag(~kept * jnp.where(rate > 0, rate, 1)), k.B * kept[:, None], k.C * kept
-    )
+    return Controller(A - jnp.diag(~kept * typical_rate(A)), k.B * kept[:, None], k.C * kept)
 
 
 def reduce_controller(plant: Plant, k: Controller, order: int, *, throw: bool = True) -> Controller:

@@ -29,7 +29,7 @@ class Basis(eqx.Module):
     sections: eqx.AbstractVar[Sections]
 
     @abc.abstractmethod
-    def __call__(self, s: Any) -> Complex[Array, "terms *points"]:
+    def __call__(self, s: Any) -> Complex[Array, "terms ..."]:
         """The basis functions at one complex point or an array of them."""
 
     @abc.abstractmethod
@@ -68,11 +68,11 @@ class Laguerre(Basis):
         self.pole = jnp.asarray(checks.positive("pole", pole, checks.working_dtype(pole)))
 
     @property
-    def sections(self) -> Sections:  # type: ignore[override]
+    def sections(self) -> Sections:  # type: ignore[misc]
         """The pole as second-order sections, rounded up to a whole number of them."""
         return jnp.tile(jnp.stack([2 * self.pole, self.pole**2]), (-(-self.terms // 2), 1))
 
-    def __call__(self, s: Any) -> Complex[Array, "terms *points"]:
+    def __call__(self, s: Any) -> Complex[Array, "terms ..."]:
         return _laguerre_values(self, jnp.asarray(s))
 
     def realization(self) -> tuple[Matrix, Float[Array, " terms"]]:
@@ -115,11 +115,11 @@ class PoleResidue(Basis):
         self.sections = jnp.asarray(sections)
 
     @property
-    def terms(self) -> int:  # type: ignore[override]
+    def terms(self) -> int:  # type: ignore[misc]
         """The number of functions, two for each section."""
         return 2 * self.sections.shape[-2]
 
-    def __call__(self, s: Any) -> Complex[Array, "terms *points"]:
+    def __call__(self, s: Any) -> Complex[Array, "terms ..."]:
         return _section_values(self.sections, jnp.asarray(s))
 
     @numerics

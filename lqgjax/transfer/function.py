@@ -4,7 +4,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..base import checks
@@ -61,10 +60,11 @@ class Transfer(eqx.Module):
                 f"but they have shape {residues.shape}."
             )
         coefficients = _from_residues(basis, poles, residues)
-        if not is_traced(coefficients):
-            coefficients = np.asarray(coefficients)
-            if abs(coefficients.imag).max() > 1e-5 * abs(coefficients).max():
-                raise InputError("Conjugate poles must have conjugate residues.")
+        if (
+            not is_traced(coefficients)
+            and abs(coefficients.imag).max() > 1e-5 * abs(coefficients).max()
+        ):
+            raise InputError("Conjugate poles must have conjugate residues.")
         return Transfer(basis, coefficients.real, D)
 
     @numerics

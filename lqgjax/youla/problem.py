@@ -15,6 +15,7 @@ from ..linalg.resolvent import after, before
 from ..linalg.small import Matrix, dot
 from ..systems.controller import Controller, check_pair
 from ..systems.cost import from_block, to_block
+from ..systems.embedding import Embedding, full_embedding, reducing_embedding
 from ..systems.loop import ClosedLoop, closed_loop, loop_status, optimality_system, ports
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
@@ -23,7 +24,7 @@ from ..transfer.function import Transfer, check_basis
 from ..transfer.quadrature import Grid, loop_quadrature, make_grid
 from ..transfer.sections import sections_from_matrix, spread_sections
 from .feedback import youla_controller
-from .spectra import Embedding, full_embedding, reducing_embedding, sample_loop
+from .spectra import sample_loop
 
 _SPREAD_SECTIONS = 4
 

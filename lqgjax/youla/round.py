@@ -11,11 +11,12 @@ from ..base.trees import stack
 from ..linalg.lanes import Lanes, inverse, product
 from ..linalg.small import dot, solve_definite
 from ..systems.controller import Controller, observer_controller
+from ..systems.embedding import Embedding, reducing_embedding
 from ..systems.loop import ClosedLoop, optimality_system, ports
 from ..transfer.basis import PoleResidue
 from ..transfer.quadrature import Grid, make_grid, quadrature
 from ..transfer.sections import sections_from_matrix, spread_sections
-from .spectra import Embedding, Spectra, reducing_embedding, sample_loop
+from .spectra import Spectra, sample_loop
 
 Coefficients = Float[Array, "terms rows columns"]
 

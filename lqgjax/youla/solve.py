@@ -13,7 +13,7 @@ from ..base.compile import compiled, numerics
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite, item, nan_unless, select, stack
 from ..linalg.batching import chunked
-from ..systems.controller import Controller, check_pair, leading_states, padded
+from ..systems.controller import Controller, check_pair, leading_states, padded, typical_rate
 from ..systems.loop import closed_loop, ports
 from ..systems.plant import Plant, check_plant, is_valid
 from ..systems.statespace import StateSpace
@@ -116,7 +116,7 @@ class _State(NamedTuple):
     certificate: Certificate
     costs: Array
     youla_costs: Array
-    index: Array
+    number: Array
     idle_rounds: Array
     used_riccati: Array
     running: Array
@@ -130,7 +130,7 @@ def _run(plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int) -> S
     else:
         given = first_failure((is_valid(plant) & all_finite(k0), Status.INVALID_INPUT))
     order, A = max(n, k0.order), ports(plant, k0).A
-    widen = functools.partial(padded, order=order, pole=-jnp.sqrt(abs(A * A.T).sum() / len(A)))
+    widen = functools.partial(padded, order=order, pole=-typical_rate(A))
 
     def take_round(state: _State) -> _State:
         loops = jax.vmap(closed_loop, (None, 0))(plant, state.candidates)
@@ -138,11 +138,11 @@ def _run(plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int) -> S
         loop, cost = item(loops, jnp.argmin(usable)), usable.min()
         at = set_up(loop)
         certificate = judge(at, first_failure((cost < jnp.inf, Status.NOT_STABILIZING)), rtol)
-        costs = state.costs.at[state.index].set(cost)
+        costs = state.costs.at[state.number].set(cost)
 
         # A start of more than n states cannot be the answer. Round-off in the cost must not keep
         # an uncertified controller in place of a certified one.
-        fits = (state.index > 0) | (order == n)
+        fits = (state.number > 0) | (order == n)
         done = fits & certificate.optimal
         better = fits & (cost < state.certificate.cost)
         best, best_certificate = select(
@@ -155,15 +155,15 @@ def _run(plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int) -> S
         candidates = jax.vmap(widen)(read_out(at, ~done))
         rescue = jnp.array(False)
         if reserve is not None:
-            rescue = stuck & ~done & ~state.used_riccati & (state.index < max_rounds)
+            rescue = stuck & ~done & ~state.used_riccati & (state.number < max_rounds)
             candidates = select(rescue, stack(reserve, reserve), candidates)
         return _State(
             candidates,
             best,
             best_certificate,
             costs,
-            state.youla_costs.at[state.index].set(cost - certificate.excess_cost),
-            state.index + 1,
+            state.youla_costs.at[state.number].set(cost - certificate.excess_cost),
+            state.number + 1,
             idle_rounds,
             state.used_riccati | rescue,
             ~done & (~stuck | rescue),
@@ -181,7 +181,7 @@ def _run(plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int) -> S
         jnp.array(False),
         given == Status.OK,
     )
-    state = jax.lax.while_loop(lambda s: s.running & (s.index <= max_rounds), take_round, state)
+    state = jax.lax.while_loop(lambda s: s.running & (s.number <= max_rounds), take_round, state)
     return _conclude(state, given, n, started_from_riccati=reserve is not None)
 
 
@@ -196,7 +196,7 @@ def _no_certificate(plant: Plant, order: int, rtol: Array) -> Certificate:
 
 
 def _conclude(state: _State, given: Array, n: int, started_from_riccati: bool) -> Solution:
-    certificate, rounds = state.certificate, jnp.maximum(state.index - 1, 0)
+    certificate, rounds = state.certificate, jnp.maximum(state.number - 1, 0)
     # Only a start of more than n states can be better than every controller kept.
     kept = certificate.cost <= state.costs[0] * (1 + jnp.finfo(state.costs.dtype).eps ** 0.7)
     unstable = Status.ILL_CONDITIONED if started_from_riccati else Status.NOT_STABILIZING

@@ -1,0 +1,5 @@
+"""Optimization over the controller's own matrices."""
+
+from . import lqr
+
+__all__ = ["lqr"]

@@ -1,0 +1,71 @@
+"""The paper's second-order condition: a way down from any controller that is not optimal."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..base.compile import compiled
+from ..base.status import Result, Status, require
+from ..base.trees import nan_unless
+from ..linalg.small import cholesky, eigenvalues, solve_lower
+from ..systems.controller import Controller, check_pair, padded
+from ..systems.cost import from_block
+from ..systems.embedding import reducing_embedding
+from ..systems.loop import closed_loop, loop_status, optimality_system
+from ..systems.plant import Plant
+from ..systems.statespace import StateSpace
+
+_POLES_TRIED = 64
+
+
+class Curvature(Result):
+    """What `negative_curvature` returns.
+
+    Attributes:
+        controller: The given controller with one more, idle state, so the cost is the same.
+        direction: A change of that controller's matrices, of unit norm, that connects the state.
+            The cost has no slope along it.
+        curvature: The second derivative of the cost along the direction. It is negative unless
+            the controller is globally optimal, and then it is round-off.
+        pole: The new state's pole.
+    """
+
+    controller: Controller
+    direction: Controller
+    curvature: Float[Array, ""]
+    pole: Float[Array, ""]
+
+
+def negative_curvature(plant: Plant, k: Controller, *, throw: bool = True) -> Curvature:
+    """Add one state to a controller, and find a direction in which the cost curves down.
+
+    If the new state has the pole -p, is fed by ``b' [y; z]`` and feeds ``a`` to [u; dz/dt], the
+    second derivative is ``4 a' S0(p) b``. That can vanish at some p, so p is searched for.
+    The result has no derivative. ``throw`` is as in `cost_gradient`.
+    """
+    result = _negative_curvature(*check_pair(plant, k))
+    require(result.status, throw, result)
+    return result
+
+
+@compiled()
+def _negative_curvature(plant: Plant, k: Controller) -> Curvature:
+    plant, k = jax.lax.stop_gradient((plant, k))
+    loop = closed_loop(plant, k)
+    S0, embedding, status = optimality_system(loop), reducing_embedding(loop), loop_status(loop)
+    # Search among the directions that reach every controller, in the units that R and V set.
+    inputs = solve_lower(cholesky(plant.R), embedding.inputs.T).T
+    outputs = solve_lower(cholesky(plant.V), embedding.outputs)
+    rates = abs(eigenvalues(S0.A))
+    p = jnp.geomspace(rates.min() / 10, rates.max() * 10, _POLES_TRIED)
+    values = StateSpace(S0.A, S0.B @ outputs.T, inputs.T @ S0.C)(p).real
+    best = jnp.argmax(p * (values**2).sum((1, 2)))
+    U, sizes, Vt = jnp.linalg.svd(jnp.nan_to_num(values[best]), full_matrices=False)
+
+    a, b = inputs @ U[:, 0], -Vt[0] @ outputs
+    a_norm, b_norm = jnp.linalg.norm(a), jnp.linalg.norm(b)
+    block = jnp.zeros((len(a) + 1, len(b) + 1), a.dtype)
+    block = block.at[:-1, -1].set(a / a_norm).at[-1, :-1].set(b / b_norm) / 2**0.5
+    direction = from_block(block, plant.inputs, plant.outputs)
+    found = padded(k, k.order + 1, -p[best]), direction, -2 * sizes[0] / (a_norm * b_norm), -p[best]
+    return Curvature(status, *nan_unless(status == Status.OK, found))

@@ -1,0 +1,99 @@
+"""The paper's LQR section: static state feedback ``u = +K x``.
+
+These functions use a plant's A, B, Q, R, N and W. With a definite W, every stationary gain is the
+optimum, which is what dynamic output feedback lacks.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..base import checks
+from ..base.compile import compiled
+from ..base.status import Result, Status, first_failure, require
+from ..base.trees import all_finite, nan_unless
+from ..linalg.implicit import gramian
+from ..linalg.small import Matrix
+from ..systems.loop import trusted_cost
+from ..systems.plant import Plant, check_plant, cost_weight, is_valid
+from ..systems.statespace import StateSpace
+from .steps import descend
+
+__all__ = ["GainDescent", "cost", "cost_gradient", "optimality_condition", "policy_gradient"]
+
+
+class GainDescent(Result):
+    """What `policy_gradient` returns: ``costs``, ``gain`` and ``status``, as in `PolicyDescent`."""
+
+    costs: Float[Array, " steps+1"]
+    gain: Float[Array, "m n"]
+
+
+def _checked(plant: Plant, K: Any) -> tuple[Plant, Matrix]:
+    plant = check_plant(plant)
+    K = checks.matrix("K", K, plant.A.dtype, plant.inputs, plant.states, " to match B")
+    checks.require_single("K", K)
+    return plant, K
+
+
+@compiled()
+def _analyse(plant: Plant, K: Matrix) -> tuple[Array, StateSpace, Array]:
+    """The cost, the optimality condition and a status."""
+    A, signals = plant.A + plant.B @ K, jnp.vstack([jnp.eye(plant.states, dtype=K.dtype), K])
+    weight = signals.T @ cost_weight(plant) @ signals
+    P, Sigma = jax.vmap(gramian)(jnp.stack([A.T, A]), jnp.stack([weight, plant.W]))
+    status = first_failure(
+        (is_valid(plant) & all_finite(K), Status.INVALID_INPUT),
+        (all_finite((P, Sigma)), Status.NOT_STABILIZING),
+    )
+    condition = StateSpace(A, Sigma, plant.B.T @ P + plant.R @ K + plant.N.T)
+    ok = status == Status.OK
+    return jnp.where(ok, trusted_cost(weight, Sigma), jnp.inf), nan_unless(ok, condition), status
+
+
+def cost(plant: Plant, K: Any) -> Float[Array, ""]:
+    """The steady-state cost of ``u = K x``, or +inf unless ``A + B K`` is stable."""
+    return _analyse(*_checked(plant, K))[0]
+
+
+def optimality_condition(plant: Plant, K: Any, *, throw: bool = True) -> StateSpace:
+    """``(B'P + R K + N')(sI - A - B K)^-1 Sigma``, which is zero exactly when K is optimal.
+
+    A gain that does not stabilize raises `SolverError`, or gives NaN without ``throw`` and under a
+    JAX transform.
+    """
+    _, condition, status = _analyse(*_checked(plant, K))
+    require(status, throw)
+    return condition
+
+
+def cost_gradient(plant: Plant, K: Any, *, throw: bool = True) -> Float[Array, "m n"]:
+    """The gradient of `cost` in K: twice the residue of `optimality_condition`."""
+    return 2 * optimality_condition(plant, K, throw=throw).markov_parameters(1)[0]
+
+
+def policy_gradient(
+    plant: Plant, K0: Any, steps: int = 14, step_size: Any = None, *, throw: bool = True
+) -> GainDescent:
+    """Gradient descent on a stabilizing gain. The options are those of `lqgjax.policy_gradient`."""
+    plant, K0 = _checked(plant, K0)
+    if step_size is not None:
+        step_size = checks.positive("step_size", step_size, plant.A.dtype)
+    run = _policy_gradient(plant, K0, step_size, checks.count("steps", steps))
+    require(run.status, throw, run, allowed=Status.DIVERGED)
+    return run
+
+
+def _cost_and_gradient(plant: Plant, K: Matrix) -> tuple[Array, Matrix]:
+    value, condition, _ = _analyse(plant, K)
+    return value, 2 * condition.C @ condition.B
+
+
+@compiled("steps")
+def _policy_gradient(plant: Plant, K0: Matrix, step_size: Array | None, steps: int) -> GainDescent:
+    evaluate, valid = functools.partial(_cost_and_gradient, plant), is_valid(plant) & all_finite(K0)
+    gain, costs, status = descend(evaluate, K0, steps, step_size, valid)
+    return GainDescent(status, costs, gain)

@@ -1,0 +1,72 @@
+"""Plain policy gradient on the matrices of a dynamic controller."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..base import checks
+from ..base.compile import compiled
+from ..base.status import Result, Status, require
+from ..base.trees import all_finite
+from ..systems.controller import Controller, check_pair
+from ..systems.cost import loop_gradient
+from ..systems.loop import closed_loop
+from ..systems.plant import Plant, is_valid
+from .steps import descend
+
+
+class PolicyDescent(Result):
+    """What `policy_gradient` returns.
+
+    Attributes:
+        costs: The cost at the start and after each step; +inf once a step leaves the loop unstable.
+        controller: The last controller that stabilized.
+        status: OK, or DIVERGED if the cost ends above where it began. OK does not mean optimal.
+    """
+
+    costs: Float[Array, " steps+1"]
+    controller: Controller
+
+    @property
+    def cost(self) -> Float[Array, ""]:
+        """The last cost."""
+        return self.costs[..., -1]
+
+
+def policy_gradient(
+    plant: Plant, k0: Controller, steps: int = 14, step_size: Any = None, *, throw: bool = True
+) -> PolicyDescent:
+    """Gradient descent on A_K, B_K and C_K: the paper's baseline, which saddle points trap.
+
+    Args:
+        plant: The plant.
+        k0: A stabilizing controller of any order.
+        steps: The number of steps.
+        step_size: A fixed step. The default is a line search, which keeps the loop stable and
+            never raises the cost.
+        throw: Whether a concrete k0 that does not stabilize raises `SolverError`. Divergence is
+            only ever a status.
+    """
+    plant, k0 = check_pair(plant, k0)
+    if step_size is not None:
+        step_size = checks.positive("step_size", step_size, plant.A.dtype)
+    run = _policy_gradient(plant, k0, step_size, checks.count("steps", steps))
+    require(run.status, throw, run, allowed=Status.DIVERGED)
+    return run
+
+
+def cost_and_gradient(plant: Plant, k: Controller) -> tuple[Array, Controller]:
+    """The cost, +inf wherever the gradient does not exist, and the gradient."""
+    loop = closed_loop(plant, k)
+    return jnp.where(all_finite(loop.P), loop.cost, jnp.inf), loop_gradient(loop)
+
+
+@compiled("steps")
+def _policy_gradient(
+    plant: Plant, k0: Controller, step_size: Array | None, steps: int
+) -> PolicyDescent:
+    evaluate, valid = functools.partial(cost_and_gradient, plant), is_valid(plant) & all_finite(k0)
+    controller, costs, status = descend(evaluate, k0, steps, step_size, valid)
+    return PolicyDescent(status, costs, controller)

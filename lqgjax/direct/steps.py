@@ -1,0 +1,85 @@
+"""Gradient descent on a cost that is +inf outside the stabilizing set."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..base.status import Status, first_failure
+from ..base.trees import inner, select
+
+# From a point to its cost and gradient.
+Evaluate = Callable[[Any], tuple[Array, Any]]
+
+_MOST_BACKTRACKS = 40
+_SUFFICIENT_DECREASE = 1e-4
+
+
+class Iterate(NamedTuple):
+    """A point with its cost and gradient, and the step size to try from it."""
+
+    point: Any
+    cost: Array
+    gradient: Any
+    rate: Array
+
+
+def first_iterate(point: Any, cost: Array, gradient: Any) -> Iterate:
+    """The first step to try would cut the cost by a tenth if the cost were linear."""
+    slope = inner(gradient, gradient)
+    return Iterate(point, cost, gradient, 0.1 * cost / jnp.where(slope > 0, slope, 1))
+
+
+def _try(evaluate: Evaluate, at: Iterate, rate: Array) -> Iterate:
+    point = jax.tree.map(lambda x, g: x - rate * g, at.point, at.gradient)
+    return Iterate(point, *evaluate(point), rate)
+
+
+def searched_step(evaluate: Evaluate, at: Iterate) -> Iterate:
+    """Backtrack until Armijo's condition holds, which no unstable loop meets, or else stay.
+
+    The next search starts from the Barzilai-Borwein step, the inverse of the curvature just seen.
+    """
+    slope = inner(at.gradient, at.gradient)
+
+    def accepted(trial: Iterate) -> Array:
+        return trial.cost <= at.cost - _SUFFICIENT_DECREASE * trial.rate * slope
+
+    def backtrack(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        return _try(evaluate, at, state[0].rate / 4), state[1] + 1
+
+    def unfinished(state: tuple[Iterate, Array]) -> Array:
+        trial, tries = state
+        visible = trial.rate * slope > jnp.finfo(slope.dtype).eps * at.cost
+        return ~accepted(trial) & visible & (tries < _MOST_BACKTRACKS)
+
+    untried = at._replace(cost=jnp.full_like(at.cost, jnp.inf), rate=4 * at.rate)
+    trial, _ = jax.lax.while_loop(unfinished, backtrack, (untried, jnp.int32(0)))
+    bend = 1 - inner(trial.gradient, at.gradient) / slope
+    next_rate = trial.rate * jnp.where(bend > 1e-3, 1 / bend, 1e3)
+    return select(accepted(trial) & (slope > 0), trial._replace(rate=next_rate), at)
+
+
+def descend(
+    evaluate: Evaluate, start: Any, steps: int, step_size: Array | None, valid: Array
+) -> tuple[Any, Array, Array]:
+    """The last stabilizing point, the costs and a status. With no step size, steps are searched."""
+
+    def step(at: Iterate, _: None) -> tuple[Iterate, Array]:
+        if step_size is None:
+            new = searched_step(evaluate, at)
+            return new, new.cost
+        new = _try(evaluate, at, step_size)
+        return select(jnp.isfinite(new.cost), new, at), new.cost
+
+    first = first_iterate(start, *evaluate(start))
+    last, later = jax.lax.scan(step, first, length=steps)
+    costs = jnp.where(valid, jnp.append(first.cost, later), jnp.inf)
+    status = first_failure(
+        (valid, Status.INVALID_INPUT),
+        (jnp.isfinite(costs[0]), Status.NOT_STABILIZING),
+        (costs[-1] <= costs[0] * (1 + jnp.finfo(costs.dtype).eps ** 0.7), Status.DIVERGED),
+    )
+    return last.point, costs, status

@@ -1,0 +1,42 @@
+"""Where a Youla parameter enters the loop: at all its auxiliary signals, or at m by r of them."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..linalg.small import Matrix, dot, solve_semidefinite
+from .controller import estimate_map
+from .loop import ClosedLoop
+
+
+class Embedding(eqx.Module):
+    """The constant matrices in ``Q = inputs @ Q_r @ outputs``."""
+
+    inputs: Matrix
+    outputs: Matrix
+
+
+def reducing_embedding(loop: ClosedLoop) -> Embedding:
+    """``[I; L_K]`` and ``[I, -F_K]``, through which an m by r parameter reaches every controller.
+
+    The Lyapunov equations make ``A_K - L_K C_K`` and ``A_K - B_K F_K`` stable, so the two matrices
+    give a coprime factorization of the controller, even an unstable one.
+    """
+    plant, k, n = loop.plant, loop.controller, loop.plant.states
+    P, Sigma, dtype = loop.P, loop.Sigma, loop.P.dtype
+    # Where a Gramian is singular to round-off, the gains stay at the values that an observer's
+    # structure suggests, which are exact at the optimum.
+    T = estimate_map(plant, k)
+    L_K, F_K = dot(T.T, plant.B), dot(plant.C, T)
+    L_K -= solve_semidefinite(P[n:, n:], dot(P[n:], jnp.vstack([plant.B, L_K])))
+    F_K += solve_semidefinite(Sigma[n:, n:], dot(Sigma[n:], jnp.hstack([plant.C, -F_K]).T)).T
+    L_K, F_K = L_K - dot(k.B, plant.D), F_K + dot(plant.D, k.C)
+    return Embedding(
+        jnp.vstack([jnp.eye(plant.inputs, dtype=dtype), L_K]),
+        jnp.hstack([jnp.eye(plant.outputs, dtype=dtype), -F_K]),
+    )
+
+
+def full_embedding(loop: ClosedLoop) -> Embedding:
+    """Identities: the paper's (m + q) by (r + q) parameter."""
+    sizes = (size + loop.controller.order for size in (loop.plant.inputs, loop.plant.outputs))
+    return Embedding(*(jnp.eye(size, dtype=loop.P.dtype) for size in sizes))

@@ -1,0 +1,161 @@
+"""Algorithm 1 in state space, with a parameter whose order grows: the reference for `descent`.
+
+Its shapes change at every step, so it is plain NumPy and SciPy. It shares no solver with the
+fixed-size path, which is what makes it a check on that path.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float
+
+from ..base import checks
+from ..base.errors import InputError
+from ..base.status import Result, Status, require
+from ..base.trees import astype, is_traced
+from ..systems.controller import Controller
+from ..systems.loop import close_loop, loop_status
+from ..systems.plant import Plant
+from ..systems.statespace import StateSpace
+from .feedback import youla_controller
+
+
+class ExactDescent(Result):
+    """What `exact_youla_descent` returns.
+
+    Attributes:
+        costs: The cost at the start and after each step; +inf after it has diverged.
+        parameter: The last Q(s), with the static part as its D.
+        controller: The controller that it stands for.
+        orders: The order of Q(s) at the start and after each step.
+        status: OK, or DIVERGED if the cost rose. The iteration stops there.
+    """
+
+    costs: Float[Array, " steps+1"]
+    parameter: StateSpace
+    controller: Controller
+    orders: Array
+
+
+class System(NamedTuple):
+    """A state-space system in NumPy."""
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+
+
+def exact_youla_descent(
+    plant: Plant, k0: Controller, steps: int = 14, step_size: float = 0.1, *, rtol: float = 1e-12
+) -> ExactDescent:
+    """The paper's Algorithm 1 with no basis, in float64 on the host. Not under a JAX transform.
+
+    The stable projection is two Sylvester equations. Each step more than doubles the order, so a
+    balanced truncation then drops the states whose Hankel values are below ``rtol`` times the
+    largest. With ``rtol=0`` none is dropped, which is practical for about six steps.
+    """
+    if is_traced((plant, k0)):
+        raise InputError("exact_youla_descent cannot run under a JAX transform. Use youla_descent.")
+    step_size = float(checks.positive("step_size", step_size, np.dtype(float)))
+    if not 0 <= rtol < 1:
+        raise InputError(f"rtol must be at least 0 and below 1, not {rtol!r}.")
+    loop = close_loop(plant, k0)
+    require(loop_status(loop), throw=True)
+    blocks = (
+        System(*(np.asarray(M, float) for M in vars(G).values()))
+        for G in (loop.M11, loop.M12, loop.M21)
+    )
+    M11, M12, M21 = blocks
+    sizes = plant.inputs, plant.outputs
+    Q, costs, orders = iterate(M11, M12, M21, sizes, checks.count("steps", steps), step_size, rtol)
+
+    status = Status.OK if len(costs) > steps and not _rose(costs) else Status.DIVERGED
+    dtype, missing = loop.cost.dtype, (0, steps + 1 - len(costs))
+    parameter = StateSpace(*astype(Q, dtype))
+    return ExactDescent(
+        jnp.int32(status),
+        jnp.asarray(np.pad(costs, missing, constant_values=np.inf).astype(dtype)),
+        parameter,
+        youla_controller(loop.controller, loop.M22, parameter),
+        jnp.asarray(np.pad(orders, missing, mode="edge").astype(np.int32)),
+    )
+
+
+def iterate(
+    M11: System,
+    M12: System,
+    M21: System,
+    masked: tuple[int, int],
+    steps: int,
+    step_size: float,
+    rtol: float,
+) -> tuple[System, list[float], list[int]]:
+    """The last parameter, and the cost and order at each step until the cost rises."""
+    rows, columns = M12.B.shape[1], len(M21.C)
+    Q = System(
+        np.zeros((0, 0)), np.zeros((0, columns)), np.zeros((rows, 0)), np.zeros((rows, columns))
+    )
+    costs, orders = [], []
+    for step in range(steps + 1):
+        G = _loop_with(M11, M12, M21, Q)
+        costs.append(float(np.vdot(G.C.T @ G.C, _gramian(G.A, G.B))))
+        orders.append(len(Q.A))
+        if step == steps or _rose(costs):
+            break
+        S = _stable_part(M12, G, M21)
+        residue = S.C @ S.B
+        residue[: masked[0], : masked[1]] = 0
+        A, B = scipy.linalg.block_diag(Q.A, S.A), np.vstack([Q.B, S.B])
+        Q = System(A, B, np.hstack([Q.C, -step_size * S.C]), Q.D - step_size * residue)
+        Q = _truncate(Q, rtol) if rtol else Q
+    return Q, costs, orders
+
+
+def _rose(costs: list[float]) -> bool:
+    return not costs[-1] <= min(costs) + 1e-9 * costs[0]
+
+
+def _gramian(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    return scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)
+
+
+def _series(G: System, H: System) -> System:
+    """G H, with the states of G first."""
+    A = np.block([[G.A, G.B @ H.C], [np.zeros((len(H.A), len(G.A))), H.A]])
+    return System(A, np.vstack([G.B @ H.D, H.B]), np.hstack([G.C, G.D @ H.C]), G.D @ H.D)
+
+
+def _loop_with(M11: System, M12: System, M21: System, Q: System) -> System:
+    """M11 + M12 Q M21. M11 has the A and C of M12, so it needs no states of its own."""
+    G = _series(_series(M12, Q), M21)
+    return G._replace(B=G.B + np.pad(M11.B, ((0, len(G.A) - len(M11.A)), (0, 0))))
+
+
+def _stable_part(M12: System, G: System, M21: System) -> System:
+    """The stable part of M12* G M21*, which has the poles of G."""
+    X = scipy.linalg.solve_sylvester(M12.A.T, G.A, -M12.C.T @ G.C)
+    Y = scipy.linalg.solve_sylvester(G.A, M21.A.T, -G.B @ M21.B.T)
+    B, C = Y @ M21.C.T + G.B @ M21.D.T, M12.B.T @ X + M12.D.T @ G.C
+    return System(G.A, B, C, np.zeros((len(C), B.shape[1])))
+
+
+def _truncate(Q: System, rtol: float) -> System:
+    """Square-root balanced truncation."""
+
+    def factor(M: np.ndarray) -> np.ndarray:
+        values, vectors = np.linalg.eigh(M)
+        return vectors * np.sqrt(np.where(values > 1e-16 * values[-1], values, 0))
+
+    observed, excited = factor(_gramian(Q.A.T, Q.C.T)), factor(_gramian(Q.A, Q.B))
+    U, values, Vt = np.linalg.svd(observed.T @ excited)
+    for order in range(int((values > rtol * values[0]).sum()), -1, -1):
+        scale = values[:order] ** -0.5
+        left, right = (observed @ U[:, :order] * scale).T, excited @ Vt[:order].T * scale
+        A = left @ Q.A @ right
+        # A state that is only round-off can come out unstable.
+        if (np.linalg.eigvals(A).real < 0).all():
+            break
+    return System(A, left @ Q.B, Q.C @ right, Q.D)
