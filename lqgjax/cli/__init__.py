@@ -12,7 +12,7 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .. import __version__
 from ..base.errors import InputError, SolverError
@@ -35,6 +35,13 @@ _EXIT_CODES = f"""exit codes:
 
 
 class _Parser(argparse.ArgumentParser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """A command that sets the default ``intermixed`` takes options between its files."""
+        if not self.get_default("intermixed"):
+            return super().parse_known_args(args, namespace)
+        self.set_defaults(intermixed=False)  # Intermixed parsing calls this method.
+        return self.parse_known_intermixed_args(args, namespace)
+
     def error(self, message: str) -> NoReturn:
         self.exit(common.BAD_INPUT, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 

@@ -3,12 +3,13 @@
 import json
 import math
 import re
+from typing import Any
 
 import numpy as np
 
 from ..base.errors import InputError
 from .values import as_array, as_matrix, unpack
-from .variables import Variables
+from .variables import MAX_VARIABLES, Variables, check_nesting
 
 FORMAT_VERSION = 1
 
@@ -18,6 +19,13 @@ _ARRAY = re.compile(r"(float32|float64|u?int32|int64|bool)\[((?:\d{1,9},?){0,32}
 def array_type(array: np.ndarray) -> str:
     """Such as ``float64[2,3]``."""
     return f"{array.dtype}[{','.join(map(str, array.shape))}]"
+
+
+def _without_booleans(value: Any, depth: int = 0) -> Any:
+    check_nesting(depth)
+    if isinstance(value, list):
+        return [_without_booleans(entry, depth + 1) for entry in value]
+    return int(value) if isinstance(value, bool) else value
 
 
 class Layout:
@@ -35,7 +43,15 @@ class Layout:
             raise InputError(f"The file is damaged: its layout has no entry for {name!r}.")
         return self.types[name]
 
+    def fields(self, name: str) -> dict[str, str]:
+        """The dotted name of each of a value's fields."""
+        check_nesting(name.count("."))
+        parts = ((full, *full.rpartition(".")) for full in self.types if full)
+        return {key: full for full, parent, _, key in parts if parent == name}
+
     def _parse(self, name: str) -> tuple[np.dtype, tuple[int, ...]]:
+        if self.kind(name) in ("bool", "int", "float"):
+            return np.dtype(np.float64), ()
         match = _ARRAY.fullmatch(self.kind(name))
         if match is None:
             raise InputError(f"{name} has the unknown type {self.kind(name)!r:.60}.")
@@ -50,7 +66,7 @@ class Layout:
         dtype, shape = self._parse(name)
         if name not in variables:
             raise InputError(f"The file is damaged: {name} is missing.")
-        array = as_array(name, variables[name])
+        array = as_array(name, _without_booleans(variables[name]))
         found, wanted = ([size for size in s if size != 1] for s in (array.shape, shape))
         if found != wanted and (array.size or math.prod(shape)):
             raise InputError(f"{name} was saved with shape {shape}, but now has {array.shape}.")
@@ -80,6 +96,6 @@ def take_layout(variables: Variables) -> Layout | None:
         valid = version == [1] and all(isinstance(kind, str) for kind in types.values())
     except (ValueError, TypeError, AttributeError, RecursionError):
         valid = False
-    if not valid:
+    if not valid or len(types) > MAX_VARIABLES:
         raise InputError("The file is damaged: its format_version or lqgjax_layout is not valid.")
     return Layout(types)

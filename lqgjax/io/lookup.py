@@ -101,8 +101,9 @@ class Scope:
     def __init__(self, variables: Variables, group: str, siblings: Sequence[str] = ()) -> None:
         parts = group.split(".")[:-1]
         around = ["".join(f"{p}." for p in parts[:depth]) for depth in range(len(parts), -1, -1)]
+        beside = {f"{prefix}{name}.".lower() for prefix in around for name in siblings}
         self.variables = variables
-        self.prefixes = around + [f"{prefix}{name}." for prefix in around for name in siblings]
+        self.prefixes = around + [p for p in groups_with(variables, ()) if p.lower() in beside]
         self.seen: set[str] = set()
 
     def find(self, wanted: str, *, outside: bool = True) -> str | None:
@@ -111,8 +112,8 @@ class Scope:
             full = prefix + wanted
             if full in self.variables:
                 return full
-            names = [n for n in self.variables if n.lower() == full.lower()]
-            names = [n for n in names if n.startswith(prefix) or prefix not in self._own()]
+            here = [name for name in self.variables if name.startswith(prefix)]
+            names = [name for name in here if name.lower() == full.lower()]
             if len(names) > 1:
                 raise InputError(
                     f"{listing(names)} could each be {wanted}. Leave one out with "
@@ -120,16 +121,11 @@ class Scope:
                 )
             if names:
                 return names[0]
-            fields = [n for n in self.variables if n.startswith(f"{full}.")]
-            if fields and wanted.isupper() and not self.prefixes[0].startswith(f"{full}."):
-                raise InputError(
-                    f"{full} must be a matrix, but it has the fields {listing(fields)}. If it "
-                    f"means something else, leave it out with {how_to_ignore(full)}."
-                )
+            fields = [name for name in here if name.startswith(f"{full}.")]
+            if fields and not self.prefixes[0].startswith(f"{full}."):
+                with or_ignore(full):
+                    raise InputError(f"{full} must be numbers, but it has {listing(fields)}.")
         return None
-
-    def _own(self) -> list[str]:
-        return self.prefixes[: self.prefixes.index("") + 1]
 
     def require_continuous(self) -> None:
         """Refuse a sample time or a delay."""

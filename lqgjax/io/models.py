@@ -15,6 +15,7 @@ from .formats import FilePath, open_variables
 from .layout import Layout, take_layout
 from .lookup import Scope, choose_group, drop, groups_with, how_to_ignore, leaf, listing, or_ignore
 from .values import as_matrix, shape_of
+from .variables import Variables
 
 _FLOAT = np.dtype(np.float64)
 _ROLES = {
@@ -101,12 +102,20 @@ def read_plant(
     return Reading(plant, remarks, defaults)
 
 
-def _groups(variables: Any, layout: Layout | None, kind: str) -> list[str]:
+def _groups(variables: Variables, layout: Layout | None, kind: str) -> list[str]:
     """Where A, B and C are. A file of ours also says whether they are a plant or a controller."""
     groups = groups_with(variables, "ABC")
     if layout is None or not groups:
         return groups
     groups = [group for group in groups if layout.kind(group[:-1]) == kind]
+    # A problem's start, a direction and a static part have only the type of a controller.
+    if kind == "Controller":
+        groups = [
+            group
+            for group in groups
+            if leaf(group[:-1]) in ("", "controller")
+            or layout.kind(group[:-1].rpartition(".")[0]) == "dict"
+        ]
     if not groups:
         raise InputError(f"The file holds a saved {layout.kind('')}, and no {kind.lower()}.")
     return groups
@@ -133,6 +142,7 @@ def _optional(
     found = {}
     for key, shape in shapes.items():
         if key in given:
+            scope.seen.update(prefix + key for prefix in scope.prefixes)
             continue
         name = scope.find(key, outside=key not in "DE")
         if name is None:
@@ -248,7 +258,7 @@ def load_controller(
 
 
 def _controller_names(
-    variables: Any, layout: Layout | None, variable: str | None
+    variables: Variables, layout: Layout | None, variable: str | None
 ) -> tuple[str, list[str]]:
     """The suffix on the controller's A, B and C, and the groups that have them."""
     found = {s: groups_with(variables, [key + s for key in "ABC"]) for s in ("_K", "k", "_c", "c")}

@@ -1,0 +1,84 @@
+"""Decide whether a controller is globally optimal for a plant.
+
+The controller may have any order, and its loop is u = +K y. It may be a file that --output saved,
+or one of your own with A, B and C, or Ak, Bk and Ck.
+"""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from . import common
+
+if TYPE_CHECKING:
+    from ..youla.certificate import Certificate
+
+EXAMPLES = """
+lqgjax certify plant.mat controller.mat
+lqgjax certify plant.toml result.json --rtol 1e-4 --json
+lqgjax certify --example doyle designs.mat --controller-variable K2
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_plant_arguments(parser)
+    parser.add_argument("controller", metavar="CONTROLLER", help="the controller's file")
+    add_certificate_arguments(parser)
+    common.add_output_arguments(parser, "the certificate")
+    parser.set_defaults(intermixed=True)
+
+
+def add_certificate_arguments(parser: argparse.ArgumentParser) -> None:
+    """What `solve` takes too."""
+    parser.add_argument(
+        "--controller-variable", metavar="NAME", help="the struct that holds the controller"
+    )
+    parser.add_argument(
+        "--rtol",
+        type=float,
+        help="the excess cost, relative to the cost, that counts as optimal (default: 1e-8)",
+    )
+
+
+def certificate_fields(certificate: Certificate) -> dict[str, Any]:
+    """The verdict and its figures, for JSON."""
+    return {name: getattr(certificate, name) for name in ("cost", "optimal", "excess_cost", "rtol")}
+
+
+def print_certificate(certificate: Certificate) -> None:
+    """The verdict and its figures, in words."""
+    cost, excess = float(certificate.cost), float(certificate.excess_cost)
+    print(f"Cost         {cost:.12g}")
+    if int(certificate.status):
+        print("Certificate  none")
+        return
+    share = excess / cost if cost else 0
+    print(f"Excess cost  {excess:.3g} ({share:.3g} of the cost; tolerance {certificate.rtol:.3g})")
+    verdict = "NOT optimal: another controller saves at least the excess cost"
+    print(f"Certificate  {'globally optimal' if certificate.optimal else verdict}")
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..base.errors import InputError
+    from ..base.status import Status
+    from ..io.models import load_controller
+    from ..youla.certificate import certify
+
+    if args.file is None and args.example is None:
+        raise InputError("Give the plant's FILE or --example NAME, and then the CONTROLLER.")
+    common.check_outputs(args, args.controller)
+    plant = common.read_plant(args)
+    k = load_controller(args.controller, variable=args.controller_variable)
+    certificate = certify(plant, k, rtol=args.rtol)
+    status = Status(int(certificate.status))
+    if args.json:
+        common.print_json(certificate_fields(certificate) | common.status_fields(certificate))
+    else:
+        print_certificate(certificate)
+    common.save_output(args, certificate)
+    if status != Status.OK:
+        common.note(f"lqgjax: {status.message}")
+    if status in (Status.OK, Status.NOT_STABILIZING):
+        return common.OK if certificate.optimal else common.NOT_OPTIMAL
+    return common.FAILED

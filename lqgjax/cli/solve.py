@@ -1,0 +1,101 @@
+"""Find the optimal LQG controller for a plant, and certify it.
+
+Prints the cost of each round before and after the reduction to the plant's order, the certificate,
+and the controller, whose loop is u = +K y.
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+from typing import TYPE_CHECKING
+
+from . import common
+from .certify import add_certificate_arguments, certificate_fields, print_certificate
+
+if TYPE_CHECKING:
+    from ..youla.solve import Solution
+
+EXAMPLES = """
+lqgjax solve --example doyle
+lqgjax solve plant.mat --R 0.1 --Q 1,10,1 --output result.mat
+lqgjax solve building.mat --ignore R --plot sensitivity.png
+lqgjax solve plant.json --start controller.npz --json
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_plant_arguments(parser)
+    parser.add_argument("--start", metavar="FILE", help="a stabilizing controller to improve")
+    add_certificate_arguments(parser)
+    parser.add_argument(
+        "--max-rounds", type=int, metavar="COUNT", help="the limit on rounds (default: 40)"
+    )
+    common.add_output_arguments(parser, "the controller with its certificate")
+    parser.add_argument("--plot", metavar="FILE", help="draw the sensitivity, as .png or .svg")
+
+
+def _histories(solution: Solution) -> tuple[list[float], list[float]]:
+    rounds = int(solution.rounds)
+    return solution.costs.tolist()[: rounds + 1], solution.youla_costs.tolist()[:rounds]
+
+
+def _print_text(solution: Solution) -> None:
+    costs, youla_costs = _histories(solution)
+    rows = [("Round", "After the Youla step", "After reduction"), ("start", "", f"{costs[0]:.12g}")]
+    for index, pair in enumerate(zip(youla_costs, costs[1:], strict=True), start=1):
+        rows.append((str(index), *(f"{cost:.12g}" for cost in pair)))
+    common.print_table(rows)
+    if solution.used_riccati:
+        print("The rounds stalled, and the Riccati controller took over.")
+    print()
+    print_certificate(solution.certificate)
+    print()
+    common.print_controller(solution.controller)
+
+
+def _print_json(solution: Solution, found: bool) -> None:
+    costs, youla_costs = _histories(solution)
+    common.print_json(
+        certificate_fields(solution.certificate)
+        | {"cost": solution.cost, "optimal": not int(solution.status)}
+        | common.status_fields(solution)
+        | {"rounds": solution.rounds, "costs": costs, "youla_costs": youla_costs}
+        | {"used_riccati": solution.used_riccati, "feedback": "u = +K y"}
+        | {"controller": solution.controller if found else None}
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..base.errors import InputError, SolverError
+    from ..io.models import load_controller
+    from ..youla.solve import solve
+
+    if args.controller_variable is not None and args.start is None:
+        raise InputError("--controller-variable needs --start.")
+    common.check_outputs(args, args.start)
+    plant, start = common.read_plant(args), None
+    if args.start is not None:
+        start = load_controller(args.start, variable=args.controller_variable)
+    limit = {} if args.max_rounds is None else {"max_rounds": args.max_rounds}
+    common.note("Solving. The first plant of each size takes some seconds to compile.")
+    solution = solve(plant, start, throw=False, rtol=args.rtol, **limit)
+
+    found = math.isfinite(solution.cost)
+    if args.json:
+        _print_json(solution, found)
+    elif found:
+        _print_text(solution)
+    if not found:
+        raise SolverError(solution.message)
+    common.save_output(args, solution)
+    if args.plot is not None:
+        from ..plots import sensitivity
+
+        controllers = {} if start is None else {"start": start}
+        figure = sensitivity(plant, controllers | {"solution": solution.controller})
+        common.save_figure(args.plot, figure)
+    if int(solution.status):
+        common.note(f"lqgjax: not certified optimal. {solution.message}")
+        return common.NOT_OPTIMAL
+    return common.OK

@@ -1,0 +1,166 @@
+"""Saving and loading the package's own values."""
+
+import dataclasses
+import functools
+import importlib
+import re
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..base import checks
+from ..base.errors import InputError
+from ..base.status import Result
+from ..base.trees import is_traced
+from .formats import FilePath, open_variables, write_variables
+from .layout import Layout, array_type, header, take_layout
+from .values import unpack
+from .variables import MAX_NESTING, Variables
+
+# A file names a class, and only the public names of these packages are ever looked up.
+_PACKAGES = ("lqgjax", "lqgjax.robust", "lqgjax.estimate")
+_SCALARS = {"bool": bool, "int": int, "float": float}
+_KEY = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
+
+
+def save(path: FilePath, value: Any) -> None:
+    """Save a plant, a controller, a result, or a dict of them, for `load`.
+
+    The file is written whole or not at all, and holds its format version. A `Descent` is saved
+    with its problem, so training can resume from it. A `YoulaParameter` has no meaning without
+    its problem, so save the two together: ``{"problem": problem, "parameter": parameter}``.
+
+    Args:
+        path: The file. Its suffix picks the format: ``.json``, ``.npz`` or ``.mat``.
+        value: What to save. It may be a batch, but not a value inside a JAX transform.
+    """
+    if not isinstance(value, eqx.Module | dict):
+        raise InputError(
+            f"save takes a path and then an lqgjax value or a dict, not {type(value).__name__}."
+        )
+    types: dict[str, str] = {}
+    variables: dict[str, Any] = {}
+    _flatten("", value, types, variables)
+    kinds = set(types.values())
+    if "YoulaParameter" in kinds and "YoulaProblem" not in kinds and not isinstance(value, Result):
+        raise InputError(
+            "A YoulaParameter has no meaning without its problem. Save the whole Descent, or "
+            '{"problem": problem, "parameter": parameter}.'
+        )
+    marks = header(types)
+    if clash := set(marks) & set(types):
+        raise InputError(f"The name {min(clash)} is kept for the file's header.")
+    write_variables(path, marks | variables)
+
+
+def _public_class(kind: str) -> type | None:
+    for package in map(importlib.import_module, _PACKAGES):
+        if kind in package.__all__:
+            found = getattr(package, kind)
+            return found if isinstance(found, type) and issubclass(found, eqx.Module) else None
+    return None
+
+
+def _parts(value: Any) -> tuple[str, dict]:
+    """The kind of a value that has fields, and those fields."""
+    if isinstance(value, dict):
+        return "dict", value
+    kind = type(value).__name__
+    if kind == "YoulaProblem":
+        # The rest follows from these, and how it is held may change.
+        start = {"plant": value.loop.plant, "k0": value.loop.controller}
+        return kind, start | {"basis": value.basis, "reduced": value.reduced}
+    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return kind if _public_class(kind) is type(value) else "dict", fields
+
+
+def _flatten(name: str, value: Any, types: dict[str, str], variables: dict[str, Any]) -> None:
+    if isinstance(value, eqx.Module | dict):
+        types[name], fields = _parts(value)
+        for key, field in fields.items():
+            if not (isinstance(key, str) and _KEY.fullmatch(key)) or name.count(".") >= MAX_NESTING:
+                raise InputError(f"Cannot save {key!r}: use names that MATLAB allows as fields.")
+            _flatten(f"{name}.{key}".removeprefix("."), field, types, variables)
+    elif value is None:
+        types[name] = "None"
+    elif isinstance(value, str):
+        types[name], variables[name] = "str", value
+    elif is_traced(value):
+        raise InputError("Cannot save inside a JAX transform. Return the value, then save it.")
+    else:
+        variables[name] = _array(name, value)
+        scalar = type(value).__name__
+        types[name] = scalar if scalar in _SCALARS else array_type(variables[name])
+
+
+def _array(name: str, value: Any) -> np.ndarray:
+    dtype = str(getattr(value, "dtype", ""))
+    if dtype in ("float32", "float64", "int32", "uint32", "int64", "bool") or (
+        type(value) in _SCALARS.values()
+    ):
+        array = np.asarray(value)
+        # Integers pass through float64 when they are read.
+        if array.dtype.kind in "fb" or (array.dtype.kind in "iu" and (abs(array) <= 2**53).all()):
+            return array
+    raise InputError(f"Cannot save {name}, which is {value!r:.60}. It must be a real array.")
+
+
+def load(path: FilePath) -> Any:
+    """Load what `save` or ``--output`` wrote, with every saved array the same bit for bit.
+
+    Files of this release open in every later one. For other people's files, use `load_plant` or
+    `load_controller`.
+
+    Raises:
+        InputError: If the file is not one of ours, is damaged, or has a newer format version.
+        OSError: If it cannot be opened.
+    """
+    with open_variables(path) as variables:
+        layout = take_layout(variables)
+        if layout is None:
+            raise InputError("lqgjax did not save this file. Use load_plant or load_controller.")
+        return _restore("", layout, variables)
+
+
+def _restore(name: str, layout: Layout, variables: Variables) -> Any:
+    kind = layout.kind(name)
+    if kind == "None":
+        return None
+    if kind == "str":
+        return str(unpack(name, variables.get(name, "")))
+    if kind in _SCALARS:
+        return _SCALARS[kind](layout.array(variables, name))
+    if kind.endswith("]"):
+        array = layout.array(variables, name)
+        checks.working_dtype(array)  # This warns if float64 is about to be rounded.
+        return jax.device_put(array)
+    fields = {key: _restore(full, layout, variables) for key, full in layout.fields(name).items()}
+    return fields if kind == "dict" else _build(kind, fields)
+
+
+def _build(kind: str, fields: dict[str, Any]) -> Any:
+    cls = _public_class(kind)
+    if cls is None:
+        raise InputError(f"The file holds a {kind:.60}, which this lqgjax does not have.")
+    names = [field.name for field in dataclasses.fields(cls)]
+    if kind == "YoulaProblem":
+        names = ["plant", "k0", "basis", "reduced"]
+    missing = [name for name in names if name not in fields]
+    # A result from an earlier release has None in any field that was added since.
+    if missing and not (issubclass(cls, Result) and "status" in fields):
+        raise InputError(f"The file is damaged: its {kind} has no {missing[0]}.")
+    if kind == "YoulaProblem":
+        return _set_up(cls, *(fields[name] for name in names))
+    # A constructor would refuse the NaN of a failed result.
+    value: Any = object.__new__(cls)
+    vars(value).update({name: fields.get(name) for name in names})
+    return value
+
+
+def _set_up(problem_type: type, plant: Any, k0: Any, basis: Any, reduced: bool) -> Any:
+    build: Any = functools.partial(problem_type, reduced=reduced, throw=False)
+    for _ in range(np.ndim(getattr(plant, "A", 0)) - 2):
+        build = jax.vmap(build)
+    return build(plant, k0, basis)
