@@ -1,0 +1,175 @@
+"""Figures of robustness: sensitivities, controllers and the trade-off with the cost."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..base import checks
+from ..base.errors import InputError
+from ..robust.maps import MAPS, loop_maps
+from ..robust.synthesis import Design
+from ..systems.controller import Controller
+from ..systems.plant import Plant
+from ..systems.statespace import StateSpace
+from .canvas import new_figure
+
+_FREQUENCY = "Frequency (rad per unit of time)"
+_MOST_PANELS = 4
+
+
+def _labelled(controllers: Any) -> dict[str, Controller]:
+    if isinstance(controllers, Controller):
+        controllers = {"controller": controllers}
+    if not (isinstance(controllers, Mapping) and controllers):
+        raise InputError("controllers must be a Controller, or a dict of them by their labels.")
+    for label, k in controllers.items():
+        if not isinstance(k, Controller):
+            raise InputError(f"{label!r} must be an lqgjax.Controller, not {type(k).__name__}.")
+        checks.require_single(repr(label), k.A)
+        if not all(np.isfinite(M).all() for M in (k.A, k.B, k.C)):
+            raise InputError(f"{label!r} has NaN entries: the call that made it has failed.")
+    return dict(controllers)
+
+
+def _frequencies(given: Any, systems: Iterable[Any]) -> np.ndarray:
+    """The given ones, or a range past the systems' poles that holds each resonance."""
+    if given is not None:
+        w = np.sort(np.ravel(checks.real_array("frequencies", given, np.dtype(float))))
+        if not (w.size and (w > 0).all()):
+            raise InputError("frequencies must be one or more positive numbers.")
+        return w
+    poles = np.concatenate([np.linalg.eigvals(G.A) for G in systems])
+    poles = poles[abs(poles) > 1e-10 * abs(poles).max(initial=0)]
+    rates = abs(poles) if poles.size else np.ones(1)
+    w = np.geomspace(rates.min() / 20, rates.max() * 20, 600)
+    sharp = poles[poles.imag > 3 * abs(poles.real), None]
+    near = (sharp.imag + sharp.real * np.linspace(-2.9, 2.9, 31)).ravel()
+    return np.unique(np.concatenate([w, near * (1 + 1e-12)]))
+
+
+def _response(G: Any, w: np.ndarray) -> np.ndarray:
+    """In NumPy, so that a figure waits for no compiler."""
+    A, B, C = (np.asarray(M, float) for M in (G.A, G.B, G.C))
+    values = np.stack([C @ np.linalg.solve(1j * x * np.eye(len(A)) - A, B) for x in w])
+    return values + np.asarray(getattr(G, "D", 0))
+
+
+def _gain(G: Any, w: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(_response(G, w), 2, axis=(1, 2))
+
+
+def sensitivity(
+    plant: Plant,
+    controllers: Controller | Mapping[str, Controller],
+    *,
+    bounds: Mapping[str, Any] | None = None,
+    frequencies: Any = None,
+) -> Any:
+    """The largest singular value of the sensitivity against frequency, for each controller.
+
+    Args:
+        plant: The plant.
+        controllers: One controller, or several by their labels.
+        bounds: A panel for each of these `robust.loop_maps`, by name, with its bound drawn in: a
+            number, a template or None. The default is the sensitivity and its complement.
+        frequencies: The frequencies. The default covers the loops' poles.
+    """
+    bounds = bounds or dict.fromkeys(["sensitivity", "complementary_sensitivity"])
+    if not isinstance(bounds, Mapping) or not set(bounds) <= set(MAPS):
+        raise InputError(f"bounds must be a dict with keys among {', '.join(MAPS)}.")
+    loops = {label: loop_maps(plant, k) for label, k in _labelled(controllers).items()}
+    templates = [bound for bound in bounds.values() if isinstance(bound, StateSpace)]
+    w = _frequencies(frequencies, [maps["sensitivity"] for maps in loops.values()] + templates)
+    figure, axes = new_figure(1, len(bounds))
+    for axis, (name, bound) in zip(axes.flat, bounds.items(), strict=True):
+        for label, maps in loops.items():
+            gain, stable = _gain(maps[name], w), (np.linalg.eigvals(maps[name].A).real < 0).all()
+            axis.loglog(
+                w, gain, label=f"{label}, " + (f"peak {gain.max():.3g}" if stable else "unstable")
+            )
+        if bound is not None:
+            limit = _gain(bound, w) if isinstance(bound, StateSpace) else float(bound) + 0 * w
+            axis.loglog(w, limit, "k--", linewidth=1, label="bound")
+        _show_the_top(axis)
+        title = name.replace("_", " ").capitalize()
+        axis.set(title=title, xlabel=_FREQUENCY, ylabel="Largest singular value")
+        axis.legend(fontsize="small")
+    return figure
+
+
+def _show_the_top(axis: Any) -> None:
+    """Leave out the far end of a roll-off, which would flatten the peaks."""
+    gains = np.concatenate([line.get_ydata() for line in axis.lines])
+    lowest_peak = min(line.get_ydata().max() for line in axis.lines)
+    if lowest_peak > 0:
+        axis.set_ylim(max(gains.min() / 1.2, lowest_peak / 300), gains.max() * 1.3)
+
+
+def controller_bode(
+    controllers: Controller | Mapping[str, Controller], *, frequencies: Any = None
+) -> Any:
+    """The gain and phase of each entry of K(s), or its singular values if it has over four.
+
+    Args:
+        controllers: One controller, or several of one size by their labels.
+        frequencies: The frequencies. The default covers the controllers' poles.
+    """
+    controllers = _labelled(controllers)
+    w = _frequencies(frequencies, controllers.values())
+    responses = {label: _response(k, w) for label, k in controllers.items()}
+    shapes = {K.shape[1:] for K in responses.values()}
+    if len(shapes) > 1:
+        raise InputError(f"The controllers must have one size, but they have {sorted(shapes)}.")
+    entries = list(np.ndindex(*shapes.pop()))
+    if len(entries) > _MOST_PANELS:
+        return _singular_values(w, responses)
+    figure, axes = new_figure(2, len(entries), sharex=True)
+    for (i, j), (gain, phase) in zip(entries, axes.T, strict=True):
+        for label, K in responses.items():
+            gain.loglog(w, abs(K[:, i, j]), label=label)
+            phase.semilogx(w, np.degrees(np.unwrap(np.angle(K[:, i, j]))))
+        gain.set(
+            title="K(s), with u = +K y" if len(entries) == 1 else f"y[{j}] to u[{i}]", ylabel="Gain"
+        )
+        phase.set(xlabel=_FREQUENCY, ylabel="Phase (degrees)")
+    axes[0, 0].legend(fontsize="small")
+    return figure
+
+
+def _singular_values(w: np.ndarray, responses: dict[str, np.ndarray]) -> Any:
+    figure, ((axis,),) = new_figure()
+    for index, (label, K) in enumerate(responses.items()):
+        axis.loglog(w, np.linalg.svd(K, compute_uv=False), color=f"C{index}")[0].set_label(label)
+    axis.set(title="Controller", xlabel=_FREQUENCY, ylabel="Singular values")
+    axis.legend(fontsize="small")
+    return figure
+
+
+def trade_off(bounds: Any, designs: Design, *, label: str = "Bound on the sensitivity") -> Any:
+    """The cost against a limit, from `design` under `jax.vmap`.
+
+    Args:
+        bounds: The limits that were mapped over.
+        designs: The batch of results. Limits that were not met are marked on the top edge.
+        label: What the limits are on.
+    """
+    bounds = checks.real_array("bounds", bounds, np.dtype(float))
+    if not isinstance(designs, Design) or bounds.ndim != 1 or designs.cost.shape != bounds.shape:
+        raise InputError("designs must be a Design with one item for each of a list of bounds.")
+    order = np.argsort(bounds)
+    bounds, met, costs, least = (
+        np.asarray(a)[order]
+        for a in (bounds, designs.ok, designs.weighted_cost, designs.optimal_cost)
+    )
+    figure, ((axis,),) = new_figure()
+    axis.plot(bounds, np.where(met, costs, np.nan), ".-", label="design")
+    axis.plot(bounds, least, "k--", linewidth=1, label="LQG optimum")
+    if not met.all():
+        edge = axis.get_xaxis_transform()
+        axis.plot(bounds[~met], 0.97 + 0 * bounds[~met], "C3x", transform=edge, label="not met")
+    if met.any() and costs[met].max() > 20 * costs[met].min() > 0:
+        axis.set_yscale("log")
+    axis.set(title="The price of robustness", xlabel=label, ylabel="Cost")
+    axis.legend(fontsize="small")
+    return figure

@@ -1,0 +1,22 @@
+"""Robustness: analysis of a loop, and the best LQG controller that meets a specification."""
+
+from .analysis import DiskMargin, closed_loop_poles, disk_margin, peak_gains, variances
+from .maps import loop_maps, youla_maps
+from .norm import Peak, peak_gain
+from .specification import template
+from .synthesis import Design, design
+
+__all__ = [
+    "Design",
+    "DiskMargin",
+    "Peak",
+    "closed_loop_poles",
+    "design",
+    "disk_margin",
+    "loop_maps",
+    "peak_gain",
+    "peak_gains",
+    "template",
+    "variances",
+    "youla_maps",
+]

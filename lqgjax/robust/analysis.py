@@ -1,0 +1,132 @@
+"""How robust a given loop is: its poles, peak gains, disk margins and variances."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from ..base import checks
+from ..base.compile import compiled
+from ..base.errors import InputError
+from ..base.trees import item, stack
+from ..linalg.implicit import gramian
+from ..linalg.small import Matrix, dot, eigenvalues
+from ..systems.controller import Controller, check_pair
+from ..systems.loop import loop_weights, ports, trusted_cost
+from ..systems.plant import Plant
+from ..systems.statespace import StateSpace
+from .maps import MAPS, disturbance_system, realized_map
+from .norm import Peak, stable_peak
+
+
+def closed_loop_poles(plant: Plant, k: Controller) -> Complex[Array, " n+q"]:
+    """The loop's poles, from the rightmost. They have no derivative."""
+    return _poles(*check_pair(plant, k))
+
+
+@compiled()
+def _poles(plant: Plant, k: Controller) -> Array:
+    poles = eigenvalues(ports(plant, k).A)
+    return poles[jnp.argsort(-poles.real)]
+
+
+def one_shape(systems: list[StateSpace]) -> StateSpace:
+    """Systems stacked, with idle states and zero signals added, to share one compiled function."""
+    order = max(len(G.A) for G in systems)
+    rows, columns = (max(G.D.shape[axis] for G in systems) for axis in (0, 1))
+
+    def padded(G: StateSpace) -> StateSpace:
+        x, y, u = (0, order - len(G.A)), (0, rows - len(G.D)), (0, columns - G.D.shape[1])
+        A = jnp.pad(G.A, x) - jnp.diag(jnp.arange(order) >= len(G.A))
+        return StateSpace(A, jnp.pad(G.B, (x, u)), jnp.pad(G.C, (y, x)), jnp.pad(G.D, (y, u)))
+
+    return stack(*map(padded, systems))
+
+
+def peak_gains(plant: Plant, k: Controller) -> dict[str, Peak]:
+    """The `peak_gain` of each of the `loop_maps`. All are +inf unless the loop is stable."""
+    return _peak_gains(*check_pair(plant, k))
+
+
+@compiled()
+def _peak_gains(plant: Plant, k: Controller) -> dict[str, Peak]:
+    G = disturbance_system(plant, k)
+    peaks = jax.lax.map(stable_peak, one_shape([realized_map(n, plant.inputs, G) for n in MAPS]))
+    return {name: item(peaks, i) for i, name in enumerate(MAPS)}
+
+
+class DiskMargin(eqx.Module):
+    """What `disk_margin` returns.
+
+    Attributes:
+        size: The largest alpha for which the loop stays stable when it is multiplied by
+            ``(1 + d / 2) / (1 - d / 2)``, for every complex d of norm below alpha.
+        gain: The gain may grow or shrink by any factor below this one. It may be infinite.
+        phase: The phase may change either way by any angle below this one, in degrees.
+        frequency: Where the margin is tightest.
+    """
+
+    size: Float[Array, ""]
+    gain: Float[Array, ""]
+    phase: Float[Array, ""]
+    frequency: Float[Array, ""]
+
+
+def disk_margin(
+    plant: Plant, k: Controller, *, at: str = "output", channel: int | None = None
+) -> DiskMargin:
+    """The balanced disk margin, ``1 / ||S - I / 2||``. It is zero unless the loop is stable.
+
+    Args:
+        plant: The plant.
+        k: The controller.
+        at: Where the loop is perturbed, at the plant's "output" or its "input".
+        channel: The one signal there that is perturbed, counted from 0. By default all are at
+            once, by a full matrix d. That is a safe lower bound on the margin for independent
+            changes in each signal.
+    """
+    plant, k = check_pair(plant, k)
+    if at not in ("output", "input"):
+        raise InputError(f'at must be "output" or "input", not {at!r}.')
+    size = plant.outputs if at == "output" else plant.inputs
+    if channel is not None and checks.count("channel", channel) >= size:
+        raise InputError(f"channel must be below {size}, the number of {at}s, not {channel}.")
+    name = "sensitivity" if at == "output" else "input_sensitivity"
+    return _disk(stable_peak(_balanced_sensitivity(plant, k, name, channel)))
+
+
+@compiled("name", "channel")
+def _balanced_sensitivity(
+    plant: Plant, k: Controller, name: str, channel: int | None
+) -> StateSpace:
+    S = realized_map(name, plant.inputs, disturbance_system(plant, k))
+    kept = slice(None) if channel is None else slice(channel, channel + 1)
+    return StateSpace(S.A, S.B[:, kept], S.C[kept], S.D[kept, kept] / 2)
+
+
+@compiled()
+def _disk(peak: Peak) -> DiskMargin:
+    size = 1 / peak.gain
+    gain = jnp.where(size >= 2, jnp.inf, (2 + size) / jnp.where(size >= 2, 1, 2 - size))
+    return DiskMargin(size, gain, jnp.degrees(2 * jnp.arctan(size / 2)), peak.frequency)
+
+
+@compiled()
+def cost_and_covariance(plant: Plant, k: Controller) -> tuple[Array, Matrix]:
+    """The cost, +inf unless the loop is stable, and the covariance of [x; u]."""
+    p = ports(plant, k)
+    weight, intensity = loop_weights(plant, p)
+    Sigma = gramian(p.A, intensity)
+    return trusted_cost(weight, Sigma), dot(p.C1, Sigma, p.C1.T)
+
+
+def variances(plant: Plant, k: Controller) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+    """The steady-state variance of each state and of each input, +inf unless the loop is stable."""
+    return _variances(*check_pair(plant, k))
+
+
+@compiled()
+def _variances(plant: Plant, k: Controller) -> tuple[Array, Array]:
+    cost, covariance = cost_and_covariance(plant, k)
+    values = jnp.where(cost < jnp.inf, jnp.diagonal(covariance), jnp.inf)
+    return values[: plant.states], values[plant.states :]

@@ -1,0 +1,67 @@
+"""Frequency weights on the cost, as a plain LQG problem for a plant with more states."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+
+from ..base import checks
+from ..base.errors import InputError
+from ..base.trees import astype, is_traced
+from ..systems.plant import Plant, cost_weight
+from ..systems.statespace import StateSpace
+from .specification import on_each_signal
+
+
+def check_filter(name: str, F: Any, size: int, dtype: Any, invertible: bool) -> StateSpace | None:
+    """A stable filter for one signal or for ``size`` of them, or None."""
+    if F is None:
+        return None
+    if not isinstance(F, StateSpace):
+        raise InputError(f"{name} must be an lqgjax.StateSpace, not {type(F).__name__}.")
+    checks.require_single(name, F.A)
+    if F.D.shape not in ((1, 1), (size, size)):
+        raise InputError(
+            f"{name} must be scalar or {size} by {size}, but its D has shape {F.D.shape}."
+        )
+    if not is_traced(F):
+        if (np.linalg.eigvals(F.A).real >= 0).any():
+            raise InputError(f"{name} must be stable. Move any integrator slightly to the left.")
+        if invertible and np.linalg.matrix_rank(F.D) < len(F.D):
+            raise InputError(
+                f"{name} must have an invertible D, or fast inputs would cost nothing."
+            )
+    return astype(F, dtype)
+
+
+def _for_signals(F: StateSpace | None, size: int, dtype: Any) -> StateSpace:
+    if F is None:
+        F = StateSpace(*(jnp.ones(shape, dtype) for shape in ((0, 0), (0, 1), (1, 0), (1, 1))))
+    return F if len(F.D) == size else on_each_signal(F, size)
+
+
+def filtered_plant(
+    plant: Plant, state_filter: StateSpace | None, input_filter: StateSpace | None
+) -> Plant:
+    """The plant whose cost weighs the filtered x and u. The filters' states follow its own."""
+    if state_filter is None and input_filter is None:
+        return plant
+    n, dtype = plant.states, plant.A.dtype
+    X, U = _for_signals(state_filter, n, dtype), _for_signals(input_filter, plant.inputs, dtype)
+    A, B, C, D = (block_diag(getattr(X, name), getattr(U, name)) for name in "ABCD")
+    more, total = (0, len(A)), n + len(A)
+    to_filtered = jnp.hstack([D[:, :n], C, D[:, n:]])
+    weight = to_filtered.T @ cost_weight(plant) @ to_filtered
+    return Plant(
+        jnp.block([[jnp.pad(plant.A, ((0, 0), more))], [B[:, :n], A]]),
+        jnp.vstack([plant.B, B[:, n:]]),
+        jnp.pad(plant.C, ((0, 0), more)),
+        Q=weight[:total, :total],
+        R=weight[total:, total:],
+        W=jnp.pad(plant.W, more),
+        V=plant.V,
+        D=plant.D,
+        N=weight[:total, total:],
+        WV=jnp.pad(plant.WV, (more, (0, 0))),
+    )

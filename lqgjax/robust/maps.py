@@ -1,0 +1,134 @@
+"""The five closed-loop maps that robustness is measured by.
+
+All are blocks of one system. Its inputs are disturbances that add to the plant's input and to its
+measured output, and its outputs are those two sums. With the plant G and ``u = +K y``, it is::
+
+    [ (I - K G)^-1      K (I - G K)^-1 ]
+    [ G (I - K G)^-1    (I - G K)^-1   ]
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from ..base import checks
+from ..base.compile import compiled
+from ..base.errors import InputError
+from ..base.status import Status
+from ..base.trees import nan_unless
+from ..linalg.lanes import Lanes, product
+from ..linalg.resolvent import after, before, with_resolvent
+from ..linalg.small import dot
+from ..systems.controller import Controller, check_pair
+from ..systems.embedding import Embedding, full_embedding, reducing_embedding
+from ..systems.loop import ports
+from ..systems.plant import Plant
+from ..systems.statespace import StateSpace
+from ..transfer.function import Transfer
+from ..youla.problem import YoulaParameter, YoulaProblem
+
+# For each map: the side of the plant that it ends at and starts from, and whether it is I minus
+# that block.
+MAPS = {
+    "sensitivity": ("output", "output", False),
+    "complementary_sensitivity": ("output", "output", True),
+    "noise_to_control": ("input", "output", False),
+    "input_sensitivity": ("input", "input", False),
+    "input_complementary_sensitivity": ("input", "input", True),
+}
+
+
+def disturbance_system(plant: Plant, k: Controller) -> StateSpace:
+    """The system of this module's docstring."""
+    p, n, m, r = ports(plant, k), plant.states, plant.inputs, plant.outputs
+    D = jnp.eye(m + r, dtype=p.A.dtype) + jnp.pad(plant.D, ((m, 0), (0, r)))
+    B, C = jnp.hstack([p.B2[:, :m], p.B1[:, n:]]), jnp.vstack([p.C1[n:], p.C2[:r]])
+    return StateSpace(p.A, B, C, D)
+
+
+def signals(name: str, inputs: int) -> tuple[slice, slice]:
+    """A map's rows and columns in the disturbance system of a plant with this many inputs."""
+    sides = {"input": slice(inputs), "output": slice(inputs, None)}
+    return sides[MAPS[name][0]], sides[MAPS[name][1]]
+
+
+def sign(name: str) -> int:
+    """The sign that a map gives its block."""
+    return -1 if MAPS[name][2] else 1
+
+
+def sampled_map(name: str, inputs: int, values: Lanes) -> Lanes:
+    """One map, from samples of the disturbance system."""
+    block = values[signals(name, inputs)]
+    return jnp.eye(len(block), dtype=block.dtype)[..., None] - block if MAPS[name][2] else block
+
+
+def realized_map(name: str, inputs: int, G: StateSpace) -> StateSpace:
+    """One map, from the disturbance system."""
+    rows, columns = signals(name, inputs)
+    D = sampled_map(name, inputs, G.D[..., None])[..., 0]
+    return StateSpace(G.A, G.B[:, columns], sign(name) * G.C[rows], D)
+
+
+def affine_factors(
+    plant: Plant, k: Controller, embedding: Embedding, frequencies: Array
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Samples of the three factors with which the disturbance system is ``centre + U Q V``."""
+    G, p = disturbance_system(plant, k), ports(plant, k)
+    (E_in, E_out), (n, m), r = (embedding.inputs, embedding.outputs), plant.B.shape, plant.outputs
+    B, C = jnp.hstack([G.B, dot(p.B2, E_in)]), jnp.vstack([G.C, dot(E_out, p.C2)])
+    D12 = dot(jnp.vstack([p.D12[n:], p.D22[:r]]), E_in)
+    D21 = dot(E_out, jnp.hstack([p.D22[:, :m], p.D21[:, n:]]))
+    D = jnp.block([[G.D, D12], [D21, dot(E_out, p.D22, E_in)]])
+    M = with_resolvent(lambda X: after(before(C, X), B), p.A, 1j * frequencies) + D[..., None]
+    return M[: m + r, : m + r], M[: m + r, m + r :], M[m + r :, : m + r]
+
+
+def loop_maps(plant: Plant, k: Controller) -> dict[str, StateSpace]:
+    """The five closed-loop maps of a plant G and a controller K, by name.
+
+    They are ``sensitivity`` S = (I - G K)^-1, ``complementary_sensitivity`` I - S,
+    ``noise_to_control`` K S, ``input_sensitivity`` (I - K G)^-1, and
+    ``input_complementary_sensitivity``, which is I minus that. The signs are those of u = +K y.
+    """
+    return _loop_maps(*check_pair(plant, k))
+
+
+@compiled()
+def _loop_maps(plant: Plant, k: Controller) -> dict[str, StateSpace]:
+    G = disturbance_system(plant, k)
+    return {name: realized_map(name, plant.inputs, G) for name in MAPS}
+
+
+def youla_maps(
+    problem: YoulaProblem, parameter: YoulaParameter, frequencies: Any
+) -> dict[str, Complex[Array, "*frequencies rows columns"]]:
+    """The frequency responses of `loop_maps`, as differentiable functions of a Youla parameter.
+
+    They are affine in the parameter's coefficients and static part. So a convex penalty on them,
+    added to ``problem.cost(parameter)``, has no local minima, and every iterate stabilizes.
+
+    Args:
+        problem: A `YoulaProblem`, full or reduced. If its status is not OK, the maps are NaN.
+        parameter: A parameter of that problem.
+        frequencies: One real frequency or an array of them, in radians per unit of time.
+    """
+    if not isinstance(problem, YoulaProblem):
+        raise InputError(f"problem must be a YoulaProblem, not {type(problem).__name__}.")
+    frequencies = checks.real_array("frequencies", frequencies, problem.loop.plant.A.dtype)
+    return _youla_maps(problem, problem.transfer(parameter), frequencies)
+
+
+@compiled()
+def _youla_maps(problem: YoulaProblem, Q: Transfer, frequencies: Array) -> dict[str, Array]:
+    loop, w = problem.loop, frequencies.ravel()
+    embedding = reducing_embedding(loop) if problem.reduced else full_embedding(loop)
+    centre, U, V = affine_factors(loop.plant, loop.controller, embedding, w)
+    values = centre + product(U, jnp.moveaxis(Q(1j * w), 0, 2), V)
+    values = nan_unless(problem.status == Status.OK, values)
+    maps = {name: sampled_map(name, loop.plant.inputs, values) for name in MAPS}
+    return {
+        name: jnp.moveaxis(M, 2, 0).reshape(frequencies.shape + M.shape[:2])
+        for name, M in maps.items()
+    }

@@ -1,0 +1,132 @@
+"""The peak gain of a system over all frequencies, by the Hamiltonian level-set iteration.
+
+A singular value of G(jw) equals a level exactly when jw is an eigenvalue of that level's
+Hamiltonian. So the gain is above the level, if anywhere, between two such frequencies. Each step
+raises the level to the largest gain at their midpoints, which converges quadratically (Boyd and
+Balakrishnan; Bruinsma and Steinbuch).
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..base import checks
+from ..base.compile import compiled
+from ..base.errors import InputError
+from ..base.trees import all_finite, select
+from ..linalg.implicit import is_stable
+from ..linalg.lanes import Lanes
+from ..linalg.small import Matrix, eigenvalues
+from ..systems.statespace import StateSpace
+
+_MOST_LEVELS = 60
+
+
+class Peak(eqx.Module):
+    """What `peak_gain` returns.
+
+    Attributes:
+        gain: The largest singular value over all frequencies.
+        frequency: Where it is reached, in radians per unit of time. It may be 0 or infinite.
+    """
+
+    gain: Float[Array, ""]
+    frequency: Float[Array, ""]
+
+
+def largest_gain(G: Lanes) -> Float[Array, " lanes"]:
+    """The largest singular value in each lane."""
+    if min(G.shape[:2]) == 1:
+        return jnp.sqrt((G.real**2 + G.imag**2).sum((0, 1)))
+    return jnp.linalg.svd(jnp.moveaxis(G, 2, 0), compute_uv=False)[:, 0]
+
+
+def _gain_at(G: StateSpace, w: Array) -> Array:
+    finite = w < jnp.inf
+    shifted = 1j * jnp.where(finite, w, 1) * jnp.eye(len(G.A), dtype=G.A.dtype) - G.A
+    value = G.D + jnp.where(finite, G.C @ jnp.linalg.solve(shifted, G.B + 0j), 0)
+    return largest_gain(value[..., None])[0]
+
+
+def _hamiltonian(G: StateSpace, reciprocal: Array) -> Matrix:
+    """The Hamiltonian of the level 1 / reciprocal. For 0, its eigenvalues are the poles."""
+    B, C, D = G.B * jnp.sqrt(reciprocal), G.C * jnp.sqrt(reciprocal), G.D * reciprocal
+    R = jnp.eye(B.shape[1], dtype=B.dtype) - D.T @ D
+    gain, spread = jnp.split(jnp.linalg.solve(R, jnp.hstack([D.T @ C, B.T])), 2, axis=1)
+    A = G.A + B @ gain
+    return jnp.block([[A, B @ spread], [-C.T @ (C + D @ gain), -A.T]])
+
+
+def _midpoints(G: StateSpace, reciprocal: Array) -> Array:
+    """A frequency between each two crossings of the level, padded with -1.
+
+    Every eigenvalue counts as a crossing, so none is missed because rounding moved it off the axis.
+    """
+    values = eigenvalues(_hamiltonian(G, reciprocal))
+    crossings = jnp.sort(jnp.where(values.imag >= 0, abs(values), jnp.inf))
+    lower = jnp.append(0 * crossings[0], crossings[:-1])
+    middle = jnp.where(lower > 0, jnp.sqrt(lower) * jnp.sqrt(crossings), crossings / 2)
+    repeated = jnp.append(False, middle[1:] == middle[:-1])
+    return -jnp.sort(-jnp.where((middle < jnp.inf) & ~repeated, middle, -1))
+
+
+def search_peak(G: StateSpace, hint: Array | None = None) -> Peak:
+    """The peak on the imaginary axis, stable or not, or NaN. A good hint saves the first steps."""
+    dtype, size = G.A.dtype, 2 * len(G.A) + 1
+    tolerance, start = jnp.finfo(dtype).eps ** 0.5, 1 if hint is None else 0
+    first = jnp.array([jnp.inf, 0, -1 if hint is None else hint], dtype)
+
+    def raise_level(state: tuple) -> tuple:
+        peak, _, steps = state
+        level = peak.gain * (1 + tolerance)
+        reciprocal = jnp.where((steps > start) & (level > 0), 1 / level, 0)
+        points = jax.lax.cond(
+            steps == 0,
+            lambda: jnp.pad(first, (0, size - 3), constant_values=-1),
+            lambda: jnp.append(_midpoints(G, reciprocal), -1),
+        )
+
+        def try_point(i: Array, best: Peak) -> Peak:
+            gain = _gain_at(G, points[i])
+            return select(gain > best.gain, Peak(gain, points[i]), best)
+
+        peak = jax.lax.fori_loop(0, (points >= 0).sum(), try_point, peak)
+        return peak, (peak.gain > level) | (steps <= start) | (points[0] < 0), steps + 1
+
+    zero = jnp.zeros((), dtype)
+    peak, unfinished, _ = jax.lax.while_loop(
+        lambda state: state[1] & (state[2] < _MOST_LEVELS),
+        raise_level,
+        (Peak(zero, zero), all_finite(G), 0),
+    )
+    return select(unfinished | ~all_finite(G), Peak(zero * jnp.nan, zero * jnp.nan), peak)
+
+
+def peak_gain(system: StateSpace) -> Peak:
+    """The H-infinity norm of a system, which is +inf unless A is stable, and its frequency.
+
+    No grid is used, so no resonance is missed. The relative tolerance is the square root of the
+    machine precision. The gain has a first derivative wherever the peak is reached only once.
+
+    Example:
+        >>> import lqgjax as lj
+        >>> resonance = lj.StateSpace([[0, 1], [-1, -0.02]], [0, 1], [1, 0])
+        >>> print(f"{lj.robust.peak_gain(resonance).gain:.1f}")
+        50.0
+    """
+    if not isinstance(system, StateSpace):
+        raise InputError(f"system must be an lqgjax.StateSpace, not {type(system).__name__}.")
+    checks.require_single("The system", system.A)
+    return stable_peak(system)
+
+
+@compiled()
+def stable_peak(G: StateSpace) -> Peak:
+    """`peak_gain` for a checked system."""
+    if not len(G.A):
+        return Peak(jnp.linalg.norm(G.D, 2), jnp.zeros((), G.D.dtype))
+    peak, stable = search_peak(jax.lax.stop_gradient(G)), is_stable(G.A)
+    # The peak is stationary in the frequency, so its derivative is that of the gain there.
+    gain = jnp.where(jnp.isnan(peak.gain), jnp.nan, _gain_at(G, peak.frequency))
+    return Peak(jnp.where(stable, gain, jnp.inf), jnp.where(stable, peak.frequency, jnp.nan))

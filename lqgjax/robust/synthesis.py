@@ -1,0 +1,256 @@
+"""`design`: the best LQG controller that also meets a specification."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..base import checks
+from ..base.compile import compiled
+from ..base.errors import InputError
+from ..base.status import Result, Status, first_failure, require
+from ..base.trees import is_traced, nan_unless, select
+from ..linalg.batching import chunked
+from ..systems.controller import Controller, leading_states
+from ..systems.plant import Plant, check_plant, cost_weight
+from ..systems.statespace import StateSpace
+from ..systems.synthesis import start_and_optimum
+from .centre import Centre, make_centre
+from .filters import check_filter, filtered_plant
+from .order import Verified, reduce_and_verify, unverified
+from .poles import default_terms
+from .rounds import MOST_ROUNDS, Search, resume, start_search, take_round, tolerance
+from .specification import Specification, check_specification
+
+_MOST_VERIFICATIONS = 6
+
+
+class Design(Result):
+    """What `design` returns.
+
+    Attributes:
+        controller: The controller, of the lowest order found. Under a JAX transform its shape is
+            fixed, and the states from ``order`` on are idle. It is NaN if the status is neither OK
+            nor SPECIFICATION_NOT_MET.
+        cost: Its LQG cost, as `cost` gives it.
+        status: OK exactly when the controller is verified to meet the specification.
+        ratio: The largest ratio of a peak gain or a variance to its limit, at most 1 when OK.
+        peaks: The H-infinity norm of each bounded map, by its name in `loop_maps`. If the bound is
+            a template, it is the norm of the map over the template.
+        state_variances: The variance of each state.
+        input_variances: The variance of each input.
+        order: The number of states in use.
+        weighted_cost: The cost with the filters, which is what was minimized. Without filters it is
+            ``cost``.
+        full_order: The order before reduction.
+        full_cost: The weighted cost before reduction.
+        optimal_cost: The least weighted cost with no bounds or budgets.
+    """
+
+    controller: Controller
+    cost: Float[Array, ""]
+    ratio: Float[Array, ""]
+    peaks: dict[str, Float[Array, ""]]
+    state_variances: Float[Array, " n"]
+    input_variances: Float[Array, " m"]
+    order: Int[Array, ""]
+    weighted_cost: Float[Array, ""]
+    full_order: Int[Array, ""]
+    full_cost: Float[Array, ""]
+    optimal_cost: Float[Array, ""]
+
+
+def design(
+    plant: Plant,
+    *,
+    max_sensitivity: Any = None,
+    max_complementary_sensitivity: Any = None,
+    max_noise_to_control: Any = None,
+    max_input_sensitivity: Any = None,
+    max_input_complementary_sensitivity: Any = None,
+    max_state_variance: Any = None,
+    max_input_variance: Any = None,
+    state_filter: StateSpace | None = None,
+    input_filter: StateSpace | None = None,
+    cost_tolerance: Any = 2e-3,
+    terms: int | None = None,
+    throw: bool = True,
+) -> Design:
+    """The controller of least LQG cost that keeps closed-loop gains and variances within limits.
+
+    Each bound is on the largest singular value of one of the `loop_maps`. It is a number, or a
+    scalar `StateSpace` whose gain is the bound at each frequency, such as a `template`. Bounds are
+    verified on the returned controller by true H-infinity norms. A specification that is not met
+    is never raised: the status says so, and the result is the nearest that was reached.
+
+    It works under `jax.jit` and `jax.vmap`, and has no derivative.
+
+    Args:
+        plant: The plant.
+        max_sensitivity: The bound on ``S = (I - G K)^-1``. S tends to I at high frequencies, so
+            no bound below 1 can be met there.
+        max_complementary_sensitivity: The bound on ``I - S``.
+        max_noise_to_control: The bound on ``K S``.
+        max_input_sensitivity: The bound on ``(I - K G)^-1``.
+        max_input_complementary_sensitivity: The bound on I minus that.
+        max_state_variance: Budgets on the states' variances: a dict from indices to budgets, a list
+            with None for a free state, or one number for each of them.
+        max_input_variance: Budgets on the inputs' variances, likewise.
+        state_filter: A stable filter, scalar or n by n, that x passes through before it is weighed.
+        input_filter: The same for u. Its D must be invertible.
+        cost_tolerance: About the share of the cost to give up for a lower order.
+        terms: The size of the basis, at least 8. The default is 16 more than the loop has poles,
+            or less for a plant with very many inputs and outputs.
+        throw: Whether a concrete plant with no LQG optimum, such as one that cannot be stabilized,
+            raises `SolverError`. Nothing is raised under a JAX transform.
+
+    Example:
+        >>> import lqgjax as lj
+        >>> result = lj.design(lj.Plant(1, 1, 1), max_sensitivity=1.5)
+        >>> print(result.ok, f"{result.peaks['sensitivity']:.2f}")
+        True 1.50
+    """
+    plant = check_plant(plant)
+    dtype = plant.A.dtype
+    bounds = {
+        "sensitivity": max_sensitivity,
+        "complementary_sensitivity": max_complementary_sensitivity,
+        "noise_to_control": max_noise_to_control,
+        "input_sensitivity": max_input_sensitivity,
+        "input_complementary_sensitivity": max_input_complementary_sensitivity,
+    }
+    specification = check_specification(plant, bounds, max_state_variance, max_input_variance)
+    filters = (
+        check_filter("state_filter", state_filter, plant.states, dtype, invertible=False),
+        check_filter("input_filter", input_filter, plant.inputs, dtype, invertible=True),
+    )
+    cost_tolerance = checks.positive("cost_tolerance", cost_tolerance, dtype)
+    terms = None if terms is None else checks.count("terms", terms, 8)
+    result = _compiled_design(plant, specification, filters, cost_tolerance, terms)
+    if is_traced(result):
+        return result
+    k = jax.tree.map(np.asarray, result.controller)
+    if np.isfinite(k.A).all():
+        result = eqx.tree_at(lambda r: r.controller, result, leading_states(k, int(result.order)))
+    require(result.status, throw and int(result.status) != Status.SPECIFICATION_NOT_MET, result)
+    return result
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
+def _design(
+    plant: Plant,
+    specification: Specification,
+    filters: tuple,
+    cost_tolerance: Array,
+    terms: int | None,
+) -> Design:
+    filtered = filtered_plant(plant, *filters)
+    _, optimum, status = start_and_optimum(filtered)
+    status = first_failure(
+        (specification.valid & (cost_tolerance > 0), Status.INVALID_INPUT),
+        (status == Status.OK, status),
+    )
+    # Items need very different numbers of steps, so on a CPU they run one at a time.
+    run = chunked(functools.partial(_run, terms=terms), 1)
+    return run(plant, filtered, optimum, status, specification, cost_tolerance)
+
+
+@_design.defjvp
+def _design_jvp(terms: int | None, primals: tuple, tangents: tuple) -> tuple:
+    raise InputError(
+        "design has no derivative. Apply jax.lax.stop_gradient to its arguments, or minimize a "
+        "penalty on lqgjax.robust.youla_maps."
+    )
+
+
+@compiled("terms")
+def _compiled_design(
+    plant: Plant,
+    specification: Specification,
+    filters: tuple,
+    cost_tolerance: Array,
+    terms: int | None,
+) -> Design:
+    return _design(plant, specification, filters, cost_tolerance, terms)
+
+
+@compiled("terms")
+def _run(
+    plant: Plant,
+    filtered: Plant,
+    optimum: Controller,
+    status: Array,
+    specification: Specification,
+    cost_tolerance: Array,
+    terms: int | None,
+) -> Design:
+    at = make_centre(filtered, optimum, specification, cost_tolerance)
+    status = first_failure(
+        (status == Status.OK, status), (at.cost < jnp.inf, Status.ILL_CONDITIONED)
+    )
+    terms = terms or default_terms(2 * len(at.sections), plant.inputs * plant.outputs)
+    found, excess, full_order = _search(at, terms, status == Status.OK)
+    status = first_failure(
+        (status == Status.OK, status),
+        (found.ratio < jnp.inf, Status.ILL_CONDITIONED),
+        (found.ratio <= 1 + tolerance(found.ratio), Status.SPECIFICATION_NOT_MET),
+    )
+
+    own = np.r_[: plant.states, -plant.inputs : 0]
+    covariance = found.covariance[np.ix_(own, own)]
+    variances, usable = jnp.diagonal(covariance), found.ratio < jnp.inf
+    peaks = {
+        name: gain if W.A.size else gain / W.D[0, 0]
+        for (name, W), gain in zip(specification.weights.items(), found.peaks.gain, strict=True)
+    }
+    return Design(
+        status=status,
+        controller=nan_unless(usable, found.controller),
+        cost=jnp.where(usable, jnp.vdot(cost_weight(plant), covariance), jnp.inf),
+        ratio=found.ratio,
+        peaks=peaks,
+        state_variances=variances[: plant.states],
+        input_variances=variances[plant.states :],
+        order=found.order,
+        weighted_cost=found.cost,
+        full_order=full_order,
+        full_cost=jnp.where(usable, at.cost + at.unit * excess, jnp.inf),
+        optimal_cost=at.cost,
+    )
+
+
+def _search(at: Centre, terms: int, wanted: Array) -> tuple[Verified, Array, Array]:
+    """The best verified controller, with ``|c|^2`` and the order before its reduction."""
+    search = start_search(at, terms)
+    n, (size, m, r) = at.plant.states, search.best.coefficients.shape
+    order = n + size * min(m, r)
+
+    def attempt(state: tuple) -> tuple:
+        search, best, _, attempts = state
+        search = jax.lax.while_loop(
+            lambda s: s.running & (s.rounds < MOST_ROUNDS + attempts),
+            functools.partial(take_round, at),
+            search,
+        )
+        found, c = reduce_and_verify(at, search.best), search.best.coefficients
+        outcome = found, jnp.vdot(c, c), jnp.where(c.any(), order, n).astype(jnp.int32)
+        best = select(found.ratio < best[0].ratio, outcome, best)
+        again = _missed_a_peak(search, found)
+        return resume(search, found.peaks.frequency), best, again, attempts + 1
+
+    blank = unverified(at, order), jnp.zeros_like(at.cost), jnp.int32(order)
+    return jax.lax.while_loop(
+        lambda state: state[2] & (state[3] < _MOST_VERIFICATIONS),
+        attempt,
+        (search, blank, wanted, 0),
+    )[1]
+
+
+def _missed_a_peak(search: Search, found: Verified) -> Array:
+    """Whether the true gain is above what the rounds believed they had reached."""
+    believed = jnp.where(search.best.reached, 1 + tolerance(found.ratio), 1.01 * search.best.ratio)
+    return found.ratio > believed
