@@ -64,13 +64,14 @@ def run(args: argparse.Namespace) -> int:
     from ..base.status import Status
     from ..io.models import load_controller
     from ..youla.certificate import certify
+    from .programs import call
 
     if args.file is None and args.example is None:
         raise InputError("Give the plant's FILE or --example NAME, and then the CONTROLLER.")
     common.check_outputs(args, args.controller)
     plant = common.read_plant(args)
     k = load_controller(args.controller, variable=args.controller_variable)
-    certificate = certify(plant, k, rtol=args.rtol)
+    certificate = call(certify, plant, k, rtol=args.rtol)
     status = Status(int(certificate.status))
     if args.json:
         common.print_json(certificate_fields(certificate) | common.status_fields(certificate))

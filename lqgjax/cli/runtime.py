@@ -1,6 +1,7 @@
 """How the command sets JAX up: float64, the compilation cache and CPU devices."""
 
 import contextlib
+import gc
 import os
 import re
 import sys
@@ -17,8 +18,20 @@ def _cache_folder() -> Path:
     return platformdirs.user_cache_path("lqgjax", appauthor=False) / "jax"
 
 
+def _import_jax_quickly() -> None:
+    """An import makes no garbage, so searching its objects for some is time lost."""
+    gc.disable()
+    try:
+        import jax  # noqa: F401
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def start_jax() -> None:
     """Turn on float64 and the cache, without starting a backend. `main` calls this."""
+    if "jax" not in sys.modules:
+        _import_jax_quickly()
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -52,7 +65,7 @@ def use_cpu_devices(count: int) -> None:
 def _prune(folder: Path) -> None:
     """Remove the oldest entries of a cache that has outgrown its limit."""
     with contextlib.suppress(OSError):
-        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+        entries = [(path.stat(), path) for path in folder.iterdir()]
         total = 0
         for stat, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
             total += stat.st_size

@@ -70,6 +70,7 @@ def run(args: argparse.Namespace) -> int:
     from ..base.errors import InputError, SolverError
     from ..io.models import load_controller
     from ..youla.solve import solve
+    from .programs import call
 
     if args.controller_variable is not None and args.start is None:
         raise InputError("--controller-variable needs --start.")
@@ -79,7 +80,7 @@ def run(args: argparse.Namespace) -> int:
         start = load_controller(args.start, variable=args.controller_variable)
     limit = {} if args.max_rounds is None else {"max_rounds": args.max_rounds}
     common.note("Solving. The first plant of each size takes some seconds to compile.")
-    solution = solve(plant, start, throw=False, rtol=args.rtol, **limit)
+    solution = call(solve, plant, start, throw=False, rtol=args.rtol, **limit)
 
     found = math.isfinite(solution.cost)
     if args.json:

@@ -1,0 +1,101 @@
+"""Keeping traced programs between runs of the command.
+
+JAX's cache saves the compilation, but finds its entry only by tracing the function again, which
+is half of a short run. So the traced program is kept too, in the same folder.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import os
+import typing
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jaxlib
+import numpy as np
+
+from ..base.errors import InputError
+from ..io.atomic import atomic_write
+
+Returned = TypeVar("Returned")
+
+# Up to this size, a run is far shorter than the time that the compiler spends on speeding it up.
+_SMALL = 32
+
+
+def call(function: Callable[..., Returned], *args: Any, **options: Any) -> Returned:
+    """``function(*args, **options)``, for pytrees as arguments and plain constants as options.
+
+    The function's return annotation gives the result's structure. A cache that is missing or
+    damaged costs only time.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    result_type = typing.get_type_hints(function)["return"]
+
+    def flat(*leaves: Any) -> list:
+        result = function(*jax.tree.unflatten(structure, leaves), **options)
+        flattened = jax.tree.leaves(result)
+        if jax.tree.structure(_assemble(result_type, iter(flattened))) != jax.tree.structure(
+            result
+        ):
+            raise TypeError("The annotations do not describe the result.")
+        return flattened
+
+    try:
+        shapes = [(leaf.shape, leaf.dtype.name) for leaf in leaves]
+        program = _program(flat, leaves, (function.__name__, structure, shapes, options))
+    except InputError:
+        raise
+    except Exception:  # JAX cannot export every program, nor read every release's.
+        return function(*args, **options)
+    run = jax.jit(program.call, compiler_options=_compiler_options(leaves))
+    return _assemble(result_type, iter(run(*leaves)))
+
+
+def _assemble(kind: Any, leaves: Iterator) -> Any:
+    if not (isinstance(kind, type) and issubclass(kind, eqx.Module)):
+        return next(leaves)
+    value = object.__new__(kind)
+    vars(value).update({f.name: _assemble(f.type, leaves) for f in dataclasses.fields(kind)})
+    return value
+
+
+def _compiler_options(leaves: list) -> dict[str, Any]:
+    largest = max(size for leaf in leaves for size in leaf.shape)
+    if jax.default_backend() != "cpu" or largest > _SMALL or os.getenv("XLA_FLAGS"):
+        return {}
+    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
+    if jaxlib.__version__.startswith("0.10."):  # Later releases reject this one.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
+def _key(description: tuple) -> str:
+    """A digest of everything that a trace depends on, the package's own source included."""
+    versions = [module.__version__ for module in (jax, jaxlib, eqx, np)]
+    settings = sorted(item for item in os.environ.items() if item[0].startswith("JAX_"))
+    digest = hashlib.sha256(repr((description, versions, settings, jax.default_backend())).encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py*")):
+        if source.parent.name != "__pycache__":
+            digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+def _program(flat: Callable, leaves: list, description: tuple) -> jax.export.Exported:
+    """The traced function. Its file is a checksum and then the program."""
+    folder = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir
+    path = Path(folder, f"lqgjax-{_key(description)}-program") if folder else None
+    with contextlib.suppress(OSError):
+        data = path.read_bytes() if path else b""
+        if data[:32] == hashlib.sha256(data[32:]).digest():
+            return jax.export.deserialize(bytearray(data[32:]))
+    program = jax.export.export(jax.jit(flat))(*leaves)
+    if path:
+        with contextlib.suppress(OSError, ImportError), atomic_write(path) as file:
+            data = bytes(program.serialize())
+            file.write(hashlib.sha256(data).digest() + data)
+    return program
