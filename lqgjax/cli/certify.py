@@ -63,15 +63,16 @@ def run(args: argparse.Namespace) -> int:
     from ..base.errors import InputError
     from ..base.status import Status
     from ..io.models import load_controller
-    from ..youla.certificate import certify
+    from ..youla.certificate import certify, tolerance
     from .programs import call
 
     if args.file is None and args.example is None:
         raise InputError("Give the plant's FILE or --example NAME, and then the CONTROLLER.")
     common.check_outputs(args, args.controller)
     plant = common.read_plant(args)
-    k = load_controller(args.controller, variable=args.controller_variable)
-    certificate = call(certify, plant, k, rtol=args.rtol)
+    k = load_controller(args.controller, variable=args.controller_variable, ignore=args.ignore)
+    rtol = tolerance(args.rtol, plant.A.dtype)
+    certificate = call(certify, plant, k, rtol=rtol)
     status = Status(int(certificate.status))
     if args.json:
         common.print_json(certificate_fields(certificate) | common.status_fields(certificate))

@@ -59,7 +59,7 @@ def add_plant_arguments(parser: argparse.ArgumentParser) -> None:
         type=lambda names: names.split(","),
         default=[],
         metavar="NAME",
-        help="leave out a variable of FILE; repeat it, or list names with commas",
+        help="a variable to leave unread; repeat it, or list names with commas",
     )
     group = parser.add_argument_group(
         "weights",

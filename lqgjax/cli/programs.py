@@ -20,6 +20,7 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..io.atomic import atomic_write
+from .runtime import active_cache
 
 Returned = TypeVar("Returned")
 
@@ -28,26 +29,28 @@ _SMALL = 32
 
 
 def call(function: Callable[..., Returned], *args: Any, **options: Any) -> Returned:
-    """``function(*args, **options)``, for pytrees as arguments and plain constants as options.
+    """``function(*args, **options)``, where an option that is not an array is a constant.
 
     The function's return annotation gives the result's structure. A cache that is missing or
     damaged costs only time.
     """
-    leaves, structure = jax.tree.flatten(args)
+    arrays = {name: value for name, value in options.items() if hasattr(value, "dtype")}
+    constants = {name: value for name, value in options.items() if name not in arrays}
+    leaves, structure = jax.tree.flatten((args, arrays))
     result_type = typing.get_type_hints(function)["return"]
 
     def flat(*leaves: Any) -> list:
-        result = function(*jax.tree.unflatten(structure, leaves), **options)
+        args, arrays = jax.tree.unflatten(structure, leaves)
+        result = function(*args, **arrays, **constants)
         flattened = jax.tree.leaves(result)
-        if jax.tree.structure(_assemble(result_type, iter(flattened))) != jax.tree.structure(
-            result
-        ):
+        found: Any = jax.tree.structure(result)
+        if found != jax.tree.structure(_assemble(result_type, iter(flattened))):
             raise TypeError("The annotations do not describe the result.")
         return flattened
 
     try:
         shapes = [(leaf.shape, leaf.dtype.name) for leaf in leaves]
-        program = _program(flat, leaves, (function.__name__, structure, shapes, options))
+        program = _program(flat, leaves, (function.__name__, structure, shapes, constants))
     except InputError:
         raise
     except Exception:  # JAX cannot export every program, nor read every release's.
@@ -87,7 +90,7 @@ def _key(description: tuple) -> str:
 
 def _program(flat: Callable, leaves: list, description: tuple) -> jax.export.Exported:
     """The traced function. Its file is a checksum and then the program."""
-    folder = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir
+    folder = active_cache()
     path = Path(folder, f"lqgjax-{_key(description)}-program") if folder else None
     with contextlib.suppress(OSError):
         data = path.read_bytes() if path else b""

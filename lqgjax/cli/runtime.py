@@ -18,6 +18,17 @@ def _cache_folder() -> Path:
     return platformdirs.user_cache_path("lqgjax", appauthor=False) / "jax"
 
 
+def _setting(name: str) -> Any:
+    import jax
+
+    return getattr(jax.config, f"jax_{name}")
+
+
+def active_cache() -> str | None:
+    """The folder that JAX is caching in, ours or the user's."""
+    return _setting("compilation_cache_dir") if _setting("enable_compilation_cache") else None
+
+
 def _import_jax_quickly() -> None:
     """An import makes no garbage, so searching its objects for some is time lost."""
     gc.disable()
@@ -35,9 +46,7 @@ def start_jax() -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    if jax.config.jax_compilation_cache_dir is not None:
-        return
-    if not jax.config.jax_enable_compilation_cache:
+    if _setting("compilation_cache_dir") is not None or not _setting("enable_compilation_cache"):
         return
     with contextlib.suppress(OSError, RuntimeError):
         folder = _cache_folder()
@@ -57,7 +66,7 @@ def use_cpu_devices(count: int) -> None:
     import jax
 
     flags = os.getenv("XLA_FLAGS", "")
-    if jax.config.jax_num_cpu_devices < 0 and "force_host_platform_device_count" not in flags:
+    if _setting("num_cpu_devices") < 0 and "force_host_platform_device_count" not in flags:
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", count)
 
@@ -78,10 +87,8 @@ def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
     JAX compiles again when it cannot read an entry, but it never writes over one.
     """
-    import jax
-
     fault = _CACHE_FAULT.match(str(message))
-    if fault is None or jax.config.jax_compilation_cache_dir != str(_cache_folder()):
+    if fault is None or active_cache() != str(_cache_folder()):
         print(f"lqgjax: warning: {' '.join(str(message).split())}", file=sys.stderr)
     elif fault[1] == "reading":
         with contextlib.suppress(OSError):

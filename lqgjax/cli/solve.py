@@ -43,8 +43,8 @@ def _histories(solution: Solution) -> tuple[list[float], list[float]]:
 def _print_text(solution: Solution) -> None:
     costs, youla_costs = _histories(solution)
     rows = [("Round", "After the Youla step", "After reduction"), ("start", "", f"{costs[0]:.12g}")]
-    for index, pair in enumerate(zip(youla_costs, costs[1:], strict=True), start=1):
-        rows.append((str(index), *(f"{cost:.12g}" for cost in pair)))
+    for index, before in enumerate(youla_costs, start=1):
+        rows.append((str(index), f"{before:.12g}", f"{costs[index]:.12g}"))
     common.print_table(rows)
     if solution.used_riccati:
         print("The rounds stalled, and the Riccati controller took over.")
@@ -69,6 +69,7 @@ def _print_json(solution: Solution, found: bool) -> None:
 def run(args: argparse.Namespace) -> int:
     from ..base.errors import InputError, SolverError
     from ..io.models import load_controller
+    from ..youla.certificate import tolerance
     from ..youla.solve import solve
     from .programs import call
 
@@ -77,10 +78,11 @@ def run(args: argparse.Namespace) -> int:
     common.check_outputs(args, args.start)
     plant, start = common.read_plant(args), None
     if args.start is not None:
-        start = load_controller(args.start, variable=args.controller_variable)
+        start = load_controller(args.start, variable=args.controller_variable, ignore=args.ignore)
+    rtol = tolerance(args.rtol, plant.A.dtype)
     limit = {} if args.max_rounds is None else {"max_rounds": args.max_rounds}
     common.note("Solving. The first plant of each size takes some seconds to compile.")
-    solution = call(solve, plant, start, throw=False, rtol=args.rtol, **limit)
+    solution = call(solve, plant, start, throw=False, rtol=rtol, **limit)
 
     found = math.isfinite(solution.cost)
     if args.json:

@@ -64,7 +64,11 @@ def groups_with(variables: Variables, leaves: Sequence[str]) -> list[str]:
 
 
 def choose_group(
-    variables: Variables, groups: list[str], variable: str | None, preferred: Sequence[str]
+    variables: Variables,
+    groups: list[str],
+    variable: str | None,
+    preferred: Sequence[str],
+    flag: str,
 ) -> str:
     """The group that the user named, or the only one, or the first with a preferred name."""
     if variable is not None:
@@ -79,7 +83,7 @@ def choose_group(
     if len(groups) > 1:
         raise InputError(
             f"The file holds several models: {listing(p[:-1] or '(top level)' for p in groups)}. "
-            'Choose one with --variable NAME (in Python, variable="NAME").'
+            f'Choose one with {flag} NAME (in Python, variable="NAME").'
         )
     return groups[0]
 
@@ -87,7 +91,7 @@ def choose_group(
 def _nothing_found(variables: Variables, variable: str | None) -> str:
     names = sorted(variables, key=lambda name: name != variable)
     unreadable = [name for name in names if isinstance(variables[name], Unreadable)]
-    unreadable.sort(key=lambda name: "MATLAB" not in variables[name].reason)
+    unreadable.sort(key=lambda name: not variables[name].is_model)
     where = "" if variable is None else f" in {variable}"
     missing = [name for name in "ABC" if not groups_with(variables, name)]
     message = f"Found no {' and no '.join(missing) or 'set of A, B and C'}{where}."

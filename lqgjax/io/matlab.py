@@ -12,7 +12,8 @@ def matlab_object(name: str, class_name: str) -> Unreadable:
     if class_name in ("ss", "tf", "zpk", "idss", "genss", "uss"):
         return Unreadable(
             f"is a MATLAB {class_name} object, which only MATLAB can read. Export it there with: "
-            f"[A,B,C,D,Ts] = ssdata({name}); save('model.mat','A','B','C','D','Ts')"
+            f"[A,B,C,D,Ts] = ssdata({name}); save('model.mat','A','B','C','D','Ts')",
+            is_model=True,
         )
     return Unreadable(f"is a {class_name:.60} object, not a matrix.")
 

@@ -15,7 +15,7 @@ from .formats import FilePath, open_variables
 from .layout import Layout, take_layout
 from .lookup import Scope, choose_group, drop, groups_with, how_to_ignore, leaf, listing, or_ignore
 from .values import as_matrix, shape_of
-from .variables import Variables
+from .variables import Unreadable, Variables
 
 _FLOAT = np.dtype(np.float64)
 _ROLES = {
@@ -80,13 +80,13 @@ def read_plant(
         layout = take_layout(variables)
         absent = drop(variables, ignore)
         groups = _groups(variables, layout, "Plant")
-        group = choose_group(variables, groups, variable, preferred=("", "plant"))
+        group = choose_group(variables, groups, variable, ("", "plant"), "--variable")
         scope = Scope(variables, group, siblings=("weights",))
         scope.require_continuous()
         matrices, remarks = _system(scope, ("A", "B", "C")), list[str]()
         optional = _optional(scope, matrices, weights, remarks)
         if "E" in optional:
-            matrices = _explicit(*matrices, *optional.pop("E"))
+            matrices = _explicit(matrices, *optional.pop("E"))
             remarks.append(
                 "E is taken as a descriptor matrix: the plant is dx/dt = E^-1 (A x + B u) + w."
             )
@@ -172,7 +172,7 @@ def _could_be(key: str, wanted: tuple[int, int], shape: tuple[int, ...]) -> bool
     return sorted(long) == sorted(size for size in wanted if size != 1)
 
 
-def _scalar(scope: Scope, name: str | None) -> float | None:
+def _scalar(scope: Scope, name: str) -> float | None:
     if name not in scope.variables or set(shape_of(scope.variables[name])) - {1}:
         return None
     try:
@@ -212,9 +212,9 @@ def _checked(scope: Scope, name: str, key: str, shape: tuple[int, int]) -> np.nd
         raise InputError(f"{name} cannot be {_ROLES[key]}: {error}") from None
 
 
-def _explicit(A: np.ndarray, B: np.ndarray, C: np.ndarray, name: str, E: np.ndarray) -> tuple:
+def _explicit(system: tuple, name: str, E: np.ndarray) -> tuple:
     """The system without its descriptor matrix. Units do not decide whether E is singular."""
-    rows = abs(E).max(1, keepdims=True)
+    (A, B, C), rows = system, abs(E).max(1, keepdims=True)
     scaled = E / np.where(rows > 0, rows, 1)
     columns = abs(scaled).max(0)
     values = np.linalg.svd(scaled / np.where(columns > 0, columns, 1), compute_uv=False)
@@ -239,10 +239,14 @@ def load_controller(
         layout = take_layout(variables)
         drop(variables, ignore)
         suffix, groups = _controller_names(variables, layout, variable)
-        group = choose_group(variables, groups, variable, preferred=("controller", "k"))
+        group = choose_group(
+            variables, groups, variable, ("controller", "k"), "--controller-variable"
+        )
         scope = Scope(variables, group)
         if layout:
             return Controller(*(_saved(scope, layout, group + key) for key in "ABC"))
+        if not (suffix or variable) and leaf(group[:-1]).lower() not in ("controller", "k"):
+            _refuse_plant(scope)
         scope.require_continuous()
         matrices = _system(scope, [key + suffix for key in "ABC"], "_K")
         name = scope.find("D" + suffix, outside=False)
@@ -253,7 +257,7 @@ def load_controller(
             )
         name = scope.find("E" + suffix, outside=False)
         if name and variables[name] is not None and 0 not in shape_of(variables[name]):
-            matrices = _explicit(*matrices, name, _checked(scope, name, "E", matrices[0].shape))
+            matrices = _explicit(matrices, name, _checked(scope, name, "E", matrices[0].shape))
         return Controller(*matrices)
 
 
@@ -271,6 +275,21 @@ def _controller_names(
     if suffixes:
         return suffixes[0], found[suffixes[0]]
     return "", _groups(variables, layout, "Controller")
+
+
+def _refuse_plant(scope: Scope) -> None:
+    """A bare A, B and C beside weights, or beside a MATLAB model, are likely the plant's."""
+    for other, value in scope.variables.items():
+        if isinstance(value, Unreadable) and value.is_model:
+            raise InputError(
+                f"The controller could be A, B and C, or {other}, which {value.reason}"
+            )
+    weights = [name for key in _WEIGHTS if (name := scope.find(key, outside=False))]
+    if weights or scope.prefixes[0].lower() == "plant.":
+        raise InputError(
+            f"A, B and C look like a plant's, beside {listing(weights) or 'no controller'}. Name "
+            "the controller's matrices Ak, Bk and Ck, or save them on their own."
+        )
 
 
 def _saved(scope: Scope, layout: Layout, name: str) -> np.ndarray:

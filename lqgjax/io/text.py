@@ -1,6 +1,7 @@
 """JSON and TOML, in the encodings that editors save."""
 
 import json
+import re
 import tomllib
 from typing import Any
 
@@ -13,15 +14,21 @@ class _Object(tuple):
 
 
 def _decode(data: bytes) -> str:
-    encoding = json.detect_encoding(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if not encoding.startswith("utf-8"):
-            raise InputError(f"The file is not valid {encoding.upper()} text.") from None
-        # Legacy code pages agree on ASCII, and any other character in a number is refused.
-        text = data.decode(encoding, errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x00\x1a")
+    # Legacy code pages agree with UTF-8 on ASCII, and any other character in a number is refused.
+    text = data.decode(json.detect_encoding(data), errors="replace")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
+    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
+    fenced = re.fullmatch(r"\s*+```\w*(\n.*\n)```\s*", text, re.DOTALL)
+    return fenced[1] if fenced else text
+
+
+def _likely_cause(text: str, error: ValueError) -> str:
+    if "\N{REPLACEMENT CHARACTER}" in text:
+        return " It is not Unicode text: save it as UTF-8."
+    found = text[error.pos :][:1] if isinstance(error, json.JSONDecodeError) else ""
+    if found in ("/", "#", "%"):
+        return " JSON has no comments, but TOML has."
+    return " JSON allows no comma after the last item." if found in ("]", "}", ",") else ""
 
 
 def _flatten(variables: Variables, prefix: str, group: Any, depth: int) -> None:
@@ -58,9 +65,8 @@ def read_text(data: bytes, suffix: str) -> Variables:
     except ValueError as error:
         if not (is_json or suffix == ".toml"):
             raise InputError("The file is not a .mat, .npz, JSON or TOML file.") from None
-        raise InputError(
-            f"The file is not valid {'JSON' if is_json else 'TOML'}: {error}."
-        ) from None
+        kind, cause = "JSON" if is_json else "TOML", _likely_cause(text, error)
+        raise InputError(f"The file is not valid {kind}: {error}.{cause}") from None
     tree = _unwrap(tree)
     if not isinstance(tree, dict | _Object):
         raise InputError('The file must hold one object, such as {"A": ..., "B": ..., "C": ...}.')

@@ -29,6 +29,7 @@ class Unreadable:
     """A variable that is an error only if it is needed. The reason follows its name."""
 
     reason: str
+    is_model: bool = False
 
 
 class Variables(dict[str, Any]):
