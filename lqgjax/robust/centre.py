@@ -36,7 +36,7 @@ class Centre(eqx.Module):
         cost_tolerance: The share of the cost that a lower order may cost.
         cost: J*.
         unit: The cost that ``|c|^2 = 1`` stands for. It is J* unless that is zero.
-        variances: The optimum's variances over their budgets.
+        covariance: The optimum's covariance of [x; u].
         sections: The poles of the optimum's loop, and the zeros of the templates.
         left: The factor in ``Q = left c right``.
         right: The other one.
@@ -48,10 +48,15 @@ class Centre(eqx.Module):
     cost_tolerance: Array
     cost: Array
     unit: Array
-    variances: Array
+    covariance: Matrix
     sections: Sections
     left: Matrix
     right: Matrix
+
+    @property
+    def variances(self) -> Array:
+        """The optimum's variances over their budgets."""
+        return self.specification.variances(self.covariance) / self.specification.budgets
 
 
 def make_centre(
@@ -67,10 +72,9 @@ def make_centre(
     left, right = (
         solve_lower(cholesky(M), jnp.eye(len(M), dtype=M.dtype)) for M in (plant.R, plant.V)
     )
-    variances = specification.variances(covariance) / specification.budgets
     left = left.T * jnp.sqrt(unit)
     return Centre(
-        plant, optimum, specification, cost_tolerance, cost, unit, variances, sections, left, right
+        plant, optimum, specification, cost_tolerance, cost, unit, covariance, sections, left, right
     )
 
 

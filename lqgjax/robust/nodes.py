@@ -27,7 +27,7 @@ def phase_nodes(sections: Sections, count: int) -> Nodes:
 
 
 def local_peaks(w: Nodes, gains: Float[Array, "maps nodes"], count: int) -> tuple[Nodes, Array]:
-    """The frequencies of the highest local maxima, and the height of the highest.
+    """The frequencies and the heights of the highest local maxima, from the highest.
 
     Each is placed between the nodes by the parabola through three of them.
     """
@@ -39,4 +39,4 @@ def local_peaks(w: Nodes, gains: Float[Array, "maps nodes"], count: int) -> tupl
     gaps = jnp.diff(w, prepend=w[0], append=w[-1])
     places = w + shift * jnp.where(shift > 0, gaps[1:], gaps[:-1])
     _, best = jax.lax.top_k(jnp.where(is_peak, heights, -1 / (1 + heights)).ravel(), count)
-    return places.ravel()[best], heights.max()
+    return places.ravel()[best], heights.ravel()[best]

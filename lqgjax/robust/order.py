@@ -10,16 +10,18 @@ from ..base.trees import select
 from ..linalg.lanes import Lanes
 from ..linalg.small import Matrix
 from ..systems.controller import Controller, padded
+from ..systems.plant import Plant, cost_weight
 from ..systems.reduction import balanced, truncated
 from .analysis import cost_and_covariance
 from .centre import Centre, realize
-from .maps import disturbance_system, sampled_map
+from .maps import MAPS, disturbance_system, sampled_map
 from .norm import Peak, largest_gain, search_peak
 from .rounds import Trial, tolerance
 from .specification import side_by_side, weight_gains, weighted_maps
 
 # How much reduction may add to a ratio that is above 1 already.
 _SLIP = 1e-3
+_COST_EMPHASIS = 1e-3
 
 
 class Verified(NamedTuple):
@@ -71,6 +73,23 @@ def _verify(
     )
 
 
+def _emphasized(at: Centre) -> Plant:
+    """The plant with weights on the signals that are limited, each scaled to unit variance.
+
+    Truncation changes the cost only to second order, but a peak to first order. So the states are
+    ranked mostly by those signals, which often halves the order.
+    """
+    plant, n, specification = at.plant, at.plant.states, at.specification
+    identity = jnp.eye(n + plant.inputs, dtype=plant.A.dtype)
+    sides = {"output": jnp.hstack([plant.C, plant.D]), "input": identity[n:]}
+    signals = [sides[MAPS[name][0]] for name in specification.bounds]
+    weight = _COST_EMPHASIS * cost_weight(plant) / at.unit
+    for rows in signals + [identity[None, index] for index in specification.budgeted]:
+        variance = jnp.vdot(rows.T @ rows, at.covariance)
+        weight += rows.T @ rows / jnp.where(variance > 0, variance, jnp.inf)
+    return plant.replace(Q=weight[:n, :n], R=weight[n:, n:], N=weight[:n, n:])
+
+
 def _system_matrix(at: Centre, k: Controller, w: Array) -> Lanes:
     """[jw I - A, B; -C, D] of the disturbance system, whose Schur complement is its response."""
     G = disturbance_system(at.plant, k)
@@ -104,7 +123,7 @@ def reduce_and_verify(at: Centre, trial: Trial) -> Verified:
     """
     n, c = at.plant.states, trial.coefficients
     full = realize(at, trial.sections, c)
-    ordered, weights, _ = balanced(at.plant, full)
+    ordered, weights, _ = balanced(_emphasized(at), full)
     slack = ~c.any()
     full_order = jnp.where(slack, n, full.order)
     last = jnp.minimum((weights > 0).sum(), full_order - 1)

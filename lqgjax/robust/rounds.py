@@ -22,11 +22,13 @@ from .poles import adapted_sections, first_sections
 from .program import Bounds, Coefficients
 
 MOST_ROUNDS = 24
-_MOST_BASES = 12
+_MOST_BASES, _MOST_SETBACKS = 12, 1
 # The gain is watched at this many frequencies for each section, and bounded at every third.
 _WATCHED, _STRIDE = 15, 3
 # The margin is between these, and otherwise as wide as the cost tolerance pays for.
-_LEAST_MARGIN, _MOST_MARGIN = 2e-5, 0.1
+_LEAST_MARGIN, _MOST_MARGIN = 1e-5, 0.1
+# The least margin widens by this factor in each round, so that the rounds end.
+_WIDENING = 1.35
 # A new basis is tried while the last one saved this share of the cost, or of the violation.
 _SAVING, _APPROACH = 2.5e-3, 0.03
 
@@ -37,8 +39,9 @@ class Trial(NamedTuple):
     Attributes:
         sections: The basis.
         coefficients: The parameter on it.
-        added: The frequencies where the gain peaked in this round and the two before it.
+        added: The frequencies where the gain has peaked above the level, the latest first.
         ratio: The largest ratio of a gain or a variance to its limit, at the watched frequencies.
+            It is 0 if the optimum keeps the limits there.
         level: The same at the bounded frequencies only.
         cost: ``1 + |c|^2``, less what the margin costs to first order.
         margin: The margin of this round.
@@ -58,10 +61,12 @@ class Trial(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The state of the rounds: the best trial, and whether the basis is still being adapted."""
+    """The state of the rounds: two trials, and whether the basis is still being adapted."""
 
     best: Trial
+    last: Trial
     adapting: Array
+    setbacks: Array
     rounds: Array
     running: Array
 
@@ -74,7 +79,7 @@ def start_search(at: Centre, terms: int) -> Search:
     infinite, one, yes = jnp.array(jnp.inf, dtype), jnp.ones((), dtype), jnp.array(True)
     margin = _widest_margin(at) / 2
     best = Trial(sections, c, added, infinite, infinite, one, margin, margin, ~yes)
-    return Search(best, yes, jnp.int32(0), yes)
+    return Search(best, best, yes, jnp.int32(0), jnp.int32(0), yes)
 
 
 def _peak_count(at: Centre, sections: Sections) -> int:
@@ -102,7 +107,13 @@ def _restricted(bounds: Bounds, watched: int, factor: Array) -> Bounds:
     return Bounds(factor * centre, factor * U, V, basis)
 
 
-def _try_basis(at: Centre, sections: Sections, last: Trial) -> Trial:
+def _prepend(new: Nodes, count: Array, old: Nodes) -> Nodes:
+    """The first ``count`` new frequencies, then as many old ones as fit."""
+    padded = jnp.pad(new, (0, len(old) - len(new)))
+    return jnp.where(jnp.arange(len(old)) < count, padded, jnp.roll(old, count))
+
+
+def _try_basis(at: Centre, sections: Sections, last: Trial, rounds: Array) -> Trial:
     poles = jnp.concatenate([sections, at.sections])
     watched = phase_nodes(poles, _WATCHED * len(poles) + 1)
     bounds = sample_bounds(at, sections, jnp.concatenate([watched, last.added]))
@@ -111,26 +122,31 @@ def _try_basis(at: Centre, sections: Sections, last: Trial) -> Trial:
 
     ratio = jnp.append(at.variances, largest_gain(bounds.centre)).max()
     wanted, eps = ratio > 1 + tolerance(ratio), jnp.finfo(ratio.dtype).eps
+    # A mild penalty keeps the gains moderate while the specification is out of reach.
+    penalty = jnp.where(last.level < 1.001, 1e10, 1e7)
     c, level, price = minimize(
         _restricted(bounds, len(watched), factor),
         jax.tree.map(lambda a: factor * a, budgets),
         level=factor * ratio,
         scale=last.cost,
-        penalty=jnp.minimum(1e7 * last.cost, max(1e7, eps**-0.8)),
+        penalty=jnp.minimum(penalty * last.cost, 1 / eps),
         wanted=wanted,
     )
     level, price = jnp.where(wanted, level / factor, ratio), jnp.where(wanted, price, 0)
 
     gains = largest_gain(bounds.centre + bounds.change(c)).reshape(-1, bounds.basis.shape[1])
-    peaks, height = local_peaks(watched, gains[:, : len(watched)], _peak_count(at, sections))
+    peaks, heights = local_peaks(watched, gains[:, : len(watched)], _peak_count(at, sections))
     cost = 1 + jnp.vdot(c, c)
     reached = ~wanted | (level <= 1 - 0.75 * margin)
-    affordable = jnp.maximum(at.cost_tolerance * cost / price, _LEAST_MARGIN)
+    least = _LEAST_MARGIN * _WIDENING ** rounds.astype(cost.dtype)
+    affordable = jnp.maximum(at.cost_tolerance * cost / price, least)
     return Trial(
         sections,
         c,
-        jnp.concatenate([peaks, last.added[: -len(peaks)]]),
-        jnp.where(wanted, jnp.append(budgets.at(c)[0], jnp.maximum(height, gains.max())).max(), 0),
+        _prepend(peaks, jnp.maximum((heights > level).sum(), 1), last.added),
+        jnp.where(
+            wanted, jnp.append(budgets.at(c)[0], jnp.maximum(heights[0], gains.max())).max(), 0
+        ),
         level,
         cost - jnp.where(reached, jnp.minimum(price * margin, (cost - 1) / 2), 0),
         margin,
@@ -144,39 +160,47 @@ def tolerance(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps ** 0.5)
 
 
+def _violation(trial: Trial) -> Array:
+    """A parameter that is far above the bound between the nodes has won little."""
+    return jnp.maximum(trial.level, (trial.level + trial.ratio) / 2) - 1
+
+
+def _improvement(trial: Trial, best: Trial) -> Array:
+    """Positive if the trial is better, and above 1 if it is so by enough to go on."""
+    saving = (1 - trial.cost / best.cost) / _SAVING
+    approach = (1 - _violation(trial) / _violation(best)) / _APPROACH
+    return jnp.select(
+        [~(trial.ratio < jnp.inf), trial.reached & best.reached, trial.reached, best.reached],
+        [-jnp.inf, saving, jnp.inf, -jnp.inf],
+        approach,
+    )
+
+
+def _needs_refining(trial: Trial) -> Array:
+    """Whether peaks between the nodes use up too much of the margin, or the margin costs too much."""
+    out_of_reach = trial.level + (trial.level - 1) * _APPROACH
+    goal = jnp.where(trial.reached, 1 - trial.margin / 2, jnp.maximum(out_of_reach, 1))
+    return (trial.ratio > goal) | (trial.margin > 1.5 * trial.next_margin)
+
+
 def take_round(at: Centre, search: Search) -> Search:
-    """Solve on an adapted basis, or on the best one with its peaks added to the frequencies."""
-    best, first = search.best, search.best.level == jnp.inf
+    """Solve on a basis adapted to the last trial, or on the best one with its peaks bounded too."""
+    best, last, adapting = search.best, search.last, search.adapting
     sections = jax.lax.cond(
-        search.adapting & ~first,
-        lambda: adapted_sections(at.sections, best.sections, best.coefficients),
+        adapting & (best.level < jnp.inf),
+        lambda: adapted_sections(at.sections, last.sections, last.coefficients),
         lambda: best.sections,
     )
-    trial = _try_basis(at, sections, best)
+    trial = _try_basis(at, sections, best, search.rounds)
 
-    # A parameter that is far above the bound between the nodes has won nothing.
-    def violation(T: Trial) -> Array:
-        return jnp.maximum(T.level, (T.level + T.ratio) / 2) - 1
-
-    both = trial.reached & best.reached
-    better = jnp.where(
-        both, trial.cost < best.cost, trial.reached | (violation(trial) < violation(best))
-    )
-    better = (better & (trial.reached | ~best.reached) | ~search.adapting) & (trial.ratio < jnp.inf)
-    progress = jnp.where(
-        both,
-        trial.cost < (1 - _SAVING) * best.cost,
-        first | trial.reached | (violation(trial) < (1 - _APPROACH) * violation(best)),
-    )
-    room = ~trial.reached | (trial.cost > 1 + _SAVING)
-    adapting = jnp.where(search.adapting, progress & room, ~trial.reached & best.reached)
-    adapting &= better & (search.rounds < _MOST_BASES)
-    best = select(better, trial, best)
-    # Where the level is out of reach, peaks between the nodes still spoil the best value.
-    goal = jnp.where(best.reached, 1 - best.margin / 2, best.level + (best.level - 1) * _APPROACH)
-    wasteful = best.margin > 1.5 * best.next_margin
-    refining = ((best.ratio > goal) | wasteful) & (better | search.adapting)
-    return Search(best, adapting, search.rounds + 1, adapting | refining)
+    improvement, usable = _improvement(trial, best), trial.ratio < jnp.inf
+    setbacks = search.setbacks + (adapting & (improvement < -1))
+    unsettled = (abs(improvement) > 1) & (~trial.reached | (trial.cost > 1 + _SAVING))
+    go_on = jnp.where(adapting, unsettled, best.reached & ~trial.reached)
+    go_on &= usable & (setbacks <= _MOST_SETBACKS) & (search.rounds < _MOST_BASES)
+    best = select(jnp.where(adapting, improvement > 0, usable), trial, best)
+    running = go_on | (_needs_refining(best) & (usable | adapting))
+    return Search(best, trial, go_on, setbacks, search.rounds + 1, running)
 
 
 def resume(search: Search, frequencies: Nodes) -> Search:
@@ -188,4 +212,4 @@ def resume(search: Search, frequencies: Nodes) -> Search:
         level=jnp.where(slack, jnp.inf, best.level),
         reached=best.reached & ~slack,
     )
-    return Search(best, slack, search.rounds, jnp.array(True))
+    return search._replace(best=best, adapting=slack, running=jnp.array(True))
