@@ -1,0 +1,115 @@
+"""Run one method on many plants, and store a row for each in Parquet.
+
+The plants are the files of FOLDER, or --count random ones. A plant that fails is a row with a
+status, so the exit code is 0 once every plant has its row. After an interruption, the same command
+resumes.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..base.errors import InputError
+from . import common
+
+if TYPE_CHECKING:
+    from ..sweeps.sources import Generated
+
+EXAMPLES = """
+lqgjax sweep --count 10000 --output results --plot summary.png
+lqgjax sweep --count 1000 --family stiff --states 8 --method riccati --output stiff
+lqgjax sweep plants/ --method youla_descent --steps 200 --output descent
+lqgjax sweep --count 1000000 --scheduler tcp://127.0.0.1:8786 --output million
+"""
+
+# These repeat the library's lists, which cannot be imported without JAX.
+METHODS = ("solve", "youla_descent", "policy_gradient", "riccati")
+FAMILIES = ("mixed", "stable", "unstable", "lightly_damped", "stiff")
+_RECIPE = ("count", "seed", "states", "inputs", "outputs", "family")
+_OPTIONS = ("method", "steps", "step_size", "max_rounds", "rtol", "dtype", "chunk_size", "devices")
+_MOST_CPU_DEVICES = 32
+
+
+def _name(text: str) -> str:
+    return text.replace("-", "_")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", nargs="?", metavar="FOLDER", help="plants as .mat, .npz, .json or .toml files")
+    add("-o", "--output", required=True, metavar="OUT", help="the folder for the results")
+    add("--plot", metavar="FILE", help="draw the summary, as .png or .svg")
+    add("--json", action="store_true", help="print the summary as one JSON object")
+    add("--quiet", action="store_true", help="show no progress bar")
+
+    add = parser.add_argument_group("random plants, in place of FOLDER").add_argument
+    add("--count", type=int, metavar="N", help="the number of plants")
+    add("--seed", type=int, metavar="N", help="(default: 0)")
+    for size, default in (("states", 4), ("inputs", 2), ("outputs", 2)):
+        add(f"--{size}", type=int, metavar="N", help=f"(default: {default})")
+    add("--family", type=_name, choices=FAMILIES, help="where the poles lie (default: mixed)")
+
+    add = parser.add_argument_group("method").add_argument
+    add("--method", type=_name, choices=METHODS, default="solve", help="(default: solve)")
+    add("--steps", type=int, metavar="N", help="the steps of a descent (default: 14)")
+    add("--step-size", type=float, metavar="X", help="the step of a descent (default: automatic)")
+    add("--max-rounds", type=int, metavar="N", help="the limit on solve's rounds (default: 40)")
+    add("--rtol", type=float, metavar="X", help="the certificate's tolerance (default: by dtype)")
+    add("--dtype", choices=("float64", "float32"), help="(default: float64)")
+
+    add = parser.add_argument_group("hardware").add_argument
+    add("--chunk-size", type=int, metavar="N", help="plants held at a time (default: by size)")
+    add("--devices", type=int, metavar="N", help="(default: every GPU, or one for each CPU core)")
+    add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
+
+
+def _plants(args: argparse.Namespace) -> Generated | str:
+    from ..sweeps.sources import Generated
+
+    recipe = {name: getattr(args, name) for name in _RECIPE if getattr(args, name) is not None}
+    if args.folder is not None:
+        if recipe:
+            raise InputError(f"--{next(iter(recipe))} is for random plants, not for a FOLDER.")
+        return args.folder
+    if "count" not in recipe:
+        raise InputError("Give either a FOLDER of plants or --count N.")
+    if not 0 <= recipe.setdefault("seed", 0) < 2**64:
+        raise InputError(f"--seed must be from 0 to 2**64 - 1, not {args.seed}.")
+    return Generated(recipe.pop("seed"), **recipe)
+
+
+def _check_plot(args: argparse.Namespace) -> None:
+    if args.plot is not None and Path(args.output).resolve() in Path(args.plot).resolve().parents:
+        raise InputError(f"Put the plot outside {args.output}: Parquet readers would trip on it.")
+    common.check_outputs(argparse.Namespace(plot=args.plot))
+
+
+def default_cpu_devices() -> int:
+    """One for each core that this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_CPU_DEVICES)
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.scheduler is None:
+        common.use_cpu_devices(max(args.devices or default_cpu_devices(), 1))
+    from ..sweeps.engine import sweep
+
+    plants = _plants(args)
+    _check_plot(args)
+    if not args.quiet:
+        common.note("Sweeping. The first chunk of each size takes some seconds to compile.")
+    options = {name: getattr(args, name) for name in _OPTIONS}
+    results = sweep(plants, args.output, client=args.scheduler, progress=not args.quiet, **options)
+    if args.json:
+        common.print_json(results.summary())
+    else:
+        print(results.summary())
+    if args.plot is not None:
+        from ..plots import sweep_summary
+
+        common.save_figure(args.plot, sweep_summary(results))
+    return common.OK

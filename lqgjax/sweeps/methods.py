@@ -1,0 +1,162 @@
+"""What each method does to a chunk of plants, with its results in one common form."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base import checks
+from ..base.errors import InputError
+from ..base.status import Status
+from ..direct.policy import policy_gradient
+from ..systems.controller import Controller
+from ..systems.plant import Plant
+from ..systems.synthesis import optimal_cost, start_and_optimum
+from ..youla.certificate import certify, tolerance
+from ..youla.descent import youla_descent
+from ..youla.solve import solve
+from .devices import each, gather, spread
+from .sources import sizes_of
+
+# The order of Algorithm 1's controller grows like 4 n^2. At this one, its A takes 32 MB.
+LARGEST_STORED_ORDER = 2000
+
+
+class Outcome(NamedTuple):
+    """The results of a chunk. Every array has a leading axis of plants, and NaN is no value."""
+
+    status: Any
+    certified: Any
+    cost: Any
+    excess_cost: Any
+    controller: Controller | None
+    optimal_cost: Any = None
+    iterations: Any = None
+    costs: Any = None
+    used_riccati: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """A method's name and all of its options, with the defaults filled in."""
+
+    name: str
+    options: dict[str, Any]
+
+    def run(self, plants: Plant, width: int, devices: list[Any]) -> Outcome:
+        """The outcome for a batch, padded to at least ``width`` plants."""
+        # A chunk of the default size has work for 32 devices or more.
+        block = min(max(self.chunk_size(*sizes_of(plants)) // 32, 1), 32)
+        plants = spread(plants, width, block, devices)
+        outcome = _METHODS[self.name][0](plants, **self.options)
+        return outcome._replace(optimal_cost=gather(each(_optimal_cost, plants)))
+
+    def chunk_size(self, states: int, inputs: int, outputs: int) -> int:
+        """The power of two for which a chunk's plants and controllers take some tens of MB."""
+        size = 8 * max(states, inputs, outputs)
+        if self.name == "youla_descent":
+            size = max(size, 3 * states + (4 * states + 8) * (states + outputs))
+        return 1 << max(1, min(4096, 2**22 // size**2)).bit_length() - 1
+
+
+def choose_method(name: str, dtype: np.dtype, **given: Any) -> Method:
+    """A checked method. Options that are None take their defaults."""
+    if name not in list(_METHODS):
+        raise InputError(f"method must be one of {', '.join(_METHODS)}, not {name!r}.")
+    options = _METHODS[name][1] | {"rtol": float(str(tolerance(None, dtype)))}
+    for option, value in given.items():
+        if value is None:
+            continue
+        if option not in options:
+            raise InputError(f"The method {name} has no {option}; it takes {', '.join(options)}.")
+        if option in ("rtol", "step_size"):
+            checks.positive(option, value, dtype)
+            options[option] = float(value)
+        else:
+            options[option] = checks.count(option, value, 0 if option == "steps" else 1)
+    return Method(name, options)
+
+
+def _optimal_cost(plant: Plant) -> Any:
+    return optimal_cost(plant, throw=False)
+
+
+def _verdict(plant: Plant, k: Controller, rtol: float) -> Outcome:
+    found = certify(plant, k, rtol=rtol)
+    return Outcome(found.status, found.optimal, found.cost, found.excess_cost, k)
+
+
+def _solution(plant: Plant, max_rounds: int, rtol: float) -> Outcome:
+    found = solve(plant, throw=False, rtol=rtol, max_rounds=max_rounds)
+    return Outcome(
+        found.status,
+        found.ok,
+        found.cost,
+        found.certificate.excess_cost,
+        found.controller,
+        iterations=found.rounds,
+        costs=found.costs,
+        used_riccati=found.used_riccati,
+    )
+
+
+def _descent(plant: Plant, k0: Controller, descend: Callable[..., Any], **options: Any) -> tuple:
+    run = descend(plant, k0, throw=False, **options)
+    fits = run.controller.order <= max(k0.order, LARGEST_STORED_ORDER)
+    return run.status, run.costs, run.controller if fits else None
+
+
+def _blame(cause: Any, status: Any) -> np.ndarray:
+    """The plant's fault if it has one. An unstable Riccati design is the fault of round-off."""
+    status = np.where(status == Status.NOT_STABILIZING, Status.ILL_CONDITIONED, status)
+    return np.where(cause == Status.OK, status, cause)
+
+
+def _by_solve(plants: Plant, max_rounds: int, rtol: float) -> Outcome:
+    return gather(each(_solution, plants, max_rounds=max_rounds, rtol=rtol))
+
+
+def _by_riccati(plants: Plant, rtol: float) -> Outcome:
+    _, optimum, cause = each(start_and_optimum, plants)
+    outcome = gather(each(_verdict, plants, optimum, rtol=rtol))
+    return outcome._replace(status=_blame(gather(cause), outcome.status))
+
+
+def _by_policy_gradient(plants: Plant, rtol: float, **options: Any) -> Outcome:
+    start, _, cause = each(start_and_optimum, plants)
+    status, costs, k = each(_descent, plants, start, descend=policy_gradient, **options)
+    return _with_history(*gather((each(_verdict, plants, k, rtol=rtol), cause, status, costs)))
+
+
+def _by_youla_descent(plants: Plant, rtol: float, **options: Any) -> Outcome:
+    """The controller is too large for `certify`, so a certified one of order n is the witness."""
+    start, optimum, cause = each(start_and_optimum, plants)
+    status, costs, k = gather(each(_descent, plants, start, descend=youla_descent, **options))
+    witness = gather(each(_verdict, plants, optimum, rtol=rtol))
+    cost = costs[:, -1]
+    with np.errstate(invalid="ignore"):
+        excess = np.where(witness.certified, cost - witness.cost + witness.excess_cost, np.nan)
+    outcome = Outcome(status, abs(excess) <= rtol * witness.cost, cost, np.maximum(excess, 0), k)
+    return _with_history(outcome, gather(cause), status, costs)
+
+
+def _with_history(outcome: Outcome, cause: Any, status: Any, costs: Any) -> Outcome:
+    """A descent needs only a start, so it is no failure that the plant has no optimum."""
+    cause = np.where(cause == Status.NO_OPTIMUM, Status.OK, cause)
+    status = _blame(cause, status)
+    return outcome._replace(
+        status=status,
+        certified=outcome.certified & (status == Status.OK),
+        iterations=np.where(np.isfinite(costs[:, 0]), costs.shape[1] - 1, 0),
+        costs=costs,
+    )
+
+
+_DESCENT = {"steps": 14, "step_size": None}
+_METHODS: dict[str, tuple[Callable[..., Outcome], dict[str, Any]]] = {
+    "solve": (_by_solve, {"max_rounds": 40}),
+    "youla_descent": (_by_youla_descent, _DESCENT),
+    "policy_gradient": (_by_policy_gradient, _DESCENT),
+    "riccati": (_by_riccati, {}),
+}

@@ -1,0 +1,115 @@
+"""The columns of a sweep's table. Stored files have them, so none is ever changed or removed."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pyarrow as pa
+
+from ..base.status import Status
+from ..systems.controller import Controller
+from .methods import LARGEST_STORED_ORDER, Outcome
+from .sources import Chunk, Sizes
+
+_MATRIX = pa.list_(pa.list_(pa.float64()))
+SCHEMA = pa.schema(
+    {
+        "index": pa.int64(),
+        "name": pa.string(),
+        "states": pa.int32(),
+        "inputs": pa.int32(),
+        "outputs": pa.int32(),
+        "status": pa.int32(),
+        "message": pa.string(),
+        "remarks": pa.string(),
+        "certified": pa.bool_(),
+        "cost": pa.float64(),
+        "optimal_cost": pa.float64(),
+        "gap": pa.float64(),
+        "excess_cost": pa.float64(),
+        "iterations": pa.int32(),
+        "costs": pa.list_(pa.float64()),
+        "used_riccati": pa.bool_(),
+        "A_K": _MATRIX,
+        "B_K": _MATRIX,
+        "C_K": _MATRIX,
+    }
+)
+_TOO_LARGE = f"The controller has more than {LARGEST_STORED_ORDER} states, so it is not stored."
+
+
+def solved_rows(chunk: Chunk, sizes: Sizes, outcome: Outcome) -> pa.Table:
+    """One row for each plant of the chunk. The outcome's later items are padding."""
+    count = len(chunk.indices)
+    out = jax.tree.map(lambda a: a[:count], outcome)
+    # Without a stable loop there is no controller, and its cost is missing rather than infinite.
+    found = np.isfinite(out.cost)
+    cost, best = np.where(found, out.cost, np.nan).astype(float), out.optimal_cost.astype(float)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        gap = np.where(cost == best, 0, (cost - best) / best)
+    unless_failed = _TOO_LARGE if out.controller is None else None
+    return _table(
+        index=np.asarray(chunk.indices),
+        name=chunk.names,
+        remarks=chunk.remarks,
+        states=np.full(count, sizes[0]),
+        inputs=np.full(count, sizes[1]),
+        outputs=np.full(count, sizes[2]),
+        status=out.status,
+        message=[Status(code).message if code else unless_failed for code in out.status.tolist()],
+        certified=out.certified,
+        cost=cost,
+        optimal_cost=best,
+        gap=gap,
+        excess_cost=np.where(found, out.excess_cost, np.nan).astype(float),
+        iterations=out.iterations,
+        costs=None if out.costs is None else _histories(out.costs, out.iterations),
+        used_riccati=out.used_riccati,
+        **({} if out.controller is None else _matrices(out.controller, found)),
+    )
+
+
+def unread_rows(chunk: Chunk) -> pa.Table:
+    """The rows of files that hold no plant."""
+    return _table(
+        index=np.asarray(chunk.indices),
+        name=chunk.names,
+        status=np.full(len(chunk.indices), int(Status.INVALID_INPUT)),
+        message=chunk.remarks,
+        certified=np.full(len(chunk.indices), False),
+    )
+
+
+def _table(**columns: Any) -> pa.Table:
+    """NaN, and every column that is left out, become null."""
+    arrays = [
+        pa.nulls(len(columns["index"]), field.type)
+        if columns.get(field.name) is None
+        else pa.array(columns[field.name], field.type, from_pandas=True)
+        for field in SCHEMA
+    ]
+    return pa.Table.from_arrays(arrays, schema=SCHEMA)
+
+
+def _lists(values: Any, lengths: np.ndarray, present: np.ndarray | None = None) -> pa.Array:
+    """Consecutive runs of the values, without a pass through Python lists."""
+    offsets = pa.array(np.concatenate([[0], np.cumsum(lengths)]), pa.int32())
+    mask = None if present is None else pa.array(~present)
+    return pa.ListArray.from_arrays(offsets, values, mask=mask)
+
+
+def _histories(costs: np.ndarray, iterations: np.ndarray) -> pa.Array:
+    started = np.isfinite(costs[:, 0])
+    lengths = np.where(started, iterations + 1, 0)
+    kept = costs[np.arange(costs.shape[1]) < lengths[:, None]]
+    return _lists(pa.array(kept, pa.float64()), lengths, started)
+
+
+def _matrices(k: Controller, found: np.ndarray) -> dict[str, pa.Array]:
+    columns = {}
+    for name, M in {"A_K": k.A, "B_K": k.B, "C_K": k.C}.items():
+        _, height, width = M.shape
+        entries = pa.array(np.asarray(M)[found].ravel(), pa.float64())
+        rows = _lists(entries, np.full(found.sum() * height, width))
+        columns[name] = _lists(rows, found * height, found)
+    return columns
