@@ -1,0 +1,160 @@
+"""The paper's Example 2: the three estimators, each on exact measurements."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.signal
+
+from .. import estimate
+from ..io.models import load_plant
+from ..plots.example_2 import residue_maps, sensitivity_errors
+from ..systems.controller import Controller
+from ..systems.loop import ClosedLoop, close_loop
+from ..transfer.basis import Laguerre
+from ..transfer.function import Transfer
+from . import common
+
+_ORDER = 15
+# For each entry of M22, the printed errors of its numerator and denominator, in percent.
+_PAPER_M22 = {
+    "11": (0.0067, 0.0067),
+    "13": (0.0016, 0.0014),
+    "22": (0, 0),
+    "31": (0.0013, 0.0018),
+    "33": (0.0002, 0),
+}
+# For each number of samples, the printed error in percent, and how many seeds we average over.
+_PAPER_RESIDUE = {10: (110.82, 100), 100: (18.84, 30), 1000: (7.03, 8), 10000: (1.99, 3)}
+
+
+def _entry(name: str) -> tuple[int, int]:
+    return int(name[0]) - 1, int(name[1]) - 1
+
+
+def _coefficient_error(found: np.ndarray, exact: np.ndarray) -> float:
+    """The worst relative error in percent. A zero is measured against the largest coefficient."""
+    exact = np.pad(exact, (len(found) - len(exact), 0))
+    largest = abs(exact).max()
+    scale = np.where(abs(exact) > 1e-12 * largest, abs(exact), largest)
+    return float(100 * (abs(found - exact) / scale).max())
+
+
+def _m22_errors(loop: ClosedLoop) -> dict:
+    M22, frequencies = loop.M22, np.linspace(0.1, 100, 200)
+    fit = estimate.linearized_fit(frequencies, M22(1j * frequencies), degrees=(2, 3))
+    A, B, C = (np.asarray(M) for M in (M22.A, M22.B, M22.C))
+    errors = {}
+    for name, paper in _PAPER_M22.items():
+        # The controller's first state is coupled to nothing, and it alone makes entry (2, 2).
+        (i, j), states = _entry(name), [2] if name == "22" else [0, 1, 3]
+        parts = A[np.ix_(states, states)], B[states, j, None], C[None, i, states]
+        top, bottom = scipy.signal.ss2tf(*parts, [[0]])
+        errors[name] = {
+            "numerator": _coefficient_error(fit.numerators[i, j], top[0, 1:]),
+            "denominator": _coefficient_error(fit.denominators[i, j], bottom),
+            "paper_numerator": paper[0],
+            "paper_denominator": paper[1],
+        }
+    return errors
+
+
+def _sensitivity_errors(loop: ClosedLoop, box: estimate.BlackBox) -> dict:
+    basis = Laguerre(_ORDER)
+    S = np.asarray(estimate.sensitivity(box, loop.controller, loop.M22, basis).coefficients)
+    # The midpoint rule in the angle of w = tan(angle), which converges geometrically.
+    w = np.tan((np.arange(256) + 0.5) * np.pi / 512)
+    root_weights, exact = np.sqrt(1 + w * w), np.asarray(loop.S0(1j * w))
+    errors: dict = {name: {"laguerre": [], "fit": []} for name in ("11", "13", "31", "33")}
+    for order in range(1, _ORDER + 1):
+        series = Transfer(basis, S * (np.arange(_ORDER) < order)[:, None, None])
+        for kind, G in ("laguerre", series), ("fit", estimate.low_order_fit(series, 3).transfer):
+            miss = np.asarray(G(1j * w)) - exact
+            for name, entry in errors.items():
+                top, bottom = (root_weights * M[:, *_entry(name)] for M in (miss, exact))
+                entry[kind].append(float(np.linalg.norm(top) / np.linalg.norm(bottom)))
+    return errors
+
+
+def _residue_errors(loop: ClosedLoop, box: estimate.BlackBox) -> dict:
+    M22, exact = loop.M22, np.array(loop.S0.markov_parameters(1))[0]
+    exact[0, 0] = 0
+    rows = []
+    for samples, (paper, seeds) in _PAPER_RESIDUE.items():
+        draws = [
+            estimate.residue(box, loop.controller, M22, samples=samples, radius=1e-5, seed=seed)
+            for seed in range(seeds)
+        ]
+        errors = np.linalg.norm(np.array(draws) - exact, axis=(1, 2)) / np.linalg.norm(exact)
+        rows.append(
+            {
+                "samples": samples,
+                "seeds": seeds,
+                "error": float(100 * np.sqrt(np.mean(errors**2))),
+                "theory": float(100 * np.sqrt((exact.size - 2) / samples)),
+                "paper": paper,
+                "first_draw": draws[0].tolist(),
+            }
+        )
+    return {"exact": exact.tolist(), "rows": rows}
+
+
+def _text(found: dict) -> str:
+    def line(label: str, cells: list, form: str = "") -> str:
+        return f"  {label:<20}" + "".join(f"{cell:>10{form}}" for cell in cells)
+
+    m22, rows = found["m22_error_percent"], found["residue_error_percent"]["rows"]
+    lines = [
+        "Example 2: the three estimators, on exact measurements",
+        "",
+        "M22 from 200 points on 0.1 to 100 rad/s: worst relative coefficient error (%)",
+        line("entry", [f"TF{name}" for name in m22]),
+    ]
+    for part in "numerator", "denominator":
+        lines += [
+            line(part, [entry[part] for entry in m22.values()], ".1e"),
+            line("  paper", [entry[f"paper_{part}"] for entry in m22.values()], "g"),
+        ]
+    lines += ["", "The residue term: relative error (%). The paper shows single draws."]
+    for label, key, form in (
+        ("samples", "samples", "d"),
+        ("seeds", "seeds", "d"),
+        ("root mean square", "error", ".2f"),
+        ("sqrt(7 / samples)", "theory", ".2f"),
+        ("paper", "paper", ".2f"),
+    ):
+        lines.append(line(label, [row[key] for row in rows], form))
+    series, fit = (
+        max(entry[kind][-1] for entry in found["sensitivity_error"].values())
+        for kind in ("laguerre", "fit")
+    )
+    summary = f"S0 at Laguerre order {_ORDER}: worst relative H2 error {series:.1e}"
+    return "\n".join([*lines, "", f"{summary}, and {fit:.1e} after the (2, 3) fit."])
+
+
+def _draw(found: dict, folder: Path) -> None:
+    panels = {
+        f"S0, entry ({name[0]}, {name[1]})": {
+            "Laguerre series": entry["laguerre"],
+            "its (2, 3) fit": entry["fit"],
+        }
+        for name, entry in found["sensitivity_error"].items()
+    }
+    common.save_figure(folder / "example_2_sensitivity.png", sensitivity_errors(panels))
+    residue = found["residue_error_percent"]
+    draws = {f"{row['samples']:,} samples": row["first_draw"] for row in residue["rows"]}
+    common.save_figure(folder / "example_2_residue.png", residue_maps(draws, residue["exact"]))
+
+
+def report(folder: Path | None) -> tuple[str, dict]:
+    """The two tables as text and as numbers. The two figures go into the folder, if any."""
+    plant = load_plant(common.EXAMPLE_FOLDER / "paper.toml")
+    loop = close_loop(plant, Controller(-0.5 * np.eye(2), [0, 1], [0, -1]))
+    box = estimate.ExactBox(plant)
+    found = {
+        "m22_error_percent": _m22_errors(loop),
+        "sensitivity_error": _sensitivity_errors(loop, box),
+        "residue_error_percent": _residue_errors(loop, box),
+    }
+    if folder is not None:
+        _draw(found, folder)
+    return _text(found), found

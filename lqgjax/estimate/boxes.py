@@ -1,0 +1,150 @@
+"""The black-box interface, and two boxes that hide a known plant behind it."""
+
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..base import checks
+from ..base.compile import compiled
+from ..base.errors import InputError
+from ..base.trees import astype, item
+from ..linalg.small import Matrix
+from ..systems.controller import Controller, check_pair
+from ..systems.cost import cost
+from ..systems.loop import ports
+from ..systems.plant import Plant, check_plant
+from .simulation import Sinusoid, check_sinusoid, draw_noise, run, simulate
+
+# Controllers go through compiled code this many at a time, and with their order rounded up to a
+# multiple of _ORDER_STEP, so that few shapes are ever compiled.
+BATCH = 32
+_ORDER_STEP = 8
+_WARM_UP = 0.05
+
+
+class BlackBox(Protocol):
+    """All that the estimators know of a plant. Any object with these two methods will do.
+
+    Each call is one experiment from rest. If ``seed`` fixes the noise, the estimators compare
+    controllers on common random numbers. A rig may ignore it. A box may also have a method
+    ``costs(ks, seed)``, which takes a `Controller` with a leading axis and returns their costs.
+    """
+
+    def cost(self, k: Controller, seed: int) -> float:
+        """Run the controller and report its average cost, or inf if the loop diverges."""
+        ...
+
+    def excite(
+        self, k: Controller, excitation: Sinusoid, times: Float[np.ndarray, " samples"], seed: int
+    ) -> Float[Any, "samples r+q"]:
+        """Run the controller with ``excitation(t)`` added to [u; dz/dt], and report [y; z].
+
+        The times are evenly spaced, and the first leaves the loop time to settle.
+        """
+        ...
+
+
+class SimulatedBox:
+    """A `BlackBox` of noisy finite rollouts. The seed fixes the noise.
+
+    Args:
+        plant: The plant to hide.
+        duration: The time over which a cost is averaged. A twentieth more is run first, as warm-up.
+        dt: The time between samples of the cost. A long one adds variance but no bias.
+    """
+
+    def __init__(self, plant: Plant, *, duration: float, dt: float) -> None:
+        self._plant = check_plant(plant)
+        self._dt = checks.positive("dt", dt, plant.A.dtype)
+        self._steps = round(float(checks.positive("duration", duration, plant.A.dtype) / self._dt))
+        if self._steps < 1:
+            raise InputError(f"duration must be at least dt, but they are {duration} and {dt}.")
+        self._last_noise: tuple[tuple, Any] = ((), None)
+
+    def cost(self, k: Controller, seed: int) -> float:
+        """The average cost of one rollout."""
+        plant, k = check_pair(self._plant, k)
+        k = _round_up_order(k)
+        if self._last_noise[0] != (label := (seed, k.order, k.A.dtype)):
+            rows = 1 + int(np.ceil((1 + _WARM_UP) * self._steps))
+            self._last_noise = label, draw_noise(plant, jax.random.key(seed), k.order, rows)
+        return float(_average_cost(plant, k, self._last_noise[1], self._dt, self._steps))
+
+    def excite(self, k: Controller, excitation: Sinusoid, times: Any, seed: int) -> np.ndarray:
+        """The noisy [y; z] at evenly spaced times."""
+        times = checks.real_array("times", times, np.dtype(float)).ravel()
+        gaps = np.diff(times)
+        if not (len(gaps) and np.allclose(gaps, gaps.mean(), rtol=1e-3, atol=0)):
+            raise InputError("times must be two or more evenly spaced numbers.")
+        rollout = simulate(
+            self._plant,
+            k,
+            jax.random.key(seed),
+            steps=len(times),
+            dt=gaps.mean(),
+            auxiliary=excitation,
+            start=times[0],
+        )
+        return np.hstack([rollout.y, rollout.z])
+
+
+class ExactBox:
+    """A `BlackBox` of exact measurements: the limit of endless rollouts.
+
+    Args:
+        plant: The plant to hide.
+    """
+
+    def __init__(self, plant: Plant) -> None:
+        self._plant = check_plant(plant)
+
+    def cost(self, k: Controller, seed: int = 0) -> float:
+        """The steady-state cost."""
+        return float(self.costs(item(jax.device_get(check_pair(self._plant, k)[1]), None))[0])
+
+    def costs(self, ks: Controller, seed: int = 0) -> Float[np.ndarray, " batch"]:
+        """The steady-state costs of a batch."""
+        ks = _round_up_order(ks)
+        plant = check_pair(self._plant, item(ks, 0))[0]
+        parts = [
+            np.asarray(_costs(plant, item(ks, np.minimum(first + np.arange(BATCH), len(ks.A) - 1))))
+            for first in range(0, len(ks.A), BATCH)
+        ]
+        return np.concatenate(parts)[: len(ks.A)]
+
+    def excite(self, k: Controller, excitation: Sinusoid, times: Any, seed: int = 0) -> np.ndarray:
+        """The steady-state [y; z] without noise, or NaN if the loop is unstable."""
+        p = astype(jax.device_get(_ports(*check_pair(self._plant, k))), float)
+        wave = check_sinusoid(excitation, p.B2.shape[1])
+        s, amplitudes = 1j * float(wave.frequency), np.asarray(wave.amplitudes)
+        if np.linalg.eigvals(p.A).real.max() >= 0:
+            return np.full((len(times), len(p.C2)), np.nan)
+        M22 = p.C2 @ np.linalg.solve(s * np.eye(len(p.A)) - p.A, p.B2) + p.D22
+        return np.outer(np.exp(s * np.asarray(times)), M22 @ amplitudes).imag
+
+
+def _round_up_order(k: Controller) -> Controller:
+    """Like `padded`, but on the host and for any batch, so that it compiles nothing."""
+    k = jax.device_get(k)
+    extra, batch = -k.order % _ORDER_STEP, [(0, 0)] * (k.A.ndim - 2)
+    rate = np.sqrt(abs(k.A * k.A.mT).sum((-2, -1)) / max(k.order, 1))[..., None]
+    A, new = np.pad(k.A, [*batch, (0, extra), (0, extra)]), np.arange(k.order, k.order + extra)
+    A[..., new, new] = -np.where(rate > 0, rate, 1)
+    B, C = np.pad(k.B, [*batch, (0, extra), (0, 0)]), np.pad(k.C, [*batch, (0, 0), (0, extra)])
+    return jax.tree.unflatten(jax.tree.structure(k), (A, B, C))
+
+
+_ports = compiled()(ports)
+
+
+@compiled()
+def _costs(plant: Plant, ks: Controller) -> Array:
+    return jax.vmap(cost, (None, 0))(plant, ks)
+
+
+@compiled("steps")
+def _average_cost(plant: Plant, k: Controller, noise: Matrix, dt: Array, steps: int) -> Array:
+    return jnp.mean(run(plant, k, noise, dt, None, None).costs[-steps:])

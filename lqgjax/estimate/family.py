@@ -1,0 +1,65 @@
+"""The controllers that Youla parameters stand for, when M22 is an estimate."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ..base.compile import compiled
+from ..base.trees import astype, item
+from ..systems.controller import Controller
+from ..systems.statespace import StateSpace
+from ..transfer.basis import Basis
+from ..transfer.function import Transfer
+from ..youla.feedback import youla_controller
+from .boxes import BATCH
+from .meter import Meter
+from .realizations import System
+
+# The coefficients of Q on the basis, then its static part.
+Points = Float[np.ndarray, "*batch terms+1 rows columns"]
+
+
+class Family(NamedTuple):
+    """k0 with the parameter ``inputs Q outputs`` around a model of M22. No basis means static Q."""
+
+    k0: Controller
+    M22: System
+    inputs: np.ndarray
+    outputs: np.ndarray
+    basis: Basis | None
+
+    def controllers(self, points: Points) -> Controller:
+        """The controllers of at most BATCH points, on the host."""
+        filled = points[np.minimum(np.arange(BATCH), len(points) - 1)]
+        ks = _controllers(*astype((self, filled), self.k0.A.dtype))
+        return item(jax.device_get(ks), slice(len(points)))
+
+    def controller(self, point: Points) -> Controller:
+        """The controller of one point, on the host."""
+        return item(self.controllers(point[None]), 0)
+
+    def costs(
+        self, meter: Meter, points: Points, seeds: list[int]
+    ) -> Float[np.ndarray, "seeds batch"]:
+        """The measured cost of each point on each seed."""
+        batches = [self.controllers(points[i : i + BATCH]) for i in range(0, len(points), BATCH)]
+        return np.array([np.concatenate([meter.costs(ks, s) for ks in batches]) for s in seeds])
+
+
+@compiled()
+def _controllers(family: Family, points: Any) -> Controller:
+    def controller(point: Any) -> Controller:
+        if family.basis is None:
+            D = point[-1]
+            A, B, C = jnp.zeros((0, 0), D.dtype), D[:0], D[:, :0]
+        else:
+            Q = Transfer(family.basis, point[:-1], point[-1]).to_state_space()
+            A, B, C, D = Q.A, Q.B, Q.C, Q.D
+        left, right = family.inputs, family.outputs
+        Q = StateSpace(A, B @ right, left @ C, left @ D @ right)
+        return youla_controller(family.k0, StateSpace(*family.M22), Q)
+
+    return jax.vmap(controller)(points)

@@ -1,0 +1,215 @@
+"""Stable rational fits that hold up under noise: relaxed vector fitting on orthonormal bases."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..base import checks
+from ..base.errors import InputError
+from ..transfer.function import Transfer
+from .meter import require_concrete
+from .realizations import Span
+from .response import REAL, check_frequencies
+
+_RELOCATIONS = 20
+_PATIENCE = 4
+_ROUND_OFF = 1e-11
+
+
+class Fit(eqx.Module):
+    """What `vector_fit` and `low_order_fit` return.
+
+    Attributes:
+        transfer: The stable fit, on a `PoleResidue` basis.
+        order: The number of poles, which all entries share. If it is odd, the basis has one more,
+            with no residue.
+        error: The weighted misfit, relative to the weighted data.
+    """
+
+    transfer: Transfer
+    order: int = eqx.field(static=True)
+    error: float
+
+
+class Candidate(NamedTuple):
+    """A fit on the host, with one column for each entry."""
+
+    span: Span
+    coefficients: np.ndarray
+    D: np.ndarray
+    misfit: float
+    score: float
+
+
+def vector_fit(frequencies: Any, values: Any, errors: Any = None, *, max_order: int = 20) -> Fit:
+    """Fit a stable transfer matrix, with poles common to all entries, to a frequency response.
+
+    The order is the one up to ``max_order`` that the data support, by the Bayesian information
+    criterion. The same criterion decides on a feedthrough, and sets to zero each entry that cannot
+    be told from its noise.
+
+    Args:
+        frequencies: In radians per unit of time.
+        values: The complex response, of shape (points, outputs, inputs) or (points,).
+        errors: The standard errors of the values, up to a common factor, in the same shape or one
+            for each frequency. The default weighs all values alike.
+        max_order: The most poles to use. It is lowered to what the number of points can fix.
+    """
+    dtype = checks.working_dtype(np.real(values) if hasattr(values, "dtype") else None)
+    frequencies, values = check_data(frequencies, values)
+    weights = weights_for(values, errors)
+    best = best_fit(frequencies, values, weights, checks.count("max_order", max_order, 1), dtype)
+    return _as_fit(best, values, weights, dtype)
+
+
+def low_order_fit(transfer: Transfer, order: int) -> Fit:
+    """Fit a long expansion, such as an estimate of S, with ``order`` poles or fewer, in H2.
+
+    Each entry has degrees (order - 1, order), plus the transfer's own D.
+    """
+    if not isinstance(transfer, Transfer):
+        raise InputError(f"transfer must be a Transfer, not {type(transfer).__name__}.")
+    require_concrete("transfer", transfer)
+    order, dtype = checks.count("order", order, 1), transfer.D.dtype
+    rates = abs(np.asarray(transfer.basis.poles(), complex))
+    # An even grid in log w, joined by the poles' own frequencies so that no peak is missed.
+    frequencies = np.unique(np.r_[np.geomspace(rates.min() / 100, rates.max() * 100, 400), rates])
+    values = np.asarray(transfer(1j * frequencies), complex) - np.asarray(transfer.D)
+    weights = np.sqrt(np.gradient(frequencies))[:, None, None] * np.ones(values.shape)
+    best = best_fit(frequencies, values, weights, order, dtype, feedthrough=(False,))
+    return _as_fit(best._replace(D=np.asarray(transfer.D)), values, weights, dtype)
+
+
+def check_data(frequencies: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies, and a finite complex matrix for each."""
+    frequencies = check_frequencies(frequencies)
+    require_concrete("values", values)
+    try:
+        values = np.asarray(values, complex)
+    except (TypeError, ValueError):
+        raise InputError("values must be an array of complex numbers.") from None
+    if values.ndim not in (1, 3) or len(values) != len(frequencies) or not values.size:
+        raise InputError(
+            f"values must have shape ({len(frequencies)}, outputs, inputs) to match the "
+            f"frequencies, but they have shape {values.shape}."
+        )
+    if not np.isfinite(values).all():
+        raise InputError("values has an entry that is NaN or infinite.")
+    return frequencies, values[:, None, None] if values.ndim == 1 else values
+
+
+def weights_for(values: np.ndarray, errors: Any) -> np.ndarray:
+    """The reciprocal errors. No value counts as known to better than its entry's round-off."""
+    if errors is None:
+        return np.ones(values.shape)
+    errors = checks.real_array("errors", errors, REAL)
+    if errors.shape not in (values.shape, values.shape[:1]) or (errors < 0).any():
+        raise InputError(
+            f"errors must not be negative, and must have shape {values.shape} or "
+            f"{values.shape[:1]}, but they have shape {errors.shape}."
+        )
+    peaks = abs(values).max(0)
+    floor = 1e-8 * np.maximum(peaks, 1e-4 * (peaks.max() or 1))
+    return 1 / np.maximum(errors[:, None, None] if errors.ndim == 1 else errors, floor)
+
+
+def best_fit(
+    frequencies: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    max_order: int,
+    dtype: Any,
+    feedthrough: tuple[bool, ...] = (False, True),
+) -> Candidate:
+    """The fit with the best score, over the orders and with or without a feedthrough."""
+    points = len(np.unique(frequencies))
+    if points < 2:
+        raise InputError("A fit needs at least two different frequencies.")
+    data = _Data(frequencies, values, weights, dtype)
+    found: list[Candidate] = []
+    for order in range(1, max(1, min(max_order, 2 * points // 3)) + 1):
+        found += [data.fit(order, constant) for constant in feedthrough]
+        best = min(found, key=lambda candidate: candidate.score)
+        if best.misfit <= data.floor or order >= len(best.span) + _PATIENCE:
+            break
+    return best
+
+
+def _real_rows(M: np.ndarray) -> np.ndarray:
+    return np.concatenate([M.real, M.imag], axis=-2)
+
+
+class _Data:
+    """A response with one row for each entry that is not identically zero."""
+
+    def __init__(self, frequencies: np.ndarray, values: Any, weights: Any, dtype: Any) -> None:
+        values, weights = (M.reshape(len(M), -1).T for M in (values, weights))
+        self.live = values.any(1) if values.any() else np.ones(len(values), bool)
+        self.s, self.values, self.weights = 1j * frequencies, values[self.live], weights[self.live]
+        self.target = _real_rows((self.weights * self.values)[..., None])
+        round_off = max(_ROUND_OFF, 10 * float(np.finfo(dtype).eps))
+        self.floor = max(round_off**2 * np.sum(self.target**2), 1e-300)
+        self.low, self.high = frequencies[frequencies > 0].min(), frequencies.max()
+
+    def fit(self, order: int, constant: bool) -> Candidate:
+        """The best of the fits that pole relocation passes through."""
+        rates = np.geomspace(self.low, self.high, order + 2)[1:-1]
+        best = latest = self._residues(Span(-rates), constant)
+        for _ in range(_RELOCATIONS):
+            if best.misfit <= 1e-6 * self.floor:
+                break
+            previous, latest = latest, self._residues(self._moved(latest.span, constant), constant)
+            best = min(best, latest, key=lambda candidate: candidate.misfit)
+            if abs(latest.misfit - previous.misfit) <= 1e-4 * latest.misfit:
+                break
+        return best
+
+    def _columns(self, span: Span, constant: bool) -> np.ndarray:
+        functions = span(self.s)
+        return np.c_[functions, np.ones(len(self.s))] if constant else functions
+
+    def _moved(self, span: Span, constant: bool) -> Span:
+        """The zeros of the sigma(s) for which sigma times the data best fits the present poles."""
+        sigma = self._columns(span, True)
+        scale = np.linalg.norm(sigma, axis=0)
+        own = self.weights[..., None] * self._columns(span, constant)
+        shared = (self.weights * self.values)[..., None] * sigma / scale
+        R = np.linalg.qr(_real_rows(np.concatenate([own, shared], axis=-1)), mode="r")
+        rows = R[:, own.shape[-1] :, own.shape[-1] :].reshape(-1, len(scale))
+        # The mean of sigma's real part is one, which rules out the zero solution.
+        size = np.linalg.norm(self.target)
+        rows = np.vstack([rows, size * sigma.real.mean(0) / scale])
+        c = np.linalg.lstsq(rows, size * np.eye(len(rows))[-1], rcond=1e-14)[0] / scale
+        d = np.copysign(max(abs(c[-1]), 1e-8), c[-1])
+        poles = np.linalg.eigvals(span.F - np.outer(span.g, c[:-1]) / d) + 0j
+        poles = -np.maximum(abs(poles.real), 1e-6 * (abs(poles.imag) + self.low)) + 1j * poles.imag
+        return Span(poles * np.minimum(1, 1e3 * self.high / abs(poles)))
+
+    def _residues(self, span: Span, constant: bool) -> Candidate:
+        """The least-squares coefficients for given poles, and the information criterion."""
+        M = _real_rows(self.weights[..., None] * self._columns(span, constant))
+        scale = np.linalg.norm(M, axis=1, keepdims=True)
+        solution = np.linalg.pinv(M / scale, rcond=1e-13) @ self.target / scale.mT
+        misfits = np.sum((M @ solution - self.target) ** 2, axis=(1, 2))
+        energies, count, size = np.sum(self.target**2, axis=(1, 2)), self.target.size, M.shape[-1]
+        # An entry is kept if it explains more than its coefficients would of noise alone.
+        variance = np.maximum(misfits, self.floor / len(misfits)) / max(M.shape[1] - size, 1)
+        kept = energies - misfits > size * np.log(count) * variance
+        misfit = float(np.where(kept, misfits, energies).sum())
+        unknowns = len(span) + size * kept.sum()
+        penalty = np.log(count) * unknowns * count / max(count - unknowns - 1, 1)
+        table = np.zeros((len(span) + 1, len(self.live)))
+        table[:size, self.live] = solution[..., 0].T * kept
+        score = count * np.log(max(misfit, self.floor)) + penalty
+        return Candidate(span, table[:-1], table[-1], misfit, score)
+
+
+def _as_fit(best: Candidate, values: np.ndarray, weights: np.ndarray, dtype: Any) -> Fit:
+    poles, shape = best.span.poles, values.shape[1:]
+    even = Span(np.r_[poles, np.full(len(poles) % 2, -2 * abs(poles).max())])
+    coefficients = (even.overlap(best.span) @ best.coefficients).reshape(-1, *shape)
+    leaves = jax.tree.map(lambda M: M.astype(dtype), (coefficients, best.D.reshape(shape)))
+    error = np.sqrt(best.misfit) / (np.linalg.norm(weights * values) or 1)
+    return Fit(Transfer(even.basis(dtype), *leaves), len(poles), float(error))

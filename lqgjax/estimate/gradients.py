@@ -1,0 +1,169 @@
+"""The two parts of Algorithm 1's step, from differences of the measured cost."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..base import checks
+from ..base.errors import InputError, SolverError
+from ..base.status import Status
+from ..systems.controller import Controller
+from ..systems.statespace import StateSpace
+from ..transfer.basis import Basis
+from ..transfer.function import Transfer, check_basis
+from .boxes import BlackBox
+from .family import Family, Points
+from .meter import Meter, host_controller, require_concrete
+from .realizations import System, is_stable, without_weak_states
+from .response import REAL
+
+_SAMPLES_A_SEED = 16
+
+
+def sensitivity(
+    box: BlackBox,
+    k0: Controller,
+    M22: Transfer | StateSpace,
+    basis: Basis,
+    *,
+    at: Transfer | None = None,
+    radius: float = 0.01,
+    repeats: int = 1,
+    seed: int = 0,
+) -> Transfer:
+    """S on a basis: each coefficient is ``(J(Q + c phi) - J(Q - c phi)) / 4c``.
+
+    The cost is quadratic in Q, so with an exact M22 this is exact for any c. It takes
+    ``2 terms (m + q) (r + q)`` experiments for each repeat. `low_order_fit` shortens the result.
+
+    Args:
+        box: The black box.
+        k0: A stabilizing controller.
+        M22: A stable model of the M22 of k0's loop.
+        basis: The functions phi, such as `Laguerre`'s.
+        at: The present Q, on the same basis, with its static part as D. The default is zero.
+        radius: c. Raise it for a box whose seed does not fix its noise.
+        repeats: The number of seeds to average over.
+        seed: It fixes the seeds that the box is given.
+
+    Raises:
+        SolverError: If the loop diverges in an experiment.
+    """
+    meter = Meter(box, seed, "cost")
+    family = paper_family(k0, M22, check_basis(basis))
+    radius = float(checks.positive("radius", radius, REAL))
+    seeds = meter.seeds(checks.count("repeats", repeats, 1))
+    S = measure_sensitivity(meter, family, point_of(family, at), radius, seeds)
+    return Transfer(basis, S.astype(family.k0.A.dtype))
+
+
+def residue(
+    box: BlackBox,
+    k0: Controller,
+    M22: Transfer | StateSpace,
+    *,
+    samples: int,
+    at: Transfer | None = None,
+    radius: float = 0.01,
+    seed: int = 0,
+) -> Float[Array, "m+q r+q"]:
+    """The masked residue of S, which is half the gradient in the static part of Q.
+
+    It is the mean of ``d (J(Q + U) - J(Q - U)) U / 4 radius^2``, with U uniform on the Frobenius
+    sphere in the d free entries. With exact costs its relative error is
+    ``sqrt((d - 1) / samples)``. Each sample takes two experiments, on one seed. The other
+    arguments are as in `sensitivity`.
+    """
+    meter = Meter(box, seed, "cost")
+    family = paper_family(k0, M22, at.basis if isinstance(at, Transfer) else None)
+    radius = float(checks.positive("radius", radius, REAL))
+    samples = checks.count("samples", samples, 1)
+    estimate = measure_residue(meter, family, point_of(family, at), radius, samples)
+    return jnp.asarray(estimate.astype(family.k0.A.dtype))
+
+
+def paper_family(k0: Any, M22: Any, basis: Basis | None) -> Family:
+    """The family of the paper's (m + q) by (r + q) parameter, from checked input."""
+    k0 = host_controller(k0)
+    (m, q), r = k0.C.shape, k0.B.shape[1]
+    if not isinstance(M22, Transfer | StateSpace):
+        raise InputError(
+            f"M22 must be a Transfer, such as a fit's .transfer, or a StateSpace, not "
+            f"{type(M22).__name__}."
+        )
+    require_concrete("M22 or the basis", (M22, basis))
+    if M22.D.shape != (r + q, m + q):
+        raise InputError(
+            f"M22 must have shape {(r + q, m + q)}, from [u; dz/dt] to [y; z], but it has shape "
+            f"{M22.D.shape}."
+        )
+    realized = M22.to_state_space() if isinstance(M22, Transfer) else M22
+    model = System(*(np.asarray(M, float) for M in jax.tree.leaves(realized)))
+    if not is_stable(model.A):
+        raise InputError("M22 must be stable, as it is for every stabilizing k0.")
+    if isinstance(M22, Transfer):
+        model = without_weak_states(model)
+    # Only the plant's own D can feed through. The rest of a fitted D is error.
+    model = model._replace(D=np.pad(model.D[:r, :m], (0, q)))
+    return Family(k0, model, np.eye(m + q), np.eye(r + q), basis)
+
+
+def point_of(family: Family, Q: Any) -> Points:
+    """A checked parameter as a point of the family."""
+    shape = len(family.inputs), len(family.outputs)
+    if Q is None:
+        return np.zeros((1 + (family.basis.terms if family.basis else 0), *shape))
+    if not isinstance(Q, Transfer) or Q.D.shape != shape:
+        raise InputError(f"at must be a Transfer of shape {shape}, from [y; z] to [u; dz/dt].")
+    require_concrete("at", Q)
+    if not eqx.tree_equal(Q.basis, family.basis):
+        raise InputError("at must be on the given basis. Use project to move it there.")
+    if np.asarray(Q.D)[~_free_entries(family.k0)].any():
+        raise InputError("The top left block of at.D must be zero: white noise would reach u.")
+    return np.concatenate([np.asarray(Q.coefficients), np.asarray(Q.D)[None]]).astype(float)
+
+
+def measure_sensitivity(
+    meter: Meter, family: Family, point: Points, radius: float, seeds: list[int]
+) -> np.ndarray:
+    """The coefficients of S."""
+    directions = np.eye(point[:-1].size, point.size).reshape(-1, *point.shape)
+    slopes = _half_slopes(meter, family, point, directions, radius, seeds)
+    return slopes.reshape(point[:-1].shape)
+
+
+def measure_residue(
+    meter: Meter, family: Family, point: Points, radius: float, samples: int
+) -> np.ndarray:
+    """The masked residue of S."""
+    free, total = _free_entries(family.k0), np.zeros(point.shape[1:])
+    for done in range(0, samples, _SAMPLES_A_SEED):
+        U = free * meter.random.normal(size=(min(_SAMPLES_A_SEED, samples - done), *free.shape))
+        U /= np.linalg.norm(U, axis=(1, 2), keepdims=True)
+        directions = np.pad(U[:, None], ((0, 0), (len(point) - 1, 0), (0, 0), (0, 0)))
+        slopes = _half_slopes(meter, family, point, directions, radius, meter.seeds(1))
+        total += np.tensordot(slopes, U, 1)
+    return free.sum() * total / samples
+
+
+def _free_entries(k0: Controller) -> np.ndarray:
+    return np.pad(np.zeros((len(k0.C), k0.B.shape[1]), bool), (0, k0.order), constant_values=True)
+
+
+def _half_slopes(
+    meter: Meter, family: Family, point: Points, directions: Points, radius: float, seeds: list[int]
+) -> np.ndarray:
+    points = point + radius * np.concatenate([directions, -directions])
+    costs = family.costs(meter, points, seeds).mean(0)
+    if not np.isfinite(costs).all():
+        raise SolverError(
+            "The loop diverged in an experiment. Either k0 does not stabilize the plant, or the "
+            "error of M22 is too large for this Q and radius: lower the radius, or improve M22.",
+            Status.NOT_STABILIZING,
+        )
+    up, down = np.split(costs, 2)
+    return (up - down) / (4 * radius)

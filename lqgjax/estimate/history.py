@@ -1,0 +1,128 @@
+"""The guard on every step, and the record of a model-free run."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..base.status import Result, Status
+from ..base.trees import item
+from ..systems.controller import Controller
+from .meter import Meter, not_stabilizing
+
+_SEEDS_IF_REPEATABLE = 4
+_SEEDS_OTHERWISE = 16
+_HOPELESS = 5
+
+_MESSAGES = {
+    Status.STALLED: (
+        "The measurements promise a lower cost, but the steps do not deliver it. The model of M22 "
+        "may be poor or the costs too noisy: check the band, raise the amplitude, or run longer."
+    ),
+    Status.MAX_STEPS: "The cost was still falling at the last step. Raise steps.",
+}
+
+
+class Learning(Result):
+    """What `learn` and `youla_descent` return.
+
+    Attributes:
+        controller: The last controller that was accepted, or k0. It is usable whatever the status.
+        costs: The measured cost at the start and after each step. A rejected step repeats it.
+        accepted: Whether each step was accepted.
+        experiments: The number of calls on the box in all.
+        experiments_by_step: The number of calls up to each entry of ``costs``.
+        status: OK, MAX_STEPS or STALLED, as each function describes.
+    """
+
+    controller: Controller
+    costs: Float[Array, " steps+1"]
+    accepted: Bool[Array, " steps"]
+    experiments: int
+    experiments_by_step: Array
+
+    @property
+    def cost(self) -> Float[Array, ""]:
+        """The measured cost of the controller."""
+        return self.costs[-1]
+
+    @property
+    def message(self) -> str:
+        """The status in words."""
+        status = Status(int(self.status))
+        return _MESSAGES.get(status, status.message)
+
+
+class History:
+    """Holds the best controller so far, and lets another replace it only if that measures better.
+
+    Controllers are judged on seeds of their own, never on those that a step was computed from.
+
+    Attributes:
+        repeatable: Whether the seed fixes the box's noise.
+        exact: Whether the box has no noise at all.
+        scores: The best controller's cost on each judging seed.
+    """
+
+    def __init__(self, meter: Meter, k0: Controller) -> None:
+        self.meter, self.best = meter, k0
+        seeds = meter.seeds(_SEEDS_OTHERWISE)
+        first, again, other = (meter.costs(item(k0, None), seeds[i])[0] for i in (0, 0, 1))
+        if not np.isfinite([first, again, other]).all():
+            raise not_stabilizing("The box reported no finite cost for k0.")
+        self.repeatable = abs(again - first) <= 1e-9 * first
+        self.exact = self.repeatable and abs(other - first) <= 1e-9 * first
+        self.seeds = seeds[: 1 if self.exact else _SEEDS_IF_REPEATABLE if self.repeatable else None]
+        self.scores = np.array([first])
+        if not self.exact:
+            self.scores = np.concatenate([meter.costs(item(k0, None), s) for s in self.seeds])
+        if not np.isfinite(self.scores).all():
+            raise not_stabilizing("The box reported no finite cost for k0.")
+        self.costs, self.counts = [self.cost], [meter.experiments]
+        self.accepted: list[bool] = []
+
+    @property
+    def cost(self) -> float:
+        """The best controller's measured cost."""
+        return float(self.scores.mean())
+
+    def judge(self, k: Controller) -> np.ndarray:
+        """A controller's cost on each judging seed. One hopeless run ends its trial, at inf."""
+        scores = np.full(len(self.seeds), np.inf)
+        for i, seed in enumerate(self.seeds):
+            scores[i] = self.meter.costs(item(k, None), seed)[0]
+            if scores[i] > _HOPELESS * self.cost:
+                return np.full(len(self.seeds), np.inf)
+        return scores
+
+    def offer(self, k: Controller, scores: np.ndarray) -> bool:
+        """Record a step to k, which is accepted if its mean score is below the best."""
+        if not self.repeatable and scores.mean() < self.cost:
+            # Both were chosen for a low score, so both scores are lucky. Measure them afresh.
+            scores, again = self.judge(k), self.judge(self.best)
+            self.scores = again if np.isfinite(again).all() else self.scores
+        better = bool(scores.mean() < self.cost)
+        if better:
+            self.best, self.scores = k, scores
+        self._record(better)
+        return better
+
+    def reject(self) -> None:
+        """Record a step that found nothing to offer."""
+        self._record(False)
+
+    def _record(self, accepted: bool) -> None:
+        self.accepted.append(accepted)
+        self.costs.append(self.cost if accepted else self.costs[-1])
+        self.counts.append(self.meter.experiments)
+
+    def result(self, status: Status) -> Learning:
+        """The record as it stands."""
+        return Learning(
+            jnp.asarray(int(status), jnp.int32),
+            jax.device_put(self.best),
+            jnp.asarray(np.array(self.costs, self.best.A.dtype)),
+            jnp.asarray(np.array(self.accepted, bool)),
+            self.meter.experiments,
+            jnp.asarray(np.array(self.counts, np.int32)),
+        )

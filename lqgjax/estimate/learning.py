@@ -1,0 +1,165 @@
+"""From a black box and a stabilizing controller to a near-optimal one."""
+
+from typing import Any
+
+import numpy as np
+
+from ..base import checks
+from ..base.errors import InputError, SolverError
+from ..base.status import Status
+from ..base.trees import item
+from ..systems.controller import Controller
+from .boxes import BlackBox
+from .centre import Centre, identify
+from .curvature import calibrated, newton_step
+from .family import Points
+from .history import History, Learning
+from .meter import Meter, host_controller
+from .poles import EXPLORERS, choose_span
+from .realizations import Span
+from .response import REAL, check_amplitude
+from .surrogate import relative_curvature, truncations
+
+_LENGTHS = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 128)
+_MOST_RISK = 0.5
+_QUIET_STEPS = 2
+
+
+def learn(
+    box: BlackBox,
+    k0: Controller,
+    *,
+    band: tuple[float, float],
+    steps: int = 20,
+    rtol: float = 1e-6,
+    terms: int = 20,
+    amplitude: Any = None,
+    repeats: int = 1,
+    seed: int = 0,
+) -> Learning:
+    """Lower the cost of a controller by experiments alone: Algorithm 1 with measured curvature.
+
+    Each step measures M22 around the present controller, then S and the Hessian on a small basis.
+    It searches along ``-Hessian^-1 S`` and truncates the result to the lowest order that keeps
+    most of the gain. A step is rejected if it diverges, or unless the measured cost falls by more
+    than ``rtol`` and by more than the noise.
+
+    The run ends after two rejections in a row. The status is then OK, or STALLED if a large gain
+    was still predicted. It is MAX_STEPS if ``steps`` comes first. OK does not certify optimality.
+
+    Args:
+        box: The black box.
+        k0: A stabilizing controller.
+        band: The lowest and highest frequency that matter, in radians per unit of time. It should
+            cover the poles of the loop, both now and at the optimum.
+        steps: The most steps to take.
+        rtol: The relative gain in cost that is not worth another step.
+        terms: The most basis functions for each entry of Q.
+        amplitude: That of the sinusoids added to u, or one for each input. By default pilot
+            experiments move it from 1 until the noise is 2% of the response. Set it on a rig.
+        repeats: The number of seeds to average over for S and the Hessian.
+        seed: It fixes the seeds that the box is given, and the random directions.
+
+    Raises:
+        SolverError: If k0 does not stabilize the plant, or the sinusoids have no effect.
+    """
+    meter, k0 = Meter(box, seed, "cost", "excite"), host_controller(k0)
+    limits = checks.real_array("band", band, REAL)
+    if limits.shape != (2,) or not 0 < limits[0] < limits[1]:
+        raise InputError(f"band must be (low, high) with 0 < low < high, not {band!r}.")
+    steps, repeats = checks.count("steps", steps, 1), checks.count("repeats", repeats, 1)
+    terms = checks.count("terms", terms, EXPLORERS + 2) // 2 * 2
+    rtol = max(float(checks.positive("rtol", rtol, REAL)), 100 * float(np.finfo(k0.A.dtype).eps))
+    amplitudes = check_amplitude(1 if amplitude is None else amplitude, len(k0.C))
+
+    history, centre, quiet = History(meter, k0), None, 0
+    for _ in range(steps):
+        if centre is None or centre.k0 is not history.best or not history.exact:
+            try:
+                centre = identify(meter, history.best, limits, amplitudes, tune=amplitude is None)
+            except SolverError:
+                if centre is None:
+                    raise
+                # The last model still holds, and what was gained is kept.
+            amplitudes = centre.amplitudes
+        span = choose_span(centre, limits, terms, meter.random)
+        promised = _step(history, centre, span, repeats, rtol)
+        quiet = 0 if history.accepted[-1] else quiet + 1
+        if quiet == _QUIET_STEPS:
+            large = (100 * rtol if history.exact else 0.1) * history.cost
+            return history.result(Status.STALLED if promised > large else Status.OK)
+    return history.result(Status.MAX_STEPS)
+
+
+def _step(history: History, centre: Centre, span: Span, repeats: int, rtol: float) -> float:
+    """One guarded step from the centre. Returns the gain that the measured quadratic promised."""
+    meter, family = history.meter, centre.family(span)
+    seeds = meter.seeds(1 if history.exact else repeats)
+
+    def points(rows: np.ndarray) -> Points:
+        coefficients = rows.reshape(len(rows), len(span), *centre.gains.T.shape)
+        return np.pad(coefficients, ((0, 0), (0, 1), (0, 0), (0, 0)))
+
+    def probe(rows: np.ndarray) -> np.ndarray:
+        return family.costs(meter, points(rows), seeds).mean(0)
+
+    # A probe adds little to the cost, unless it has to stand out from fresh noise.
+    rise, centres = (0.01, 1) if history.repeatable else (1, 8)
+    J = float(probe(np.zeros((centres, len(span) * centre.gains.size))).mean())
+    found = None
+    if 0 < J < np.inf:
+        guess = calibrated(probe, J, rise * J, J * relative_curvature(centre, span), len(span))
+        found = newton_step(probe, J, rise * J, guess, span, meter.random)
+    if found is None:
+        history.reject()
+        return J
+
+    direction, promised = found
+    risk = centre.risk(span, points(direction[None])[0, :-1])
+    ks = family.controllers(points(np.outer(_LENGTHS, direction / max(1, risk / _MOST_RISK))))
+    k, scores = _line_search(history, ks)
+    negligible = rtol * history.cost
+    if not history.exact:
+        negligible = max(negligible, 1e-3 * min(history.costs[0] - history.cost, history.cost))
+    if scores.mean() < history.cost - negligible - _standard_error(history.scores, scores):
+        history.offer(*_shortened(history, centre, k, scores))
+    else:
+        history.reject()
+    return promised
+
+
+def _standard_error(first: np.ndarray, second: np.ndarray) -> float:
+    """That of the mean difference between two controllers' scores."""
+    if len(first) == 1 or not np.isfinite(first + second).all():
+        return 0
+    return float(np.std(first - second, ddof=1) / np.sqrt(len(first)))
+
+
+def _line_search(history: History, ks: Controller) -> tuple[Controller, np.ndarray]:
+    """The best of ever shorter steps, which end once the cost has fallen and rises again."""
+    best, least = item(ks, 0), history.judge(item(ks, 0))
+    for index in range(1, len(ks.A)):
+        scores = history.judge(item(ks, index))
+        if scores.mean() < least.mean():
+            best, least = item(ks, index), scores
+        elif least.mean() < history.cost:
+            break
+    return best, least
+
+
+def _shortened(
+    history: History, centre: Centre, k: Controller, scores: np.ndarray
+) -> tuple[Controller, np.ndarray]:
+    """The shortest truncation that keeps most of the step's gain, or else k itself.
+
+    Under noise, much of what the later states hold is the noise of this step's experiments, so a
+    truncation may give up more.
+    """
+    gain = history.cost - scores.mean()
+    goal = history.cost - (0.9 if history.exact else 0.5) * gain
+    for candidates in truncations(centre, k):
+        judged = [(shorter, history.judge(shorter)) for shorter in candidates]
+        best = min(judged, key=lambda pair: pair[1].mean(), default=None)
+        if best and best[1].mean() <= goal:
+            return best
+    return k, scores

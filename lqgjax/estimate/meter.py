@@ -1,0 +1,91 @@
+"""The estimators' one way to a black box: it checks what comes back, and counts."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..base import checks
+from ..base.errors import InputError, SolverError
+from ..base.status import Status
+from ..base.trees import is_traced, item
+from ..systems.controller import Controller
+from .boxes import BlackBox
+from .simulation import Sinusoid
+
+
+def require_concrete(name: str, value: Any) -> None:
+    """Refuse a tracer, with the reason."""
+    if is_traced(value):
+        raise InputError(
+            f"{name} belongs to a JAX transform, but the estimators run in plain Python. Call "
+            "them outside jit, vmap and grad."
+        )
+
+
+def host_controller(k0: Any) -> Controller:
+    """One concrete controller, with NumPy leaves."""
+    if not isinstance(k0, Controller):
+        raise InputError(f"k0 must be an lqgjax.Controller, not {type(k0).__name__}.")
+    require_concrete("k0", k0)
+    checks.require_single("k0", k0.A)
+    return jax.device_get(k0)
+
+
+def not_stabilizing(evidence: str) -> SolverError:
+    """The error for a first controller under which the loop diverges."""
+    return SolverError(f"{Status.NOT_STABILIZING.message} {evidence}", Status.NOT_STABILIZING)
+
+
+class Meter:
+    """Runs experiments on a box, with seeds from one generator."""
+
+    def __init__(self, box: BlackBox, seed: int, *methods: str) -> None:
+        for method in methods:
+            if not callable(getattr(box, method, None)):
+                raise InputError(
+                    f"box must be a BlackBox, but {type(box).__name__} has no method {method}. To "
+                    "hide a known plant, wrap it in SimulatedBox or ExactBox."
+                )
+        self.box, self.experiments = box, 0
+        self.random = np.random.default_rng(checks.count("seed", seed))
+
+    def seeds(self, count: int) -> list[int]:
+        """Fresh seeds."""
+        return self.random.integers(2**31, size=count).tolist()
+
+    def costs(self, ks: Controller, seed: int) -> Float[np.ndarray, " batch"]:
+        """The cost of each controller of a batch on one seed. NaN counts as divergence."""
+        total = len(ks.A)
+        self.experiments += total
+        if hasattr(self.box, "costs"):
+            reported = self.box.costs(ks, seed)
+        else:
+            reported = [self.box.cost(item(ks, i), seed) for i in range(total)]
+        try:
+            values = np.asarray(reported)
+        except ValueError:
+            values = np.asarray(None)
+        if values.dtype.kind not in "iuf" or values.size != total:
+            raise InputError(
+                f"The box must report one real number for each controller, not {reported!r:.80}."
+            )
+        if (values < 0).any():
+            raise InputError(
+                f"The box reported the cost {np.nanmin(values):.3g}. A cost is never negative: "
+                "report inf for a loop that diverges."
+            )
+        return np.where(np.isnan(values), np.inf, values).astype(float).ravel()
+
+    def signals(self, k: Controller, wave: Sinusoid, times: np.ndarray) -> np.ndarray:
+        """[y; z] under an excitation, on a fresh seed."""
+        self.experiments += 1
+        signals = np.asarray(self.box.excite(k, wave, times, *self.seeds(1)))
+        expected = len(times), sum(k.B.shape)
+        if signals.shape != expected or signals.dtype.kind not in "iuf":
+            raise InputError(
+                f"The box must report real [y; z] of shape {expected}, one row for each time, but "
+                f"it gave {signals.dtype} of shape {signals.shape}."
+            )
+        return signals.astype(float)

@@ -1,0 +1,80 @@
+"""A stand-in for the unknown cost: noise on u and y, and weights on u and y, in the units of T.
+
+It only decides which experiments to run. Every step and every truncation is judged by measurement.
+"""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+import scipy.linalg
+
+from ..systems.controller import Controller
+from .centre import Centre
+from .realizations import Span, System, balance, decay_rate, gramians, leading
+
+_BALANCES = (1, 30, 1 / 30)
+
+
+def relative_curvature(centre: Centre, span: Span) -> np.ndarray:
+    """The stand-in's H on a span, divided by its cost."""
+    G, k0, (u, y) = centre.plant(), centre.k0, _units(centre)
+    loop = _loop(centre, G, _system(k0))
+    poles = np.r_[span.poles, centre.poles]
+    peaks = abs(poles.imag + poles.real * np.linspace(-3, 3, 12)[:, None]).ravel()
+    w = np.unique(np.r_[np.geomspace(abs(poles).min() / 30, abs(poles).max() * 30, 120), peaks])
+
+    # From the output of Q to the weighted [y; u], and from the noise to the input of Q.
+    B = np.r_[G.B, k0.B @ G.D + centre.L]
+    C = np.c_[G.C, G.D @ k0.C - centre.F]
+    M12 = loop._replace(B=B, D=np.r_[0 * G.D, np.diag(1 / u)]).response(w)
+    M21 = loop._replace(C=C, D=np.c_[0 * G.D, np.diag(y)]).response(w)
+    phi = span(1j * w) * np.sqrt(np.gradient(w) / np.pi)[:, None]
+    parts = phi.conj(), phi, M12.conj().mT @ M12, M21 @ M21.conj().mT
+    H = np.einsum("wk,wl,wab,wdc->kaclbd", *parts, optimize="greedy").real
+    cost = np.vdot(loop.B @ loop.B.T, gramians(loop)[0])
+    return H.reshape(len(span) * G.D.size, -1) / (cost or 1)
+
+
+def truncations(centre: Centre, k: Controller) -> Iterator[list[Controller]]:
+    """For each order from the lowest up, balanced truncations of k that stabilize the model.
+
+    The true balance between u and y is unknown, so there is one for each of several guesses.
+    """
+    G, K = centre.plant(), _system(k)
+    # A mode slower than this could grow unnoticed in a rollout.
+    margin = min(decay_rate(_loop(centre, G, K).A), centre.frequencies[0]) / 2
+    if margin <= 0:
+        return
+    n, orderings = len(G.A), []
+    for factor in _BALANCES:
+        P, Sigma = gramians(_loop(centre._replace(gains=factor * centre.gains), G, K))
+        orderings.append(balance(K, P[n:, n:], Sigma[n:, n:])[0])
+    for order in range(1, k.order):
+        shorter = (leading(K, order) for K in orderings if order <= len(K.A))
+        yield [
+            jax.tree.unflatten(jax.tree.structure(k), [M.astype(k.A.dtype) for M in K[:3]])
+            for K in shorter
+            if decay_rate(_loop(centre, G, K).A) > margin
+        ]
+
+
+def _system(k: Controller) -> System:
+    A, B, C = (np.asarray(M, float) for M in (k.A, k.B, k.C))
+    return System(A, B, C, 0 * C @ B)
+
+
+def _units(centre: Centre) -> tuple[np.ndarray, np.ndarray]:
+    """Sizes of u and of y at which the typical gain of T is one."""
+    gains = np.maximum(centre.gains, 1e-8 * centre.gains.max())
+    y = gains.max(1)
+    return 1 / (gains / y[:, None]).max(0), y
+
+
+def _loop(centre: Centre, G: System, K: System) -> System:
+    """The strictly proper part of the loop from noise on [u; y] to the weighted [y; u]."""
+    u, y = _units(centre)
+    A = np.block([[G.A, G.B @ K.C], [K.B @ G.C, K.A + K.B @ G.D @ K.C]])
+    B = scipy.linalg.block_diag(G.B * u, K.B * y)
+    C = scipy.linalg.block_diag(G.C / y[:, None], K.C / u[:, None])
+    return System(A, B, C, np.zeros((len(C), B.shape[1])))
