@@ -1,0 +1,193 @@
+"""Sweeps in processes that get killed: the command on two CPU devices, and Dask on loopback."""
+
+import json
+import os
+import pickle
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import distributed
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lqgjax as lj
+from lqgjax import cli
+from lqgjax.cli import sweep as command
+from lqgjax.sweeps import Results, cluster, families, lapack, methods, store
+
+from .test_sweep import LONG, SEED, SHORT, SIZES, WIDTH, reference, run
+
+PATIENCE = 600
+ARGUMENTS = (
+    f"sweep --count {LONG.count} --seed {SEED} --states {SIZES[0]} --inputs {SIZES[1]} "
+    f"--outputs {SIZES[2]} --method riccati --chunk-size {WIDTH}"
+).split()
+
+
+@pytest.fixture(scope="module")
+def start(tmp_path_factory):
+    """Start Python with two CPU devices and a compilation cache that this module shares."""
+    home, processes = tmp_path_factory.mktemp("processes"), []
+    environment = os.environ | {
+        "JAX_PLATFORMS": "cpu",
+        "JAX_NUM_CPU_DEVICES": "2",
+        "JAX_ENABLE_COMPILATION_CACHE": "true",
+        "JAX_COMPILATION_CACHE_DIR": os.getenv("JAX_COMPILATION_CACHE_DIR", str(home / "cache")),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "PYTHONPATH": str(Path(lj.__file__).parents[1]),
+    }
+
+    def start(*arguments, **options):
+        call = [sys.executable, *map(str, arguments)]
+        processes.append(subprocess.Popen(call, env=environment, cwd=home, text=True, **options))
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.communicate()
+
+
+def wait_until(holds):
+    deadline = time.monotonic() + PATIENCE
+    while not holds():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_the_command_resumes_after_a_kill_and_two_devices_give_the_rows_of_one(start, tmp_path):
+    out, plot = tmp_path / "out", tmp_path / "summary.png"
+    program = ["-c", "import sys, lqgjax.cli; sys.exit(lqgjax.cli.main())", *ARGUMENTS, "-o", out]
+    first = start(*program, "--devices", 2)
+    wait_until(lambda: len(store.chunk_files(out)) >= 3 or first.poll() is not None)
+    first.kill()
+    first.wait()
+    assert 0 < Results(out).summary().finished < LONG.count
+
+    second = start(*program, "--json", "--plot", plot, stdout=subprocess.PIPE)
+    summary = json.loads(second.communicate(timeout=PATIENCE)[0])
+    assert second.returncode == 0
+    assert (summary["finished"], summary["certified"]) == (LONG.count, LONG.count)
+    assert Results(out).table().equals(reference())
+    assert not list(out.glob("*.unfinished"))
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_every_device_takes_a_share_and_large_lapack_calls_do_not_deadlock(start):
+    program = """if True:
+        import jax, numpy as np
+        from lqgjax.sweeps.devices import each, gather, local_devices, spread
+        A = np.eye(12) + np.random.default_rng(0).random((1001, 12, 12)) / 20
+        for _ in range(20):
+            X = each(jax.numpy.linalg.inv, spread(A, 1001, 256, local_devices(None)))
+            assert abs(gather(X)[:1001] @ A - np.eye(12)).max() < 1e-5
+        print(sorted((shard.device.id, len(shard.data)) for shard in X.addressable_shards))
+    """
+    output = start("-c", program, stdout=subprocess.PIPE).communicate(timeout=PATIENCE)[0]
+    assert output.strip() == "[(0, 2), (1, 2)]"
+
+
+def test_cutting_lapack_calls_down_changes_no_value():
+    def factor(A):
+        inner = jax.lax.map(lambda A: jnp.linalg.eigh(A @ A.mT)[0], A)
+        return inner, jnp.linalg.inv(A)
+
+    A = np.random.default_rng(0).normal(size=(2, 70, 12, 12))
+    cut = jax.jit(lapack.without_deadlock(factor, "cpu"))(A)
+    np.testing.assert_allclose(cut[0], np.linalg.eigvalsh(A @ A.mT), atol=1e-11)
+    np.testing.assert_allclose(cut[1] @ A, np.broadcast_to(np.eye(12), A.shape), atol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def dask(start):
+    """A client, and the two worker processes by name. They have x64 off, as JAX's default is."""
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(
+            n_workers=0, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=quiet
+        ) as local,
+        distributed.Client(local, set_as_default=False) as client,
+    ):
+        worker = ["-m", "distributed.cli.dask_worker", local.scheduler_address, "--no-nanny"]
+        worker += ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+        workers = {name: start(*worker, "--nthreads=1", "--name", name) for name in "ab"}
+        client.wait_for_workers(2, timeout=PATIENCE)
+        yield client, workers
+
+
+def test_a_worker_killed_mid_run_loses_and_doubles_no_row(dask, tmp_path):
+    client, workers = dask
+    names = {address: w["name"] for address, w in client.scheduler_info()["workers"].items()}
+
+    def kill_a_busy_worker():
+        wait_until(lambda: len(store.chunk_files(tmp_path)) >= 3)
+        tasks = client.processing()
+        workers[names[max(tasks, key=lambda address: len(tasks[address]))]].kill()
+        return len(store.chunk_files(tmp_path)) * WIDTH
+
+    with ThreadPoolExecutor(1) as pool:
+        stored_at_the_kill = pool.submit(kill_a_busy_worker)
+        results = run(LONG, tmp_path, client=client, devices=None)
+    assert stored_at_the_kill.result() < LONG.count
+    assert len(client.nthreads()) == 1
+    assert results.table().equals(reference())
+
+
+def test_the_command_takes_a_schedulers_address(dask, tmp_path, capsys, monkeypatch):
+    sent, submit = [], distributed.Client.submit
+
+    def record(client, function, versions, job, **options):
+        sent.append(pickle.loads(job))
+        return submit(client, function, versions, job, **options)
+
+    monkeypatch.setattr(distributed.Client, "submit", record)
+    address = dask[0].scheduler.address
+    assert main(*ARGUMENTS, "--count", 70, "-o", tmp_path, "--scheduler", address) == 0
+    assert "certified  70 (100%)" in capsys.readouterr().out
+    assert Results(tmp_path).table().equals(reference().slice(0, 70))
+    # The workers got the recipe, and made the plants themselves.
+    assert [job.chunk.plants for job in sent] == [SHORT] * 3
+
+
+def test_a_worker_with_other_versions_is_refused(dask, tmp_path, monkeypatch):
+    ours = cluster.library_versions() | {"jax": "0.0.1"}
+    monkeypatch.setattr(cluster, "library_versions", lambda: ours)
+    with pytest.raises(lj.InputError, match=r"jax is .* there and 0\.0\.1 here"):
+        run(SHORT, tmp_path, client=dask[0])
+    assert not store.chunk_files(tmp_path)
+
+
+def main(*arguments):
+    """The command in this process, whose JAX settings it must leave alone."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cli.runtime, "start_jax", lambda: None)
+        patch.setattr(cli.common, "use_cpu_devices", lambda count: None)
+        return cli.main([str(argument) for argument in arguments])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("", "either a FOLDER"),
+        (". --states 3", "--states is for random plants"),
+        (".", "has no plant files"),
+        ("--count 5 --seed -1", "--seed must be"),
+        ("--count 5 --devices 0", "devices must be"),
+        ("--count 5 --plot out/a.png", "outside out"),
+        ("--count 5 --method policy-gradient --max-rounds 3", "policy_gradient has no max_rounds"),
+    ],
+)
+def test_the_command_names_bad_arguments(arguments, message, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main("sweep", "-o", "out", *arguments.split()) == 2
+    assert message in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_command_offers_every_method_and_family():
+    assert (tuple(methods._METHODS), families.FAMILIES) == (command.METHODS, command.FAMILIES)
