@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -151,7 +152,9 @@ assert not {"jax", "numpy"} & set(sys.modules)
 @pytest.mark.skipif(sys.platform == "win32", reason="the cache folder is set as on Unix")
 def test_the_cache_is_reused_and_heals(run, tmp_path):
     environment = {k: v for k, v in os.environ.items() if "CACHE" not in k or "PYTHON" in k}
-    environment["PYTHONPATH"] = str(Path(lj.__file__).parents[1])
+    # The command runs from a copy, because any edit of the source makes a new entry.
+    shutil.copytree(Path(lj.__file__).parent, tmp_path / "lqgjax")
+    environment["PYTHONPATH"] = str(tmp_path)
     command = [sys.executable, "-m", "lqgjax", "certify", "--example", "paper", "saddle.mat"]
 
     def certify(home):

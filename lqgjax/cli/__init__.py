@@ -6,7 +6,6 @@ Each command is a module with a docstring (its help), ``EXAMPLES``, ``add_argume
 
 import argparse
 import importlib
-import importlib.util
 import os
 import sys
 import textwrap
@@ -62,8 +61,6 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"lqgjax {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in _COMMANDS:
-        if importlib.util.find_spec(f"{__name__}.{name}") is None:
-            continue
         module = importlib.import_module(f"{__name__}.{name}")
         text = module.__doc__ or name
         command = commands.add_parser(

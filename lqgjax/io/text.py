@@ -8,6 +8,11 @@ from typing import Any
 from ..base.errors import InputError
 from .variables import MAX_NESTING, MAX_TEXT_BYTES, Variables, check_nesting
 
+# tomllib takes quadratic time and memory in the number of parts of a dotted key.
+_DEEP_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_NESTING + 1}}}"""
+)
+
 
 class _Object(tuple):
     """The pairs of a JSON object. A dict would hide a name that is given twice."""
@@ -58,6 +63,8 @@ def read_text(data: bytes, suffix: str) -> Variables:
     if not text.strip():
         raise InputError("The file is empty.")
     is_json = suffix == ".json" or text.lstrip().startswith("{")
+    if not is_json and _DEEP_KEY.search(text):
+        check_nesting(MAX_NESTING + 1)
     try:
         tree = json.loads(text, object_pairs_hook=_Object) if is_json else tomllib.loads(text)
     except RecursionError:
