@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 from ..base.compile import compiled
 from ..base.status import Result, Status, require
 from ..base.trees import nan_unless
-from ..linalg.small import cholesky, eigenvalues, solve_lower
+from ..linalg.dense import eigenvalues, svd
+from ..linalg.small import cholesky, solve_lower
 from ..systems.controller import Controller, check_pair, padded
 from ..systems.cost import from_block
 from ..systems.embedding import reducing_embedding
@@ -60,7 +61,7 @@ def _negative_curvature(plant: Plant, k: Controller) -> Curvature:
     p = jnp.geomspace(rates.min() / 10, rates.max() * 10, _POLES_TRIED)
     values = StateSpace(S0.A, S0.B @ outputs.T, inputs.T @ S0.C)(p).real
     best = jnp.argmax(p * (values**2).sum((1, 2)))
-    U, sizes, Vt = jnp.linalg.svd(jnp.nan_to_num(values[best]), full_matrices=False)
+    U, sizes, Vt = svd(jnp.nan_to_num(values[best]))
 
     a, b = inputs @ U[:, 0], -Vt[0] @ outputs
     a_norm, b_norm = jnp.linalg.norm(a), jnp.linalg.norm(b)

@@ -29,9 +29,12 @@ def in_chunks(run_chunk: Callable[..., Any], width: int) -> Callable[..., Any]:
         if total <= width or jax.default_backend() != "cpu":
             return run_chunk(*args)
 
+        count = -(-total // width)
+        even = -(-total // count)
+
         def split(a: jax.Array) -> jax.Array:
-            padding = [(0, -total % width)] + [(0, 0)] * (a.ndim - 1)
-            return jnp.pad(a, padding, mode="edge").reshape(-(-total // width), width, *a.shape[1:])
+            filler = jnp.broadcast_to(a[-1:], (count * even - total, *a.shape[1:]))
+            return jnp.concatenate([a, filler]).reshape(count, even, *a.shape[1:])
 
         chunks = jax.lax.map(lambda chunk: run_chunk(*chunk), jax.tree.map(split, args))
         return jax.tree.map(lambda a: _merge(a)[:total], chunks)

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .extended import extended_product, extended_sum, power_of_two
+from .coordinates import balance
+from .extended import extended_product, extended_sum
 from .lanes import (
     Lanes,
     PerLane,
@@ -22,31 +23,12 @@ from .lanes import (
 )
 from .smith import MANY_SQUARINGS, relative_size, smith
 
-_MOST_SWEEPS = 40
 _MOST_SQUARINGS = 50
 _MOST_NEWTON_STEPS = 80
 _STABILITY_MARGIN = 0.9
 # For each attempt: the shift over the size of the Hamiltonian, and how much is added to Q.
 # The first attempt is the quick one, with no pivoting.
 _ATTEMPTS = ((0.83, 0.0), (0.61, 0.0), (1.37, 1e-6), (0.29, 1.0))
-
-
-def _balance(A: Lanes, G: Lanes, Q: Lanes) -> Lanes:
-    """A column d of powers of two; x = diag(d) x' evens out the Hamiltonian's rows and columns."""
-
-    def sweep(state: tuple) -> tuple:
-        d, active, sweeps = state
-        outer = d * transpose(d)
-        squares = (A * (transpose(d) / d)) ** 2
-        rows = (squares + (G / outer) ** 2).sum(1, keepdims=True)
-        columns = (transpose(squares) + (Q * outer) ** 2).sum(1, keepdims=True)
-        ratio = jnp.where((rows > 0) & (columns > 0), jnp.sqrt(rows) / jnp.sqrt(columns), 1)
-        d = jnp.where(active, d * jnp.sqrt(jnp.sqrt(ratio)), d)
-        return d, active & ((ratio > 3) | (ratio < 1 / 3)).any((0, 1)), sweeps + 1
-
-    start = jnp.ones_like(A[:, :1]), jnp.ones(A.shape[2], bool), 0
-    d, _, _ = jax.lax.while_loop(lambda s: s[1].any() & (s[2] < _MOST_SWEEPS), sweep, start)
-    return power_of_two(1.4 * d)
 
 
 def _double(A: Lanes, G: Lanes, Q: Lanes, shift: PerLane, pivot: Array) -> tuple[Lanes, Array]:
@@ -89,13 +71,13 @@ def _looks_accurate(A: Lanes, B: Lanes, Q: Lanes, X: Lanes) -> Bool[Array, " lan
 
 def _newton_step(A: Lanes, B: Lanes, Q: Lanes, X: Lanes) -> Lanes:
     """The Newton correction of X, or NaN if X is not stabilizing."""
-    high, low = extended_product(transpose(jnp.concatenate([A, B], axis=1)), X)
+    high, low = extended_product(transpose(jnp.concatenate([A, B], axis=1)), X, twice=False)
     n = len(A)
     gain = high[n:] + low[n:]
     gain_error = product(transpose(gain), (high[n:] - gain) + low[n:]) - low[:n]
-    square_high, square_low = extended_product(transpose(gain), gain)
-    residual = extended_sum(high[:n], transpose(high[:n]), -square_high, Q)
-    residual -= square_low + gain_error + transpose(gain_error)
+    square_high, square_low = extended_product(transpose(gain), gain, twice=False)
+    residual, carried = extended_sum(high[:n], transpose(high[:n]), -square_high, Q)
+    residual -= square_low + gain_error + transpose(gain_error) - carried
     change, stable, _ = smith(transpose(A - product(B, gain)), None, residual, _STABILITY_MARGIN)
     return jnp.where(stable, symmetric(change), jnp.nan)
 
@@ -126,7 +108,7 @@ def _polish(A: Lanes, B: Lanes, Q: Lanes, X: Lanes, active: Array, wary: Array) 
 
 def stabilizing_solution(A: Lanes, B: Lanes, Q: Lanes) -> Lanes:
     """X in each lane, or NaN where there is no stabilizing solution."""
-    d = _balance(A, product(B, transpose(B)), Q)
+    d = balance(A, product(B, transpose(B)), Q)
     A, B, Q = A * (transpose(d) / d), B / d, Q * (d * transpose(d))
     G = product(B, transpose(B))
     G_size = jnp.sqrt(squared_norm(G))

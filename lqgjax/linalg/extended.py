@@ -1,4 +1,4 @@
-"""Products and sums with about half as many digits again as the working precision.
+"""Products and sums with more digits than the working precision.
 
 A residual is the small difference of large terms. Computed this way, it lets iterative refinement
 reach the solution of the equation as given, however ill-conditioned, and measure its own error.
@@ -32,22 +32,29 @@ def _leading_part(A: Lanes, axis: int) -> Lanes:
     return jnp.round(A / unit) * unit
 
 
-def extended_product(A: Lanes, X: Lanes) -> tuple[Lanes, Lanes]:
-    """A X as an unevaluated sum of an exact leading part and a small remainder."""
+def extended_product(A: Lanes, X: Lanes, *, twice: bool) -> tuple[Lanes, Lanes]:
+    """A X as an unevaluated sum of a leading part and a small remainder.
+
+    One split gives half as many digits again, and splitting ``twice`` nearly doubles them.
+    """
     # Even out the rows of X first, or the units of the states would waste the leading bits.
     columns = power_of_two(abs(X).max(0, keepdims=True))
     scale = power_of_two((abs(X) / columns).max(1, keepdims=True))
     A, X = A * scale.swapaxes(0, 1), X / scale
-    A_high, X_high = _leading_part(A, 1), _leading_part(X, 0)
-    return product(A_high, X_high), product(A_high, X - X_high) + product(A - A_high, X)
+    A1, X1 = _leading_part(A, 1), _leading_part(X, 0)
+    if not twice:
+        return product(A1, X1), product(A1, X - X1) + product(A - A1, X)
+    A2, X2 = _leading_part(A - A1, 1), _leading_part(X - X1, 0)
+    rest = product(A1, X - X1 - X2) + product(A2, X - X1) + product(A - A1 - A2, X)
+    return extended_sum(product(A1, X1), product(A1, X2), product(A2, X1), rest)
 
 
-def extended_sum(*terms: Lanes) -> Lanes:
-    """A sum that carries the rounding error of each addition along (Knuth's two-sum)."""
+def extended_sum(*terms: Lanes) -> tuple[Lanes, Lanes]:
+    """A sum, and apart from it the rounding errors of its additions (Knuth's two-sum)."""
     total, error = terms[0], jnp.zeros_like(terms[0])
     for term in terms[1:]:
         new = total + term
         taken = new - total
         error += (total - (new - taken)) + (term - taken)
         total = new
-    return total + error
+    return total, error

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .small import invert
+from .dense import invert
 
 Lanes = Inexact[Array, "rows columns lanes"]
 PerLane = Float[Array, " lanes"]
@@ -72,7 +72,7 @@ def inverse(A: Lanes, pivot: bool | Array = True) -> Lanes:
     matrix, and for a first try whose result is checked.
     """
     if pivot is True or A.shape[2] < _FEWEST_LANES or len(A) > _LARGEST_ELIMINATION:
-        return jnp.moveaxis(invert(jnp.moveaxis(A, 2, 0)), 0, 2)
+        return jax.vmap(invert, 2, 2)(A)
     if pivot is not False:
         return jax.lax.cond(pivot, inverse, functools.partial(inverse, pivot=False), A)
     size = len(A)

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..base.checks import definiteness_scale
-from ..base.compile import numerics
+from .dense import eigenvalues as eigenvalues
+from .dense import eigh, solve
 
 Matrix = Float[Array, "rows columns"]
 
 _LARGEST_FUSED = 8
+_UNROLLED = 2
 
 
 def dot(*factors: Array) -> Array:
@@ -32,42 +34,29 @@ def symmetric(A: Matrix) -> Matrix:
 
 def cholesky(M: Matrix) -> Matrix:
     """The lower triangular L with L L' = M, or NaN if M is not positive definite."""
-    return jnp.linalg.cholesky(M)
+    rows = jnp.arange(len(M))
+
+    def eliminate(rest: Matrix, k: Array) -> tuple[Matrix, Array]:
+        column = jnp.where(rows >= k, rest[k], 0) / jnp.sqrt(rest[k, k])
+        return rest - column[:, None] * column[None], column
+
+    return jax.lax.scan(eliminate, symmetric(M), rows, unroll=len(M) <= _UNROLLED)[1].T
 
 
 def solve_lower(L: Matrix, B: Matrix) -> Matrix:
     """L^-1 B for a lower triangular L."""
-    if len(L) > 4:
-        return jax.scipy.linalg.solve_triangular(L, B, lower=True)
-    rows: list[Array] = []
-    for i in range(len(L)):
-        rows.append((B[i] - sum(L[i, j] * row for j, row in enumerate(rows))) / L[i, i])
-    return jnp.stack(rows)
+
+    def substitute(rest: Matrix, k: Array) -> tuple[Matrix, Array]:
+        row = rest[k] / L[k, k]
+        return rest - L[:, k, None] * row[None], row
+
+    return jax.lax.scan(substitute, B, jnp.arange(len(L)), unroll=len(L) <= _UNROLLED)[1]
 
 
 def solve_definite(M: Matrix, B: Matrix) -> Matrix:
     """M^-1 B for a positive definite M."""
     L = cholesky(M)
     return solve_lower(L.T[::-1, ::-1], solve_lower(L, B)[::-1])[::-1]
-
-
-@jax.custom_jvp
-def invert(A: Array) -> Array:
-    """The inverse of each real or complex matrix in a stack, with partial pivoting."""
-    if jax.default_backend() != "cpu":
-        return jnp.linalg.inv(A)
-    # Factoring [A, I] carries the row swaps along, which saves XLA a loop over the pivots.
-    size = A.shape[-1]
-    identity = jnp.broadcast_to(jnp.eye(size, dtype=A.dtype), A.shape)
-    both = jax.lax.linalg.lu(jnp.concatenate([A, identity], axis=-1))[0]
-    return jax.lax.linalg.triangular_solve(both[..., :size], both[..., size:], left_side=True)
-
-
-@invert.defjvp
-@numerics
-def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    X = invert(*primals)
-    return X, -X @ tangents[0] @ X
 
 
 def solve_semidefinite(M: Matrix, B: Matrix) -> Matrix:
@@ -79,7 +68,7 @@ def solve_semidefinite(M: Matrix, B: Matrix) -> Matrix:
     present = diagonal > jnp.finfo(M.dtype).tiny ** 0.5
     scale = jnp.where(present, jax.lax.rsqrt(jnp.where(present, diagonal, 1)), 0)[:, None]
     damping = 4 * len(M) * jnp.finfo(M.dtype).eps * jnp.eye(len(M), dtype=M.dtype)
-    return scale * jnp.linalg.solve(scale * M * scale.T + damping, scale * B)
+    return scale * solve(scale * M * scale.T + damping, scale * B)
 
 
 def is_definite(M: Matrix, *, strict: bool) -> Bool[Array, ""]:
@@ -101,14 +90,14 @@ def root(M: Matrix) -> Matrix:
 
 @jax.custom_jvp
 def _root(M: Matrix) -> Matrix:
-    values, vectors = jnp.linalg.eigh(M)
+    values, vectors = eigh(M)
     return dot(vectors * jnp.sqrt(jnp.maximum(values, 0))[None], vectors.T)
 
 
 @_root.defjvp
 def _root_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     S = _root(*primals)
-    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(S))
+    values, vectors = eigh(S)
     sums = values[:, None] + values[None]
     usable = sums > jnp.finfo(S.dtype).eps ** 0.5 * values[-1]
     inverse_sums = jnp.where(usable, 1 / jnp.where(usable, sums, 1), 0)
@@ -118,13 +107,6 @@ def _root_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, 
         lambda _, C: dot(vectors, dot(vectors.T, C, vectors) * inverse_sums, vectors.T),
         symmetric=True,
     )
-
-
-def eigenvalues(A: Matrix) -> Array:
-    """The eigenvalues of A, with no derivative. NaN for a matrix that is not finite."""
-    A = jax.lax.stop_gradient(A)
-    finite = jnp.isfinite(A).all()
-    return jnp.where(finite, jnp.linalg.eigvals(jnp.where(finite, A, 0)), jnp.nan)
 
 
 def safe_sqrt(x: Array) -> Array:

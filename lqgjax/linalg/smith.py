@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .coordinates import hessenberg
 from .extended import extended_product, extended_sum
 from .lanes import (
     Lanes,
@@ -27,7 +28,9 @@ from .lanes import (
 
 # After more squarings than this, the equation is ill-conditioned enough to be refined.
 MANY_SQUARINGS = 14
-_MOST_PASSES = 8
+# Refinement starts again in Hessenberg coordinates after this many passes.
+_PLAIN_PASSES = 5
+_MOST_PASSES = 14
 
 
 def _rate(A: Lanes) -> PerLane:
@@ -69,6 +72,30 @@ def smith(
     return X, (size <= eps) & (steps <= limit), steps
 
 
+def rotated_smith(
+    A: Lanes, B: Lanes | None, C: Lanes, margin: float, pivot: bool | Array, rotate: Array
+) -> tuple[Lanes, Bool[Array, " lanes"], Int[Array, " lanes"]]:
+    """`smith`, in Hessenberg coordinates if ``rotate``. That is slower, and a last resort."""
+
+    def there() -> tuple:
+        left = hessenberg(A)
+        right = left if B is None else hessenberg(transpose(B))
+        C_new = product(left.inverse, C, transpose(right.inverse))
+        return left.H, None if B is None else transpose(right.H), C_new, left.T, right.T
+
+    def stay() -> tuple:
+        left, right = (jnp.zeros((size, size, C.shape[2]), C.dtype) for size in C.shape[:2])
+        return A, B, C, left, right
+
+    A_new, B_new, C_new, left, right = jax.lax.cond(rotate, there, stay)
+    X, stable, steps = smith(A_new, B_new, C_new, margin, pivot)
+    return (
+        jax.lax.cond(rotate, lambda: product(left, X, transpose(right)), lambda: X),
+        stable,
+        steps,
+    )
+
+
 def relative_size(change: Lanes, X: Lanes) -> PerLane:
     """The largest entry of ``change`` over the largest of X, and 0 where both vanish."""
     return largest(change) / jnp.maximum(largest(X), jnp.finfo(X.dtype).tiny)
@@ -90,28 +117,34 @@ def refined_smith(A: Lanes, B: Lanes | None, C: Lanes, margin: float, always: bo
         return (abs(residual) <= allowed).all((0, 1)) & (steps <= MANY_SQUARINGS)
 
     def extended_residual(X: Lanes) -> Lanes:
-        left_high, left_low = extended_product(A, X)
-        right_high, right_low = map(transpose, extended_product(transpose(right), transpose(X)))
-        return extended_sum(left_high, right_high, C) + (left_low + right_low)
+        left_high, left_low = extended_product(A, X, twice=True)
+        right_high, right_low = map(
+            transpose, extended_product(transpose(right), transpose(X), twice=True)
+        )
+        high, low = extended_sum(left_high, right_high, C)
+        return high + (low + left_low + right_low)
 
     def refine(state: tuple) -> tuple:
         X, error, active, passes = state
+        X = jnp.where(active & (passes == _PLAIN_PASSES), 0, X)
         residual = jax.lax.cond(passes == 0, lambda _: C, extended_residual, X)
-        change, stable, steps = smith(A, B, residual, margin, always or passes > 0)
+        rotate, pivot = passes >= _PLAIN_PASSES, always or passes > 0
+        change, stable, steps = rotated_smith(A, B, residual, margin, pivot, rotate)
         X = jnp.where(active & stable, X + change, X)
         new_error = relative_size(change, X)
         if not always:
             new_error = jnp.where((passes == 0) & looks_accurate(X, steps), 0, new_error)
-        # A first pass that did not pivot gets a second chance.
-        failure = jnp.where((passes == 0) & (not always), 1, jnp.nan)
-        error = jnp.where(active, jnp.where(stable, new_error, failure), error)
-        return X, error, error > eps**0.55, passes + 1
+        error = jnp.where(active, jnp.where(stable, new_error, jnp.inf), error)
+        active &= ~(error <= eps**0.55) & (stable | ~rotate)
+        # Plain passes with pivoting would only fail in the same way again.
+        hopeless = pivot & ~(active & stable).any()
+        return X, error, active, jnp.maximum(passes + 1, _PLAIN_PASSES * hopeless)
 
     ones = jnp.ones(A.shape[2], A.dtype)
     X, error, _, _ = jax.lax.while_loop(
         lambda state: state[2].any() & (state[3] < _MOST_PASSES),
         refine,
-        (jnp.zeros_like(C), ones, ones > 0, 0),
+        (jnp.zeros_like(C), ones, ones > 0, jnp.int32(0)),
     )
     if B is None:
         X = jnp.where(relative_size(C - transpose(C), C) <= 4 * eps, symmetric(X), X)

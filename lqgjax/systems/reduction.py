@@ -14,6 +14,7 @@ from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.status import Status, first_failure, require
 from ..base.trees import is_traced, nan_unless
+from ..linalg.dense import eigh, svd
 from ..linalg.small import Matrix
 from .controller import Controller, check_pair, leading_states, typical_rate
 from .cost import cost
@@ -24,7 +25,7 @@ from .plant import Plant
 def _factor(M: Matrix) -> Matrix:
     """L with L L' = M, as accurate for states of small variance as for those of large."""
     scale = jnp.sqrt(jnp.maximum(jnp.diagonal(M), jnp.finfo(M.dtype).tiny ** 0.5))[:, None]
-    values, vectors = jnp.linalg.eigh(jnp.clip(jnp.nan_to_num(M / scale / scale.T), -1, 1))
+    values, vectors = eigh(jnp.clip(jnp.nan_to_num(M / scale / scale.T), -1, 1))
     return scale * vectors * jnp.sqrt(jnp.maximum(values, 0))
 
 
@@ -34,7 +35,7 @@ def balancing(P: Matrix, Sigma: Matrix) -> tuple[Matrix, Matrix, Float[Array, " 
     The values fall. Rows of left and columns of right are zero where a value is only round-off.
     """
     observed, excited = _factor(P), _factor(Sigma)
-    U, values, Vt = jnp.linalg.svd(observed.T @ excited)
+    U, values, Vt = svd(observed.T @ excited)
     kept = values > 8 * jnp.finfo(P.dtype).eps * values[0]
     scale = jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, values, 1)), 0)
     return (observed @ U * scale).T, excited @ Vt.T * scale, jnp.where(kept, values, 0)

@@ -10,9 +10,10 @@ from jaxtyping import Array, Complex, Float
 
 from ..base import checks
 from ..base.compile import compiled
+from ..linalg.dense import eigenvalues
 from ..linalg.implicit import gramian
 from ..linalg.resolvent import after, before, with_resolvent
-from ..linalg.small import eigenvalues, safe_sqrt
+from ..linalg.small import safe_sqrt
 
 
 def system_matrices(A: Any, B: Any, C: Any, dtype: np.dtype, suffix: str = "") -> tuple:

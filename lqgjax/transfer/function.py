@@ -10,6 +10,7 @@ from ..base import checks
 from ..base.compile import compiled, numerics
 from ..base.errors import InputError
 from ..base.trees import astype, is_traced, nan_unless
+from ..linalg.dense import solve
 from ..linalg.implicit import sylvester
 from ..linalg.small import Matrix
 from ..systems.statespace import StateSpace, feedthrough
@@ -150,7 +151,7 @@ def _residues(G: Transfer) -> tuple[Array, Array]:
     poles, eps = G.basis.poles(), jnp.finfo(G.D.dtype).eps
     gaps = abs(poles[:, None] - poles) + jnp.diag(abs(poles))
     distinct = (gaps > eps**0.4 * abs(poles)).all()
-    residues = jnp.linalg.solve(G.basis(-poles), G.coefficients.reshape(len(poles), -1) + 0j)
+    residues = solve(G.basis(-poles), G.coefficients.reshape(len(poles), -1) + 0j)
     return poles, jnp.where(distinct, residues.reshape(G.coefficients.shape), jnp.nan)
 
 

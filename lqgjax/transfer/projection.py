@@ -9,12 +9,13 @@ from ..base import checks
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.trees import astype, is_traced, nan_unless
-from ..linalg.small import eigenvalues, safe_sqrt
+from ..linalg.dense import eigenvalues
+from ..linalg.small import safe_sqrt
 from ..systems.statespace import StateSpace
 from .basis import Basis, PoleResidue
 from .function import Transfer, check_basis
 from .quadrature import make_grid, quadrature
-from .sections import Sections, sections_from_matrix
+from .sections import Sections, mirrored_sections
 
 
 class Projection(eqx.Module):
@@ -62,7 +63,7 @@ def _own_poles(system: StateSpace | Transfer) -> tuple[Sections, Array | bool]:
         return jax.lax.stop_gradient(system.basis.sections), True
     poles = eigenvalues(system.A)
     margin = jnp.finfo(system.A.dtype).eps ** 0.75 * abs(poles).max()
-    return sections_from_matrix(system.A), (abs(poles.real) > margin).all()
+    return mirrored_sections(poles), (abs(poles.real) > margin).all()
 
 
 @compiled()

@@ -6,15 +6,15 @@ frequencies where theta is an odd multiple of pi / 2, with the weights 1 / theta
 those poles.
 """
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..base.compile import numerics
-from ..linalg.lanes import Lanes
+from ..linalg.dense import eigenvalues
+from ..linalg.lanes import Lanes, product
+from ..linalg.resolvent import with_resolvent
 from ..linalg.small import Matrix
 from .basis import Basis
 from .sections import Sections, frequency_range, sections_from_matrix
@@ -27,12 +27,13 @@ _MOST_STEPS = 150
 def _phase(sections: Sections, w: Nodes) -> tuple[Nodes, Nodes]:
     """theta and its slope."""
     a, b = sections.T[..., None]
-    real, imaginary = b / w - w, a + 0 * w
+    real = b / w - w
     slope = a * (b / w + w) / (w * (real * real + a * a))
-    return jnp.arctan2(imaginary, real).sum(0), slope.sum(0)
+    return jnp.arctan2(a, real).sum(0), slope.sum(0)
 
 
 @jax.custom_jvp
+@numerics
 def quadrature(sections: Sections) -> tuple[Nodes, Nodes]:
     """The frequencies and weights for these poles."""
     count, eps = len(sections), jnp.finfo(sections.dtype).eps
@@ -73,22 +74,18 @@ def quadrature(sections: Sections) -> tuple[Nodes, Nodes]:
     return w, 1 / slope
 
 
-def _moved(phase: Callable, at: tuple, towards: tuple, rule: tuple[Nodes, Nodes]) -> tuple:
-    """How a rule changes when its poles move, since each node keeps its phase."""
-    w, weights = rule
-    d_theta, _ = jax.jvp(lambda *poles: phase(*poles, w), at, towards)[1]
-    dw = -d_theta * weights
-    _, d_slope = jax.jvp(phase, (*at, w), (*towards, dw))[1]
-    return rule, (dw, -d_slope * weights**2)
-
-
 @quadrature.defjvp
 @numerics
 def _quadrature_jvp(primals: tuple, tangents: tuple) -> tuple:
-    return _moved(_phase, primals, tangents, quadrature(*primals))
+    # Each node keeps its phase as the poles move.
+    w, weights = quadrature(*primals)
+    dw = -weights * jax.jvp(lambda sections: _phase(sections, w)[0], primals, tangents)[1]
+    d_slope = jax.jvp(lambda *at: _phase(*at)[1], (*primals, w), (*tangents, dw))[1]
+    return (w, weights), (dw, -d_slope * weights**2)
 
 
 @jax.custom_jvp
+@numerics
 def loop_quadrature(sections: Sections, A: Matrix) -> tuple[Nodes, Nodes]:
     """The rule for these poles and, twice over, those of a stable A.
 
@@ -102,22 +99,28 @@ def loop_quadrature(sections: Sections, A: Matrix) -> tuple[Nodes, Nodes]:
 @numerics
 def _loop_quadrature_jvp(primals: tuple, tangents: tuple) -> tuple:
     # Eigenvalues have no derivative where they repeat, but the phase of det(jw - A) always has.
-    def phase(sections: Sections, A: Matrix, w: Nodes) -> tuple[Nodes, Nodes]:
-        def of_loop(w: Array) -> tuple[Array, Array]:
-            shifted = 1j * w * jnp.eye(len(A), dtype=A.dtype) - A
-            return jnp.angle(jnp.linalg.slogdet(shifted)[0]), jnp.trace(
-                jnp.linalg.inv(shifted)
-            ).real
+    (sections, A), (d_sections, dA) = primals, tangents
+    w, weights = loop_quadrature(sections, A)
 
-        theta, slope = _phase(sections, w)
-        loop_theta, loop_slope = jax.lax.map(of_loop, w)
-        if len(A) % 2:
-            extra = jnp.exp(jnp.linalg.slogdet(jax.lax.stop_gradient(A))[1] / len(A))
-            loop_theta += jnp.arctan(w / extra)
-            loop_slope += extra / (w * w + extra * extra)
-        return theta + 2 * loop_theta, slope + 2 * loop_slope
+    def traces(X: Lanes) -> tuple[Array, Array, Array]:
+        square = product(X, X)
+        return (
+            jnp.einsum("ijw,ji->w", X, dA),
+            jnp.einsum("ijw,ji->w", square, dA),
+            jnp.trace(square),
+        )
 
-    return _moved(phase, primals, tangents, loop_quadrature(*primals))
+    def slope(sections: Sections, w: Nodes) -> Nodes:
+        """Of all poles but A's. An odd order has one more, which is held still."""
+        extra = jnp.exp(jnp.log(abs(eigenvalues(A))).mean())
+        return _phase(sections, w)[1] + len(A) % 2 * 2 * extra / (w * w + extra * extra)
+
+    X_dA, square_dA, square = with_resolvent(traces, A, 1j * w)
+    d_theta = jax.jvp(lambda sections: _phase(sections, w)[0], (sections,), (d_sections,))[1]
+    dw = -weights * (d_theta - 2 * X_dA.imag)
+    d_slope = jax.jvp(slope, (sections, w), (d_sections, dw))[1]
+    d_slope += 2 * (square_dA.real + square.imag * dw)
+    return (w, weights), (dw, -d_slope * weights**2)
 
 
 class Grid(eqx.Module):

@@ -7,7 +7,8 @@ So a list of poles has one real shape, whatever mix of kinds it holds.
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..linalg.small import Matrix, eigenvalues
+from ..linalg.dense import eigenvalues
+from ..linalg.small import Matrix
 
 Sections = Float[Array, "sections 2"]
 
@@ -21,9 +22,13 @@ def sections_from_poles(poles: Complex[Array, " poles"]) -> Sections:
 
 
 def sections_from_matrix(A: Matrix) -> Sections:
-    """Sections for the eigenvalues of A, mirrored into the left half-plane. No derivative."""
-    poles = eigenvalues(A)
-    floor = jnp.finfo(A.dtype).eps * abs(poles).max()
+    """`mirrored_sections` of the eigenvalues of A. No derivative."""
+    return mirrored_sections(eigenvalues(A))
+
+
+def mirrored_sections(poles: Complex[Array, " poles"]) -> Sections:
+    """Sections for any poles, with those that are not stable mirrored into the left half-plane."""
+    floor = jnp.finfo(poles.dtype).eps * abs(poles).max()
     return sections_from_poles(-jnp.maximum(abs(poles.real), floor) + 1j * poles.imag)
 
 

@@ -9,10 +9,11 @@ from jaxtyping import Array, Bool, Float
 from ..base import checks
 from ..base.compile import compiled
 from ..base.status import Result, Status, first_failure, require
+from ..base.trees import all_finite
 from ..linalg.batching import chunked
 from ..systems.controller import Controller, check_pair
-from ..systems.loop import closed_loop, loop_status, optimality_system
-from ..systems.plant import Plant
+from ..systems.loop import closed_loop, optimality_system
+from ..systems.plant import Plant, is_valid
 from ..systems.statespace import StateSpace
 from .round import Round, best_saving, set_up
 
@@ -78,19 +79,25 @@ def certify(plant: Plant, k: Controller, *, rtol: Any = None, throw: bool = Fals
 @compiled()
 def _certify(plant: Plant, k: Controller, rtol: Array) -> Certificate:
     def one(plant: Plant, k: Controller, rtol: Array) -> Certificate:
-        loop = closed_loop(plant, k)
-        return judge(set_up(loop), loop_status(loop), rtol)
+        return judge(set_up(closed_loop(plant, k)), is_valid(plant) & all_finite(k), rtol)
 
     return chunked(one, chunk_width(plant))(plant, k, rtol)
 
 
-def judge(at: Round, status: Array, rtol: Array) -> Certificate:
-    """The certificate of a loop whose input and stability have this status."""
-    cost = jnp.where(status == Status.OK, at.loop.cost, jnp.inf)
+def judge(at: Round, valid: Array, rtol: Array) -> Certificate:
+    """The certificate of a loop, given whether its plant and controller are valid."""
+    stable = valid & all_finite((at.loop.cost, at.loop.P))
+    cost = jnp.where(stable, at.loop.cost, jnp.inf)
     allowed = rtol * cost
     saving, remainder = best_saving(at, 1e-4 * allowed)
-    optimal = (status == Status.OK) & (saving <= allowed) & (abs(remainder) <= allowed)
-    decided = optimal | ((saving > allowed) & (saving <= cost))
-    status = first_failure((status == Status.OK, status), (decided, Status.ILL_CONDITIONED))
-    excess = jnp.where(decided, saving, jnp.where(jnp.isfinite(cost), jnp.nan, jnp.inf))
+    optimal = stable & (saving <= allowed) & (abs(remainder) <= allowed)
+    decided = optimal | ((saving > allowed) & (saving <= cost * (1 + rtol**0.5)))
+    # Gramians that fail although the poles are well inside the half-plane fail for lack of digits.
+    looks_stable = at.poles.real.max() < -(jnp.finfo(cost.dtype).eps ** 0.4) * abs(at.poles).max()
+    status = first_failure(
+        (valid, Status.INVALID_INPUT),
+        (stable | looks_stable, Status.NOT_STABILIZING),
+        (decided, Status.ILL_CONDITIONED),
+    )
+    excess = jnp.where(decided, jnp.minimum(saving, cost), jnp.where(stable, jnp.nan, jnp.inf))
     return Certificate(status, optimal, excess, cost, rtol, optimality_system(at.loop))

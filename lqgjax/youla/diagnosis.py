@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..base.compile import compiled
 from ..base.status import Result, require
+from ..linalg.dense import eigenvalues, singular_values
 from ..linalg.small import Matrix, solve_semidefinite
 from ..systems.controller import Controller, check_pair
 from ..systems.loop import ClosedLoop, closed_loop, optimality_system
@@ -69,7 +70,7 @@ def _residue_sizes(loop: ClosedLoop) -> tuple[Array, Array]:
     """
     plant, S0 = loop.plant, optimality_system(loop)
     n, m, r = plant.states, plant.inputs, plant.outputs
-    rate = jnp.exp(jnp.linalg.slogdet(S0.A)[1] / len(S0.A))
+    rate = jnp.exp(jnp.log(abs(eigenvalues(S0.A))).mean())
     rows = jax.scipy.linalg.block_diag(plant.R * rate, loop.P[n:, n:])
     columns = jax.scipy.linalg.block_diag(plant.V, loop.Sigma[n:, n:] / rate)
     residue = S0.C @ S0.B
@@ -81,7 +82,7 @@ def _has_full_rank(M: Matrix, rows: slice, columns: slice) -> Array:
     """Whether a block of a Gramian is invertible, once the Gramian has a unit diagonal."""
     scale = jnp.sqrt(jnp.diagonal(M))
     block = jnp.nan_to_num(M / jnp.outer(scale, scale), posinf=0, neginf=0)[rows, columns]
-    return jnp.linalg.svdvals(block)[-1] > jnp.finfo(M.dtype).eps ** 0.7
+    return singular_values(block)[-1] > jnp.finfo(M.dtype).eps ** 0.7
 
 
 @compiled()

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..base.trees import stack
+from ..linalg.dense import eigenvalues
 from ..linalg.lanes import Lanes, inverse, product
 from ..linalg.small import dot, solve_definite
 from ..systems.controller import Controller, observer_controller
@@ -15,7 +16,7 @@ from ..systems.embedding import Embedding, reducing_embedding
 from ..systems.loop import ClosedLoop, optimality_system, ports
 from ..transfer.basis import PoleResidue
 from ..transfer.quadrature import Grid, make_grid, quadrature
-from ..transfer.sections import sections_from_matrix, spread_sections
+from ..transfer.sections import mirrored_sections, spread_sections
 from .spectra import Spectra, sample_loop
 
 Coefficients = Float[Array, "terms rows columns"]
@@ -34,19 +35,21 @@ class Round(eqx.Module):
     spectra: Spectra
     left_inverse: Lanes
     right_inverse: Lanes
+    poles: Array
 
 
 def set_up(loop: ClosedLoop) -> Round:
     """The basis has the loop's poles, and a few real ones spread over their range."""
-    own = sections_from_matrix(ports(loop.plant, loop.controller).A)
+    poles = eigenvalues(ports(loop.plant, loop.controller).A)
+    own = mirrored_sections(poles)
     sections = jnp.concatenate([own, spread_sections(own, _SPREAD_SECTIONS)])
     grid = make_grid(
         PoleResidue(sections=sections), quadrature(jnp.concatenate([sections, own, own]))
     )
     embedding = reducing_embedding(loop)
     spectra = sample_loop(loop, embedding, grid.frequencies)
-    inverses = (inverse(M, pivot=False) for M in (spectra.left, spectra.right))
-    return Round(loop, embedding, grid, spectra, *inverses)
+    left_inverse, right_inverse = (inverse(M, pivot=False) for M in (spectra.left, spectra.right))
+    return Round(loop, embedding, grid, spectra, left_inverse, right_inverse, poles)
 
 
 def sandwich(grid: Grid, left: Lanes | None, right: Lanes | None) -> Callable[[Array], Array]:

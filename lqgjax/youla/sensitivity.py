@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..linalg.dense import invert
 from ..linalg.implicit import lyapunov
 from ..linalg.small import Matrix, solve_semidefinite
 from ..systems.controller import Controller, estimate_map, observer_controller
@@ -27,7 +28,7 @@ def optimum_tangent(plant: Plant, change: Plant, k: Controller) -> tuple[Control
     T = estimate_map(plant, k)
     T = jnp.where(T.any(), T, solve_semidefinite(Sigma[n:, n:], Sigma[n:, :n]).T)
     T = jax.lax.stop_gradient(T)
-    T_inverse = jnp.linalg.inv(T)
+    T_inverse = invert(T)
 
     def optimum(plant: Plant) -> tuple[Controller, Array]:
         K, L = _newton_gain(plant, -k.C @ T_inverse), _newton_gain(dual(plant), (T @ k.B).T).T

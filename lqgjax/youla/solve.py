@@ -137,7 +137,7 @@ def _run(plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int) -> S
         usable = jnp.where(jax.vmap(all_finite)(loops.P), loops.cost, jnp.inf)
         loop, cost = item(loops, jnp.argmin(usable)), usable.min()
         at = set_up(loop)
-        certificate = judge(at, first_failure((cost < jnp.inf, Status.NOT_STABILIZING)), rtol)
+        certificate = judge(at, jnp.array(True), rtol)
         costs = state.costs.at[state.number].set(cost)
 
         # A start of more than n states cannot be the answer. Round-off in the cost must not keep
@@ -146,7 +146,7 @@ def _run(plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int) -> S
         done = fits & certificate.optimal
         better = fits & (cost < state.certificate.cost)
         best, best_certificate = select(
-            better | (done & (cost <= costs[0])),
+            better | done | ((state.number == 0) & (cost == jnp.inf)),
             (loop.controller, certificate),
             (state.best, state.certificate),
         )
@@ -198,16 +198,16 @@ def _no_certificate(plant: Plant, order: int, rtol: Array) -> Certificate:
 def _conclude(state: _State, given: Array, n: int, started_from_riccati: bool) -> Solution:
     certificate, rounds = state.certificate, jnp.maximum(state.number - 1, 0)
     # Only a start of more than n states can be better than every controller kept.
-    kept = certificate.cost <= state.costs[0] * (1 + jnp.finfo(state.costs.dtype).eps ** 0.7)
-    unstable = Status.ILL_CONDITIONED if started_from_riccati else Status.NOT_STABILIZING
+    kept = certificate.optimal | (certificate.cost <= state.costs[0])
+    unstable = Status.ILL_CONDITIONED if started_from_riccati else certificate.status
     status = first_failure(
         (given == Status.OK, given),
         (jnp.isfinite(jnp.fmin(state.costs[0], certificate.cost)), unstable),
-        (certificate.optimal & kept, jnp.where(state.running, Status.MAX_STEPS, Status.STALLED)),
+        (certificate.optimal, jnp.where(state.running, Status.MAX_STEPS, Status.STALLED)),
     )
     return Solution(
         status,
-        nan_unless(kept, leading_states(state.best, n)),
+        nan_unless(kept & (certificate.cost < jnp.inf), leading_states(state.best, n)),
         jnp.where(kept, certificate.cost, jnp.inf),
         certificate,
         rounds,

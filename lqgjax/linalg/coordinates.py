@@ -1,0 +1,63 @@
+"""Changes of state coordinates that make doubling accurate, on lanes."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .extended import power_of_two
+from .lanes import Lanes, identity_like, transpose
+
+_MOST_SWEEPS = 40
+
+
+def balance(A: Lanes, G: Lanes, Q: Lanes) -> Lanes:
+    """A column d of powers of two; x = diag(d) x' evens out the Hamiltonian's rows and columns."""
+
+    def sweep(state: tuple) -> tuple:
+        d, active, sweeps = state
+        outer = d * transpose(d)
+        squares = (A * (transpose(d) / d)) ** 2
+        rows = (squares + (G / outer) ** 2).sum(1, keepdims=True)
+        columns = (transpose(squares) + (Q * outer) ** 2).sum(1, keepdims=True)
+        ratio = jnp.where((rows > 0) & (columns > 0), jnp.sqrt(rows) / jnp.sqrt(columns), 1)
+        d = jnp.where(active, d * jnp.sqrt(jnp.sqrt(ratio)), d)
+        return d, active & ((ratio > 3) | (ratio < 1 / 3)).any((0, 1)), sweeps + 1
+
+    start = jnp.ones_like(A[:, :1]), jnp.ones(A.shape[2], bool), 0
+    d, _, _ = jax.lax.while_loop(lambda s: s[1].any() & (s[2] < _MOST_SWEEPS), sweep, start)
+    return power_of_two(1.4 * d)
+
+
+class Hessenberg(NamedTuple):
+    """``A = T H inverse``."""
+
+    H: Lanes
+    T: Lanes
+    inverse: Lanes
+
+
+def hessenberg(A: Lanes) -> Hessenberg:
+    """Balance A, then reduce it to Hessenberg form by Householder reflections.
+
+    Doubling suffers from ill-conditioned coordinates, but not from any diagonal scaling. The
+    Hessenberg form of ``T A0 T^-1`` is ``R H0 R^-1`` with a triangular R, whose ill-conditioning
+    lies mostly on its diagonal. So the reduction turns the one into the other.
+    """
+    d = balance(A, jnp.zeros_like(A), jnp.zeros_like(A))
+    rows = jnp.arange(len(A))[:, None, None]
+
+    def reflect(k: Array, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
+        H, U = state
+        v = jnp.where(rows > k, jax.lax.dynamic_slice_in_dim(H, k, 1, axis=1), 0)
+        v += jnp.where(rows == k + 1, jnp.copysign(jnp.sqrt((v * v).sum(0)), v), 0)
+        size = (v * v).sum(0)
+        w = jnp.where(size > 0, 2 * v / size, 0)
+        H -= w * (v * H).sum(0, keepdims=True)
+        H, U = (M - (M * transpose(v)).sum(1, keepdims=True) * transpose(w) for M in (H, U))
+        return H, U
+
+    start = A * (transpose(d) / d), jnp.broadcast_to(identity_like(A), A.shape)
+    H, U = jax.lax.fori_loop(0, max(len(A) - 2, 0), reflect, start)
+    return Hessenberg(H, d * U, transpose(U / d))

@@ -1,0 +1,85 @@
+"""The package's only way to LAPACK, or to cuSOLVER on a GPU.
+
+On a CPU, jaxlib 0.10 splits a large batched LAPACK call over XLA's thread pool and waits inside
+that pool. When every thread makes such a call at once, the program hangs for ever. A call below a
+fixed amount of work is never split, so under vmap these functions loop over batches that small.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..base.compile import compiled, numerics
+from .batching import in_chunks
+
+_WORK_THAT_IS_SPLIT = 200_000
+
+
+def factorize(function: Callable[..., Any], *matrices: Array, work: int = 40) -> Any:
+    """``function(*matrices)`` for a `jax.numpy.linalg` function, safe under vmap. No derivative.
+
+    ``work`` bounds the operations for a real matrix, in units of the cube of its longer side.
+    """
+    first = matrices[0]
+    each = work * max(*first.shape, 1) ** 3 * (3 if jnp.iscomplexobj(first) else 1)
+    return in_chunks(jax.vmap(function), max(1, (_WORK_THAT_IS_SPLIT - 1) // each))(*matrices)
+
+
+def _lu_solve(A: Array, B: Array) -> Array:
+    if jax.default_backend() != "cpu":
+        return jnp.linalg.solve(A, B)
+    # Factoring [A, B] carries the row swaps along, which saves XLA a loop over the pivots.
+    both = jax.lax.linalg.lu(jnp.hstack([A, B]))[0]
+    return jax.lax.linalg.triangular_solve(both[:, : len(A)], both[:, len(A) :], left_side=True)
+
+
+@compiled()
+def _solve(A: Array, B: Array) -> Array:
+    if B.size == 0:
+        return B
+    return factorize(_lu_solve, A, B, work=1 + -(-B.shape[1] // len(A)))
+
+
+@numerics
+def solve(A: Array, B: Array) -> Array:
+    """A^-1 B for real or complex matrices of one dtype, with partial pivoting."""
+    return jax.lax.custom_linear_solve(
+        lambda X: A @ X, B, lambda _, B: _solve(A, B), lambda _, B: _solve(A.T, B)
+    )
+
+
+@jax.custom_jvp
+def invert(A: Array) -> Array:
+    """The inverse of a real or complex matrix."""
+    return _solve(A, jnp.eye(len(A), dtype=A.dtype))
+
+
+@invert.defjvp
+@numerics
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    X = invert(*primals)
+    return X, -X @ tangents[0] @ X
+
+
+def eigenvalues(A: Array) -> Array:
+    """The eigenvalues of A, with no derivative. NaN for a matrix that is not finite."""
+    finite = jnp.isfinite(A).all()
+    return jnp.where(finite, factorize(jnp.linalg.eigvals, jnp.where(finite, A, 0)), jnp.nan)
+
+
+def eigh(M: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues and the eigenvectors of a Hermitian matrix, with no derivative."""
+    return factorize(lambda M: tuple(jnp.linalg.eigh(M)), M)
+
+
+def svd(M: Array) -> tuple[Array, Array, Array]:
+    """The thin decomposition ``U, values, Vh``, with no derivative."""
+    return factorize(lambda M: tuple(jnp.linalg.svd(M, full_matrices=False)), M)
+
+
+def singular_values(M: Array) -> Array:
+    """The falling singular values, with no derivative."""
+    return factorize(jnp.linalg.svdvals, M)
