@@ -1,6 +1,7 @@
 """Problems and independent SciPy answers that many tests share."""
 
 import json
+import re
 from pathlib import Path
 
 import equinox as eqx
@@ -68,7 +69,7 @@ def published(name):
 
 
 def _matrices(plant):
-    return (np.asarray(getattr(plant, name)) for name in "A B C D Q R N W V WV".split())  # noqa: SIM905
+    return (np.asarray(getattr(plant, name)) for name in "A B C D Q R N W V WV".split())
 
 
 def scipy_controller(plant, detune=1):
@@ -112,3 +113,15 @@ def assert_close(actual, expected, rtol):
         e = np.asarray(e)
         assert np.isfinite(e).all()
         np.testing.assert_allclose(np.asarray(a), e, rtol=0, atol=rtol * abs(e).max())
+
+
+def assert_lapack_batches_are_small(function, *args):
+    """No LAPACK call on several matrices has the 200,000 operations at which jaxlib splits it."""
+    text = jax.jit(function).lower(*args).as_text()
+    calls = re.findall(r"custom_call @lapack_(\w)(\w+).*? : \(tensor<([\dx]+)x", text)
+    assert calls
+    for kind, name, shape in calls:
+        *batch, rows, columns = map(int, shape.split("x"))
+        work = rows * columns * min(rows, columns) * (3 if kind in "cz" else 1)
+        work *= 1 if name.startswith(("getrf", "trsm", "potrf")) else 30
+        assert np.prod(batch) == 1 or np.prod(batch) * work < 200_000, (name, shape)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 OK, NOT_OPTIMAL, BAD_INPUT, FAILED = 0, 1, 2, 3
 
-_EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLE_FOLDER = Path(__file__).parents[1] / "examples"
 _WEIGHTS = {
     "Q": "state weight",
     "R": "input weight",
@@ -49,7 +49,7 @@ def add_plant_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--example",
-        choices=sorted(path.stem for path in _EXAMPLES.glob("*.toml")),
+        choices=sorted(path.stem for path in EXAMPLE_FOLDER.glob("*.toml")),
         help="a bundled plant, in place of FILE",
     )
     parser.add_argument("--variable", metavar="NAME", help="the struct that holds the plant")
@@ -77,7 +77,7 @@ def read_plant(args: argparse.Namespace) -> Plant:
 
     if (args.file is None) == (args.example is None):
         raise InputError("Give either a plant's FILE or --example NAME.")
-    path = args.file if args.example is None else _EXAMPLES / f"{args.example}.toml"
+    path = args.file if args.example is None else EXAMPLE_FOLDER / f"{args.example}.toml"
     texts = {name: getattr(args, name) for name in _WEIGHTS}
     weights = {k: parse_matrix(f"--{k}", text) for k, text in texts.items() if text is not None}
     plant, remarks, defaults = read_plant(path, args.variable, args.ignore, weights, widen=True)
@@ -163,11 +163,15 @@ def status_fields(result: Any) -> dict[str, Any]:
     return {"status": status.name, "ok": status == Status.OK, "message": status.message}
 
 
-def print_table(rows: Sequence[Sequence[str]], indent: str = "") -> None:
-    """Print rows of text in right-aligned columns."""
+def format_table(rows: Sequence[Sequence[str]], indent: str = "") -> str:
+    """Rows of text in right-aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print(indent + "  ".join(map(str.rjust, row, widths)).rstrip())
+    return "\n".join(indent + "  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
+
+
+def print_table(rows: Sequence[Sequence[str]], indent: str = "") -> None:
+    """Print `format_table`."""
+    print(format_table(rows, indent))
 
 
 def print_matrix(name: str, M: Any) -> None:

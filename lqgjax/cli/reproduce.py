@@ -1,0 +1,57 @@
+"""Recompute the paper's examples beside its printed values.
+
+The paper is Li, Li, Ni and Zhang, "Policy Optimization in the Linear Quadratic
+Gaussian Problem: A Frequency Domain Perspective" (arXiv 2508.17252). Its figures
+are drawn too if matplotlib is installed.
+"""
+
+import argparse
+import importlib
+from pathlib import Path
+
+from ..base.extras import import_extra
+from . import common
+
+EXAMPLES = """
+lqgjax reproduce
+lqgjax reproduce --example 1 --figures out
+lqgjax reproduce --json --no-figures
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's options."""
+    parser.add_argument("--example", choices=("1", "2"), help="only this example")
+    figures = parser.add_mutually_exclusive_group()
+    figures.add_argument(
+        "--figures", type=Path, metavar="FOLDER", help="where the figures go (default: figures)"
+    )
+    figures.add_argument("--no-figures", action="store_true", help="draw nothing")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _figure_folder(args: argparse.Namespace) -> Path | None:
+    if args.no_figures:
+        return None
+    try:
+        import_extra("matplotlib", "plot")
+    except ModuleNotFoundError as error:
+        if args.figures is not None:
+            raise
+        common.note(f"No figures are drawn. {error}")
+        return None
+    folder = args.figures or Path("figures")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def run(args: argparse.Namespace) -> int:
+    """Print each example, and return the exit code."""
+    folder, numbers = _figure_folder(args), {}
+    for name in (f"example_{number}" for number in args.example or "12"):
+        text, numbers[name] = importlib.import_module(f"{__package__}.{name}").report(folder)
+        if not args.json:
+            print(text, end="\n\n", flush=True)
+    if args.json:
+        common.print_json(numbers)
+    return common.OK

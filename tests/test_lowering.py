@@ -1,0 +1,86 @@
+"""Every public numerical function lowers for CUDA, with no call back to the host."""
+
+import re
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import lqgjax as lj
+
+from .problems import example_1, example_start
+
+
+def problem_methods(p, k):
+    problem = lj.YoulaProblem(p, k, throw=False)
+    Q, preconditioner = problem.zero(train_poles=True), problem.preconditioner()
+    updates = preconditioner.update(problem.gradient(Q), preconditioner.init(Q))
+    return problem.cost(Q), problem.controller(Q), problem.smoothness(), updates
+
+
+def transfer_methods(p, k):
+    G = lj.project(lj.close_loop(p, k).M22).transfer
+    H = lj.project(G, lj.Laguerre(4))
+    built = lj.Transfer.from_residues(np.array([-1.0, -2.0]), p.B[:, 0])
+    return (
+        (2 * G + G)(1j),
+        G.inner(H.transfer),
+        G.residue(),
+        G.residues(),
+        G.to_state_space(),
+        H,
+        built,
+    )
+
+
+def loop_methods(p, k):
+    loop = lj.close_loop(p, k)
+    return loop.M11.h2_norm(), loop.M12(1j), loop.M21.poles(), loop.S0.markov_parameters(), k(1j)
+
+
+FUNCTIONS = {
+    "solve_lyapunov": lambda p, k: lj.linalg.solve_lyapunov(p.A, p.Q, throw=False),
+    "solve_sylvester": lambda p, k: lj.linalg.solve_sylvester(p.A, k.A, p.Q, throw=False),
+    "solve_care": lambda p, k: lj.linalg.solve_care(p.A, p.B, p.Q, p.R, throw=False),
+    "cost": lambda p, k: jax.value_and_grad(lj.cost, (0, 1))(p, k),
+    "cost_gradient": lambda p, k: lj.cost_gradient(p, k, throw=False),
+    "riccati_controller": lambda p, k: lj.riccati_controller(p, throw=False),
+    "optimal_cost": lambda p, k: jax.value_and_grad(lj.optimal_cost)(p),
+    "stabilizing_controller": lambda p, k: lj.stabilizing_controller(p, throw=False),
+    "reduce_controller": lambda p, k: lj.reduce_controller(p, k, 1, throw=False),
+    "solve": lambda p, k: lj.solve(p, throw=False),
+    "solve from k0": lambda p, k: jax.grad(lambda p: lj.solve(p, k, throw=False).cost)(p),
+    "certify and diagnose": lj.diagnose,
+    "youla_descent": lambda p, k: lj.youla_descent(p, k, throw=False),
+    "youla_descent with Optax": lambda p, k: lj.youla_descent(
+        p, k, optimizer=optax.adam(0.1), throw=False
+    ),
+    "policy_gradient": lambda p, k: lj.policy_gradient(p, k, throw=False),
+    "hybrid_descent": lambda p, k: lj.hybrid_descent(p, k, throw=False),
+    "negative_curvature": lambda p, k: lj.negative_curvature(p, k, throw=False),
+    "lqr": lambda p, k: (lj.lqr.cost_gradient(p, k.C), lj.lqr.policy_gradient(p, k.C, throw=False)),
+    "YoulaProblem": problem_methods,
+    "Transfer": transfer_methods,
+    "ClosedLoop": loop_methods,
+}
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _as_on_a_gpu():
+    """Trace the branches that a GPU takes, and keep those traces from other tests."""
+    jax.clear_caches()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        yield
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_lowers_for_cuda(name):
+    args = jax.tree.map(lambda M: np.stack([M] * 40), (example_1(), example_start(1)))
+    traced = jax.jit(jax.vmap(FUNCTIONS[name])).trace(*args)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    calls = re.findall(r"custom_call @(\w+)", text)
+    assert not [call for call in calls if "callback" in call or "lapack" in call]
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert all("HIGHEST" in line for line in products)
