@@ -85,9 +85,8 @@ def sensitivity(
     for axis, (name, bound) in zip(axes.flat, bounds.items(), strict=True):
         for label, maps in loops.items():
             gain, stable = _gain(maps[name], w), (np.linalg.eigvals(maps[name].A).real < 0).all()
-            axis.loglog(
-                w, gain, label=f"{label}, " + (f"peak {gain.max():.3g}" if stable else "unstable")
-            )
+            peak = max(gain.max(), _gain(maps[name], np.zeros(1))[0]) if stable else None
+            axis.loglog(w, gain, label=f"{label}, {f'peak {peak:.3g}' if stable else 'unstable'}")
         if bound is not None:
             limit = _gain(bound, w) if isinstance(bound, StateSpace) else float(bound) + 0 * w
             axis.loglog(w, limit, "k--", linewidth=1, label="bound")

@@ -20,7 +20,8 @@ from ..linalg.lanes import Lanes
 from ..linalg.small import Matrix, eigenvalues
 from ..systems.statespace import StateSpace
 
-_MOST_LEVELS = 60
+_MOST_LEVELS = 80
+_WIDE_SPREAD = 1e3
 
 
 class Peak(eqx.Module):
@@ -58,13 +59,20 @@ def _hamiltonian(G: StateSpace, reciprocal: Array) -> Matrix:
     return jnp.block([[A, B @ spread], [-C.T @ (C + D @ gain), -A.T]])
 
 
-def _midpoints(G: StateSpace, reciprocal: Array) -> Array:
-    """A frequency between each two crossings of the level, padded with -1.
+def _mirrored(G: StateSpace) -> StateSpace:
+    """G(1 / s), whose Hamiltonian is accurate at low frequencies as that of G is at high ones."""
+    A = jnp.linalg.inv(G.A)
+    return StateSpace(A, A @ G.B, -G.C @ A, G.D - G.C @ A @ G.B)
+
+
+def _midpoints(G: StateSpace, reciprocal: Array, mirror: Array) -> Array:
+    """A frequency between each two crossings of the level, from the highest, padded with -1.
 
     Every eigenvalue counts as a crossing, so none is missed because rounding moved it off the axis.
     """
-    values = eigenvalues(_hamiltonian(G, reciprocal))
-    crossings = jnp.sort(jnp.where(values.imag >= 0, abs(values), jnp.inf))
+    values = eigenvalues(_hamiltonian(jax.lax.cond(mirror, _mirrored, lambda G: G, G), reciprocal))
+    sizes = jnp.where(mirror, 1 / abs(values), abs(values))
+    crossings = jnp.sort(jnp.where(values.imag >= 0, sizes, jnp.inf))
     lower = jnp.append(0 * crossings[0], crossings[:-1])
     middle = jnp.where(lower > 0, jnp.sqrt(lower) * jnp.sqrt(crossings), crossings / 2)
     repeated = jnp.append(False, middle[1:] == middle[:-1])
@@ -72,33 +80,39 @@ def _midpoints(G: StateSpace, reciprocal: Array) -> Array:
 
 
 def search_peak(G: StateSpace, hint: Array | None = None) -> Peak:
-    """The peak on the imaginary axis, stable or not, or NaN. A good hint saves the first steps."""
+    """The peak on the imaginary axis, stable or not, or NaN. A good hint saves the first steps.
+
+    If the crossings are widely spread, a level must also hold up on the mirrored system.
+    """
     dtype, size = G.A.dtype, 2 * len(G.A) + 1
     tolerance, start = jnp.finfo(dtype).eps ** 0.5, 1 if hint is None else 0
     first = jnp.array([jnp.inf, 0, -1 if hint is None else hint], dtype)
 
     def raise_level(state: tuple) -> tuple:
-        peak, _, steps = state
+        peak, mirror, _, steps = state
         level = peak.gain * (1 + tolerance)
         reciprocal = jnp.where((steps > start) & (level > 0), 1 / level, 0)
         points = jax.lax.cond(
             steps == 0,
             lambda: jnp.pad(first, (0, size - 3), constant_values=-1),
-            lambda: jnp.append(_midpoints(G, reciprocal), -1),
+            lambda: jnp.append(_midpoints(G, reciprocal, mirror), -1),
         )
 
         def try_point(i: Array, best: Peak) -> Peak:
             gain = _gain_at(G, points[i])
             return select(gain > best.gain, Peak(gain, points[i]), best)
 
-        peak = jax.lax.fori_loop(0, (points >= 0).sum(), try_point, peak)
-        return peak, (peak.gain > level) | (steps <= start) | (points[0] < 0), steps + 1
+        count = (points >= 0).sum()
+        peak = jax.lax.fori_loop(0, count, try_point, peak)
+        rising = (peak.gain > level) | (steps <= start) | (~mirror & (count == 0))
+        mirror = ~rising & ~mirror & (points[0] > _WIDE_SPREAD * points[count - 1])
+        return peak, mirror, rising | mirror, steps + 1
 
     zero = jnp.zeros((), dtype)
-    peak, unfinished, _ = jax.lax.while_loop(
-        lambda state: state[1] & (state[2] < _MOST_LEVELS),
+    peak, _, unfinished, _ = jax.lax.while_loop(
+        lambda state: state[2] & (state[3] < _MOST_LEVELS),
         raise_level,
-        (Peak(zero, zero), all_finite(G), 0),
+        (Peak(zero, zero), False, all_finite(G), 0),
     )
     return select(unfinished | ~all_finite(G), Peak(zero * jnp.nan, zero * jnp.nan), peak)
 

@@ -8,7 +8,7 @@ from ..linalg.implicit import lyapunov
 from ..transfer.basis import PoleResidue
 from ..transfer.sections import Sections, frequency_range, sections_from_matrix
 
-_SPARE_TERMS = 16
+_SPARE_TERMS = 20
 _MOST_UNKNOWNS = 2000
 _DAMPING = 0.7
 
@@ -45,6 +45,6 @@ def adapted_sections(own: Sections, sections: Sections, coefficients: Array) -> 
     directions = jnp.linalg.eigh(lyapunov(F.T, c @ c.T))[1][:, -2 * count :]
     dominant = sections_from_matrix(directions.T @ F @ directions)
     low, high = frequency_range(jnp.concatenate([own, dominant]))
-    others = _spread(low / 2, 4 * high, len(sections) - 2 * count)
+    others = _spread(low, 4 * high, len(sections) - 2 * count)
     adapted = jnp.concatenate([dominant, dominant, others])
     return jnp.where(all_finite(adapted) & (adapted > 0).all(), adapted, sections)

@@ -177,7 +177,7 @@ def _improvement(trial: Trial, best: Trial) -> Array:
 
 
 def _needs_refining(trial: Trial) -> Array:
-    """Whether peaks between the nodes use up too much of the margin, or the margin costs too much."""
+    """Whether peaks between the nodes use up half the margin, or the margin costs too much."""
     out_of_reach = trial.level + (trial.level - 1) * _APPROACH
     goal = jnp.where(trial.reached, 1 - trial.margin / 2, jnp.maximum(out_of_reach, 1))
     return (trial.ratio > goal) | (trial.margin > 1.5 * trial.next_margin)

@@ -77,8 +77,8 @@ def _checked_bound(name: str, bound: Any, dtype: np.dtype) -> StateSpace:
                 f"{name} must be a number or an lqgjax.StateSpace, not {type(bound).__name__}, "
                 "so that it can be verified at all frequencies. See lqgjax.robust.template."
             )
-        empty = (np.zeros(shape, dtype) for shape in ((0, 0), (0, 1), (1, 0)))
-        return StateSpace(*empty, checks.positive(name, bound, dtype))
+        A, B, C = (np.zeros(shape, dtype) for shape in ((0, 0), (0, 1), (1, 0)))
+        return StateSpace(A, B, C, checks.positive(name, bound, dtype))
     if bound.D.shape != (1, 1):
         raise InputError(
             f"{name} must be one template with one input and one output, but its D has shape "

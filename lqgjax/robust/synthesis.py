@@ -103,7 +103,7 @@ def design(
         state_filter: A stable filter, scalar or n by n, that x passes through before it is weighed.
         input_filter: The same for u. Its D must be invertible.
         cost_tolerance: About the share of the cost to give up for a lower order.
-        terms: The size of the basis, at least 8. The default is 16 more than the loop has poles,
+        terms: The size of the basis, at least 8. The default is 20 more than the loop has poles,
             or less for a plant with very many inputs and outputs.
         throw: Whether a concrete plant with no LQG optimum, such as one that cannot be stabilized,
             raises `SolverError`. Nothing is raised under a JAX transform.
@@ -133,11 +133,17 @@ def design(
     result = _compiled_design(plant, specification, filters, cost_tolerance, terms)
     if is_traced(result):
         return result
-    k = jax.tree.map(np.asarray, result.controller)
-    if np.isfinite(k.A).all():
-        result = eqx.tree_at(lambda r: r.controller, result, leading_states(k, int(result.order)))
+    result = without_idle_states(result)
     require(result.status, throw and int(result.status) != Status.SPECIFICATION_NOT_MET, result)
     return result
+
+
+def without_idle_states(result: Design) -> Design:
+    """One concrete result, with its controller cut to its order."""
+    k = jax.tree.map(np.asarray, result.controller)
+    if not np.isfinite(k.A).all():
+        return result
+    return eqx.tree_at(lambda r: r.controller, result, leading_states(k, int(result.order)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
