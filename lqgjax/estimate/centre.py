@@ -13,10 +13,10 @@ import scipy.linalg
 from ..base.errors import SolverError
 from ..base.status import Status
 from ..systems.controller import Controller
-from .family import Family
+from .family import Family, Points
 from .fitting import best_fit, weights_for
 from .meter import Meter, not_stabilizing
-from .realizations import Span, System, is_stable, without_weak_states
+from .realizations import Span, System, is_stable, units, without_weak_states
 from .response import Response, measure_response
 
 _POINTS_A_DECADE = 12
@@ -36,7 +36,6 @@ class Centre(NamedTuple):
         T: The model of T.
         poles: Those of the fit, each once.
         gains: The typical gain of each entry of T.
-        amplitudes: Those of the experiments.
         frequencies: Those of the experiments.
         doubts: At each of them, the larger of each entry's standard error and its misfit.
     """
@@ -47,7 +46,6 @@ class Centre(NamedTuple):
     T: System
     poles: np.ndarray
     gains: np.ndarray
-    amplitudes: np.ndarray
     frequencies: np.ndarray
     doubts: np.ndarray
 
@@ -56,11 +54,20 @@ class Centre(NamedTuple):
         (A, B, C, D), q = self.T, self.k0.order
         B, C = np.pad(B, ((0, 0), (0, q))), np.pad(C, ((0, q), (0, 0)))
         M22 = System(A, B, C, np.pad(D, (0, q)))
-        return Family(self.k0, M22, *_ports(self.L, self.F), span.basis(self.k0.A.dtype))
+        # Q works in the units of T, which keeps the controllers' states of one size.
+        (inputs, outputs), (u, y) = _ports(self.L, self.F), units(self.gains)
+        return Family(self.k0, M22, inputs * u, outputs / y[:, None], span.basis(self.k0.A.dtype))
+
+    def points(self, rows: np.ndarray) -> Points:
+        """The family's points for flat coefficients of Q."""
+        u, y = units(self.gains)
+        coefficients = rows.reshape(len(rows), -1, len(u), len(y)) * y / u[:, None]
+        return np.pad(coefficients, ((0, 0), (0, 1), (0, 0), (0, 0)))
 
     def risk(self, span: Span, coefficients: np.ndarray) -> float:
         """The gain of the loop through Q and the model's error. Below one, the loop is stable."""
-        Q = np.tensordot(span(1j * self.frequencies), coefficients, 1)
+        Q = span(1j * self.frequencies) @ coefficients.reshape(len(span), -1)
+        Q = Q.reshape(self.doubts.mT.shape)
         return float(abs(np.linalg.eigvals(abs(Q) @ self.doubts)).max())
 
     def plant(self) -> System:
@@ -78,23 +85,26 @@ class Centre(NamedTuple):
 def identify(
     meter: Meter, k0: Controller, band: np.ndarray, amplitudes: np.ndarray, *, tune: bool
 ) -> Centre:
-    """Measure and fit T over a band. With ``tune``, pilot experiments first set the amplitudes."""
+    """Measure and fit T over a band. With ``tune``, the pilot experiments set the amplitudes."""
     points = max(_LEAST_POINTS, round(_POINTS_A_DECADE * np.log10(band[1] / band[0])))
     frequencies = np.geomspace(*band, points)
     A, B, C = (np.asarray(M, float) for M in (k0.A, k0.B, k0.C))
-    L, F = -_stabilizing_gain(A.T, C.T, B.T, band).T, _stabilizing_gain(A, B, C, band)
 
-    def measure(frequencies: np.ndarray, amplitudes: np.ndarray) -> Response:
-        return measure_response(meter, k0, frequencies, *_ports(L, F), amplitudes, None)
-
-    for _ in range(_MOST_PILOTS if tune else 0):
-        ratios = _noise_to_signal(measure(frequencies[:: points // 5], amplitudes))
+    for _ in range(_MOST_PILOTS):
+        few, plain = frequencies[:: points // 6], _ports(0 * C.T, 0 * B.T)
+        pilot = measure_response(meter, k0, few, *plain, amplitudes, None)
+        ratios = _noise_to_signal(pilot) * tune
         amplitudes = amplitudes * np.where(ratios > 1e-6, ratios / _NOISE_TO_SIGNAL, 1)
         # A pilot that shows mostly noise says only that the amplitude is far too low.
         if (ratios < 0.3).all():
             break
 
-    _, values, errors = measure(frequencies, amplitudes)
+    # In these units the loop's gain is about one, so L and F are of a natural size.
+    u, y = units(_typical_gains(pilot.values))
+    B, C = B * y, C / u[:, None]
+    L, F = -_stabilizing_gain(A.T, C.T, B.T).T / u, y[:, None] * _stabilizing_gain(A, B, C)
+
+    _, values, errors = measure_response(meter, k0, frequencies, *_ports(L, F), amplitudes, None)
     fit = best_fit(frequencies, values, weights_for(values, errors), _MOST_POLES, k0.A.dtype)
     if not (fit.coefficients.any() or fit.D.any()):
         raise SolverError(
@@ -105,13 +115,16 @@ def identify(
     shape = values.shape[1:]
     T = fit.span.realize(fit.coefficients.reshape(-1, *shape), fit.D.reshape(shape))
     T = without_weak_states(T, np.median(errors, axis=0) / 4)
-    gains = np.quantile(abs(values), 0.75, axis=0)
     doubts = np.maximum(errors, abs(T.response(frequencies) - values))
-    return Centre(k0, L, F, T, fit.span.poles, gains, amplitudes, frequencies, doubts)
+    return Centre(k0, L, F, T, fit.span.poles, _typical_gains(values), frequencies, doubts)
 
 
 def _ports(L: np.ndarray, F: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.r_[np.eye(L.shape[1]), L], np.c_[np.eye(len(F)), -F]
+
+
+def _typical_gains(values: np.ndarray) -> np.ndarray:
+    return np.quantile(abs(values), 0.75, axis=0)
 
 
 def _noise_to_signal(response: Response) -> np.ndarray:
@@ -121,22 +134,12 @@ def _noise_to_signal(response: Response) -> np.ndarray:
     return np.nan_to_num(np.median(ratios, axis=0).min(0), posinf=0)
 
 
-def _stabilizing_gain(A: np.ndarray, B: np.ndarray, C: np.ndarray, band: np.ndarray) -> np.ndarray:
-    """F with A + B F stable, from the normalized coprime factors of the controller (A, B, C).
-
-    The controller is first scaled to a typical gain of one, so units do not matter.
-    """
-    shifts = np.geomspace(*band, 9)[:, None, None] * (0.1 + 1j) * np.eye(len(A))
-    gains = np.median(abs(C @ np.linalg.pinv(shifts - A) @ B), axis=0)
-    if not gains.any() and is_stable(A):
-        return np.zeros(B.T.shape)
-    rows = np.where(gains.any(1), gains.max(1), 1)[:, None]
-    columns = np.where(gains.any(0), (gains / rows).max(0), 1)
-    B, C = B / columns, C / rows
+def _stabilizing_gain(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """F with A + B F stable, from the normalized coprime factors of the controller (A, B, C)."""
     try:
-        X = scipy.linalg.solve_continuous_are(A, B, C.T @ C, np.eye(len(columns)))
-    except np.linalg.LinAlgError:
+        X = scipy.linalg.solve_continuous_are(A, B, C.T @ C, np.eye(B.shape[1])) if A.size else A
+    except (np.linalg.LinAlgError, ValueError):
         X = 0 * A
     if not is_stable(A - B @ B.T @ X):
         raise not_stabilizing("k0 has an unstable mode that y does not drive or u does not show.")
-    return -(B / columns).T @ X
+    return -B.T @ X

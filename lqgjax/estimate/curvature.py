@@ -18,6 +18,7 @@ Probe = Callable[[Float[np.ndarray, "batch unknowns"]], Float[np.ndarray, " batc
 
 _OVERSAMPLING = 1.5
 _MOST_RETRIES = 6
+_MOST_PASSES = 3
 
 
 def conjugate_directions(H: np.ndarray) -> np.ndarray:
@@ -51,32 +52,50 @@ def newton_step(
 ) -> tuple[np.ndarray, float] | None:
     """``-H^-1 S`` and the cost that it should save, or None if even small probes diverge.
 
-    Probes are conjugate under the guess at H, and sized to add about ``rise`` to the cost. Central
-    differences along them give S and some curvatures; random mixtures of them give the rest.
+    Probes are conjugate under the guess at H, and sized to add about ``rise`` to the cost. If the
+    guess proves so poor that weak curvatures are lost beside strong ones, the measured H takes its
+    place for another pass.
     """
-    size, entries = len(guess), len(guess) // len(span)
-    frame = conjugate_directions(guess) * np.sqrt(rise)
+    frame, found = conjugate_directions(guess) * np.sqrt(rise), None
+    for _ in range(_MOST_PASSES):
+        if (measured := _measure(probe, J, rise, frame, span, random)) is None:
+            break
+        frame, slopes, H, scatter = measured
+        # A curvature below the scatter of the fit is not known.
+        values, vectors = np.linalg.eigh(H)
+        floor = max(scatter * np.sqrt(len(H)) / 2, 1e-10 * rise)
+        sizes = np.maximum(abs(values), floor)
+        step = -vectors @ (slopes @ vectors / sizes)
+        found = step @ frame, float(-slopes @ step)
+        if values.min() > floor or sizes.max() < 10 * floor:
+            break
+        frame = (vectors * np.sqrt(rise / sizes)) @ vectors.T @ frame
+    return found
+
+
+def _measure(
+    probe: Probe, J: float, rise: float, frame: np.ndarray, span: Span, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float] | None:
+    """The frame that was used, S and H in its coordinates, and the scatter about H.
+
+    Central differences along the frame give S and some curvatures; random mixtures give the rest.
+    """
 
     def central(rows: np.ndarray) -> np.ndarray:
         return probe(np.r_[rows, -rows]).reshape(2, -1).T - J
 
     frame, changes = _tamed(central, frame, 100 * rise + J)
-    slopes = (changes[:, 0] - changes[:, 1]) / 4
     if not np.isfinite(changes).all():
         return None
+    slopes, size = (changes[:, 0] - changes[:, 1]) / 4, len(frame)
 
-    count = max(round(_OVERSAMPLING * size * entries) - size, size + 4)
+    count = max(round(_OVERSAMPLING * size * size / len(span)) - size, size + 4)
     mixtures = random.normal(size=(count, size)) / np.sqrt(size)
     rises = probe(mixtures @ frame) - J - 2 * mixtures @ slopes
     mixtures, rises = np.r_[np.eye(size), mixtures], np.r_[changes.mean(1), rises]
     usable = np.isfinite(rises)
     H, scatter = _fit_hessian(span, mixtures[usable] @ frame, rises[usable])
-
-    # In the frame's coordinates, a curvature below the scatter of the fit is not known.
-    values, vectors = np.linalg.eigh(frame @ H @ frame.T)
-    floor = max(scatter * np.sqrt(size) / 2, 1e-10 * rise)
-    step = -vectors @ (slopes @ vectors / np.maximum(abs(values), floor))
-    return step @ frame, float(-slopes @ step)
+    return frame, slopes, frame @ H @ frame.T, scatter
 
 
 def _tamed(measure: Callable, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:

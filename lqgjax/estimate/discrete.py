@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..base.compile import numerics
 from ..linalg.small import Matrix
 
 _TAYLOR_TERMS = 16
@@ -27,6 +28,7 @@ class Step(eqx.Module):
     hold: Matrix
 
 
+@numerics
 def discretize(A: Matrix, B: Matrix, dt: Array) -> Step:
     """The step of length dt, however long that is beside the time constants of A."""
     growth, hold, ramp, covariance = _integrals(A, B, dt)
@@ -34,7 +36,7 @@ def discretize(A: Matrix, B: Matrix, dt: Array) -> Step:
     mean, slope = hold @ B / root, 3**0.5 * (hold @ B - 2 * ramp / root**2) / root
     scale = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 0))
     safe = jnp.where(scale > 0, scale, 1)
-    rest = (covariance - mean @ mean.T - slope @ slope.T) / safe / safe[:, None]
+    rest = (covariance - mean @ mean.T - slope @ slope.T) / jnp.outer(safe, safe)
     values, vectors = jnp.linalg.eigh(jnp.nan_to_num(rest, posinf=0, neginf=0))
     # The symmetric root is continuous in A and B, so it too keeps nearby loops together.
     remainder = scale[:, None] * ((vectors * jnp.sqrt(jnp.maximum(values, 0))) @ vectors.T)

@@ -12,7 +12,6 @@ from ..systems.controller import Controller
 from .boxes import BlackBox
 from .centre import Centre, identify
 from .curvature import calibrated, newton_step
-from .family import Points
 from .history import History, Learning
 from .meter import Meter, host_controller
 from .poles import EXPLORERS, choose_span
@@ -81,7 +80,6 @@ def learn(
                 if centre is None:
                     raise
                 # The last model still holds, and what was gained is kept.
-            amplitudes = centre.amplitudes
         span = choose_span(centre, limits, terms, meter.random)
         promised = _step(history, centre, span, repeats, rtol)
         quiet = 0 if history.accepted[-1] else quiet + 1
@@ -96,15 +94,12 @@ def _step(history: History, centre: Centre, span: Span, repeats: int, rtol: floa
     meter, family = history.meter, centre.family(span)
     seeds = meter.seeds(1 if history.exact else repeats)
 
-    def points(rows: np.ndarray) -> Points:
-        coefficients = rows.reshape(len(rows), len(span), *centre.gains.T.shape)
-        return np.pad(coefficients, ((0, 0), (0, 1), (0, 0), (0, 0)))
-
     def probe(rows: np.ndarray) -> np.ndarray:
-        return family.costs(meter, points(rows), seeds).mean(0)
+        return family.costs(meter, centre.points(rows), seeds).mean(0)
 
-    # A probe adds little to the cost, unless it has to stand out from fresh noise.
-    rise, centres = (0.01, 1) if history.repeatable else (1, 8)
+    # What a probe adds to the cost, relative to it, has to stand out from the noise.
+    rise = 0.01 if history.exact else 0.1 if history.repeatable else 1
+    centres = 1 if history.repeatable else 8
     J = float(probe(np.zeros((centres, len(span) * centre.gains.size))).mean())
     found = None
     if 0 < J < np.inf:
@@ -115,8 +110,9 @@ def _step(history: History, centre: Centre, span: Span, repeats: int, rtol: floa
         return J
 
     direction, promised = found
-    risk = centre.risk(span, points(direction[None])[0, :-1])
-    ks = family.controllers(points(np.outer(_LENGTHS, direction / max(1, risk / _MOST_RISK))))
+    risk = centre.risk(span, direction)
+    lengths = np.array(_LENGTHS) / max(1, risk / _MOST_RISK)
+    ks = family.controllers(centre.points(np.outer(lengths, direction)))
     k, scores = _line_search(history, ks)
     negligible = rtol * history.cost
     if not history.exact:

@@ -115,16 +115,21 @@ def without_weak_states(G: System, errors: np.ndarray | float = 0) -> System:
     """
     Sigmas = [gramians(G._replace(B=b[:, None]))[1] for b in G.B.T]
     sizes = np.sqrt(abs(np.stack([((G.C @ S) * G.C).sum(1) for S in Sigmas], axis=1)))
-    rows = _nonzero(sizes.max(1, keepdims=True))
-    columns = _nonzero((sizes / rows).max(0, keepdims=True))
-    scaled = System(G.A, G.B / columns, G.C / rows, G.D)
+    inputs, outputs = units(sizes)
+    scaled = System(G.A, G.B * inputs, G.C / outputs[:, None], G.D)
     scaled, values = balance(scaled, *gramians(scaled))
-    floor = max(np.median(errors / rows / columns), 1e-7 * values.max(initial=0))
+    floor = max(np.median(errors * inputs / outputs[:, None]), 1e-7 * values.max(initial=0))
     order = int((values > floor).sum())
     while order < len(values) and not is_stable(scaled.A[:order, :order]):
         order += 1
     A, B, C, D = leading(scaled, order)
-    return System(A, B * columns, rows * C, D)
+    return System(A, B / inputs, outputs[:, None] * C, D)
+
+
+def units(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sizes of the inputs and outputs at which the largest gain in each row and column is one."""
+    outputs = _nonzero(gains.max(1))
+    return 1 / _nonzero((gains / outputs[:, None]).max(0)), outputs
 
 
 def _nonzero(sizes: np.ndarray) -> np.ndarray:

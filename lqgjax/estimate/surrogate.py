@@ -11,14 +11,14 @@ import scipy.linalg
 
 from ..systems.controller import Controller
 from .centre import Centre
-from .realizations import Span, System, balance, decay_rate, gramians, leading
+from .realizations import Span, System, balance, decay_rate, gramians, leading, units
 
 _BALANCES = (1, 30, 1 / 30)
 
 
 def relative_curvature(centre: Centre, span: Span) -> np.ndarray:
     """The stand-in's H on a span, divided by its cost."""
-    G, k0, (u, y) = centre.plant(), centre.k0, _units(centre)
+    G, k0, (u, y) = centre.plant(), centre.k0, units(centre.gains)
     loop = _loop(centre, G, _system(k0))
     poles = np.r_[span.poles, centre.poles]
     peaks = abs(poles.imag + poles.real * np.linspace(-3, 3, 12)[:, None]).ravel()
@@ -64,16 +64,9 @@ def _system(k: Controller) -> System:
     return System(A, B, C, 0 * C @ B)
 
 
-def _units(centre: Centre) -> tuple[np.ndarray, np.ndarray]:
-    """Sizes of u and of y at which the typical gain of T is one."""
-    gains = np.maximum(centre.gains, 1e-8 * centre.gains.max())
-    y = gains.max(1)
-    return 1 / (gains / y[:, None]).max(0), y
-
-
 def _loop(centre: Centre, G: System, K: System) -> System:
     """The strictly proper part of the loop from noise on [u; y] to the weighted [y; u]."""
-    u, y = _units(centre)
+    u, y = units(centre.gains)
     A = np.block([[G.A, G.B @ K.C], [K.B @ G.C, K.A + K.B @ G.D @ K.C]])
     B = scipy.linalg.block_diag(G.B * u, K.B * y)
     C = scipy.linalg.block_diag(G.C / y[:, None], K.C / u[:, None])
