@@ -269,7 +269,7 @@ def test_a_file_that_changes_during_the_sweep_stops_it(folder, tmp_path):
 
 
 def test_a_controller_past_the_limit_leaves_its_costs(tmp_path, monkeypatch):
-    monkeypatch.setattr(methods, "LARGEST_STORED_ORDER", 100)
+    monkeypatch.setattr(methods, "LARGEST_STORED_ORDER", 50)
     k0 = scipy_controller(plant(0))
     descent = functools.partial(methods._descent, descend=lj.youla_descent)
     assert jax.eval_shape(descent, plant(0), k0)[2] is None

@@ -10,15 +10,12 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import distributed
-import jax
-import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import lqgjax as lj
 from lqgjax import cli
 from lqgjax.cli import sweep as command
-from lqgjax.sweeps import Results, cluster, families, lapack, methods, store
+from lqgjax.sweeps import Results, cluster, families, methods, store
 
 from .test_sweep import LONG, SEED, SHORT, SIZES, WIDTH, reference, run
 
@@ -80,27 +77,17 @@ def test_the_command_resumes_after_a_kill_and_two_devices_give_the_rows_of_one(s
 
 def test_every_device_takes_a_share_and_large_lapack_calls_do_not_deadlock(start):
     program = """if True:
-        import jax, numpy as np
+        import numpy as np
+        from lqgjax.linalg.dense import invert
         from lqgjax.sweeps.devices import each, gather, local_devices, spread
         A = np.eye(12) + np.random.default_rng(0).random((1001, 12, 12)) / 20
         for _ in range(20):
-            X = each(jax.numpy.linalg.inv, spread(A, 1001, 256, local_devices(None)))
+            X = each(invert, spread(A, 1001, 256, local_devices(None)))
             assert abs(gather(X)[:1001] @ A - np.eye(12)).max() < 1e-5
         print(sorted((shard.device.id, len(shard.data)) for shard in X.addressable_shards))
     """
     output = start("-c", program, stdout=subprocess.PIPE).communicate(timeout=PATIENCE)[0]
     assert output.strip() == "[(0, 2), (1, 2)]"
-
-
-def test_cutting_lapack_calls_down_changes_no_value():
-    def factor(A):
-        inner = jax.lax.map(lambda A: jnp.linalg.eigh(A @ A.mT)[0], A)
-        return inner, jnp.linalg.inv(A)
-
-    A = np.random.default_rng(0).normal(size=(2, 70, 12, 12))
-    cut = jax.jit(lapack.without_deadlock(factor, "cpu"))(A)
-    np.testing.assert_allclose(cut[0], np.linalg.eigvalsh(A @ A.mT), atol=1e-11)
-    np.testing.assert_allclose(cut[1] @ A, np.broadcast_to(np.eye(12), A.shape), atol=1e-9)
 
 
 @pytest.fixture(scope="module")

@@ -43,7 +43,8 @@ def run_jobs(client: Any, jobs: Iterator["Job"]) -> Generator[tuple[int, "pa.Tab
     Only two jobs for each worker thread are out at a time, which bounds the memory everywhere.
     """
     finished = import_extra("distributed", "cluster").as_completed(loop=client.loop)
-    versions, pending = library_versions(), {}
+    versions = library_versions()
+    pending: dict[Any, int] = {}
     if not client.nthreads():
         warnings.warn("The Dask cluster has no workers. The sweep waits for one.", stacklevel=3)
     try:

@@ -12,7 +12,6 @@ from ..base import checks
 from ..base.compile import numerics
 from ..base.errors import InputError
 from ..base.trees import Tree
-from .lapack import without_deadlock
 
 _BY_PLANT = PartitionSpec("plants")
 # So that a small chunk is shared out too.
@@ -69,7 +68,8 @@ def _program(function: Callable[..., Any], options: tuple, mesh: Mesh, shapes: t
         return jax.lax.map(lambda block: run_block(*block), batches)
 
     # Automatic partitioning would run the whole loop over the blocks on every device.
-    safe = without_deadlock(run_shard, mesh.devices[0].platform)
     return jax.jit(
-        jax.shard_map(safe, mesh=mesh, in_specs=_BY_PLANT, out_specs=_BY_PLANT, check_vma=False)
+        jax.shard_map(
+            run_shard, mesh=mesh, in_specs=_BY_PLANT, out_specs=_BY_PLANT, check_vma=False
+        )
     )

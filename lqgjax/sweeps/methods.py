@@ -56,7 +56,7 @@ class Method:
         """The power of two for which a chunk's plants and controllers take some tens of MB."""
         size = 8 * max(states, inputs, outputs)
         if self.name == "youla_descent":
-            size = max(size, 3 * states + (4 * states + 8) * (states + outputs))
+            size = max(size, 3 * states + (4 * states + 8) * (states + min(inputs, outputs)))
         return 1 << max(1, min(4096, 2**22 // size**2)).bit_length() - 1
 
 

@@ -54,7 +54,7 @@ class Chunk(NamedTuple):
     def load(self, width: int, dtype: np.dtype) -> Plant:
         """The plants. Generated ones run on to ``width``, so that one program makes all chunks."""
         if isinstance(self.plants, Generated):
-            arguments = vars(self.plants) | {"count": width}
+            arguments: dict[str, Any] = vars(self.plants) | {"count": width}
             return random_plants(**arguments, start=self.indices[0], dtype=dtype)
         with np.errstate(over="ignore"):
             return jax.tree.map(lambda a: a.astype(dtype), self.plants)

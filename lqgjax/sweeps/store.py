@@ -41,8 +41,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def chunk_files(folder: Path) -> list[Path]:
-    """The files of the finished chunks."""
-    return sorted(folder.glob("chunk-*.parquet"))
+    """The files of the finished chunks, in the order of their numbers."""
+    return sorted(folder.glob("chunk-*.parquet"), key=lambda path: (len(path.name), path.name))
 
 
 def open_chunk(path: Path, settings: dict[str, Any]) -> pq.ParquetFile | None:
