@@ -43,7 +43,7 @@ class Trial(NamedTuple):
         ratio: The largest ratio of a gain or a variance to its limit, at the watched frequencies.
             It is 0 if the optimum keeps the limits there.
         level: The same at the bounded frequencies only.
-        cost: ``1 + |c|^2``, less what the margin costs to first order.
+        cost: ``1 + |c|^2``, less what an affordable margin costs to first order.
         margin: The margin of this round.
         next_margin: The margin that the cost tolerance pays for.
         reached: Whether the specification holds at the bounded frequencies.
@@ -148,7 +148,8 @@ def _try_basis(at: Centre, sections: Sections, last: Trial, rounds: Array) -> Tr
             wanted, jnp.append(budgets.at(c)[0], jnp.maximum(heights[0], gains.max())).max(), 0
         ),
         level,
-        cost - jnp.where(reached, jnp.minimum(price * margin, (cost - 1) / 2), 0),
+        cost
+        - jnp.where(reached, jnp.minimum(price * jnp.minimum(margin, affordable), cost - 1), 0),
         margin,
         jnp.minimum(jnp.where(level < 1 + margin, affordable, margin), _widest_margin(at)),
         reached,
