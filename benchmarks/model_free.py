@@ -44,7 +44,7 @@ def _problems() -> Iterator[tuple[str, lj.Plant, lj.Controller]]:
 def simulator(quick: bool) -> Iterator[dict]:
     """The mean of many rollouts against the exact cost."""
     for name, plant, k0 in _problems():
-        box, count = estimate.SimulatedBox(plant, duration=DURATION, dt=DT), 10 if quick else 200
+        box, count = estimate.SimulatedBox(plant, duration=DURATION, dt=DT), 10 if quick else 2000
         costs = [box.cost(k0, seed) for seed in range(count)]
         yield {
             "plant": name,

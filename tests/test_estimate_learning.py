@@ -7,6 +7,8 @@ import scipy.linalg
 
 import lqgjax as lj
 from lqgjax import estimate
+from lqgjax.estimate.curvature import newton_step
+from lqgjax.estimate.realizations import Span
 
 from .problems import (
     doyle,
@@ -61,8 +63,9 @@ def gap_left(plant, k0, run):
         (rescaled(doyle(), 1e3, 1e-3), None, 1e3),
         (lj.Plant([[0, 1], [-4, -0.05]], [0, 1], [1, 0]), None, 1),
         (random_plant(1, n=3, m=2, r=2), None, 1),
+        (lj.Plant(np.diag([-1, 0.5]), np.eye(2), np.diag([1, 1e4]), V=[1, 1e8]), None, 1),
     ],
-    ids=["example 2", "saddle", "unstable", "fast", "resonant", "two by two"],
+    ids=["example 2", "saddle", "unstable", "fast", "resonant", "two by two", "mixed units"],
 )
 def test_exact_measurements_reach_the_optimum(plant, k0, rate):
     box, k0 = SciPyBox(plant), k0 or standard_start(plant)
@@ -73,6 +76,32 @@ def test_exact_measurements_reach_the_optimum(plant, k0, rate):
     assert run.experiments == box.calls == run.experiments_by_step[-1]
     assert ((np.diff(run.costs) < 0) == np.asarray(run.accepted)).all()
     assert run.controller.order <= 2 * plant.states
+
+
+def test_the_measured_curvature_gives_newtons_step_though_a_probe_blows_up():
+    rng, span = np.random.default_rng(0), Span([-1, -3, -0.5 + 2j, -0.5 - 2j])
+    w = np.tan((np.arange(2000) + 0.5) * np.pi / 4000)
+    M = rng.normal(size=(2, 2)) + rng.normal(size=(2, 2)) / (1j * w[:, None, None] + 0.7)
+    columns = np.einsum("wk,wia,w->wika", span(1j * w), M, np.hypot(1, w)).reshape(-1, 8)
+    H, S = (columns.conj().T @ columns).real / 4000, rng.normal(size=8)
+
+    def probe(rows):
+        costs = 100 + 2 * rows @ S + (rows @ H * rows).sum(1)
+        if not np.allclose(rows.sum(0), 0):
+            costs[0] = 1e80
+        return costs
+
+    step, saving = newton_step(probe, 100, 1, np.eye(8), span, rng)
+    np.testing.assert_allclose(step, -np.linalg.solve(H, S), rtol=1e-6)
+    assert saving == pytest.approx(S @ np.linalg.solve(H, S))
+
+
+def test_float32():
+    plant, k0 = jax.tree.map(np.float32, (example_1(), example_start(1)))
+    run = estimate.learn(estimate.ExactBox(plant), k0, band=(0.1, 10))
+    assert run.ok
+    assert run.controller.A.dtype == np.float32
+    assert gap_left(example_1(), example_start(1), run) < 1e-3
 
 
 def test_noisy_rollouts_close_the_gap():

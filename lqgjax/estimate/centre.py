@@ -87,7 +87,7 @@ def identify(
 ) -> Centre:
     """Measure and fit T over a band. With ``tune``, the pilot experiments set the amplitudes."""
     points = max(_LEAST_POINTS, round(_POINTS_A_DECADE * np.log10(band[1] / band[0])))
-    frequencies = np.geomspace(*band, points)
+    frequencies = np.geomspace(band[0], band[1], points)
     A, B, C = (np.asarray(M, float) for M in (k0.A, k0.B, k0.C))
 
     for _ in range(_MOST_PILOTS):

@@ -84,8 +84,10 @@ def _measure(
     def central(rows: np.ndarray) -> np.ndarray:
         return probe(np.r_[rows, -rows]).reshape(2, -1).T - J
 
-    frame, changes = _tamed(central, frame, 100 * rise + J)
-    if not np.isfinite(changes).all():
+    # A finite rollout of an unstable loop has a huge cost, and not an infinite one.
+    limit = 100 * rise + J
+    frame, changes = _tamed(central, frame, limit)
+    if changes.max() > limit:
         return None
     slopes, size = (changes[:, 0] - changes[:, 1]) / 4, len(frame)
 
@@ -93,7 +95,7 @@ def _measure(
     mixtures = random.normal(size=(count, size)) / np.sqrt(size)
     rises = probe(mixtures @ frame) - J - 2 * mixtures @ slopes
     mixtures, rises = np.r_[np.eye(size), mixtures], np.r_[changes.mean(1), rises]
-    usable = np.isfinite(rises)
+    usable = rises <= 2 * limit
     H, scatter = _fit_hessian(span, mixtures[usable] @ frame, rises[usable])
     return frame, slopes, frame @ H @ frame.T, scatter
 

@@ -176,7 +176,7 @@ class _Data:
         scale = np.linalg.norm(sigma, axis=0)
         own = self.weights[..., None] * self._columns(span, constant)
         shared = (self.weights * self.values)[..., None] * sigma / scale
-        R = np.linalg.qr(_real_rows(np.concatenate([own, shared], axis=-1)), mode="r")
+        R: Any = np.linalg.qr(_real_rows(np.concatenate([own, shared], axis=-1)), mode="r")
         rows = R[:, own.shape[-1] :, own.shape[-1] :].reshape(-1, len(scale))
         # The mean of sigma's real part is one, which rules out the zero solution.
         size = np.linalg.norm(self.target)

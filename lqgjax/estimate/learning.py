@@ -1,5 +1,7 @@
 """From a black box and a stabilizing controller to a near-optimal one."""
 
+import contextlib
+import itertools
 from typing import Any
 
 import numpy as np
@@ -21,7 +23,7 @@ from .surrogate import relative_curvature, truncations
 
 _LENGTHS = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 128)
 _MOST_RISK = 0.5
-_QUIET_STEPS = 2
+_MOST_REJECTIONS = 2
 
 
 def learn(
@@ -43,8 +45,9 @@ def learn(
     most of the gain. A step is rejected if it diverges, or unless the measured cost falls by more
     than ``rtol`` and by more than the noise.
 
-    The run ends after two rejections in a row. The status is then OK, or STALLED if a large gain
-    was still predicted. It is MAX_STEPS if ``steps`` comes first. OK does not certify optimality.
+    The run ends after two rejections in a row, and one more try from a shorter controller if the
+    order has grown. The status is then OK, or STALLED if a large gain was still predicted. It is
+    MAX_STEPS if ``steps`` comes first. OK does not certify optimality.
 
     Args:
         box: The black box.
@@ -71,22 +74,39 @@ def learn(
     rtol = max(float(checks.positive("rtol", rtol, REAL)), 100 * float(np.finfo(k0.A.dtype).eps))
     amplitudes = check_amplitude(1 if amplitude is None else amplitude, len(k0.C))
 
-    history, centre, quiet = History(meter, k0), None, 0
-    for _ in range(steps):
-        if centre is None or centre.k0 is not history.best or not history.exact:
-            try:
-                centre = identify(meter, history.best, limits, amplitudes, tune=amplitude is None)
-            except SolverError:
-                if centre is None:
-                    raise
-                # The last model still holds, and what was gained is kept.
+    history = History(meter, k0)
+    centre = identify(meter, k0, limits, amplitudes, tune=amplitude is None)
+    status, rejections = Status.OK, 0
+    for remaining in reversed(range(steps)):
         span = choose_span(centre, limits, terms, meter.random)
         promised = _step(history, centre, span, repeats, rtol)
-        quiet = 0 if history.accepted[-1] else quiet + 1
-        if quiet == _QUIET_STEPS:
+        rejections = 0 if history.accepted[-1] else rejections + 1
+        start: Controller | None = history.best
+        if rejections == _MOST_REJECTIONS:
             large = (100 * rtol if history.exact else 0.1) * history.cost
-            return history.result(Status.STALLED if promised > large else Status.OK)
-    return history.result(Status.MAX_STEPS)
+            status = Status.STALLED if promised > large else Status.OK
+            settled = history.exact and status == Status.OK
+            grown = history.best.order > max(k0.order, 2) and not settled
+            start = _fresh_start(history, centre) if grown else None
+        if start is None or rejections > _MOST_REJECTIONS:
+            return history.result(status)
+        if remaining and not (history.exact and start is centre.k0):
+            # If this fails the last centre still serves, and what was gained is kept.
+            with contextlib.suppress(SolverError):
+                centre = identify(meter, start, limits, amplitudes, tune=amplitude is None)
+    return history.result(status if rejections == _MOST_REJECTIONS else Status.MAX_STEPS)
+
+
+def _fresh_start(history: History, centre: Centre) -> Controller | None:
+    """The best truncation to half the order or less, if any works.
+
+    A controller that has gathered needless states makes every step large and noisy. One step from
+    a short controller, even a worse one, can overtake it.
+    """
+    orders = itertools.islice(truncations(centre, history.best), history.best.order // 2)
+    judged = [(history.judge(k).mean(), k) for candidates in orders for k in candidates]
+    cost, k = min(judged, key=lambda pair: pair[0], default=(np.inf, None))
+    return k if np.isfinite(cost) else None
 
 
 def _step(history: History, centre: Centre, span: Span, repeats: int, rtol: float) -> float:

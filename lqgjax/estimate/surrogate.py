@@ -13,7 +13,9 @@ from ..systems.controller import Controller
 from .centre import Centre
 from .realizations import Span, System, balance, decay_rate, gramians, leading, units
 
-_BALANCES = (1, 30, 1 / 30)
+# A factor on the weight of u against y, and a discount rate in units of the band's middle. The
+# discount keeps slow states of little real effect from crowding out the fast ones that stabilize.
+_GUESSES = ((1, 0), (30, 0), (1 / 30, 0), (1, 1))
 
 
 def relative_curvature(centre: Centre, span: Span) -> np.ndarray:
@@ -39,7 +41,7 @@ def relative_curvature(centre: Centre, span: Span) -> np.ndarray:
 def truncations(centre: Centre, k: Controller) -> Iterator[list[Controller]]:
     """For each order from the lowest up, balanced truncations of k that stabilize the model.
 
-    The true balance between u and y is unknown, so there is one for each of several guesses.
+    The true weights are unknown, so there is one for each of several guesses.
     """
     G, K = centre.plant(), _system(k)
     # A mode slower than this could grow unnoticed in a rollout.
@@ -47,8 +49,10 @@ def truncations(centre: Centre, k: Controller) -> Iterator[list[Controller]]:
     if margin <= 0:
         return
     n, orderings = len(G.A), []
-    for factor in _BALANCES:
-        P, Sigma = gramians(_loop(centre._replace(gains=factor * centre.gains), G, K))
+    for factor, discount in _GUESSES:
+        loop = _loop(centre._replace(gains=factor * centre.gains), G, K)
+        shift = discount * np.median(centre.frequencies) * np.eye(len(loop.A))
+        P, Sigma = gramians(loop._replace(A=loop.A - shift))
         orderings.append(balance(K, P[n:, n:], Sigma[n:, n:])[0])
     for order in range(1, k.order):
         shorter = (leading(K, order) for K in orderings if order <= len(K.A))
