@@ -130,7 +130,7 @@ def _design(plant: "Plant", given: dict[str, Any], terms: int | None) -> "Design
         return dataclasses.replace(result, peaks=peaks)
 
     result = call(design_with_listed_peaks, plant, jax.tree.map(np.asarray, given), terms=terms)
-    peaks = dict(zip(names, result.peaks, strict=True))
+    peaks: Any = dict(zip(names, result.peaks, strict=True))
     return without_idle_states(dataclasses.replace(result, peaks=peaks))
 
 
