@@ -79,10 +79,11 @@ def _midpoints(G: StateSpace, reciprocal: Array, mirror: Array) -> Array:
     return -jnp.sort(-jnp.where((middle < jnp.inf) & ~repeated, middle, -1))
 
 
-def search_peak(G: StateSpace, hint: Array | None = None) -> Peak:
+def search_peak(G: StateSpace, hint: Array | None = None, enough: Array | float = jnp.inf) -> Peak:
     """The peak on the imaginary axis, stable or not, or NaN. A good hint saves the first steps.
 
-    If the crossings are widely spread, a level must also hold up on the mirrored system.
+    If the crossings are widely spread, a level must also hold up on the mirrored system. The search
+    ends early at any gain above ``enough``.
     """
     dtype, size = G.A.dtype, 2 * len(G.A) + 1
     tolerance, start = jnp.finfo(dtype).eps ** 0.5, 1 if hint is None else 0
@@ -106,7 +107,7 @@ def search_peak(G: StateSpace, hint: Array | None = None) -> Peak:
         peak = jax.lax.fori_loop(0, count, try_point, peak)
         rising = (peak.gain > level) | (steps <= start) | (~mirror & (count == 0))
         mirror = ~rising & ~mirror & (points[0] > _WIDE_SPREAD * points[count - 1])
-        return peak, mirror, rising | mirror, steps + 1
+        return peak, mirror, (rising | mirror) & (peak.gain <= enough), steps + 1
 
     zero = jnp.zeros((), dtype)
     peak, _, unfinished, _ = jax.lax.while_loop(

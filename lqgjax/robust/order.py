@@ -12,6 +12,7 @@ from ..linalg.small import Matrix
 from ..systems.controller import Controller, padded
 from ..systems.plant import Plant, cost_weight
 from ..systems.reduction import balanced, truncated
+from ..transfer.sections import frequency_range
 from .analysis import cost_and_covariance
 from .centre import Centre, realize
 from .maps import MAPS, disturbance_system, sampled_map
@@ -56,7 +57,7 @@ def unverified(at: Centre, order: int) -> Verified:
 def _verify(
     at: Centre, k: Controller, order: Array, hints: Array, most_cost: Array, most_ratio: Array
 ) -> Verified:
-    """The exact figures of a controller. The peaks stay +inf if it fails before they are needed."""
+    """The exact figures of a controller. Past either limit, they only show that it fails."""
     specification, blank = at.specification, unverified(at, k.order)
     cost, covariance = cost_and_covariance(at.plant, k)
     variances = specification.variances(covariance) / specification.budgets
@@ -64,7 +65,7 @@ def _verify(
 
     def find_peaks() -> Peak:
         maps = weighted_maps(specification, at.plant.inputs, disturbance_system(at.plant, k))
-        return jax.lax.map(lambda pair: search_peak(*pair), (maps, hints))
+        return jax.lax.map(lambda pair: search_peak(*pair, most_ratio), (maps, hints))
 
     peaks = jax.lax.cond(hopeful, find_peaks, lambda: blank.peaks) if len(hints) else blank.peaks
     ratio = jnp.concatenate([variances, peaks.gain]).max(initial=0)
@@ -132,7 +133,7 @@ def reduce_and_verify(at: Centre, trial: Trial) -> Verified:
     most_cost = (at.cost + at.unit * jnp.vdot(c, c)) * (1 + cost_tolerance)
     most_ratio = jnp.where(trial.ratio <= 1, 1 + tolerance(c), trial.ratio * (1 + _SLIP))
     # Elimination without pivoting would break down at zero on a plant with an integrator.
-    w = jnp.where(trial.added > 0, trial.added, trial.added.max())
+    w = jnp.maximum(jnp.append(trial.added, 0), frequency_range(at.sections)[0] / 100)
     gains = weight_gains(at.specification, w)
 
     def try_order(state: tuple) -> tuple:
