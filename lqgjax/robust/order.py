@@ -65,7 +65,7 @@ def _verify(
 
     def find_peaks() -> Peak:
         maps = weighted_maps(specification, at.plant.inputs, disturbance_system(at.plant, k))
-        return jax.lax.map(lambda pair: search_peak(*pair, most_ratio), (maps, hints))
+        return jax.lax.map(lambda pair: search_peak(pair[0], pair[1], most_ratio), (maps, hints))
 
     peaks = jax.lax.cond(hopeful, find_peaks, lambda: blank.peaks) if len(hints) else blank.peaks
     ratio = jnp.concatenate([variances, peaks.gain]).max(initial=0)
