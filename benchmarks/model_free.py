@@ -139,4 +139,4 @@ def run(quick: bool = False) -> list[dict]:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for name in sys.argv[1:] or PARTS:
-        print_table(list(PARTS[name](False)))
+        print_table(PARTS[name](False))  # type: ignore[arg-type]
