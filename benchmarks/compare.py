@@ -1,5 +1,6 @@
 """One workload, timed for lqgjax and for its peers in the same run."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ def compare(
     error: Callable[..., float],
 ) -> list[dict]:
     """A row for each peer. ``error(answer, *item)`` is taken at its worst on the items both ran."""
+    print(work, file=sys.stderr, flush=True)
     total = len(jax.tree.leaves(args)[0])
     mine = time_jitted(jax.vmap(ours), *args, repeats=5)
     rows = []

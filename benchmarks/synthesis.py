@@ -105,8 +105,11 @@ def _riccati_controller(n: int, count: int, dtype: str) -> list[dict]:
 
 def _gradient(count: int, dtype: str) -> list[dict]:
     def by_contrax(p: lj.Plant) -> jax.Array:
-        regulator, H = contrax.care(p.A, p.B, p.Q, p.R), contrax.care(p.A.T, p.C.T, p.W, p.V).S
-        return jnp.vdot(regulator.S, p.W) + jnp.vdot(regulator.K @ H, p.R @ regulator.K)
+        # One call for both equations: two batched LAPACK calls at once can hang jaxlib 0.10.
+        pairs = (p.A, p.A.T), (p.B, p.C.T), (p.Q, p.W), (p.R, p.V)
+        both = jax.vmap(contrax.care)(*map(jnp.stack, pairs))
+        (P, H), K = both.S, both.K[0]
+        return jnp.vdot(P, p.W) + jnp.vdot(K @ H, p.R @ K)
 
     def error(gradient: lj.Plant, p: lj.Plant) -> float:
         """By the envelope theorem, the gradient in A is a block of 2 P Sigma at the optimum."""

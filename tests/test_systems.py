@@ -236,3 +236,13 @@ print(len(caught), caught[0].message)
     output = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert output.stdout.startswith("1 "), output.stderr
     assert 'jax.config.update("jax_enable_x64", True)' in output.stdout
+
+
+def test_the_response_of_a_large_badly_scaled_system_and_its_derivative():
+    rng = np.random.default_rng(0)
+    A, B, C = rng.normal(size=(20, 20)), rng.normal(size=(20, 2)), rng.normal(size=(3, 20))
+    d, s = 10 ** rng.uniform(-4, 4, (20, 1)), np.array([0, 0.3j, 1 + 50j])
+    X = np.linalg.inv(s[:, None, None] * np.eye(20) - A)
+    assert_close(lj.StateSpace(d * A / d.T, d * B, C / d.T)(s), C @ X @ B, 1e-11)
+    gradient = jax.grad(lambda A: lj.StateSpace(A, B, C)(s)[1, 0, 0].real)(A)
+    assert_close(gradient, np.outer(C[0] @ X[1], X[1] @ B[:, 0]).real, 1e-11)

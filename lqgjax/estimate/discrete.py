@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..base.compile import numerics
-from ..linalg.small import Matrix
+from ..linalg.small import Matrix, root
 
 _TAYLOR_TERMS = 16
 _MOST_DOUBLINGS = 100
@@ -32,14 +32,13 @@ class Step(eqx.Module):
 def discretize(A: Matrix, B: Matrix, dt: Array) -> Step:
     """The step of length dt, however long that is beside the time constants of A."""
     growth, hold, ramp, covariance = _integrals(A, B, dt)
-    root = jnp.sqrt(jnp.where(dt > 0, dt, 1))
-    mean, slope = hold @ B / root, 3**0.5 * (hold @ B - 2 * ramp / root**2) / root
+    span = jnp.sqrt(jnp.where(dt > 0, dt, 1))
+    mean, slope = hold @ B / span, 3**0.5 * (hold @ B - 2 * ramp / span**2) / span
     scale = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 0))
     safe = jnp.where(scale > 0, scale, 1)
     rest = (covariance - mean @ mean.T - slope @ slope.T) / jnp.outer(safe, safe)
-    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(rest, posinf=0, neginf=0))
     # The symmetric root is continuous in A and B, so it too keeps nearby loops together.
-    remainder = scale[:, None] * ((vectors * jnp.sqrt(jnp.maximum(values, 0))) @ vectors.T)
+    remainder = scale[:, None] * root(jnp.nan_to_num(rest, posinf=0, neginf=0))
     transition = jnp.eye(len(A), dtype=A.dtype) + growth
     return Step(transition, jnp.hstack([mean, slope, remainder]), hold)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .extended import power_of_two
-from .lanes import Lanes, identity_like, transpose
+from .lanes import Lanes, identity_like, product, transpose
 
 _MOST_SWEEPS = 40
 
@@ -54,8 +54,8 @@ def hessenberg(A: Lanes) -> Hessenberg:
         v += jnp.where(rows == k + 1, jnp.copysign(jnp.sqrt((v * v).sum(0)), v), 0)
         size = (v * v).sum(0)
         w = jnp.where(size > 0, 2 * v / size, 0)
-        H -= w * (v * H).sum(0, keepdims=True)
-        H, U = (M - (M * transpose(v)).sum(1, keepdims=True) * transpose(w) for M in (H, U))
+        H -= w * product(transpose(v), H)
+        H, U = (M - product(M, v) * transpose(w) for M in (H, U))
         return H, U
 
     start = A * (transpose(d) / d), jnp.broadcast_to(identity_like(A), A.shape)

@@ -18,14 +18,14 @@ from .batching import in_chunks
 _WORK_THAT_IS_SPLIT = 200_000
 
 
-def factorize(function: Callable[..., Any], *matrices: Array, work: int = 40) -> Any:
+def factorize(function: Callable[..., Any], *matrices: Array, work: float = 40) -> Any:
     """``function(*matrices)`` for a `jax.numpy.linalg` function, safe under vmap. No derivative.
 
     ``work`` bounds the operations for a real matrix, in units of the cube of its longer side.
     """
     first = matrices[0]
     each = work * max(*first.shape, 1) ** 3 * (3 if jnp.iscomplexobj(first) else 1)
-    return in_chunks(jax.vmap(function), max(1, (_WORK_THAT_IS_SPLIT - 1) // each))(*matrices)
+    return in_chunks(jax.vmap(function), max(1, int((_WORK_THAT_IS_SPLIT - 1) // each)))(*matrices)
 
 
 def _lu_solve(A: Array, B: Array) -> Array:
@@ -40,7 +40,7 @@ def _lu_solve(A: Array, B: Array) -> Array:
 def _solve(A: Array, B: Array) -> Array:
     if B.size == 0:
         return B
-    return factorize(_lu_solve, A, B, work=1 + -(-B.shape[1] // len(A)))
+    return factorize(_lu_solve, A, B, work=1 + B.shape[1] / len(A))
 
 
 @numerics

@@ -30,12 +30,22 @@ def product(*factors: Lanes) -> Lanes:
 
 def _product(A: Lanes, B: Lanes) -> Lanes:
     if not 0 < len(B) <= _LARGEST_FUSED_PRODUCT:
-        return jnp.einsum("ikl,kjl->ijl", A, B, precision="highest")
+        return _dot(A, B)
     return _fused_product(A, B)
+
+
+def _dot(A: Lanes, B: Lanes) -> Lanes:
+    return jnp.einsum("ikl,kjl->ijl", A, B, precision="highest")
 
 
 @jax.jit
 def _fused_product(A: Lanes, B: Lanes) -> Lanes:
+    if jnp.iscomplexobj(A) and jnp.iscomplexobj(B):
+        # XLA vectorizes real arithmetic, and not complex.
+        real = _fused_product(A.real, B.real) - _fused_product(A.imag, B.imag)
+        return jax.lax.complex(
+            real, _fused_product(A.real, B.imag) + _fused_product(A.imag, B.real)
+        )
     terms = (A[:, k : k + 1] * B[k : k + 1] for k in range(len(B)))
     return functools.reduce(operator.add, terms)
 
@@ -99,9 +109,9 @@ def _gauss_jordan(A: Lanes, width: int) -> Lanes:
         corner = part(part(M, 0), 1)
         scale = 1 / corner if width == 1 else _gauss_jordan(corner, 1)
         row = product(scale, jnp.where(here, identities, part(M, 0)))
-        rest = jnp.where(here, 0, M) - product(part(M, 1), row)
         if width == 1:
-            return jnp.where(block == k, row, rest)
-        return jax.lax.dynamic_update_slice_in_dim(rest, row, k * width, 0)
+            return jnp.where(block == k, row, jnp.where(here, 0, M) - product(part(M, 1), row))
+        column = jnp.where(block == k, -transpose(identities), part(M, 1))
+        return jnp.where(here | (block == k), 0, M) - _dot(column, row)
 
     return jax.lax.fori_loop(0, len(A) // width, eliminate, A)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..base.checks import definiteness_scale
-from .dense import eigenvalues as eigenvalues
 from .dense import eigh, solve
 
 Matrix = Float[Array, "rows columns"]

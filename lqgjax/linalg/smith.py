@@ -38,6 +38,12 @@ def _rate(A: Lanes) -> PerLane:
     return jnp.sqrt(abs(A * transpose(A)).sum((0, 1)) / len(A))
 
 
+def _spectral_size(A: Lanes) -> PerLane:
+    """About the root mean square of a stable A's eigenvalues, in any coordinates."""
+    squares = jnp.trace(A) ** 2 / len(A) + abs((A * transpose(A)).sum((0, 1)))
+    return jnp.sqrt(squares / (2 * len(A)))
+
+
 def smith(
     A: Lanes, B: Lanes | None, C: Lanes, margin: float, pivot: bool | Array = True
 ) -> tuple[Lanes, Bool[Array, " lanes"], Int[Array, " lanes"]]:
@@ -48,7 +54,10 @@ def smith(
     eps = float(jnp.finfo(A.dtype).eps)
     limit = math.ceil(math.log2(6 / eps**margin))
     sides = [A] if B is None else [A, transpose(B)]
-    p = 0.7 * sum(_rate(M) for M in sides) / len(sides)
+    p = 0.87 * sum(map(_spectral_size, sides)) / len(sides)
+    # The margin is relative to the size of the entries, which sets the round-off. A smaller shift
+    # saves squarings, so those count as taken.
+    saved = jnp.log2(jnp.nan_to_num(sum(map(_rate, sides)) / len(sides) / p, nan=1))
     inverses = [inverse(p * identity_like(M) - M, pivot) for M in sides]
     Fs = [2 * product(U, M) for U, M in zip(inverses, sides, strict=True)]
     X = 2 * p * product(inverses[0], C, transpose(inverses[-1]))
@@ -65,7 +74,7 @@ def smith(
         size = jnp.where(active, sum(squared_norm(identity_like(F) + F) for F in Fs), size)
         return Fs, X, size, steps + active
 
-    start = Fs, X, jnp.ones_like(p), jnp.zeros_like(p, jnp.int32)
+    start = Fs, X, jnp.ones_like(p), jnp.clip(saved, 0, limit).astype(jnp.int32)
     _, X, size, steps = jax.lax.while_loop(
         lambda state: (unfinished(state[2]) & (state[3] < limit)).any(), double, start
     )

@@ -9,8 +9,9 @@ from ..base import checks
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.trees import item, stack
+from ..linalg.dense import eigenvalues
 from ..linalg.implicit import gramian
-from ..linalg.small import Matrix, dot, eigenvalues
+from ..linalg.small import Matrix, dot
 from ..systems.controller import Controller, check_pair
 from ..systems.loop import loop_weights, ports, trusted_cost
 from ..systems.plant import Plant

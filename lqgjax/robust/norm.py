@@ -15,9 +15,10 @@ from ..base import checks
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.trees import all_finite, select
+from ..linalg.dense import eigenvalues, invert, singular_values, solve
 from ..linalg.implicit import is_stable
 from ..linalg.lanes import Lanes
-from ..linalg.small import Matrix, eigenvalues
+from ..linalg.small import Matrix
 from ..systems.statespace import StateSpace
 
 _MOST_LEVELS = 80
@@ -40,13 +41,13 @@ def largest_gain(G: Lanes) -> Float[Array, " lanes"]:
     """The largest singular value in each lane."""
     if min(G.shape[:2]) == 1:
         return jnp.sqrt((G.real**2 + G.imag**2).sum((0, 1)))
-    return jnp.linalg.svd(jnp.moveaxis(G, 2, 0), compute_uv=False)[:, 0]
+    return jax.vmap(singular_values, 2)(G)[:, 0]
 
 
 def _gain_at(G: StateSpace, w: Array) -> Array:
     finite = w < jnp.inf
     shifted = 1j * jnp.where(finite, w, 1) * jnp.eye(len(G.A), dtype=G.A.dtype) - G.A
-    value = G.D + jnp.where(finite, G.C @ jnp.linalg.solve(shifted, G.B + 0j), 0)
+    value = G.D + jnp.where(finite, G.C @ solve(shifted, G.B + 0j), 0)
     return largest_gain(value[..., None])[0]
 
 
@@ -54,14 +55,14 @@ def _hamiltonian(G: StateSpace, reciprocal: Array) -> Matrix:
     """The Hamiltonian of the level 1 / reciprocal. For 0, its eigenvalues are the poles."""
     B, C, D = G.B * jnp.sqrt(reciprocal), G.C * jnp.sqrt(reciprocal), G.D * reciprocal
     R = jnp.eye(B.shape[1], dtype=B.dtype) - D.T @ D
-    gain, spread = jnp.split(jnp.linalg.solve(R, jnp.hstack([D.T @ C, B.T])), 2, axis=1)
+    gain, spread = jnp.split(solve(R, jnp.hstack([D.T @ C, B.T])), 2, axis=1)
     A = G.A + B @ gain
     return jnp.block([[A, B @ spread], [-C.T @ (C + D @ gain), -A.T]])
 
 
 def _mirrored(G: StateSpace) -> StateSpace:
     """G(1 / s), whose Hamiltonian is accurate at low frequencies as that of G is at high ones."""
-    A = jnp.linalg.inv(G.A)
+    A = invert(G.A)
     return StateSpace(A, A @ G.B, -G.C @ A, G.D - G.C @ A @ G.B)
 
 

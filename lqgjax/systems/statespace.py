@@ -12,7 +12,7 @@ from ..base import checks
 from ..base.compile import compiled
 from ..linalg.dense import eigenvalues
 from ..linalg.implicit import gramian
-from ..linalg.resolvent import after, before, with_resolvent
+from ..linalg.resolvent import before, resolvent_times
 from ..linalg.small import safe_sqrt
 
 
@@ -72,7 +72,7 @@ def as_points(s: Array, dtype: Any) -> Complex[Array, " points"]:
 
 @compiled()
 def _evaluate(G: StateSpace, s: Array) -> Array:
-    values = with_resolvent(lambda X: after(before(G.C, X), G.B), G.A, as_points(s, G.A.dtype))
+    values = before(G.C, resolvent_times(G.A, G.B, as_points(s, G.A.dtype)))
     return jnp.moveaxis(values, -1, 0).reshape(*s.shape, *G.D.shape) + G.D
 
 

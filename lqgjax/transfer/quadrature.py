@@ -146,7 +146,7 @@ class Grid(eqx.Module):
     def project(self, samples: Lanes) -> Float[Array, "terms rows columns"]:
         """The coefficients of the part of a function that is stable and in the basis's span."""
         parts = jnp.concatenate([samples.real * self.weights, samples.imag * self.weights], -1)
-        return jnp.einsum("ijw,kw->kij", parts, self.values)
+        return jnp.moveaxis(parts @ self.values.T, -1, 0)
 
     def integrate(self, samples: Lanes) -> Matrix:
         """The integral over all frequencies, divided by 2 pi."""

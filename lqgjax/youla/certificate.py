@@ -47,7 +47,7 @@ def tolerance(rtol: Any, dtype: np.dtype) -> Any:
 
 def chunk_width(plant: Plant) -> int:
     """How many plants of this size take a round together on a CPU."""
-    return max(1, 32 // plant.states)
+    return 32 // plant.states if plant.states <= 8 else 1
 
 
 def certify(plant: Plant, k: Controller, *, rtol: Any = None, throw: bool = False) -> Certificate:

@@ -1,5 +1,6 @@
 """The default solver: Youla rounds until the certificate holds."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite, item, nan_unless, select, stack
 from ..linalg.batching import chunked
 from ..systems.controller import Controller, check_pair, leading_states, padded, typical_rate
-from ..systems.loop import closed_loop, ports
+from ..systems.loop import ClosedLoop, closed_loop, ports
 from ..systems.plant import Plant, check_plant, is_valid
 from ..systems.statespace import StateSpace
 from ..systems.synthesis import start_and_optimum
@@ -133,9 +134,9 @@ def _run(plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int) -> S
     widen = functools.partial(padded, order=order, pole=-typical_rate(A))
 
     def take_round(state: _State) -> _State:
-        loops = jax.vmap(closed_loop, (None, 0))(plant, state.candidates)
-        usable = jnp.where(jax.vmap(all_finite)(loops.P), loops.cost, jnp.inf)
-        loop, cost = item(loops, jnp.argmin(usable)), usable.min()
+        to_beat = jnp.where(state.number > 0, state.costs[state.number - 1], jnp.inf)
+        loop = _first_improvement(plant, state.candidates, to_beat)
+        cost = loop.cost
         at = set_up(loop)
         certificate = judge(at, jnp.array(True), rtol)
         costs = state.costs.at[state.number].set(cost)
@@ -183,6 +184,21 @@ def _run(plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int) -> S
     )
     state = jax.lax.while_loop(lambda s: s.running & (s.number <= max_rounds), take_round, state)
     return _conclude(state, given, n, started_from_riccati=reserve is not None)
+
+
+def _first_improvement(plant: Plant, candidates: Controller, to_beat: Array) -> ClosedLoop:
+    """The first candidate's loop if its cost is below ``to_beat``, and else the cheaper of both."""
+
+    def consider(state: tuple[ClosedLoop, Array]) -> tuple[ClosedLoop, Array]:
+        best, tried = state
+        loop = closed_loop(plant, item(candidates, tried))
+        loop = dataclasses.replace(loop, cost=jnp.where(all_finite(loop.P), loop.cost, jnp.inf))
+        return select((tried == 0) | (loop.cost < best.cost), loop, best), tried + 1
+
+    size, dtype = plant.states + candidates.order, plant.A.dtype
+    blank, infinite = jnp.zeros((size, size), dtype), jnp.asarray(jnp.inf, dtype)
+    start = ClosedLoop(plant, item(candidates, 0), blank, blank, infinite), jnp.int32(0)
+    return jax.lax.while_loop(lambda s: (s[1] < 2) & ~(s[0].cost < to_beat), consider, start)[0]
 
 
 def _no_certificate(plant: Plant, order: int, rtol: Array) -> Certificate:

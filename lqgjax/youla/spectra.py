@@ -5,11 +5,12 @@ The cost is ``J0 + 2 <S0, Q> + <Q, left Q right>``, with ``left = M12* M12`` and
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..linalg.lanes import Lanes, product
-from ..linalg.resolvent import adjoint, after, before, with_resolvent
+from ..linalg.resolvent import adjoint, after, before, resolvent_times
 from ..linalg.small import dot
 from ..systems.embedding import Embedding
 from ..systems.loop import ClosedLoop, optimality_system, ports
@@ -46,19 +47,18 @@ def sample_loop(loop: ClosedLoop, embedding: Embedding, frequencies: Array) -> S
     C_S, B_S = dot(embedding.inputs.T, S0.C), dot(S0.B, embedding.outputs.T)
     weight, intensity = cost_weight(loop.plant), noise_intensity(loop.plant)
 
-    def sample(X: Lanes) -> Spectra:
-        from_input, state_noise = jnp.split(after(X, jnp.hstack([B2, B_S])), [B2.shape[1]], 1)
-        to_output, state_cost = jnp.split(before(jnp.vstack([C2, C_S]), X), [len(C2)])
-        T12 = before(p.C1, from_input) + D12[..., None]
-        T21 = after(to_output, p.B1) + D21[..., None]
-        return Spectra(
-            S0=before(C_S, state_noise),
-            left=product(adjoint(T12), before(weight, T12)),
-            right=product(after(T21, intensity), adjoint(T21)),
-            state_cost=state_cost,
-            state_noise=state_noise,
-            left_stable=before(C_S, from_input),
-            right_stable=before(C2, state_noise),
-        )
-
-    return with_resolvent(sample, p.A, 1j * frequencies)
+    sides = jnp.stack([p.A, p.A.T]), jnp.stack([jnp.hstack([B2, B_S]), jnp.vstack([C2, C_S]).T])
+    columns, rows = jax.vmap(resolvent_times, (0, 0, None))(*sides, 1j * frequencies)
+    from_input, state_noise = jnp.split(columns, [B2.shape[1]], axis=1)
+    to_output, state_cost = jnp.split(rows.swapaxes(0, 1), [len(C2)])
+    T12 = before(p.C1, from_input) + D12[..., None]
+    T21 = after(to_output, p.B1) + D21[..., None]
+    return Spectra(
+        S0=before(C_S, state_noise),
+        left=product(adjoint(T12), before(weight, T12)),
+        right=product(after(T21, intensity), adjoint(T21)),
+        state_cost=state_cost,
+        state_noise=state_noise,
+        left_stable=before(C_S, from_input),
+        right_stable=before(C2, state_noise),
+    )

@@ -1,0 +1,116 @@
+"""Run the benchmarks on whatever device JAX finds, and write them as JSON and a plot.
+
+The peers always run in float64, and those that are not JAX code run on the CPU.
+"""
+
+import argparse
+import datetime
+import importlib
+import importlib.metadata
+import inspect
+import json
+import os
+import platform
+from pathlib import Path
+
+FORMAT_VERSION = 1
+SPEED = ("equations", "synthesis", "scaling", "startup", "design")
+OTHERS = ("plants", "design_plants", "model_free", "sweep_scale")
+PACKAGES = ("lqgjax", "jax", "jaxlib", "numpy", "scipy", "slycot", "control", "contrax", "cvxpy")
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--device", choices=("cpu", "gpu"), help="default: the one that JAX picks")
+    parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=SPEED + OTHERS,
+        default=SPEED,
+        metavar="NAME",
+        help=f"default: {' '.join(SPEED)}; also {' '.join(OTHERS)}",
+    )
+    parser.add_argument("--quick", action="store_true", help="only the smallest cases")
+    parser.add_argument("--output", type=Path, default=Path("benchmark-results"), metavar="FOLDER")
+    return parser.parse_args()
+
+
+def _machine() -> dict:
+    import jax
+
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return {
+        "date": datetime.date.today().isoformat(),
+        "device": jax.devices()[0].device_kind,
+        "processor": names[0] if names else platform.processor(),
+        "cores": os.cpu_count(),
+        "blas_threads": os.environ["OPENBLAS_NUM_THREADS"],
+        "python": platform.python_version(),
+        "versions": {name: importlib.metadata.version(name) for name in PACKAGES},
+    }
+
+
+def _plot(report: dict, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    rows = [row for rows in report["results"].values() for row in rows if "ratio" in row][::-1]
+    figure = Figure(figsize=(9, 1.6 + 0.24 * len(rows)), dpi=110, layout="constrained")
+    axis = figure.subplots()
+    labels = [f"{row['work']}  /  {row['peer']}" for row in rows]
+    bars = axis.barh(labels, [row["ratio"] for row in rows])
+    axis.bar_label(bars, [f"{row['ratio']:.1f}x" for row in rows], padding=4, fontsize=8)
+    targets = [(row["target"], i) for i, row in enumerate(rows) if row.get("target")]
+    if targets:
+        axis.plot(*zip(*targets, strict=True), "k|", markersize=10, label="target")
+        axis.legend(loc="upper right")
+    axis.set(xscale="log", xlabel="times faster than the peer", ylim=(-0.6, len(rows) - 0.4))
+    axis.tick_params(axis="y", labelsize=8)
+    m = report["machine"]
+    figure.suptitle(
+        f"{m['device']} ({m['processor']}, {m['cores']} cores), {report['dtype']}, "
+        f"lqgjax {m['versions']['lqgjax']}, JAX {m['versions']['jax']}",
+        fontsize=10,
+    )
+    figure.savefig(path)
+
+
+def main() -> None:
+    """Run the chosen benchmarks. The files are rewritten after each one."""
+    args = _arguments()
+    if args.device:
+        os.environ["JAX_PLATFORMS"] = "cpu" if args.device == "cpu" else "cuda,cpu"
+    # The peers are faster with one BLAS thread at these sizes.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    import jax
+
+    from .timing import print_table
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    report = {
+        "format_version": FORMAT_VERSION,
+        "machine": _machine(),
+        "dtype": args.dtype,
+        "results": {},
+    }
+    args.output.mkdir(parents=True, exist_ok=True)
+    for name in args.only:
+        run = importlib.import_module(f"benchmarks.{name}").run
+        options = {"dtype": args.dtype} if "dtype" in inspect.signature(run).parameters else {}
+        if args.dtype != "float64" and not options:
+            print(f"\n{name} runs only in float64, and is left out.")
+            continue
+        rows = report["results"][name] = run(args.quick, **options)
+        print_table(rows)
+        strict = json.loads(json.dumps(report), parse_constant=lambda _: None)
+        (args.output / f"{args.dtype}.json").write_text(json.dumps(strict, indent=1))
+        if any("ratio" in row for row in rows):
+            _plot(report, args.output / f"{args.dtype}.png")
+        jax.clear_caches()
+
+
+if __name__ == "__main__":
+    main()
