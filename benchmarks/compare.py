@@ -1,5 +1,6 @@
 """One workload, timed for lqgjax and for its peers in the same run."""
 
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 
 from .inputs import items
-from .timing import time_calls, time_jitted
+from .timing import prepare, race
 
 
 class Peer(NamedTuple):
@@ -31,17 +32,17 @@ def compare(
     """A row for each peer. ``error(answer, *item)`` is taken at its worst on the items both ran."""
     print(work, file=sys.stderr, flush=True)
     total = len(jax.tree.leaves(args)[0])
-    mine = time_jitted(jax.vmap(ours), *args, repeats=5)
+    run_ours, compile_seconds = prepare(jax.vmap(ours), *args)
     rows = []
     for peer in peers:
         count = min(peer.count, total)
         problems = items(args, count)
         if peer.is_jax:
             batch = jax.tree.map(lambda M, count=count: np.asarray(M[:count], float), args)
-            theirs = time_jitted(jax.vmap(peer.function), *batch)
+            mine, theirs = race(run_ours, prepare(jax.vmap(peer.function), *batch)[0])
             answers = items(theirs.result, count)
         else:
-            theirs = time_calls(lambda f=peer.function, all=problems: [f(*item) for item in all])
+            mine, theirs = race(run_ours, functools.partial(_loop, peer.function, problems))
             answers = theirs.result
         worst = [
             float(
@@ -60,7 +61,11 @@ def compare(
                 "target": peer.target,
                 "our_error": worst[0],
                 "peer_error": worst[1],
-                "compile_s": mine.compile_seconds,
+                "compile_s": compile_seconds,
             }
         )
     return rows
+
+
+def _loop(function: Callable[..., Any], problems: list) -> list:
+    return [function(*item) for item in problems]

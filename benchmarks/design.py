@@ -11,7 +11,7 @@ import numpy as np
 import lqgjax as lj
 
 from .design_peer import ScalarCurve
-from .timing import time_calls, time_jitted
+from .timing import prepare, race
 
 # Laguerre terms, nodes and the target. The reference values used 40 to 60 terms; the last is the
 # smallest program found that is as accurate on this plant.
@@ -26,11 +26,11 @@ def run(quick: bool = False) -> list[dict]:
     """A row for each size of CVXPY's program."""
     plant, bounds = doyle(), np.geomspace(3, 20, 32)
     batched = jax.vmap(lambda plant, bound: lj.design(plant, max_sensitivity=bound), (None, 0))
-    ours, rows = time_jitted(batched, plant, bounds, repeats=5), []
+    (run_ours, compile_seconds), rows = prepare(batched, plant, bounds), []
     for terms, nodes, target in PEERS[: 1 if quick else None]:
         peer = ScalarCurve(plant, terms, 4.0, nodes)
         peer.solve(5.0)
-        theirs = time_calls(lambda peer=peer: [peer.solve(bound) for bound in bounds])
+        ours, theirs = race(run_ours, lambda peer=peer: list(map(peer.solve, bounds)))
         costs, coefficients = zip(*theirs.result, strict=True)
         rows.append(
             {
@@ -44,7 +44,7 @@ def run(quick: bool = False) -> list[dict]:
                 "our_error": max(float(ours.result.ratio.max()) - 1, 0.0),
                 "peer_error": max(max(list(map(peer.peak, coefficients)) / bounds) - 1, 0.0),
                 "cost_excess": float((np.array(ours.result.cost) / costs).max() - 1),
-                "compile_s": ours.compile_seconds,
+                "compile_s": compile_seconds,
             }
         )
     return rows

@@ -11,11 +11,11 @@ import jax
 import lqgjax as lj
 
 from .inputs import inputs_for, plants
-from .timing import time_jitted
+from .timing import prepare, race
 
 
-def _row(work: str, variable: str, sizes: tuple[int, ...], seconds: Callable[[int], float]) -> dict:
-    times = [seconds(size) for size in sizes]
+def _row(work: str, variable: str, sizes: tuple[int, ...], make: Callable[[int], Callable]) -> dict:
+    times = [timing.seconds for timing in race(*map(make, sizes), rounds=3)]
     return {
         "work": work,
         "variable": variable,
@@ -28,23 +28,23 @@ def _row(work: str, variable: str, sizes: tuple[int, ...], seconds: Callable[[in
 def run(quick: bool = False, dtype: str = "float64") -> list[dict]:
     """A row for each variable."""
 
-    def solve(count: int, n: int) -> float:
+    def solve(count: int, n: int) -> Callable:
         batch = plants(count, n, 2, dtype, stable=True)
-        return time_jitted(jax.vmap(lj.solve), batch).seconds
+        return prepare(jax.vmap(lj.solve), batch)[0]
 
-    def descent(steps: int) -> float:
+    def descent(steps: int) -> Callable:
         batch = plants(64, 4, 1, dtype, stable=True)
         starts = jax.jit(jax.vmap(lj.stabilizing_controller))(batch)
         costs = jax.vmap(lambda p, k: lj.youla_descent(p, k, steps).costs)
-        return time_jitted(costs, batch, starts).seconds
+        return prepare(costs, batch, starts)[0]
 
-    def lyapunov(n: int) -> float:
+    def lyapunov(n: int) -> Callable:
         batch = plants(16, n, 1, dtype, stable=True)
-        return time_jitted(jax.vmap(lj.linalg.solve_lyapunov), batch.A, batch.Q).seconds
+        return prepare(jax.vmap(lj.linalg.solve_lyapunov), batch.A, batch.Q)[0]
 
-    def riccati(n: int) -> float:
+    def riccati(n: int) -> Callable:
         batch = plants(16, n, inputs_for(n), dtype, stable=True)
-        return time_jitted(jax.vmap(lj.riccati_controller), batch).seconds
+        return prepare(jax.vmap(lj.riccati_controller), batch)[0]
 
     rows = [_row("Algorithm 1, 64 plants", "steps", (100, 300, 1000), descent)]
     if not quick:

@@ -8,31 +8,31 @@ import jax
 
 
 class Timing(NamedTuple):
-    """The best time of several runs, the time to compile, and what the function returned."""
+    """The best time of several runs, and what the function returned."""
 
     seconds: float
-    compile_seconds: float
     result: Any
 
 
-def time_calls(function: Callable[[], Any], repeats: int = 3) -> Timing:
-    """Time a function of no arguments. Peers and our own code both get the best of several."""
-    best = float("inf")
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = jax.block_until_ready(function())
-        best = min(best, time.perf_counter() - start)
-    return Timing(best, 0.0, result)
-
-
-def time_jitted(function: Callable[..., Any], *args: Any, repeats: int = 3) -> Timing:
-    """Compile a function, then time it on arguments that are already on the device."""
+def prepare(function: Callable[..., Any], *args: Any) -> tuple[Callable[[], Any], float]:
+    """A compiled call on arguments that are already on the device, and the time to compile it."""
     args = jax.block_until_ready(jax.device_put(args))
     start = time.perf_counter()
     executable = jax.jit(function).lower(*args).compile()
-    compile_seconds = time.perf_counter() - start
-    timing = time_calls(lambda: executable(*args), repeats)
-    return timing._replace(compile_seconds=compile_seconds)
+    return lambda: executable(*args), time.perf_counter() - start
+
+
+def race(*calls: Callable[[], Any], rounds: int = 7) -> list[Timing]:
+    """Time the calls in turn, so that a drift in the machine's speed affects them alike."""
+    timings = [Timing(float("inf"), None)] * len(calls)
+    for _ in range(rounds):
+        for index, call in enumerate(calls):
+            start = time.perf_counter()
+            result = jax.block_until_ready(call())
+            timings[index] = Timing(
+                min(timings[index].seconds, time.perf_counter() - start), result
+            )
+    return timings
 
 
 def print_table(rows: list[dict]) -> None:

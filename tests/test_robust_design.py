@@ -1,4 +1,4 @@
-"""`design` and its command. Each new kind of specification compiles, so there are only three."""
+"""`design` and its command. Each new kind of specification compiles, so there are few."""
 
 import json
 
@@ -135,6 +135,19 @@ def test_a_batch_has_a_status_for_each_item_and_lowers_for_cuda():
     met, _, missed = lj.plots.trade_off(bounds[:3], item(results, slice(3))).axes[0].lines
     np.testing.assert_allclose(met.get_ydata(), [np.nan, *results.cost[:2]])
     assert missed.get_xdata().tolist() == [0.9]
+
+
+def test_a_complementary_bound_with_a_state_filter():
+    """A filter that is the constant 2, with a hidden state, is the weight 4 Q."""
+    plant, double = doyle(), lj.StateSpace(-1, 0, 0, 2)
+    result = lj.design(plant, max_input_complementary_sensitivity=5.0, state_filter=double)
+    loop = as_control(result.controller) * as_control(plant)
+    heavier = plant.replace(Q=4 * plant.Q)
+    assert result.ok
+    assert 4.95 < control.linfnorm(control.feedback(loop, 1, sign=1))[0] <= 5
+    assert_close(result.cost, scipy_cost(plant, result.controller), 1e-6)
+    assert_close(result.weighted_cost, scipy_cost(heavier, result.controller), 1e-6)
+    assert_close(result.optimal_cost, scipy_cost(heavier, scipy_controller(heavier)), 1e-9)
 
 
 def test_there_is_no_silent_zero_derivative():

@@ -80,7 +80,7 @@ def over_lanes(kernel: Callable[..., Any], size: int) -> Callable[..., Any]:
 
 def _lane_count(size: int) -> int:
     """As many matrices as keep a kernel's working set in the cache."""
-    return 32 if size <= 6 else 16 if size <= 12 else 8 if size <= 48 else 1
+    return 64 if size <= 4 else 32 if size <= 6 else 16 if size <= 12 else 8 if size <= 48 else 1
 
 
 def _merge(a: jax.Array) -> jax.Array:

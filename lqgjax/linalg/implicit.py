@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool
 from ..base.compile import compiled, numerics
 from .batching import over_lanes
 from .doubling import stabilizing_solution
+from .refinement import checked_smith, refined_smith
 from .small import Matrix, cholesky, dot, solve_lower, symmetric
-from .smith import refined_smith, smith
+from .smith import smith
 
 # The slowest decay that counts as stable is eps**margin times the rate of the matrix. A loop has
 # the stricter margin because it is formed with rounding, which can move a pole off the axis.
@@ -26,9 +27,8 @@ _LOOP_MARGIN = 0.82
 def _smith(A: Matrix, B: Matrix | None, C: Matrix, of_loop: bool) -> Matrix:
     if C.size == 0:
         return C
-    margin = _LOOP_MARGIN if of_loop else _EQUATION_MARGIN
-    kernel = functools.partial(refined_smith, margin=margin, always=of_loop)
-    return over_lanes(kernel, max(C.shape))(A, B, C)
+    kernel, margin = (refined_smith, _LOOP_MARGIN) if of_loop else (checked_smith, _EQUATION_MARGIN)
+    return over_lanes(functools.partial(kernel, margin=margin), max(C.shape))(A, B, C)
 
 
 def _lyapunov(A: Matrix, Q: Matrix, of_loop: bool) -> Matrix:

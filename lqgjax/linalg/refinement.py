@@ -1,0 +1,101 @@
+"""Smith's doubling, checked and refined until it is accurate, on lanes. B = None means A'."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .coordinates import hessenberg
+from .extended import extended_product, extended_sum
+from .lanes import Lanes, product, symmetric, transpose
+from .smith import MANY_SQUARINGS, entry_rate, relative_size, smith
+
+# Refinement starts again in Hessenberg coordinates after this many passes.
+_PLAIN_PASSES = 5
+_MOST_PASSES = 14
+
+
+def checked_smith(A: Lanes, B: Lanes | None, C: Lanes, margin: float) -> Lanes:
+    """One quick pass, and `refined_smith` where its residual or slow convergence asks for that."""
+    X, stable, steps = smith(A, B, C, margin, pivot=False)
+    X = _symmetric_like(X, B, C)
+    doubtful = ~(stable & (steps <= MANY_SQUARINGS) & _looks_accurate(A, B, C, X))
+    return jax.lax.cond(
+        doubtful.any(),
+        lambda: jnp.where(doubtful, refined_smith(A, B, C, margin, doubtful), X),
+        lambda: X,
+    )
+
+
+def refined_smith(
+    A: Lanes, B: Lanes | None, C: Lanes, margin: float, wanted: Array | bool = True
+) -> Lanes:
+    """X by iterative refinement. NaN where A is not stable or X cannot be made accurate."""
+    eps = float(jnp.finfo(A.dtype).eps)
+
+    def refine(state: tuple) -> tuple:
+        X, error, active, passes = state
+        X = jnp.where(active & (passes == _PLAIN_PASSES), 0, X)
+        residual = jax.lax.cond(passes == 0, lambda: C, lambda: _extended_residual(A, B, C, X))
+        rotate = passes >= _PLAIN_PASSES
+        change, stable = _rotated_smith(A, B, residual, margin, rotate)
+        X = jnp.where(active & stable, X + change, X)
+        error = jnp.where(active, jnp.where(stable, relative_size(change, X), jnp.inf), error)
+        active &= ~(error <= eps**0.55) & (stable | ~rotate)
+        # More plain passes would only fail in the same way again.
+        hopeless = ~(active & stable).any()
+        return X, error, active, jnp.maximum(passes + 1, _PLAIN_PASSES * hopeless)
+
+    ones = jnp.ones(A.shape[2], A.dtype)
+    X, error, _, _ = jax.lax.while_loop(
+        lambda state: state[2].any() & (state[3] < _MOST_PASSES),
+        refine,
+        (jnp.zeros_like(C), ones, wanted & (ones > 0), jnp.int32(0)),
+    )
+    trusted = (error <= eps**0.45) & jnp.isfinite(X).all((0, 1))
+    return jnp.where(trusted, _symmetric_like(X, B, C), jnp.nan)
+
+
+def _symmetric_like(X: Lanes, B: Lanes | None, C: Lanes) -> Lanes:
+    """X, exactly symmetric where it solves a Lyapunov equation with a symmetric C."""
+    if B is not None:
+        return X
+    root = jnp.sqrt(abs(jnp.diagonal(C))).T
+    allowed = 8 * jnp.finfo(C.dtype).eps * (abs(C) + root[:, None] * root)
+    return jnp.where((abs(C - transpose(C)) <= allowed).all((0, 1)), symmetric(X), X)
+
+
+def _looks_accurate(A: Lanes, B: Lanes | None, C: Lanes, X: Lanes) -> Bool[Array, " lanes"]:
+    """Whether each entry of the residual is round-off, on the scale of its row and column of X."""
+    info = jnp.finfo(A.dtype)
+    residual = product(A, X) + product(X, transpose(A) if B is None else B) + C
+    rows, columns = abs(X).max(1, keepdims=True), abs(X).max(0, keepdims=True)
+    rows /= jnp.maximum(rows.max(0), info.tiny)
+    allowed = 32 * sum(C.shape[:2]) * info.eps * entry_rate(A) * rows * columns
+    return (abs(residual) <= allowed).all((0, 1))
+
+
+def _extended_residual(A: Lanes, B: Lanes | None, C: Lanes, X: Lanes) -> Lanes:
+    left_high, left_low = extended_product(A, X, twice=True)
+    right = extended_product(A if B is None else transpose(B), transpose(X), twice=True)
+    high, low = extended_sum(left_high, transpose(right[0]), C)
+    return high + (low + left_low + transpose(right[1]))
+
+
+def _rotated_smith(
+    A: Lanes, B: Lanes | None, C: Lanes, margin: float, rotate: Array
+) -> tuple[Lanes, Bool[Array, " lanes"]]:
+    """`smith`, in Hessenberg coordinates if ``rotate``. That is slower, and a last resort."""
+
+    def there() -> tuple:
+        left = hessenberg(A)
+        right = left if B is None else hessenberg(transpose(B))
+        C_new = product(left.inverse, C, transpose(right.inverse))
+        return left.H, None if B is None else transpose(right.H), C_new, left.T, right.T
+
+    def stay() -> tuple:
+        left, right = (jnp.zeros((size, size, C.shape[2]), C.dtype) for size in C.shape[:2])
+        return A, B, C, left, right
+
+    A_new, B_new, C_new, left, right = jax.lax.cond(rotate, there, stay)
+    X, stable, _ = smith(A_new, B_new, C_new, margin)
+    return jax.lax.cond(rotate, lambda: product(left, X, transpose(right)), lambda: X), stable
