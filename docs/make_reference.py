@@ -13,7 +13,8 @@ import lqgjax
 _INTRODUCTION = """# Reference
 
 Every public name, from its docstring. Names that are not here are internal, and may change. Every
-result also has `status` (a `Status` code), `ok` and `message`.
+result also has `status` (a `Status` code), `ok` and `message`. A descent also has `cost`, the
+last of its `costs`.
 """
 _OPERATORS = ("__call__",)
 

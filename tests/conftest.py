@@ -5,7 +5,7 @@ import os
 
 # Compiling is most of the suite's time, and these flags more than halve it. Later versions of
 # jaxlib reject the second.
-_flags = ["--xla_backend_optimization_level=1", os.getenv("XLA_FLAGS", "")]
+_flags = ["--xla_backend_optimization_level=0", os.getenv("XLA_FLAGS", "")]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _flags.insert(1, "--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(_flags).strip()

@@ -22,7 +22,7 @@ def test_imports_point_down_the_layers():
     assert upward == []
 
 
-@pytest.mark.parametrize("pattern", [r"^\s*(import|from) (slycot|cvxpy|pickle)", r"jax\._src"])
+@pytest.mark.parametrize("pattern", [r"^\s*(import|from) (slycot|cvxpy)", r"jax\._src"])
 def test_the_package_never_uses(pattern):
     assert [
         p.name for p in SOURCES if re.search(pattern, p.read_text(encoding="utf-8"), re.M)

@@ -39,7 +39,24 @@ def loop_methods(p, k):
     return loop.M11.h2_norm(), loop.M12(1j), loop.M21.poles(), loop.S0.markov_parameters(), k(1j)
 
 
+def robust_analysis(p, k):
+    r, problem = lj.robust, lj.YoulaProblem(p, k, reduced=True)
+    maps = r.youla_maps(problem, problem.zero(), np.array([1.0, 2.0]))
+    peak = r.peak_gain(r.loop_maps(p, k)["sensitivity"])
+    return (
+        maps,
+        peak,
+        r.peak_gains(p, k),
+        r.disk_margin(p, k),
+        r.variances(p, k),
+        r.closed_loop_poles(p, k),
+    )
+
+
+# design and estimate.simulate are lowered beside their other tests.
 FUNCTIONS = {
+    "robust": robust_analysis,
+    "random_plants": lambda p, k: lj.random_plants(jax.random.key(0), 3),
     "solve_lyapunov": lambda p, k: lj.linalg.solve_lyapunov(p.A, p.Q, throw=False),
     "solve_sylvester": lambda p, k: lj.linalg.solve_sylvester(p.A, k.A, p.Q, throw=False),
     "solve_care": lambda p, k: lj.linalg.solve_care(p.A, p.B, p.Q, p.R, throw=False),

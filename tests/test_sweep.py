@@ -148,7 +148,7 @@ def test_a_resumed_sweep_replaces_only_what_is_missing_or_damaged(tmp_path):
     run(plants, tmp_path)
     whole, (kept, lost, short, flipped) = contents(tmp_path), store.chunk_files(tmp_path)
     written = kept.stat().st_mtime_ns
-    lost.rename(tmp_path / f".{lost.name}.unfinished")
+    lost.rename(tmp_path / f".{lost.name}.0.tmp")
     assert "96 of 128 (unfinished)" in str(Results(tmp_path).summary())
     short.write_bytes(short.read_bytes()[:500])
     data = bytearray(flipped.read_bytes())

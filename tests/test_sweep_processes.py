@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import distributed
+import numpy as np
 import pytest
 
 import lqgjax as lj
@@ -50,6 +51,16 @@ def start(tmp_path_factory):
         process.communicate()
 
 
+def assert_same_rows(table):
+    """XLA compiles another program for two devices than for one, which can round differently."""
+    for name in ("index", "status", "certified"):
+        assert table[name].equals(reference()[name])
+    for name in ("cost", "optimal_cost", "A_K", "B_K", "C_K"):
+        found, expected = (np.array(t[name].to_pylist()) for t in (table, reference()))
+        rows = found.reshape(len(table), -1), expected.reshape(len(table), -1)
+        assert (abs(rows[0] - rows[1]).max(1) <= 1e-7 * abs(rows[1]).max(1)).all()
+
+
 def wait_until(holds):
     deadline = time.monotonic() + PATIENCE
     while not holds():
@@ -70,8 +81,8 @@ def test_the_command_resumes_after_a_kill_and_two_devices_give_the_rows_of_one(s
     summary = json.loads(second.communicate(timeout=PATIENCE)[0])
     assert second.returncode == 0
     assert (summary["finished"], summary["certified"]) == (LONG.count, LONG.count)
-    assert Results(out).table().equals(reference())
-    assert not list(out.glob("*.unfinished"))
+    assert_same_rows(Results(out).table())
+    assert not list(out.glob("*.tmp"))
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 
@@ -122,7 +133,7 @@ def test_a_worker_killed_mid_run_loses_and_doubles_no_row(dask, tmp_path):
         results = run(LONG, tmp_path, client=client, devices=None)
     assert stored_at_the_kill.result() < LONG.count
     assert len(client.nthreads()) == 1
-    assert results.table().equals(reference())
+    assert_same_rows(results.table())
 
 
 def test_the_command_takes_a_schedulers_address(dask, tmp_path, capsys, monkeypatch):

@@ -246,3 +246,8 @@ def test_the_response_of_a_large_badly_scaled_system_and_its_derivative():
     assert_close(lj.StateSpace(d * A / d.T, d * B, C / d.T)(s), C @ X @ B, 1e-11)
     gradient = jax.grad(lambda A: lj.StateSpace(A, B, C)(s)[1, 0, 0].real)(A)
     assert_close(gradient, np.outer(C[0] @ X[1], X[1] @ B[:, 0]).real, 1e-11)
+
+
+def test_a_loop_with_an_indefinite_weight_has_no_cost_under_a_transform():
+    loop = jax.jit(lambda q: lj.close_loop(example_1().replace(Q=[1, q]), example_start(1)))(-0.1)
+    assert loop.cost == np.inf and np.isnan(loop.P).all()

@@ -6,6 +6,9 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from .errors import InputError
+
+Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -35,3 +38,19 @@ def compiled(*static: str) -> Callable[[Function], Function]:
         return cast(Function, jax.jit(numerics(function), static_argnames=static))
 
     return decorate
+
+
+def refuse_derivative(arguments: Tree, name: str, instead: str) -> Tree:
+    """The arguments of a function that has no derivative. Asking for one raises, and is not 0."""
+
+    @jax.custom_jvp
+    def identity(arguments: Tree) -> Tree:
+        return arguments
+
+    @identity.defjvp
+    def refuse(primals: tuple, tangents: tuple) -> tuple:
+        raise InputError(
+            f"{name} has no derivative. Apply jax.lax.stop_gradient to its arguments, or {instead}."
+        )
+
+    return identity(arguments)

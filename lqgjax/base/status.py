@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .errors import SolverError
 
@@ -87,6 +87,17 @@ class Result(eqx.Module):
     def message(self) -> str:
         """The status in words, for one concrete result."""
         return Status(int(self.status)).message
+
+
+class History(Result):
+    """What the results of descents share: the cost at the start and after each step."""
+
+    costs: Float[Array, " steps+1"]
+
+    @property
+    def cost(self) -> Float[Array, ""]:
+        """The last cost."""
+        return self.costs[..., -1]
 
 
 def first_failure(*checks: tuple[Any, Any]) -> Int[Array, ""]:

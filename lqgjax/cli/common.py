@@ -14,9 +14,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..base.atomic import atomic_write
 from ..base.errors import InputError
 from ..base.extras import import_extra
-from ..io.atomic import atomic_write
 from .runtime import use_cpu_devices as use_cpu_devices
 
 if TYPE_CHECKING:

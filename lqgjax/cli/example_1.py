@@ -1,9 +1,11 @@
 """The paper's Example 1, recomputed beside its printed values."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from ..base.status import History
 from ..direct.policy import policy_gradient
 from ..io.models import load_plant
 from ..plots.example_1 import convergence
@@ -16,7 +18,7 @@ from . import common
 
 _PRINTED = {"A": [[-1.1, 0.13], [1.19, -1.64]], "B": [[0.11], [0.45]], "C": [[0.62, 0.22]]}
 _STARTS = {"near the saddle": 0.01, "at the saddle": 0.0}
-_METHODS = {
+_METHODS: dict[str, tuple[Callable[..., History], float]] = {
     "Algorithm 1, step 0.1": (youla_descent, 0.1),
     "policy gradient, step 10": (policy_gradient, 10.0),
 }

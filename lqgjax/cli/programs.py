@@ -18,8 +18,8 @@ import jax
 import jaxlib
 import numpy as np
 
+from ..base.atomic import atomic_write
 from ..base.errors import InputError
-from ..io.atomic import atomic_write
 from .runtime import active_cache
 
 Returned = TypeVar("Returned")

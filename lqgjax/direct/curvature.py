@@ -1,10 +1,9 @@
 """The paper's second-order condition: a way down from any controller that is not optimal."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base.compile import compiled
+from ..base.compile import compiled, refuse_derivative
 from ..base.status import Result, Status, require
 from ..base.trees import nan_unless
 from ..linalg.dense import eigenvalues, svd
@@ -51,7 +50,7 @@ def negative_curvature(plant: Plant, k: Controller, *, throw: bool = True) -> Cu
 
 @compiled()
 def _negative_curvature(plant: Plant, k: Controller) -> Curvature:
-    plant, k = jax.lax.stop_gradient((plant, k))
+    plant, k = refuse_derivative((plant, k), "negative_curvature", "use close_loop(...).S0")
     loop = closed_loop(plant, k)
     S0, embedding, status = optimality_system(loop), reducing_embedding(loop), loop_status(loop)
     # Search among the directions that reach every controller, in the units that R and V set.

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..base import checks
 from ..base.compile import compiled
-from ..base.status import Result, Status, first_failure, require
+from ..base.status import History, Status, first_failure, require
 from ..base.trees import all_finite, nan_unless
 from ..linalg.implicit import gramian
 from ..linalg.small import Matrix
@@ -25,10 +25,9 @@ from .steps import descend
 __all__ = ["GainDescent", "cost", "cost_gradient", "optimality_condition", "policy_gradient"]
 
 
-class GainDescent(Result):
+class GainDescent(History):
     """What `policy_gradient` returns: ``costs``, ``gain`` and ``status``, as in `PolicyDescent`."""
 
-    costs: Float[Array, " steps+1"]
     gain: Float[Array, "m n"]
 
 

@@ -4,11 +4,11 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..base import checks
 from ..base.compile import compiled
-from ..base.status import Result, Status, require
+from ..base.status import History, Status, require
 from ..base.trees import all_finite
 from ..systems.controller import Controller, check_pair
 from ..systems.cost import loop_gradient
@@ -17,7 +17,7 @@ from ..systems.plant import Plant, is_valid
 from .steps import descend
 
 
-class PolicyDescent(Result):
+class PolicyDescent(History):
     """What `policy_gradient` returns.
 
     Attributes:
@@ -26,13 +26,7 @@ class PolicyDescent(Result):
         status: OK, or DIVERGED if the cost ends above where it began. OK does not mean optimal.
     """
 
-    costs: Float[Array, " steps+1"]
     controller: Controller
-
-    @property
-    def cost(self) -> Float[Array, ""]:
-        """The last cost."""
-        return self.costs[..., -1]
 
 
 def policy_gradient(
@@ -45,7 +39,7 @@ def policy_gradient(
         k0: A stabilizing controller of any order.
         steps: The number of steps.
         step_size: A fixed step. The default is a line search, which keeps the loop stable and
-            never raises the cost.
+            never raises the cost, but has no derivative.
         throw: Whether a concrete k0 that does not stabilize raises `SolverError`. Divergence is
             only ever a status.
     """

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..base.compile import refuse_derivative
 from ..base.status import Status, first_failure
 from ..base.trees import inner, select
 
@@ -75,6 +76,8 @@ def descend(
         return select(jnp.isfinite(new.cost), new, at), new.cost
 
     first = first_iterate(start, *evaluate(start))
+    if step_size is None:
+        first = refuse_derivative(first, "A line search", "give a step_size")
     last, later = jax.lax.scan(step, first, length=steps)
     costs = jnp.where(valid, jnp.append(first.cost, later), jnp.inf)
     status = first_failure(

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ..base.atomic import atomic_write
 from ..base.errors import InputError
-from .atomic import atomic_write
 from .mat5 import read_mat5
 from .mat73 import read_mat73
 from .npz import read_npz, write_npz

@@ -1,4 +1,4 @@
-"""The package's only way to LAPACK, or to cuSOLVER on a GPU.
+"""Factorizations by LAPACK, or by cuSOLVER on a GPU, that are safe under vmap.
 
 On a CPU, jaxlib 0.10 splits a large batched LAPACK call over XLA's thread pool and waits inside
 that pool. When every thread makes such a call at once, the program hangs for ever. A call below a

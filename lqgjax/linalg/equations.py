@@ -56,7 +56,8 @@ def solve_care(
     Args:
         A: The n by n state matrix.
         B: The n by m input matrix.
-        Q: A symmetric matrix, which need not be definite.
+        Q: A symmetric matrix, which need not be definite. Under a JAX transform, Q and R stand for
+            their symmetric parts.
         R: A symmetric positive definite matrix.
         N: The n by m cross weight, zero by default.
         throw: As in `solve_lyapunov`.

@@ -10,8 +10,8 @@ from .lanes import Lanes, product, symmetric, transpose
 from .smith import MANY_SQUARINGS, entry_rate, relative_size, smith
 
 # Refinement starts again in Hessenberg coordinates after this many passes.
-_PLAIN_PASSES = 5
-_MOST_PASSES = 14
+_PLAIN_PASSES = 8
+_MOST_PASSES = 16
 
 
 def checked_smith(A: Lanes, B: Lanes | None, C: Lanes, margin: float) -> Lanes:
@@ -40,7 +40,9 @@ def refined_smith(
         change, stable = _rotated_smith(A, B, residual, margin, rotate)
         X = jnp.where(active & stable, X + change, X)
         error = jnp.where(active, jnp.where(stable, relative_size(change, X), jnp.inf), error)
-        active &= ~(error <= eps**0.55) & (stable | ~rotate)
+        # Stop at full accuracy, or settle for less rather than start again.
+        enough = jnp.where(passes == _PLAIN_PASSES - 1, eps**0.45, eps**0.55)
+        active &= ~(error <= enough) & (stable | ~rotate)
         # More plain passes would only fail in the same way again.
         hopeless = ~(active & stable).any()
         return X, error, active, jnp.maximum(passes + 1, _PLAIN_PASSES * hopeless)

@@ -84,6 +84,7 @@ def _shifted_solve(A: Matrix, s: Array, B: Lanes) -> Lanes:
 
     B = before(T_inverse, B)
     start = column(n - 1), B.real, B.imag
+    steps: tuple
     (current, *B_parts), steps = jax.lax.scan(eliminate, start, jnp.arange(1, n), reverse=True)
     last, others = jax.lax.scan(rotate_back, jax.lax.complex(*B_parts)[0] / current[0], steps)
     return before(T, jnp.concatenate([others, last[None]]))

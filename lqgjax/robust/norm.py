@@ -141,7 +141,7 @@ def peak_gain(system: StateSpace) -> Peak:
 def stable_peak(G: StateSpace) -> Peak:
     """`peak_gain` for a checked system."""
     if not len(G.A):
-        return Peak(jnp.linalg.norm(G.D, 2), jnp.zeros((), G.D.dtype))
+        return Peak(singular_values(G.D)[0], jnp.zeros((), G.D.dtype))
     peak, stable = search_peak(jax.lax.stop_gradient(G)), is_stable(G.A)
     # The peak is stationary in the frequency, so its derivative is that of the gain there.
     gain = jnp.where(jnp.isnan(peak.gain), jnp.nan, _gain_at(G, peak.frequency))

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..base.trees import all_finite
+from ..linalg.dense import eigh
 from ..linalg.smith import smith
 from ..transfer.basis import PoleResidue
 from ..transfer.sections import Sections, frequency_range, sections_from_matrix
@@ -43,7 +44,7 @@ def adapted_sections(own: Sections, sections: Sections, coefficients: Array) -> 
     c, count = coefficients.reshape(len(F), -1), len(sections) // 3
     # The basis is orthonormal, so the other Gramian is the identity.
     gramian = smith(F.T[..., None], None, (c @ c.T)[..., None], margin=1)[0][..., 0]
-    directions = jnp.linalg.eigh(gramian)[1][:, -2 * count :]
+    directions = eigh(gramian)[1][:, -2 * count :]
     dominant = sections_from_matrix(directions.T @ F @ directions)
     low, high = frequency_range(jnp.concatenate([own, dominant]))
     others = _spread(low, 4 * high, len(sections) - 2 * count)

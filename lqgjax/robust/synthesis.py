@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..base import checks
-from ..base.compile import compiled
-from ..base.errors import InputError
+from ..base.compile import compiled, refuse_derivative
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import is_traced, nan_unless, select
 from ..linalg.batching import chunked
@@ -130,7 +129,7 @@ def design(
     )
     cost_tolerance = checks.positive("cost_tolerance", cost_tolerance, dtype)
     terms = None if terms is None else checks.count("terms", terms, 8)
-    result = _compiled_design(plant, specification, filters, cost_tolerance, terms)
+    result = _design(plant, specification, filters, cost_tolerance, terms)
     if is_traced(result):
         return result
     result = without_idle_states(result)
@@ -146,7 +145,7 @@ def without_idle_states(result: Design) -> Design:
     return eqx.tree_at(lambda r: r.controller, result, leading_states(k, int(result.order)))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
+@compiled("terms")
 def _design(
     plant: Plant,
     specification: Specification,
@@ -154,6 +153,10 @@ def _design(
     cost_tolerance: Array,
     terms: int | None,
 ) -> Design:
+    instead = "minimize a penalty on lqgjax.robust.youla_maps"
+    plant, specification, filters, cost_tolerance = refuse_derivative(
+        (plant, specification, filters, cost_tolerance), "design", instead
+    )
     filtered = filtered_plant(plant, *filters)
     _, optimum, status = start_and_optimum(filtered)
     status = first_failure(
@@ -163,25 +166,6 @@ def _design(
     # Items need very different numbers of steps, so on a CPU they run one at a time.
     run = chunked(functools.partial(_run, terms=terms), 1)
     return run(plant, filtered, optimum, status, specification, cost_tolerance)
-
-
-@_design.defjvp
-def _design_jvp(terms: int | None, primals: tuple, tangents: tuple) -> tuple:
-    raise InputError(
-        "design has no derivative. Apply jax.lax.stop_gradient to its arguments, or minimize a "
-        "penalty on lqgjax.robust.youla_maps."
-    )
-
-
-@compiled("terms")
-def _compiled_design(
-    plant: Plant,
-    specification: Specification,
-    filters: tuple,
-    cost_tolerance: Array,
-    terms: int | None,
-) -> Design:
-    return _design(plant, specification, filters, cost_tolerance, terms)
 
 
 @compiled("terms")

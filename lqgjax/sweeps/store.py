@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import json
-import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -13,12 +12,13 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ..base.atomic import atomic_write
 from ..base.errors import InputError
 from .versions import library_versions, numerical_changes
 
 FORMAT_VERSION = 1
 # Parquet readers skip names that start with an underscore or a dot.
-_MANIFEST, _LOCK, _UNFINISHED = "_sweep.json", ".lock", ".unfinished"
+_MANIFEST, _LOCK, _UNFINISHED = "_sweep.json", ".lock", ".tmp"
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -84,7 +84,7 @@ class Store:
     def write(self, number: int, rows: pa.Table) -> None:
         """Store a chunk: all of it or, if the process dies, none."""
         rows = rows.replace_schema_metadata({"lqgjax": json.dumps(self.header)})
-        with _atomic(self._path(number)) as file:
+        with atomic_write(self._path(number)) as file:
             pq.write_table(
                 rows, file, compression="zstd", use_dictionary=["message"], write_page_checksum=True
             )
@@ -104,9 +104,9 @@ def claim(folder: Path, settings: dict[str, Any], files: dict[str, str]) -> Iter
         if (folder / _MANIFEST).exists():
             _require_same(folder, store.header, files)
         else:
-            with _atomic(folder / _MANIFEST) as file:
+            with atomic_write(folder / _MANIFEST) as file:
                 file.write(json.dumps(store.header | {"files": files}, indent=1).encode() + b"\n")
-        for leftover in folder.glob(f".chunk-*{_UNFINISHED}"):
+        for leftover in folder.glob(f".*{_UNFINISHED}"):
             leftover.unlink()
         yield store
 
@@ -166,17 +166,3 @@ def _lock(file: IO[str], folder: Path) -> None:
         if error.errno in (errno.EAGAIN, errno.EACCES):
             raise InputError(f"Another sweep is writing to {folder}. Wait for it to end.") from None
         warnings.warn(f"{folder} cannot be locked, so run one sweep at a time in it.", stacklevel=5)
-
-
-@contextlib.contextmanager
-def _atomic(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes its name only once all of it is on the disk."""
-    unfinished = path.with_name(f".{path.name}{_UNFINISHED}")
-    try:
-        with unfinished.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        unfinished.replace(path)
-    finally:
-        unfinished.unlink(missing_ok=True)

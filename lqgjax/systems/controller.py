@@ -39,7 +39,7 @@ class Controller(eqx.Module):
 
 
 def check_pair(plant: Any, k: Any) -> tuple[Plant, Controller]:
-    """One plant and one controller that fit each other, in the wider of their dtypes."""
+    """One plant and one controller that fit each other, in the plant's dtype."""
     plant = check_plant(plant)
     if not isinstance(k, Controller):
         raise InputError(f"The controller must be an lqgjax.Controller, not {type(k).__name__}.")
@@ -54,7 +54,7 @@ def check_pair(plant: Any, k: Any) -> tuple[Plant, Controller]:
             f"C_K must have one row for each of the plant's {plant.inputs} inputs, but it has "
             f"shape {k.C.shape}."
         )
-    return astype((plant, k), checks.working_dtype(plant.A, k.A))
+    return plant, astype(k, plant.A.dtype)
 
 
 def observer_controller(plant: Plant, K: Matrix, L: Matrix) -> Controller:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..base.compile import compiled
 from ..base.status import Status, first_failure
-from ..base.trees import all_finite
+from ..base.trees import all_finite, nan_unless
 from ..linalg.implicit import gramian
 from ..linalg.small import Matrix, dot, root
 from .controller import Controller, check_pair
@@ -139,7 +139,7 @@ def optimality_system(loop: ClosedLoop) -> StateSpace:
 
 @compiled()
 def closed_loop(plant: Plant, k: Controller) -> ClosedLoop:
-    """`close_loop` for a checked pair."""
+    """`close_loop` for a checked pair, whose weights the caller validates."""
     p = ports(plant, k)
     weight, intensity = loop_weights(plant, p)
     P, Sigma = jax.vmap(gramian)(jnp.stack([p.A.T, p.A]), jnp.stack([weight, intensity]))
@@ -152,7 +152,14 @@ def close_loop(plant: Plant, k: Controller) -> ClosedLoop:
     The Gramians solve ``A'P + P A + C1'C1 = 0`` and ``A Sigma + Sigma A' + B1 B1' = 0``, where
     (A, B1, C1) is M11.
     """
-    return closed_loop(*check_pair(plant, k))
+    return _valid_loop(*check_pair(plant, k))
+
+
+@compiled()
+def _valid_loop(plant: Plant, k: Controller) -> ClosedLoop:
+    loop, valid = closed_loop(plant, k), is_valid(plant)
+    P, Sigma = nan_unless(valid, (loop.P, loop.Sigma))
+    return ClosedLoop(plant, k, P, Sigma, jnp.where(valid, loop.cost, jnp.inf))
 
 
 def loop_status(loop: ClosedLoop) -> Array:

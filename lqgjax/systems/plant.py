@@ -19,7 +19,8 @@ class Plant(eqx.Module):
     """``dx/dt = A x + B u + w`` and ``y = C x + D u + v``, at the cost ``E[x'Qx + 2 x'Nu + u'Ru]``.
 
     A weight may be a matrix, a flat list for its diagonal, or a scalar for that multiple of the
-    identity. Matrices may have leading batch axes, for use under `jax.vmap`.
+    identity. Matrices may have leading batch axes, for use under `jax.vmap`. Under a JAX
+    transform a weight stands for its symmetric part, so that it has a derivative in every entry.
 
     Args:
         A: The n by n state matrix.

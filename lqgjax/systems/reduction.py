@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..base import checks
-from ..base.compile import compiled
+from ..base.compile import compiled, refuse_derivative
 from ..base.errors import InputError
 from ..base.status import Status, first_failure, require
 from ..base.trees import is_traced, nan_unless
@@ -82,7 +82,8 @@ def reduce_controller(plant: Plant, k: Controller, order: int, *, throw: bool = 
 
 @compiled("order")
 def _reduce(plant: Plant, k: Controller, order: int) -> tuple[Controller, Array, Array]:
-    ordered, _, status = balanced(*jax.lax.stop_gradient((plant, k)))
+    plant, k = refuse_derivative((plant, k), "reduce_controller", "reduce after training")
+    ordered, _, status = balanced(plant, k)
     reduced = leading_states(ordered, order)
     stabilizes = jnp.isfinite(cost(plant, reduced))
     return nan_unless((status == Status.OK) & stabilizes, reduced), status, stabilizes

@@ -67,8 +67,8 @@ class Laguerre(Basis):
         self.terms = checks.count("terms", terms, 1)
         self.pole = jnp.asarray(checks.positive("pole", pole, checks.working_dtype(pole)))
 
-    @property
-    def sections(self) -> Sections:  # type: ignore[misc]
+    @property  # type: ignore[misc]
+    def sections(self) -> Sections:  # type: ignore[override]
         """The pole as second-order sections, rounded up to a whole number of them."""
         return jnp.tile(jnp.stack([2 * self.pole, self.pole**2]), (-(-self.terms // 2), 1))
 
@@ -114,8 +114,8 @@ class PoleResidue(Basis):
             raise InputError("sections must be one or more rows of positive numbers.")
         self.sections = jnp.asarray(sections)
 
-    @property
-    def terms(self) -> int:  # type: ignore[misc]
+    @property  # type: ignore[misc]
+    def terms(self) -> int:  # type: ignore[override]
         """The number of functions, two for each section."""
         return 2 * self.sections.shape[-2]
 

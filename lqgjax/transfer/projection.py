@@ -1,5 +1,7 @@
 """Stable projection onto a basis, with the truncation error."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -51,6 +53,10 @@ def project(system: StateSpace | Transfer, basis: Basis | None = None) -> Projec
     if not isinstance(system, StateSpace | Transfer):
         raise InputError(f"system must be a StateSpace or a Transfer, not {type(system).__name__}.")
     checks.require_single("The system", system.D)
+    if isinstance(system, StateSpace) and not system.A.size:
+        # A static gain is the same system as one with a state that nothing drives.
+        (outputs, inputs), zero = system.D.shape, functools.partial(jnp.zeros, dtype=system.D.dtype)
+        system = StateSpace(-1, zero((1, inputs)), zero((outputs, 1)), system.D)
     result = _project(system, None if basis is None else check_basis(basis))
     if not is_traced(result) and jnp.isnan(result.error):
         raise InputError("The system has a pole on the imaginary axis, so it has no stable part.")

@@ -45,7 +45,7 @@ def frequency_range(sections: Sections) -> tuple[Array, Array]:
     return jnp.minimum(b / a, jnp.sqrt(b)).min(), jnp.maximum(a, jnp.sqrt(b)).max()
 
 
-def spread_sections(sections: Sections, count: int) -> Sections:
+def spread_sections(sections: Sections, count: int = 4) -> Sections:
     """``count`` sections of real poles, evenly spread over and a little past the others' range."""
     low, high = frequency_range(sections)
     steps = jnp.linspace(0, 1, 2 * count, dtype=sections.dtype)

@@ -1,7 +1,9 @@
 """Whether a controller is globally optimal."""
 
+import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -12,6 +14,7 @@ from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite
 from ..linalg.batching import chunked
 from ..systems.controller import Controller, check_pair
+from ..systems.cost import cost as cost_of
 from ..systems.loop import closed_loop, optimality_system
 from ..systems.plant import Plant, is_valid
 from ..systems.statespace import StateSpace
@@ -55,7 +58,7 @@ def certify(plant: Plant, k: Controller, *, rtol: Any = None, throw: bool = Fals
 
     The paper's theorem says that it is exactly when S0 is zero. The verdict measures S0 in the
     norm of the inverse Hessian, which is a cost and so depends on no choice of coordinates.
-    The certificate has no derivative.
+    Only its ``cost`` has a derivative; JAX treats the rest as constant.
 
     Args:
         plant: The plant.
@@ -81,7 +84,19 @@ def _certify(plant: Plant, k: Controller, rtol: Array) -> Certificate:
     def one(plant: Plant, k: Controller, rtol: Array) -> Certificate:
         return judge(set_up(closed_loop(plant, k)), is_valid(plant) & all_finite(k), rtol)
 
-    return chunked(one, chunk_width(plant))(plant, k, rtol)
+    certificate = chunked(one, chunk_width(plant))(plant, k, rtol)
+    return dataclasses.replace(certificate, cost=_known_cost(certificate.cost, plant, k))
+
+
+@jax.custom_jvp
+def _known_cost(value: Array, plant: Plant, k: Controller) -> Array:
+    """A cost that has been computed already, with the derivatives of `cost`."""
+    return value
+
+
+@_known_cost.defjvp
+def _known_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _known_cost(*primals), jax.jvp(cost_of, primals[1:], tangents[1:])[1]
 
 
 def judge(at: Round, valid: Array, rtol: Array) -> Certificate:

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float
 from ..base import checks
 from ..base.compile import compiled
 from ..base.errors import InputError
-from ..base.status import Result, Status, first_failure, require
+from ..base.status import History, Status, first_failure, require
 from ..base.trees import is_traced
 from ..systems.controller import Controller, check_pair
 from ..systems.plant import Plant
@@ -21,7 +20,7 @@ from ..transfer.basis import Basis
 from .problem import YoulaParameter, YoulaProblem, cost_and_gradient
 
 
-class Descent(Result):
+class Descent(History):
     """What `youla_descent` returns.
 
     Attributes:
@@ -34,16 +33,10 @@ class Descent(Result):
             lowers the cost every time, so for it any rise is divergence.
     """
 
-    costs: Float[Array, " steps+1"]
     parameter: YoulaParameter
     controller: Controller
     problem: YoulaProblem
     step_size: Float[Array, ""]
-
-    @property
-    def cost(self) -> Float[Array, ""]:
-        """The last cost."""
-        return self.costs[..., -1]
 
 
 def youla_descent(
@@ -114,12 +107,12 @@ def _descend(
 ) -> Descent:
     problem = YoulaProblem(plant, k0, basis, reduced=reduced)
     zero = problem.zero(train_poles=train_poles)
-    start = (
-        zero
-        if start is None
-        else eqx.combine(problem._checked(start), zero)
-        if train_poles
-        else problem._checked(start)
+    start = zero if start is None else problem._checked(start)
+    # A parameter to resume from may lack the parts that have been zero so far.
+    start = YoulaParameter(
+        start.coefficients,
+        zero.static if start.static is None else start.static,
+        zero.pole_shifts if start.pole_shifts is None else start.pole_shifts,
     )
     if optimizer is None:
         step_size = 2 / problem.smoothness() if step_size is None else step_size

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..base import checks
 from ..base.errors import InputError
-from ..base.status import Result, Status, require
+from ..base.status import History, Status, require
 from ..base.trees import astype, is_traced
 from ..systems.controller import Controller
 from ..systems.loop import close_loop, loop_status
@@ -22,7 +22,7 @@ from ..systems.statespace import StateSpace
 from .feedback import youla_controller
 
 
-class ExactDescent(Result):
+class ExactDescent(History):
     """What `exact_youla_descent` returns.
 
     Attributes:
@@ -33,7 +33,6 @@ class ExactDescent(Result):
         status: OK, or DIVERGED if the cost rose. The iteration stops there.
     """
 
-    costs: Float[Array, " steps+1"]
     parameter: StateSpace
     controller: Controller
     orders: Array

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..base import checks
-from ..base.compile import compiled
+from ..base.compile import compiled, refuse_derivative
 from ..base.errors import InputError
 from ..base.status import Result, Status, require
 from ..direct.policy import cost_and_gradient
@@ -98,7 +98,7 @@ def _until_stalled(plant: Plant, k: Controller, steps: int) -> _Phase:
 def _hybrid(
     plant: Plant, k0: Controller, rtol: Array, steps: int, max_cycles: int
 ) -> HybridDescent:
-    plant, k0 = jax.lax.stop_gradient((plant, k0))
+    plant, k0 = refuse_derivative((plant, k0), "hybrid_descent", "use solve")
 
     def cycle(run: HybridDescent) -> HybridDescent:
         phase = _until_stalled(plant, run.controller, steps)

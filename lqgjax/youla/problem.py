@@ -1,5 +1,7 @@
 """The paper's convex problem: the LQG cost as a quadratic in the Youla parameter."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -25,8 +27,6 @@ from ..transfer.quadrature import Grid, loop_quadrature, make_grid
 from ..transfer.sections import sections_from_matrix, spread_sections
 from .feedback import youla_controller
 from .spectra import sample_loop
-
-_SPREAD_SECTIONS = 4
 
 
 class YoulaParameter(eqx.Module):
@@ -151,15 +151,16 @@ class YoulaProblem(eqx.Module):
     def _checked(self, parameter: YoulaParameter) -> YoulaParameter:
         if not isinstance(parameter, YoulaParameter):
             raise InputError(f"parameter must be a YoulaParameter, not {type(parameter).__name__}.")
-        expected = (self.basis.terms, *_shape(self))
-        if parameter.coefficients.shape != expected:
+        like = self.zero(train_poles=parameter.pole_shifts is not None)
+        if parameter.static is None:
+            like = dataclasses.replace(like, static=None)
+        found, expected = ([M.shape for M in jax.tree.leaves(Q)] for Q in (parameter, like))
+        if found != expected:
             raise InputError(
-                f"The parameter's coefficients must have shape {expected} for this problem, but "
-                f"they have shape {parameter.coefficients.shape}."
+                f"The parameter's arrays must have the shapes {expected} for this problem, but "
+                f"they have the shapes {found}."
             )
-        if self.reduced and parameter.static is not None:
-            raise InputError("The parameter of a reduced problem has no static part.")
-        return parameter
+        return astype(parameter, like.coefficients.dtype)
 
 
 class Samples(eqx.Module):
@@ -195,7 +196,7 @@ def _set_up(plant: Plant, k0: Controller, basis: Basis | None, reduced: bool) ->
     loop = closed_loop(plant, k0)
     if basis is None:
         own = sections_from_matrix(ports(plant, k0).A)
-        spread = spread_sections(own, _SPREAD_SECTIONS)
+        spread = spread_sections(own)
         basis = PoleResidue(sections=jnp.concatenate([own, own, spread]))
     embedding = reducing_embedding(loop) if reduced else full_embedding(loop)
     return loop, basis, loop_status(loop), _sample(loop, embedding, basis)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..base.trees import stack
 from ..linalg.dense import eigenvalues
-from ..linalg.lanes import Lanes, inverse, product
+from ..linalg.lanes import Lanes, inverse, product, transpose
 from ..linalg.small import dot, solve_definite
 from ..systems.controller import Controller, observer_controller
 from ..systems.embedding import Embedding, reducing_embedding
@@ -21,7 +21,6 @@ from .spectra import Spectra, sample_loop
 
 Coefficients = Float[Array, "terms rows columns"]
 
-_SPREAD_SECTIONS = 4
 _MOST_CG_STEPS = 200
 _CG_TOLERANCE = 1e-7
 
@@ -42,7 +41,7 @@ def set_up(loop: ClosedLoop) -> Round:
     """The basis has the loop's poles, and a few real ones spread over their range."""
     poles = eigenvalues(ports(loop.plant, loop.controller).A)
     own = mirrored_sections(poles)
-    sections = jnp.concatenate([own, spread_sections(own, _SPREAD_SECTIONS)])
+    sections = jnp.concatenate([own, spread_sections(own)])
     grid = make_grid(
         PoleResidue(sections=sections), quadrature(jnp.concatenate([sections, own, own]))
     )
@@ -113,6 +112,24 @@ def best_saving(at: Round, negligible: Array) -> tuple[Array, Array]:
     return saving, remainder
 
 
+def _explained(
+    grid: Grid, samples: tuple[Lanes, Lanes, Lanes, Lanes], scale: Array, negligible: Array
+) -> Array:
+    """The covariance of the state with the part of a signal that the basis can predict.
+
+    The samples are the signal's spectrum, its inverse, its stable part, and the stable part of the
+    state's cross spectrum with it. The scale puts the signal's channels on a par.
+    """
+    spectrum, its_inverse, stable, cross = samples
+    predictor, _, _ = _conjugate_gradient(
+        sandwich(grid, None, spectrum),
+        sandwich(grid, None, its_inverse),
+        grid.project(stable) / scale[:, None],
+        negligible,
+    )
+    return jnp.einsum("kij,klj->il", grid.project(cross), predictor) * scale
+
+
 def read_out(at: Round, wanted: Bool[Array, ""]) -> Controller:
     """Two observer-based controllers of order n, stacked. The work is skipped if not ``wanted``.
 
@@ -126,27 +143,11 @@ def read_out(at: Round, wanted: Bool[Array, ""]) -> Controller:
     S0 = optimality_system(at.loop)
     RK, LV = dot(at.embedding.inputs.T, S0.C[:, :n]), dot(S0.B[:n], at.embedding.outputs.T)
 
-    def explained(
-        spectrum: Lanes, its_inverse: Lanes, stable: Lanes, state: Lanes, scale: Array
-    ) -> Array:
-        """The covariance of the state with the part of a signal that the basis can predict."""
-        predictor, _, _ = _conjugate_gradient(
-            sandwich(grid, None, spectrum),
-            sandwich(grid, None, its_inverse),
-            grid.project(stable) / scale[:, None],
-            floor,
-        )
-        return jnp.einsum("kij,klj->il", grid.project(state), predictor) * scale
-
+    estimation = spectra.right, at.right_inverse, spectra.right_stable, spectra.state_noise[:n]
+    control = spectra.left, at.left_inverse, spectra.left_stable, spectra.state_cost[:, :n]
     R_scale, V_scale = jnp.sqrt(jnp.diagonal(plant.R)), jnp.sqrt(jnp.diagonal(plant.V))
-    transposed = (
-        M.swapaxes(0, 1)
-        for M in (spectra.left, at.left_inverse, spectra.left_stable, spectra.state_cost[:, :n])
-    )
-    better_RK = RK - explained(*transposed, R_scale).T
-    better_LV = LV - explained(
-        spectra.right, at.right_inverse, spectra.right_stable, spectra.state_noise[:n], V_scale
-    )
+    better_LV = LV - _explained(grid, estimation, V_scale, floor)
+    better_RK = RK - _explained(grid, jax.tree.map(transpose, control), R_scale, floor).T
 
     def controller(RK: Array, LV: Array) -> Controller:
         return observer_controller(
