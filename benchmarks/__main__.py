@@ -60,7 +60,8 @@ def _plot(report: dict, path: Path) -> None:
     figure = Figure(figsize=(9, 1.6 + 0.24 * len(rows)), dpi=110, layout="constrained")
     axis = figure.subplots()
     labels = [f"{row['work']}  /  {row['peer']}" for row in rows]
-    bars = axis.barh(labels, [row["ratio"] for row in rows])
+    bars = axis.barh(labels, [row["ratio"] - 1 for row in rows], left=1)
+    axis.margins(x=0.1)
     axis.bar_label(bars, [f"{row['ratio']:.1f}x" for row in rows], padding=4, fontsize=8)
     targets = [(row["target"], i) for i, row in enumerate(rows) if row.get("target")]
     if targets:
