@@ -51,12 +51,13 @@ def start(tmp_path_factory):
         process.communicate()
 
 
-def assert_same_rows(table):
+def assert_same_rows(table, count=LONG.count):
     """XLA compiles another program for two devices than for one, which can round differently."""
+    unbroken = reference().slice(0, count)
     for name in ("index", "status", "certified"):
-        assert table[name].equals(reference()[name])
+        assert table[name].equals(unbroken[name])
     for name in ("cost", "optimal_cost", "A_K", "B_K", "C_K"):
-        found, expected = (np.array(t[name].to_pylist()) for t in (table, reference()))
+        found, expected = (np.array(t[name].to_pylist()) for t in (table, unbroken))
         rows = found.reshape(len(table), -1), expected.reshape(len(table), -1)
         assert (abs(rows[0] - rows[1]).max(1) <= 1e-7 * abs(rows[1]).max(1)).all()
 
@@ -147,7 +148,7 @@ def test_the_command_takes_a_schedulers_address(dask, tmp_path, capsys, monkeypa
     address = dask[0].scheduler.address
     assert main(*ARGUMENTS, "--count", 70, "-o", tmp_path, "--scheduler", address) == 0
     assert "certified  70 (100%)" in capsys.readouterr().out
-    assert Results(tmp_path).table().equals(reference().slice(0, 70))
+    assert_same_rows(Results(tmp_path).table(), SHORT.count)
     # The workers got the recipe, and made the plants themselves.
     assert [job.chunk.plants for job in sent] == [SHORT] * 3
 

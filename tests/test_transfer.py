@@ -92,9 +92,9 @@ def test_poles_and_residues_round_trip():
 
 
 def test_the_truncation_error_has_its_closed_form():
-    for terms in (5, 24):
+    for terms in (5, 16):
         projection = lj.project(lj.StateSpace(-2, 1, 1), lj.Laguerre(terms))
-        assert projection.error == pytest.approx(0.5 * 3.0**-terms, rel=1e-3, abs=0)
+        assert projection.error == pytest.approx(0.5 * 3.0**-terms, rel=1e-6, abs=0)
 
 
 @both_bases
