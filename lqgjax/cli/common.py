@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 from ..base.atomic import atomic_write
 from ..base.errors import InputError
 from ..base.extras import import_extra
+from ..base.paths import refuse_url
 from .runtime import use_cpu_devices as use_cpu_devices
 
 if TYPE_CHECKING:
@@ -109,6 +110,7 @@ def check_outputs(args: argparse.Namespace, *inputs: str | None) -> None:
     if output is not None:
         writable_suffix(output)
     if plot is not None:
+        refuse_url(plot)
         canvas = import_extra("matplotlib.backend_bases", "plot").FigureCanvasBase
         if Path(plot).suffix[1:].lower() not in canvas.get_supported_filetypes():
             raise InputError(f"{plot}: the name of a plot must end in .png, .svg or .pdf.")

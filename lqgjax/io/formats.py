@@ -13,6 +13,7 @@ import numpy as np
 
 from ..base.atomic import atomic_write
 from ..base.errors import InputError
+from ..base.paths import refuse_url
 from .mat5 import read_mat5
 from .mat73 import read_mat73
 from .npz import read_npz, write_npz
@@ -74,6 +75,7 @@ def open_variables(path: FilePath) -> Iterator[Variables]:
     """A file's variables. An `InputError` raised in the block gains the file's name."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file, not {type(path).__name__}.")
+    refuse_url(path)
     try:
         yield _parse(_contents(path), Path(path).suffix.lower())
     except InputError as error:
@@ -82,6 +84,7 @@ def open_variables(path: FilePath) -> Iterator[Variables]:
 
 def writable_suffix(path: FilePath) -> str:
     """The format to write."""
+    refuse_url(path)
     suffix = Path(path).suffix.lower()
     if suffix not in (".json", ".npz", ".mat"):
         raise InputError(f"{path}: the name of a saved file must end in .json, .npz or .mat.")

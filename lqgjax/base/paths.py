@@ -1,0 +1,28 @@
+"""The check on a path that the caller gives. This module does not import JAX."""
+
+import os
+import re
+from pathlib import Path
+
+from .errors import InputError
+
+# One slash is enough, since pathlib drops the second. One letter is a Windows drive, and schemes
+# can be chained, as in simplecache::s3://bucket.
+_URL = re.compile(r"\s*[a-z][\w+.-]+(::?[a-z][\w+.-]*)*:[/\\]", re.IGNORECASE)
+
+
+def refuse_url(path: str | os.PathLike) -> None:
+    """The system would take ``s3://bucket`` for a place in a local folder named ``s3:``."""
+    name = os.fsdecode(path)
+    if _URL.match(name):
+        raise InputError(
+            f"{name} is a URL, and lqgjax reads and writes only local files. Use a local path and "
+            "copy the files, or mount the storage. If it is a local name, give its absolute path."
+        )
+
+
+def local_folder(path: str | os.PathLike) -> Path:
+    """The path with ``~`` expanded, in a form whose files pass `refuse_url` too."""
+    refuse_url(path)
+    folder = Path(path).expanduser()
+    return folder.absolute() if _URL.match(f"{folder}/") else folder
