@@ -2,10 +2,19 @@
 
 import contextlib
 import os
+import re
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+_PARTIAL = re.compile(r"\.(.+)\.[0-9a-f]+\.tmp")
+
+
+def target_of(name: str) -> str | None:
+    """The name that an unfinished file of `atomic_write` was to take. Other files have none."""
+    match = _PARTIAL.fullmatch(name)
+    return match[1] if match else None
 
 
 @contextlib.contextmanager

@@ -4,7 +4,6 @@ import contextlib
 import os
 import sys
 from collections.abc import Generator, Iterator, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ import lqgjax
 
 from ..base import checks
 from ..base.errors import InputError
+from ..base.paths import local_folder
 from ..systems.plant import Plant
 from . import cluster
 from .devices import local_devices
@@ -69,9 +69,12 @@ def sweep(
 
     Raises:
         InputError: If an argument is wrong, or ``out`` holds anything else or is in use.
+        OSError: If the disk is full, or as a `ConnectionError` if the Dask scheduler is lost. The
+            same call then resumes.
     """
     if not isinstance(out, str | os.PathLike) or out == "":
         raise InputError(f"out must be the path of a folder, not {out!r}.")
+    folder = local_folder(out)
     if dtype is None:
         dtype = plants.A.dtype if isinstance(plants, Plant) else np.float64
     if client is None:
@@ -90,9 +93,11 @@ def sweep(
         settings |= {"dtype": dtype.name, "chunk_sizes": widths}
         if client is not None:
             client = stack.enter_context(cluster.connected(client))
-        store = stack.enter_context(claim(Path(out).expanduser(), settings, source.files))
+        store = stack.enter_context(claim(folder, settings, source.files))
 
-        missing = [part for part in _parts(source, widths) if not store.has(part.number)]
+        missing = [
+            part for part in _parts(source, widths) if not store.has(part.number, part.indices)
+        ]
         jobs = (
             Job(part.number, source.chunk(part.indices), part.width, chosen, dtype, devices)
             for part in missing
@@ -102,7 +107,8 @@ def sweep(
         for number, rows in stack.enter_context(contextlib.closing(_run(jobs, client))):
             store.write(number, rows)
             bar.update(len(rows))
-    return Results(out)
+        store.warn_of_copies()
+    return Results(folder)
 
 
 class _Part(NamedTuple):
@@ -116,7 +122,7 @@ def _source(plants: Any, reader: Reader | None, progress: bool) -> Source:
         raise InputError("reader must be a function of a path, and goes with a folder of files.")
     if isinstance(plants, str | os.PathLike):
         # Files are a layer above this one, so the default comes from the public interface, on use.
-        return FolderSource(Path(plants).expanduser(), reader or lqgjax.load_plant, progress)
+        return FolderSource(local_folder(plants), reader or lqgjax.load_plant, progress)
     if isinstance(plants, Generated):
         return GeneratedSource(plants)
     if isinstance(plants, Plant):

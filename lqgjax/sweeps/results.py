@@ -1,6 +1,6 @@
 """Reading a sweep's folder."""
 
-import contextlib
+import itertools
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from ..base import checks
 from ..base.errors import InputError, SolverError
+from ..base.paths import local_folder
 from ..systems.controller import Controller
 from . import store
 from .rows import SCHEMA
@@ -31,7 +32,7 @@ class Results:
     """
 
     def __init__(self, folder: str | os.PathLike) -> None:
-        self.folder = Path(folder).expanduser().absolute()
+        self.folder = local_folder(folder).absolute()
         manifest = store.read_manifest(self.folder)
         self.settings: dict[str, Any] = manifest["settings"]
         self.versions: dict[str, str] = manifest["versions"]
@@ -42,14 +43,14 @@ class Results:
     def chunks(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
         """The rows of one chunk at a time, for a sweep that does not fit in memory."""
         columns = _checked(columns)
-        return (self._read(path, columns) for path in store.chunk_files(self.folder))
+        return (rows.select(columns) for _, rows in self._read(columns))
 
     def table(self, columns: Sequence[str] | None = None) -> pa.Table:
         """All rows in the order of their index, with these columns or else all of them."""
         columns = _checked(columns)
         needed = list(dict.fromkeys(["index", *columns]))
         table = pa.concat_tables([SCHEMA.empty_table().select(needed), *self.chunks(needed)])
-        if self.settings["source"] == "files":
+        if (np.diff(table["index"]) < 0).any():
             table = table.sort_by("index")
         return table.select(columns)
 
@@ -62,10 +63,13 @@ class Results:
         """
         column = "name" if isinstance(plant, str) else "index"
         wanted = plant if isinstance(plant, str) else checks.count("The index", plant)
-        for path in store.chunk_files(self.folder):
-            position = pc.index(self._read(path, [column])[column], wanted).as_py()
+        for path, keys in self._read([column]):
+            position = pc.index(keys[column], wanted).as_py()
             if position >= 0:
-                rows = self._read(path, ["status", "message", "A_K", "B_K", "C_K"])
+                columns = ["status", "message", "A_K", "B_K", "C_K"]
+                rows = store.rows_of(path, self.settings, columns)
+                if rows is None:
+                    raise _damaged(path)
                 row = rows.slice(position, 1).to_pylist()[0]
                 if row["A_K"] is None:
                     message = f"Plant {plant!r} has no controller. {row['message']}"
@@ -78,12 +82,31 @@ class Results:
         """The share certified, the quantiles of the gap, and the failures by cause."""
         return tally(self.chunks(COLUMNS)).summary(self.settings["method"], self.settings["count"])
 
-    def _read(self, path: Path, columns: list[str]) -> pa.Table:
-        file = store.open_chunk(path, self.settings)
-        if file is not None:
-            with file, contextlib.suppress(OSError, pa.ArrowInvalid):
-                return file.read(columns, use_threads=False).replace_schema_metadata()
-        raise InputError(f"{path} is damaged. Run the same sweep again to replace it.")
+    def _read(self, columns: list[str]) -> Iterator[tuple[Path, pa.Table]]:
+        """Each chunk once, from the first sound file of its number that repeats no other chunk.
+
+        A damaged file is an error only if rows are missing, and only after the sound ones.
+        """
+        first_indices, count, damaged = set(), 0, []
+        for _, group in itertools.groupby(store.chunk_files(self.folder), store.number_of):
+            unread = []
+            for path in group:
+                rows = store.rows_of(path, self.settings, columns)
+                if rows is None:
+                    unread.append(path)
+                elif (first := rows["index"][0].as_py()) not in first_indices:
+                    first_indices.add(first)
+                    count += len(rows)
+                    yield path, rows
+                    break
+            else:
+                damaged += unread
+        if damaged and count < self.settings["count"]:
+            raise _damaged(damaged[0])
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(f"{path} is damaged. Run the same sweep again to replace it.")
 
 
 def _checked(columns: Sequence[str] | None) -> list[str]:

@@ -3,94 +3,278 @@
 import contextlib
 import errno
 import json
+import re
 import sys
 import warnings
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from ..base.atomic import atomic_write
+from ..base.atomic import atomic_write, target_of
 from ..base.errors import InputError
+from .rows import SCHEMA
 from .versions import library_versions, numerical_changes
 
 FORMAT_VERSION = 1
 # Parquet readers skip names that start with an underscore or a dot.
-_MANIFEST, _LOCK, _UNFINISHED = "_sweep.json", ".lock", ".tmp"
+_MANIFEST, _LOCK = "_sweep.json", ".lock"
+# Sync tools name a copy by adding to either end of the name, or before its suffix.
+_NUMBER = re.compile(r"chunk-([0-9]{6,})", re.IGNORECASE)
+_CHECKSUM, _BLANK = b"lqgjax-crc32:", b"--------"
+# A data page starts with its sizes and its checksum, then its count and its three encodings.
+_PAGE_HEADER = re.compile(
+    rb"\x15\0(?:\x15[\x80-\xff]*.){3}\x1c\x15[\x80-\xff]*.\x15(.)\x15(.)\x15(.)", re.DOTALL
+)
+_ENCODINGS = {0: "PLAIN", 2: "PLAIN_DICTIONARY", 3: "RLE", 8: "RLE_DICTIONARY"}
+# Every chunk has this many of the schema's columns. One that lacks a later column gets nulls.
+_FIRST_COLUMNS = 19
+_SETTINGS = {"source": str, "count": int, "method": str, "rtol": float, "dtype": str}
 
 
-def read_manifest(folder: Path) -> dict[str, Any]:
-    """The format version, settings and library versions of a sweep."""
-    path = folder / _MANIFEST
-    if not path.is_file():
-        raise InputError(f"{folder} is not the folder of a sweep: it has no {_MANIFEST}.")
-    try:
-        manifest = json.loads(path.read_bytes())
-        version = int(manifest["format_version"])
-        if version <= FORMAT_VERSION:
-            int(manifest["settings"]["count"]), dict(manifest["versions"])
-            return manifest
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is damaged: {error!r}.") from None
-    raise InputError(
-        f"{folder} has format version {version}, and this lqgjax reads up to {FORMAT_VERSION}. "
-        "Upgrade lqgjax."
-    )
+class StoredChunk(NamedTuple):
+    """The format version, settings and library versions in a chunk's file, and its rows."""
+
+    header: dict[str, Any]
+    rows: pa.Table
 
 
 def chunk_files(folder: Path) -> list[Path]:
-    """The files of the finished chunks, in the order of their numbers."""
-    return sorted(folder.glob("chunk-*.parquet"), key=lambda path: (len(path.name), path.name))
+    """The files that are named as a chunk or a copy of one, by number and with copies last."""
+    paths = (path for path in folder.glob("[!.]*") if _NUMBER.search(path.name) and path.is_file())
+    return sorted(paths, key=lambda path: (number_of(path), is_copy(path), path.name))
 
 
-def open_chunk(path: Path, settings: dict[str, Any]) -> pq.ParquetFile | None:
-    """A chunk's file, or None if it is missing or cut short. One of another sweep is refused."""
+def number_of(path: Path) -> int:
+    """The number in the name of one of the `chunk_files`."""
+    return int(_NUMBER.findall(path.name)[0])
+
+
+def is_copy(path: Path) -> bool:
+    """Whether one of the `chunk_files` has a name that a sweep does not give."""
+    return path.name != _name(number_of(path))
+
+
+def _name(number: int) -> str:
+    return f"chunk-{number:06d}.parquet"
+
+
+def _encode(rows: pa.Table, header: dict[str, Any]) -> bytes:
+    """Parquet's checksums leave out the footer and the page headers, so the file gets its own."""
+    metadata = {"lqgjax": json.dumps(header), "checksum": _CHECKSUM + _BLANK}
+    rows, buffer = rows.replace_schema_metadata(metadata), pa.BufferOutputStream()
+    pq.write_table(
+        rows, buffer, compression="zstd", use_dictionary=["message"], write_page_checksum=True
+    )
+    data = buffer.getvalue().to_pybytes()
+    before, _, after = _split_at_checksum(data)
+    return b"".join((before, _checksum(before, after), after))
+
+
+def _split_at_checksum(data: bytes) -> tuple[memoryview, bytes, memoryview]:
+    """The checksum is blank if the file has none."""
+    view, found = memoryview(data), data.rfind(_CHECKSUM)
+    if found < 0:
+        return view, _BLANK, view[:0]
+    start = found + len(_CHECKSUM)
+    end = start + len(_BLANK)
+    return view[:start], data[start:end], view[end:]
+
+
+def _checksum(before: memoryview, after: memoryview) -> bytes:
+    return b"%08x" % zlib.crc32(after, zlib.crc32(before))
+
+
+def read_chunk(path: Path, columns: Sequence[str]) -> StoredChunk | None:
+    """These columns of a chunk's file and its index, or None if the file is gone or damaged."""
     try:
-        file = pq.ParquetFile(path, page_checksum_verification=True)
-    except (OSError, pa.ArrowInvalid):
+        data = path.read_bytes()
+    except PermissionError:
+        raise
+    except OSError:
         return None
-    header = json.loads((file.schema_arrow.metadata or {}).get(b"lqgjax", "{}"))
-    if header.get("settings") != settings:
-        file.close()
-        raise InputError(f"{path} belongs to a sweep with other settings. Move it away.")
-    return file
+    before, checksum, after = _split_at_checksum(data)
+    if checksum not in (_BLANK, _checksum(before, after)):
+        return None
+    columns = list(dict.fromkeys(["index", *columns]))
+    try:
+        file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
+        text = file.metadata.metadata[b"lqgjax"]
+        if text != file.schema_arrow.metadata[b"lqgjax"]:
+            return None
+        header = json.loads(text)
+        if _is_newer(header):
+            return StoredChunk(header, SCHEMA.empty_table())
+        rows = file.read(None if checksum == _BLANK else columns, use_threads=False)
+        sound = _is_header(header) and (checksum != _BLANK or _agrees_with_footer(file, rows, data))
+    except Exception:  # The decoder raises a dozen types on damaged data.
+        if checksum != _BLANK:
+            raise
+        return None
+    if not sound:
+        return None
+    for name in set(columns) - set(rows.column_names):
+        rows = rows.append_column(name, pa.nulls(len(rows), SCHEMA.field(name).type))
+    return StoredChunk(header, rows.select(columns).replace_schema_metadata())
+
+
+def _agrees_with_footer(file: pq.ParquetFile, rows: pa.Table, data: bytes) -> bool:
+    """Without a checksum of the whole, damage shows as columns that overlap or lose entries.
+
+    The footer's statistics are not consulted: pyarrow aborts the process on damaged ones.
+    """
+    footer, schema = file.metadata, file.schema_arrow
+    if any(schema.field(field.name) != field for field in list(SCHEMA)[:_FIRST_COLUMNS]):
+        return False
+    rows.validate(full=True)
+    entries, end = dict.fromkeys(schema.names, 0), 0
+    for group in map(footer.row_group, range(footer.num_row_groups)):
+        for place, name in enumerate(schema.names):
+            column = group.column(place)
+            start = column.dictionary_page_offset or column.data_page_offset
+            if start < end or not _has_stated_encodings(column, data):
+                return False
+            end = start + column.total_compressed_size
+            entries[name] += column.num_values
+    return footer.num_rows == len(rows) > 0 and all(
+        _entries(rows[name]) == entries[name] for name in rows.column_names
+    )
+
+
+def _has_stated_encodings(column: pq.ColumnChunkMetaData, data: bytes) -> bool:
+    page = _PAGE_HEADER.match(data, column.data_page_offset)
+    # Thrift stores twice the code.
+    codes = [byte // 2 for byte in b"".join(page.groups())] if page else []
+    return all(_ENCODINGS.get(code) in column.encodings for code in codes)
+
+
+def _entries(values: pa.ChunkedArray) -> int:
+    """As Parquet counts them, with one for a list that is empty or null."""
+    count = len(values)
+    while pa.types.is_list(values.type):
+        lengths = pc.list_value_length(values).fill_null(0).to_numpy()
+        count += int(np.maximum(lengths - 1, 0).sum())
+        values = pc.list_flatten(values)
+    return count
+
+
+def _is_header(header: Any) -> bool:
+    return (
+        isinstance(header, dict)
+        and isinstance(header.get("format_version"), int)
+        and all(isinstance(header.get(part), dict) for part in ("settings", "versions"))
+        and isinstance(header.get("files", {}), dict)
+        and all(isinstance(header["settings"].get(name), kind) for name, kind in _SETTINGS.items())
+    )
+
+
+def _is_newer(header: Any) -> bool:
+    version = header.get("format_version") if isinstance(header, dict) else None
+    return isinstance(version, int) and version > FORMAT_VERSION
+
+
+def _newer(path: Path, header: dict[str, Any]) -> str:
+    return (
+        f"{path} has format version {header['format_version']}, and this lqgjax reads up to "
+        f"{FORMAT_VERSION}. Upgrade lqgjax."
+    )
+
+
+def rows_of(path: Path, settings: dict[str, Any], columns: Sequence[str]) -> pa.Table | None:
+    """As `read_chunk`, for one sweep. Another sweep's chunk is refused, and its copy skipped."""
+    chunk = read_chunk(path, columns)
+    if chunk is None:
+        return None
+    if _is_newer(chunk.header):
+        raise InputError(_newer(path, chunk.header))
+    if chunk.header["settings"] == settings:
+        return chunk.rows
+    if all(header["settings"] != settings for header in _chunk_headers(path.parent)):
+        raise InputError(
+            f"{path} belongs to a sweep with other settings, or {_MANIFEST} is damaged. Run the "
+            f"sweep that wrote the chunks again to repair {_MANIFEST}, or move the chunks away."
+        )
+    if is_copy(path):
+        return None
+    raise InputError(f"{path} belongs to a sweep with other settings. Move it away.")
+
+
+def _chunk_headers(folder: Path) -> Iterator[dict[str, Any]]:
+    for path in sorted(chunk_files(folder), key=is_copy):
+        if chunk := read_chunk(path, []):
+            if _is_newer(chunk.header):
+                raise InputError(_newer(path, chunk.header))
+            yield chunk.header
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """The format version, settings and library versions of a sweep. Each chunk has them too."""
+    path = folder / _MANIFEST
+    manifest = _manifest(path) if path.is_file() else next(_chunk_headers(folder), None)
+    if manifest is not None:
+        return manifest
+    if not path.is_file():
+        raise InputError(f"{folder} is not the folder of a sweep: it has no {_MANIFEST}.")
+    raise InputError(
+        f"{path} is damaged. Move it away: the chunks hold the settings too, and the same sweep "
+        "writes it again."
+    )
+
+
+def _manifest(path: Path) -> dict[str, Any] | None:
+    """None if the file is damaged."""
+    try:
+        manifest = json.loads(path.read_bytes())
+    except ValueError:
+        return None
+    if _is_newer(manifest):
+        raise InputError(
+            f"{_newer(path, manifest)} If no later release wrote it, it is damaged: move it away."
+        )
+    return manifest if _is_header(manifest) else None
 
 
 class Store:
     """A folder that this process alone writes to. `claim` makes one."""
 
-    def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
-        self.folder = folder
-        self.header: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
-            "settings": settings,
-            "versions": library_versions(),
-        }
+    def __init__(self, folder: Path, header: dict[str, Any]) -> None:
+        self.folder, self.header = folder, header
+        self._spare = set(chunk_files(folder))
+        self._copies: dict[int, list[Path]] = {}
+        for path in sorted(filter(is_copy, self._spare)):
+            self._copies.setdefault(number_of(path), []).append(path)
 
-    def has(self, number: int) -> bool:
-        """Whether a chunk is there and can be read to its end."""
-        file = open_chunk(self._path(number), self.header["settings"])
-        if file is None:
-            return False
-        with file:
-            try:
-                file.read(use_threads=False)
-            except (OSError, pa.ArrowInvalid):
-                return False
-        return True
+    def has(self, number: int, indices: Sequence[int]) -> bool:
+        """Whether a chunk is there, whole and with these rows. A copy stands in for a lost file."""
+        own = self.folder / _name(number)
+        for path in [own] if own.exists() else self._copies.get(number, []):
+            rows = rows_of(path, self.header["settings"], SCHEMA.names)
+            if rows is not None and np.array_equal(rows["index"], indices):
+                self._spare.discard(path)
+                return True
+        return False
 
     def write(self, number: int, rows: pa.Table) -> None:
         """Store a chunk: all of it or, if the process dies, none."""
-        rows = rows.replace_schema_metadata({"lqgjax": json.dumps(self.header)})
-        with atomic_write(self._path(number)) as file:
-            pq.write_table(
-                rows, file, compression="zstd", use_dictionary=["message"], write_page_checksum=True
-            )
+        path = self.folder / _name(number)
+        with atomic_write(path) as file:
+            file.write(_encode(rows, self.header))
+        self._spare.discard(path)
 
-    def _path(self, number: int) -> Path:
-        return self.folder / f"chunk-{number:06d}.parquet"
+    def warn_of_copies(self) -> None:
+        """Name the files that the finished sweep has no use for. They are the user's to remove."""
+        if names := sorted(path.name for path in self._spare):
+            more = f" and so on for {len(names)} files" if len(names) > 5 else ""
+            warnings.warn(
+                f"{self.folder} has spare copies of chunks: {', '.join(names[:5])}{more}. lqgjax "
+                "counts each row once, but move them away before another program reads the folder.",
+                stacklevel=3,
+            )
 
 
 @contextlib.contextmanager
@@ -98,34 +282,59 @@ def claim(folder: Path, settings: dict[str, Any], files: dict[str, str]) -> Iter
     """Lock a folder that is new, empty, or holds a sweep with these very settings and files."""
     _require_usable(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    store = Store(folder, settings)
+    header = {"format_version": FORMAT_VERSION, "settings": settings}
+    header["versions"] = library_versions()
     with (folder / _LOCK).open("a") as lock:
         _lock(lock, folder)
-        if (folder / _MANIFEST).exists():
-            _require_same(folder, store.header, files)
-        else:
-            with atomic_write(folder / _MANIFEST) as file:
-                file.write(json.dumps(store.header | {"files": files}, indent=1).encode() + b"\n")
-        for leftover in folder.glob(f".*{_UNFINISHED}"):
-            leftover.unlink()
-        yield store
+        path = folder / _MANIFEST
+        manifest = _manifest(path) if path.is_file() else None
+        stored = _stored_header(folder, manifest) or header
+        _require_same(folder, stored, header, files)
+        _remove_unfinished(folder)
+        if stored is not manifest:
+            with atomic_write(path) as file:
+                file.write(json.dumps(stored | {"files": files}, indent=1).encode() + b"\n")
+        yield Store(folder, header)
 
 
 def _require_usable(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"A sweep writes a folder, but {folder} is a file.")
     names = [path.name for path in folder.iterdir()] if folder.exists() else []
-    if _MANIFEST not in names and any(name[0] != "." for name in names):
+    if _MANIFEST in names or all(name[0] == "." for name in names):
+        return
+    if not any(_chunk_headers(folder)):
         raise InputError(f"{folder} has other files and no sweep. Give a new or an empty folder.")
 
 
-def _require_same(folder: Path, header: dict[str, Any], files: dict[str, str]) -> None:
-    stored = read_manifest(folder)
+def _stored_header(folder: Path, manifest: dict[str, Any] | None) -> dict[str, Any] | None:
+    """The manifest, unless it is lost or no chunk bears it out. A new folder has no header."""
+    first = None
+    for header in _chunk_headers(folder):
+        if manifest is not None and header["settings"] == manifest["settings"]:
+            return manifest
+        first = first or header
+    if first is None and (folder / _MANIFEST).exists():
+        return read_manifest(folder)
+    return first
+
+
+def _remove_unfinished(folder: Path) -> None:
+    for path in folder.iterdir():
+        target = target_of(path.name) or ""
+        is_chunk = _NUMBER.match(target) and not is_copy(Path(target))
+        if (is_chunk or target == _MANIFEST) and path.is_file() and not path.is_symlink():
+            path.unlink()
+
+
+def _require_same(
+    folder: Path, stored: dict[str, Any], header: dict[str, Any], files: dict[str, str]
+) -> None:
     old, new = stored["settings"], header["settings"]
     changes = [
         f"{name} is {old[name]!r} there and {new[name]!r} here"
         if name != "sha256"
-        else _changed_plants(stored.get("files", {}), files)
+        else _changed_plants(stored.get("files", files), files)
         for name in new
         if name in old and old[name] != new[name]
     ]
