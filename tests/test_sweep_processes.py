@@ -3,12 +3,15 @@
 import json
 import os
 import pickle
+import signal
+import socket
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import dask.config as dask_config
 import distributed
 import numpy as np
 import pytest
@@ -159,6 +162,41 @@ def test_a_worker_with_other_versions_is_refused(dask, tmp_path, monkeypatch):
     with pytest.raises(lj.InputError, match=r"jax is .* there and 0\.0\.1 here"):
         run(SHORT, tmp_path, client=dask[0])
     assert not store.chunk_files(tmp_path)
+
+
+@pytest.mark.parametrize("end", [signal.SIGKILL, signal.SIGTERM], ids=["killed", "shut down"])
+def test_a_scheduler_lost_mid_run_is_one_line(end, start, tmp_path):
+    card, out = tmp_path / "scheduler.json", tmp_path / "out"
+    options = ["--host=127.0.0.1", "--port=0", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+    scheduler = start("-m", "distributed.cli.dask_scheduler", *options, "--scheduler-file", card)
+    wait_until(lambda: card.exists() and card.read_text().endswith("}"))
+    program = ["-c", "import sys, lqgjax.cli; sys.exit(lqgjax.cli.main())", *ARGUMENTS, "-o", out]
+    address = json.loads(card.read_text())["address"]
+    sweep = start(*program, "--quiet", "--scheduler", address, stderr=subprocess.PIPE)
+    assert "waits for one" in sweep.stderr.readline()
+    scheduler.send_signal(end)
+    (line,) = sweep.communicate(timeout=PATIENCE)[1].splitlines()
+    assert sweep.returncode == 3
+    assert "scheduler was lost" in line and "run the command again" in line
+
+
+def test_a_scheduler_that_does_not_answer_is_one_line(tmp_path, capsys):
+    with socket.socket() as deaf, dask_config.set({"distributed.comm.timeouts.connect": "0.2s"}):
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        assert main(*ARGUMENTS, "-o", tmp_path, "--quiet", "--scheduler", address) == 3
+        with pytest.raises(lj.InputError, match="No Dask scheduler answers"):
+            run(SHORT, tmp_path, client=address)
+    (line,) = capsys.readouterr().err.splitlines()
+    assert address in line and line.endswith("run the command again.")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_closed_client_is_a_lost_connection(dask, tmp_path):
+    client = distributed.Client(dask[0].scheduler.address, set_as_default=False)
+    client.close()
+    with pytest.raises(ConnectionError, match="scheduler was lost"):
+        run(SHORT, tmp_path, client=client)
 
 
 def main(*arguments):

@@ -5,16 +5,20 @@ Each command is a module with a docstring (its help), ``EXAMPLES``, ``add_argume
 """
 
 import argparse
+import contextlib
+import errno
 import importlib
 import os
 import sys
 import textwrap
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
 from ..base.errors import InputError, SolverError
+from ..base.paths import refuse_url
 from . import common, runtime
 
 _COMMANDS = ("solve", "certify", "design", "sweep", "reproduce")
@@ -31,6 +35,15 @@ _EXIT_CODES = f"""exit codes:
   {common.NOT_OPTIMAL}  there is an answer, but it is not optimal or misses its goal
   {common.BAD_INPUT}  bad input: an argument or a file
   {common.FAILED}  failed: there is no answer that can be trusted"""
+
+# Errors of the disk, for which the arguments are not to blame.
+_REMEDIES = {
+    errno.ENOSPC: "Free some space",
+    errno.EDQUOT: "Free some space",
+    errno.EFBIG: "Raise the limit on a file's size",
+    errno.EIO: "Check the disk",
+    errno.ESTALE: "Check the disk",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -73,6 +86,12 @@ def _parser() -> argparse.ArgumentParser:
 
 def _explain(error: Exception) -> tuple[int, str]:
     """The exit code and the message."""
+    if isinstance(error, OSError) and error.errno in _REMEDIES:
+        place = f"{error.filename}: " if error.filename else ""
+        remedy = f"{_REMEDIES[error.errno]}, and run the command again."
+        return common.FAILED, f"{place}{os.strerror(error.errno)}. {remedy}"
+    if isinstance(error, ConnectionError):
+        return common.FAILED, str(error)
     if isinstance(error, InputError | ModuleNotFoundError):
         return common.BAD_INPUT, str(error)
     if isinstance(error, SolverError):
@@ -85,6 +104,15 @@ def _explain(error: Exception) -> tuple[int, str]:
     return common.FAILED, f"{detail} (set LQGJAX_TRACEBACK=1 to see where)"
 
 
+def _drop_unwritable_output() -> None:
+    """Python would try to write it again at exit, complain, and change the exit code."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, and return its exit code."""
     try:
@@ -92,6 +120,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
+        for value in vars(args).values():
+            if isinstance(value, Path):
+                refuse_url(value)
         with warnings.catch_warnings():
             warnings.showwarning = runtime.show_warning
             runtime.start_jax()
@@ -109,5 +140,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if os.getenv("LQGJAX_TRACEBACK"):
             raise
         code, message = _explain(error)
-        common.note(f"lqgjax: error: {' '.join(message.split())}")
+        with contextlib.suppress(OSError):
+            common.note(f"lqgjax: error: {' '.join(message.split())}")
+        _drop_unwritable_output()
         return code

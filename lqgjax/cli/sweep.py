@@ -8,11 +8,15 @@ resumes.
 from __future__ import annotations
 
 import argparse
+import contextlib
+import logging
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..base.errors import InputError
+from ..base.paths import refuse_url
 from . import common
 
 if TYPE_CHECKING:
@@ -93,17 +97,34 @@ def default_cpu_devices() -> int:
     return min(cores or 1, _MOST_CPU_DEVICES)
 
 
+@contextlib.contextmanager
+def _without_dask_logs(args: argparse.Namespace) -> Iterator[None]:
+    """Dask logs tracebacks for a lost scheduler, which the command reports in one line."""
+    level = logging.root.manager.disable
+    if args.scheduler is not None and not os.getenv("LQGJAX_TRACEBACK"):
+        logging.disable()
+    try:
+        yield
+    finally:
+        logging.disable(level)
+
+
 def run(args: argparse.Namespace) -> int:
     if args.scheduler is None:
         common.use_cpu_devices(max(args.devices or default_cpu_devices(), 1))
     from ..sweeps.engine import sweep
 
     plants = _plants(args)
+    for path in filter(None, (args.folder, args.output, args.plot)):
+        refuse_url(path)
     _check_plot(args)
     if not args.quiet:
         common.note("Sweeping. The first chunk of each size takes some seconds to compile.")
     options = {name: getattr(args, name) for name in _OPTIONS}
-    results = sweep(plants, args.output, client=args.scheduler, progress=not args.quiet, **options)
+    with _without_dask_logs(args):
+        results = sweep(
+            plants, args.output, client=args.scheduler, progress=not args.quiet, **options
+        )
     if args.json:
         common.print_json(results.summary())
     else:

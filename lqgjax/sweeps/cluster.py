@@ -6,8 +6,10 @@ A scheduler imports this module to unpack a task, so it does not import JAX.
 import contextlib
 import itertools
 import pickle
+import time
 import warnings
 from collections.abc import Generator, Iterator
+from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError
@@ -18,6 +20,12 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
     from .job import Job
+
+_POLL_SECONDS = 0.01
+
+
+class NoScheduler(InputError, ConnectionError):
+    """Nothing answers at an address. Either it is the wrong one, or the scheduler is down."""
 
 
 @contextlib.contextmanager
@@ -31,8 +39,13 @@ def connected(client: Any) -> Iterator[Any]:
         raise InputError(f"client must be a Dask Client or a scheduler's address, not {client!r}.")
     try:
         own = distributed.Client(client, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at {client}: {error}") from None
+    except ValueError as error:
+        raise InputError(f"{client} is not the address of a Dask scheduler: {error}") from None
+    except OSError as error:
+        raise NoScheduler(
+            f"No Dask scheduler answers at {client} ({error}). Start it or correct the address, "
+            "and run the command again."
+        ) from None
     with own:
         yield own
 
@@ -42,27 +55,56 @@ def run_jobs(client: Any, jobs: Iterator["Job"]) -> Generator[tuple[int, "pa.Tab
 
     Only two jobs for each worker thread are out at a time, which bounds the memory everywhere.
     """
-    finished = import_extra("distributed", "cluster").as_completed(loop=client.loop)
+    distributed = import_extra("distributed", "cluster")
     versions = library_versions()
     pending: dict[Any, int] = {}
-    if not client.nthreads():
-        warnings.warn("The Dask cluster has no workers. The sweep waits for one.", stacklevel=3)
+    stream = client.scheduler_comm
+
+    def is_lost() -> bool:
+        """A client that connects again has another stream, and has dropped its tasks."""
+        return client.status != "running" or client.scheduler_comm is not stream or stream.closed()
+
+    def require_scheduler() -> None:
+        if is_lost():
+            raise ConnectionError
+
     try:
+        require_scheduler()
+        if not client.nthreads():
+            warnings.warn("The Dask cluster has no workers. The sweep waits for one.", stacklevel=3)
         while True:
+            require_scheduler()
             room = 2 * max(sum(client.nthreads().values()), 1) - len(pending)
             for job in itertools.islice(jobs, max(room, 0)):
                 future = client.submit(sweep_chunk, versions, pickle.dumps(job), pure=False)
                 pending[future] = job.number
-                finished.add(future)
             if not pending:
                 return
-            future = next(finished)
+            # A scheduler that shuts down in good order leaves its tasks pending for ever.
+            while (future := next((task for task in pending if task.done()), None)) is None:
+                require_scheduler()
+                time.sleep(_POLL_SECONDS)
             yield pending[future], future.result()
             del pending[future]
             future.release()
+    except InputError:
+        raise
+    except Exception as error:  # Dask raises half a dozen types, by the moment of the loss.
+        if is_lost() or isinstance(error, distributed.comm.CommClosedError):
+            cause = "The connection to the Dask scheduler was lost."
+        elif isinstance(error, distributed.KilledWorker):
+            cause = "Dask workers died on one chunk again and again. They may need more memory."
+        elif isinstance(error, CancelledError):
+            cause = "The Dask cluster was restarted, or cancelled the sweep's tasks."
+        else:
+            raise
+        raise ConnectionError(
+            f"{cause} The finished chunks are stored, so run the command again to resume."
+        ) from error
     finally:
-        if pending and client.status == "running":
-            client.cancel(list(pending))
+        if pending and not is_lost():
+            with contextlib.suppress(OSError):
+                client.cancel(list(pending))
 
 
 def sweep_chunk(versions: dict[str, str], job: bytes) -> "pa.Table":
