@@ -1,6 +1,7 @@
 """From and to the models of python-control and `scipy.signal`."""
 
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,10 @@ from ..base.extras import import_extra
 from ..systems.controller import Controller
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
+from .ratios import Ratio, from_coefficients, from_roots
+from .realization import has_response, realize
+from .response import Realization
+from .weights import has_arrays, on_states, state_sized
 
 _SIGN = (
     "Say which way the controller is fed back: sign=+1 for u = +K y, as lqgjax has it, or sign=-1 "
@@ -24,8 +29,8 @@ def _is_from(module: str, system: Any, *classes: str) -> bool:
     return any(isinstance(system, getattr(library, name, ())) for name in classes)
 
 
-def _state_space(system: Any) -> Any:
-    """A continuous-time system of either library as a state-space one of the same library."""
+def _entries(system: Any) -> list[list[Ratio]] | None:
+    """The rows of a continuous-time transfer function, or None for a state-space model."""
     from_control = _is_from("control", system, "StateSpace", "TransferFunction")
     if not (from_control or _is_from("scipy.signal", system, "lti", "dlti")):
         raise InputError(
@@ -37,29 +42,79 @@ def _state_space(system: Any) -> Any:
             f"The system has dt = {system.dt}, so it is a discrete-time model, and lqgjax is for "
             "continuous time."
         )
+    if hasattr(system, "A"):
+        return None
+    if from_control:
+        rows = zip(system.num, system.den, strict=True)
+        return [list(map(from_coefficients, nums, dens)) for nums, dens in rows]
+    if _is_from("scipy.signal", system, "ZerosPolesGain"):
+        zeros = np.atleast_2d(system.zeros)
+        gains = np.ravel(system.gain)
+        if len(gains) not in (1, len(zeros)):
+            raise InputError(f"There are {len(gains)} gains for {len(zeros)} rows of zeros.")
+        outputs = zip(zeros, np.broadcast_to(gains, len(zeros)), strict=True)
+        return [[from_roots(row, system.poles, gain)] for row, gain in outputs]
+    return [[from_coefficients(num, system.den)] for num in np.atleast_2d(system.num)]
+
+
+def _own_conversion(system: Any) -> Realization | None:
+    """What the transfer function's library makes of it, right or wrong, if it can."""
+    from_control = _is_from("control", system, "TransferFunction")
     try:
-        return sys.modules["control"].ss(system) if from_control else system.to_ss()
-    except (ValueError, NotImplementedError) as error:
+        with warnings.catch_warnings(action="ignore"):
+            G = sys.modules["control"].ss(system) if from_control else system.to_ss()
+    except (ValueError, NotImplementedError):
+        return None
+    return Realization(*(np.real(M).astype(float) for M in (G.A, G.B, G.C, G.D)))
+
+
+def _coordinates(
+    system: Any, entries: list[list[Ratio]], G: Realization, weights: dict[str, Any]
+) -> tuple[Realization, list[str]]:
+    """G, or the library's realization and the names of the weights that are written for it."""
+    if not has_arrays(weights):
+        return G, []
+    theirs = _own_conversion(system)
+    given = state_sized(weights, len(theirs.A), G) if theirs else []
+    if not (names := given or state_sized(weights, len(G.A), G)):
+        return G, []
+    problem = f"A transfer function has no states of its own, but {' and '.join(names)} would weigh"
+    way_on = (
+        "Give a number, which weighs the outputs or inputs, or pass a state-space model, or use "
+        "plant.replace(Q=plant.C.T @ Q @ plant.C)."
+    )
+    if not (theirs and given and has_response(theirs, entries)):
         raise InputError(
-            f"The system could not be put in state-space form ({error}). It must be proper, and "
-            "python-control needs slycot for more than one input or output."
-        ) from None
+            f"{problem} them, and its library gives no accurate realization of that size. {way_on}"
+        )
+    warnings.warn(f"{problem} them, so its library's realization is used. {way_on}", stacklevel=3)
+    return theirs, given
 
 
 def as_plant(system: Any, **weights: Any) -> Plant:
     """A `Plant` from a continuous-time model of python-control or `scipy.signal`.
 
-    A state-space model keeps its coordinates. A transfer function has none, so for it Q defaults
-    to ``C'C`` and W to ``B B'``: the cost weighs the output, and the noise enters with the input.
+    A state-space model keeps its coordinates. A transfer function has none, and is given a minimal
+    realization. Its Q and N weigh the outputs, and its W and WV describe noise at the inputs: the
+    plant gets ``C'QC``, ``C'N``, ``B W B'`` and ``B WV``. An array with a row for each state is
+    instead taken in the coordinates of ``control.ss(system)`` or ``system.to_ss()``, with a
+    warning.
 
     Args:
         system: A state-space model, a transfer function, or zeros, poles and gain.
         **weights: Q, R, W, V, N or WV, as for `Plant`.
+
+    Raises:
+        InputError: If a transfer function is improper or constant, or has no accurate realization.
     """
-    G = _state_space(system)
-    if not hasattr(system, "A"):
-        weights = {"Q": G.C.T @ G.C, "W": G.B @ G.B.T} | weights
-    return Plant(G.A, G.B, G.C, D=G.D, **weights)
+    entries = _entries(system)
+    if entries is None:
+        return Plant(system.A, system.B, system.C, D=system.D, **weights)
+    G = realize(entries)
+    if not len(G.A):
+        raise InputError("The transfer function is a constant gain, and a plant needs a state.")
+    G, given = _coordinates(system, entries, G, weights)
+    return Plant(G.A, G.B, G.C, D=G.D, **on_states(weights, G, given=given))
 
 
 def _checked_sign(sign: Any) -> int:
@@ -72,11 +127,12 @@ def as_controller(system: Any, *, sign: int | None = None) -> Controller:
     """A `Controller` from a strictly proper model of python-control or `scipy.signal`.
 
     Args:
-        system: The controller K.
+        system: The controller K. A transfer function is given a minimal realization.
         sign: Required: +1 if the loop is ``u = +K y``, as with ``control.h2syn``, and -1 if it is
             ``u = -K y``. The result always has ``u = +K y``.
     """
-    sign, K = _checked_sign(sign), _state_space(system)
+    sign, entries = _checked_sign(sign), _entries(system)
+    K = system if entries is None else realize(entries)
     if np.any(K.D):
         raise InputError(
             "The controller's D is not zero. It must be strictly proper, or the sensor noise "

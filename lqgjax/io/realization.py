@@ -1,0 +1,173 @@
+"""A minimal, scaled state-space model of a transfer matrix, checked against its entries.
+
+The entries are factored, and their roots give the McMillan degree of each pole. No one form is
+accurate for every system, so several are tried against the frequency response.
+"""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.errors import InputError
+from . import forms
+from .mcmillan import Matrix, common_poles, hidden_at, in_lowest_terms, with_shared_poles
+from .ratios import Ratio
+from .response import Realization, Response, mismatch, refined, response_of, scaled
+
+# Relative errors of the response.
+_EXACT = 1e-12  # No other form is tried.
+_CLOSE = 1e-10  # The form is not refined.
+_GOOD = 1e-8  # No other reading of the data is tried.
+_TOLERANCE = 1e-6  # Nothing worse is returned.
+# Relative errors of the data: of a product of factors, and of a conversion from state space.
+_ROUNDED, _CONVERTED = 2e-15, 1e-12
+
+PoleFilter = Callable[[complex], bool]
+
+
+def _any_pole(p: complex) -> bool:
+    return True
+
+
+def _not_stable(p: complex) -> bool:
+    """A pole on the imaginary axis may be computed on either side of it."""
+    return p.real >= -1e-8 * abs(p)
+
+
+class _Reading:
+    """A transfer matrix in lowest terms and its surplus states, if its data has this noise."""
+
+    def __init__(self, entries: list[list[Ratio]], noise: float) -> None:
+        G = with_shared_poles([[in_lowest_terms(g.factored(noise)) for g in r] for r in entries])
+        poles = dict.fromkeys(common_poles([g for row in G for g in row]))
+        self.G = G
+        self.in_columns, self.in_rows = (
+            [mode for p in poles for mode in hidden_at(p, side, noise)]
+            for side in (G, _transposed(G))
+        )
+
+    def degree(self, counts: PoleFilter = _any_pole) -> int:
+        """The McMillan degree of some poles."""
+        poles = [p for column in _transposed(self.G) for p in common_poles(column) if counts(p)]
+        hidden = [mode.pole for mode in self.in_columns if counts(mode.pole)]
+        return forms.degree(poles) - forms.degree(hidden)
+
+    def realizations(self, counts: PoleFilter) -> Iterator[Realization]:
+        """Each form that has those poles no more often than that."""
+        G, degree = self.G, self.degree(counts)
+        poles = [p.value for row in G for g in row for p in g.poles if counts(p.value)]
+        nothing_shared = forms.degree(poles) == degree
+        if nothing_shared:
+            yield forms.by_entries(G, forms.cascade)
+        for side, surplus in ((G, self.in_columns), (_transposed(G), self.in_rows)):
+            hidden = [mode for mode in surplus if counts(mode.pole)]
+            poles = [p for column in _transposed(side) for p in common_poles(column) if counts(p)]
+            if forms.degree(poles) - forms.degree([mode.pole for mode in hidden]) == degree:
+                systems = [forms.without_hidden(side, hidden)]
+                systems += [] if hidden else [forms.by_columns(side, forms.companion)]
+                yield from (system if side is G else system.T for system in systems)
+        if nothing_shared:
+            yield forms.by_entries(G, lambda g: forms.column([g], forms.companion))
+
+
+class _Found(NamedTuple):
+    """A checked realization, and the McMillan degree that it should have had."""
+
+    system: Realization
+    degree: int
+
+
+def realize(entries: list[list[Ratio]]) -> Realization:
+    """A realization of the transfer matrix with these rows.
+
+    Args:
+        entries: Made from plain arrays by `ratios.from_coefficients` or `ratios.from_roots`.
+
+    Raises:
+        InputError: If no form has the response, with each unstable pole at its McMillan degree.
+    """
+    with np.errstate(all="ignore"):
+        found = _search(entries)
+        cleaned = None if _is_scalar(entries) else _search_without_dust(entries)
+    if cleaned and (not found or len(cleaned.system.A) < len(found.system.A)):
+        found = cleaned
+        warnings.warn(
+            "The transfer matrix has coefficients that look like the round-off of a conversion "
+            "from state space, and they were taken as zero. If you have that model, pass it.",
+            stacklevel=3,
+        )
+    if not found:
+        raise InputError(
+            "No minimal state-space model was found that has the transfer function's response to "
+            f"{_TOLERANCE:.0e}: its roots are too far apart, or too sensitive to round-off. Pass a "
+            "state-space model, such as one connected from the system's parts."
+        )
+    if len(found.system.A) > found.degree:
+        warnings.warn(
+            f"The transfer matrix seems to need {found.degree} states, but was realized accurately "
+            f"only with {len(found.system.A)}. The extra states are stable.",
+            stacklevel=3,
+        )
+    return found.system
+
+
+def has_response(system: Realization, entries: list[list[Ratio]]) -> bool:
+    """Whether a realization from elsewhere passes the same check."""
+    with np.errstate(all="ignore"):
+        response = response_of(entries)
+        return mismatch(scaled(system, response.s), response) <= _TOLERANCE
+
+
+def _transposed(G: Matrix) -> Matrix:
+    return [list(column) for column in zip(*G, strict=True)]
+
+
+def _is_scalar(entries: list[list[Ratio]]) -> bool:
+    return len(entries) == len(entries[0]) == 1
+
+
+def _search(entries: list[list[Ratio]]) -> _Found | None:
+    """A minimal realization, or else one whose surplus is stable."""
+    noises = [_ROUNDED] if _is_scalar(entries) else [_ROUNDED, _CONVERTED]
+    try:
+        response = response_of(entries)
+        readings = sorted((_Reading(entries, noise) for noise in noises), key=_Reading.degree)
+        unstable = min(reading.degree(_not_stable) for reading in readings)
+        readings = [reading for reading in readings if reading.degree(_not_stable) == unstable]
+        for counts in (_any_pole, _not_stable):
+            passable = []
+            for reading in readings:
+                error, system = _nearest(reading.realizations(counts), response)
+                if system and error <= _GOOD:
+                    return _Found(system, reading.degree())
+                if system and error <= _TOLERANCE:
+                    passable.append(_Found(system, reading.degree()))
+            if passable:
+                return passable[0]
+    except (np.linalg.LinAlgError, OverflowError):
+        pass  # The numbers are beyond the range of float64.
+    return None
+
+
+def _search_without_dust(entries: list[list[Ratio]]) -> _Found | None:
+    """A conversion leaves an integrator at 1e-16 in one row and -2e-16 in the next: two poles."""
+    cleaned = [[g.without_dust() for g in row] for row in entries]
+    return None if cleaned == entries else _search(cleaned)
+
+
+def _nearest(
+    systems: Iterable[Realization], response: Response
+) -> tuple[float, Realization | None]:
+    """The least error, and the system that has it after scaling and any refinement."""
+    tried = []
+    for system in systems:
+        system = scaled(system, response.s)
+        tried.append((mismatch(system, response), system))
+        if tried[-1][0] <= _EXACT:
+            break
+    if all(error > _CLOSE for error, _ in tried):
+        better = [refined(system, response) for _, system in tried]
+        tried = [(mismatch(system, response), system) for system in better]
+    return min(tried, key=lambda pair: pair[0], default=(np.inf, None))

@@ -1,0 +1,148 @@
+"""A state-space model against the frequency response of a transfer matrix."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .ratios import Ratio
+from .roots import least_squares
+
+# An entry is followed to this factor beyond its own slowest and fastest root.
+_MARGIN = 4.0
+# The size includes this share of the data's condition number, so that round-off is not an error.
+_ROUNDING = 1e-5
+
+
+class Realization(NamedTuple):
+    """``C (s I - A)^-1 B + D``, in NumPy's float64."""
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+
+    @property
+    def T(self) -> "Realization":
+        """That of the transposed transfer matrix."""
+        return Realization(self.A.T, self.C.T, self.B.T, self.D.T)
+
+
+class Response(NamedTuple):
+    """A transfer matrix G at points s, and the size against which each value's error counts."""
+
+    s: np.ndarray
+    G: np.ndarray
+    size: np.ndarray
+
+
+def response_of(entries: list[list[Ratio]]) -> Response:
+    """The response around every root. Each entry has its own size, so units do not matter."""
+    roots = np.concatenate([[*g.zeros, *g.poles] for row in entries for g in row])
+    s = 1j * _frequencies(roots)
+    band = _band(roots, (1.0, 1.0))
+    samples = np.array([[_sampled(g, s, band) for g in row] for row in entries])
+    G, size = samples.transpose(2, 3, 0, 1)
+    return Response(s, G, _with_sizes_for_zeros(size.real))
+
+
+def _band(roots: np.ndarray, default: tuple[float, float]) -> tuple[float, float]:
+    rates = abs(roots[roots != 0])
+    return (rates.min() / _MARGIN, rates.max() * _MARGIN) if len(rates) else default
+
+
+def _frequencies(roots: np.ndarray) -> np.ndarray:
+    """A logarithmic grid, and the flank of each resonance. Odd factors keep them off the roots."""
+    low, high = _band(roots, (1.0, 1.0))
+    count = 2 * len(np.unique(roots)) + int(4 * np.log10(high / low)) + 8
+    sharp = roots[roots.imag > 5 * abs(roots.real)]
+    flanks = sharp.imag + np.maximum(0.937 * abs(sharp.real), 1.13e-3 * sharp.imag)
+    return np.unique([*np.geomspace(low / 9.71, high * 9.37, count), *flanks])
+
+
+def _sampled(g: Ratio, s: np.ndarray, band: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
+    """An entry's values and sizes. Beyond its roots the size stops falling."""
+    if not g.gain:
+        return 0 * s, 0 * s
+    value, condition = g.at(s)
+    at_edge, _ = g.at(1j * np.clip(s.imag, *_band(np.append(g.zeros, g.poles), band)))
+    feedthrough = abs(g.gain) * (len(g.zeros) == len(g.poles))
+    rounding = _ROUNDING * (condition * abs(value) + feedthrough)
+    return value, np.fmax(abs(value), abs(at_edge)) + rounding
+
+
+def _with_sizes_for_zeros(size: np.ndarray) -> np.ndarray:
+    """A zero entry takes the size ``row * column`` that best fits the other entries."""
+    _, r, m = size.shape
+    known = size.any(axis=0).ravel()
+    if known.all() or not known.any():
+        return np.where(size == 0, 1, size)
+    incidence = np.hstack([np.repeat(np.eye(r), m, axis=0), np.tile(np.eye(m), (r, 1))])
+    logs = np.log(size.reshape(-1, r * m)[:, known]) @ np.linalg.pinv(incidence[known]).T
+    return np.where(size == 0, np.exp(logs @ incidence.T).reshape(size.shape), size)
+
+
+def _state_response(system: Realization, s: np.ndarray) -> np.ndarray:
+    """``(s I - A)^-1 B``. Refinement makes its small entries accurate too."""
+    M = s[:, None, None] * np.eye(len(system.A)) - system.A
+    try:
+        inverse = np.linalg.inv(M)
+    except np.linalg.LinAlgError:
+        inverse = M * np.nan
+    X = inverse @ system.B
+    for _ in range(2):
+        X += inverse @ (system.B - M @ X)
+    return X
+
+
+def _errors(system: Realization, response: Response) -> np.ndarray:
+    G = system.C @ _state_response(system, response.s) + system.D
+    return (G - response.G) / response.size
+
+
+def mismatch(system: Realization, response: Response) -> float:
+    """The largest relative error of an entry at a frequency."""
+    error = abs(_errors(system, response)).max()
+    return float(error) if np.isfinite(error) else np.inf
+
+
+def scaled(system: Realization, s: np.ndarray) -> Realization:
+    """In units of the states, powers of two, that make each as easy to reach as to see."""
+    for _ in range(2):
+        reach, sight = (
+            (abs(_state_response(side, s)) * np.sqrt(abs(s))[:, None, None]).max(axis=(0, 2))
+            for side in (system, system.T)
+        )
+        exponents = np.round((np.log2(reach) - np.log2(sight)) / 2)
+        t = 2.0 ** np.where(np.isfinite(exponents), exponents, 0)
+        A, B, C, D = system
+        system = Realization(A / t[:, None] * t, B / t[:, None], C * t, D)
+    return system
+
+
+def refined(system: Realization, response: Response) -> Realization:
+    """After Gauss-Newton steps on the nonzero entries of A, B and C, towards the response.
+
+    With ``X = (s I - A)^-1 B`` and ``Y = C (s I - A)^-1``, ``dG = [Y I] d[A B; C D] [X; I]``.
+    """
+    (n, m), r, s = system.B.shape, len(system.C), response.s
+    S = np.block([[system.A, system.B], [system.C, 0 * system.D]])
+    rows, columns = np.nonzero(S)
+    best, least = system, mismatch(system, response)
+    for _ in range(6 if least < 1 and len(rows) <= 1000 else 0):
+        X, Y = _state_response(system, s), _state_response(system.T, s)
+        right = np.concatenate([X, np.tile(np.eye(m), (len(s), 1, 1))], axis=1)[:, columns]
+        left = np.concatenate([Y, np.tile(np.eye(r), (len(s), 1, 1))], axis=1)[:, rows]
+        slopes = np.einsum("fki,fkj->fijk", left, right) / response.size[..., None]
+        J, e = slopes.reshape(-1, len(rows)), _errors(system, response).ravel()
+        if not np.isfinite(J).all():
+            break
+        step = least_squares(np.vstack([J.real, J.imag]), np.append(e.real, e.imag), 1e-10)
+        S = S.copy()
+        S[rows, columns] -= step
+        system = Realization(S[:n, :n], S[:n, n:], S[n:, :n], system.D)
+        error = mismatch(system, response)
+        if error < least:
+            best, least = system, error
+        if not 1e-13 < error < 1:
+            break
+    return best
