@@ -87,7 +87,7 @@ def _over(series: np.ndarray, a: complex) -> np.ndarray:
 
 def laurent(zeros: np.ndarray, poles: np.ndarray, p: complex, k: int) -> np.ndarray:
     """The first k terms in t of ``t^k prod(p + t - zeros) / prod(p + t - poles)``."""
-    series = np.eye(1, k, k - np.count_nonzero(poles == p), dtype=complex)[0]
+    series = np.eye(1, k, k - list(poles).count(p), dtype=complex)[0]
     for zero in zeros:
         series = np.convolve(series, [p - zero, 1])[:k]
     for pole in poles[poles != p]:
@@ -113,13 +113,13 @@ def hidden_at(p: complex, G: Matrix, noise: float) -> list[Hidden]:
     """The surplus at p of a realization by columns, found by elimination from the lowest height."""
     counts = [common_poles(list(column)).count(p) for column in zip(*G, strict=True)]
     states = [(j, h) for h in range(max(counts)) for j, k in enumerate(counts) if h < k]
-    H = np.zeros((len(states), len(G), max(counts)), complex)
+    H = np.zeros((len(states), len(G) * max(counts)), complex)
     E = np.zeros(H.shape)
     for index, (j, h) in enumerate(states):
         for i, row in enumerate(G):
             f, error = _terms(row[j], p, counts[j], noise)
-            H[index, i, : h + 1], E[index, i, : h + 1] = f[h::-1], error[h::-1]
-    H, E = H.reshape(len(states), -1), E.reshape(len(states), -1)
+            output = i * max(counts) + np.arange(h + 1)
+            H[index, output], E[index, output] = f[h::-1], error[h::-1]
 
     weights = np.eye(len(states), dtype=complex)
     left, needed = list(range(len(states))), set()

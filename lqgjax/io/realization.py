@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base.errors import InputError
 from . import forms
-from .mcmillan import Matrix, common_poles, hidden_at, in_lowest_terms, with_shared_poles
+from .mcmillan import Matrix, common_poles, hidden_at, in_lowest_terms, values, with_shared_poles
 from .ratios import Ratio
 from .response import Realization, Response, mismatch, refined, response_of, scaled
 
@@ -100,9 +100,9 @@ def realize(entries: list[list[Ratio]]) -> Realization:
         )
     if not found:
         raise InputError(
-            "No minimal state-space model was found that has the transfer function's response to "
-            f"{_TOLERANCE:.0e}: its roots are too far apart, or too sensitive to round-off. Pass a "
-            "state-space model, such as one connected from the system's parts."
+            "No minimal state-space model was found that has the transfer function's response: "
+            "its roots are too far apart, or its coefficients do not determine them. Pass zeros, "
+            "poles and gain as a scipy.signal.ZerosPolesGain, or a state-space model."
         )
     if len(found.system.A) > found.degree:
         warnings.warn(
@@ -128,14 +128,24 @@ def _is_scalar(entries: list[list[Ratio]]) -> bool:
     return len(entries) == len(entries[0]) == 1
 
 
+def _readings(entries: list[list[Ratio]]) -> list[_Reading]:
+    """Those with the fewest unstable poles, smallest first.
+
+    More noise is assumed only so that entries can share states, and not if they share them all.
+    """
+    strict = _Reading(entries, _ROUNDED)
+    if any(forms.degree(values(g.poles)) == strict.degree() for row in strict.G for g in row):
+        return [strict]
+    readings = sorted([strict, _Reading(entries, _CONVERTED)], key=_Reading.degree)
+    unstable = min(reading.degree(_not_stable) for reading in readings)
+    return [reading for reading in readings if reading.degree(_not_stable) == unstable]
+
+
 def _search(entries: list[list[Ratio]]) -> _Found | None:
     """A minimal realization, or else one whose surplus is stable."""
-    noises = [_ROUNDED] if _is_scalar(entries) else [_ROUNDED, _CONVERTED]
     try:
         response = response_of(entries)
-        readings = sorted((_Reading(entries, noise) for noise in noises), key=_Reading.degree)
-        unstable = min(reading.degree(_not_stable) for reading in readings)
-        readings = [reading for reading in readings if reading.degree(_not_stable) == unstable]
+        readings = _readings(entries)
         for counts in (_any_pole, _not_stable):
             passable = []
             for reading in readings:
@@ -167,7 +177,8 @@ def _nearest(
         tried.append((mismatch(system, response), system))
         if tried[-1][0] <= _EXACT:
             break
-    if all(error > _CLOSE for error, _ in tried):
-        better = [refined(system, response) for _, system in tried]
-        tried = [(mismatch(system, response), system) for system in better]
+    for _, system in sorted(tried, key=lambda pair: pair[0]):
+        if all(error > _CLOSE for error, _ in tried):
+            system = refined(system, response)
+            tried.append((mismatch(system, response), system))
     return min(tried, key=lambda pair: pair[0], default=(np.inf, None))

@@ -10,7 +10,10 @@ from .roots import least_squares
 # An entry is followed to this factor beyond its own slowest and fastest root.
 _MARGIN = 4.0
 # The size includes this share of the data's condition number, so that round-off is not an error.
-_ROUNDING = 1e-5
+# The limit keeps the check from passing everything where the data does not determine the response.
+_ROUNDING, _WORST_CONDITION = 1e-5, 1e9
+# Refinement is a dense least-squares problem, which is slow beyond this.
+_MOST_UNKNOWNS = 1000
 
 
 class Realization(NamedTuple):
@@ -66,7 +69,7 @@ def _sampled(g: Ratio, s: np.ndarray, band: tuple[float, float]) -> tuple[np.nda
     value, condition = g.at(s)
     at_edge, _ = g.at(1j * np.clip(s.imag, *_band(np.append(g.zeros, g.poles), band)))
     feedthrough = abs(g.gain) * (len(g.zeros) == len(g.poles))
-    rounding = _ROUNDING * (condition * abs(value) + feedthrough)
+    rounding = _ROUNDING * (np.fmin(condition, _WORST_CONDITION) * abs(value) + feedthrough)
     return value, np.fmax(abs(value), abs(at_edge)) + rounding
 
 
@@ -128,7 +131,10 @@ def refined(system: Realization, response: Response) -> Realization:
     S = np.block([[system.A, system.B], [system.C, 0 * system.D]])
     rows, columns = np.nonzero(S)
     best, least = system, mismatch(system, response)
-    for _ in range(6 if least < 1 and len(rows) <= 1000 else 0):
+    if not least < 1 or len(rows) > _MOST_UNKNOWNS:
+        return system
+    error = least
+    for _ in range(6):
         X, Y = _state_response(system, s), _state_response(system.T, s)
         right = np.concatenate([X, np.tile(np.eye(m), (len(s), 1, 1))], axis=1)[:, columns]
         left = np.concatenate([Y, np.tile(np.eye(r), (len(s), 1, 1))], axis=1)[:, rows]
@@ -140,9 +146,10 @@ def refined(system: Realization, response: Response) -> Realization:
         S = S.copy()
         S[rows, columns] -= step
         system = Realization(S[:n, :n], S[:n, n:], S[n:, :n], system.D)
-        error = mismatch(system, response)
+        previous, error = error, mismatch(system, response)
         if error < least:
             best, least = system, error
-        if not 1e-13 < error < 1:
+        stalled = 0.5 < error / previous < 2
+        if stalled or not 1e-12 < error < 1:
             break
     return best
