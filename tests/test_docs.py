@@ -1,49 +1,57 @@
 """The manual's code runs, its links resolve, and its reference is current."""
 
-import doctest
-import importlib
-import pkgutil
+import os
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
 import pytest
 
-import lqgjax
+from . import reader
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def code_of(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
-
-
 @pytest.fixture
-def _as_a_user(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
+def read(tmp_path):
+    """A new process in an empty folder. It shares compiled code, and no other JAX setting."""
+    env = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith("JAX_") or name == "JAX_PLATFORMS"
+    }
+    env["JAX_COMPILATION_CACHE_DIR"] = jax.config.jax_compilation_cache_dir
+    env["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+    env["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), env.get("PYTHONPATH")]))
+
+    def run(*page):
+        command = [sys.executable, "-P", reader.__file__, *page]
+        return subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
+
+    return run
 
 
-@pytest.mark.usefixtures("_as_a_user")
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
-def test_the_code_on_a_page_runs(page):
-    namespace = {"__name__": "manual"}
-    for number, block in enumerate(code_of(page), 1):
-        exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
-    assert re.search(r"\b(assert|print)\b", "".join(code_of(page)))
+@pytest.mark.parametrize("page", list(filter(reader.code_of, PAGES)), ids=lambda p: p.name)
+def test_the_code_on_a_page_runs(page, read):
+    run = read(page)
+    assert run.returncode == 0, run.stderr
+    assert re.search(r"\b(assert|print)\b", "".join(reader.code_of(page)))
 
 
-@pytest.mark.usefixtures("_as_a_user")
-def test_the_examples_in_docstrings():
-    names = [module.name for module in pkgutil.walk_packages(lqgjax.__path__, "lqgjax.")]
-    results = [
-        doctest.testmod(importlib.import_module(name)) for name in names if "__main__" not in name
-    ]
-    assert sum(result.attempted for result in results) > 10
-    assert not any(result.failed for result in results)
+def test_the_examples_in_docstrings(read):
+    run = read()
+    assert run.returncode == 0, run.stdout + run.stderr
+
+
+def test_a_page_that_forgets_x64_fails(read, tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```python\nimport lqgjax, numpy\nlqgjax.Plant(numpy.eye(1), 1, 1)\n```\n")
+    run = read(page)
+    assert run.returncode != 0 and "JAX will compute in float32" in run.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
