@@ -151,9 +151,9 @@ def _search(entries: list[list[Ratio]]) -> _Found | None:
             for reading in readings:
                 error, system = _nearest(reading.realizations(counts), response)
                 if system and error <= _GOOD:
-                    return _Found(system, reading.degree())
+                    return _Found(system, readings[0].degree())
                 if system and error <= _TOLERANCE:
-                    passable.append(_Found(system, reading.degree()))
+                    passable.append(_Found(system, readings[0].degree()))
             if passable:
                 return passable[0]
     except (np.linalg.LinAlgError, OverflowError):
