@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from ..base.compile import compiled, refuse_derivative
 from ..base.status import Result, Status, require
 from ..base.trees import nan_unless
-from ..linalg.dense import eigenvalues, svd
+from ..linalg.dense import svd
 from ..linalg.small import cholesky, solve_lower
 from ..systems.controller import Controller, check_pair, padded
 from ..systems.cost import from_block
@@ -56,7 +56,7 @@ def _negative_curvature(plant: Plant, k: Controller) -> Curvature:
     # Search among the directions that reach every controller, in the units that R and V set.
     inputs = solve_lower(cholesky(plant.R), embedding.inputs.T).T
     outputs = solve_lower(cholesky(plant.V), embedding.outputs)
-    rates = abs(eigenvalues(S0.A))
+    rates = abs(S0.poles())
     p = jnp.geomspace(rates.min() / 10, rates.max() * 10, _POLES_TRIED)
     values = StateSpace(S0.A, S0.B @ outputs.T, inputs.T @ S0.C)(p).real
     best = jnp.argmax(p * (values**2).sum((1, 2)))

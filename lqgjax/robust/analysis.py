@@ -9,15 +9,15 @@ from ..base import checks
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.trees import item, stack
-from ..linalg.dense import eigenvalues
 from ..linalg.implicit import gramian
 from ..linalg.small import Matrix, dot
-from ..systems.controller import Controller, check_pair
+from ..systems.controller import Controller, check_pair, typical_rate
 from ..systems.loop import loop_weights, ports, trusted_cost
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
 from .maps import MAPS, disturbance_system, realized_map
 from .norm import Peak, stable_peak
+from .units import loop_scales, rescaled_controller, rescaled_plant
 
 
 def closed_loop_poles(plant: Plant, k: Controller) -> Complex[Array, " n+q"]:
@@ -27,7 +27,7 @@ def closed_loop_poles(plant: Plant, k: Controller) -> Complex[Array, " n+q"]:
 
 @compiled()
 def _poles(plant: Plant, k: Controller) -> Array:
-    poles = eigenvalues(ports(plant, k).A)
+    poles = disturbance_system(plant, k).poles()
     return poles[jnp.argsort(-poles.real)]
 
 
@@ -38,7 +38,7 @@ def one_shape(systems: list[StateSpace]) -> StateSpace:
 
     def padded(G: StateSpace) -> StateSpace:
         x, y, u = (0, order - len(G.A)), (0, rows - len(G.D)), (0, columns - G.D.shape[1])
-        A = jnp.pad(G.A, x) - jnp.diag(jnp.arange(order) >= len(G.A))
+        A = jnp.pad(G.A, x) - typical_rate(G.A) * jnp.diag(jnp.arange(order) >= len(G.A))
         return StateSpace(A, jnp.pad(G.B, (x, u)), jnp.pad(G.C, (y, x)), jnp.pad(G.D, (y, u)))
 
     return stack(*map(padded, systems))
@@ -128,6 +128,7 @@ def variances(plant: Plant, k: Controller) -> tuple[Float[Array, " n"], Float[Ar
 
 @compiled()
 def _variances(plant: Plant, k: Controller) -> tuple[Array, Array]:
-    cost, covariance = cost_and_covariance(plant, k)
+    x, z = jnp.split(loop_scales(plant, k), [plant.states])
+    cost, covariance = cost_and_covariance(rescaled_plant(plant, x), rescaled_controller(k, z))
     values = jnp.where(cost < jnp.inf, jnp.diagonal(covariance), jnp.inf)
-    return values[: plant.states], values[plant.states :]
+    return values[: plant.states] * x[:, 0] * x[:, 0], values[plant.states :]

@@ -23,6 +23,7 @@ from ..transfer.sections import Sections, sections_from_matrix
 from .analysis import cost_and_covariance
 from .maps import affine_factors, sampled_map, sign, signals
 from .program import Bounds, Budgets, Coefficients
+from .rounding import tolerance
 from .specification import Specification, side_by_side, weight_gains
 
 
@@ -35,7 +36,7 @@ class Centre(eqx.Module):
         specification: The bounds and budgets.
         cost_tolerance: The share of the cost that a lower order may cost.
         cost: J*.
-        unit: The cost that ``|c|^2 = 1`` stands for. It is J* unless that is zero.
+        unit: The cost that ``|c|^2 = 1`` stands for. It is J* unless that is negligible.
         covariance: The optimum's covariance of [x; u].
         sections: The poles of the optimum's loop, and the zeros of the templates.
         left: The factor in ``Q = left c right``.
@@ -66,16 +67,39 @@ def make_centre(
     cost, covariance = cost_and_covariance(plant, optimum)
     matrices = [ports(plant, optimum).A] + [W.A for W in specification.weights.values() if W.A.size]
     sections = jnp.concatenate([sections_from_matrix(A) for A in matrices])
-    # The cost of feeding the innovation through at the loop's speed stands in for a zero cost.
-    stand_in = jnp.trace(plant.R) * jnp.trace(plant.V) * sections[:, 0].max()
-    unit = jnp.where(cost > 0, cost, stand_in)
     left, right = (
         solve_lower(cholesky(M), jnp.eye(len(M), dtype=M.dtype)) for M in (plant.R, plant.V)
     )
-    left = left.T * jnp.sqrt(unit)
-    return Centre(
-        plant, optimum, specification, cost_tolerance, cost, unit, covariance, sections, left, right
+
+    def with_unit(unit: Array) -> Centre:
+        factors = left.T * jnp.sqrt(unit), right
+        return Centre(
+            plant,
+            optimum,
+            specification,
+            cost_tolerance,
+            cost,
+            unit,
+            covariance,
+            sections,
+            *factors,
+        )
+
+    # A cost of zero, or of round-off, says nothing of what the limits will cost.
+    least = tolerance(cost) / _leverage(with_unit(jnp.ones_like(cost)))
+    unit = jnp.maximum(cost, jnp.where(least < jnp.inf, least, 0))
+    return with_unit(jnp.where(unit > 0, unit, 1))
+
+
+def _leverage(at: Centre) -> Array:
+    """About the most that ``|c| = 1`` can change any gain or variance over its limit, squared."""
+    bounds = sample_bounds(at, at.sections, jnp.sqrt(at.sections[:, 1]))
+    U, V, basis = (
+        abs(M).reshape(-1, M.shape[-1]).max(0) for M in (bounds.U, bounds.V, bounds.basis)
     )
+    gains = (U * V).reshape(-1, len(basis)) * basis
+    curvature = sample_budgets(at, at.sections).curvature
+    return jnp.maximum(gains.max() ** 2, curvature.max(initial=0))
 
 
 def sample_bounds(at: Centre, sections: Sections, w: Array) -> Bounds:
@@ -128,10 +152,13 @@ def sample_budgets(at: Centre, sections: Sections) -> Budgets:
 
 
 def realize(at: Centre, sections: Sections, c: Coefficients) -> Controller:
-    """The controller of a parameter: the observer's states, and then the parameter's."""
+    """The controller of a parameter: the observer's states, and then the parameter's.
+
+    Those are driven by the whitened innovation, so they do not depend on the units of y or u.
+    """
     plant, k = at.plant, at.optimum
-    Q = Transfer(PoleResidue(sections=sections), at.left @ c @ at.right).to_state_space()
-    B, C = jnp.vstack([k.B, Q.B]), jnp.hstack([k.C, Q.C])
+    Q = Transfer(PoleResidue(sections=sections), c).to_state_space()
+    B, C = jnp.vstack([k.B, Q.B @ at.right]), jnp.hstack([k.C, at.left @ Q.C])
     more = (0, len(Q.A))
     predicted = jnp.pad(plant.C, ((0, 0), more)) + plant.D @ C
     A = jnp.pad(plant.A, more) + jnp.pad(Q.A, (plant.states, 0))

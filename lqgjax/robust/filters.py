@@ -28,11 +28,19 @@ def check_filter(name: str, F: Any, size: int, dtype: Any, invertible: bool) -> 
     if not is_traced(F):
         if (np.linalg.eigvals(F.A).real >= 0).any():
             raise InputError(f"{name} must be stable. Move any integrator slightly to the left.")
-        if invertible and np.linalg.matrix_rank(F.D) < len(F.D):
+        if invertible and _is_singular(np.asarray(F.D)):
             raise InputError(
                 f"{name} must have an invertible D, or fast inputs would cost nothing."
             )
     return astype(F, dtype)
+
+
+def _is_singular(D: np.ndarray) -> bool:
+    """By the spectral radius of ``|D^-1| |D|``, the condition number in the best units."""
+    if np.linalg.slogdet(D).sign == 0:
+        return True
+    condition = abs(np.linalg.eigvals(abs(np.linalg.inv(D)) @ abs(D))).max()
+    return bool(condition * len(D) * np.finfo(D.dtype).eps >= 1)
 
 
 def _for_signals(F: StateSpace | None, size: int, dtype: Any) -> StateSpace:

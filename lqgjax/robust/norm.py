@@ -14,12 +14,15 @@ from jaxtyping import Array, Float
 from ..base import checks
 from ..base.compile import compiled
 from ..base.errors import InputError
-from ..base.trees import all_finite, select
+from ..base.trees import all_finite, nan_unless, select
 from ..linalg.dense import eigenvalues, invert, singular_values, solve
+from ..linalg.extended import power_of_two
 from ..linalg.implicit import is_stable
 from ..linalg.lanes import Lanes
 from ..linalg.small import Matrix
 from ..systems.statespace import StateSpace
+from .rounding import gain_error, tolerance
+from .units import evened, natural_rate, slowed
 
 _MOST_LEVELS = 80
 _WIDE_SPREAD = 1e3
@@ -44,11 +47,16 @@ def largest_gain(G: Lanes) -> Float[Array, " lanes"]:
     return jax.vmap(singular_values, 2)(G)[:, 0]
 
 
+def _norm(M: Array) -> Array:
+    """The largest singular value, even where its square is out of range."""
+    size = power_of_two(abs(jax.lax.stop_gradient(M)).max())
+    return size * largest_gain((M / size)[..., None])[0]
+
+
 def _gain_at(G: StateSpace, w: Array) -> Array:
     finite = w < jnp.inf
     shifted = 1j * jnp.where(finite, w, 1) * jnp.eye(len(G.A), dtype=G.A.dtype) - G.A
-    value = G.D + jnp.where(finite, G.C @ solve(shifted, G.B + 0j), 0)
-    return largest_gain(value[..., None])[0]
+    return _norm(G.D + jnp.where(finite, G.C @ solve(shifted, G.B + 0j), 0))
 
 
 def _hamiltonian(G: StateSpace, reciprocal: Array) -> Matrix:
@@ -84,15 +92,15 @@ def search_peak(G: StateSpace, hint: Array | None = None, enough: Array | float 
     """The peak on the imaginary axis, stable or not, or NaN. A good hint saves the first steps.
 
     If the crossings are widely spread, a level must also hold up on the mirrored system. The search
-    ends early at any gain above ``enough``.
+    ends early at any gain above ``enough``. G must be `evened`.
     """
     dtype, size = G.A.dtype, 2 * len(G.A) + 1
-    tolerance, start = jnp.finfo(dtype).eps ** 0.5, 1 if hint is None else 0
+    start = 1 if hint is None else 0
     first = jnp.array([jnp.inf, 0, -1 if hint is None else hint], dtype)
 
     def raise_level(state: tuple) -> tuple:
         peak, mirror, _, steps = state
-        level = peak.gain * (1 + tolerance)
+        level = peak.gain * (1 + tolerance(G.A))
         reciprocal = jnp.where((steps > start) & (level > 0), 1 / level, 0)
         points = jax.lax.cond(
             steps == 0,
@@ -123,7 +131,11 @@ def peak_gain(system: StateSpace) -> Peak:
     """The H-infinity norm of a system, which is +inf unless A is stable, and its frequency.
 
     No grid is used, so no resonance is missed. The relative tolerance is the square root of the
-    machine precision. The gain has a first derivative wherever the peak is reached only once.
+    machine precision, in any units. The gain has a first derivative wherever the peak is reached
+    only once.
+
+    In ill-conditioned coordinates, rounding the matrices alone can move the gain by more than that.
+    The result is NaN if it could do so by the fourth root of the machine precision.
 
     Example:
         >>> import lqgjax as lj
@@ -142,7 +154,17 @@ def stable_peak(G: StateSpace) -> Peak:
     """`peak_gain` for a checked system."""
     if not len(G.A):
         return Peak(singular_values(G.D)[0], jnp.zeros((), G.D.dtype))
-    peak, stable = search_peak(jax.lax.stop_gradient(G)), is_stable(G.A)
+    rate, eps = natural_rate(G.A), jnp.finfo(G.A.dtype).eps
+    G = evened(slowed(G, rate))
+    fixed = jax.lax.stop_gradient(G)
+    peak, stable = search_peak(fixed), is_stable(fixed.A)
+    error, terms = gain_error(fixed, peak.frequency, abs(fixed.A))
+    # Where the terms cancel, as in the difference of two equal systems, a tiny gain is an answer.
+    trusted = stable & (error <= eps**0.25 * jnp.maximum(peak.gain, eps**0.5 * terms))
+    # If the two tests of stability disagree, neither can be believed.
+    unstable = ~stable & ~(eigenvalues(G.A).real.max() < -(eps**0.75))
     # The peak is stationary in the frequency, so its derivative is that of the gain there.
-    gain = jnp.where(jnp.isnan(peak.gain), jnp.nan, _gain_at(G, peak.frequency))
-    return Peak(jnp.where(stable, gain, jnp.inf), jnp.where(stable, peak.frequency, jnp.nan))
+    found = nan_unless(trusted | unstable, Peak(_gain_at(G, peak.frequency), rate * peak.frequency))
+    return Peak(
+        jnp.where(unstable, jnp.inf, found.gain), jnp.where(unstable, jnp.nan, found.frequency)
+    )

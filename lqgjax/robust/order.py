@@ -9,16 +9,19 @@ from jaxtyping import Array
 from ..base.trees import select
 from ..linalg.lanes import Lanes
 from ..linalg.small import Matrix
-from ..systems.controller import Controller, padded
+from ..systems.controller import Controller, padded, typical_rate
 from ..systems.plant import Plant, cost_weight
 from ..systems.reduction import balanced, truncated
+from ..systems.statespace import StateSpace, even_scales
 from ..transfer.sections import frequency_range
 from .analysis import cost_and_covariance
 from .centre import Centre, realize
 from .maps import MAPS, disturbance_system, sampled_map
 from .norm import Peak, largest_gain, search_peak
-from .rounds import Trial, tolerance
+from .rounding import gain_error, term_sizes, tolerance, variance_errors
+from .rounds import Trial
 from .specification import side_by_side, weight_gains, weighted_maps
+from .units import rescaled
 
 # How much reduction may add to a ratio that is above 1 already.
 _SLIP = 1e-3
@@ -35,6 +38,7 @@ class Verified(NamedTuple):
         covariance: The covariance of [x; u].
         peaks: The peak of each bounded map over its bound.
         ratio: The largest ratio of a gain or a variance to its limit.
+        ceiling: The most that the ratio can be, given the tolerance and the rounding errors.
     """
 
     controller: Controller
@@ -43,6 +47,12 @@ class Verified(NamedTuple):
     covariance: Matrix
     peaks: Peak
     ratio: Array
+    ceiling: Array
+
+    @property
+    def holds(self) -> Array:
+        """Whether every limit is certainly kept."""
+        return self.ceiling <= 1
 
 
 def unverified(at: Centre, order: int) -> Verified:
@@ -50,8 +60,29 @@ def unverified(at: Centre, order: int) -> Verified:
     dtype, size = at.cost.dtype, at.plant.states + at.plant.inputs
     infinite = jnp.array(jnp.inf, dtype)
     peaks = jnp.full(len(at.specification.bounds), infinite)
-    k, covariance = padded(at.optimum, order, -1), jnp.full((size, size), infinite)
-    return Verified(k, jnp.int32(order), infinite, covariance, Peak(peaks, peaks), infinite)
+    k = padded(at.optimum, order, -typical_rate(at.optimum.A))
+    covariance = jnp.full((size, size), infinite)
+    return Verified(
+        k, jnp.int32(order), infinite, covariance, Peak(peaks, peaks), infinite, infinite
+    )
+
+
+def _peaks(at: Centre, k: Controller, hints: Array, enough: Array) -> tuple[Peak, Array]:
+    """The peak of each bounded map over its bound, and the most that it can be."""
+    maps = weighted_maps(at.specification, at.plant.inputs, disturbance_system(at.plant, k))
+    sizes = term_sizes(at.plant, k)[0]
+    sizes = jnp.pad(sizes, (0, maps.A.shape[-1] - len(sizes)))
+
+    def search(G: StateSpace, hint: Array) -> tuple[Peak, Array]:
+        d = even_scales(G)
+        G = rescaled(G, d)
+        peak = search_peak(G, hint, enough)
+        error = gain_error(G, peak.frequency, jnp.maximum(abs(G.A), sizes / d * d.T))[0]
+        # The gain at infinity is exact, so a sensitivity can keep a bound of 1.
+        missed = jnp.where(peak.frequency < jnp.inf, tolerance(error) * peak.gain, 0)
+        return peak, peak.gain + missed + error
+
+    return jax.lax.map(lambda pair: search(*pair), (maps, hints))
 
 
 def _verify(
@@ -63,15 +94,18 @@ def _verify(
     variances = specification.variances(covariance) / specification.budgets
     hopeful = (cost <= most_cost) & (cost < jnp.inf) & (variances <= most_ratio).all()
 
-    def find_peaks() -> Peak:
-        maps = weighted_maps(specification, at.plant.inputs, disturbance_system(at.plant, k))
-        return jax.lax.map(lambda pair: search_peak(pair[0], pair[1], most_ratio), (maps, hints))
+    def examine() -> Verified:
+        peaks, ceilings = _peaks(at, k, hints, most_ratio) if len(hints) else (blank.peaks, hints)
+        if specification.budgeted:
+            errors = variance_errors(at.plant, k, jnp.array(specification.budgeted))
+            highest = variances * (1 + tolerance(cost)) + errors / specification.budgets
+            ceilings = jnp.concatenate([highest, ceilings])
+        ratio, ceiling = jnp.append(variances, peaks.gain).max(initial=0), ceilings.max(initial=0)
+        ratio, ceiling = (jnp.where(value >= 0, value, jnp.inf) for value in (ratio, ceiling))
+        return Verified(k, order, cost, covariance, peaks, ratio, ceiling)
 
-    peaks = jax.lax.cond(hopeful, find_peaks, lambda: blank.peaks) if len(hints) else blank.peaks
-    ratio = jnp.concatenate([variances, peaks.gain]).max(initial=0)
-    return Verified(
-        k, order, cost, covariance, peaks, jnp.where(hopeful & (ratio >= 0), ratio, jnp.inf)
-    )
+    failed = blank._replace(controller=k, order=order, cost=cost, covariance=covariance)
+    return jax.lax.cond(hopeful, examine, lambda: failed)
 
 
 def _emphasized(at: Centre) -> Plant:
@@ -81,13 +115,19 @@ def _emphasized(at: Centre) -> Plant:
     ranked mostly by those signals, which often halves the order.
     """
     plant, n, specification = at.plant, at.plant.states, at.specification
-    identity = jnp.eye(n + plant.inputs, dtype=plant.A.dtype)
-    sides = {"output": jnp.hstack([plant.C, plant.D]), "input": identity[n:]}
+    identity, rate = jnp.eye(n + plant.inputs, dtype=plant.A.dtype), frequency_range(at.sections)[0]
+    # Each signal comes with a yardstick, so that a variance of round-off is not scaled up to 1.
+    sides = {
+        "output": (jnp.hstack([plant.C, plant.D]), rate * jnp.diagonal(plant.V).min()),
+        "input": (identity[n:], at.unit / jnp.diagonal(plant.R).max()),
+    }
     signals = [sides[MAPS[name][0]] for name in specification.bounds]
+    for index, budget in zip(specification.budgeted, specification.budgets, strict=True):
+        signals.append((identity[None, index], budget))
     weight = _COST_EMPHASIS * cost_weight(plant) / at.unit
-    for rows in signals + [identity[None, index] for index in specification.budgeted]:
+    for rows, yardstick in signals:
         variance = jnp.vdot(rows.T @ rows, at.covariance)
-        weight += rows.T @ rows / jnp.where(variance > 0, variance, jnp.inf)
+        weight += rows.T @ rows / jnp.maximum(variance, tolerance(variance) * yardstick)
     return plant.replace(Q=weight[:n, :n], R=weight[n:, n:], N=weight[:n, n:])
 
 
@@ -127,13 +167,16 @@ def reduce_and_verify(at: Centre, trial: Trial) -> Verified:
     ordered, weights, _ = balanced(_emphasized(at), full)
     slack = ~c.any()
     full_order = jnp.where(slack, n, full.order)
-    last = jnp.minimum((weights > 0).sum(), full_order - 1)
+    # The weighted signals have unit variance, so a state of less weight than this is round-off.
+    slowest, fastest = frequency_range(at.sections)
+    least_weight = jnp.finfo(c.dtype).eps / jnp.sqrt(fastest)
+    last = jnp.minimum((weights > least_weight).sum(), full_order - 1)
 
     cost_tolerance = jnp.where(slack, tolerance(c) ** 1.5, at.cost_tolerance / 2)
     most_cost = (at.cost + at.unit * jnp.vdot(c, c)) * (1 + cost_tolerance)
-    most_ratio = jnp.where(trial.ratio <= 1, 1 + tolerance(c), trial.ratio * (1 + _SLIP))
+    most_ratio = jnp.where(trial.ratio <= 1, 1, trial.ratio * (1 + _SLIP))
     # Elimination without pivoting would break down at zero on a plant with an integrator.
-    w = jnp.maximum(jnp.append(trial.added, 0), frequency_range(at.sections)[0] / 100)
+    w = jnp.maximum(jnp.append(trial.added, 0), slowest / 100)
     gains = weight_gains(at.specification, w)
 
     def try_order(state: tuple) -> tuple:
@@ -150,7 +193,8 @@ def reduce_and_verify(at: Centre, trial: Trial) -> Verified:
 
         worth_it = final | ((order > 0) & (sampled <= most_ratio))
         found = jax.lax.cond(worth_it, verify, lambda: found)
-        passes = jnp.where(final, found.ratio < jnp.inf, found.ratio <= most_ratio)
+        keeps = jnp.where(trial.ratio <= 1, found.holds, found.ratio <= most_ratio)
+        passes = jnp.where(final, found.ratio < jnp.inf, keeps)
         return M, order + 1, found, passes | (order > last + 1)
 
     blank = unverified(at, full.order)

@@ -7,7 +7,8 @@ from ..base.trees import all_finite
 from ..linalg.dense import eigh
 from ..linalg.smith import smith
 from ..transfer.basis import PoleResidue
-from ..transfer.sections import Sections, frequency_range, sections_from_matrix
+from ..transfer.sections import Sections, frequency_range, section_poles, sections_from_matrix
+from .rounding import tolerance
 
 _SPARE_TERMS = 20
 _MOST_UNKNOWNS = 2000
@@ -34,6 +35,17 @@ def first_sections(own: Sections, count: int) -> Sections:
     return jnp.concatenate([own, _spread(low / 2, 10 * high, count - kept)])
 
 
+def _damped(sections: Sections, own: Sections) -> Sections:
+    """The sections, with no decay so slow that a loop which has them could not be verified.
+
+    A solution of low order has fewer dominant poles than are asked for, and the rest are noise.
+    """
+    slowest = -section_poles(own).real.max()
+    least = jnp.minimum(slowest / 10, 10 * tolerance(own) * frequency_range(sections)[1])
+    a = jnp.maximum(sections[:, 0], 2 * least)
+    return jnp.stack([a, jnp.maximum(sections[:, 1], least * a / 2)], axis=1)
+
+
 def adapted_sections(own: Sections, sections: Sections, coefficients: Array) -> Sections:
     """A better basis for a solution: its dominant poles twice, and others over a wider range.
 
@@ -45,7 +57,7 @@ def adapted_sections(own: Sections, sections: Sections, coefficients: Array) -> 
     # The basis is orthonormal, so the other Gramian is the identity.
     gramian = smith(F.T[..., None], None, (c @ c.T)[..., None], margin=1)[0][..., 0]
     directions = eigh(gramian)[1][:, -2 * count :]
-    dominant = sections_from_matrix(directions.T @ F @ directions)
+    dominant = _damped(sections_from_matrix(directions.T @ F @ directions), own)
     low, high = frequency_range(jnp.concatenate([own, dominant]))
     others = _spread(low, 4 * high, len(sections) - 2 * count)
     adapted = jnp.concatenate([dominant, dominant, others])

@@ -1,7 +1,7 @@
 """Rounds of the convex program: first on better bases, then on better frequencies.
 
 The program is posed a small margin inside the specification, which leaves room for the gain
-between the nodes and for the reduction of the order.
+between the nodes, for the reduction of the order and for the error of the verification.
 """
 
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from .nodes import local_peaks, phase_nodes
 from .norm import largest_gain
 from .poles import adapted_sections, first_sections
 from .program import Bounds, Coefficients
+from .rounding import tolerance
 
 MOST_ROUNDS = 24
 _MOST_BASES, _MOST_SETBACKS = 12, 1
@@ -29,6 +30,8 @@ _WATCHED, _STRIDE = 15, 3
 _LEAST_MARGIN, _MOST_MARGIN = 1e-5, 0.1
 # The least margin widens by this factor in each round, so that the rounds end.
 _WIDENING = 1.35
+# The margin is at least this many times the error of the verification.
+_SAFETY = 3
 # A new basis is tried while the last one saved this share of the cost, or of the violation.
 _SAVING, _APPROACH = 2.5e-3, 0.03
 
@@ -47,6 +50,7 @@ class Trial(NamedTuple):
         margin: The margin of this round.
         next_margin: The margin that the cost tolerance pays for.
         reached: Whether the specification holds at the bounded frequencies.
+        doubt: The error of the last verification, relative to the limits. It is 0 before the first.
     """
 
     sections: Sections
@@ -58,6 +62,7 @@ class Trial(NamedTuple):
     margin: Array
     next_margin: Array
     reached: Array
+    doubt: Array
 
 
 class Search(NamedTuple):
@@ -77,8 +82,8 @@ def start_search(at: Centre, terms: int) -> Search:
     c = jnp.zeros((2 * len(sections), at.plant.inputs, at.plant.outputs), dtype)
     added = phase_nodes(at.sections, 3 * _peak_count(at, sections))
     infinite, one, yes = jnp.array(jnp.inf, dtype), jnp.ones((), dtype), jnp.array(True)
-    margin = _widest_margin(at) / 2
-    best = Trial(sections, c, added, infinite, infinite, one, margin, margin, ~yes)
+    margin = _widest_margin(at, 0 * one) / 2
+    best = Trial(sections, c, added, infinite, infinite, one, margin, margin, ~yes, 0 * one)
     return Search(best, best, yes, jnp.int32(0), jnp.int32(0), yes)
 
 
@@ -86,12 +91,18 @@ def _peak_count(at: Centre, sections: Sections) -> int:
     return max(2, (len(sections) + len(at.sections)) * (2 + len(at.specification.bounds)) // 4)
 
 
-def _widest_margin(at: Centre) -> Array:
+def _safe_margin(doubt: Array) -> Array:
+    return jnp.clip(_SAFETY * doubt, _SAFETY * tolerance(doubt), _MOST_MARGIN)
+
+
+def _widest_margin(at: Centre, doubt: Array) -> Array:
     """A sensitivity tends to I at high frequencies, so the margin must leave its bound above 1."""
-    margin = jnp.clip(2 * at.cost_tolerance, 8 * tolerance(at.cost), _MOST_MARGIN)
+    safe = _safe_margin(doubt)
+    margin = jnp.clip(2 * at.cost_tolerance, jnp.maximum(8 * tolerance(safe), safe), _MOST_MARGIN)
     for name, W in at.specification.weights.items():
         if MAPS[name][0] == MAPS[name][1] and not MAPS[name][2]:
-            margin = jnp.minimum(margin, abs(1 - abs(W.D[0, 0])) / 10)
+            room = abs(1 - abs(W.D[0, 0]))
+            margin = jnp.minimum(margin, jnp.clip(safe, room / 10, room / 2))
     return margin
 
 
@@ -121,7 +132,7 @@ def _try_basis(at: Centre, sections: Sections, last: Trial, rounds: Array) -> Tr
     factor = 1 / (1 - margin)
 
     ratio = jnp.append(at.variances, largest_gain(bounds.centre)).max()
-    wanted, eps = ratio > 1 + tolerance(ratio), jnp.finfo(ratio.dtype).eps
+    wanted, eps = ratio > 1 - 2 * last.doubt, jnp.finfo(ratio.dtype).eps
     # A mild penalty keeps the gains moderate while the specification is out of reach.
     penalty = jnp.where(last.level < 1.001, 1e10, 1e7)
     c, level, price = minimize(
@@ -129,7 +140,7 @@ def _try_basis(at: Centre, sections: Sections, last: Trial, rounds: Array) -> Tr
         jax.tree.map(lambda a: factor * a, budgets),
         level=factor * ratio,
         scale=last.cost,
-        penalty=jnp.minimum(penalty * last.cost, 1 / eps),
+        penalty=jnp.minimum(penalty, 1 / eps) * last.cost,
         wanted=wanted,
     )
     level, price = jnp.where(wanted, level / factor, ratio), jnp.where(wanted, price, 0)
@@ -139,6 +150,7 @@ def _try_basis(at: Centre, sections: Sections, last: Trial, rounds: Array) -> Tr
     cost = 1 + jnp.vdot(c, c)
     reached = ~wanted | (level <= 1 - 0.75 * margin)
     least = _LEAST_MARGIN * _WIDENING ** rounds.astype(cost.dtype)
+    least = jnp.maximum(least, _safe_margin(last.doubt))
     affordable = jnp.maximum(at.cost_tolerance * cost / price, least)
     return Trial(
         sections,
@@ -151,14 +163,12 @@ def _try_basis(at: Centre, sections: Sections, last: Trial, rounds: Array) -> Tr
         cost
         - jnp.where(reached, jnp.minimum(price * jnp.minimum(margin, affordable), cost - 1), 0),
         margin,
-        jnp.minimum(jnp.where(level < 1 + margin, affordable, margin), _widest_margin(at)),
+        jnp.minimum(
+            jnp.where(level < 1 + margin, affordable, margin), _widest_margin(at, last.doubt)
+        ),
         reached,
+        last.doubt,
     )
-
-
-def tolerance(like: Array) -> float:
-    """By how much of itself a limit may be passed: the tolerance of the peak gain."""
-    return float(jnp.finfo(like.dtype).eps ** 0.5)
 
 
 def _violation(trial: Trial) -> Array:
@@ -204,13 +214,16 @@ def take_round(at: Centre, search: Search) -> Search:
     return Search(best, trial, go_on, setbacks, search.rounds + 1, running)
 
 
-def resume(search: Search, frequencies: Nodes) -> Search:
-    """Go on after verification has found these frequencies above the bound."""
+def resume(at: Centre, search: Search, frequencies: Nodes, doubt: Array) -> Search:
+    """Go on after a verification with this error has found these frequencies above the bound."""
     best, slack = search.best, search.best.ratio == 0
     added = jnp.concatenate([frequencies, best.added])[: len(best.added)]
+    doubt = jnp.maximum(best.doubt, jnp.where(doubt < jnp.inf, doubt, 0))
     best = best._replace(
         added=jnp.where(added < jnp.inf, added, 0),
         level=jnp.where(slack, jnp.inf, best.level),
+        next_margin=jnp.clip(best.next_margin, _safe_margin(doubt), _widest_margin(at, doubt)),
         reached=best.reached & ~slack,
+        doubt=doubt,
     )
     return search._replace(best=best, adapting=slack, running=jnp.array(True))

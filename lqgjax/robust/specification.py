@@ -52,6 +52,11 @@ class Specification(eqx.Module):
         """The variances that have a budget."""
         return jnp.diagonal(covariance)[np.array(self.budgeted, int)]
 
+    def rescaled(self, units: Float[Array, " n+m"]) -> "Specification":
+        """The same limits, for the signals [x; u] / units."""
+        units = units[np.array(self.budgeted, int)]
+        return Specification(self.bounds, self.budgets / units / units, self.budgeted)
+
 
 def template(low: Any, high: Any, corner: Any) -> StateSpace:
     """A first-order frequency template or filter, ``(high s + low corner) / (s + corner)``.
@@ -96,7 +101,8 @@ def _require_nonzero(name: str, A: Any, B: Any, C: Any, D: Any) -> None:
             "Give it a small positive D."
         )
     zeros = np.linalg.eigvals(A - B @ C / D)
-    on_axis = abs(zeros.real) <= 8 * np.finfo(A.dtype).eps * abs(A).max(initial=0)
+    rate = (np.sqrt(abs(A)) * np.sqrt(abs(A.T))).max(initial=0)
+    on_axis = abs(zeros.real) <= 8 * np.finfo(A.dtype).eps * rate
     if on_axis.any():
         raise InputError(
             f"{name} is zero at the frequency {abs(zeros[on_axis][0].imag):.3g}, which no bound "

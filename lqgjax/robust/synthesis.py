@@ -14,16 +14,17 @@ from ..base.compile import compiled, refuse_derivative
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import is_traced, nan_unless, select
 from ..linalg.batching import chunked
-from ..systems.controller import Controller, leading_states
+from ..systems.controller import Controller, leading_states, observer_controller
 from ..systems.plant import Plant, check_plant, cost_weight
 from ..systems.statespace import StateSpace
-from ..systems.synthesis import start_and_optimum
+from ..systems.synthesis import find_optimum
 from .centre import Centre, make_centre
 from .filters import check_filter, filtered_plant
 from .order import Verified, reduce_and_verify, unverified
 from .poles import default_terms
-from .rounds import MOST_ROUNDS, Search, resume, start_search, take_round, tolerance
+from .rounds import MOST_ROUNDS, Search, resume, start_search, take_round
 from .specification import Specification, check_specification
+from .units import loop_scales, rescaled_controller, rescaled_plant
 
 _MOST_VERIFICATIONS = 6
 
@@ -38,6 +39,7 @@ class Design(Result):
         cost: Its LQG cost, as `cost` gives it.
         status: OK exactly when the controller is verified to meet the specification.
         ratio: The largest ratio of a peak gain or a variance to its limit, at most 1 when OK.
+            OK also needs it to be below 1 by the error of the verification.
         peaks: The H-infinity norm of each bounded map, by its name in `loop_maps`. If the bound is
             a template, it is the norm of the map over the template.
         state_variances: The variance of each state.
@@ -158,7 +160,8 @@ def _design(
         (plant, specification, filters, cost_tolerance), "design", instead
     )
     filtered = filtered_plant(plant, *filters)
-    _, optimum, status = start_and_optimum(filtered)
+    K, L, _, status = find_optimum(filtered)
+    optimum = observer_controller(filtered, K, L)
     status = first_failure(
         (specification.valid & (cost_tolerance > 0), Status.INVALID_INPUT),
         (status == Status.OK, status),
@@ -178,7 +181,10 @@ def _run(
     cost_tolerance: Array,
     terms: int | None,
 ) -> Design:
-    at = make_centre(filtered, optimum, specification, cost_tolerance)
+    d = loop_scales(filtered, optimum)[: filtered.states]
+    units = jnp.append(d, jnp.ones(plant.inputs, d.dtype))
+    even = rescaled_plant(filtered, d), rescaled_controller(optimum, d)
+    at = make_centre(*even, specification.rescaled(units), cost_tolerance)
     status = first_failure(
         (status == Status.OK, status), (at.cost < jnp.inf, Status.ILL_CONDITIONED)
     )
@@ -187,11 +193,13 @@ def _run(
     status = first_failure(
         (status == Status.OK, status),
         (found.ratio < jnp.inf, Status.ILL_CONDITIONED),
-        (found.ratio <= 1 + tolerance(found.ratio), Status.SPECIFICATION_NOT_MET),
+        (found.holds, Status.SPECIFICATION_NOT_MET),
     )
 
     own = np.r_[: plant.states, -plant.inputs : 0]
-    covariance = found.covariance[np.ix_(own, own)]
+    covariance = (found.covariance * units * units[:, None])[np.ix_(own, own)]
+    # A controller that was not reduced starts with an estimate of x, in the units that x came in.
+    k = rescaled_controller(found.controller, jnp.where(found.order == full_order, 1 / d, 1))
     variances, usable = jnp.diagonal(covariance), found.ratio < jnp.inf
     peaks = {
         name: gain if W.A.size else gain / W.D[0, 0]
@@ -199,7 +207,7 @@ def _run(
     }
     return Design(
         status=status,
-        controller=nan_unless(usable, found.controller),
+        controller=nan_unless(usable, k),
         cost=jnp.where(usable, jnp.vdot(cost_weight(plant), covariance), jnp.inf),
         ratio=found.ratio,
         peaks=peaks,
@@ -228,9 +236,10 @@ def _search(at: Centre, terms: int, wanted: Array) -> tuple[Verified, Array, Arr
         )
         found, c = reduce_and_verify(at, search.best), search.best.coefficients
         outcome = found, jnp.vdot(c, c), jnp.where(c.any(), order, n).astype(jnp.int32)
-        best = select(found.ratio < best[0].ratio, outcome, best)
-        again = _missed_a_peak(search, found)
-        return resume(search, found.peaks.frequency), best, again, attempts + 1
+        best = select(found.holds | (found.ratio < best[0].ratio), outcome, best)
+        again = _fell_short(search, found)
+        search = resume(at, search, found.peaks.frequency, found.ceiling - found.ratio)
+        return search, best, again, attempts + 1
 
     blank = unverified(at, order), jnp.zeros_like(at.cost), jnp.int32(order)
     return jax.lax.while_loop(
@@ -240,7 +249,6 @@ def _search(at: Centre, terms: int, wanted: Array) -> tuple[Verified, Array, Arr
     )[1]
 
 
-def _missed_a_peak(search: Search, found: Verified) -> Array:
-    """Whether the true gain is above what the rounds believed they had reached."""
-    believed = jnp.where(search.best.reached, 1 + tolerance(found.ratio), 1.01 * search.best.ratio)
-    return found.ratio > believed
+def _fell_short(search: Search, found: Verified) -> Array:
+    """Whether verification could not confirm what the rounds believed they had reached."""
+    return ~found.holds & (search.best.reached | (found.ratio > 1.01 * search.best.ratio))

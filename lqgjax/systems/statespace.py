@@ -10,10 +10,20 @@ from jaxtyping import Array, Complex, Float
 
 from ..base import checks
 from ..base.compile import compiled
+from ..linalg.coordinates import state_scales
 from ..linalg.dense import eigenvalues
+from ..linalg.extended import power_of_two
 from ..linalg.implicit import gramian
-from ..linalg.resolvent import before, resolvent_times
+from ..linalg.lanes import Lanes
+from ..linalg.resolvent import after, before, resolvent_times, with_resolvent
 from ..linalg.small import safe_sqrt
+
+# One power of two for each state.
+Scales = Float[Array, "states 1"]
+
+_SAMPLES = 6
+# The samples lie this little way to the right of the axis, clear of any resonance.
+_DIRECTION = 0.1 + 1j
 
 
 def system_matrices(A: Any, B: Any, C: Any, dtype: np.dtype, suffix: str = "") -> tuple:
@@ -51,7 +61,7 @@ class StateSpace(eqx.Module):
 
     def poles(self) -> Complex[Array, " n"]:
         """The eigenvalues of A. They have no derivative."""
-        return _poles(self.A)
+        return _poles(self)
 
     def h2_norm(self) -> Float[Array, ""]:
         """The H2 norm, which is infinite unless A is stable and D is zero."""
@@ -62,7 +72,56 @@ class StateSpace(eqx.Module):
         return _markov(self, len(self.A) if count is None else checks.count("count", count, 1))
 
 
-_poles = compiled()(eigenvalues)
+@compiled()
+def spectrum(A: Float[Array, "n n"]) -> Complex[Array, " n"]:
+    """The eigenvalues of A in any units of its states, with no derivative.
+
+    LAPACK shrinks a matrix with huge entries before it balances it, which loses the small ones.
+    """
+    d = state_scales(A)
+    return eigenvalues(A / d * d.T)
+
+
+def _strengths(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
+    """How strongly each state is excited and is seen, over the range of the poles."""
+    rates = abs(spectrum(A))
+    fastest = jnp.where(rates.max() > 0, rates.max(), 1)
+    slowest = jnp.where(rates > jnp.finfo(rates.dtype).eps * fastest, rates, fastest).min()
+    w = jnp.geomspace(slowest, fastest, _SAMPLES)
+
+    def responses(X: Lanes) -> tuple[Array, Array]:
+        return abs(after(X, B)).max(1, initial=0), abs(before(C, X)).max(0, initial=0)
+
+    excited, seen = with_resolvent(responses, A, _DIRECTION * w)
+    return (excited * jnp.sqrt(w)).max(1), (seen * jnp.sqrt(w)).max(1)
+
+
+@compiled()
+def even_scales(G: StateSpace) -> Scales:
+    """Units d such that each state x / d is excited as strongly as it is seen. G may be unstable.
+
+    Balancing A only bounds its entries, and can leave one link of a chain a million times too weak.
+    These units follow from the responses, so they do not depend on the given ones. A state that is
+    only excited or only seen is made faint. There is no derivative.
+    """
+    A, B, C = jax.lax.stop_gradient((G.A, G.B, G.C))
+    if not len(A):
+        return jnp.ones((0, 1), A.dtype)
+    d = state_scales(A)
+    excited, seen = map(jnp.sqrt, _strengths(A / d * d.T, B / d, C * d.T))
+    faint = jnp.finfo(A.dtype).eps ** 0.5 * (excited * seen).max()
+    ratio = jnp.select(
+        [seen == 0, excited == 0], [excited**2 / faint, faint / seen**2], excited / seen
+    )
+    d *= power_of_two(jnp.where(ratio < jnp.inf, ratio, 1))[:, None]
+    # Where a response cancels to round-off, that state's entries of A have become huge.
+    return d * state_scales(A / d * d.T)
+
+
+@compiled()
+def _poles(G: StateSpace) -> Array:
+    d = even_scales(G)
+    return eigenvalues(G.A / d * d.T)
 
 
 def as_points(s: Array, dtype: Any) -> Complex[Array, " points"]:
@@ -78,8 +137,13 @@ def _evaluate(G: StateSpace, s: Array) -> Array:
 
 @compiled()
 def _h2_norm(G: StateSpace) -> Array:
-    squared = jnp.vdot(G.C.T @ G.C, gramian(G.A, G.B @ G.B.T))
-    return jnp.where(jnp.isfinite(squared) & (G.D == 0).all(), safe_sqrt(squared), jnp.inf)
+    d = even_scales(G)
+    B, C = G.B / d, G.C * d.T
+    # With B and C near 1, their squares stay within range.
+    b, c = (power_of_two(abs(jax.lax.stop_gradient(M)).max(initial=0)) for M in (B, C))
+    B, C = B / b, C / c
+    squared = jnp.vdot(C.T @ C, gramian(G.A / d * d.T, B @ B.T))
+    return jnp.where(jnp.isfinite(squared) & (G.D == 0).all(), b * c * safe_sqrt(squared), jnp.inf)
 
 
 @compiled("count")

@@ -11,9 +11,8 @@ from ..base import checks
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.trees import astype, is_traced, nan_unless
-from ..linalg.dense import eigenvalues
 from ..linalg.small import safe_sqrt
-from ..systems.statespace import StateSpace
+from ..systems.statespace import StateSpace, spectrum
 from .basis import Basis, PoleResidue
 from .function import Transfer, check_basis
 from .quadrature import make_grid, quadrature
@@ -67,7 +66,7 @@ def _own_poles(system: StateSpace | Transfer) -> tuple[Sections, Array | bool]:
     """The system's poles, mirrored, and whether they are all off the axis."""
     if isinstance(system, Transfer):
         return jax.lax.stop_gradient(system.basis.sections), True
-    poles = eigenvalues(system.A)
+    poles = spectrum(system.A)
     margin = jnp.finfo(system.A.dtype).eps ** 0.75 * abs(poles).max()
     return mirrored_sections(poles), (abs(poles.real) > margin).all()
 

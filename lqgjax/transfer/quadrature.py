@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..base.compile import numerics
-from ..linalg.dense import eigenvalues
 from ..linalg.lanes import Lanes, product
 from ..linalg.resolvent import with_resolvent
 from ..linalg.small import Matrix
+from ..systems.statespace import spectrum
 from .basis import Basis
 from .sections import Sections, frequency_range, sections_from_matrix
 
@@ -112,7 +112,7 @@ def _loop_quadrature_jvp(primals: tuple, tangents: tuple) -> tuple:
 
     def slope(sections: Sections, w: Nodes) -> Nodes:
         """Of all poles but A's. An odd order has one more, which is held still."""
-        extra = jnp.exp(jnp.log(abs(eigenvalues(A))).mean())
+        extra = jnp.exp(jnp.log(abs(spectrum(A))).mean())
         return _phase(sections, w)[1] + len(A) % 2 * 2 * extra / (w * w + extra * extra)
 
     X_dA, square_dA, square = with_resolvent(traces, A, 1j * w)

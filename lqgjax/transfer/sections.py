@@ -7,8 +7,8 @@ So a list of poles has one real shape, whatever mix of kinds it holds.
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..linalg.dense import eigenvalues
 from ..linalg.small import Matrix
+from ..systems.statespace import spectrum
 
 Sections = Float[Array, "sections 2"]
 
@@ -23,7 +23,7 @@ def sections_from_poles(poles: Complex[Array, " poles"]) -> Sections:
 
 def sections_from_matrix(A: Matrix) -> Sections:
     """`mirrored_sections` of the eigenvalues of A. No derivative."""
-    return mirrored_sections(eigenvalues(A))
+    return mirrored_sections(spectrum(A))
 
 
 def mirrored_sections(poles: Complex[Array, " poles"]) -> Sections:
