@@ -68,7 +68,8 @@ _MESSAGES = {
     ),
     Status.ILL_CONDITIONED: (
         "The problem is too ill-conditioned for an answer that can be trusted at this "
-        "floating-point precision. Use float64, or better-conditioned state coordinates."
+        "floating-point precision. Use float64 or better-conditioned state coordinates, or for a "
+        "certificate a larger rtol."
     ),
 }
 

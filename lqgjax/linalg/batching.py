@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
 from ..base.compile import numerics
-from ..base.trees import item
+from ..base.trees import item, select
+
+_RARE_WIDTH = 64
 
 
 def in_chunks(run_chunk: Callable[..., Any], width: int) -> Callable[..., Any]:
@@ -66,6 +68,18 @@ def chunked(function: Callable[..., Any], width: int) -> Callable[..., Any]:
         return jax.vmap(function)(*args)
 
     return in_chunks(run_chunk, width)
+
+
+def only_if(needed: jax.Array, function: Callable[..., Any], *args: Any, otherwise: Any) -> Any:
+    """``function(*args)`` if needed. Under vmap, a chunk that does not need it skips the work."""
+
+    def run_chunk(needed: jax.Array, args: tuple, otherwise: Any) -> Any:
+        def run() -> Any:
+            return jax.vmap(select)(needed, jax.vmap(function)(*args), otherwise)
+
+        return jax.lax.cond(needed.any(), run, lambda: otherwise)
+
+    return in_chunks(run_chunk, _RARE_WIDTH)(needed, args, otherwise)
 
 
 def over_lanes(kernel: Callable[..., Any], size: int) -> Callable[..., Any]:

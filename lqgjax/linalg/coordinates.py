@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .extended import power_of_two
 from .lanes import Lanes, identity_like, product, transpose
@@ -18,16 +18,22 @@ def balance(A: Lanes, G: Lanes, Q: Lanes) -> Lanes:
     def sweep(state: tuple) -> tuple:
         d, active, sweeps = state
         outer = d * transpose(d)
-        squares = (A * (transpose(d) / d)) ** 2
-        rows = (squares + (G / outer) ** 2).sum(1, keepdims=True)
-        columns = (transpose(squares) + (Q * outer) ** 2).sum(1, keepdims=True)
-        ratio = jnp.where((rows > 0) & (columns > 0), jnp.sqrt(rows) / jnp.sqrt(columns), 1)
+        sizes = abs(A * (transpose(d) / d))
+        rows = (sizes + abs(G / outer)).sum(1, keepdims=True)
+        columns = (transpose(sizes) + abs(Q * outer)).sum(1, keepdims=True)
+        ratio = jnp.where((rows > 0) & (columns > 0), rows / columns, 1)
         d = jnp.where(active, d * jnp.sqrt(jnp.sqrt(ratio)), d)
         return d, active & ((ratio > 3) | (ratio < 1 / 3)).any((0, 1)), sweeps + 1
 
     start = jnp.ones_like(A[:, :1]), jnp.ones(A.shape[2], bool), 0
     d, _, _ = jax.lax.while_loop(lambda s: s[1].any() & (s[2] < _MOST_SWEEPS), sweep, start)
     return power_of_two(1.4 * d)
+
+
+def state_scales(A: Float[Array, "n n"]) -> Float[Array, "n 1"]:
+    """`balance` for one matrix, with no derivative. Pivoting needs it, in any units."""
+    A = jax.lax.stop_gradient(A)[..., None]
+    return balance(A, jnp.zeros_like(A), jnp.zeros_like(A))[..., 0]
 
 
 class Hessenberg(NamedTuple):
@@ -61,3 +67,13 @@ def hessenberg(A: Lanes) -> Hessenberg:
     start = A * (transpose(d) / d), jnp.broadcast_to(identity_like(A), A.shape)
     H, U = jax.lax.fori_loop(0, max(len(A) - 2, 0), reflect, start)
     return Hessenberg(H, d * U, transpose(U / d))
+
+
+def controller_hessenberg(A: Lanes, B: Lanes) -> Hessenberg:
+    """`hessenberg`, in coordinates whose first axis is a mix of the columns of B."""
+    mix = (B * jnp.sqrt(jnp.arange(1, B.shape[1] + 1, dtype=B.dtype))[:, None]).sum(1)
+    info = jnp.finfo(A.dtype)
+    # A border so small that it does not sway the balancing.
+    border = mix / jnp.maximum(abs(mix).max(0), info.tiny) * abs(A).max((0, 1)) * info.eps
+    bordered = jnp.pad(A, ((1, 0), (1, 0), (0, 0))).at[1:, 0].set(border)
+    return Hessenberg(*(M[1:, 1:] for M in hessenberg(bordered)))

@@ -1,15 +1,16 @@
-"""The stabilizing solution of A'X + X A - X B B' X + Q = 0, on lanes.
+"""Doubling for a balanced equation A'X + X A - X B B' X + Q = 0, on lanes.
 
-Structure-preserving doubling (Chu, Fan and Lin) on the balanced equation gives X, and Newton's
+Structure-preserving doubling (Chu, Fan and Lin) gives the stabilizing X, and Newton's
 method polishes it where the residual asks for that. Doubling needs Q to see every unstable mode.
 Where it fails, it runs again with a definite Q, and Newton's method walks back to the given one.
 """
+
+import math
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .coordinates import balance
 from .extended import extended_product, extended_sum
 from .lanes import (
     Lanes,
@@ -25,7 +26,7 @@ from .smith import MANY_SQUARINGS, relative_size, smith
 
 _MOST_SQUARINGS = 50
 _MOST_NEWTON_STEPS = 80
-_STABILITY_MARGIN = 0.9
+STABILITY_MARGIN = 0.9
 # For each attempt: the shift over the size of the Hamiltonian, and how much is added to Q.
 # The first attempt is the quick one, with no pivoting.
 _ATTEMPTS = ((0.83, 0.0), (0.61, 0.0), (1.37, 1e-6), (0.29, 1.0))
@@ -69,16 +70,21 @@ def _looks_accurate(A: Lanes, B: Lanes, Q: Lanes, X: Lanes) -> Bool[Array, " lan
     return relative_size(residual, terms) <= 128 * jnp.finfo(A.dtype).eps
 
 
-def _newton_step(A: Lanes, B: Lanes, Q: Lanes, X: Lanes) -> Lanes:
-    """The Newton correction of X, or NaN if X is not stabilizing."""
+def extended_residual(A: Lanes, B: Lanes, Q: Lanes, X: Lanes) -> tuple[Lanes, Lanes]:
+    """The residual and the gain B'X, both free of the cancellation in their terms."""
     high, low = extended_product(transpose(jnp.concatenate([A, B], axis=1)), X, twice=False)
     n = len(A)
     gain = high[n:] + low[n:]
     gain_error = product(transpose(gain), (high[n:] - gain) + low[n:]) - low[:n]
     square_high, square_low = extended_product(transpose(gain), gain, twice=False)
     residual, carried = extended_sum(high[:n], transpose(high[:n]), -square_high, Q)
-    residual -= square_low + gain_error + transpose(gain_error) - carried
-    change, stable, _ = smith(transpose(A - product(B, gain)), None, residual, _STABILITY_MARGIN)
+    return residual - (square_low + gain_error + transpose(gain_error) - carried), gain
+
+
+def _newton_step(A: Lanes, B: Lanes, Q: Lanes, X: Lanes) -> Lanes:
+    """The Newton correction of X, or NaN if X is not stabilizing."""
+    residual, gain = extended_residual(A, B, Q, X)
+    change, stable, _ = smith(transpose(A - product(B, gain)), None, residual, STABILITY_MARGIN)
     return jnp.where(stable, symmetric(change), jnp.nan)
 
 
@@ -88,13 +94,15 @@ def _polish(A: Lanes, B: Lanes, Q: Lanes, X: Lanes, active: Array, wary: Array) 
     With poles on the axis Newton's method converges linearly, and a small step proves nothing. So
     ``wary`` lanes go on until the steps either shrink quadratically or stop shrinking.
     """
-    eps = float(jnp.finfo(A.dtype).eps)
+    eps, B_T = float(jnp.finfo(A.dtype).eps), transpose(B)
 
     def step(state: tuple) -> tuple:
         X, previous, active, steps = state
         change = _newton_step(A, B, Q, X)
         X = jnp.where(active, X + change, X)
-        size = relative_size(change, X)
+        # In poor coordinates the gain can still be halving while X seems to be at rest.
+        gain = abs(product(B_T, X)) + eps**0.4 * product(abs(B_T), abs(X))
+        size = jnp.maximum(relative_size(change, X), relative_size(product(B_T, change), gain))
         converged = (size <= eps**0.55) & (~wary | (size <= 0.1 * previous))
         at_round_off = (size <= eps**0.45) & (size >= 0.95 * previous)
         return X, size, active & (size > 0) & ~converged & ~at_round_off, steps + 1
@@ -106,27 +114,26 @@ def _polish(A: Lanes, B: Lanes, Q: Lanes, X: Lanes, active: Array, wary: Array) 
     return jnp.where(active, jnp.nan, X)
 
 
-def stabilizing_solution(A: Lanes, B: Lanes, Q: Lanes) -> Lanes:
-    """X in each lane, or NaN where there is no stabilizing solution."""
-    d = balance(A, product(B, transpose(B)), Q)
-    A, B, Q = A * (transpose(d) / d), B / d, Q * (d * transpose(d))
+def balanced_doubling(A: Lanes, B: Lanes, Q: Lanes, wanted: Array) -> tuple[Lanes, Array]:
+    """X in the wanted lanes or NaN, and whether it came so slowly that it may be marginal."""
     G = product(B, transpose(B))
     G_size = jnp.sqrt(squared_norm(G))
     rate = jnp.sqrt((squared_norm(A) + G_size * jnp.sqrt(squared_norm(Q))) / len(A))
     rate = jnp.where(rate > 0, rate, 1)
     definite = identity_like(A) * rate**2 / jnp.where(G_size > 0, G_size, 1)
+    many = min(MANY_SQUARINGS, -0.4 * math.log2(jnp.finfo(A.dtype).eps))
 
     def attempt(state: tuple) -> tuple:
-        X, failed, number = state
+        X, slow, failed, number = state
         shift, added = jnp.asarray(_ATTEMPTS, A.dtype)[number]
         first, steps = _double(A, G, Q + added * definite, shift * rate, pivot=number > 0)
-        wary = (steps > MANY_SQUARINGS) | (number > 0)
-        rough = failed & (wary | ~_looks_accurate(A, B, Q, first))
-        X = jnp.where(failed, _polish(A, B, Q, first, rough, wary), X)
-        return X, ~jnp.isfinite(X).all((0, 1)), number + 1
+        slow = jnp.where(failed, (steps > many) | (number > 0), slow)
+        rough = failed & (slow | ~_looks_accurate(A, B, Q, first))
+        X = jnp.where(failed, _polish(A, B, Q, first, rough, slow), X)
+        return X, slow, failed & ~jnp.isfinite(X).all((0, 1)), number + 1
 
-    start = jnp.zeros_like(A), jnp.ones(A.shape[2], bool), 0
-    X, failed, _ = jax.lax.while_loop(
-        lambda state: state[1].any() & (state[2] < len(_ATTEMPTS)), attempt, start
+    start = jnp.zeros_like(A), jnp.zeros_like(wanted), wanted, 0
+    X, slow, failed, _ = jax.lax.while_loop(
+        lambda state: state[2].any() & (state[3] < len(_ATTEMPTS)), attempt, start
     )
-    return jnp.where(failed, jnp.nan, X / (d * transpose(d)))
+    return jnp.where(failed, jnp.nan, X), slow

@@ -11,6 +11,19 @@ from ..base.errors import InputError, SolverError
 from ..base.status import Status
 from ..base.trees import is_traced
 from . import implicit
+from .causes import failure_cause
+
+_RICCATI_FAILURES = {
+    Status.NOT_STABILIZABLE: (
+        "The Riccati equation has no stabilizing solution: (A, B) is not stabilizable to working "
+        "precision."
+    ),
+    Status.NO_OPTIMUM: (
+        "The Riccati equation has no stabilizing solution to working precision: its Hamiltonian "
+        "has eigenvalues on or too near the imaginary axis, as when Q does not weigh an undamped "
+        "mode of A."
+    ),
+}
 
 
 def solve_lyapunov(A: Any, Q: Any, *, throw: bool = True) -> Float[Array, "n n"]:
@@ -78,18 +91,8 @@ def solve_care(
     checks.require_definite("R", R, strict=True)
     X = implicit.care(A, B, Q, R, N)
     if throw and _failed(X):
-        if not implicit.is_stabilizable(jnp.asarray(A), jnp.asarray(B)):
-            raise SolverError(
-                "The Riccati equation has no stabilizing solution: (A, B) is not stabilizable "
-                "to working precision.",
-                Status.NOT_STABILIZABLE,
-            )
-        raise SolverError(
-            "The Riccati equation has no stabilizing solution to working precision: its "
-            "Hamiltonian has eigenvalues on or too near the imaginary axis, as when Q does not "
-            "weigh an undamped mode of A.",
-            Status.NO_OPTIMUM,
-        )
+        cause = Status(int(failure_cause(A, B, Q, R, N)))
+        raise SolverError(_RICCATI_FAILURES.get(cause, cause.message), cause)
     return X
 
 

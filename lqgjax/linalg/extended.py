@@ -49,6 +49,15 @@ def extended_product(A: Lanes, X: Lanes, *, twice: bool) -> tuple[Lanes, Lanes]:
     return extended_sum(product(A1, X1), product(A1, X2), product(A2, X1), rest)
 
 
+def accurate_product(*factors: Lanes) -> Lanes:
+    """A product that is rounded once, at the end, so that its terms may cancel."""
+    high, low = factors[-1], jnp.zeros_like(factors[-1])
+    for A in reversed(factors[:-1]):
+        leading, rest = extended_product(A, high, twice=False)
+        high, low = extended_sum(leading, rest + product(A, low))
+    return high
+
+
 def extended_sum(*terms: Lanes) -> tuple[Lanes, Lanes]:
     """A sum, and apart from it the rounding errors of its additions (Knuth's two-sum)."""
     total, error = terms[0], jnp.zeros_like(terms[0])

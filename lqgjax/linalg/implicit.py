@@ -7,13 +7,12 @@ both modes. Nothing here checks its input; `equations` does that for callers out
 import functools
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..base.compile import compiled, numerics
 from .batching import over_lanes
-from .doubling import stabilizing_solution
 from .refinement import checked_smith, refined_smith
+from .riccati import stabilizing_solution
 from .small import Matrix, cholesky, dot, solve_lower, symmetric
 from .smith import smith
 
@@ -88,20 +87,16 @@ def _unit_care_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
 @compiled()
 def care(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix | None = None) -> Matrix:
     """The stabilizing X with A'X + X A - (X B + N) R^-1 (X B + N)' + Q = 0."""
+    return _unit_care(*unit_form(A, B, Q, R, N))
+
+
+def unit_form(
+    A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix | None
+) -> tuple[Matrix, Matrix, Matrix]:
+    """A, B and Q of the Riccati equation with the same X, R = I and no cross weight."""
     L = cholesky(R)
     B = solve_lower(L, B.T).T
     if N is not None:
         cross = solve_lower(L, N.T)
         A, Q = A - dot(B, cross), Q - dot(cross.T, cross)
-    return _unit_care(A, B, symmetric(Q))
-
-
-def is_stabilizable(A: Matrix, B: Matrix) -> Bool[Array, ""]:
-    """Whether some gain makes A - B K stable, to working precision."""
-    n, m = B.shape
-    rate = jnp.where(abs(A).max() > 0, abs(A).max(), 1)
-    columns = abs(B).max(0, keepdims=True)
-    B = B / jnp.where(columns > 0, columns, 1)
-    return jnp.isfinite(
-        care(A / rate, B, jnp.eye(n, dtype=A.dtype), jnp.eye(m, dtype=A.dtype))
-    ).all()
+    return A, B, symmetric(Q)

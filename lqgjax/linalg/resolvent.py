@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from ..base.compile import compiled, numerics
-from .coordinates import hessenberg
+from .coordinates import hessenberg, state_scales
 from .dense import solve
 from .lanes import Lanes, inverse
 from .small import Matrix
@@ -37,14 +37,17 @@ def with_resolvent(use: Callable[[Lanes], Any], A: Matrix, s: Complex[Array, " p
 
     ``use`` returns arrays with the lanes last.
     """
-    return _in_parts(lambda shifted: use(inverse(shifted)), A, s)
+    d = state_scales(A)
+    return _in_parts(lambda shifted: use(inverse(shifted) * (d / d.T)[..., None]), A * (d.T / d), s)
 
 
 def resolvent_times(A: Matrix, B: Matrix, s: Complex[Array, " points"]) -> Lanes:
     """(sI - A)^-1 B, with one lane for each point."""
     B = B.astype(s.dtype)
     if len(A) <= _LARGEST_BY_LU:
-        return _in_parts(jax.vmap(lambda shifted: solve(shifted, B), 2, 2), A, s)
+        d = state_scales(A)
+        at_each = jax.vmap(lambda shifted: d * solve(shifted, B / d), 2, 2)
+        return _in_parts(at_each, A * (d.T / d), s)
     return jax.lax.custom_linear_solve(
         numerics(lambda X: s * X - before(A, X)),
         jnp.broadcast_to(B[..., None], (*B.shape, len(s))),

@@ -58,16 +58,17 @@ def solve_definite(M: Matrix, B: Matrix) -> Matrix:
     return solve_lower(L.T[::-1, ::-1], solve_lower(L, B)[::-1])[::-1]
 
 
-def solve_semidefinite(M: Matrix, B: Matrix) -> Matrix:
+def solve_semidefinite(M: Matrix, B: Matrix, damping: Array | float = 0.0) -> Matrix:
     """An X with M X = B, for a Gramian M that may be singular and a B in its range.
 
-    Directions that hold only round-off, once M has a unit diagonal, are damped.
+    Once M has a unit diagonal, round-off and ``damping`` are added to that. The damping may differ
+    from row to row, and a row of X is zero where it is infinite.
     """
-    diagonal = jnp.diagonal(M)
-    present = diagonal > jnp.finfo(M.dtype).tiny ** 0.5
+    diagonal, info = jnp.diagonal(M), jnp.finfo(M.dtype)
+    present = (diagonal > info.tiny) & (damping < jnp.inf)
     scale = jnp.where(present, jax.lax.rsqrt(jnp.where(present, diagonal, 1)), 0)[:, None]
-    damping = 4 * len(M) * jnp.finfo(M.dtype).eps * jnp.eye(len(M), dtype=M.dtype)
-    return scale * solve(scale * M * scale.T + damping, scale * B)
+    added = jnp.where(present, 4 * len(M) * info.eps + damping, 1).astype(M.dtype)
+    return scale * solve(scale * M * scale.T + jnp.diag(added), scale * B)
 
 
 def is_definite(M: Matrix, *, strict: bool) -> Bool[Array, ""]:

@@ -32,10 +32,15 @@ def entry_rate(A: Lanes) -> PerLane:
     return jnp.sqrt(abs(A * transpose(A)).sum((0, 1)) / len(A))
 
 
-def _spectral_size(A: Lanes) -> PerLane:
+def spectral_size(A: Lanes) -> PerLane:
     """About the root mean square of a stable A's eigenvalues, in any coordinates."""
     squares = jnp.trace(A) ** 2 / len(A) + abs((A * transpose(A)).sum((0, 1)))
     return jnp.sqrt(squares / (2 * len(A)))
+
+
+def rounding_error(A: Lanes, loop: Lanes) -> PerLane:
+    """About the share of a stable loop's poles by which the rounding of A's entries moves them."""
+    return jnp.finfo(A.dtype).eps * (entry_rate(A) / spectral_size(loop)) ** 2
 
 
 def smith(
@@ -48,7 +53,7 @@ def smith(
     eps = float(jnp.finfo(A.dtype).eps)
     limit = math.ceil(math.log2(6 / eps**margin))
     sides = [A] if B is None else [A, transpose(B)]
-    p = 0.87 * sum(map(_spectral_size, sides)) / len(sides)
+    p = 0.87 * sum(map(spectral_size, sides)) / len(sides)
     # The margin is relative to the size of the entries, which sets the round-off. A smaller shift
     # saves squarings, so those count as taken.
     saved = jnp.log2(jnp.nan_to_num(sum(map(entry_rate, sides)) / len(sides) / p, nan=1))

@@ -1,16 +1,23 @@
 """Controllers from Riccati equations."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..base.compile import compiled
 from ..base.status import Status, first_failure, require
 from ..base.trees import all_finite, is_traced, item, nan_unless, select, stack
+from ..linalg.batching import only_if
+from ..linalg.causes import failure_cause
+from ..linalg.dense import invert
 from ..linalg.implicit import care
 from ..linalg.small import Matrix, dot, solve_definite
+from ..linalg.smith import rounding_error, spectral_size
 from .controller import Controller, observer_controller
+from .loop import trusted_cost
 from .plant import Plant, check_plant, dual, is_valid
 
 
@@ -19,8 +26,17 @@ def feedback_gain(plant: Plant, P: Matrix) -> Matrix:
     return solve_definite(plant.R, dot(plant.B.T, P) + plant.N.T)
 
 
-def _riccati_pair(plant: Plant) -> tuple[Matrix, Matrix]:
-    """The control and the filter solution, P and H, from one compiled solver."""
+class Optimum(NamedTuple):
+    """The gains and the cost of the optimal controller, which are NaN unless the status is OK."""
+
+    K: Matrix
+    L: Matrix
+    cost: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def _equations(plant: Plant) -> tuple:
+    """The control and the filter equation, stacked, so that one compiled solver does both."""
     width = max(plant.inputs, plant.outputs)
 
     def equation(side: Plant) -> tuple:
@@ -29,54 +45,107 @@ def _riccati_pair(plant: Plant) -> tuple[Matrix, Matrix]:
         R = jnp.pad(side.R, (0, extra)) + jnp.diag(jnp.arange(width) >= side.inputs)
         return side.A, B, side.Q, R, N
 
-    P, H = jax.vmap(care)(*stack(equation(plant), equation(dual(plant))))
-    return P, H
+    return stack(equation(plant), equation(dual(plant)))
 
 
-def _design(plant: Plant) -> tuple[Controller, Array]:
-    """The optimal controller and its cost. B_K or C_K is NaN if its equation has no solution."""
-    P, H = _riccati_pair(plant)
+def _design(plant: Plant) -> tuple[Matrix, Matrix, Array]:
+    """K, L and J*. A gain is NaN if its equation has no solution, and J* if rounding swamps it."""
+    P, H = jax.vmap(care)(*_equations(plant))
     K, L = feedback_gain(plant, P), feedback_gain(dual(plant), H).T
-    value = jnp.vdot(P, plant.W) + jnp.vdot(dot(K, H), dot(plant.R, K))
-    return observer_controller(plant, K, L), value
+    value = trusted_cost(jnp.stack([plant.W, dot(K.T, plant.R, K)]), jnp.stack([P, H]))
+    return K, L, nan_unless(value < jnp.inf, value)
 
 
-def _detuned(plant: Plant) -> Plant:
-    """Weights that have an optimum whenever the plant can be stabilized at all."""
+def _cause(plant: Plant, K: Matrix, L: Matrix) -> Int[Array, ""]:
+    """Why a valid plant has no design."""
+    causes = jax.vmap(failure_cause)(*_equations(plant))
+    control, estimation = jnp.where(jnp.stack([all_finite(K), all_finite(L)]), Status.OK, causes)
+    return first_failure(
+        (control != Status.NOT_STABILIZABLE, Status.NOT_STABILIZABLE),
+        (estimation != Status.NOT_STABILIZABLE, Status.NOT_DETECTABLE),
+        ((control != Status.NO_OPTIMUM) & (estimation != Status.NO_OPTIMUM), Status.NO_OPTIMUM),
+        (False, Status.ILL_CONDITIONED),
+    )
 
-    def definite(M: Matrix) -> Matrix:
-        diagonal = jnp.diagonal(M)
-        fallback = jnp.where(diagonal.max() > 0, diagonal.max(), 1)
-        return jnp.diag(jnp.where(diagonal > 0, diagonal, fallback))
 
-    Q, W = definite(plant.Q), definite(plant.W)
+def _with_status(plant: Plant, K: Matrix, L: Matrix, value: Array) -> Optimum:
+    valid, found = is_valid(plant), all_finite((K, L, value))
+    status = first_failure((valid, Status.INVALID_INPUT))
+    status = only_if(valid & ~found, _cause, plant, K, L, otherwise=status)
+    return Optimum(*nan_unless(valid & found, (K, L, value)), status)
+
+
+@compiled()
+def find_optimum(plant: Plant) -> Optimum:
+    """The optimum, or the cause if there is none."""
+    return _with_status(plant, *_design(plant))
+
+
+def _detuned(plant: Plant, definite: Array | bool = False) -> Plant:
+    """The weights of the start. If ``definite``, any stabilizable plant has their optimum."""
+
+    def diagonal(M: Matrix) -> Matrix:
+        entries = jnp.diagonal(M)
+        filler = definite * jnp.where(entries.max() > 0, entries.max(), 1)
+        return jnp.diag(jnp.where(entries > 0, entries, filler))
+
+    Q, W = diagonal(plant.Q), diagonal(plant.W)
     return Plant(plant.A, plant.B, plant.C, Q, 100 * plant.R, W, plant.V / 100, D=plant.D)
 
 
 @compiled()
-def start_and_optimum(plant: Plant) -> tuple[Controller, Controller, Array]:
-    """`stabilizing_controller`, `riccati_controller`, and the cause if either does not exist."""
-    both, _ = jax.vmap(_design)(stack(_detuned(plant), plant))
-    start, optimum = item(both, 0), item(both, 1)
-    status = first_failure(
-        (is_valid(plant), Status.INVALID_INPUT),
-        (all_finite(start.C) | all_finite(optimum.C), Status.NOT_STABILIZABLE),
-        (all_finite(start.B) | all_finite(optimum.B), Status.NOT_DETECTABLE),
-        (all_finite(optimum), Status.NO_OPTIMUM),
-    )
-    return select(all_finite(start), start, optimum), optimum, status
+def start_and_optimum(plant: Plant) -> tuple[Controller, Optimum]:
+    """`find_optimum`, and from the same solver `stabilizing_controller` if there is an optimum."""
+    both = jax.vmap(_design)(stack(_detuned(plant), plant))
+    gains, optimum = item(both[:2], 0), _with_status(plant, *item(both, 1))
+    gains = select(all_finite(gains), gains, (optimum.K, optimum.L))
+    return observer_controller(plant, *gains), optimum
+
+
+def _survives_rounding(plant: Plant, k: Controller) -> Bool[Array, ""]:
+    """Whether storing an observer's A_K leaves the loop as it was designed.
+
+    High gains in poor coordinates give entries whose last digits decide stability. The test is the
+    relative change in the loop's characteristic polynomial, at a typical frequency.
+    """
+    plant, k = jax.lax.stop_gradient((plant, k))
+    loops = plant.A + dot(plant.B, k.C), plant.A - dot(k.B, plant.C)
+    lanes = jnp.stack(loops, axis=-1)
+
+    def is_small(A: Matrix, A_K: Matrix, loops: tuple, rate: Array) -> Array:
+        s = 1j * rate * jnp.eye(len(A), dtype=A.dtype)
+        z_block = dot(invert(s - loops[0]), s - A, invert(s - loops[1]))
+        return jnp.finfo(A.dtype).eps * jnp.linalg.norm(A_K * z_block.T) <= 0.01
+
+    doubtful = rounding_error(k.A[..., None], lanes).min() > 1e-7
+    rate = jnp.sqrt(spectral_size(lanes)).prod()
+    return only_if(doubtful, is_small, plant.A, k.A, loops, rate, otherwise=jnp.array(True))
 
 
 @compiled()
-def _optimum(plant: Plant) -> tuple[Controller, Array]:
-    design = _design(plant)
-    return nan_unless(is_valid(plant) & all_finite(design), design)
+def _controller(plant: Plant) -> Controller:
+    k = observer_controller(plant, *_design(plant)[:2])
+    return nan_unless(is_valid(plant) & all_finite(k) & _survives_rounding(plant, k), k)
+
+
+@compiled()
+def _cost(plant: Plant) -> Array:
+    return nan_unless(is_valid(plant), _design(plant)[2])
+
+
+@compiled()
+def _start(plant: Plant) -> Controller:
+    """Zero weights stay zero if they can, because no other value would be free of units."""
+    options = stack(_detuned(plant), _detuned(plant, definite=True), plant)
+    found = jax.vmap(all_finite)(jax.vmap(_design)(jax.lax.stop_gradient(options))[:2])
+    # The chosen design is made again, so that a failed one cannot spoil its derivative.
+    chosen = item(options, found.argmax())
+    return nan_unless(is_valid(plant), _controller(chosen))
 
 
 def _explain(plant: Plant, answer: Array, throw: bool) -> None:
     if throw and not is_traced(answer) and not np.isfinite(answer).all():
-        status = start_and_optimum(plant)[2]
-        require(status or jnp.int32(Status.ILL_CONDITIONED), throw)
+        require(find_optimum(plant).status or jnp.int32(Status.ILL_CONDITIONED), throw)
 
 
 def riccati_controller(plant: Plant, *, throw: bool = True) -> Controller:
@@ -90,7 +159,7 @@ def riccati_controller(plant: Plant, *, throw: bool = True) -> Controller:
         throw: Whether a plant with no optimal controller raises `SolverError`, which says why.
             Otherwise, and always under a JAX transform, the controller is NaN.
     """
-    k, _ = _optimum(check_plant(plant))
+    k = _controller(check_plant(plant))
     _explain(plant, k.A, throw)
     return k
 
@@ -100,7 +169,7 @@ def optimal_cost(plant: Plant, *, throw: bool = True) -> Float[Array, ""]:
 
     Derivatives and failures are as in `riccati_controller`.
     """
-    _, value = _optimum(check_plant(plant))
+    value = _cost(check_plant(plant))
     _explain(plant, value, throw)
     return value
 
@@ -108,15 +177,10 @@ def optimal_cost(plant: Plant, *, throw: bool = True) -> Float[Array, ""]:
 def stabilizing_controller(plant: Plant, *, throw: bool = True) -> Controller:
     """A controller of order n that stabilizes the plant, to start an optimization from.
 
-    It is the optimum for 100 R and V / 100, with no cross terms and with Q and W made diagonal
-    and definite. Failures are as in `riccati_controller`.
+    It is the optimum for 100 R and V / 100, with no cross terms and with the diagonals of Q and
+    W. Where those miss a mode on the imaginary axis, their zeros are filled.
+    Failures are as in `riccati_controller`.
     """
     k = _start(check_plant(plant))
     _explain(plant, k.A, throw)
     return k
-
-
-@compiled()
-def _start(plant: Plant) -> Controller:
-    k, _, _ = start_and_optimum(plant)
-    return nan_unless(is_valid(plant) & all_finite(k), k)

@@ -1,0 +1,111 @@
+"""A Riccati equation is solved where it can be, and else refused for the true cause."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+
+import lqgjax as lj
+from lqgjax import Status
+from lqgjax.base.trees import item, stack
+from lqgjax.systems.synthesis import find_optimum
+
+from .hard_cases import POOR_COORDINATES
+from .problems import random_plant, scipy_optimum
+
+COUNT = 100
+optima = jax.vmap(find_optimum)
+
+
+def rotation(rng, n=3):
+    return np.linalg.qr(rng.normal(size=(n, n)))[0]
+
+
+def moved(plant, T, inverse):
+    A, B, C, Q, W = (np.asarray(getattr(plant, name)) for name in "ABCQW")
+    Q, W = inverse.T @ Q @ inverse, T @ W @ T.T
+    return lj.Plant(T @ A @ inverse, T @ B, C @ inverse, Q=(Q + Q.T) / 2, W=(W + W.T) / 2)
+
+
+def scipy_value(plant):
+    A, B, C, Q, W = (np.asarray(getattr(plant, name)) for name in "ABCQW")
+    try:
+        P = scipy.linalg.solve_continuous_are(A, B, Q, np.eye(2))
+        H = scipy.linalg.solve_continuous_are(A.T, C.T, W, np.eye(2))
+    except (np.linalg.LinAlgError, ValueError):
+        return np.nan
+    return np.trace(P @ W) + np.trace(B.T @ P @ H @ P @ B)
+
+
+@pytest.mark.parametrize(("A", "B", "C", "best"), POOR_COORDINATES)
+def test_known_plants_in_poor_coordinates(A, B, C, best):
+    """Rounding the data alone moves these costs by up to 2e-5."""
+    assert lj.optimal_cost(lj.Plant(A, B, C, Q=C.T @ C, W=B @ B.T)) == pytest.approx(best, 1e-4)
+
+
+@pytest.mark.parametrize("decades", [3, 4, 5, 6, 7, 9])
+def test_poor_coordinates_are_solved_where_scipy_does_and_never_blamed_on_the_plant(decades):
+    rng, plants, best = np.random.default_rng(decades), [], []
+    for seed in range(COUNT):
+        plant = random_plant(seed, general=False)
+        U, V, sizes = rotation(rng), rotation(rng), 10 ** (decades * np.array([0, rng.random(), 1]))
+        plants.append(moved(plant, U * sizes @ V, V.T / sizes @ U.T))
+        best.append(scipy_optimum(plant))
+    found = jax.tree.map(np.asarray, optima(stack(*plants)))
+    solved, errors = found.status == Status.OK, abs(found.cost / best - 1)
+    assert set(found.status.tolist()) <= {Status.OK, Status.ILL_CONDITIONED}
+    assert solved[abs(np.array(list(map(scipy_value, plants))) / best - 1) < 1e-5].all()
+    assert (errors[solved] < min(0.02, 1e-13 * 100.0**decades)).all()
+
+
+def test_a_controller_that_rounding_could_destabilize_is_refused():
+    """One input, eight states and large gains: the optimal cost is known, but A_K is not."""
+    A, B, C, _ = POOR_COORDINATES[2]
+    plant = lj.Plant(A, B, C, Q=1e8 * C.T @ C, W=1e8 * B @ B.T)
+    with pytest.raises(lj.SolverError, match="ill-conditioned"):
+        lj.riccati_controller(plant)
+
+
+@pytest.mark.parametrize("coordinates", ["plain", "rotated", "units"])
+@pytest.mark.parametrize(
+    "cause", [Status.NOT_STABILIZABLE, Status.NOT_DETECTABLE, Status.NO_OPTIMUM]
+)
+def test_a_hidden_mode_is_named(cause, coordinates):
+    rng, plants = np.random.default_rng(cause), []
+    for seed in range(COUNT):
+        A, B, C, Q = rng.normal(size=(3, 3)), rng.normal(size=(3, 2)), np.ones((2, 3)), np.eye(3)
+        C *= rng.normal(size=C.shape)
+        # An oscillator or a double integrator, which may be unstable unless Q is to hide it.
+        growth = 0 if cause == Status.NO_OPTIMUM else rng.choice([0, 0.3])
+        A[:2, :2] = [[growth, 1], [-rng.uniform(0.1, 3) * (seed % 2), growth]]
+        if cause == Status.NOT_STABILIZABLE:
+            A[:2, 2] = B[:2] = 0
+        elif cause == Status.NOT_DETECTABLE:
+            A[2, :2] = C[:, :2] = 0
+        else:
+            A[2, :2] = Q[:2] = 0
+        units = np.diag(10 ** rng.uniform(-6, 6, 3))
+        T = {"plain": np.eye(3), "rotated": rotation(rng), "units": units}[coordinates]
+        plants.append(moved(lj.Plant(A, B, C, Q=Q), T, np.linalg.inv(T)))
+    found = optima(stack(*plants))
+    assert np.asarray(found.status).tolist() == [cause] * COUNT
+    assert np.isnan(item(found, 0).K).all()
+
+
+def test_no_solution_is_returned_where_the_hamiltonian_has_poles_on_the_axis():
+    """Whole numbers, so that the characteristic polynomial s^4 + b s^2 + c is exact."""
+    rng, count = np.random.default_rng(0), 6000
+    A, B = rng.integers(-3, 4, (count, 2, 2)), rng.integers(-1, 2, (count, 2, 1))
+    Q = rng.integers(-6, 7, (count, 1, 2)) * np.eye(2, dtype=int)
+    A[:2], B[:2] = [[[3, -3], [2, -2]], [[1, -1], [-1, 1]]], [[[-1], [1]], [[1], [0]]]
+    Q[:2] = np.diag([6, -6]), np.diag([4, -4])
+    H = np.block([[A, -B @ B.mT], [-Q, -A.mT]])
+    b, c = -np.trace(H @ H, axis1=1, axis2=2) // 2, np.linalg.det(H).round()
+    on_axis = (c <= 0) | ((b >= 0) & (b * b >= 4 * c))
+    controllable = np.linalg.det(np.block([B, A @ B])).round() != 0
+    X = jax.vmap(lambda *data: lj.linalg.solve_care(*data, 1))(*(1.0 * M for M in (A, B, Q)))
+    solved = np.isfinite(X).all((1, 2))
+    assert on_axis[:2].all() and (c == 0).sum() > 100
+    assert not solved[on_axis].any() and solved[controllable & ~on_axis].all()
+    with pytest.raises(lj.SolverError, match="imaginary axis"):
+        lj.linalg.solve_care(A[0], B[0], Q[0], 1)
