@@ -72,11 +72,18 @@ def test_solve_json_with_typed_weights_and_saved_output(run):
 
 
 def test_certify_tells_a_saddle_from_the_optimum(run):
+    code, out, _ = run("solve --example paper --method riccati --json -o k.json")
+    assert code == 0 and out["used_riccati"] and 0 <= out["gap"] < 1e-20
+    assert out["cost"] == pytest.approx(EXAMPLE_1_OPTIMUM, 1e-13)
     code, out, _ = run("certify --example paper saddle.mat --json -o c.npz")
     assert code == 1 and out["optimal"] is False and out["cost"] == pytest.approx(5 / 3)
     assert 0.5 < out["excess_cost"] / (5 / 3 - EXAMPLE_1_OPTIMUM) <= 1 + 1e-9
     assert lj.io.load("c.npz").excess_cost == out["excess_cost"]
-    assert "NOT optimal" in run("certify --example paper saddle.mat")[1]
+    assert lj.io.load("c.npz").gap == out["gap"] == pytest.approx(5 / 3 - EXAMPLE_1_OPTIMUM)
+    text = run("certify --example paper saddle.mat")[1]
+    assert "NOT optimal" in text and "Gap          0.000412" in text and "Excess cost" in text
+    code, text, _ = run("certify --example paper k.json --rtol 1e-300")
+    assert code == 3 and "no verdict" in text
     assert run("certify --example paper saddle.mat --rtol 1e-3")[0] == 0
     code, out, err = run("certify --example doyle saddle.mat --json")
     assert (code, out["cost"], out["status"]) == (1, None, "NOT_STABILIZING") and "u = +K y" in err
@@ -116,6 +123,7 @@ def test_a_failure_keeps_the_earlier_output(run):
         ("solve --example doyle -o absent/k.json", "not a writable folder"),
         ("solve --example doyle --plot k.txt", "must end in .png"),
         ("solve --example doyle --start saddle.mat -o ./saddle.mat", "also an input"),
+        ("solve --example doyle --start saddle.mat --method riccati", "takes no --start"),
         ("certify saddle.mat", "and then the CONTROLLER"),
     ],
 )

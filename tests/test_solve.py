@@ -73,12 +73,31 @@ def test_solve_finds_its_own_start(plant):
     assert solution.cost == pytest.approx(scipy_optimum(plant), rel=2e-8)
 
 
-def test_given_a_start_no_riccati_solver_is_called(monkeypatch):
-    monkeypatch.setattr(implicit, "_unit_care", None)
+def test_given_a_start_the_riccati_gains_serve_only_the_certificate(monkeypatch):
     plant = random_plant(0, 1, 1, 3)  # A shape that nothing has traced yet.
-    jax.eval_shape(jax.grad(lambda p: lj.solve(p, scipy_controller(plant, 100)).cost), plant)
-    with pytest.raises(TypeError, match="not callable"):
-        jax.eval_shape(lj.solve, plant)
+    monkeypatch.setattr(implicit, "_unit_care", lambda A, B, Q: A * jnp.nan)
+    solution = lj.solve(plant, scipy_controller(plant, 100), throw=False)
+    assert solution.status == lj.Status.ILL_CONDITIONED and not solution.certificate.optimal
+    assert scipy_cost(plant, solution.controller) == pytest.approx(scipy_optimum(plant), rel=1e-10)
+
+
+@pytest.mark.parametrize("plant", CLASSICS)
+def test_the_riccati_method(plant):
+    solution = lj.solve(plant, method="riccati")
+    assert solution.certificate.optimal and solution.used_riccati and solution.rounds == 0
+    assert 0 <= solution.certificate.excess_cost <= solution.certificate.gap < 1e-20 * solution.cost
+    assert solution.costs[0] == solution.cost == pytest.approx(scipy_optimum(plant), rel=1e-12)
+    assert_close(solution.controller, scipy_controller(plant), 1e-12)
+
+
+def test_the_riccati_method_has_derivatives_and_refuses_a_start():
+    slope = jax.grad(lambda R: lj.solve(doyle().replace(R=R), method="riccati").cost)(1.0)
+    up, down = (scipy_optimum(doyle().replace(R=R)) for R in (1 + 1e-5, 1 - 1e-5))
+    assert slope == pytest.approx((up - down) / 2e-5, rel=1e-7)
+    with pytest.raises(lj.InputError, match="takes no start"):
+        lj.solve(doyle(), IDLE, method="riccati")
+    with pytest.raises(lj.InputError, match="method must be"):
+        lj.solve(doyle(), method="newton")
 
 
 def test_a_batch_in_wild_units_with_bad_items():

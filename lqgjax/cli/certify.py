@@ -7,6 +7,7 @@ or one of your own with A, B and C, or Ak, Bk and Ck.
 from __future__ import annotations
 
 import argparse
+import math
 from typing import TYPE_CHECKING, Any
 
 from . import common
@@ -37,26 +38,36 @@ def add_certificate_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--rtol",
         type=float,
-        help="the excess cost, relative to the cost, that counts as optimal (default: 1e-8)",
+        help="the gap, relative to the cost, that counts as optimal (default: 1e-8)",
     )
 
 
 def certificate_fields(certificate: Certificate) -> dict[str, Any]:
     """The verdict and its figures, for JSON."""
-    return {name: getattr(certificate, name) for name in ("cost", "optimal", "excess_cost", "rtol")}
+    return {
+        name: getattr(certificate, name)
+        for name in ("cost", "optimal", "gap", "excess_cost", "rtol")
+    }
 
 
 def print_certificate(certificate: Certificate) -> None:
     """The verdict and its figures, in words."""
-    cost, excess = float(certificate.cost), float(certificate.excess_cost)
+    cost = float(certificate.cost)
     print(f"Cost         {cost:.12g}")
+    sides = {
+        "Gap": (certificate.gap, "above the optimal cost, from the Riccati solutions"),
+        "Excess cost": (certificate.excess_cost, "saved by one Youla step, a lower bound"),
+    }
+    for name, (value, meaning) in sides.items():
+        if math.isfinite(value):
+            share = float(value) / cost if cost else 0
+            print(f"{name:<12} {float(value):.3g} ({share:.3g} of the cost): {meaning}")
     if int(certificate.status):
-        print("Certificate  none")
-        return
-    share = excess / cost if cost else 0
-    print(f"Excess cost  {excess:.3g} ({share:.3g} of the cost; tolerance {certificate.rtol:.3g})")
-    verdict = "NOT optimal: another controller saves at least the excess cost"
-    print(f"Certificate  {'globally optimal' if certificate.optimal else verdict}")
+        print("Certificate  none" + ": there is no verdict" * math.isfinite(cost))
+    elif certificate.optimal:
+        print(f"Certificate  globally optimal: both are within {certificate.rtol:.3g} of the cost")
+    else:
+        print(f"Certificate  NOT optimal: the gap is more than {certificate.rtol:.3g} of the cost")
 
 
 def run(args: argparse.Namespace) -> int:

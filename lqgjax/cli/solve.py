@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 EXAMPLES = """
 lqgjax solve --example doyle
 lqgjax solve plant.mat --R 0.1 --Q 1,10,1 --output result.mat
+lqgjax solve plant.mat --method riccati
 lqgjax solve building.mat --ignore R --plot sensitivity.png
 lqgjax solve plant.json --start controller.npz --json
 """
@@ -27,6 +28,12 @@ lqgjax solve plant.json --start controller.npz --json
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_plant_arguments(parser)
     parser.add_argument("--start", metavar="FILE", help="a stabilizing controller to improve")
+    parser.add_argument(
+        "--method",
+        choices=("youla", "riccati"),
+        default="youla",
+        help="Youla rounds (the default), or the Riccati design with the same certificate",
+    )
     add_certificate_arguments(parser)
     parser.add_argument(
         "--max-rounds", type=int, metavar="COUNT", help="the limit on rounds (default: 40)"
@@ -40,7 +47,7 @@ def _histories(solution: Solution) -> tuple[list[float], list[float]]:
     return solution.costs.tolist()[: rounds + 1], solution.youla_costs.tolist()[:rounds]
 
 
-def _print_text(solution: Solution) -> None:
+def _print_rounds(solution: Solution) -> None:
     costs, youla_costs = _histories(solution)
     rows = [("Round", "After the Youla step", "After reduction"), ("start", "", f"{costs[0]:.12g}")]
     for index, before in enumerate(youla_costs, start=1):
@@ -49,9 +56,6 @@ def _print_text(solution: Solution) -> None:
     if solution.used_riccati:
         print("The rounds stalled, and the Riccati controller took over.")
     print()
-    print_certificate(solution.certificate)
-    print()
-    common.print_controller(solution.controller)
 
 
 def _print_json(solution: Solution, found: bool) -> None:
@@ -75,6 +79,8 @@ def run(args: argparse.Namespace) -> int:
 
     if args.controller_variable is not None and args.start is None:
         raise InputError("--controller-variable needs --start.")
+    if args.method == "riccati" and args.start is not None:
+        raise InputError("--method riccati takes no --start. Leave one of them out.")
     common.check_outputs(args, args.start)
     plant, start = common.read_plant(args), None
     if args.start is not None:
@@ -82,13 +88,17 @@ def run(args: argparse.Namespace) -> int:
     rtol = tolerance(args.rtol, plant.A.dtype)
     limit = {} if args.max_rounds is None else {"max_rounds": args.max_rounds}
     common.note("Solving. The first plant of each size takes some seconds to compile.")
-    solution = call(solve, plant, start, throw=False, rtol=rtol, **limit)
+    solution = call(solve, plant, start, throw=False, rtol=rtol, method=args.method, **limit)
 
     found = math.isfinite(solution.cost)
     if args.json:
         _print_json(solution, found)
     elif found:
-        _print_text(solution)
+        if args.method == "youla":
+            _print_rounds(solution)
+        print_certificate(solution.certificate)
+        print()
+        common.print_controller(solution.controller)
     if not found:
         raise SolverError(solution.message)
     common.save_output(args, solution)

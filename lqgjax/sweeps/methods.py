@@ -12,7 +12,7 @@ from ..base.status import Status
 from ..direct.policy import policy_gradient
 from ..systems.controller import Controller
 from ..systems.plant import Plant
-from ..systems.synthesis import optimal_cost, start_and_optimum
+from ..systems.synthesis import find_optimum, optimal_cost, stabilizing_controller
 from ..youla.certificate import certify, tolerance
 from ..youla.descent import youla_descent
 from ..youla.solve import solve
@@ -87,6 +87,16 @@ def _verdict(plant: Plant, k: Controller, rtol: float) -> Outcome:
     return Outcome(found.status, found.optimal, found.cost, found.excess_cost, k)
 
 
+def _start(plant: Plant) -> tuple[Controller, Any]:
+    return stabilizing_controller(plant, throw=False), find_optimum(plant).status
+
+
+def _direct_solution(plant: Plant, rtol: float) -> Outcome:
+    found = solve(plant, throw=False, rtol=rtol, method="riccati")
+    excess = found.certificate.excess_cost
+    return Outcome(found.status, found.ok, found.cost, excess, found.controller)
+
+
 def _solution(plant: Plant, max_rounds: int, rtol: float) -> Outcome:
     found = solve(plant, throw=False, rtol=rtol, max_rounds=max_rounds)
     return Outcome(
@@ -118,22 +128,20 @@ def _by_solve(plants: Plant, max_rounds: int, rtol: float) -> Outcome:
 
 
 def _by_riccati(plants: Plant, rtol: float) -> Outcome:
-    _, optimum, cause = each(start_and_optimum, plants)
-    outcome = gather(each(_verdict, plants, optimum, rtol=rtol))
-    return outcome._replace(status=_blame(gather(cause), outcome.status))
+    return gather(each(_direct_solution, plants, rtol=rtol))
 
 
 def _by_policy_gradient(plants: Plant, rtol: float, **options: Any) -> Outcome:
-    start, _, cause = each(start_and_optimum, plants)
+    start, cause = each(_start, plants)
     status, costs, k = each(_descent, plants, start, descend=policy_gradient, **options)
     return _with_history(*gather((each(_verdict, plants, k, rtol=rtol), cause, status, costs)))
 
 
 def _by_youla_descent(plants: Plant, rtol: float, **options: Any) -> Outcome:
     """The controller is too large for `certify`, so a certified one of order n is the witness."""
-    start, optimum, cause = each(start_and_optimum, plants)
+    start, cause = each(_start, plants)
     status, costs, k = gather(each(_descent, plants, start, descend=youla_descent, **options))
-    witness = gather(each(_verdict, plants, optimum, rtol=rtol))
+    witness = gather(each(_direct_solution, plants, rtol=rtol))
     cost = costs[:, -1]
     with np.errstate(invalid="ignore"):
         excess = np.where(witness.certified, cost - witness.cost + witness.excess_cost, np.nan)

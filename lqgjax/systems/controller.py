@@ -68,8 +68,11 @@ def estimate_map(plant: Plant, k: Controller) -> Matrix:
     identity = jnp.eye(n, k.order, dtype=k.A.dtype)
     if k.order < n:
         return 0 * identity
-    A = observer_controller(plant, -k.C[:, :n], k.B[:n]).A
-    return identity * (abs(A - k.A[:n, :n]).max() <= jnp.finfo(A.dtype).eps ** 0.75 * abs(A).max())
+    K, L = -k.C[:, :n], k.B[:n]
+    terms = abs(plant.A) + dot(abs(plant.B), abs(K))
+    terms += dot(abs(L), abs(plant.C) + dot(abs(plant.D), abs(K)))
+    mismatch = observer_controller(plant, K, L).A - k.A[:n, :n]
+    return identity * (abs(mismatch) <= jnp.finfo(K.dtype).eps ** 0.75 * terms).all()
 
 
 def typical_rate(A: Matrix) -> Float[Array, ""]:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from ..linalg.small import Matrix, dot, solve_semidefinite
 from .controller import estimate_map
-from .loop import ClosedLoop
+from .loop import ClosedLoop, state_shares
 
 
 class Embedding(eqx.Module):
@@ -23,12 +23,13 @@ def reducing_embedding(loop: ClosedLoop) -> Embedding:
     """
     plant, k, n = loop.plant, loop.controller, loop.plant.states
     P, Sigma, dtype = loop.P, loop.Sigma, loop.P.dtype
-    # Where a Gramian is singular to round-off, the gains stay at the values that an observer's
-    # structure suggests, which are exact at the optimum.
-    T = estimate_map(plant, k)
+    # For a state that hardly matters, or a direction in which a Gramian is singular, the gains stay
+    # at the values that an observer's structure suggests, which are exact at the optimum.
+    T, damping = estimate_map(plant, k), jnp.finfo(dtype).eps / state_shares(loop)
     L_K, F_K = dot(T.T, plant.B), dot(plant.C, T)
-    L_K -= solve_semidefinite(P[n:, n:], dot(P[n:], jnp.vstack([plant.B, L_K])))
-    F_K += solve_semidefinite(Sigma[n:, n:], dot(Sigma[n:], jnp.hstack([plant.C, -F_K]).T)).T
+    seen, excited = dot(P[n:], jnp.vstack([plant.B, L_K])), dot(jnp.hstack([plant.C, -F_K]), Sigma)
+    L_K -= solve_semidefinite(P[n:, n:], seen, damping)
+    F_K += solve_semidefinite(Sigma[n:, n:], excited[:, n:].T, damping).T
     L_K, F_K = L_K - dot(k.B, plant.D), F_K + dot(plant.D, k.C)
     return Embedding(
         jnp.vstack([jnp.eye(plant.inputs, dtype=dtype), L_K]),

@@ -162,6 +162,18 @@ def _valid_loop(plant: Plant, k: Controller) -> ClosedLoop:
     return ClosedLoop(plant, k, P, Sigma, jnp.where(valid, loop.cost, jnp.inf))
 
 
+def state_shares(loop: ClosedLoop) -> Float[Array, " q"]:
+    """How much each state of the controller matters, in any units: P_ii Sigma_ii / tr(P Sigma).
+
+    Where this is round-off, so is the state's row of one Gramian or the other, and scaling that
+    Gramian to a unit diagonal would magnify noise. There is no derivative.
+    """
+    P, Sigma = jax.lax.stop_gradient((loop.P, loop.Sigma))
+    products = jnp.maximum(jnp.diagonal(P), 0) * jnp.maximum(jnp.diagonal(Sigma), 0)
+    whole = jnp.maximum(jnp.vdot(P, Sigma), jnp.finfo(P.dtype).eps * products.sum())
+    return jnp.where(products > 0, products / whole, 0)[loop.plant.states :]
+
+
 def loop_status(loop: ClosedLoop) -> Array:
     """OK if the input is valid and the loop stable."""
     return first_failure(

@@ -18,15 +18,19 @@ from ..linalg.dense import eigh, svd
 from ..linalg.small import Matrix
 from .controller import Controller, check_pair, leading_states, typical_rate
 from .cost import cost
-from .loop import closed_loop, loop_status
+from .loop import closed_loop, loop_status, state_shares
 from .plant import Plant
+
+# A state whose weight is below eps to one of these powers, over the largest, may be round-off.
+_ROUND_OFF = (0.8, 0.65, 0.5)
 
 
 def _factor(M: Matrix) -> Matrix:
     """L with L L' = M, as accurate for states of small variance as for those of large."""
-    scale = jnp.sqrt(jnp.maximum(jnp.diagonal(M), jnp.finfo(M.dtype).tiny ** 0.5))[:, None]
+    info = jnp.finfo(M.dtype)
+    scale = jnp.sqrt(jnp.maximum(jnp.diagonal(M), info.tiny))[:, None]
     values, vectors = eigh(jnp.clip(jnp.nan_to_num(M / scale / scale.T), -1, 1))
-    return scale * vectors * jnp.sqrt(jnp.maximum(values, 0))
+    return scale * vectors * jnp.sqrt(jnp.where(values > info.eps * values[-1], values, 0))
 
 
 def balancing(P: Matrix, Sigma: Matrix) -> tuple[Matrix, Matrix, Float[Array, " states"]]:
@@ -45,7 +49,12 @@ def balancing(P: Matrix, Sigma: Matrix) -> tuple[Matrix, Matrix, Float[Array, " 
 def balanced(plant: Plant, k: Controller) -> tuple[Controller, Array, Array]:
     """The controller with its states in falling order of weight, those weights, and a status."""
     loop, n = closed_loop(plant, k), plant.states
-    left, right, values = balancing(loop.P[n:, n:], loop.Sigma[n:, n:])
+    shares = state_shares(loop)
+    matters = shares > jnp.finfo(shares.dtype).eps ** 2 * shares.max()
+    left, right, values = balancing(
+        *(M[n:, n:] * matters * matters[:, None] for M in (loop.P, loop.Sigma))
+    )
+    left, right = left * matters, right * matters[:, None]
     k = Controller(left @ k.A @ right, left @ k.B, k.C @ right)
     return truncated(k, (values > 0).sum()), values, loop_status(loop)
 
@@ -83,9 +92,20 @@ def reduce_controller(plant: Plant, k: Controller, order: int, *, throw: bool = 
 @compiled("order")
 def _reduce(plant: Plant, k: Controller, order: int) -> tuple[Controller, Array, Array]:
     plant, k = refuse_derivative((plant, k), "reduce_controller", "reduce after training")
-    ordered, _, status = balanced(plant, k)
-    reduced = leading_states(ordered, order)
-    stabilizes = jnp.isfinite(cost(plant, reduced))
+    ordered, weights, status = balanced(plant, k)
+    floors = jnp.finfo(weights.dtype).eps ** jnp.array([jnp.inf, *_ROUND_OFF], weights.dtype)
+
+    def attempt(state: tuple) -> tuple:
+        """A state that is only round-off can come out unstable, and is then made idle."""
+        *_, number = state
+        kept = (weights > floors[number] * weights[0]).sum()
+        reduced = truncated(leading_states(ordered, order), kept)
+        return reduced, jnp.isfinite(cost(plant, reduced)), number + 1
+
+    start = leading_states(ordered, order), jnp.array(False), 0
+    reduced, stabilizes, _ = jax.lax.while_loop(
+        lambda s: ~s[1] & (s[2] < len(floors)), attempt, start
+    )
     return nan_unless((status == Status.OK) & stabilizes, reduced), status, stabilizes
 
 
@@ -106,8 +126,8 @@ def minimal_realization(plant: Plant, k: Controller) -> Controller:
     ordered, weights, status = balanced(plant, k)
     require(status, throw=True)
     values, full, eps = np.asarray(weights), float(cost(plant, k)), np.finfo(k.A.dtype).eps
-    for floor in (eps**0.5, eps**0.65, eps**0.8):
-        order = max(1, int((values > floor * values[0]).sum()))
+    for power in reversed(_ROUND_OFF):
+        order = max(1, int((values > eps**power * values[0]).sum()))
         if abs(float(cost(plant, truncated(ordered, order))) - full) <= eps**0.7 * full:
             return leading_states(ordered, order)
     return k

@@ -16,23 +16,29 @@ from ..linalg.batching import chunked
 from ..systems.controller import Controller, check_pair
 from ..systems.cost import cost as cost_of
 from ..systems.loop import closed_loop, optimality_system
-from ..systems.plant import Plant, is_valid
+from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
-from .round import Round, best_saving, set_up
+from ..systems.synthesis import find_optimum
+from .round import Round, best_saving, optimality_gap, set_up
 
 
 class Certificate(Result):
     """What `certify` returns.
 
     Attributes:
-        optimal: Whether ``excess_cost <= rtol * cost``. It is false unless the status is OK.
-        excess_cost: The cost that one Youla round saves. It is a lower bound on the distance to
-            the optimal cost, and zero exactly when S0 is. It is +inf for an unstable loop.
+        optimal: Whether both sides, ``gap`` and ``excess_cost``, are within ``rtol * cost``. It is
+            false unless the status is OK.
+        gap: ``J(k) - J*``, the distance to the optimal cost. It is +inf for an unstable loop, and
+            NaN if there is no verdict.
+        excess_cost: The cost that one Youla step saves. It is a lower bound on the gap that needs
+            no Riccati equation, and zero exactly when S0 is. It is +inf for an unstable loop.
         cost: The controller's cost.
         rtol: The tolerance of the verdict.
         S0: The transfer matrix of the paper's theorem. Its ``markov_parameters()`` and
             ``h2_norm()`` depend on coordinates and units, so the verdict does not use them.
-        status: OK if a verdict was reached, whichever it is.
+        status: OK if a verdict was reached, whichever it is. There is none with NO_OPTIMUM, where
+            no controller attains the least cost, or with ILL_CONDITIONED, where round-off is
+            larger than ``rtol`` or the two sides contradict each other.
     """
 
     optimal: Bool[Array, ""]
@@ -40,6 +46,7 @@ class Certificate(Result):
     cost: Float[Array, ""]
     rtol: Float[Array, ""]
     S0: StateSpace
+    gap: Float[Array, ""] = None  # type: ignore[assignment]
 
 
 def tolerance(rtol: Any, dtype: np.dtype) -> Any:
@@ -54,16 +61,17 @@ def chunk_width(plant: Plant) -> int:
 
 
 def certify(plant: Plant, k: Controller, *, rtol: Any = None, throw: bool = False) -> Certificate:
-    """Decide whether a controller of any order is globally optimal, with no Riccati equation.
+    """Decide whether a controller of any order is globally optimal, and how far it is from that.
 
-    The paper's theorem says that it is exactly when S0 is zero. The verdict measures S0 in the
-    norm of the inverse Hessian, which is a cost and so depends on no choice of coordinates.
+    The paper's theorem says that it is exactly when S0 is zero. One side of the certificate
+    measures S0 by the cost that a Youla step saves, and the other by duality, from the Riccati
+    solutions. Both are costs, so they depend on no coordinates, and each checks the other.
     Only its ``cost`` has a derivative; JAX treats the rest as constant.
 
     Args:
         plant: The plant.
         k: The controller. One that does not stabilize is not optimal, and the status says why.
-        rtol: The excess cost, relative to the cost, that still counts as optimal. The default is
+        rtol: The gap, relative to the cost, that still counts as optimal. The default is
             1e-8 in float64 and 1e-4 in float32.
         throw: Whether a concrete status other than OK raises `SolverError`.
 
@@ -82,7 +90,7 @@ def certify(plant: Plant, k: Controller, *, rtol: Any = None, throw: bool = Fals
 @compiled()
 def _certify(plant: Plant, k: Controller, rtol: Array) -> Certificate:
     def one(plant: Plant, k: Controller, rtol: Array) -> Certificate:
-        return judge(set_up(closed_loop(plant, k)), is_valid(plant) & all_finite(k), rtol)
+        return judge(set_up(closed_loop(plant, k), find_optimum(plant)), rtol)
 
     certificate = chunked(one, chunk_width(plant))(plant, k, rtol)
     return dataclasses.replace(certificate, cost=_known_cost(certificate.cost, plant, k))
@@ -99,20 +107,34 @@ def _known_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _known_cost(*primals), jax.jvp(cost_of, primals[1:], tangents[1:])[1]
 
 
-def judge(at: Round, valid: Array, rtol: Array) -> Certificate:
-    """The certificate of a loop, given whether its plant and controller are valid."""
-    stable = valid & all_finite((at.loop.cost, at.loop.P))
-    cost = jnp.where(stable, at.loop.cost, jnp.inf)
+def judge(at: Round, rtol: Array) -> Certificate:
+    """The certificate of a loop."""
+    loop, optimum, eps = at.loop, at.optimum, jnp.finfo(at.loop.cost.dtype).eps
+    valid = (optimum.status != Status.INVALID_INPUT) & all_finite(loop.controller)
+    stable = valid & all_finite((loop.cost, loop.P))
+    cost = jnp.where(stable, loop.cost, jnp.inf)
     allowed = rtol * cost
-    saving, remainder = best_saving(at, 1e-4 * allowed)
-    optimal = stable & (saving <= allowed) & (abs(remainder) <= allowed)
-    decided = optimal | ((saving > allowed) & (saving <= cost * (1 + rtol**0.5)))
+    gap, saving = optimality_gap(at), best_saving(at, 1e-4 * allowed)
+
+    # The cost comes from a Gramian, J* from the Riccati equations and the gap from the quadrature,
+    # so the amount by which they fail to add up measures the round-off of all three.
+    round_off = abs(cost - optimum.cost - gap) + eps * cost
+    sides_agree = (saving >= 0) & (saving <= gap * (1 + eps**0.25) + round_off + allowed / 10)
+    within = jnp.maximum(gap, saving) + round_off <= allowed
+    beyond = (gap - round_off > allowed) & (round_off <= jnp.maximum(eps**0.25, rtol) * cost)
     # Gramians that fail although the poles are well inside the half-plane fail for lack of digits.
-    looks_stable = at.poles.real.max() < -(jnp.finfo(cost.dtype).eps ** 0.4) * abs(at.poles).max()
+    looks_stable = at.poles.real.max() < -(eps**0.4) * abs(at.poles).max()
     status = first_failure(
         (valid, Status.INVALID_INPUT),
         (stable | looks_stable, Status.NOT_STABILIZING),
-        (decided, Status.ILL_CONDITIONED),
+        (stable, Status.ILL_CONDITIONED),
+        # A plant that this controller stabilizes is stabilizable and detectable.
+        (optimum.status != Status.NO_OPTIMUM, Status.NO_OPTIMUM),
+        (sides_agree & (within | beyond), Status.ILL_CONDITIONED),
     )
-    excess = jnp.where(decided, jnp.minimum(saving, cost), jnp.where(stable, jnp.nan, jnp.inf))
-    return Certificate(status, optimal, excess, cost, rtol, optimality_system(at.loop))
+    decided, unknown = status == Status.OK, jnp.where(stable, jnp.nan, jnp.inf)
+    gap = jnp.where(decided, jnp.minimum(gap, cost), unknown)
+    # The lower bound holds even where there is no optimum to measure a gap from.
+    bounds = decided | ((status == Status.NO_OPTIMUM) & (saving <= cost))
+    excess = jnp.where(bounds, jnp.fmin(saving, gap), unknown)
+    return Certificate(status, decided & within, excess, cost, rtol, optimality_system(loop), gap)

@@ -12,7 +12,7 @@ from ..base.status import Result, require
 from ..linalg.dense import eigenvalues, singular_values
 from ..linalg.small import Matrix, solve_semidefinite
 from ..systems.controller import Controller, check_pair
-from ..systems.loop import ClosedLoop, closed_loop, optimality_system
+from ..systems.loop import ClosedLoop, closed_loop, optimality_system, state_shares
 from ..systems.plant import Plant
 from .certificate import Certificate, certify
 
@@ -37,7 +37,8 @@ class Stationarity(enum.IntEnum):
 class Diagnosis(Result):
     """What `diagnose` returns.
 
-    The two sufficient conditions prove optimality when true, and say nothing when false.
+    The two sufficient conditions are true only beside a certificate of optimality, and say
+    nothing when false.
 
     Attributes:
         certificate: The certificate.
@@ -74,7 +75,12 @@ def _residue_sizes(loop: ClosedLoop) -> tuple[Array, Array]:
     rows = jax.scipy.linalg.block_diag(plant.R * rate, loop.P[n:, n:])
     columns = jax.scipy.linalg.block_diag(plant.V, loop.Sigma[n:, n:] / rate)
     residue = S0.C @ S0.B
-    sizes = solve_semidefinite(rows, residue) * solve_semidefinite(columns, residue.T).T
+    # Round-off in a direction where both metrics are singular must not pass for a slope.
+    damping = jnp.finfo(residue.dtype).eps ** 0.6
+    sizes = (
+        solve_semidefinite(rows, residue, damping)
+        * solve_semidefinite(columns, residue.T, damping).T
+    )
     return sizes[:m, :r].sum(), sizes[m:].sum() + sizes[:m, r:].sum()
 
 
@@ -104,6 +110,7 @@ def _diagnose(plant: Plant, k: Controller, certificate: Certificate) -> Diagnosi
             lemma |= _has_full_rank(M, both, both) & _has_full_rank(M, x, z)
         # The rows [M21 M22] of a semidefinite M have the rank of M22.
         corollary = _has_full_rank(loop.P, z, z) & _has_full_rank(loop.Sigma, z, z)
-    return Diagnosis(
-        certificate.status, certificate, kind, stationary & lemma, stationary & corollary
-    )
+    # A state that hardly matters adds only round-off to a rank. And stationarity holds only within
+    # a tolerance, which near a loss of rank is no bound on the gap.
+    proves = certificate.optimal & (state_shares(loop) > jnp.finfo(free.dtype).eps ** 1.5).all()
+    return Diagnosis(certificate.status, certificate, kind, proves & lemma, proves & corollary)

@@ -10,10 +10,12 @@ from jaxtyping import Array, Bool, Float
 from ..base.trees import stack
 from ..linalg.dense import eigenvalues
 from ..linalg.lanes import Lanes, inverse, product, transpose
-from ..linalg.small import dot, solve_definite
+from ..linalg.resolvent import before
+from ..linalg.small import cholesky, dot, solve_definite
 from ..systems.controller import Controller, observer_controller
 from ..systems.embedding import Embedding, reducing_embedding
 from ..systems.loop import ClosedLoop, optimality_system, ports
+from ..systems.synthesis import Optimum
 from ..transfer.basis import PoleResidue
 from ..transfer.quadrature import Grid, make_grid, quadrature
 from ..transfer.sections import mirrored_sections, spread_sections
@@ -35,9 +37,10 @@ class Round(eqx.Module):
     left_inverse: Lanes
     right_inverse: Lanes
     poles: Array
+    optimum: Optimum
 
 
-def set_up(loop: ClosedLoop) -> Round:
+def set_up(loop: ClosedLoop, optimum: Optimum) -> Round:
     """The basis has the loop's poles, and a few real ones spread over their range."""
     poles = eigenvalues(ports(loop.plant, loop.controller).A)
     own = mirrored_sections(poles)
@@ -46,9 +49,21 @@ def set_up(loop: ClosedLoop) -> Round:
         PoleResidue(sections=sections), quadrature(jnp.concatenate([sections, own, own]))
     )
     embedding = reducing_embedding(loop)
-    spectra = sample_loop(loop, embedding, grid.frequencies)
+    innovation = dot(jnp.vstack([optimum.L, loop.controller.B]), cholesky(loop.plant.V))
+    spectra = sample_loop(loop, embedding, grid.frequencies, innovation)
     left_inverse, right_inverse = (inverse(M, pivot=False) for M in (spectra.left, spectra.right))
-    return Round(loop, embedding, grid, spectra, left_inverse, right_inverse, poles)
+    return Round(loop, embedding, grid, spectra, left_inverse, right_inverse, poles, optimum)
+
+
+def optimality_gap(at: Round) -> Float[Array, ""]:
+    """``J(k) - J* = E[(u + K x^)' R (u + K x^)]``, where x^ is the Kalman filter's estimate.
+
+    The pair [x^; z] obeys the loop's equation with the white innovation for its noise. Summing
+    squares over frequency, unlike a trace with a Gramian, keeps the digits of a small gap.
+    """
+    plant, k = at.loop.plant, at.loop.controller
+    error = before(dot(cholesky(plant.R).T, jnp.hstack([at.optimum.K, k.C])), at.spectra.probed)
+    return at.grid.integrate(error * error.conj()).sum()
 
 
 def sandwich(grid: Grid, left: Lanes | None, right: Lanes | None) -> Callable[[Array], Array]:
@@ -60,11 +75,11 @@ def sandwich(grid: Grid, left: Lanes | None, right: Lanes | None) -> Callable[[A
 
 def _conjugate_gradient(
     apply: Callable, precondition: Callable, b: Coefficients, negligible: Array
-) -> tuple[Coefficients, Array, Array]:
-    """Maximize ``2 b.c - c.apply(c)``. Returns c, that value, and a bound on what is left to gain.
+) -> tuple[Coefficients, Array]:
+    """Maximize ``2 b.c - c.apply(c)``. Returns c and that value.
 
-    The bound is the preconditioned residual: projecting an inverse gives an operator no smaller
-    than the inverse of the projection.
+    The preconditioned residual bounds what is left to gain: projecting an inverse gives an operator
+    no smaller than the inverse of the projection.
     """
 
     def step(state: tuple) -> tuple:
@@ -96,20 +111,20 @@ def _conjugate_gradient(
     # The first pass has no direction yet, and only preconditions b.
     zero, huge = jnp.zeros_like(b), jnp.finfo(b.dtype).max
     start = zero, b, zero, jnp.zeros((), b.dtype), jnp.asarray(huge), 0
-    c, _, _, gained, size, _ = jax.lax.while_loop(unfinished, step, start)
-    return c, gained, size
+    c, _, _, gained, _, _ = jax.lax.while_loop(unfinished, step, start)
+    return c, gained
 
 
-def best_saving(at: Round, negligible: Array) -> tuple[Array, Array]:
-    """The cost that the best Youla step saves, and a bound on how much more the basis could."""
+def best_saving(at: Round, negligible: Array) -> Array:
+    """The cost that the best Youla step saves."""
     grid, spectra = at.grid, at.spectra
-    _, saving, remainder = _conjugate_gradient(
+    _, saving = _conjugate_gradient(
         sandwich(grid, spectra.left, spectra.right),
         sandwich(grid, at.left_inverse, at.right_inverse),
         -grid.project(spectra.S0),
         negligible,
     )
-    return saving, remainder
+    return saving
 
 
 def _explained(
@@ -121,7 +136,7 @@ def _explained(
     state's cross spectrum with it. The scale puts the signal's channels on a par.
     """
     spectrum, its_inverse, stable, cross = samples
-    predictor, _, _ = _conjugate_gradient(
+    predictor, _ = _conjugate_gradient(
         sandwich(grid, None, spectrum),
         sandwich(grid, None, its_inverse),
         grid.project(stable) / scale[:, None],

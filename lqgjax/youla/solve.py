@@ -11,20 +11,29 @@ from jaxtyping import Array, Float, Int
 
 from ..base import checks
 from ..base.compile import compiled, numerics
+from ..base.errors import InputError
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite, item, nan_unless, select, stack
 from ..linalg.batching import chunked
-from ..systems.controller import Controller, check_pair, leading_states, padded, typical_rate
+from ..systems.controller import (
+    Controller,
+    check_pair,
+    leading_states,
+    observer_controller,
+    padded,
+    typical_rate,
+)
 from ..systems.loop import ClosedLoop, closed_loop, ports
-from ..systems.plant import Plant, check_plant, is_valid
+from ..systems.plant import Plant, check_plant
 from ..systems.statespace import StateSpace
-from ..systems.synthesis import start_and_optimum
+from ..systems.synthesis import find_optimum, start_and_optimum
 from .certificate import Certificate, chunk_width, judge, tolerance
 from .round import read_out, set_up
 from .sensitivity import optimum_tangent
 
 # The read-out converges like Newton's method, but the cost need not fall at every step of it.
 _PATIENCE = 6
+METHODS = ("youla", "riccati")
 
 
 class Solution(Result):
@@ -39,8 +48,8 @@ class Solution(Result):
         costs: The start's cost, then the cost after each round's reduction to order n. Entries
             past ``rounds`` are NaN.
         youla_costs: The cost after each round's Youla step, before its reduction, padded likewise.
-        used_riccati: Whether the rounds stalled and the Riccati controller took over. That
-            happens only without ``k0``.
+        used_riccati: Whether the Riccati controller was used: because that was the method, or
+            because the rounds stalled. That never happens with a ``k0``.
     """
 
     controller: Controller
@@ -59,6 +68,7 @@ def solve(
     *,
     rtol: Any = None,
     max_rounds: int = 40,
+    method: str = "youla",
 ) -> Solution:
     """Improve a controller until it is certified globally optimal.
 
@@ -68,12 +78,15 @@ def solve(
 
     Args:
         plant: The plant.
-        k0: A stabilizing start of any order; then no Riccati solver is called. The default is
+        k0: A stabilizing start of any order; then the controller comes from the rounds alone,
+            and the Riccati solutions serve only its certificate. The default is
             `stabilizing_controller`, with `riccati_controller` to fall back on.
         throw: Whether a concrete status other than OK raises `SolverError`. The error holds the
             result. Nothing is raised under a JAX transform.
         rtol: As in `certify`.
         max_rounds: The limit on rounds.
+        method: "youla" for the rounds, or "riccati" for `riccati_controller` with the same
+            certificate. That is quicker, and takes no start.
 
     Example:
         >>> import lqgjax as lj
@@ -83,21 +96,29 @@ def solve(
     """
     plant, k0 = (check_plant(plant), None) if k0 is None else check_pair(plant, k0)
     limit = checks.count("max_rounds", max_rounds, 1)
-    solution = _compiled_solve(plant, k0, tolerance(rtol, plant.A.dtype), limit)
+    if method not in METHODS:
+        raise InputError(f'method must be "youla" or "riccati", not {method!r}.')
+    if method == "riccati" and k0 is not None:
+        raise InputError('The method "riccati" takes no start. Leave it out, or use "youla".')
+    solution = _compiled_solve(plant, k0, tolerance(rtol, plant.A.dtype), limit, method)
     require(solution.status, throw, solution)
     return solution
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _solve(plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int) -> Solution:
-    run = functools.partial(_run, max_rounds=max_rounds)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def _solve(
+    plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int, method: str
+) -> Solution:
+    run = functools.partial(_run if method == "youla" else _run_directly, max_rounds=max_rounds)
     return chunked(run, chunk_width(plant))(plant, k0, rtol)
 
 
 @_solve.defjvp
 @numerics
-def _solve_jvp(max_rounds: int, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
-    solution = _solve(*primals, max_rounds)
+def _solve_jvp(
+    max_rounds: int, method: str, primals: tuple, tangents: tuple
+) -> tuple[Solution, Solution]:
+    solution = _solve(*primals, max_rounds, method)
     change = optimum_tangent(primals[0], tangents[0], solution.controller)
     d_controller, d_cost = nan_unless(solution.ok, change)
     zero = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
@@ -106,9 +127,23 @@ def _solve_jvp(max_rounds: int, primals: tuple, tangents: tuple) -> tuple[Soluti
     )
 
 
-_compiled_solve = compiled("max_rounds")(
-    lambda plant, k0, rtol, max_rounds: _solve(plant, k0, rtol, max_rounds)
+_compiled_solve = compiled("max_rounds", "method")(
+    lambda plant, k0, rtol, max_rounds, method: _solve(plant, k0, rtol, max_rounds, method)
 )
+
+
+@compiled("max_rounds")
+def _run_directly(plant: Plant, _: None, rtol: Array, max_rounds: int) -> Solution:
+    optimum = find_optimum(plant)
+    k = observer_controller(plant, optimum.K, optimum.L)
+    certificate = judge(set_up(closed_loop(plant, k), optimum), rtol)
+    status = first_failure(
+        (optimum.status == Status.OK, optimum.status), (certificate.optimal, Status.ILL_CONDITIONED)
+    )
+    cost, blank = certificate.cost, jnp.full(max_rounds, jnp.nan, rtol.dtype)
+    costs = jnp.append(jnp.where(optimum.status == Status.OK, cost, jnp.nan), blank)
+    k = nan_unless(cost < jnp.inf, k)
+    return Solution(status, k, cost, certificate, jnp.int32(0), costs, blank, jnp.array(True))
 
 
 class _State(NamedTuple):
@@ -127,9 +162,12 @@ class _State(NamedTuple):
 def _run(plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int) -> Solution:
     n, reserve = plant.states, None
     if k0 is None:
-        k0, reserve, given = start_and_optimum(plant)
+        k0, optimum = start_and_optimum(plant)
+        reserve, given = observer_controller(plant, optimum.K, optimum.L), optimum.status
     else:
-        given = first_failure((is_valid(plant) & all_finite(k0), Status.INVALID_INPUT))
+        optimum = find_optimum(plant)
+        valid = (optimum.status != Status.INVALID_INPUT) & all_finite(k0)
+        given = first_failure((valid, Status.INVALID_INPUT))
     order, A = max(n, k0.order), ports(plant, k0).A
     widen = functools.partial(padded, order=order, pole=-typical_rate(A))
 
@@ -137,8 +175,8 @@ def _run(plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int) -> S
         to_beat = jnp.where(state.number > 0, state.costs[state.number - 1], jnp.inf)
         loop = _first_improvement(plant, state.candidates, to_beat)
         cost = loop.cost
-        at = set_up(loop)
-        certificate = judge(at, jnp.array(True), rtol)
+        at = set_up(loop, optimum)
+        certificate = judge(at, rtol)
         costs = state.costs.at[state.number].set(cost)
 
         # A start of more than n states cannot be the answer. Round-off in the cost must not keep
@@ -152,7 +190,13 @@ def _run(plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int) -> S
             (state.best, state.certificate),
         )
         idle_rounds = jnp.where(better, 0, state.idle_rounds + 1)
-        stuck = (idle_rounds > _PATIENCE) | (cost == jnp.inf)
+        # With no optimum to reach, the rounds go on while a Youla step saves anything.
+        spent = (
+            fits
+            & (certificate.status == Status.NO_OPTIMUM)
+            & (certificate.excess_cost <= rtol * cost)
+        )
+        stuck = (idle_rounds > _PATIENCE) | (cost == jnp.inf) | spent
         candidates = jax.vmap(widen)(read_out(at, ~done))
         rescue = jnp.array(False)
         if reserve is not None:
@@ -207,18 +251,23 @@ def _no_certificate(plant: Plant, order: int, rtol: Array) -> Certificate:
     S0 = StateSpace(*(jnp.full(shape, jnp.nan, dtype) for shape in shapes))
     infinite = jnp.asarray(jnp.inf, dtype)
     return Certificate(
-        jnp.int32(Status.NOT_STABILIZING), jnp.array(False), infinite, infinite, rtol, S0
+        jnp.int32(Status.NOT_STABILIZING), jnp.array(False), infinite, infinite, rtol, S0, infinite
     )
 
 
 def _conclude(state: _State, given: Array, n: int, started_from_riccati: bool) -> Solution:
     certificate, rounds = state.certificate, jnp.maximum(state.number - 1, 0)
+    eps = jnp.finfo(certificate.cost.dtype).eps
+    no_verdict = certificate.status == Status.ILL_CONDITIONED
     # Only a start of more than n states can be better than every controller kept.
     kept = certificate.optimal | (certificate.cost <= state.costs[0])
     unstable = Status.ILL_CONDITIONED if started_from_riccati else certificate.status
     status = first_failure(
         (given == Status.OK, given),
         (jnp.isfinite(jnp.fmin(state.costs[0], certificate.cost)), unstable),
+        (certificate.status != Status.NO_OPTIMUM, Status.NO_OPTIMUM),
+        # A tolerance below eps is out of reach on any problem, so it says nothing of this one.
+        (~no_verdict | state.running | (certificate.rtol < eps), Status.ILL_CONDITIONED),
         (certificate.optimal, jnp.where(state.running, Status.MAX_STEPS, Status.STALLED)),
     )
     return Solution(

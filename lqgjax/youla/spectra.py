@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..linalg.lanes import Lanes, product
 from ..linalg.resolvent import adjoint, after, before, resolvent_times
-from ..linalg.small import dot
+from ..linalg.small import Matrix, dot
 from ..systems.embedding import Embedding
 from ..systems.loop import ClosedLoop, optimality_system, ports
 from ..systems.plant import cost_weight, noise_intensity
@@ -28,6 +28,7 @@ class Spectra(eqx.Module):
         state_noise: X B_S.
         left_stable: C_S X B2, the stable part of left.
         right_stable: C2 X B_S, the stable part of right.
+        probed: X times the probe.
     """
 
     S0: Lanes
@@ -37,20 +38,29 @@ class Spectra(eqx.Module):
     state_noise: Lanes
     left_stable: Lanes
     right_stable: Lanes
+    probed: Lanes
 
 
-def sample_loop(loop: ClosedLoop, embedding: Embedding, frequencies: Array) -> Spectra:
-    """Sample the loop, for a parameter that enters through this embedding."""
+def sample_loop(
+    loop: ClosedLoop, embedding: Embedding, frequencies: Array, probe: Matrix | None = None
+) -> Spectra:
+    """Sample the loop, for a parameter that enters through this embedding.
+
+    The probe's columns are more inputs to the loop, which share its factorizations.
+    """
     p, S0 = ports(loop.plant, loop.controller), optimality_system(loop)
     B2, D12 = dot(p.B2, embedding.inputs), dot(p.D12, embedding.inputs)
     C2, D21 = dot(embedding.outputs, p.C2), dot(embedding.outputs, p.D21)
     C_S, B_S = dot(embedding.inputs.T, S0.C), dot(S0.B, embedding.outputs.T)
     weight, intensity = cost_weight(loop.plant), noise_intensity(loop.plant)
 
-    sides = jnp.stack([p.A, p.A.T]), jnp.stack([jnp.hstack([B2, B_S]), jnp.vstack([C2, C_S]).T])
+    probe = B2[:, :0] if probe is None else probe
+    inputs, outputs = jnp.hstack([B2, B_S, probe]), jnp.vstack([C2, C_S, 0 * probe.T])
+    sides = jnp.stack([p.A, p.A.T]), jnp.stack([inputs, outputs.T])
     columns, rows = jax.vmap(resolvent_times, (0, 0, None))(*sides, 1j * frequencies)
-    from_input, state_noise = jnp.split(columns, [B2.shape[1]], axis=1)
-    to_output, state_cost = jnp.split(rows.swapaxes(0, 1), [len(C2)])
+    m, r = B2.shape[1], len(C2)
+    from_input, state_noise, probed = jnp.split(columns, [m, m + r], axis=1)
+    to_output, state_cost, _ = jnp.split(rows.swapaxes(0, 1), [r, m + r])
     T12 = before(p.C1, from_input) + D12[..., None]
     T21 = after(to_output, p.B1) + D21[..., None]
     return Spectra(
@@ -61,4 +71,5 @@ def sample_loop(loop: ClosedLoop, embedding: Embedding, frequencies: Array) -> S
         state_noise=state_noise,
         left_stable=before(C_S, from_input),
         right_stable=before(C2, state_noise),
+        probed=probed,
     )
