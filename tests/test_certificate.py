@@ -1,4 +1,4 @@
-"""No false verdict: the two-sided certificate on structured plants, and all that shares its step."""
+"""No false verdict: the two-sided certificate on structured plants, and what shares its step."""
 
 import jax
 import numpy as np
