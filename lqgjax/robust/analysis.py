@@ -78,6 +78,8 @@ def disk_margin(
 ) -> DiskMargin:
     """The balanced disk margin, ``1 / ||S - I / 2||``. It is zero unless the loop is stable.
 
+    It is NaN where `peak_gain` is.
+
     Args:
         plant: The plant.
         k: The controller.

@@ -39,7 +39,7 @@ class Design(Result):
         cost: Its LQG cost, as `cost` gives it.
         status: OK exactly when the controller is verified to meet the specification.
         ratio: The largest ratio of a peak gain or a variance to its limit, at most 1 when OK.
-            OK also needs it to be below 1 by the error of the verification.
+            One that is within its own rounding error of 1 is not enough for OK.
         peaks: The H-infinity norm of each bounded map, by its name in `loop_maps`. If the bound is
             a template, it is the norm of the map over the template.
         state_variances: The variance of each state.

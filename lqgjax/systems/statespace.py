@@ -84,7 +84,7 @@ def spectrum(A: Float[Array, "n n"]) -> Complex[Array, " n"]:
 
 def _strengths(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
     """How strongly each state is excited and is seen, over the range of the poles."""
-    rates = abs(spectrum(A))
+    rates = abs(eigenvalues(A))
     fastest = jnp.where(rates.max() > 0, rates.max(), 1)
     slowest = jnp.where(rates > jnp.finfo(rates.dtype).eps * fastest, rates, fastest).min()
     w = jnp.geomspace(slowest, fastest, _SAMPLES)
@@ -120,6 +120,8 @@ def even_scales(G: StateSpace) -> Scales:
 
 @compiled()
 def _poles(G: StateSpace) -> Array:
+    if G.A.ndim > 2:
+        return jax.vmap(_poles)(G)
     d = even_scales(G)
     return eigenvalues(G.A / d * d.T)
 
