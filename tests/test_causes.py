@@ -109,3 +109,15 @@ def test_no_solution_is_returned_where_the_hamiltonian_has_poles_on_the_axis():
     assert not solved[on_axis].any() and solved[controllable & ~on_axis].all()
     with pytest.raises(lj.SolverError, match="imaginary axis"):
         lj.linalg.solve_care(A[0], B[0], Q[0], 1)
+
+
+def test_a_cost_of_zero_is_an_answer_in_any_coordinates():
+    """The noise drives one mode, and the cost weighs the others."""
+    rng = np.random.default_rng(0)
+    plant = lj.Plant(
+        -np.diag([1, 2, 3]), np.ones((3, 2)), np.ones((2, 3)), Q=[0, 1, 1], W=[1, 0, 0]
+    )
+    costs = optima(
+        stack(*(moved(plant, U, U.T) for U in (rotation(rng) for _ in range(COUNT))))
+    ).cost
+    assert ((costs >= 0) & (costs < 1e-14)).all()

@@ -233,3 +233,16 @@ def test_no_batched_lapack_call_is_large_enough_for_jaxlib_to_split():
         return descent, lj.diagnose(p, k), lj.reduce_controller(p, k, 2), lj.close_loop(p, k).M11
 
     assert_lapack_batches_are_small(jax.vmap(everything), plants)
+
+
+def test_a_slow_companion_form_in_a_cascade():
+    """Its entries span 40 decades."""
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        A = scipy.linalg.block_diag(
+            scipy.linalg.companion(np.poly(-rng.uniform(1, 9, 8))), stable(rng, 6)
+        )
+        A[8:, 7] = rng.normal(size=6)
+        d, X = np.r_[1e5 ** np.arange(8.0), np.ones(6)][:, None], solve_lyapunov(A.T, np.eye(14))
+        found = solve_lyapunov(1e-5 * (A * d / d.T).T, 1e-5 * np.diagflat(1 / d**2))
+        assert_close(found * d * d.T, X, 1e-9)

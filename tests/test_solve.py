@@ -24,33 +24,11 @@ from .problems import (
     standard_start,
     vanishing_hessian,
 )
+from .units import in_other_units
 
 IDLE = lj.Controller(-np.eye(2), [0, 0], [0, 0])
 SADDLES = [(example_1(), example_start(0)), (vanishing_hessian(), IDLE)]
 CLASSICS = [example_1(), doyle(), vanishing_hessian(), non_minimal()]
-
-
-def in_other_units(plant, k, rng, decades=4):
-    """The same problem in other units of every signal and of time, and the factor on its cost."""
-    x, u, y, z = (
-        10 ** rng.uniform(-decades, decades, (size, 1))
-        for size in (plant.states, plant.inputs, plant.outputs, k.order)
-    )
-    speed, money = 10 ** rng.uniform(-decades, decades, 2)
-    p, (A_K, B_K, C_K) = jax.tree.map(np.asarray, plant), map(np.asarray, (k.A, k.B, k.C))
-    plant = lj.Plant(
-        speed * x * p.A / x.T,
-        speed * x * p.B / u.T,
-        y * p.C / x.T,
-        money * p.Q / x / x.T,
-        money * p.R / u / u.T,
-        speed * x * p.W * x.T,
-        y * p.V * y.T / speed,
-        D=y * p.D / u.T,
-        N=money * p.N / x / u.T,
-        WV=x * p.WV * y.T,
-    )
-    return plant, lj.Controller(speed * z * A_K / z.T, speed * z * B_K / y.T, u * C_K / z.T), money
 
 
 @pytest.mark.parametrize(("plant", "k0"), SADDLES + [(p, standard_start(p)) for p in CLASSICS])

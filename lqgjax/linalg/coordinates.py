@@ -30,10 +30,14 @@ def balance(A: Lanes, G: Lanes, Q: Lanes) -> Lanes:
     return power_of_two(1.4 * d)
 
 
+def matrix_balance(A: Lanes) -> Lanes:
+    """`balance` for A alone."""
+    return balance(A, jnp.zeros_like(A), jnp.zeros_like(A))
+
+
 def state_scales(A: Float[Array, "n n"]) -> Float[Array, "n 1"]:
     """`balance` for one matrix, with no derivative. Pivoting needs it, in any units."""
-    A = jax.lax.stop_gradient(A)[..., None]
-    return balance(A, jnp.zeros_like(A), jnp.zeros_like(A))[..., 0]
+    return matrix_balance(jax.lax.stop_gradient(A)[..., None])[..., 0]
 
 
 class Hessenberg(NamedTuple):
@@ -51,7 +55,7 @@ def hessenberg(A: Lanes) -> Hessenberg:
     Hessenberg form of ``T A0 T^-1`` is ``R H0 R^-1`` with a triangular R, whose ill-conditioning
     lies mostly on its diagonal. So the reduction turns the one into the other.
     """
-    d = balance(A, jnp.zeros_like(A), jnp.zeros_like(A))
+    d = matrix_balance(A)
     rows = jnp.arange(len(A))[:, None, None]
 
     def reflect(k: Array, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .coordinates import hessenberg
+from .coordinates import hessenberg, matrix_balance
 from .extended import extended_product, extended_sum
 from .lanes import Lanes, product, symmetric, transpose
 from .smith import MANY_SQUARINGS, entry_rate, relative_size, smith
@@ -30,6 +30,16 @@ def refined_smith(
     A: Lanes, B: Lanes | None, C: Lanes, margin: float, wanted: Array | bool = True
 ) -> Lanes:
     """X by iterative refinement. NaN where A is not stable or X cannot be made accurate."""
+    # Pivoting depends on the units of the states, and so does the measure of the error.
+    left = matrix_balance(A)
+    right = transpose(left if B is None else matrix_balance(transpose(B)))
+    B = None if B is None else B * (transpose(right) / right)
+    return _refine(A * (transpose(left) / left), B, C / (left * right), margin, wanted) * (
+        left * right
+    )
+
+
+def _refine(A: Lanes, B: Lanes | None, C: Lanes, margin: float, wanted: Array | bool) -> Lanes:
     eps = float(jnp.finfo(A.dtype).eps)
 
     def refine(state: tuple) -> tuple:

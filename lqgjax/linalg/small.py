@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..base.checks import definiteness_scale
-from .dense import eigh, solve
+from .dense import eigh, solve, svd
 
 Matrix = Float[Array, "rows columns"]
 
@@ -80,7 +80,7 @@ def is_definite(M: Matrix, *, strict: bool) -> Bool[Array, ""]:
 
 
 def root(M: Matrix) -> Matrix:
-    """The symmetric square root of a semidefinite M.
+    """The symmetric square root S of a semidefinite M. S'S keeps M's digits in any units.
 
     Its derivative is finite at repeated eigenvalues. Along the null space of M, where the root has
     no derivative, it is taken as zero.
@@ -90,8 +90,14 @@ def root(M: Matrix) -> Matrix:
 
 @jax.custom_jvp
 def _root(M: Matrix) -> Matrix:
-    values, vectors = eigh(M)
-    return dot(vectors * jnp.sqrt(jnp.maximum(values, 0))[None], vectors.T)
+    """A factor from M with a unit diagonal, rotated until it is symmetric."""
+    d = jnp.sqrt(jnp.where(jnp.diagonal(M) > 0, jnp.diagonal(M), 1))
+    # That scaling would magnify a diagonal entry that is only round-off.
+    d = jnp.where(is_definite(M / d / d[:, None], strict=False), d, 1)
+    values, vectors = eigh(M / d / d[:, None])
+    factor = (vectors * jnp.sqrt(jnp.maximum(values, 0))).T * d
+    U, _, Vt = svd(factor)
+    return dot(dot(U, Vt).T, factor)
 
 
 @_root.defjvp

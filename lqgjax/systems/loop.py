@@ -123,7 +123,7 @@ def _block(loop: ClosedLoop, row: int, column: int) -> StateSpace:
         weight = root(cost_weight(loop.plant))
         C, D = weight @ C, weight @ D
     if column == 1:
-        weight = root(noise_intensity(loop.plant))
+        weight = root(noise_intensity(loop.plant)).T
         B, D = B @ weight, D @ weight
     return StateSpace(p.A, B, C, D)
 

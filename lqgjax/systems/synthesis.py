@@ -48,12 +48,21 @@ def _equations(plant: Plant) -> tuple:
     return stack(equation(plant), equation(dual(plant)))
 
 
+def _designed_loops(plant: Plant, K: Matrix, L: Matrix) -> Float[Array, "n n 2"]:
+    return jnp.stack([plant.A - dot(plant.B, K), plant.A - dot(L, plant.C)], axis=-1)
+
+
 def _design(plant: Plant) -> tuple[Matrix, Matrix, Array]:
     """K, L and J*. A gain is NaN if its equation has no solution, and J* if rounding swamps it."""
     P, H = jax.vmap(care)(*_equations(plant))
     K, L = feedback_gain(plant, P), feedback_gain(dual(plant), H).T
-    value = trusted_cost(jnp.stack([plant.W, dot(K.T, plant.R, K)]), jnp.stack([P, H]))
-    return K, L, nan_unless(value < jnp.inf, value)
+    weights, solutions = jnp.stack([plant.W, dot(K.T, plant.R, K)]), jnp.stack([P, H])
+    # In good coordinates, terms cancel to round-off only where no noise reaches the cost.
+    loops = _designed_loops(plant, K, L)
+    good = rounding_error(loops, loops).max() <= jnp.finfo(K.dtype).eps ** 0.75
+    value = jnp.vdot(weights, solutions)
+    trusted = good | (trusted_cost(weights, solutions) < jnp.inf)
+    return K, L, nan_unless(trusted, jnp.where(value < 0, 0, value))
 
 
 def _cause(plant: Plant, K: Matrix, L: Matrix) -> Int[Array, ""]:
@@ -109,16 +118,15 @@ def _survives_rounding(plant: Plant, k: Controller) -> Bool[Array, ""]:
     relative change in the loop's characteristic polynomial, at a typical frequency.
     """
     plant, k = jax.lax.stop_gradient((plant, k))
-    loops = plant.A + dot(plant.B, k.C), plant.A - dot(k.B, plant.C)
-    lanes = jnp.stack(loops, axis=-1)
+    loops = _designed_loops(plant, -k.C, k.B)
 
-    def is_small(A: Matrix, A_K: Matrix, loops: tuple, rate: Array) -> Array:
+    def is_small(A: Matrix, A_K: Matrix, loops: Array, rate: Array) -> Array:
         s = 1j * rate * jnp.eye(len(A), dtype=A.dtype)
-        z_block = dot(invert(s - loops[0]), s - A, invert(s - loops[1]))
+        z_block = dot(invert(s - loops[..., 0]), s - A, invert(s - loops[..., 1]))
         return jnp.finfo(A.dtype).eps * jnp.linalg.norm(A_K * z_block.T) <= 0.01
 
-    doubtful = rounding_error(k.A[..., None], lanes).min() > 1e-7
-    rate = jnp.sqrt(spectral_size(lanes)).prod()
+    doubtful = rounding_error(k.A[..., None], loops).min() > 1e-7
+    rate = jnp.sqrt(spectral_size(loops)).prod()
     return only_if(doubtful, is_small, plant.A, k.A, loops, rate, otherwise=jnp.array(True))
 
 

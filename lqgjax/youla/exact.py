@@ -16,9 +16,9 @@ from ..base.errors import InputError
 from ..base.status import History, Status, require
 from ..base.trees import astype, is_traced
 from ..systems.controller import Controller
-from ..systems.loop import close_loop, loop_status
+from ..systems.loop import ClosedLoop, close_loop, loop_status
 from ..systems.plant import Plant
-from ..systems.statespace import StateSpace
+from ..systems.statespace import StateSpace, even_scales
 from .feedback import youla_controller
 
 
@@ -63,13 +63,10 @@ def exact_youla_descent(
         raise InputError(f"rtol must be at least 0 and below 1, not {rtol!r}.")
     loop = close_loop(plant, k0)
     require(loop_status(loop), throw=True)
-    blocks = (
-        System(*(np.asarray(M, float) for M in vars(G).values()))
-        for G in (loop.M11, loop.M12, loop.M21)
-    )
-    M11, M12, M21 = blocks
-    sizes = plant.inputs, plant.outputs
-    Q, costs, orders = iterate(M11, M12, M21, sizes, checks.count("steps", steps), step_size, rtol)
+    blocks, gain, reach = _in_even_units(loop)
+    sizes, rate = (plant.inputs, plant.outputs), step_size * (gain * reach) ** 2
+    Q, costs, orders = iterate(*blocks, sizes, checks.count("steps", steps), rate, rtol)
+    Q, costs = Q._replace(C=Q.C / reach, D=Q.D / reach), [gain**2 * cost for cost in costs]
 
     status = Status.OK if len(costs) > steps and not _rose(costs) else Status.DIVERGED
     dtype, missing = loop.cost.dtype, (0, steps + 1 - len(costs))
@@ -81,6 +78,22 @@ def exact_youla_descent(
         youla_controller(loop.controller, loop.M22, parameter),
         jnp.asarray(np.pad(orders, missing, mode="edge").astype(np.int32)),
     )
+
+
+def _in_even_units(loop: ClosedLoop) -> tuple[tuple[System, System, System], float, float]:
+    """M11, M12 and M21 with every B and C of size 1, and the factors that this takes out.
+
+    The true loop is ``gain (M11 + M12 (reach Q) M21)``. SciPy's solvers need such units.
+    """
+    d = np.asarray(even_scales(loop.M11), float)
+
+    def evened(block: StateSpace) -> tuple[System, float, float]:
+        A, B, C, D = (np.asarray(M, float) for M in vars(block).values())
+        b, c = (float(np.linalg.norm(M)) or 1 for M in (B / d, C * d.T))
+        return System(A / d * d.T, B / d / b, C * d.T / c, D / b / c), b, c
+
+    (M11, b1, c1), (M12, b2, _), (M21, _, c2) = map(evened, (loop.M11, loop.M12, loop.M21))
+    return (M11, M12, M21), b1 * c1, b2 * c2
 
 
 def iterate(
