@@ -15,7 +15,7 @@ from pathlib import Path
 
 FORMAT_VERSION = 1
 SPEED = ("equations", "synthesis", "scaling", "startup", "design")
-OTHERS = ("plants", "certificate", "design_plants", "model_free", "sweep_scale")
+OTHERS = ("plants", "certificate", "optimizers", "design_plants", "model_free", "sweep_scale")
 PACKAGES = ("lqgjax", "jax", "jaxlib", "numpy", "scipy", "slycot", "control", "contrax", "cvxpy")
 
 

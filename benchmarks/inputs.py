@@ -1,6 +1,7 @@
 """The problems that the benchmarks share, and the optional folder of published plants."""
 
 import importlib.util
+import json
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -25,6 +26,13 @@ def sketch() -> ModuleType | None:
     spec.loader.exec_module(module)
     sys.dont_write_bytecode = before
     return module
+
+
+def published() -> list[dict]:
+    """The files of ../shared/plants by size, or none where that folder is absent."""
+    found = [json.loads(path.read_text()) for path in (SHARED / "plants").glob("*.json")]
+    found += [dict(np.load(path)) for path in (SHARED / "plants").glob("*.npz")]
+    return sorted(found, key=lambda d: (np.shape(d["B"]), len(d["C"]), str(d["name"])))
 
 
 def plants(count: int, n: int, m: int, dtype: str, stable: bool = False) -> lj.Plant:

@@ -4,7 +4,6 @@
 are relative to the published optimal cost. Most of the time goes into compiling each shape.
 """
 
-import json
 import resource
 import sys
 
@@ -13,14 +12,8 @@ import numpy as np
 
 import lqgjax as lj
 
-from .inputs import SHARED, sketch
+from .inputs import SHARED, published, sketch
 from .timing import print_table
-
-
-def _published() -> list[dict]:
-    found = [json.loads(path.read_text()) for path in (SHARED / "plants").glob("*.json")]
-    found += [dict(np.load(path)) for path in (SHARED / "plants").glob("*.npz")]
-    return sorted(found, key=lambda d: (np.shape(d["B"]), len(d["C"]), str(d["name"])))
 
 
 def _row(data: dict) -> dict:
@@ -55,7 +48,7 @@ def run(quick: bool = False, names: tuple[str, ...] = ()) -> list[dict]:
     if not SHARED.is_dir():
         return [{"skipped": "../shared is absent"}]
     rows, shape = [], None
-    for data in _published()[: 3 if quick else None]:
+    for data in published()[: 3 if quick else None]:
         if names and str(data["name"]) not in names:
             continue
         if shape != (shape := (np.shape(data["B"]), len(data["C"]))):

@@ -8,7 +8,7 @@ import scipy.linalg
 import lqgjax as lj
 from lqgjax import Status
 from lqgjax.base.trees import item, stack
-from lqgjax.systems.synthesis import find_optimum
+from lqgjax.systems.optimum import find_optimum
 
 from .hard_cases import POOR_COORDINATES
 from .problems import random_plant, scipy_optimum

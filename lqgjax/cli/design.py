@@ -13,7 +13,7 @@ from ..base.errors import InputError, SolverError
 from . import common
 
 if TYPE_CHECKING:
-    from ..robust.synthesis import Design
+    from ..robust.constrained_lqg import Design
     from ..systems.plant import Plant
 
 EXAMPLES = """
@@ -119,7 +119,7 @@ def _design(plant: "Plant", given: dict[str, Any], terms: int | None) -> "Design
     import jax
     import numpy as np
 
-    from ..robust.synthesis import Design, design, without_idle_states
+    from ..robust.constrained_lqg import Design, design, without_idle_states
     from .programs import call
 
     names = sorted(name for name in _BOUNDS if f"max_{name}" in given)
@@ -164,7 +164,7 @@ def _print_text(given: dict[str, Any], result: "Design") -> None:
 
 def _plot(path: str, plant: "Plant", given: dict[str, Any], result: "Design") -> None:
     from ..plots import sensitivity
-    from ..systems.synthesis import riccati_controller
+    from ..systems.optimum import riccati_controller
 
     controllers = {"LQG optimum": riccati_controller(plant), "design": result.controller}
     bounds = {"sensitivity": None} | {name: given[f"max_{name}"] for name in result.peaks}

@@ -11,9 +11,9 @@ from ..io.models import load_plant
 from ..plots.example_1 import convergence
 from ..systems.controller import Controller
 from ..systems.cost import cost
-from ..systems.synthesis import riccati_controller
+from ..systems.optimum import riccati_controller
+from ..youla.algorithm_1 import youla_descent
 from ..youla.certificate import certify
-from ..youla.descent import youla_descent
 from . import common
 
 _PRINTED = {"A": [[-1.1, 0.13], [1.19, -1.64]], "B": [[0.11], [0.45]], "C": [[0.62, 0.22]]}

@@ -26,6 +26,7 @@ EXAMPLES = """
 lqgjax sweep --count 10000 --output results --plot summary.png
 lqgjax sweep --count 1000 --family stiff --states 8 --method riccati --output stiff
 lqgjax sweep plants/ --method youla_descent --steps 200 --output descent
+lqgjax sweep --count 1000 --method youla_descent --optimizer adam --output adam
 lqgjax sweep --count 1000000 --scheduler tcp://127.0.0.1:8786 --output million
 """
 
@@ -33,7 +34,8 @@ lqgjax sweep --count 1000000 --scheduler tcp://127.0.0.1:8786 --output million
 METHODS = ("solve", "youla_descent", "policy_gradient", "riccati")
 FAMILIES = ("mixed", "stable", "unstable", "lightly_damped", "stiff")
 _RECIPE = ("count", "seed", "states", "inputs", "outputs", "family")
-_OPTIONS = ("method", "steps", "step_size", "max_rounds", "rtol", "dtype", "chunk_size", "devices")
+_OPTIONS = ["method", "steps", "step_size", "whitened", "optimizer", "max_rounds", "rtol"]
+_OPTIONS += ["dtype", "chunk_size", "devices"]
 _MOST_CPU_DEVICES = 32
 
 
@@ -60,6 +62,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", type=_name, choices=METHODS, default="solve", help="(default: solve)")
     add("--steps", type=int, metavar="N", help="the steps of a descent (default: 14)")
     add("--step-size", type=float, metavar="X", help="the step of a descent (default: automatic)")
+    add("--whitened", action="store_const", const=True, help="whiten youla_descent's problem")
+    add("--optimizer", choices=("adam", "lbfgs"), help="take its steps by Optax, whitened")
     add("--max-rounds", type=int, metavar="N", help="the limit on solve's rounds (default: 40)")
     add("--rtol", type=float, metavar="X", help="the certificate's tolerance (default: by dtype)")
     add("--dtype", choices=("float64", "float32"), help="(default: float64)")

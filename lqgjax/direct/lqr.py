@@ -15,12 +15,12 @@ from ..base import checks
 from ..base.compile import compiled
 from ..base.status import History, Status, first_failure, require
 from ..base.trees import all_finite, nan_unless
-from ..linalg.implicit import gramian
 from ..linalg.small import Matrix
 from ..systems.loop import trusted_cost
 from ..systems.plant import Plant, check_plant, cost_weight, is_valid
 from ..systems.statespace import StateSpace
-from .steps import descend
+from ..systems.time_domain import time_domain
+from .steps import check_steps, descend
 
 __all__ = ["GainDescent", "cost", "cost_gradient", "optimality_condition", "policy_gradient"]
 
@@ -43,7 +43,8 @@ def _analyse(plant: Plant, K: Matrix) -> tuple[Array, StateSpace, Array]:
     """The cost, the optimality condition and a status."""
     A, signals = plant.A + plant.B @ K, jnp.vstack([jnp.eye(plant.states, dtype=K.dtype), K])
     weight = signals.T @ cost_weight(plant) @ signals
-    P, Sigma = jax.vmap(gramian)(jnp.stack([A.T, A]), jnp.stack([weight, plant.W]))
+    gramians = jax.vmap(time_domain(plant).gramian)
+    P, Sigma = gramians(jnp.stack([A.T, A]), jnp.stack([weight, plant.W]))
     status = first_failure(
         (is_valid(plant) & all_finite(K), Status.INVALID_INPUT),
         (all_finite((P, Sigma)), Status.NOT_STABILIZING),
@@ -79,9 +80,7 @@ def policy_gradient(
 ) -> GainDescent:
     """Gradient descent on a stabilizing gain. The options are those of `lqgjax.policy_gradient`."""
     plant, K0 = _checked(plant, K0)
-    if step_size is not None:
-        step_size = checks.positive("step_size", step_size, plant.A.dtype)
-    run = _policy_gradient(plant, K0, step_size, checks.count("steps", steps))
+    run = _policy_gradient(plant, K0, *check_steps(plant, step_size, steps))
     require(run.status, throw, run, allowed=Status.DIVERGED)
     return run
 

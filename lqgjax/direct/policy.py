@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base import checks
 from ..base.compile import compiled
 from ..base.status import History, Status, require
 from ..base.trees import all_finite
@@ -14,7 +13,7 @@ from ..systems.controller import Controller, check_pair
 from ..systems.cost import loop_gradient
 from ..systems.loop import closed_loop
 from ..systems.plant import Plant, is_valid
-from .steps import descend
+from .steps import check_steps, descend
 
 
 class PolicyDescent(History):
@@ -44,9 +43,7 @@ def policy_gradient(
             only ever a status.
     """
     plant, k0 = check_pair(plant, k0)
-    if step_size is not None:
-        step_size = checks.positive("step_size", step_size, plant.A.dtype)
-    run = _policy_gradient(plant, k0, step_size, checks.count("steps", steps))
+    run = _policy_gradient(plant, k0, *check_steps(plant, step_size, steps))
     require(run.status, throw, run, allowed=Status.DIVERGED)
     return run
 

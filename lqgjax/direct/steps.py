@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..base import checks
 from ..base.compile import refuse_derivative
 from ..base.status import Status, first_failure
 from ..base.trees import inner, select
+from ..systems.plant import Plant
 
 # From a point to its cost and gradient.
 Evaluate = Callable[[Any], tuple[Array, Any]]
@@ -25,6 +27,12 @@ class Iterate(NamedTuple):
     cost: Array
     gradient: Any
     rate: Array
+
+
+def check_steps(plant: Plant, step_size: Any, steps: Any) -> tuple[Array | None, int]:
+    """The step size, which may be None, and the number of steps."""
+    size = None if step_size is None else checks.positive("step_size", step_size, plant.A.dtype)
+    return size, checks.count("steps", steps)
 
 
 def first_iterate(point: Any, cost: Array, gradient: Any) -> Iterate:

@@ -1,7 +1,6 @@
 """Saving and loading the package's own values."""
 
 import dataclasses
-import functools
 import importlib
 import re
 from typing import Any
@@ -21,6 +20,8 @@ from .variables import MAX_NESTING, Variables
 
 # A file names a class, and only the public names of these packages are ever looked up.
 _PACKAGES = ("lqgjax", "lqgjax.robust", "lqgjax.estimate")
+# A whitened problem has a name of its own, so that no earlier release takes it for a plain one.
+_PROBLEMS = ("YoulaProblem", "WhitenedYoulaProblem")
 _SCALARS = {"bool": bool, "int": int, "float": float}
 _KEY = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
 
@@ -44,7 +45,7 @@ def save(path: FilePath, value: Any) -> None:
     variables: dict[str, Any] = {}
     _flatten("", value, types, variables)
     kinds = set(types.values())
-    if "YoulaParameter" in kinds and "YoulaProblem" not in kinds and not isinstance(value, Result):
+    if "YoulaParameter" in kinds and kinds.isdisjoint(_PROBLEMS) and not isinstance(value, Result):
         raise InputError(
             "A YoulaParameter has no meaning without its problem. Save the whole Descent, or "
             '{"problem": problem, "parameter": parameter}.'
@@ -69,9 +70,7 @@ def _parts(value: Any) -> tuple[str, dict]:
         return "dict", value
     kind = type(value).__name__
     if kind == "YoulaProblem":
-        # The rest follows from these, and how it is held may change.
-        start = {"plant": value.loop.plant, "k0": value.loop.controller}
-        return kind, start | {"basis": value.basis, "reduced": value.reduced}
+        return _PROBLEMS[value.whitened], value._saved()
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return kind if _public_class(kind) is type(value) else "dict", fields
 
@@ -141,26 +140,19 @@ def _restore(name: str, layout: Layout, variables: Variables) -> Any:
 
 
 def _build(kind: str, fields: dict[str, Any]) -> Any:
-    cls = _public_class(kind)
+    cls: Any = _public_class(_PROBLEMS[0] if kind in _PROBLEMS else kind)
     if cls is None:
         raise InputError(f"The file holds a {kind:.60}, which this lqgjax does not have.")
     names = [field.name for field in dataclasses.fields(cls)]
-    if kind == "YoulaProblem":
-        names = ["plant", "k0", "basis", "reduced"]
+    if kind in _PROBLEMS:
+        names = ["plant", "k0", "basis", "reduced"] + ["spectral"] * (kind == _PROBLEMS[1])
     missing = [name for name in names if name not in fields]
     # A result from an earlier release has None in any field that was added since.
     if missing and not (issubclass(cls, Result) and "status" in fields):
         raise InputError(f"The file is damaged: its {kind} has no {missing[0]}.")
-    if kind == "YoulaProblem":
-        return _set_up(cls, *(fields[name] for name in names))
+    if kind in _PROBLEMS:
+        return cls._restored(*(fields[name] for name in names))
     # A constructor would refuse the NaN of a failed result.
     value: Any = object.__new__(cls)
     vars(value).update({name: fields.get(name) for name in names})
     return value
-
-
-def _set_up(problem_type: type, plant: Any, k0: Any, basis: Any, reduced: bool) -> Any:
-    build: Any = functools.partial(problem_type, reduced=reduced, throw=False)
-    for _ in range(np.ndim(getattr(plant, "A", 0)) - 2):
-        build = jax.vmap(build)
-    return build(plant, k0, basis)

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
+from ..base.compile import compiled
+from .dense import eigenvalues
 from .extended import power_of_two
 from .lanes import Lanes, identity_like, product, transpose
 
@@ -38,6 +40,16 @@ def matrix_balance(A: Lanes) -> Lanes:
 def state_scales(A: Float[Array, "n n"]) -> Float[Array, "n 1"]:
     """`balance` for one matrix, with no derivative. Pivoting needs it, in any units."""
     return matrix_balance(jax.lax.stop_gradient(A)[..., None])[..., 0]
+
+
+@compiled()
+def spectrum(A: Float[Array, "n n"]) -> Complex[Array, " n"]:
+    """The eigenvalues of A in any units of its states, with no derivative.
+
+    LAPACK shrinks a matrix with huge entries before it balances it, which loses the small ones.
+    """
+    d = state_scales(A)
+    return eigenvalues(A / d * d.T)
 
 
 class Hessenberg(NamedTuple):

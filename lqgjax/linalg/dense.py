@@ -64,6 +64,21 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     return X, -X @ tangents[0] @ X
 
 
+@jax.custom_jvp
+def triangular_factor(M: Array) -> Array:
+    """The upper triangular U with a positive diagonal and ``U'U = M'M``, for a tall real M."""
+    U = factorize(lambda M: jnp.linalg.qr(M, mode="r"), M)
+    return jnp.sign(jnp.diagonal(U))[:, None] * U
+
+
+@triangular_factor.defjvp
+@numerics
+def _triangular_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    U = triangular_factor(*primals)
+    half = solve(U.T, primals[0].T) @ solve(U.T, tangents[0].T).T
+    return U, (jnp.triu(half) + jnp.tril(half, -1).T) @ U
+
+
 def eigenvalues(A: Array) -> Array:
     """The eigenvalues of A, with no derivative. NaN for a matrix that is not finite."""
     finite = jnp.isfinite(A).all()

@@ -32,14 +32,14 @@ def symmetric(A: Matrix) -> Matrix:
 
 
 def cholesky(M: Matrix) -> Matrix:
-    """The lower triangular L with L L' = M, or NaN if M is not positive definite."""
+    """The lower triangular L with L L* = M, or NaN if M is not positive definite."""
     rows = jnp.arange(len(M))
 
     def eliminate(rest: Matrix, k: Array) -> tuple[Matrix, Array]:
-        column = jnp.where(rows >= k, rest[k], 0) / jnp.sqrt(rest[k, k])
-        return rest - column[:, None] * column[None], column
+        column = jnp.where(rows >= k, rest[k].conj(), 0) / jnp.sqrt(rest[k, k].real)
+        return rest - column[:, None] * column.conj()[None], column
 
-    return jax.lax.scan(eliminate, symmetric(M), rows, unroll=len(M) <= _UNROLLED)[1].T
+    return jax.lax.scan(eliminate, (M + M.conj().T) / 2, rows, unroll=len(M) <= _UNROLLED)[1].T
 
 
 def solve_lower(L: Matrix, B: Matrix) -> Matrix:

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..base import checks
 from ..base.errors import InputError
+from ..robust.constrained_lqg import Design
 from ..robust.maps import MAPS, loop_maps
-from ..robust.synthesis import Design
 from ..systems.controller import Controller
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace

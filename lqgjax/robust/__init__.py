@@ -1,10 +1,10 @@
 """Robustness: analysis of a loop, and the best LQG controller that meets a specification."""
 
 from .analysis import DiskMargin, closed_loop_poles, disk_margin, peak_gains, variances
+from .constrained_lqg import Design, design
 from .maps import loop_maps, youla_maps
 from .norm import Peak, peak_gain
 from .specification import template
-from .synthesis import Design, design
 
 __all__ = [
     "Design",

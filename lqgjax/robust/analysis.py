@@ -9,12 +9,12 @@ from ..base import checks
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.trees import item, stack
-from ..linalg.implicit import gramian
 from ..linalg.small import Matrix, dot
 from ..systems.controller import Controller, check_pair, typical_rate
 from ..systems.loop import loop_weights, ports, trusted_cost
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
+from ..systems.time_domain import time_domain
 from .maps import MAPS, disturbance_system, realized_map
 from .norm import Peak, stable_peak
 from .units import loop_scales, rescaled_controller, rescaled_plant
@@ -119,7 +119,7 @@ def cost_and_covariance(plant: Plant, k: Controller) -> tuple[Array, Matrix]:
     """The cost, +inf unless the loop is stable, and the covariance of [x; u]."""
     p = ports(plant, k)
     weight, intensity = loop_weights(plant, p)
-    Sigma = gramian(p.A, intensity)
+    Sigma = time_domain(plant).gramian(p.A, intensity)
     return trusted_cost(weight, Sigma), dot(p.C1, Sigma, p.C1.T)
 
 

@@ -21,12 +21,12 @@ from ..linalg.lanes import Lanes, product
 from ..linalg.resolvent import after, before, with_resolvent
 from ..linalg.small import dot
 from ..systems.controller import Controller, check_pair
-from ..systems.embedding import Embedding, full_embedding, reducing_embedding
+from ..systems.embedding import Embedding
 from ..systems.loop import ports
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
-from ..transfer.function import Transfer
-from ..youla.problem import YoulaParameter, YoulaProblem
+from ..systems.time_domain import time_domain
+from ..youla.problem import YoulaParameter, YoulaProblem, around
 
 # For each map: the side of the plant that it ends at and starts from, and whether it is I minus
 # that block.
@@ -81,7 +81,8 @@ def affine_factors(
     D12 = dot(jnp.vstack([p.D12[n:], p.D22[:r]]), E_in)
     D21 = dot(E_out, jnp.hstack([p.D22[:, :m], p.D21[:, n:]]))
     D = jnp.block([[G.D, D12], [D21, dot(E_out, p.D22, E_in)]])
-    M = with_resolvent(lambda X: after(before(C, X), B), p.A, 1j * frequencies) + D[..., None]
+    points = time_domain(plant).point(frequencies)
+    M = with_resolvent(lambda X: after(before(C, X), B), p.A, points) + D[..., None]
     return M[: m + r, : m + r], M[: m + r, m + r :], M[m + r :, : m + r]
 
 
@@ -117,17 +118,19 @@ def youla_maps(
     if not isinstance(problem, YoulaProblem):
         raise InputError(f"problem must be a YoulaProblem, not {type(problem).__name__}.")
     frequencies = checks.real_array("frequencies", frequencies, problem.loop.plant.A.dtype)
-    return _youla_maps(problem, problem.transfer(parameter), frequencies)
+    return _youla_maps(problem, problem._checked(parameter), frequencies)
 
 
 @compiled()
-def _youla_maps(problem: YoulaProblem, Q: Transfer, frequencies: Array) -> dict[str, Array]:
-    loop, w = problem.loop, frequencies.ravel()
-    embedding = reducing_embedding(loop) if problem.reduced else full_embedding(loop)
-    centre, U, V = affine_factors(loop.plant, loop.controller, embedding, w)
+def _youla_maps(
+    problem: YoulaProblem, parameter: YoulaParameter, frequencies: Array
+) -> dict[str, Array]:
+    plant, w = problem.loop.plant, frequencies.ravel()
+    k, embedding, Q = around(problem, parameter)
+    centre, U, V = affine_factors(plant, k, embedding, w)
     values = centre + product(U, jnp.moveaxis(Q(1j * w), 0, 2), V)
     values = nan_unless(problem.status == Status.OK, values)
-    maps = {name: sampled_map(name, loop.plant.inputs, values) for name in MAPS}
+    maps = {name: sampled_map(name, plant.inputs, values) for name in MAPS}
     return {
         name: jnp.moveaxis(M, 2, 0).reshape(frequencies.shape + M.shape[:2])
         for name, M in maps.items()

@@ -17,10 +17,10 @@ from ..base.errors import InputError
 from ..base.trees import all_finite, nan_unless, select
 from ..linalg.dense import eigenvalues, invert, singular_values, solve
 from ..linalg.extended import power_of_two
-from ..linalg.implicit import is_stable
 from ..linalg.lanes import Lanes
 from ..linalg.small import Matrix
 from ..systems.statespace import StateSpace
+from ..systems.time_domain import time_domain
 from .rounding import gain_error, tolerance
 from .units import evened, natural_rate, slowed
 
@@ -157,7 +157,7 @@ def stable_peak(G: StateSpace) -> Peak:
     rate, eps = natural_rate(G.A), jnp.finfo(G.A.dtype).eps
     G = evened(slowed(G, rate))
     fixed = jax.lax.stop_gradient(G)
-    peak, stable = search_peak(fixed), is_stable(fixed.A)
+    peak, stable = search_peak(fixed), time_domain(G).is_stable(fixed.A)
     error, terms = gain_error(fixed, peak.frequency, abs(fixed.A))
     # Where the terms cancel, as in the difference of two equal systems, a tiny gain is an answer.
     trusted = stable & (error <= eps**0.25 * jnp.maximum(peak.gain, eps**0.5 * terms))

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..linalg.dense import solve
-from ..linalg.implicit import gramian
 from ..linalg.small import Matrix, dot
 from ..systems.controller import Controller
 from ..systems.loop import loop_weights, ports
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
+from ..systems.time_domain import time_domain
 
 
 def tolerance(like: Array) -> float:
@@ -53,6 +53,7 @@ def variance_errors(plant: Plant, k: Controller, signals: Array) -> Float[Array,
     intensity move its variance by ``2 tr(P dA Sigma) + tr(P dW)``.
     """
     p, (sizes, noise_sizes) = ports(plant, k), term_sizes(plant, k)
+    gramian = time_domain(plant).gramian
     Sigma = gramian(p.A, loop_weights(plant, p)[1])
 
     def error(c: Array) -> Array:

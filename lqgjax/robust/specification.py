@@ -14,6 +14,7 @@ from ..base.trees import all_finite, astype, is_traced
 from ..linalg.lanes import Lanes
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
+from ..systems.time_domain import time_domain
 from .analysis import one_shape
 from .maps import realized_map
 
@@ -168,7 +169,7 @@ def weighted_maps(specification: Specification, inputs: int, G: StateSpace) -> S
 def weight_gains(specification: Specification, frequencies: Array) -> dict[str, Array]:
     """The reciprocal of each bound at these frequencies."""
     return {
-        name: abs(W(1j * frequencies)[:, 0, 0] if len(W.A) else W.D[0])
+        name: abs(W(time_domain(W).point(frequencies))[:, 0, 0] if len(W.A) else W.D[0])
         for name, W in specification.weights.items()
     }
 

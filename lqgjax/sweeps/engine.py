@@ -35,6 +35,8 @@ def sweep(
     method: str = "solve",
     steps: int | None = None,
     step_size: float | None = None,
+    whitened: bool | None = None,
+    optimizer: str | None = None,
     max_rounds: int | None = None,
     rtol: float | None = None,
     dtype: Any = None,
@@ -56,6 +58,9 @@ def sweep(
             descents start from `stabilizing_controller`.
         steps: The number of steps of a descent. The default is 14.
         step_size: The step of a descent. The default is that method's own.
+        whitened: Whether "youla_descent" runs on the whitened problem, as in `YoulaProblem`.
+        optimizer: "adam" or "lbfgs", to take its steps. It implies ``whitened``. Adam's defaults
+            are 1000 steps of size 0.01, and L-BFGS takes 50.
         max_rounds: As in `solve`.
         rtol: As in `certify`.
         dtype: float32 or float64, whether or not JAX's x64 mode is on. The default is the dtype of
@@ -86,7 +91,7 @@ def sweep(
     with jax.enable_x64(True), contextlib.ExitStack() as stack:
         dtype = float_type(dtype)
         options = {"steps": steps, "step_size": step_size, "max_rounds": max_rounds, "rtol": rtol}
-        chosen = choose_method(method, dtype, **options)
+        chosen = choose_method(method, dtype, whitened=whitened, optimizer=optimizer, **options)
         source = _source(plants, reader, progress)
         widths = _widths(source, chosen, chunk_size)
         settings = {**source.settings, "method": method, **chosen.options}

@@ -1,20 +1,22 @@
 """What each method does to a chunk of plants, with its results in one common form."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import optax
 
 from ..base import checks
 from ..base.errors import InputError
 from ..base.status import Status
 from ..direct.policy import policy_gradient
 from ..systems.controller import Controller
+from ..systems.optimum import find_optimum, optimal_cost, stabilizing_controller
 from ..systems.plant import Plant
-from ..systems.synthesis import find_optimum, optimal_cost, stabilizing_controller
+from ..youla.algorithm_1 import youla_descent
 from ..youla.certificate import certify, tolerance
-from ..youla.descent import youla_descent
 from ..youla.solve import solve
 from .devices import each, gather, spread
 from .sources import sizes_of
@@ -55,7 +57,9 @@ class Method:
     def chunk_size(self, states: int, inputs: int, outputs: int) -> int:
         """The power of two for which a chunk's plants and controllers take some tens of MB."""
         size = 8 * max(states, inputs, outputs)
-        if self.name == "youla_descent":
+        if self.options.get("whitened"):
+            size = max(size, states + (2 * states + 8) * min(inputs, outputs))
+        elif self.name == "youla_descent":
             size = max(size, 3 * states + (4 * states + 8) * (states + min(inputs, outputs)))
         return 1 << max(1, min(4096, 2**22 // size**2)).bit_length() - 1
 
@@ -65,8 +69,10 @@ def choose_method(name: str, dtype: np.dtype, **given: Any) -> Method:
     if name not in list(_METHODS):
         raise InputError(f"method must be one of {', '.join(_METHODS)}, not {name!r}.")
     options = _METHODS[name][1] | {"rtol": float(str(tolerance(None, dtype)))}
+    if name == "youla_descent":
+        options |= _whitening(given.pop("whitened", None), given.pop("optimizer", None), given)
     for option, value in given.items():
-        if value is None:
+        if value is None or (option == "whitened" and not value):
             continue
         if option not in options:
             raise InputError(f"The method {name} has no {option}; it takes {', '.join(options)}.")
@@ -76,6 +82,25 @@ def choose_method(name: str, dtype: np.dtype, **given: Any) -> Method:
         else:
             options[option] = checks.count(option, value, 0 if option == "steps" else 1)
     return Method(name, options)
+
+
+def _whitening(whitened: Any, optimizer: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """Plain Algorithm 1 has neither option in its settings, so that its folders always resume."""
+    if optimizer is None:
+        return {"whitened": True} if whitened else {}
+    if optimizer not in list(_OPTIMIZER_STEPS):
+        raise InputError(f'optimizer must be "adam" or "lbfgs", not {optimizer!r:.60}.')
+    if whitened is not None and not whitened:
+        raise InputError("A sweep runs an optimizer only on the whitened problem.")
+    if optimizer == "lbfgs" and given.get("step_size") is not None:
+        raise InputError("lbfgs searches for its steps, so it takes no step_size.")
+    return {"whitened": True, "optimizer": optimizer, "steps": _OPTIMIZER_STEPS[optimizer]}
+
+
+@functools.cache
+def _optimizer(name: str, rate: float | None) -> optax.GradientTransformation:
+    """One object for each setting, since each new one would compile again."""
+    return optax.adam(rate or 0.01) if name == "adam" else optax.lbfgs()
 
 
 def _optimal_cost(plant: Plant) -> Any:
@@ -139,6 +164,8 @@ def _by_policy_gradient(plants: Plant, rtol: float, **options: Any) -> Outcome:
 
 def _by_youla_descent(plants: Plant, rtol: float, **options: Any) -> Outcome:
     """The controller is too large for `certify`, so a certified one of order n is the witness."""
+    if "optimizer" in options:
+        options["optimizer"] = _optimizer(options["optimizer"], options.pop("step_size"))
     start, cause = each(_start, plants)
     status, costs, k = gather(each(_descent, plants, start, descend=youla_descent, **options))
     witness = gather(each(_direct_solution, plants, rtol=rtol))
@@ -161,6 +188,7 @@ def _with_history(outcome: Outcome, cause: Any, status: Any, costs: Any) -> Outc
     )
 
 
+_OPTIMIZER_STEPS = {"adam": 1000, "lbfgs": 50}
 _DESCENT = {"steps": 14, "step_size": None}
 _METHODS: dict[str, tuple[Callable[..., Outcome], dict[str, Any]]] = {
     "solve": (_by_solve, {"max_rounds": 40}),

@@ -6,7 +6,6 @@ from jaxtyping import Array, Float
 from ..base.compile import compiled
 from ..base.status import Status, require
 from ..base.trees import nan_unless
-from ..linalg.implicit import gramian
 from ..linalg.small import Matrix, dot
 from .controller import Controller, check_pair
 from .loop import (
@@ -19,6 +18,7 @@ from .loop import (
     trusted_cost,
 )
 from .plant import Plant, is_valid
+from .time_domain import time_domain
 
 
 def cost(plant: Plant, k: Controller) -> Float[Array, ""]:
@@ -39,7 +39,8 @@ def cost(plant: Plant, k: Controller) -> Float[Array, ""]:
 def _cost(plant: Plant, k: Controller) -> Array:
     p = ports(plant, k)
     weight, intensity = loop_weights(plant, p)
-    return jnp.where(is_valid(plant), trusted_cost(weight, gramian(p.A, intensity)), jnp.inf)
+    Sigma = time_domain(plant).gramian(p.A, intensity)
+    return jnp.where(is_valid(plant), trusted_cost(weight, Sigma), jnp.inf)
 
 
 def cost_gradient(plant: Plant, k: Controller, *, throw: bool = True) -> Controller:

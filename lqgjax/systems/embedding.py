@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from ..linalg.small import Matrix, dot, solve_semidefinite
 from .controller import estimate_map
 from .loop import ClosedLoop, state_shares
+from .statespace import StateSpace
 
 
 class Embedding(eqx.Module):
@@ -13,6 +14,11 @@ class Embedding(eqx.Module):
 
     inputs: Matrix
     outputs: Matrix
+
+    def widen(self, Q: StateSpace) -> StateSpace:
+        """The parameter on all the auxiliary signals."""
+        D = dot(self.inputs, Q.D, self.outputs)
+        return StateSpace(Q.A, dot(Q.B, self.outputs), dot(self.inputs, Q.C), D)
 
 
 def reducing_embedding(loop: ClosedLoop) -> Embedding:

@@ -14,11 +14,11 @@ from jaxtyping import Array, Float
 from ..base.compile import compiled
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, nan_unless
-from ..linalg.implicit import gramian
 from ..linalg.small import Matrix, dot, root
 from .controller import Controller, check_pair
 from .plant import Plant, cost_weight, is_valid, noise_intensity
 from .statespace import StateSpace
+from .time_domain import time_domain
 
 
 class Ports(eqx.Module):
@@ -142,7 +142,8 @@ def closed_loop(plant: Plant, k: Controller) -> ClosedLoop:
     """`close_loop` for a checked pair, whose weights the caller validates."""
     p = ports(plant, k)
     weight, intensity = loop_weights(plant, p)
-    P, Sigma = jax.vmap(gramian)(jnp.stack([p.A.T, p.A]), jnp.stack([weight, intensity]))
+    gramians = jax.vmap(time_domain(plant).gramian)
+    P, Sigma = gramians(jnp.stack([p.A.T, p.A]), jnp.stack([weight, intensity]))
     return ClosedLoop(plant, k, P, Sigma, trusted_cost(weight, Sigma))
 
 

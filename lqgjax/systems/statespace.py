@@ -10,13 +10,13 @@ from jaxtyping import Array, Complex, Float
 
 from ..base import checks
 from ..base.compile import compiled
-from ..linalg.coordinates import state_scales
+from ..linalg.coordinates import spectrum, state_scales
 from ..linalg.dense import eigenvalues
 from ..linalg.extended import power_of_two
-from ..linalg.implicit import gramian
 from ..linalg.lanes import Lanes
 from ..linalg.resolvent import after, before, resolvent_times, with_resolvent
 from ..linalg.small import safe_sqrt
+from .time_domain import time_domain
 
 # One power of two for each state.
 Scales = Float[Array, "states 1"]
@@ -70,16 +70,6 @@ class StateSpace(eqx.Module):
     def markov_parameters(self, count: int | None = None) -> Float[Array, "count outputs inputs"]:
         """``C A^i B`` for i below ``count``, which defaults to the order."""
         return _markov(self, len(self.A) if count is None else checks.count("count", count, 1))
-
-
-@compiled()
-def spectrum(A: Float[Array, "n n"]) -> Complex[Array, " n"]:
-    """The eigenvalues of A in any units of its states, with no derivative.
-
-    LAPACK shrinks a matrix with huge entries before it balances it, which loses the small ones.
-    """
-    d = state_scales(A)
-    return eigenvalues(A / d * d.T)
 
 
 def _strengths(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
@@ -144,7 +134,7 @@ def _h2_norm(G: StateSpace) -> Array:
     # With B and C near 1, their squares stay within range.
     b, c = (power_of_two(abs(jax.lax.stop_gradient(M)).max(initial=0)) for M in (B, C))
     B, C = B / b, C / c
-    squared = jnp.vdot(C.T @ C, gramian(G.A / d * d.T, B @ B.T))
+    squared = jnp.vdot(C.T @ C, time_domain(G).gramian(G.A / d * d.T, B @ B.T))
     return jnp.where(jnp.isfinite(squared) & (G.D == 0).all(), b * c * safe_sqrt(squared), jnp.inf)
 
 

@@ -11,8 +11,9 @@ from ..base import checks
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.trees import astype, is_traced, nan_unless
+from ..linalg.coordinates import spectrum
 from ..linalg.small import safe_sqrt
-from ..systems.statespace import StateSpace, spectrum
+from ..systems.statespace import StateSpace
 from .basis import Basis, PoleResidue
 from .function import Transfer, check_basis
 from .quadrature import make_grid, quadrature

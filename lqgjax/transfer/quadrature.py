@@ -6,20 +6,24 @@ frequencies where theta is an odd multiple of pi / 2, with the weights 1 / theta
 those poles.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from ..base.compile import numerics
+from ..linalg.coordinates import spectrum
 from ..linalg.lanes import Lanes, product
 from ..linalg.resolvent import with_resolvent
 from ..linalg.small import Matrix
-from ..systems.statespace import spectrum
 from .basis import Basis
-from .sections import Sections, frequency_range, sections_from_matrix
+from .sections import Sections, frequency_range
 
 Nodes = Float[Array, " nodes"]
+Coefficients = Float[Array, "terms rows columns"]
 
 _MOST_STEPS = 150
 
@@ -32,6 +36,18 @@ def _phase(sections: Sections, w: Nodes) -> tuple[Nodes, Nodes]:
     return jnp.arctan2(a, real).sum(0), slope.sum(0)
 
 
+class _Search(NamedTuple):
+    """Each node with its bracket, the phase's slope there, and the longest step worth taking."""
+
+    w: Nodes
+    low: Nodes
+    high: Nodes
+    slope: Nodes
+    longest: Nodes
+    active: Array
+    steps: int
+
+
 @jax.custom_jvp
 @numerics
 def quadrature(sections: Sections) -> tuple[Nodes, Nodes]:
@@ -40,38 +56,26 @@ def quadrature(sections: Sections) -> tuple[Nodes, Nodes]:
     target = (jnp.arange(count, dtype=sections.dtype) + 0.5) * jnp.pi
     smallest, largest = frequency_range(sections)
 
-    def improve(state: tuple) -> tuple:
+    def improve(at: _Search) -> _Search:
         """Newton's method in log w, or bisection where that leaves the bracket or lags."""
-        w, low, high, previous, _, active, steps = state
-        theta, slope = _phase(sections, w)
+        w, (theta, slope) = at.w, _phase(sections, at.w)
         error = theta - target
-        low, high = jnp.where(error < 0, w, low), jnp.where(error < 0, high, w)
+        low, high = jnp.where(error < 0, w, at.low), jnp.where(error < 0, at.high, w)
         step = error / (w * slope)
         newton = w * (2 - step) / (2 + step)
-        useful = (newton > low) & (newton < high) & (abs(step) < previous / 2)
-        active &= (
-            (abs(error) > 4 * eps * target) & (abs(step) > 2 * eps) & (high > low * (1 + 4 * eps))
-        )
+        useful = (newton > low) & (newton < high) & (abs(step) < at.longest)
+        found = (abs(error) <= 4 * eps * target) | (abs(step) <= 2 * eps)
+        active = at.active & ~found & (high > low * (1 + 4 * eps))
         new = jnp.where(useful, newton, jnp.sqrt(low) * jnp.sqrt(high))
-        moved = 2 * abs(new - w) / (new + w)
-        return (
-            jnp.where(active, new, w),
-            low,
-            high,
-            jnp.where(useful, moved, 4 * moved),
-            slope,
-            active,
-            steps + 1,
-        )
+        longest = jnp.where(useful, 1, 4) * abs(new - w) / (new + w)
+        return _Search(jnp.where(active, new, w), low, high, slope, longest, active, at.steps + 1)
 
     ones = jnp.ones_like(target)
     guess = jnp.sort(jnp.sqrt(sections[:, 1])) * jnp.sqrt(jnp.tan(target / (2 * count)))
-    low, high = smallest / (4 * count), largest * (4 * count)
-    start = jnp.clip(guess, low, high), low * ones, high * ones, 4 * ones, ones, ones > 0, 0
-    w, _, _, _, slope, _, _ = jax.lax.while_loop(
-        lambda state: state[5].any() & (state[6] < _MOST_STEPS), improve, start
-    )
-    return w, 1 / slope
+    low, high = smallest / (4 * count) * ones, largest * (4 * count) * ones
+    start = _Search(jnp.clip(guess, low, high), low, high, ones, 2 * ones, ones > 0, 0)
+    end = jax.lax.while_loop(lambda at: at.active.any() & (at.steps < _MOST_STEPS), improve, start)
+    return end.w, 1 / end.slope
 
 
 @quadrature.defjvp
@@ -86,12 +90,11 @@ def _quadrature_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 @jax.custom_jvp
 @numerics
-def loop_quadrature(sections: Sections, A: Matrix) -> tuple[Nodes, Nodes]:
-    """The rule for these poles and, twice over, those of a stable A.
+def loop_quadrature(sections: Sections, A: Matrix, own: Sections) -> tuple[Nodes, Nodes]:
+    """The rule for these poles and, twice over, a stable A's ``own``.
 
     It stays exact as A moves, so sums over it have exact derivatives in A of every order.
     """
-    own = sections_from_matrix(A)
     return quadrature(jnp.concatenate([sections, own, own]))
 
 
@@ -99,8 +102,8 @@ def loop_quadrature(sections: Sections, A: Matrix) -> tuple[Nodes, Nodes]:
 @numerics
 def _loop_quadrature_jvp(primals: tuple, tangents: tuple) -> tuple:
     # Eigenvalues have no derivative where they repeat, but the phase of det(jw - A) always has.
-    (sections, A), (d_sections, dA) = primals, tangents
-    w, weights = loop_quadrature(sections, A)
+    (sections, A, own), (d_sections, dA, _) = primals, tangents
+    w, weights = loop_quadrature(sections, A, own)
 
     def traces(X: Lanes) -> tuple[Array, Array, Array]:
         square = product(X, X)
@@ -138,15 +141,25 @@ class Grid(eqx.Module):
     weights: Nodes
     values: Float[Array, "terms 2*nodes"]
 
-    def sample(self, coefficients: Float[Array, "terms rows columns"]) -> Lanes:
+    @property
+    def functions(self) -> Complex[Array, "terms nodes"]:
+        """The basis functions at the nodes."""
+        return jax.lax.complex(*jnp.split(self.values, 2, axis=1))
+
+    def sample(self, coefficients: Coefficients) -> Lanes:
         """An expansion's values at the nodes."""
         parts = jnp.einsum("kij,kw->ijw", coefficients, self.values)
         return jax.lax.complex(*jnp.split(parts, 2, axis=-1))
 
-    def project(self, samples: Lanes) -> Float[Array, "terms rows columns"]:
+    def project(self, samples: Lanes) -> Coefficients:
         """The coefficients of the part of a function that is stable and in the basis's span."""
         parts = jnp.concatenate([samples.real * self.weights, samples.imag * self.weights], -1)
         return jnp.moveaxis(parts @ self.values.T, -1, 0)
+
+    def multiplier(self, left: Lanes | None, right: Lanes) -> Callable[[Array], Coefficients]:
+        """The map from the coefficients of Q to those of the stable part of ``left Q right``."""
+        factors = () if left is None else (left,)
+        return lambda c: self.project(product(*factors, self.sample(c), right))
 
     def integrate(self, samples: Lanes) -> Matrix:
         """The integral over all frequencies, divided by 2 pi."""

@@ -7,8 +7,8 @@ So a list of poles has one real shape, whatever mix of kinds it holds.
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from ..linalg.coordinates import spectrum
 from ..linalg.small import Matrix
-from ..systems.statespace import spectrum
 
 Sections = Float[Array, "sections 2"]
 

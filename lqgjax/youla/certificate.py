@@ -16,10 +16,11 @@ from ..linalg.batching import chunked
 from ..systems.controller import Controller, check_pair
 from ..systems.cost import cost as cost_of
 from ..systems.loop import closed_loop, optimality_system
+from ..systems.optimum import Optimum, find_optimum
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
-from ..systems.synthesis import find_optimum
-from .round import Round, best_saving, optimality_gap, set_up
+from .innovation import optimality_gap, sample_beside
+from .sampled import SampledProblem
 
 
 class Certificate(Result):
@@ -90,7 +91,8 @@ def certify(plant: Plant, k: Controller, *, rtol: Any = None, throw: bool = Fals
 @compiled()
 def _certify(plant: Plant, k: Controller, rtol: Array) -> Certificate:
     def one(plant: Plant, k: Controller, rtol: Array) -> Certificate:
-        return judge(set_up(closed_loop(plant, k), find_optimum(plant)), rtol)
+        optimum = find_optimum(plant)
+        return judge(sample_beside(closed_loop(plant, k), optimum), optimum, rtol)
 
     certificate = chunked(one, chunk_width(plant))(plant, k, rtol)
     return dataclasses.replace(certificate, cost=_known_cost(certificate.cost, plant, k))
@@ -107,14 +109,14 @@ def _known_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _known_cost(*primals), jax.jvp(cost_of, primals[1:], tangents[1:])[1]
 
 
-def judge(at: Round, rtol: Array) -> Certificate:
+def judge(at: SampledProblem, optimum: Optimum, rtol: Array) -> Certificate:
     """The certificate of a loop."""
-    loop, optimum, eps = at.loop, at.optimum, jnp.finfo(at.loop.cost.dtype).eps
+    loop, eps = at.loop, jnp.finfo(at.loop.cost.dtype).eps
     valid = (optimum.status != Status.INVALID_INPUT) & all_finite(loop.controller)
     stable = valid & all_finite((loop.cost, loop.P))
     cost = jnp.where(stable, loop.cost, jnp.inf)
     allowed = rtol * cost
-    gap, saving = optimality_gap(at), best_saving(at, 1e-4 * allowed)
+    gap, saving = optimality_gap(at, optimum), at.best_saving(1e-4 * allowed)
 
     # The cost comes from a Gramian, J* from the Riccati equations and the gap from the quadrature,
     # so the amount by which they fail to add up measures the round-off of all three.

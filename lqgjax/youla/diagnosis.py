@@ -9,11 +9,12 @@ from jaxtyping import Array, Bool, Int
 
 from ..base.compile import compiled
 from ..base.status import Result, require
-from ..linalg.dense import eigenvalues, singular_values
+from ..linalg.dense import singular_values
 from ..linalg.small import Matrix, solve_semidefinite
 from ..systems.controller import Controller, check_pair
 from ..systems.loop import ClosedLoop, closed_loop, optimality_system, state_shares
 from ..systems.plant import Plant
+from ..systems.time_domain import time_domain
 from .certificate import Certificate, certify
 
 
@@ -71,7 +72,7 @@ def _residue_sizes(loop: ClosedLoop) -> tuple[Array, Array]:
     """
     plant, S0 = loop.plant, optimality_system(loop)
     n, m, r = plant.states, plant.inputs, plant.outputs
-    rate = jnp.exp(jnp.log(abs(eigenvalues(S0.A))).mean())
+    rate = jnp.exp(jnp.log(abs(time_domain(plant).poles(S0.A))).mean())
     rows = jax.scipy.linalg.block_diag(plant.R * rate, loop.P[n:, n:])
     columns = jax.scipy.linalg.block_diag(plant.V, loop.Sigma[n:, n:] / rate)
     residue = S0.C @ S0.B

@@ -1,32 +1,34 @@
 """The paper's convex problem: the LQG cost as a quadratic in the Youla parameter."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Float
 
 from ..base.compile import compiled
 from ..base.errors import InputError
-from ..base.status import Status, require
-from ..base.trees import astype, nan_unless
-from ..linalg.lanes import Lanes, inverse, product
-from ..linalg.resolvent import after, before
-from ..linalg.small import Matrix, dot
+from ..base.status import Status, first_failure, require
+from ..base.trees import all_finite, astype, nan_unless
+from ..linalg.lanes import Lanes
+from ..linalg.small import dot
 from ..systems.controller import Controller, check_pair
 from ..systems.cost import from_block, to_block
 from ..systems.embedding import Embedding, full_embedding, reducing_embedding
-from ..systems.loop import ClosedLoop, closed_loop, loop_status, optimality_system, ports
+from ..systems.loop import ClosedLoop, closed_loop, loop_status, optimality_system
+from ..systems.optimum import find_optimum
 from ..systems.plant import Plant
-from ..systems.statespace import StateSpace
-from ..transfer.basis import Basis, PoleResidue
+from ..transfer.basis import Basis
 from ..transfer.function import Transfer, check_basis
-from ..transfer.quadrature import Grid, loop_quadrature, make_grid
-from ..transfer.sections import sections_from_matrix, spread_sections
+from ..transfer.quadrature import Grid
 from .feedback import youla_controller
-from .spectra import sample_loop
+from .innovation import innovation_controller, innovation_embedding, sample_beside
+from .sampled import SampledProblem, sample
+from .whitening import Whitening, by_spectral_factors, by_triangular_factor, reflect
 
 
 class YoulaParameter(eqx.Module):
@@ -36,7 +38,7 @@ class YoulaParameter(eqx.Module):
 
     Attributes:
         coefficients: The strictly proper part, on the problem's basis. Their dot product is the
-            H2 inner product.
+            H2 inner product, or in a whitened problem that of the cost's Hessian.
         static: The free blocks of the paper's static part ``[0 C; B A]``. The masked block is not
             stored, so it stays zero. It is None in a reduced problem.
         pole_shifts: The logarithms of factors on the basis's positive pole parameters, so the
@@ -58,23 +60,26 @@ class YoulaProblem(eqx.Module):
         plant: The plant.
         k0: A stabilizing controller, which ``Q = 0`` stands for.
         basis: A `Laguerre` or `PoleResidue` basis. The default has the loop's poles twice and
-            eight real poles spread over their range.
+            eight real poles spread over their range. A whitened problem's default has them once,
+            and holds the optimum exactly.
         reduced: Whether to use a strictly proper m by r parameter in place of the paper's
             redundant (m + q) by (r + q) one. It reaches the same controllers.
-        throw: Whether a concrete k0 that does not stabilize raises `SolverError`. Otherwise, and
-            always under a JAX transform, ``status`` says so and the cost is +inf.
+        whitened: Whether to use a reduced parameter c in which the cost is
+            ``J0 (1 + 2 b.c + c.c)`` with ``|b| <= 1``, for the cost J0 of k0. On ``cost / J0`` one
+            setting of an optimizer then suits every plant.
+        throw: Whether a concrete failure, such as a k0 that does not stabilize, raises
+            `SolverError`. Otherwise, and always under a JAX transform, ``status`` says so and the
+            cost is +inf.
 
     Attributes:
-        loop: The `ClosedLoop` of the plant and k0.
-        basis: The basis.
         status: The `Status` of the set-up.
     """
 
-    loop: ClosedLoop
-    basis: Basis
     status: Array
     reduced: bool = eqx.field(static=True)
-    _samples: "Samples"
+    whitened: bool = eqx.field(static=True)
+    _sampled: SampledProblem
+    _whitening: Whitening | None
 
     def __init__(
         self,
@@ -83,19 +88,32 @@ class YoulaProblem(eqx.Module):
         basis: Basis | None = None,
         *,
         reduced: bool = False,
+        whitened: bool = False,
         throw: bool = True,
     ) -> None:
-        plant, k0 = check_pair(plant, k0)
-        basis = None if basis is None else astype(check_basis(basis), plant.A.dtype)
-        self.reduced = bool(reduced)
-        self.loop, self.basis, self.status, self._samples = _set_up(plant, k0, basis, self.reduced)
+        spectral = basis is None if whitened else None
+        vars(self).update(_fields(plant, k0, basis, bool(reduced or whitened), spectral))
         require(self.status, throw)
+
+    @property
+    def loop(self) -> ClosedLoop:
+        """The `ClosedLoop` of the plant and k0."""
+        return self._sampled.loop
+
+    @property
+    def basis(self) -> Basis:
+        """The basis."""
+        return self._sampled.basis
 
     def zero(self, *, train_poles: bool = False) -> YoulaParameter:
         """The parameter that stands for k0. With ``train_poles`` it can move the basis's poles."""
-        k0, (rows, columns) = self.loop.controller, _shape(self)
+        if train_poles and self.whitened:
+            raise InputError(
+                "The poles of a whitened problem are fixed, so they cannot be trained."
+            )
+        k0 = self.loop.controller
         return YoulaParameter(
-            jnp.zeros((self.basis.terms, rows, columns), k0.A.dtype),
+            jnp.zeros(self._sampled.S0.shape, k0.A.dtype),
             None if self.reduced else jax.tree.map(jnp.zeros_like, k0),
             jnp.zeros_like(jax.tree.leaves(self.basis)[0]) if train_poles else None,
         )
@@ -116,14 +134,19 @@ class YoulaProblem(eqx.Module):
         return YoulaParameter(gradient.coefficients, gradient.static, shifts)
 
     def transfer(self, parameter: YoulaParameter) -> Transfer:
-        """The parameter as a transfer matrix Q(s), with the static part as its D."""
+        """The parameter as a transfer matrix Q(s), with the static part as its D.
+
+        In a whitened problem with the default basis, this is Q between the spectral factors of M12
+        and M21, over the root of k0's cost.
+        """
         parameter = self._checked(parameter)
-        D = None if parameter.static is None else to_block(parameter.static)
-        return Transfer(_basis(self, parameter), parameter.coefficients, D)
+        if self._whitening is not None and self._whitening.is_spectral:
+            return Transfer(self.basis, reflect(parameter.coefficients))
+        return around(self, parameter)[2]
 
     def controller(self, parameter: YoulaParameter) -> Controller:
         """The controller that the parameter stands for, by the paper's feedback formula."""
-        return _controller(self, self.transfer(parameter))
+        return _controller(self, self._checked(parameter))
 
     def smoothness(self) -> Float[Array, ""]:
         """An upper bound L on the Lipschitz constant of the gradient, for fixed poles.
@@ -133,20 +156,43 @@ class YoulaProblem(eqx.Module):
         return _smoothness(self)
 
     def preconditioner(self) -> optax.GradientTransformation:
-        """An Optax transformation that multiplies a gradient by nearly the inverse Hessian.
+        """An Optax transformation that applies the pointwise inverses of M12* M12 and M21 M21*.
 
-        It applies the pointwise inverses of M12* M12 and M21 M21*, and keeps the sign, so chain it
-        before an optimizer. It leaves the redundant static part at rest and trained poles as they
-        come. The inverse is never underestimated, so plain descent needs a rate below 1.
+        That equals the inverse Hessian only on a complete basis. On a finite one it is larger,
+        by a factor that has no bound, so it suits conjugate gradients or a line search, and no
+        fixed rate is safe. Adam undoes it. For those, use ``whitened=True``, where this is the
+        exact inverse. It keeps the sign, and leaves the redundant static part at rest and trained
+        poles as they come.
         """
-        factors = _inverse_factors(self)
+        if self._whitening is not None:
+            return optax.scale(0.5 / self._whitening.unit)
+        factors = _inverse_spectra(self)
 
         def update(
             gradient: YoulaParameter, state: optax.EmptyState, params: object = None
         ) -> tuple[YoulaParameter, optax.EmptyState]:
-            return _precondition(self._samples.grid, *factors, gradient), state
+            return _precondition(self._sampled.grid, *factors, gradient), state
 
         return optax.GradientTransformation(lambda _: optax.EmptyState(), update)
+
+    def _saved(self) -> dict[str, Any]:
+        """What a file holds. The rest follows from these, and how it is held may change."""
+        start = {"plant": self.loop.plant, "k0": self.loop.controller}
+        white = {} if self._whitening is None else {"spectral": self._whitening.is_spectral}
+        return start | {"basis": self.basis, "reduced": self.reduced} | white
+
+    @classmethod
+    def _restored(
+        cls, plant: Plant, k0: Controller, basis: Basis, reduced: bool, spectral: bool | None = None
+    ) -> "YoulaProblem":
+        """The problem, or the batch of them, that `_saved` describes."""
+        if np.ndim(getattr(plant, "A", 0)) > 2:
+            return jax.vmap(lambda p, k, b: cls._restored(p, k, b, reduced, spectral))(
+                plant, k0, basis
+            )
+        problem = object.__new__(cls)
+        vars(problem).update(_fields(plant, k0, basis, reduced, spectral))
+        return problem
 
     def _checked(self, parameter: YoulaParameter) -> YoulaParameter:
         if not isinstance(parameter, YoulaParameter):
@@ -163,82 +209,98 @@ class YoulaProblem(eqx.Module):
         return astype(parameter, like.coefficients.dtype)
 
 
-class Samples(eqx.Module):
-    """What the cost needs of the loop on one basis."""
-
-    embedding: Embedding
-    grid: Grid
-    S0: Float[Array, "terms rows columns"]
-    residue: Matrix
-    left: Lanes
-    right: Lanes
+def _fields(plant: Plant, k0: Controller, basis: Any, reduced: bool, spectral: bool | None) -> dict:
+    """A problem's fields. ``spectral`` chooses the kind of whitening, and None is no whitening."""
+    plant, k0 = check_pair(plant, k0)
+    basis = None if basis is None else astype(check_basis(basis), plant.A.dtype)
+    arrays = _set_up(plant, k0, basis, reduced, spectral)
+    return arrays | {"reduced": reduced, "whitened": spectral is not None}
 
 
-def _shape(problem: YoulaProblem) -> tuple[int, ...]:
-    return problem._samples.residue.shape
+@compiled("reduced", "spectral")
+def _set_up(
+    plant: Plant, k0: Controller, basis: Basis | None, reduced: bool, spectral: bool | None
+) -> dict[str, Any]:
+    loop, whitening, cause = closed_loop(plant, k0), None, jnp.int32(Status.OK)
+    if spectral:
+        optimum = find_optimum(plant)
+        at = sample_beside(loop, optimum, basis)
+        whitening, cause = by_spectral_factors(at, optimum), optimum.status
+    else:
+        at = sample(
+            loop, reducing_embedding(loop) if reduced else full_embedding(loop), basis, copies=2
+        )
+        whitening = None if spectral is None else by_triangular_factor(at)
+    status = first_failure(
+        (loop_status(loop) == Status.OK, loop_status(loop)),
+        (cause == Status.OK, cause),
+        (whitening is None or all_finite(whitening), Status.ILL_CONDITIONED),
+    )
+    at = dataclasses.replace(at, spectra=at.spectra.for_the_cost())
+    return {"status": status, "_sampled": at, "_whitening": whitening}
 
 
-def _basis(problem: YoulaProblem, parameter: YoulaParameter) -> Basis:
-    shifts = parameter.pole_shifts
-    return problem.basis if shifts is None else problem.basis.shifted(shifts)
-
-
-def _sample(loop: ClosedLoop, embedding: Embedding, basis: Basis) -> Samples:
-    S0 = optimality_system(loop)
-    grid = make_grid(basis, loop_quadrature(basis.sections, S0.A))
-    spectra = sample_loop(loop, embedding, grid.frequencies)
-    residue = dot(embedding.inputs.T, S0.C, S0.B, embedding.outputs.T)
-    return Samples(embedding, grid, grid.project(spectra.S0), residue, spectra.left, spectra.right)
-
-
-@compiled("reduced")
-def _set_up(plant: Plant, k0: Controller, basis: Basis | None, reduced: bool) -> tuple:
-    loop = closed_loop(plant, k0)
-    if basis is None:
-        own = sections_from_matrix(ports(plant, k0).A)
-        spread = spread_sections(own)
-        basis = PoleResidue(sections=jnp.concatenate([own, own, spread]))
-    embedding = reducing_embedding(loop) if reduced else full_embedding(loop)
-    return loop, basis, loop_status(loop), _sample(loop, embedding, basis)
+def _basis(problem: YoulaProblem, Q: YoulaParameter) -> Basis:
+    return problem.basis if Q.pole_shifts is None else problem.basis.shifted(Q.pole_shifts)
 
 
 @compiled()
 def cost_and_gradient(problem: YoulaProblem, Q: YoulaParameter) -> tuple[Array, YoulaParameter]:
     """The cost, and its gradient in the coefficients and the static part."""
-    at, plant = problem._samples, problem.loop.plant
+    at = problem._sampled
+    if problem._whitening is not None:
+        cost, gradient = problem._whitening.cost_and_gradient(Q.coefficients)
+        return _usable(problem, cost), YoulaParameter(gradient)
     if Q.pole_shifts is not None:
-        at = _sample(problem.loop, at.embedding, _basis(problem, Q))
+        at = sample(at.loop, at.embedding, _basis(problem, Q))
     values = at.grid.sample(Q.coefficients)
     if Q.static is not None:
         values += to_block(Q.static)[..., None]
-    curvature = product(at.left, values, at.right)
+    curvature = at.curvature(values)
 
     S = at.S0 + at.grid.project(curvature)
-    cost, static = problem.loop.cost + jnp.vdot(Q.coefficients, at.S0 + S), None
+    cost, static = at.loop.cost + jnp.vdot(Q.coefficients, at.S0 + S), None
     if Q.static is not None:
         # Outside the masked block the integrand decays like 1 / w^2, so its integral is the
         # residue of its stable part.
-        residue = at.residue + at.grid.integrate(curvature)
-        cost += jnp.vdot(to_block(Q.static), at.residue + residue)
+        S0, plant = optimality_system(at.loop), at.loop.plant
+        residue = dot(S0.C, S0.B) + at.grid.integrate(curvature)
+        cost += jnp.vdot(to_block(Q.static), dot(S0.C, S0.B) + residue)
         static = from_block(2 * residue, plant.inputs, plant.outputs)
-    usable = (problem.status == Status.OK) & (cost >= 0)
-    return jnp.where(usable, cost, jnp.inf), YoulaParameter(2 * S, static)
+    return _usable(problem, cost), YoulaParameter(2 * S, static)
+
+
+def _usable(problem: YoulaProblem, cost: Array) -> Array:
+    return jnp.where((problem.status == Status.OK) & (cost >= 0), cost, jnp.inf)
 
 
 @compiled()
-def _controller(problem: YoulaProblem, transfer: Transfer) -> Controller:
-    Q, (inputs, outputs) = transfer.to_state_space(), jax.tree.leaves(problem._samples.embedding)
-    if problem.reduced:
-        Q = StateSpace(Q.A, dot(Q.B, outputs), dot(inputs, Q.C))
-    M22 = problem.loop.M22
-    return nan_unless(
-        problem.status == Status.OK, youla_controller(problem.loop.controller, M22, Q)
-    )
+def around(problem: YoulaProblem, Q: YoulaParameter) -> tuple[Controller, Embedding, Transfer]:
+    """A parameter as a controller, and a transfer matrix that is embedded around that one."""
+    k, embedding, white = problem.loop.controller, problem._sampled.embedding, problem._whitening
+    if white is not None and white.optimum is not None:
+        k = white.optimum
+        embedding = innovation_embedding(problem.loop.plant, k, white.unit)
+    coefficients = Q.coefficients if white is None else white.coefficients(Q.coefficients)
+    D = None if Q.static is None else to_block(Q.static)
+    return k, embedding, Transfer(_basis(problem, Q), coefficients, D)
+
+
+@compiled()
+def _controller(problem: YoulaProblem, parameter: YoulaParameter) -> Controller:
+    (k, embedding, Q), white = around(problem, parameter), problem._whitening
+    if white is not None and white.is_spectral:
+        k = innovation_controller(problem.loop.plant, k, embedding, Q)
+    else:
+        k = youla_controller(k, problem.loop.M22, embedding.widen(Q.to_state_space()))
+    return nan_unless(problem.status == Status.OK, k)
 
 
 @compiled()
 def _smoothness(problem: YoulaProblem) -> Array:
-    at, m, r = problem._samples, problem.loop.plant.inputs, problem.loop.plant.outputs
+    if problem._whitening is not None:
+        return 2 * problem._whitening.unit
+    at, m, r = problem._sampled.spectra, problem.loop.plant.inputs, problem.loop.plant.outputs
 
     def size(M: Lanes) -> Array:
         return jnp.sqrt((M.real**2 + M.imag**2).sum((0, 1)))
@@ -247,28 +309,20 @@ def _smoothness(problem: YoulaProblem) -> Array:
     # The static part splits into the columns of z and the rows of dz/dt, and each decays.
     dynamic = (size(at.left) * size(at.right)).max()
     static = size(at.left) * size(at.right[r:, r:]) + size(at.left[m:, m:]) * size(at.right[:r, :r])
-    return 2 * (dynamic + at.grid.weights @ static)
+    return 2 * (dynamic + problem._sampled.grid.weights @ static)
 
 
 @compiled()
-def _inverse_factors(problem: YoulaProblem) -> tuple[Lanes, Lanes]:
-    """Generalized inverses of left and right, which have only rank m and r in the full problem."""
-    at = problem._samples
-    if problem.reduced:
-        return inverse(at.left, pivot=False), inverse(at.right, pivot=False)
-
-    def through(E: Matrix, M: Lanes) -> Lanes:
-        return after(before(E, inverse(after(before(E.T, M), E), pivot=False)), E.T)
-
-    embedding = reducing_embedding(problem.loop)
-    return through(embedding.inputs, at.left), through(embedding.outputs.T, at.right)
+def _inverse_spectra(problem: YoulaProblem) -> tuple[Lanes, Lanes]:
+    through = None if problem.reduced else reducing_embedding(problem.loop)
+    return problem._sampled.inverse_spectra(through)
 
 
 @compiled()
 def _precondition(
     grid: Grid, left: Lanes, right: Lanes, gradient: YoulaParameter
 ) -> YoulaParameter:
-    coefficients = grid.project(product(left, grid.sample(gradient.coefficients), right)) / 2
+    coefficients = grid.multiplier(left, right)(gradient.coefficients) / 2
     return YoulaParameter(
         coefficients, jax.tree.map(jnp.zeros_like, gradient.static), gradient.pole_shifts
     )

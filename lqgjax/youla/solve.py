@@ -24,12 +24,13 @@ from ..systems.controller import (
     typical_rate,
 )
 from ..systems.loop import ClosedLoop, closed_loop, ports
+from ..systems.optimum import find_optimum, start_and_optimum
 from ..systems.plant import Plant, check_plant
 from ..systems.statespace import StateSpace
-from ..systems.synthesis import find_optimum, start_and_optimum
 from .certificate import Certificate, chunk_width, judge, tolerance
-from .round import read_out, set_up
-from .sensitivity import optimum_tangent
+from .innovation import sample_beside
+from .optimum_derivative import optimum_tangent
+from .read_out import read_out
 
 # The read-out converges like Newton's method, but the cost need not fall at every step of it.
 _PATIENCE = 6
@@ -136,7 +137,7 @@ _compiled_solve = compiled("max_rounds", "method")(
 def _run_directly(plant: Plant, _: None, rtol: Array, max_rounds: int) -> Solution:
     optimum = find_optimum(plant)
     k = observer_controller(plant, optimum.K, optimum.L)
-    certificate = judge(set_up(closed_loop(plant, k), optimum), rtol)
+    certificate = judge(sample_beside(closed_loop(plant, k), optimum), optimum, rtol)
     status = first_failure(
         (optimum.status == Status.OK, optimum.status), (certificate.optimal, Status.ILL_CONDITIONED)
     )
@@ -175,8 +176,8 @@ def _run(plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int) -> S
         to_beat = jnp.where(state.number > 0, state.costs[state.number - 1], jnp.inf)
         loop = _first_improvement(plant, state.candidates, to_beat)
         cost = loop.cost
-        at = set_up(loop, optimum)
-        certificate = judge(at, rtol)
+        at = sample_beside(loop, optimum)
+        certificate = judge(at, optimum, rtol)
         costs = state.costs.at[state.number].set(cost)
 
         # A start of more than n states cannot be the answer. Round-off in the cost must not keep

@@ -4,6 +4,8 @@ The cost is ``J0 + 2 <S0, Q> + <Q, left Q right>``, with ``left = M12* M12`` and
 ``right = M21 M21*``. None of the three needs the square root of a weight.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,7 @@ from ..linalg.small import Matrix, dot
 from ..systems.embedding import Embedding
 from ..systems.loop import ClosedLoop, optimality_system, ports
 from ..systems.plant import cost_weight, noise_intensity
+from ..systems.time_domain import time_domain
 
 
 class Spectra(eqx.Module):
@@ -24,6 +27,7 @@ class Spectra(eqx.Module):
         S0: S0.
         left: M12* M12.
         right: M21 M21*.
+        T12: M12 without its weight, to [x; u].
         state_cost: C_S X.
         state_noise: X B_S.
         left_stable: C_S X B2, the stable part of left.
@@ -34,11 +38,17 @@ class Spectra(eqx.Module):
     S0: Lanes
     left: Lanes
     right: Lanes
+    T12: Lanes
     state_cost: Lanes
     state_noise: Lanes
     left_stable: Lanes
     right_stable: Lanes
     probed: Lanes
+
+    def for_the_cost(self) -> "Spectra":
+        """Only left and right, for a problem that is kept."""
+        blank = jax.tree.map(lambda M: M[..., :0], self)
+        return dataclasses.replace(blank, left=self.left, right=self.right)
 
 
 def sample_loop(
@@ -57,7 +67,8 @@ def sample_loop(
     probe = B2[:, :0] if probe is None else probe
     inputs, outputs = jnp.hstack([B2, B_S, probe]), jnp.vstack([C2, C_S, 0 * probe.T])
     sides = jnp.stack([p.A, p.A.T]), jnp.stack([inputs, outputs.T])
-    columns, rows = jax.vmap(resolvent_times, (0, 0, None))(*sides, 1j * frequencies)
+    points = time_domain(loop.plant).point(frequencies)
+    columns, rows = jax.vmap(resolvent_times, (0, 0, None))(*sides, points)
     m, r = B2.shape[1], len(C2)
     from_input, state_noise, probed = jnp.split(columns, [m, m + r], axis=1)
     to_output, state_cost, _ = jnp.split(rows.swapaxes(0, 1), [r, m + r])
@@ -67,6 +78,7 @@ def sample_loop(
         S0=before(C_S, state_noise),
         left=product(adjoint(T12), before(weight, T12)),
         right=product(after(T21, intensity), adjoint(T21)),
+        T12=T12,
         state_cost=state_cost,
         state_noise=state_noise,
         left_stable=before(C_S, from_input),

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..base.trees import select
-from ..transfer.quadrature import Nodes
+from ..transfer.quadrature import Coefficients, Nodes
 from ..transfer.sections import Sections
-from .centre import Centre, sample_bounds, sample_budgets
-from .interior import minimize
+from .basis_poles import adapted_sections, first_sections
+from .constraints import Bounds, Budgets
+from .design_problem import DesignProblem, sample_bounds, sample_budgets
+from .interior_point import minimize
 from .maps import MAPS
 from .nodes import local_peaks, phase_nodes
 from .norm import largest_gain
-from .poles import adapted_sections, first_sections
-from .program import Bounds, Coefficients
 from .rounding import tolerance
 
 MOST_ROUNDS = 24
@@ -34,6 +34,11 @@ _WIDENING = 1.35
 _SAFETY = 3
 # A new basis is tried while the last one saved this share of the cost, or of the violation.
 _SAVING, _APPROACH = 2.5e-3, 0.03
+# The penalty on a broken limit is mild above this level, which keeps the gains moderate while the
+# specification is out of reach.
+_WITHIN_REACH, _FIRM_PENALTY, _MILD_PENALTY = 1.001, 1e10, 1e7
+# A round has reached the specification if it keeps this share of its margin.
+_KEPT_MARGIN = 0.75
 
 
 class Trial(NamedTuple):
@@ -76,9 +81,9 @@ class Search(NamedTuple):
     running: Array
 
 
-def start_search(at: Centre, terms: int) -> Search:
+def start_search(at: DesignProblem, terms: int) -> Search:
     """The state before the first round."""
-    sections, dtype = first_sections(at.sections, -(-terms // 2)), at.cost.dtype
+    sections, dtype = first_sections(at.sections, -(-terms // 2)), at.loop.cost.dtype
     c = jnp.zeros((2 * len(sections), at.plant.inputs, at.plant.outputs), dtype)
     added = phase_nodes(at.sections, 3 * _peak_count(at, sections))
     infinite, one, yes = jnp.array(jnp.inf, dtype), jnp.ones((), dtype), jnp.array(True)
@@ -87,7 +92,7 @@ def start_search(at: Centre, terms: int) -> Search:
     return Search(best, best, yes, jnp.int32(0), jnp.int32(0), yes)
 
 
-def _peak_count(at: Centre, sections: Sections) -> int:
+def _peak_count(at: DesignProblem, sections: Sections) -> int:
     return max(2, (len(sections) + len(at.sections)) * (2 + len(at.specification.bounds)) // 4)
 
 
@@ -95,7 +100,7 @@ def _safe_margin(doubt: Array) -> Array:
     return jnp.clip(_SAFETY * doubt, _SAFETY * tolerance(doubt), _MOST_MARGIN)
 
 
-def _widest_margin(at: Centre, doubt: Array) -> Array:
+def _widest_margin(at: DesignProblem, doubt: Array) -> Array:
     """A sensitivity tends to I at high frequencies, so the margin must leave its bound above 1."""
     safe = _safe_margin(doubt)
     margin = jnp.clip(2 * at.cost_tolerance, jnp.maximum(8 * tolerance(safe), safe), _MOST_MARGIN)
@@ -124,50 +129,64 @@ def _prepend(new: Nodes, count: Array, old: Nodes) -> Nodes:
     return jnp.where(jnp.arange(len(old)) < count, padded, jnp.roll(old, count))
 
 
-def _try_basis(at: Centre, sections: Sections, last: Trial, rounds: Array) -> Trial:
-    poles = jnp.concatenate([sections, at.sections])
-    watched = phase_nodes(poles, _WATCHED * len(poles) + 1)
-    bounds = sample_bounds(at, sections, jnp.concatenate([watched, last.added]))
-    budgets, margin = sample_budgets(at, sections), last.next_margin
-    factor = 1 / (1 - margin)
+def _solve_program(
+    bounds: Bounds, budgets: Budgets, watched: int, last: Trial, ratio: Array, wanted: Array
+) -> tuple[Coefficients, Array, Array]:
+    """The cheapest c inside the margin, its level, and the cost's slope in the margin.
 
-    ratio = jnp.append(at.variances, largest_gain(bounds.centre)).max()
-    wanted, eps = ratio > 1 - 2 * last.doubt, jnp.finfo(ratio.dtype).eps
-    # A mild penalty keeps the gains moderate while the specification is out of reach.
-    penalty = jnp.where(last.level < 1.001, 1e10, 1e7)
+    ``ratio`` is the level of the optimum, which is the answer unless the program is ``wanted``.
+    """
+    factor, eps = 1 / (1 - last.next_margin), jnp.finfo(ratio.dtype).eps
+    penalty = jnp.where(last.level < _WITHIN_REACH, _FIRM_PENALTY, _MILD_PENALTY)
     c, level, price = minimize(
-        _restricted(bounds, len(watched), factor),
+        _restricted(bounds, watched, factor),
         jax.tree.map(lambda a: factor * a, budgets),
         level=factor * ratio,
         scale=last.cost,
         penalty=jnp.minimum(penalty, 1 / eps) * last.cost,
         wanted=wanted,
     )
-    level, price = jnp.where(wanted, level / factor, ratio), jnp.where(wanted, price, 0)
+    return c, jnp.where(wanted, level / factor, ratio), jnp.where(wanted, price, 0)
+
+
+def _affordable_margin(
+    at: DesignProblem, share_per_margin: Array, doubt: Array, rounds: Array
+) -> Array:
+    """The margin that the cost tolerance pays for, or the least that this round allows."""
+    least = jnp.maximum(
+        _LEAST_MARGIN * _WIDENING ** rounds.astype(doubt.dtype), _safe_margin(doubt)
+    )
+    return jnp.maximum(at.cost_tolerance / share_per_margin, least)
+
+
+def _try_basis(at: DesignProblem, sections: Sections, last: Trial, rounds: Array) -> Trial:
+    """Solve on a basis, then look between the bounded frequencies and choose the next margin."""
+    poles = jnp.concatenate([sections, at.sections])
+    watched = phase_nodes(poles, _WATCHED * len(poles) + 1)
+    bounds = sample_bounds(at, sections, jnp.concatenate([watched, last.added]))
+    budgets, margin = sample_budgets(at, sections), last.next_margin
+    optimum_ratio = jnp.append(at.variances, largest_gain(bounds.centre)).max()
+    wanted = optimum_ratio > 1 - 2 * last.doubt
+    c, level, price = _solve_program(bounds, budgets, len(watched), last, optimum_ratio, wanted)
 
     gains = largest_gain(bounds.centre + bounds.change(c)).reshape(-1, bounds.basis.shape[1])
     peaks, heights = local_peaks(watched, gains[:, : len(watched)], _peak_count(at, sections))
-    cost = 1 + jnp.vdot(c, c)
-    reached = ~wanted | (level <= 1 - 0.75 * margin)
-    least = _LEAST_MARGIN * _WIDENING ** rounds.astype(cost.dtype)
-    least = jnp.maximum(least, _safe_margin(last.doubt))
-    affordable = jnp.maximum(at.cost_tolerance * cost / price, least)
-    return Trial(
-        sections,
-        c,
-        _prepend(peaks, jnp.maximum((heights > level).sum(), 1), last.added),
-        jnp.where(
-            wanted, jnp.append(budgets.at(c)[0], jnp.maximum(heights[0], gains.max())).max(), 0
-        ),
-        level,
-        cost
-        - jnp.where(reached, jnp.minimum(price * jnp.minimum(margin, affordable), cost - 1), 0),
-        margin,
-        jnp.minimum(
-            jnp.where(level < 1 + margin, affordable, margin), _widest_margin(at, last.doubt)
-        ),
-        reached,
-        last.doubt,
+    ratio = jnp.append(budgets.at(c)[0], jnp.maximum(heights[0], gains.max())).max()
+
+    cost, reached = 1 + jnp.vdot(c, c), ~wanted | (level <= 1 - _KEPT_MARGIN * margin)
+    affordable = _affordable_margin(at, price / cost, last.doubt, rounds)
+    cost_of_margin = jnp.minimum(price * jnp.minimum(margin, affordable), cost - 1)
+    next_margin = jnp.where(level < 1 + margin, affordable, margin)
+    return last._replace(
+        sections=sections,
+        coefficients=c,
+        added=_prepend(peaks, jnp.maximum((heights > level).sum(), 1), last.added),
+        ratio=jnp.where(wanted, ratio, 0),
+        level=level,
+        cost=cost - jnp.where(reached, cost_of_margin, 0),
+        margin=margin,
+        next_margin=jnp.minimum(next_margin, _widest_margin(at, last.doubt)),
+        reached=reached,
     )
 
 
@@ -194,7 +213,7 @@ def _needs_refining(trial: Trial) -> Array:
     return (trial.ratio > goal) | (trial.margin > 1.5 * trial.next_margin)
 
 
-def take_round(at: Centre, search: Search) -> Search:
+def take_round(at: DesignProblem, search: Search) -> Search:
     """Solve on a basis adapted to the last trial, or on the best one with its peaks bounded too."""
     best, last, adapting = search.best, search.last, search.adapting
     sections = jax.lax.cond(
@@ -214,7 +233,7 @@ def take_round(at: Centre, search: Search) -> Search:
     return Search(best, trial, go_on, setbacks, search.rounds + 1, running)
 
 
-def resume(at: Centre, search: Search, frequencies: Nodes, doubt: Array) -> Search:
+def resume(at: DesignProblem, search: Search, frequencies: Nodes, doubt: Array) -> Search:
     """Go on after a verification with this error has found these frequencies above the bound."""
     best, slack = search.best, search.best.ratio == 0
     added = jnp.concatenate([frequencies, best.added])[: len(best.added)]

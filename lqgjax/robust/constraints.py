@@ -18,9 +18,9 @@ from jaxtyping import Array, Complex, Float
 from ..linalg.lanes import Lanes, identity_like, product
 from ..linalg.resolvent import adjoint
 from ..linalg.small import Matrix
+from ..transfer.quadrature import Coefficients
 
 Unknowns = Float[Array, " unknowns"]
-Coefficients = Float[Array, "terms m r"]
 
 
 class Bounds(eqx.Module):

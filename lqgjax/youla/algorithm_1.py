@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from ..base import checks
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.status import History, Status, first_failure, require
 from ..base.trees import is_traced
+from ..direct.steps import check_steps
 from ..systems.controller import Controller, check_pair
 from ..systems.plant import Plant
 from ..systems.reduction import minimal_realization
@@ -49,6 +49,7 @@ def youla_descent(
     optimizer: optax.GradientTransformation | None = None,
     parameter: YoulaParameter | None = None,
     reduced: bool = False,
+    whitened: bool = False,
     train_poles: bool = False,
     minimal: bool = False,
     throw: bool = True,
@@ -67,6 +68,8 @@ def youla_descent(
         optimizer: An Optax optimizer to take the steps, with or without a line search.
         parameter: Where to resume from, in place of zero.
         reduced: As in `YoulaProblem`.
+        whitened: As in `YoulaProblem`. The optimizer then sees the cost over that of k0, so that
+            its settings do not depend on the units of the cost.
         train_poles: Whether the optimizer also moves the basis's poles.
         minimal: Whether to return a `minimal_realization`. Not under a JAX transform.
         throw: Whether a concrete k0 that does not stabilize raises `SolverError`. Divergence is
@@ -79,21 +82,20 @@ def youla_descent(
         0.500 0.485
     """
     plant, k0 = check_pair(plant, k0)
-    steps = checks.count("steps", steps)
+    step_size, steps = check_steps(plant, step_size, steps)
     if optimizer is not None and step_size is not None:
         raise InputError("Give step_size or optimizer, not both.")
     if optimizer is None and (train_poles or getattr(parameter, "pole_shifts", None) is not None):
         raise InputError("Algorithm 1 keeps the poles fixed. To train them, give an optimizer.")
-    if step_size is not None:
-        step_size = checks.positive("step_size", step_size, plant.A.dtype)
-    run = _descend(plant, k0, basis, parameter, step_size, steps, optimizer, reduced, train_poles)
+    options = steps, optimizer, reduced, whitened, train_poles
+    run = _descend(plant, k0, basis, parameter, step_size, *options)
     require(run.problem.status, throw, run)
     if minimal and (is_traced(run) or run.ok):
         return dataclasses.replace(run, controller=minimal_realization(plant, run.controller))
     return run
 
 
-@compiled("steps", "optimizer", "reduced", "train_poles")
+@compiled("steps", "optimizer", "reduced", "whitened", "train_poles")
 def _descend(
     plant: Plant,
     k0: Controller,
@@ -103,9 +105,10 @@ def _descend(
     steps: int,
     optimizer: optax.GradientTransformation | None,
     reduced: bool,
+    whitened: bool,
     train_poles: bool,
 ) -> Descent:
-    problem = YoulaProblem(plant, k0, basis, reduced=reduced)
+    problem = YoulaProblem(plant, k0, basis, reduced=reduced, whitened=whitened)
     zero = problem.zero(train_poles=train_poles)
     start = zero if start is None else problem._checked(start)
     # A parameter to resume from may lack the parts that have been zero so far.
@@ -149,14 +152,18 @@ def _optimize(
     steps: int,
 ) -> tuple:
     optimizer = optax.with_extra_args_support(optimizer)
+    unit = 1 if problem._whitening is None else problem._whitening.unit
+
+    def objective(Q: YoulaParameter) -> Array:
+        return problem.cost(Q) / unit
 
     def step(carry: tuple, _: None) -> tuple[tuple, Array]:
         Q, state = carry
-        cost, gradient = jax.value_and_grad(problem.cost)(Q)
+        value, grad = jax.value_and_grad(objective)(Q)
         updates, state = optimizer.update(
-            gradient, state, Q, value=cost, grad=gradient, value_fn=problem.cost
+            grad, state, Q, value=value, grad=grad, value_fn=objective
         )
-        return (optax.apply_updates(Q, updates), state), cost
+        return (optax.apply_updates(Q, updates), state), unit * value
 
     (parameter, _), costs = jax.lax.scan(step, (start, optimizer.init(start)), length=steps)
     return parameter, jnp.append(costs, problem.cost(parameter))

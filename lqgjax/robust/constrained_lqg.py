@@ -15,14 +15,14 @@ from ..base.status import Result, Status, first_failure, require
 from ..base.trees import is_traced, nan_unless, select
 from ..linalg.batching import chunked
 from ..systems.controller import Controller, leading_states, observer_controller
+from ..systems.optimum import find_optimum
 from ..systems.plant import Plant, check_plant, cost_weight
 from ..systems.statespace import StateSpace
-from ..systems.synthesis import find_optimum
-from .centre import Centre, make_centre
+from .basis_poles import default_terms
+from .basis_search import MOST_ROUNDS, Search, resume, start_search, take_round
+from .design_problem import DesignProblem, set_up
 from .filters import check_filter, filtered_plant
-from .order import Verified, reduce_and_verify, unverified
-from .poles import default_terms
-from .rounds import MOST_ROUNDS, Search, resume, start_search, take_round
+from .lowest_order import Verified, reduce_and_verify, unverified
 from .specification import Specification, check_specification
 from .units import loop_scales, rescaled_controller, rescaled_plant
 
@@ -184,9 +184,9 @@ def _run(
     d = loop_scales(filtered, optimum)[: filtered.states]
     units = jnp.append(d, jnp.ones(plant.inputs, d.dtype))
     even = rescaled_plant(filtered, d), rescaled_controller(optimum, d)
-    at = make_centre(*even, specification.rescaled(units), cost_tolerance)
+    at = set_up(*even, specification.rescaled(units), cost_tolerance)
     status = first_failure(
-        (status == Status.OK, status), (at.cost < jnp.inf, Status.ILL_CONDITIONED)
+        (status == Status.OK, status), (at.loop.cost < jnp.inf, Status.ILL_CONDITIONED)
     )
     terms = terms or default_terms(2 * len(at.sections), plant.inputs * plant.outputs)
     found, excess, full_order = _search(at, terms, status == Status.OK)
@@ -216,12 +216,12 @@ def _run(
         order=found.order,
         weighted_cost=found.cost,
         full_order=full_order,
-        full_cost=jnp.where(usable, at.cost + at.unit * excess, jnp.inf),
-        optimal_cost=at.cost,
+        full_cost=jnp.where(usable, at.loop.cost + at.unit * excess, jnp.inf),
+        optimal_cost=at.loop.cost,
     )
 
 
-def _search(at: Centre, terms: int, wanted: Array) -> tuple[Verified, Array, Array]:
+def _search(at: DesignProblem, terms: int, wanted: Array) -> tuple[Verified, Array, Array]:
     """The best verified controller, with ``|c|^2`` and the order before its reduction."""
     search = start_search(at, terms)
     n, (size, m, r) = at.plant.states, search.best.coefficients.shape
@@ -241,7 +241,7 @@ def _search(at: Centre, terms: int, wanted: Array) -> tuple[Verified, Array, Arr
         search = resume(at, search, found.peaks.frequency, found.ceiling - found.ratio)
         return search, best, again, attempts + 1
 
-    blank = unverified(at, order), jnp.zeros_like(at.cost), jnp.int32(order)
+    blank = unverified(at, order), jnp.zeros_like(at.loop.cost), jnp.int32(order)
     return jax.lax.while_loop(
         lambda state: state[2] & (state[3] < _MOST_VERIFICATIONS),
         attempt,

@@ -13,13 +13,14 @@ from ..systems.controller import Controller, padded, typical_rate
 from ..systems.plant import Plant, cost_weight
 from ..systems.reduction import balanced, truncated
 from ..systems.statespace import StateSpace, even_scales
+from ..systems.time_domain import time_domain
 from ..transfer.sections import frequency_range
 from .analysis import cost_and_covariance
-from .centre import Centre, realize
+from .basis_search import Trial
+from .design_problem import DesignProblem, realize
 from .maps import MAPS, disturbance_system, sampled_map
 from .norm import Peak, largest_gain, search_peak
 from .rounding import gain_error, term_sizes, tolerance, variance_errors
-from .rounds import Trial
 from .specification import side_by_side, weight_gains, weighted_maps
 from .units import rescaled
 
@@ -55,19 +56,19 @@ class Verified(NamedTuple):
         return self.ceiling <= 1
 
 
-def unverified(at: Centre, order: int) -> Verified:
+def unverified(at: DesignProblem, order: int) -> Verified:
     """A place holder that any verified controller beats."""
-    dtype, size = at.cost.dtype, at.plant.states + at.plant.inputs
+    dtype, size = at.loop.cost.dtype, at.plant.states + at.plant.inputs
     infinite = jnp.array(jnp.inf, dtype)
     peaks = jnp.full(len(at.specification.bounds), infinite)
-    k = padded(at.optimum, order, -typical_rate(at.optimum.A))
+    k = padded(at.loop.controller, order, -typical_rate(at.loop.controller.A))
     covariance = jnp.full((size, size), infinite)
     return Verified(
         k, jnp.int32(order), infinite, covariance, Peak(peaks, peaks), infinite, infinite
     )
 
 
-def _peaks(at: Centre, k: Controller, hints: Array, enough: Array) -> tuple[Peak, Array]:
+def _peaks(at: DesignProblem, k: Controller, hints: Array, enough: Array) -> tuple[Peak, Array]:
     """The peak of each bounded map over its bound, and the most that it can be."""
     maps = weighted_maps(at.specification, at.plant.inputs, disturbance_system(at.plant, k))
     sizes = term_sizes(at.plant, k)[0]
@@ -86,7 +87,12 @@ def _peaks(at: Centre, k: Controller, hints: Array, enough: Array) -> tuple[Peak
 
 
 def _verify(
-    at: Centre, k: Controller, order: Array, hints: Array, most_cost: Array, most_ratio: Array
+    at: DesignProblem,
+    k: Controller,
+    order: Array,
+    hints: Array,
+    most_cost: Array,
+    most_ratio: Array,
 ) -> Verified:
     """The exact figures of a controller. Past either limit, they only show that it fails."""
     specification, blank = at.specification, unverified(at, k.order)
@@ -108,7 +114,7 @@ def _verify(
     return jax.lax.cond(hopeful, examine, lambda: failed)
 
 
-def _emphasized(at: Centre) -> Plant:
+def _emphasized(at: DesignProblem) -> Plant:
     """The plant with weights on the signals that are limited, each scaled to unit variance.
 
     Truncation changes the cost only to second order, but a peak to first order. So the states are
@@ -131,11 +137,14 @@ def _emphasized(at: Centre) -> Plant:
     return plant.replace(Q=weight[:n, :n], R=weight[n:, n:], N=weight[:n, n:])
 
 
-def _system_matrix(at: Centre, k: Controller, w: Array) -> Lanes:
+def _system_matrix(at: DesignProblem, k: Controller, w: Array) -> Lanes:
     """[jw I - A, B; -C, D] of the disturbance system, whose Schur complement is its response."""
     G = disturbance_system(at.plant, k)
     states = jnp.diag(jnp.arange(len(G.A) + len(G.D)) < len(G.A))
-    return jnp.block([[-G.A, G.B], [-G.C, G.D]])[..., None] + 1j * w * states[..., None]
+    return (
+        jnp.block([[-G.A, G.B], [-G.C, G.D]])[..., None]
+        + time_domain(G).point(w) * states[..., None]
+    )
 
 
 def _eliminate(M: Lanes, index: Array) -> Lanes:
@@ -143,7 +152,7 @@ def _eliminate(M: Lanes, index: Array) -> Lanes:
     return M - M[:, index][:, None] * (M[index] / M[index, index])
 
 
-def _screen(at: Centre, M: Lanes, w: Array, gains: dict[str, Array]) -> tuple[Array, Array]:
+def _screen(at: DesignProblem, M: Lanes, w: Array, gains: dict[str, Array]) -> tuple[Array, Array]:
     """A lower bound on the ratio, and for each map the frequency of its largest sample."""
     if not gains:
         return jnp.zeros((), w.dtype), w[:0]
@@ -155,7 +164,7 @@ def _screen(at: Centre, M: Lanes, w: Array, gains: dict[str, Array]) -> tuple[Ar
     return ratios.max(), w[ratios.argmax(1)]
 
 
-def reduce_and_verify(at: Centre, trial: Trial) -> Verified:
+def reduce_and_verify(at: DesignProblem, trial: Trial) -> Verified:
     """The first balanced truncation of a trial's controller that passes, from order 1 upwards.
 
     After them comes the controller as it is, whatever it achieves, and if even that cannot be
@@ -173,7 +182,7 @@ def reduce_and_verify(at: Centre, trial: Trial) -> Verified:
     last = jnp.minimum((weights > least_weight).sum(), full_order - 1)
 
     cost_tolerance = jnp.where(slack, tolerance(c) ** 1.5, at.cost_tolerance / 2)
-    most_cost = (at.cost + at.unit * jnp.vdot(c, c)) * (1 + cost_tolerance)
+    most_cost = (at.loop.cost + at.unit * jnp.vdot(c, c)) * (1 + cost_tolerance)
     most_ratio = jnp.where(trial.ratio <= 1, 1, trial.ratio * (1 + _SLIP))
     # Elimination without pivoting would break down at zero on a plant with an integrator.
     w = jnp.maximum(jnp.append(trial.added, 0), slowest / 100)

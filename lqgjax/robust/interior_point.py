@@ -14,7 +14,8 @@ from jaxtyping import Array
 from ..base.trees import all_finite, select
 from ..linalg.lanes import Lanes, identity_like, inverse, product
 from ..linalg.resolvent import adjoint
-from .program import Bounds, Budgets, Coefficients, Unknowns
+from ..transfer.quadrature import Coefficients
+from .constraints import Bounds, Budgets, Unknowns
 
 _MOST_STEPS = 70
 # The duality gap, relative to the cost above the unconstrained optimum.

@@ -5,19 +5,21 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..linalg.dense import invert
-from ..linalg.implicit import lyapunov
 from ..linalg.small import Matrix, solve_semidefinite
 from ..systems.controller import Controller, estimate_map, observer_controller
 from ..systems.cost import cost
 from ..systems.loop import closed_loop
+from ..systems.optimum import feedback_gain
 from ..systems.plant import Plant, cost_weight, dual
-from ..systems.synthesis import feedback_gain
+from ..systems.time_domain import time_domain
 
 
 def _newton_gain(plant: Plant, K: Matrix) -> Matrix:
     """The best reply to the cost of the gain K. At the optimum it does not depend on K."""
     signals = jnp.vstack([jnp.eye(plant.states, dtype=K.dtype), -K])
-    P = lyapunov((plant.A - plant.B @ K).T, signals.T @ cost_weight(plant) @ signals)
+    P = time_domain(plant).gramian(
+        (plant.A - plant.B @ K).T, signals.T @ cost_weight(plant) @ signals
+    )
     return feedback_gain(plant, P)
 
 

@@ -1,4 +1,4 @@
-"""Controllers from Riccati equations."""
+"""The optimum from the two Riccati equations, and a detuned controller to start from."""
 
 from typing import NamedTuple
 
@@ -13,17 +13,17 @@ from ..base.trees import all_finite, is_traced, item, nan_unless, select, stack
 from ..linalg.batching import only_if
 from ..linalg.causes import failure_cause
 from ..linalg.dense import invert
-from ..linalg.implicit import care
-from ..linalg.small import Matrix, dot, solve_definite
+from ..linalg.small import Matrix, dot
 from ..linalg.smith import rounding_error, spectral_size
 from .controller import Controller, observer_controller
 from .loop import trusted_cost
 from .plant import Plant, check_plant, dual, is_valid
+from .time_domain import time_domain
 
 
 def feedback_gain(plant: Plant, P: Matrix) -> Matrix:
-    """``K = R^-1 (B'P + N')``. On the dual plant, this is the transposed observer gain."""
-    return solve_definite(plant.R, dot(plant.B.T, P) + plant.N.T)
+    """The best K against the cost to go P. On the dual plant, the transposed observer gain."""
+    return time_domain(plant).gain(plant.A, plant.B, plant.R, plant.N, P)
 
 
 class Optimum(NamedTuple):
@@ -54,7 +54,7 @@ def _designed_loops(plant: Plant, K: Matrix, L: Matrix) -> Float[Array, "n n 2"]
 
 def _design(plant: Plant) -> tuple[Matrix, Matrix, Array]:
     """K, L and J*. A gain is NaN if its equation has no solution, and J* if rounding swamps it."""
-    P, H = jax.vmap(care)(*_equations(plant))
+    P, H = jax.vmap(time_domain(plant).riccati)(*_equations(plant))
     K, L = feedback_gain(plant, P), feedback_gain(dual(plant), H).T
     weights, solutions = jnp.stack([plant.W, dot(K.T, plant.R, K)]), jnp.stack([P, H])
     # In good coordinates, terms cancel to round-off only where no noise reaches the cost.
@@ -121,7 +121,7 @@ def _survives_rounding(plant: Plant, k: Controller) -> Bool[Array, ""]:
     loops = _designed_loops(plant, -k.C, k.B)
 
     def is_small(A: Matrix, A_K: Matrix, loops: Array, rate: Array) -> Array:
-        s = 1j * rate * jnp.eye(len(A), dtype=A.dtype)
+        s = time_domain(plant).point(rate) * jnp.eye(len(A), dtype=A.dtype)
         z_block = dot(invert(s - loops[..., 0]), s - A, invert(s - loops[..., 1]))
         return jnp.finfo(A.dtype).eps * jnp.linalg.norm(A_K * z_block.T) <= 0.01
 

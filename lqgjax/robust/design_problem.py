@@ -1,0 +1,138 @@
+"""A specification as constraints on the Youla parameter around the LQG optimum.
+
+That parameter acts on the Kalman filter's innovation, and is scaled so that the cost is exactly
+``J* + unit |c|^2`` for its coefficients c.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..linalg.resolvent import before
+from ..linalg.small import Matrix, dot
+from ..systems.controller import Controller
+from ..systems.embedding import Embedding
+from ..systems.loop import ClosedLoop, closed_loop, ports
+from ..systems.plant import Plant
+from ..systems.time_domain import time_domain
+from ..transfer.basis import PoleResidue
+from ..transfer.function import Transfer
+from ..transfer.quadrature import Coefficients
+from ..transfer.sections import Sections, mirrored_sections
+from ..youla.innovation import innovation_controller, innovation_embedding, innovation_probe
+from ..youla.sampled import sample
+from .constraints import Bounds, Budgets
+from .maps import affine_factors, sampled_map, sign, signals
+from .rounding import tolerance
+from .specification import Specification, side_by_side, weight_gains
+
+
+class DesignProblem(eqx.Module):
+    """A problem to design for, around its optimum.
+
+    Attributes:
+        loop: The optimal loop of the plant, with any filters of the cost.
+        specification: The bounds and budgets.
+        cost_tolerance: The share of the cost that a lower order may cost.
+        unit: The cost that ``|c|^2 = 1`` stands for. It is J* unless that is negligible.
+        sections: The poles of that loop, and the zeros of the templates.
+    """
+
+    loop: ClosedLoop
+    specification: Specification
+    cost_tolerance: Array
+    unit: Array
+    sections: Sections
+
+    @property
+    def plant(self) -> Plant:
+        """The plant."""
+        return self.loop.plant
+
+    @property
+    def embedding(self) -> Embedding:
+        """Where the parameter enters the loop."""
+        return innovation_embedding(self.plant, self.loop.controller, self.unit)
+
+    @property
+    def covariance(self) -> Matrix:
+        """The optimum's covariance of [x; u]."""
+        C1 = ports(self.plant, self.loop.controller).C1
+        return dot(C1, self.loop.Sigma, C1.T)
+
+    @property
+    def variances(self) -> Array:
+        """The optimum's variances over their budgets."""
+        return self.specification.variances(self.covariance) / self.specification.budgets
+
+
+def set_up(
+    plant: Plant, optimum: Controller, specification: Specification, cost_tolerance: Array
+) -> DesignProblem:
+    """Set up the problem."""
+    loop, poles = closed_loop(plant, optimum), time_domain(plant).poles
+    matrices = [ports(plant, optimum).A] + [W.A for W in specification.weights.values() if W.A.size]
+    sections = jnp.concatenate([mirrored_sections(poles(A)) for A in matrices])
+    unscaled = DesignProblem(
+        loop, specification, cost_tolerance, jnp.ones_like(loop.cost), sections
+    )
+    # A cost of zero, or of round-off, says nothing of what the limits will cost.
+    least = tolerance(loop.cost) / _leverage(unscaled)
+    unit = jnp.maximum(loop.cost, jnp.where(least < jnp.inf, least, 0))
+    return DesignProblem(
+        loop, specification, cost_tolerance, jnp.where(unit > 0, unit, 1), sections
+    )
+
+
+def _leverage(at: DesignProblem) -> Array:
+    """About the most that ``|c| = 1`` can change any gain or variance over its limit, squared."""
+    bounds = sample_bounds(at, at.sections, jnp.sqrt(at.sections[:, 1]))
+    U, V, basis = (
+        abs(M).reshape(-1, M.shape[-1]).max(0) for M in (bounds.U, bounds.V, bounds.basis)
+    )
+    gains = (U * V).reshape(-1, len(basis)) * basis
+    curvature = sample_budgets(at, at.sections).curvature
+    return jnp.maximum(gains.max() ** 2, curvature.max(initial=0))
+
+
+def sample_bounds(at: DesignProblem, sections: Sections, w: Array) -> Bounds:
+    """Each bounded map over its bound, at these frequencies. With no bound, one zero map."""
+    plant, k, m = at.plant, at.loop.controller, at.plant.inputs
+    basis, gains = PoleResidue(sections=sections)(1j * w), weight_gains(at.specification, w)
+    if not gains:
+        shapes = (1, 1), (1, m), (plant.outputs, 1)
+        centre, U, V = (jnp.zeros((*shape, len(w)), basis.dtype) for shape in shapes)
+        return Bounds(centre, U, V, basis)
+    centre, U, V = affine_factors(plant, k, at.embedding, w)
+    return Bounds(
+        side_by_side([gain * sampled_map(name, m, centre) for name, gain in gains.items()]),
+        side_by_side([sign(name) * gain * U[signals(name, m)[0]] for name, gain in gains.items()]),
+        side_by_side([V[:, signals(name, m)[1]] for name in gains]),
+        basis,
+    )
+
+
+def sample_budgets(at: DesignProblem, sections: Sections) -> Budgets:
+    """Each variance over its budget, exactly, by quadrature.
+
+    The parameter adds ``M12 Q e`` to each signal, and the innovation e is white.
+    """
+    plant, k, specification = at.plant, at.loop.controller, at.specification
+    r, size = plant.outputs, 2 * len(sections) * plant.inputs
+    if not specification.budgeted:
+        empty = (jnp.zeros((0, size, columns), plant.A.dtype) for columns in (r, size))
+        return Budgets(at.variances, *empty)
+    basis, rows = PoleResidue(sections=sections), jnp.array(specification.budgeted)
+    sampled = sample(at.loop, at.embedding, basis, probe=innovation_probe(plant, k, k.B))
+    scale = jnp.sqrt(sampled.grid.weights / specification.budgets[:, None, None])
+    excited = scale * before(ports(plant, k).C1[rows], sampled.spectra.probed)
+    steered = sampled.grid.functions[:, None] * (scale * sampled.spectra.T12[rows])[:, None]
+    steered = steered.reshape(len(rows), size, -1)
+    products = (steered.conj() @ jnp.concatenate([excited, steered], axis=1).mT).real
+    return Budgets(at.variances, products[..., :r], products[..., r:])
+
+
+def realize(at: DesignProblem, sections: Sections, c: Coefficients) -> Controller:
+    """The controller of a parameter: the observer's states, and then the parameter's."""
+    Q = Transfer(PoleResidue(sections=sections), c)
+    return innovation_controller(at.plant, at.loop.controller, at.embedding, Q)

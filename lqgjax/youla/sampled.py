@@ -1,0 +1,85 @@
+"""The one Youla problem that Algorithm 1, Optax, `solve`, `certify` and `design` all work on.
+
+Around a stable loop, with Q on a basis and entering through an embedding, the cost is
+``J0 + 2 <S0, Q> + <Q, left Q right>``. Sums over the grid give those inner products exactly.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from ..linalg.conjugate_gradient import maximize
+from ..linalg.lanes import Lanes, inverse, product
+from ..linalg.resolvent import after, before
+from ..linalg.small import Matrix
+from ..systems.embedding import Embedding
+from ..systems.loop import ClosedLoop, ports
+from ..systems.time_domain import time_domain
+from ..transfer.basis import Basis, PoleResidue
+from ..transfer.quadrature import Coefficients, Grid, loop_quadrature, make_grid
+from ..transfer.sections import mirrored_sections, spread_sections
+from .spectra import Spectra, sample_loop
+
+
+class SampledProblem(eqx.Module):
+    """Make one with `sample`.
+
+    Attributes:
+        loop: The loop that ``Q = 0`` stands for.
+        poles: Its poles.
+        embedding: Where Q enters it.
+        basis: The functions that Q is expanded on.
+        grid: The basis at the nodes of an exact rule.
+        spectra: The loop at those nodes.
+        S0: The coefficients of S0 on the basis.
+    """
+
+    loop: ClosedLoop
+    poles: Complex[Array, " n+q"]
+    embedding: Embedding
+    basis: Basis
+    grid: Grid
+    spectra: Spectra
+    S0: Coefficients
+
+    def curvature(self, Q: Lanes) -> Lanes:
+        """``M12* M12 Q M21 M21*`` at the nodes, whose stable part is half the Hessian times Q."""
+        return product(self.spectra.left, Q, self.spectra.right)
+
+    def inverse_spectra(self, through: Embedding | None = None) -> tuple[Lanes, Lanes]:
+        """Of left and right. For a full Q they exist only ``through`` a reduced one."""
+
+        def invert(M: Lanes, E: Matrix | None) -> Lanes:
+            if E is None:
+                return inverse(M, pivot=False)
+            return after(before(E, invert(after(before(E.T, M), E), None)), E.T)
+
+        sides = (None, None) if through is None else (through.inputs, through.outputs.T)
+        return invert(self.spectra.left, sides[0]), invert(self.spectra.right, sides[1])
+
+    def best_saving(self, negligible: Array) -> Float[Array, ""]:
+        """The cost that the best reduced Q on the basis saves."""
+        H = self.grid.multiplier(self.spectra.left, self.spectra.right)
+        return maximize(H, self.grid.multiplier(*self.inverse_spectra()), -self.S0, negligible)[1]
+
+
+def sample(
+    loop: ClosedLoop,
+    embedding: Embedding,
+    basis: Basis | None = None,
+    *,
+    copies: int = 1,
+    probe: Matrix | None = None,
+) -> SampledProblem:
+    """Set the problem up. The probe is as in `sample_loop`.
+
+    The default basis has so many copies of the loop's poles, and real ones spread over their range.
+    """
+    A = ports(loop.plant, loop.controller).A
+    poles = time_domain(loop.plant).poles(A)
+    own = mirrored_sections(poles)
+    if basis is None:
+        basis = PoleResidue(sections=jnp.concatenate([own] * copies + [spread_sections(own)]))
+    grid = make_grid(basis, loop_quadrature(basis.sections, A, own))
+    spectra = sample_loop(loop, embedding, grid.frequencies, probe)
+    return SampledProblem(loop, poles, embedding, basis, grid, spectra, grid.project(spectra.S0))

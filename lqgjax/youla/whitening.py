@@ -1,0 +1,88 @@
+"""Coordinates c in which the cost is ``least + unit |c - best|^2``, on any plant in any units.
+
+The unit is the cost of the start, ``c = 0``, so the best point is within distance 1.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..linalg.dense import solve, triangular_factor
+from ..linalg.small import Matrix, cholesky
+from ..systems.controller import Controller, observer_controller
+from ..systems.optimum import Optimum
+from ..transfer.quadrature import Coefficients
+from .innovation import departure
+from .sampled import SampledProblem
+
+
+def reflect(c: Coefficients) -> Coefficients:
+    """A fixed reflection, its own inverse, that gives every coordinate a share of the slope.
+
+    Adam never settles in a coordinate whose first gradient is near its eps of 1e-8, and the
+    coefficients on a good basis fall through that range.
+    """
+    return c - 2 * c.mean()
+
+
+class Whitening(eqx.Module):
+    """The quadratic, and one of two ways back from c to a controller.
+
+    Attributes:
+        unit: The start's cost, or 1 if that is zero.
+        best: The minimizer.
+        least: The cost there.
+        factor: U, if Q around the start has the coefficients ``sqrt(unit) U^-1 reflect(c)``.
+        optimum: The optimal controller, if Q around it has the coefficients ``reflect(c - best)``.
+    """
+
+    unit: Array
+    best: Coefficients
+    least: Array
+    factor: Matrix | None = None
+    optimum: Controller | None = None
+
+    @property
+    def is_spectral(self) -> bool:
+        """Whether `by_spectral_factors` made this."""
+        return self.optimum is not None
+
+    def cost_and_gradient(self, c: Coefficients) -> tuple[Array, Coefficients]:
+        """The LQG cost, and its gradient in c."""
+        error = c - self.best
+        return self.least + self.unit * jnp.vdot(error, error), 2 * self.unit * error
+
+    def coefficients(self, c: Coefficients) -> Coefficients:
+        """Those of Q."""
+        if self.factor is None:
+            return reflect(c - self.best)
+        return jnp.sqrt(self.unit) * solve(self.factor, reflect(c).reshape(-1, 1)).reshape(c.shape)
+
+
+def by_spectral_factors(at: SampledProblem, optimum: Optimum) -> Whitening:
+    """Expand ``R^1/2 E V^1/2`` of `innovation`, less the start's, on a basis with the loop's poles.
+
+    This divides Q by the spectral factors of M12 and M21. Nothing large is factored, and the basis
+    holds the optimum exactly.
+    """
+    start, plant = at.grid.project(departure(at, optimum)), at.loop.plant
+    cost = optimum.cost + jnp.vdot(start, start)
+    unit = jnp.where(cost > 0, cost, 1)
+    k = observer_controller(plant, optimum.K, optimum.L)
+    return Whitening(unit, -reflect(start) / jnp.sqrt(unit), optimum.cost, optimum=k)
+
+
+def by_triangular_factor(at: SampledProblem) -> Whitening:
+    """Keep the span of a given basis, and factor the Hessian on it as ``2 U'U``.
+
+    U comes from the samples of ``M12 Q M21``, since forming the Hessian would square its condition.
+    """
+    left, right = (jax.vmap(cholesky, 2)(M) for M in (at.spectra.left, at.spectra.right))
+    basis = at.grid.functions * jnp.sqrt(at.grid.weights)
+    samples = jnp.einsum("wia,kw,wjb->wabkij", left.conj(), basis, right).reshape(-1, at.S0.size)
+    U = triangular_factor(jnp.vstack([samples.real, samples.imag]))
+    cost, slope = at.loop.cost, solve(U.T, at.S0.reshape(-1, 1)).reshape(at.S0.shape)
+    unit = jnp.where(cost > 0, cost, 1)
+    least = jnp.maximum(cost - jnp.vdot(slope, slope), 0)
+    return Whitening(unit, -reflect(slope) / jnp.sqrt(unit), least, factor=U)
