@@ -7,12 +7,13 @@ import json
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 import lqgjax as lj
 from lqgjax.base.trees import stack
 
-from .problems import SHARED, needs_shared, published, scipy_controller, standard_start
+from .problems import SHARED, needs_shared, published, scipy_controller, scipy_cost, standard_start
 
 pytestmark = needs_shared
 
@@ -75,6 +76,19 @@ def test_the_batched_riccati_controller(shape):
     batch = stack(*(embedded(plant, standard_start(plant), shape)[0] for plant in plants))
     costs = jax.jit(jax.vmap(lambda p: lj.cost(p, lj.riccati_controller(p))))(batch)
     np.testing.assert_allclose(costs, best, rtol=1e-8)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_adam_on_the_whitened_problem(shape):
+    adam = optax.adam(0.01)
+    for name in benchmark_set(shape):
+        plant, best = published(name)
+        start = embedded(plant, standard_start(plant), shape)
+        with jax.numpy_dtype_promotion("standard"):
+            run = lj.youla_descent(*start, 1000, optimizer=adam, whitened=True)
+        assert run.cost == pytest.approx(best, rel=1e-6), name
+        if shape == SHAPES[0]:
+            assert scipy_cost(start[0], run.controller) == pytest.approx(best, rel=1e-6), name
 
 
 def test_the_plant_that_cannot_be_stabilized():
