@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 import lqgjax as lj
-from lqgjax.youla import exact
+from lqgjax.youla import algorithm_1_exact as exact
 
 from .compare import Peer, compare
 from .inputs import items, plants, sketch

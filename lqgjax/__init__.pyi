@@ -8,8 +8,8 @@ from .base.errors import InputError as InputError
 from .base.errors import SolverError as SolverError
 from .base.status import Status as Status
 from .direct import lqr as lqr
-from .direct.curvature import Curvature as Curvature
-from .direct.curvature import negative_curvature as negative_curvature
+from .direct.negative_curvature import Curvature as Curvature
+from .direct.negative_curvature import negative_curvature as negative_curvature
 from .direct.policy import PolicyDescent as PolicyDescent
 from .direct.policy import policy_gradient as policy_gradient
 from .io import load_controller as load_controller
@@ -36,13 +36,13 @@ from .transfer.projection import Projection as Projection
 from .transfer.projection import project as project
 from .youla.algorithm_1 import Descent as Descent
 from .youla.algorithm_1 import youla_descent as youla_descent
+from .youla.algorithm_1_exact import ExactDescent as ExactDescent
+from .youla.algorithm_1_exact import exact_youla_descent as exact_youla_descent
 from .youla.certificate import Certificate as Certificate
 from .youla.certificate import certify as certify
 from .youla.diagnosis import Diagnosis as Diagnosis
 from .youla.diagnosis import Stationarity as Stationarity
 from .youla.diagnosis import diagnose as diagnose
-from .youla.exact import ExactDescent as ExactDescent
-from .youla.exact import exact_youla_descent as exact_youla_descent
 from .youla.hybrid import HybridDescent as HybridDescent
 from .youla.hybrid import hybrid_descent as hybrid_descent
 from .youla.problem import YoulaParameter as YoulaParameter

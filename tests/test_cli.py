@@ -13,7 +13,7 @@ import scipy.io
 from jax.experimental.compilation_cache import compilation_cache
 
 import lqgjax as lj
-from lqgjax.cli import common, main, programs, runtime
+from lqgjax.cli import common, jax_setup, main, program_cache
 
 from .problems import EXAMPLE_1_OPTIMUM, doyle, example_1, scipy_cost, scipy_optimum
 
@@ -182,18 +182,18 @@ def test_the_cache_is_reused_and_heals(run, tmp_path):
 
 
 def test_a_change_of_source_or_options_is_a_new_program(tmp_path, monkeypatch):
-    monkeypatch.setattr(programs, "__file__", str(tmp_path / "cli" / "programs.py"))
+    monkeypatch.setattr(program_cache, "__file__", str(tmp_path / "cli" / "program_cache.py"))
     keys = set()
     for source in ("x = 1", "x = 2"):
         (tmp_path / "solver.py").write_text(source)
-        keys |= {programs._key(("solve", {"max_rounds": limit})) for limit in (1, 2)}
+        keys |= {program_cache._key(("solve", {"max_rounds": limit})) for limit in (1, 2)}
     assert len(keys) == 4
 
 
 def test_the_cache_drops_its_oldest_entries(tmp_path, monkeypatch):
-    monkeypatch.setattr(runtime, "_MAX_CACHE_BYTES", 25)
+    monkeypatch.setattr(jax_setup, "_MAX_CACHE_BYTES", 25)
     for age in range(4):
         (tmp_path / str(age)).write_bytes(bytes(10))
         os.utime(tmp_path / str(age), (1e9 - age, 1e9 - age))
-    runtime._prune(tmp_path)
+    jax_setup._prune(tmp_path)
     assert sorted(os.listdir(tmp_path)) == ["0", "1"]

@@ -7,8 +7,8 @@ import scipy.linalg
 
 import lqgjax as lj
 from lqgjax import estimate
-from lqgjax.estimate.curvature import newton_step
-from lqgjax.estimate.realizations import Span
+from lqgjax.estimate.newton import newton_step
+from lqgjax.estimate.span import Span
 
 from .problems import (
     doyle,

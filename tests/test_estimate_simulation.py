@@ -8,7 +8,7 @@ import scipy.signal
 
 import lqgjax as lj
 from lqgjax.estimate import ExactBox, SimulatedBox, Sinusoid, simulate
-from lqgjax.estimate.discrete import discretize
+from lqgjax.estimate.noisy_step import discretize
 
 from .problems import assert_close, example_1, example_start, random_plant, scipy_controller
 from .problems import scipy_cost as exact_cost

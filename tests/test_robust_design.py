@@ -11,7 +11,7 @@ import pytest
 import lqgjax as lj
 from benchmarks.design_peer import ScalarCurve
 from lqgjax.base.trees import item, stack
-from lqgjax.cli import main, programs
+from lqgjax.cli import main, program_cache
 
 from .problems import assert_close, doyle, random_plant, scipy_controller, scipy_cost
 from .test_robust_analysis import as_control, defined_maps
@@ -255,8 +255,8 @@ def test_bad_input_names_its_cause(arguments, cause):
 def run(capsys, tmp_path, monkeypatch):
     """The command, on the code that the tests above have compiled."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("lqgjax.cli.runtime.start_jax", lambda: None)
-    monkeypatch.setattr(programs, "call", lambda function, *args, **kw: function(*args, **kw))
+    monkeypatch.setattr("lqgjax.cli.jax_setup.start_jax", lambda: None)
+    monkeypatch.setattr(program_cache, "call", lambda function, *args, **kw: function(*args, **kw))
 
     def run(line):
         return main(["design", "--example", "doyle", *line.split()]), *capsys.readouterr()

@@ -19,7 +19,7 @@ import pytest
 import lqgjax as lj
 from lqgjax import cli
 from lqgjax.cli import sweep as command
-from lqgjax.sweeps import Results, cluster, families, methods, store
+from lqgjax.sweeps import Results, cluster, generators, methods, store
 
 from .test_sweep import LONG, SEED, SHORT, SIZES, WIDTH, reference, run
 
@@ -202,7 +202,7 @@ def test_a_closed_client_is_a_lost_connection(dask, tmp_path):
 def main(*arguments):
     """The command in this process, whose JAX settings it must leave alone."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cli.runtime, "start_jax", lambda: None)
+        patch.setattr(cli.jax_setup, "start_jax", lambda: None)
         patch.setattr(cli.common, "use_cpu_devices", lambda count: None)
         return cli.main([str(argument) for argument in arguments])
 
@@ -227,4 +227,4 @@ def test_the_command_names_bad_arguments(arguments, message, tmp_path, capsys, m
 
 
 def test_the_command_offers_every_method_and_family():
-    assert (tuple(methods._METHODS), families.FAMILIES) == (command.METHODS, command.FAMILIES)
+    assert (tuple(methods._METHODS), generators.FAMILIES) == (command.METHODS, command.FAMILIES)

@@ -19,7 +19,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..base.errors import InputError, SolverError
 from ..base.paths import refuse_url
-from . import common, runtime
+from . import common, jax_setup
 
 _COMMANDS = ("solve", "certify", "design", "sweep", "reproduce")
 
@@ -124,8 +124,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             if isinstance(value, Path):
                 refuse_url(value)
         with warnings.catch_warnings():
-            warnings.showwarning = runtime.show_warning
-            runtime.start_jax()
+            warnings.showwarning = jax_setup.show_warning
+            jax_setup.start_jax()
             code = args.run(args)
         sys.stdout.flush()
         return code

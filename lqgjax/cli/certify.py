@@ -75,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
     from ..base.status import Status
     from ..io.models import load_controller
     from ..youla.certificate import certify, tolerance
-    from .programs import call
+    from .program_cache import call
 
     if args.file is None and args.example is None:
         raise InputError("Give the plant's FILE or --example NAME, and then the CONTROLLER.")

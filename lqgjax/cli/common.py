@@ -18,7 +18,7 @@ from ..base.atomic import atomic_write
 from ..base.errors import InputError
 from ..base.extras import import_extra
 from ..base.paths import refuse_url
-from .runtime import use_cpu_devices as use_cpu_devices
+from .jax_setup import use_cpu_devices as use_cpu_devices
 
 if TYPE_CHECKING:
     from ..systems.controller import Controller

@@ -120,7 +120,7 @@ def _design(plant: "Plant", given: dict[str, Any], terms: int | None) -> "Design
     import numpy as np
 
     from ..robust.constrained_lqg import Design, design, without_idle_states
-    from .programs import call
+    from .program_cache import call
 
     names = sorted(name for name in _BOUNDS if f"max_{name}" in given)
 

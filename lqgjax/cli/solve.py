@@ -75,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
     from ..io.models import load_controller
     from ..youla.certificate import tolerance
     from ..youla.solve import solve
-    from .programs import call
+    from .program_cache import call
 
     if args.controller_variable is not None and args.start is None:
         raise InputError("--controller-variable needs --start.")

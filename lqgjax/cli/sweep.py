@@ -116,7 +116,7 @@ def _without_dask_logs(args: argparse.Namespace) -> Iterator[None]:
 def run(args: argparse.Namespace) -> int:
     if args.scheduler is None:
         common.use_cpu_devices(max(args.devices or default_cpu_devices(), 1))
-    from ..sweeps.engine import sweep
+    from ..sweeps.driver import sweep
 
     plants = _plants(args)
     for path in filter(None, (args.folder, args.output, args.plot)):

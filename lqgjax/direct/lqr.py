@@ -20,7 +20,7 @@ from ..systems.loop import trusted_cost
 from ..systems.plant import Plant, check_plant, cost_weight, is_valid
 from ..systems.statespace import StateSpace
 from ..systems.time_domain import time_domain
-from .steps import check_steps, descend
+from .gradient_descent import check_steps, descend
 
 __all__ = ["GainDescent", "cost", "cost_gradient", "optimality_condition", "policy_gradient"]
 

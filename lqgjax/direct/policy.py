@@ -13,7 +13,7 @@ from ..systems.controller import Controller, check_pair
 from ..systems.cost import loop_gradient
 from ..systems.loop import closed_loop
 from ..systems.plant import Plant, is_valid
-from .steps import check_steps, descend
+from .gradient_descent import check_steps, descend
 
 
 class PolicyDescent(History):

@@ -4,15 +4,15 @@ The estimators see only a `BlackBox`. They run on the host, because a black box 
 because they choose orders from the data. `simulate` works under `jax.jit` and `jax.vmap`.
 """
 
+from .algorithm_1_measured import youla_descent
 from .boxes import BlackBox, ExactBox, SimulatedBox
-from .descent import youla_descent
 from .fitting import Fit, low_order_fit, vector_fit
 from .gradients import residue, sensitivity
-from .history import Learning
 from .learning import learn
 from .linearized import Rational, linearized_fit
-from .response import Response, frequency_response
 from .simulation import Rollout, Sinusoid, simulate
+from .sine_response import Response, frequency_response
+from .step_guard import Learning
 
 __all__ = [
     "BlackBox",

@@ -9,9 +9,9 @@ import numpy as np
 from ..base import checks
 from ..base.errors import InputError
 from ..transfer.function import Transfer
-from .meter import require_concrete
-from .realizations import Span
-from .response import REAL, check_frequencies
+from .experiments import require_concrete
+from .sine_response import REAL, check_frequencies
+from .span import Span
 
 _RELOCATIONS = 20
 _PATIENCE = 4

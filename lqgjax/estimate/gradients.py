@@ -16,10 +16,10 @@ from ..systems.statespace import StateSpace
 from ..transfer.basis import Basis
 from ..transfer.function import Transfer, check_basis
 from .boxes import BlackBox
-from .family import Family, Points
-from .meter import Meter, host_controller, require_concrete
-from .realizations import System, is_stable, without_weak_states
-from .response import REAL
+from .experiments import Experiments, host_controller, require_concrete
+from .parameterization import Parameterization, Points
+from .sine_response import REAL
+from .span import System, is_stable, without_weak_states
 
 _SAMPLES_A_SEED = 16
 
@@ -53,11 +53,11 @@ def sensitivity(
     Raises:
         SolverError: If the loop diverges in an experiment.
     """
-    meter = Meter(box, seed, "cost")
+    experiments = Experiments(box, seed, "cost")
     family = paper_family(k0, M22, check_basis(basis))
     radius = float(checks.positive("radius", radius, REAL))
-    seeds = meter.seeds(checks.count("repeats", repeats, 1))
-    S = measure_sensitivity(meter, family, point_of(family, at), radius, seeds)
+    seeds = experiments.seeds(checks.count("repeats", repeats, 1))
+    S = measure_sensitivity(experiments, family, point_of(family, at), radius, seeds)
     return Transfer(basis, S.astype(family.k0.A.dtype))
 
 
@@ -78,15 +78,15 @@ def residue(
     ``sqrt((d - 1) / samples)``. Each sample takes two experiments, on one seed. The other
     arguments are as in `sensitivity`.
     """
-    meter = Meter(box, seed, "cost")
+    experiments = Experiments(box, seed, "cost")
     family = paper_family(k0, M22, at.basis if isinstance(at, Transfer) else None)
     radius = float(checks.positive("radius", radius, REAL))
     samples = checks.count("samples", samples, 1)
-    estimate = measure_residue(meter, family, point_of(family, at), radius, samples)
+    estimate = measure_residue(experiments, family, point_of(family, at), radius, samples)
     return jnp.asarray(estimate.astype(family.k0.A.dtype))
 
 
-def paper_family(k0: Any, M22: Any, basis: Basis | None) -> Family:
+def paper_family(k0: Any, M22: Any, basis: Basis | None) -> Parameterization:
     """The family of the paper's (m + q) by (r + q) parameter, from checked input."""
     k0 = host_controller(k0)
     (m, q), r = k0.C.shape, k0.B.shape[1]
@@ -109,10 +109,10 @@ def paper_family(k0: Any, M22: Any, basis: Basis | None) -> Family:
         model = without_weak_states(model)
     # Only the plant's own D can feed through. The rest of a fitted D is error.
     model = model._replace(D=np.pad(model.D[:r, :m], (0, q)))
-    return Family(k0, model, np.eye(m + q), np.eye(r + q), basis)
+    return Parameterization(k0, model, np.eye(m + q), np.eye(r + q), basis)
 
 
-def point_of(family: Family, Q: Any) -> Points:
+def point_of(family: Parameterization, Q: Any) -> Points:
     """A checked parameter as a point of the family."""
     shape = len(family.inputs), len(family.outputs)
     if Q is None:
@@ -128,24 +128,30 @@ def point_of(family: Family, Q: Any) -> Points:
 
 
 def measure_sensitivity(
-    meter: Meter, family: Family, point: Points, radius: float, seeds: list[int]
+    experiments: Experiments,
+    family: Parameterization,
+    point: Points,
+    radius: float,
+    seeds: list[int],
 ) -> np.ndarray:
     """The coefficients of S."""
     directions = np.eye(point[:-1].size, point.size).reshape(-1, *point.shape)
-    slopes = _half_slopes(meter, family, point, directions, radius, seeds)
+    slopes = _half_slopes(experiments, family, point, directions, radius, seeds)
     return slopes.reshape(point[:-1].shape)
 
 
 def measure_residue(
-    meter: Meter, family: Family, point: Points, radius: float, samples: int
+    experiments: Experiments, family: Parameterization, point: Points, radius: float, samples: int
 ) -> np.ndarray:
     """The masked residue of S."""
     free, total = _free_entries(family.k0), np.zeros(point.shape[1:])
     for done in range(0, samples, _SAMPLES_A_SEED):
-        U = free * meter.random.normal(size=(min(_SAMPLES_A_SEED, samples - done), *free.shape))
+        U = free * experiments.random.normal(
+            size=(min(_SAMPLES_A_SEED, samples - done), *free.shape)
+        )
         U /= np.linalg.norm(U, axis=(1, 2), keepdims=True)
         directions = np.pad(U[:, None], ((0, 0), (len(point) - 1, 0), (0, 0), (0, 0)))
-        slopes = _half_slopes(meter, family, point, directions, radius, meter.seeds(1))
+        slopes = _half_slopes(experiments, family, point, directions, radius, experiments.seeds(1))
         total += np.tensordot(slopes, U, 1)
     return free.sum() * total / samples
 
@@ -155,10 +161,15 @@ def _free_entries(k0: Controller) -> np.ndarray:
 
 
 def _half_slopes(
-    meter: Meter, family: Family, point: Points, directions: Points, radius: float, seeds: list[int]
+    experiments: Experiments,
+    family: Parameterization,
+    point: Points,
+    directions: Points,
+    radius: float,
+    seeds: list[int],
 ) -> np.ndarray:
     points = point + radius * np.concatenate([directions, -directions])
-    costs = family.costs(meter, points, seeds).mean(0)
+    costs = family.costs(experiments, points, seeds).mean(0)
     if not np.isfinite(costs).all():
         raise SolverError(
             "The loop diverged in an experiment. Either k0 does not stabilize the plant, or the "

@@ -12,13 +12,13 @@ from ..base.status import Status
 from ..base.trees import item
 from ..systems.controller import Controller
 from .boxes import BlackBox
-from .centre import Centre, identify
-from .curvature import calibrated, newton_step
-from .history import History, Learning
-from .meter import Meter, host_controller
-from .poles import EXPLORERS, choose_span
-from .realizations import Span
-from .response import REAL, check_amplitude
+from .experiments import Experiments, host_controller
+from .loop_model import LoopModel, identify
+from .newton import calibrated, newton_step
+from .sine_response import REAL, check_amplitude
+from .span import Span
+from .step_basis import EXPLORERS, choose_span
+from .step_guard import Guard, Learning
 from .surrogate import relative_curvature, truncations
 
 _LENGTHS = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 128)
@@ -65,7 +65,7 @@ def learn(
     Raises:
         SolverError: If k0 does not stabilize the plant, or the sinusoids have no effect.
     """
-    meter, k0 = Meter(box, seed, "cost", "excite"), host_controller(k0)
+    experiments, k0 = Experiments(box, seed, "cost", "excite"), host_controller(k0)
     limits = checks.real_array("band", band, REAL)
     if limits.shape != (2,) or not 0 < limits[0] < limits[1]:
         raise InputError(f"band must be (low, high) with 0 < low < high, not {band!r}.")
@@ -74,73 +74,73 @@ def learn(
     rtol = max(float(checks.positive("rtol", rtol, REAL)), 100 * float(np.finfo(k0.A.dtype).eps))
     amplitudes = check_amplitude(1 if amplitude is None else amplitude, len(k0.C))
 
-    history = History(meter, k0)
-    centre = identify(meter, k0, limits, amplitudes, tune=amplitude is None)
+    guard = Guard(experiments, k0)
+    model = identify(experiments, k0, limits, amplitudes, tune=amplitude is None)
     status, rejections = Status.OK, 0
     for remaining in reversed(range(steps)):
-        span = choose_span(centre, limits, terms, meter.random)
-        promised = _step(history, centre, span, repeats, rtol)
-        rejections = 0 if history.accepted[-1] else rejections + 1
-        start: Controller | None = history.best
+        span = choose_span(model, limits, terms, experiments.random)
+        promised = _step(guard, model, span, repeats, rtol)
+        rejections = 0 if guard.accepted[-1] else rejections + 1
+        start: Controller | None = guard.best
         if rejections == _MOST_REJECTIONS:
-            large = (100 * rtol if history.exact else 0.1) * history.cost
+            large = (100 * rtol if guard.exact else 0.1) * guard.cost
             status = Status.STALLED if promised > large else Status.OK
-            settled = history.exact and status == Status.OK
-            grown = history.best.order > max(k0.order, 2) and not settled
-            start = _fresh_start(history, centre) if grown else None
+            settled = guard.exact and status == Status.OK
+            grown = guard.best.order > max(k0.order, 2) and not settled
+            start = _fresh_start(guard, model) if grown else None
         if start is None or rejections > _MOST_REJECTIONS:
-            return history.result(status)
-        if remaining and not (history.exact and start is centre.k0):
-            # If this fails the last centre still serves, and what was gained is kept.
+            return guard.result(status)
+        if remaining and not (guard.exact and start is model.k0):
+            # If this fails the last model still serves, and what was gained is kept.
             with contextlib.suppress(SolverError):
-                centre = identify(meter, start, limits, amplitudes, tune=amplitude is None)
-    return history.result(status if rejections == _MOST_REJECTIONS else Status.MAX_STEPS)
+                model = identify(experiments, start, limits, amplitudes, tune=amplitude is None)
+    return guard.result(status if rejections == _MOST_REJECTIONS else Status.MAX_STEPS)
 
 
-def _fresh_start(history: History, centre: Centre) -> Controller | None:
+def _fresh_start(guard: Guard, model: LoopModel) -> Controller | None:
     """The best truncation to half the order or less, if any works.
 
     A controller that has gathered needless states makes every step large and noisy. One step from
     a short controller, even a worse one, can overtake it.
     """
-    orders = itertools.islice(truncations(centre, history.best), history.best.order // 2)
-    judged = [(history.judge(k).mean(), k) for candidates in orders for k in candidates]
+    orders = itertools.islice(truncations(model, guard.best), guard.best.order // 2)
+    judged = [(guard.judge(k).mean(), k) for candidates in orders for k in candidates]
     cost, k = min(judged, key=lambda pair: pair[0], default=(np.inf, None))
     return k if np.isfinite(cost) else None
 
 
-def _step(history: History, centre: Centre, span: Span, repeats: int, rtol: float) -> float:
-    """One guarded step from the centre. Returns the gain that the measured quadratic promised."""
-    meter, family = history.meter, centre.family(span)
-    seeds = meter.seeds(1 if history.exact else repeats)
+def _step(guard: Guard, model: LoopModel, span: Span, repeats: int, rtol: float) -> float:
+    """One guarded step from the model. Returns the gain that the measured quadratic promised."""
+    experiments, family = guard.experiments, model.family(span)
+    seeds = experiments.seeds(1 if guard.exact else repeats)
 
     def probe(rows: np.ndarray) -> np.ndarray:
-        return family.costs(meter, centre.points(rows), seeds).mean(0)
+        return family.costs(experiments, model.points(rows), seeds).mean(0)
 
     # What a probe adds to the cost, relative to it, has to stand out from the noise.
-    rise = 0.01 if history.exact else 0.1 if history.repeatable else 1
-    centres = 1 if history.repeatable else 8
-    J = float(probe(np.zeros((centres, len(span) * centre.gains.size))).mean())
+    rise = 0.01 if guard.exact else 0.1 if guard.repeatable else 1
+    centres = 1 if guard.repeatable else 8
+    J = float(probe(np.zeros((centres, len(span) * model.gains.size))).mean())
     found = None
     if 0 < J < np.inf:
-        guess = calibrated(probe, J, rise * J, J * relative_curvature(centre, span), len(span))
-        found = newton_step(probe, J, rise * J, guess, span, meter.random)
+        guess = calibrated(probe, J, rise * J, J * relative_curvature(model, span), len(span))
+        found = newton_step(probe, J, rise * J, guess, span, experiments.random)
     if found is None:
-        history.reject()
+        guard.reject()
         return J
 
     direction, promised = found
-    risk = centre.risk(span, direction)
+    risk = model.risk(span, direction)
     lengths = np.array(_LENGTHS) / max(1, risk / _MOST_RISK)
-    ks = family.controllers(centre.points(np.outer(lengths, direction)))
-    k, scores = _line_search(history, ks)
-    negligible = rtol * history.cost
-    if not history.exact:
-        negligible = max(negligible, 1e-3 * min(history.costs[0] - history.cost, history.cost))
-    if scores.mean() < history.cost - negligible - _standard_error(history.scores, scores):
-        history.offer(*_shortened(history, centre, k, scores))
+    ks = family.controllers(model.points(np.outer(lengths, direction)))
+    k, scores = _line_search(guard, ks)
+    negligible = rtol * guard.cost
+    if not guard.exact:
+        negligible = max(negligible, 1e-3 * min(guard.costs[0] - guard.cost, guard.cost))
+    if scores.mean() < guard.cost - negligible - _standard_error(guard.scores, scores):
+        guard.offer(*_shortened(guard, model, k, scores))
     else:
-        history.reject()
+        guard.reject()
     return promised
 
 
@@ -151,30 +151,30 @@ def _standard_error(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.std(first - second, ddof=1) / np.sqrt(len(first)))
 
 
-def _line_search(history: History, ks: Controller) -> tuple[Controller, np.ndarray]:
+def _line_search(guard: Guard, ks: Controller) -> tuple[Controller, np.ndarray]:
     """The best of ever shorter steps, which end once the cost has fallen and rises again."""
-    best, least = item(ks, 0), history.judge(item(ks, 0))
+    best, least = item(ks, 0), guard.judge(item(ks, 0))
     for index in range(1, len(ks.A)):
-        scores = history.judge(item(ks, index))
+        scores = guard.judge(item(ks, index))
         if scores.mean() < least.mean():
             best, least = item(ks, index), scores
-        elif least.mean() < history.cost:
+        elif least.mean() < guard.cost:
             break
     return best, least
 
 
 def _shortened(
-    history: History, centre: Centre, k: Controller, scores: np.ndarray
+    guard: Guard, model: LoopModel, k: Controller, scores: np.ndarray
 ) -> tuple[Controller, np.ndarray]:
     """The shortest truncation that keeps most of the step's gain, or else k itself.
 
     Under noise, much of what the later states hold is the noise of this step's experiments, so a
     truncation may give up more.
     """
-    gain = history.cost - scores.mean()
-    goal = history.cost - (0.9 if history.exact else 0.5) * gain
-    for candidates in truncations(centre, k):
-        judged = [(shorter, history.judge(shorter)) for shorter in candidates]
+    gain = guard.cost - scores.mean()
+    goal = guard.cost - (0.9 if guard.exact else 0.5) * gain
+    for candidates in truncations(model, k):
+        judged = [(shorter, guard.judge(shorter)) for shorter in candidates]
         best = min(judged, key=lambda pair: pair[1].mean(), default=None)
         if best and best[1].mean() <= goal:
             return best

@@ -16,7 +16,7 @@ from ..linalg.small import Matrix, root
 from ..systems.controller import Controller, check_pair
 from ..systems.loop import ports
 from ..systems.plant import Plant, cost_weight, is_valid, noise_intensity
-from .discrete import discretize
+from .noisy_step import discretize
 
 
 class Sinusoid(eqx.Module):

@@ -10,25 +10,25 @@ import numpy as np
 import scipy.linalg
 
 from ..systems.controller import Controller
-from .centre import Centre
-from .realizations import Span, System, balance, decay_rate, gramians, leading, units
+from .loop_model import LoopModel
+from .span import Span, System, balance, decay_rate, gramians, leading, units
 
 # A factor on the weight of u against y, and a discount rate in units of the band's middle. The
 # discount keeps slow states of little real effect from crowding out the fast ones that stabilize.
 _GUESSES = ((1, 0), (30, 0), (1 / 30, 0), (1, 1))
 
 
-def relative_curvature(centre: Centre, span: Span) -> np.ndarray:
+def relative_curvature(model: LoopModel, span: Span) -> np.ndarray:
     """The stand-in's H on a span, divided by its cost."""
-    G, k0, (u, y) = centre.plant(), centre.k0, units(centre.gains)
-    loop = _loop(centre, G, _system(k0))
-    poles = np.r_[span.poles, centre.poles]
+    G, k0, (u, y) = model.plant(), model.k0, units(model.gains)
+    loop = _loop(model, G, _system(k0))
+    poles = np.r_[span.poles, model.poles]
     peaks = abs(poles.imag + poles.real * np.linspace(-3, 3, 12)[:, None]).ravel()
     w = np.unique(np.r_[np.geomspace(abs(poles).min() / 30, abs(poles).max() * 30, 120), peaks])
 
     # From the output of Q to the weighted [y; u], and from the noise to the input of Q.
-    B = np.r_[G.B, k0.B @ G.D + centre.L]
-    C = np.c_[G.C, G.D @ k0.C - centre.F]
+    B = np.r_[G.B, k0.B @ G.D + model.L]
+    C = np.c_[G.C, G.D @ k0.C - model.F]
     M12 = loop._replace(B=B, D=np.r_[0 * G.D, np.diag(1 / u)]).response(w)
     M21 = loop._replace(C=C, D=np.c_[0 * G.D, np.diag(y)]).response(w)
     phi = span(1j * w) * np.sqrt(np.gradient(w) / np.pi)[:, None]
@@ -38,20 +38,20 @@ def relative_curvature(centre: Centre, span: Span) -> np.ndarray:
     return H.reshape(len(span) * G.D.size, -1) / (cost or 1)
 
 
-def truncations(centre: Centre, k: Controller) -> Iterator[list[Controller]]:
+def truncations(model: LoopModel, k: Controller) -> Iterator[list[Controller]]:
     """For each order from the lowest up, balanced truncations of k that stabilize the model.
 
     The true weights are unknown, so there is one for each of several guesses.
     """
-    G, K = centre.plant(), _system(k)
+    G, K = model.plant(), _system(k)
     # A mode slower than this could grow unnoticed in a rollout.
-    margin = min(decay_rate(_loop(centre, G, K).A), centre.frequencies[0]) / 2
+    margin = min(decay_rate(_loop(model, G, K).A), model.frequencies[0]) / 2
     if margin <= 0:
         return
     n, orderings = len(G.A), []
     for factor, discount in _GUESSES:
-        loop = _loop(centre._replace(gains=factor * centre.gains), G, K)
-        shift = discount * np.median(centre.frequencies) * np.eye(len(loop.A))
+        loop = _loop(model._replace(gains=factor * model.gains), G, K)
+        shift = discount * np.median(model.frequencies) * np.eye(len(loop.A))
         P, Sigma = gramians(loop._replace(A=loop.A - shift))
         orderings.append(balance(K, P[n:, n:], Sigma[n:, n:])[0])
     for order in range(1, k.order):
@@ -59,7 +59,7 @@ def truncations(centre: Centre, k: Controller) -> Iterator[list[Controller]]:
         yield [
             jax.tree.unflatten(jax.tree.structure(k), [M.astype(k.A.dtype) for M in K[:3]])
             for K in shorter
-            if decay_rate(_loop(centre, G, K).A) > margin
+            if decay_rate(_loop(model, G, K).A) > margin
         ]
 
 
@@ -68,9 +68,9 @@ def _system(k: Controller) -> System:
     return System(A, B, C, 0 * C @ B)
 
 
-def _loop(centre: Centre, G: System, K: System) -> System:
+def _loop(model: LoopModel, G: System, K: System) -> System:
     """The strictly proper part of the loop from noise on [u; y] to the weighted [y; u]."""
-    u, y = units(centre.gains)
+    u, y = units(model.gains)
     A = np.block([[G.A, G.B @ K.C], [K.B @ G.C, K.A + K.B @ G.D @ K.C]])
     B = scipy.linalg.block_diag(G.B * u, K.B * y)
     C = scipy.linalg.block_diag(G.C / y[:, None], K.C / u[:, None])

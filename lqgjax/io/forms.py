@@ -10,9 +10,9 @@ import numpy as np
 import scipy.linalg
 
 from .mcmillan import Hidden, Matrix, common_poles, laurent, values
-from .ratios import Factored
-from .response import Realization
+from .response_match import Realization
 from .roots import with_conjugates
+from .transfer_entries import Factored
 
 # From poles to the A, b and c of 1 / prod(s - pole).
 Form = Callable[[list[complex]], tuple[np.ndarray, np.ndarray, np.ndarray]]

@@ -12,10 +12,10 @@ from ..base.extras import import_extra
 from ..systems.controller import Controller
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
-from .ratios import Ratio, from_coefficients, from_roots
 from .realization import has_response, realize
-from .response import Realization
-from .weights import has_arrays, on_states, state_sized
+from .response_match import Realization
+from .transfer_entries import Ratio, from_coefficients, from_roots
+from .transfer_weights import has_arrays, on_states, state_sized
 
 _SIGN = (
     "Say which way the controller is fed back: sign=+1 for u = +K y, as lqgjax has it, or sign=-1 "

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .ratios import Factored
 from .roots import Root, with_conjugates
+from .transfer_entries import Factored
 
 Matrix = list[list[Factored]]
 

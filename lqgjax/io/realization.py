@@ -13,8 +13,8 @@ import numpy as np
 from ..base.errors import InputError
 from . import forms
 from .mcmillan import Matrix, common_poles, hidden_at, in_lowest_terms, values, with_shared_poles
-from .ratios import Ratio
-from .response import Realization, Response, mismatch, refined, response_of, scaled
+from .response_match import Realization, Response, mismatch, refined, response_of, scaled
+from .transfer_entries import Ratio
 
 # Relative errors of the response.
 _EXACT = 1e-12  # No other form is tried.
@@ -83,7 +83,7 @@ def realize(entries: list[list[Ratio]]) -> Realization:
     """A realization of the transfer matrix with these rows.
 
     Args:
-        entries: Made from plain arrays by `ratios.from_coefficients` or `ratios.from_roots`.
+        entries: Made from plain arrays by `from_coefficients` or `from_roots`.
 
     Raises:
         InputError: If no form has the response, with each unstable pole at its McMillan degree.

@@ -1,4 +1,4 @@
-from .robust import controller_bode as controller_bode
-from .robust import sensitivity as sensitivity
-from .robust import trade_off as trade_off
-from .sweeps import sweep_summary as sweep_summary
+from .robustness import controller_bode as controller_bode
+from .robustness import sensitivity as sensitivity
+from .robustness import trade_off as trade_off
+from .sweep_outcomes import sweep_summary as sweep_summary

@@ -12,7 +12,7 @@ from ..base import checks
 from ..base.errors import InputError
 from ..base.trees import is_traced
 from ..systems.plant import Plant
-from .families import GENERATOR_VERSION, check_recipe, key_words, random_plants
+from .generators import GENERATOR_VERSION, check_recipe, key_words, random_plants
 
 # States, inputs and outputs. Files that hold no plant have the empty tuple.
 Sizes = tuple[int, ...]

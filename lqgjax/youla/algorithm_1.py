@@ -12,7 +12,7 @@ from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.status import History, Status, first_failure, require
 from ..base.trees import is_traced
-from ..direct.steps import check_steps
+from ..direct.gradient_descent import check_steps
 from ..systems.controller import Controller, check_pair
 from ..systems.plant import Plant
 from ..systems.reduction import minimal_realization

@@ -11,8 +11,8 @@ from ..base import checks
 from ..base.compile import compiled, refuse_derivative
 from ..base.errors import InputError
 from ..base.status import Result, Status, require
+from ..direct.gradient_descent import Iterate, first_iterate, searched_step
 from ..direct.policy import cost_and_gradient
-from ..direct.steps import Iterate, first_iterate, searched_step
 from ..systems.controller import Controller, check_pair, padded, typical_rate
 from ..systems.plant import Plant
 from .certificate import tolerance

@@ -13,11 +13,11 @@ import scipy.linalg
 from ..base.errors import SolverError
 from ..base.status import Status
 from ..systems.controller import Controller
-from .family import Family, Points
+from .experiments import Experiments, not_stabilizing
 from .fitting import best_fit, weights_for
-from .meter import Meter, not_stabilizing
-from .realizations import Span, System, is_stable, units, without_weak_states
-from .response import Response, measure_response
+from .parameterization import Parameterization, Points
+from .sine_response import Response, measure_response
+from .span import Span, System, is_stable, units, without_weak_states
 
 _POINTS_A_DECADE = 12
 _LEAST_POINTS = 24
@@ -26,7 +26,7 @@ _MOST_PILOTS = 8
 _NOISE_TO_SIGNAL = 0.02
 
 
-class Centre(NamedTuple):
+class LoopModel(NamedTuple):
     """k0 and what was measured of its loop.
 
     Attributes:
@@ -49,14 +49,16 @@ class Centre(NamedTuple):
     frequencies: np.ndarray
     doubts: np.ndarray
 
-    def family(self, span: Span) -> Family:
+    def family(self, span: Span) -> Parameterization:
         """The controllers of the parameters on this span."""
         (A, B, C, D), q = self.T, self.k0.order
         B, C = np.pad(B, ((0, 0), (0, q))), np.pad(C, ((0, q), (0, 0)))
         M22 = System(A, B, C, np.pad(D, (0, q)))
         # Q works in the units of T, which keeps the controllers' states of one size.
         (inputs, outputs), (u, y) = _ports(self.L, self.F), units(self.gains)
-        return Family(self.k0, M22, inputs * u, outputs / y[:, None], span.basis(self.k0.A.dtype))
+        return Parameterization(
+            self.k0, M22, inputs * u, outputs / y[:, None], span.basis(self.k0.A.dtype)
+        )
 
     def points(self, rows: np.ndarray) -> Points:
         """The family's points for flat coefficients of Q."""
@@ -83,8 +85,13 @@ class Centre(NamedTuple):
 
 
 def identify(
-    meter: Meter, k0: Controller, band: np.ndarray, amplitudes: np.ndarray, *, tune: bool
-) -> Centre:
+    experiments: Experiments,
+    k0: Controller,
+    band: np.ndarray,
+    amplitudes: np.ndarray,
+    *,
+    tune: bool,
+) -> LoopModel:
     """Measure and fit T over a band. With ``tune``, the pilot experiments set the amplitudes."""
     points = max(_LEAST_POINTS, round(_POINTS_A_DECADE * np.log10(band[1] / band[0])))
     frequencies = np.geomspace(band[0], band[1], points)
@@ -92,7 +99,7 @@ def identify(
 
     for _ in range(_MOST_PILOTS):
         few, plain = frequencies[:: points // 6], _ports(0 * C.T, 0 * B.T)
-        pilot = measure_response(meter, k0, few, *plain, amplitudes, None)
+        pilot = measure_response(experiments, k0, few, *plain, amplitudes, None)
         ratios = _noise_to_signal(pilot) * tune
         amplitudes = amplitudes * np.where(ratios > 1e-6, ratios / _NOISE_TO_SIGNAL, 1)
         # A pilot that shows mostly noise says only that the amplitude is far too low.
@@ -104,7 +111,9 @@ def identify(
     B, C = B * y, C / u[:, None]
     L, F = -_stabilizing_gain(A.T, C.T, B.T).T / u, y[:, None] * _stabilizing_gain(A, B, C)
 
-    _, values, errors = measure_response(meter, k0, frequencies, *_ports(L, F), amplitudes, None)
+    _, values, errors = measure_response(
+        experiments, k0, frequencies, *_ports(L, F), amplitudes, None
+    )
     fit = best_fit(frequencies, values, weights_for(values, errors), _MOST_POLES, k0.A.dtype)
     if not (fit.coefficients.any() or fit.D.any()):
         raise SolverError(
@@ -116,7 +125,7 @@ def identify(
     T = fit.span.realize(fit.coefficients.reshape(-1, *shape), fit.D.reshape(shape))
     T = without_weak_states(T, np.median(errors, axis=0) / 4)
     doubts = np.maximum(errors, abs(T.response(frequencies) - values))
-    return Centre(k0, L, F, T, fit.span.poles, _typical_gains(values), frequencies, doubts)
+    return LoopModel(k0, L, F, T, fit.span.poles, _typical_gains(values), frequencies, doubts)
 
 
 def _ports(L: np.ndarray, F: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

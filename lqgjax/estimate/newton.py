@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from .realizations import Span
+from .span import Span
 
 # The measured costs at the present parameter plus each row, all on the same noise.
 Probe = Callable[[Float[np.ndarray, "batch unknowns"]], Float[np.ndarray, " batch"]]

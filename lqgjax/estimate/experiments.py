@@ -38,7 +38,7 @@ def not_stabilizing(evidence: str) -> SolverError:
     return SolverError(f"{Status.NOT_STABILIZING.message} {evidence}", Status.NOT_STABILIZING)
 
 
-class Meter:
+class Experiments:
     """Runs experiments on a box, with seeds from one generator."""
 
     def __init__(self, box: BlackBox, seed: int, *methods: str) -> None:
@@ -48,7 +48,7 @@ class Meter:
                     f"box must be a BlackBox, but {type(box).__name__} has no method {method}. To "
                     "hide a known plant, wrap it in SimulatedBox or ExactBox."
                 )
-        self.box, self.experiments = box, 0
+        self.box, self.count = box, 0
         self.random = np.random.default_rng(checks.count("seed", seed))
 
     def seeds(self, count: int) -> list[int]:
@@ -58,7 +58,7 @@ class Meter:
     def costs(self, ks: Controller, seed: int) -> Float[np.ndarray, " batch"]:
         """The cost of each controller of a batch on one seed. NaN counts as divergence."""
         total = len(ks.A)
-        self.experiments += total
+        self.count += total
         if hasattr(self.box, "costs"):
             reported = self.box.costs(ks, seed)
         else:
@@ -80,7 +80,7 @@ class Meter:
 
     def signals(self, k: Controller, wave: Sinusoid, times: np.ndarray) -> np.ndarray:
         """[y; z] under an excitation, on a fresh seed."""
-        self.experiments += 1
+        self.count += 1
         signals = np.asarray(self.box.excite(k, wave, times, *self.seeds(1)))
         expected = len(times), sum(k.B.shape)
         if signals.shape != expected or signals.dtype.kind not in "iuf":

@@ -15,14 +15,14 @@ from ..transfer.basis import Basis
 from ..transfer.function import Transfer
 from ..youla.feedback import youla_controller
 from .boxes import BATCH
-from .meter import Meter
-from .realizations import System
+from .experiments import Experiments
+from .span import System
 
 # The coefficients of Q on the basis, then its static part.
 Points = Float[np.ndarray, "*batch terms+1 rows columns"]
 
 
-class Family(NamedTuple):
+class Parameterization(NamedTuple):
     """k0 with the parameter ``inputs Q outputs`` around a model of M22. No basis means static Q."""
 
     k0: Controller
@@ -42,15 +42,17 @@ class Family(NamedTuple):
         return item(self.controllers(point[None]), 0)
 
     def costs(
-        self, meter: Meter, points: Points, seeds: list[int]
+        self, experiments: Experiments, points: Points, seeds: list[int]
     ) -> Float[np.ndarray, "seeds batch"]:
         """The measured cost of each point on each seed."""
         batches = [self.controllers(points[i : i + BATCH]) for i in range(0, len(points), BATCH)]
-        return np.array([np.concatenate([meter.costs(ks, s) for ks in batches]) for s in seeds])
+        return np.array(
+            [np.concatenate([experiments.costs(ks, s) for ks in batches]) for s in seeds]
+        )
 
 
 @compiled()
-def _controllers(family: Family, points: Any) -> Controller:
+def _controllers(family: Parameterization, points: Any) -> Controller:
     def controller(point: Any) -> Controller:
         if family.basis is None:
             D = point[-1]

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .ratios import Ratio
 from .roots import least_squares
+from .transfer_entries import Ratio
 
 # An entry is followed to this factor beyond its own slowest and fastest root.
 _MARGIN = 4.0

@@ -2,21 +2,23 @@
 
 import numpy as np
 
-from .centre import Centre
-from .realizations import Span
+from .loop_model import LoopModel
+from .span import Span
 
 EXPLORERS = 4
 
 
-def choose_span(centre: Centre, band: np.ndarray, terms: int, random: np.random.Generator) -> Span:
+def choose_span(
+    model: LoopModel, band: np.ndarray, terms: int, random: np.random.Generator
+) -> Span:
     """At most ``terms`` poles, an even number.
 
     Every small change of the controller's matrices is a Q with the poles of ``A_K - L C_K`` and
     ``A_K + B_K F``. The explorers add dynamics that the controller lacks: one pair near a pole of
     the loop, and real poles spread over the loop's range.
     """
-    k, loop = centre.k0, _tamed(centre.poles, band)
-    own = np.r_[np.linalg.eigvals(k.A - centre.L @ k.C), np.linalg.eigvals(k.A + k.B @ centre.F)]
+    k, loop = model.k0, _tamed(model.poles, band)
+    own = np.r_[np.linalg.eigvals(k.A - model.L @ k.C), np.linalg.eigvals(k.A + k.B @ model.F)]
     poles = _tamed(own + 0j, band) if k.B.any() and k.C.any() else loop
     poles = _thinned(poles, terms - EXPLORERS)
 

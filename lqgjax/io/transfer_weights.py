@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..base import checks
-from .response import Realization
+from .response_match import Realization
 
 _STATE_WEIGHTS = ("Q", "W", "N", "WV")
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from ..base.atomic import atomic_write
 from ..base.errors import InputError
-from .runtime import active_cache
+from .jax_setup import active_cache
 
 Returned = TypeVar("Returned")
 

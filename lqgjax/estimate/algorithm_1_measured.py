@@ -10,10 +10,10 @@ from ..systems.statespace import StateSpace
 from ..transfer.basis import Basis
 from ..transfer.function import Transfer, check_basis
 from .boxes import BlackBox
+from .experiments import Experiments
 from .gradients import measure_residue, measure_sensitivity, paper_family, point_of
-from .history import History, Learning
-from .meter import Meter
-from .response import REAL
+from .sine_response import REAL
+from .step_guard import Guard, Learning
 
 _MOST_HALVINGS = 12
 
@@ -53,28 +53,30 @@ def youla_descent(
     Raises:
         SolverError: If k0 does not stabilize the plant.
     """
-    meter, family = Meter(box, seed, "cost"), paper_family(k0, M22, check_basis(basis))
+    experiments, family = Experiments(box, seed, "cost"), paper_family(k0, M22, check_basis(basis))
     step_size = float(checks.positive("step_size", step_size, REAL))
     radius = float(checks.positive("radius", radius, REAL))
     steps, samples = checks.count("steps", steps), checks.count("samples", samples)
     repeats = checks.count("repeats", repeats, 1)
 
-    history, Q = History(meter, family.k0), point_of(family, None)
+    guard, Q = Guard(experiments, family.k0), point_of(family, None)
     for _ in range(steps):
         try:
-            S = measure_sensitivity(meter, family, Q, radius, meter.seeds(repeats))
-            static = measure_residue(meter, family, Q, radius, samples) if samples else 0 * Q[-1]
+            S = measure_sensitivity(experiments, family, Q, radius, experiments.seeds(repeats))
+            static = (
+                measure_residue(experiments, family, Q, radius, samples) if samples else 0 * Q[-1]
+            )
         except SolverError as error:
             if error.status != Status.NOT_STABILIZING:
                 raise
-            return history.result(Status.STALLED)
+            return guard.result(Status.STALLED)
         for _ in range(_MOST_HALVINGS + 1):
             trial = Q - step_size * np.concatenate([S, static[None]])
             k = family.controller(trial)
-            if history.offer(k, history.judge(k)):
+            if guard.offer(k, guard.judge(k)):
                 Q = trial
                 break
             step_size /= 2
         else:
-            return history.result(Status.STALLED)
-    return history.result(Status.OK)
+            return guard.result(Status.STALLED)
+    return guard.result(Status.OK)

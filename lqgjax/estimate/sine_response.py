@@ -9,7 +9,7 @@ from ..base import checks
 from ..base.errors import InputError
 from ..systems.controller import Controller
 from .boxes import BlackBox
-from .meter import Meter, host_controller, not_stabilizing, require_concrete
+from .experiments import Experiments, host_controller, not_stabilizing, require_concrete
 from .simulation import Sinusoid
 
 REAL = np.dtype(float)
@@ -57,7 +57,7 @@ def frequency_response(
     Raises:
         SolverError: If the signals diverge.
     """
-    meter, k0 = Meter(box, seed, "excite"), host_controller(k0)
+    experiments, k0 = Experiments(box, seed, "excite"), host_controller(k0)
     frequencies = check_frequencies(frequencies)
     if not (frequencies > 0).all():
         raise InputError("frequencies must be above zero for a sinusoid to excite the loop.")
@@ -65,7 +65,7 @@ def frequency_response(
     if duration is not None:
         duration = float(checks.positive("duration", duration, REAL))
     inputs, outputs = np.eye(len(amplitudes)), np.eye(sum(k0.B.shape))
-    return measure_response(meter, k0, frequencies, inputs, outputs, amplitudes, duration)
+    return measure_response(experiments, k0, frequencies, inputs, outputs, amplitudes, duration)
 
 
 def check_frequencies(frequencies: Any) -> np.ndarray:
@@ -88,7 +88,7 @@ def check_amplitude(amplitude: Any, inputs: int) -> np.ndarray:
 
 
 def measure_response(
-    meter: Meter,
+    experiments: Experiments,
     k0: Controller,
     frequencies: np.ndarray,
     inputs: np.ndarray,
@@ -106,7 +106,7 @@ def measure_response(
         periods = int(np.clip(round(duration / period), _LEAST_PERIODS, _SAMPLES // 4))
         settling = np.ceil(duration / 2 / period)
         times = period * (settling + periods * np.arange(_SAMPLES) / _SAMPLES)
-        signals = meter.signals(k0, wave, times)
+        signals = experiments.signals(k0, wave, times)
         _require_bounded(signals, frequencies[i])
         values[i, :, j], errors[i, :, j] = _phasor(signals @ outputs.T / amplitudes[j], periods)
     return Response(frequencies, values, errors)

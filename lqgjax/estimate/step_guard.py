@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from ..base.status import Result, Status
 from ..base.trees import item
 from ..systems.controller import Controller
-from .meter import Meter, not_stabilizing
+from .experiments import Experiments, not_stabilizing
 
 _SEEDS_IF_REPEATABLE = 4
 _SEEDS_OTHERWISE = 16
@@ -53,7 +53,7 @@ class Learning(Result):
         return _MESSAGES.get(status, status.message)
 
 
-class History:
+class Guard:
     """Holds the best controller so far, and lets another replace it only if that measures better.
 
     Controllers are judged on seeds of their own, never on those that a step was computed from.
@@ -64,10 +64,10 @@ class History:
         scores: The best controller's cost on each judging seed.
     """
 
-    def __init__(self, meter: Meter, k0: Controller) -> None:
-        self.meter, self.best = meter, k0
-        seeds = meter.seeds(_SEEDS_OTHERWISE)
-        first, again, other = (meter.costs(item(k0, None), seeds[i])[0] for i in (0, 0, 1))
+    def __init__(self, experiments: Experiments, k0: Controller) -> None:
+        self.experiments, self.best = experiments, k0
+        seeds = experiments.seeds(_SEEDS_OTHERWISE)
+        first, again, other = (experiments.costs(item(k0, None), seeds[i])[0] for i in (0, 0, 1))
         if not np.isfinite([first, again, other]).all():
             raise not_stabilizing("The box reported no finite cost for k0.")
         self.repeatable = abs(again - first) <= 1e-9 * first
@@ -75,10 +75,10 @@ class History:
         self.seeds = seeds[: 1 if self.exact else _SEEDS_IF_REPEATABLE if self.repeatable else None]
         self.scores = np.array([first])
         if not self.exact:
-            self.scores = np.concatenate([meter.costs(item(k0, None), s) for s in self.seeds])
+            self.scores = np.concatenate([experiments.costs(item(k0, None), s) for s in self.seeds])
         if not np.isfinite(self.scores).all():
             raise not_stabilizing("The box reported no finite cost for k0.")
-        self.costs, self.counts = [self.cost], [meter.experiments]
+        self.costs, self.counts = [self.cost], [experiments.count]
         self.accepted: list[bool] = []
 
     @property
@@ -90,7 +90,7 @@ class History:
         """A controller's cost on each judging seed. One hopeless run ends its trial, at inf."""
         scores = np.full(len(self.seeds), np.inf)
         for i, seed in enumerate(self.seeds):
-            scores[i] = self.meter.costs(item(k, None), seed)[0]
+            scores[i] = self.experiments.costs(item(k, None), seed)[0]
             if scores[i] > _HOPELESS * self.cost:
                 return np.full(len(self.seeds), np.inf)
         return scores
@@ -114,7 +114,7 @@ class History:
     def _record(self, accepted: bool) -> None:
         self.accepted.append(accepted)
         self.costs.append(self.cost if accepted else self.costs[-1])
-        self.counts.append(self.meter.experiments)
+        self.counts.append(self.experiments.count)
 
     def result(self, status: Status) -> Learning:
         """The record as it stands."""
@@ -123,6 +123,6 @@ class History:
             jax.device_put(self.best),
             jnp.asarray(np.array(self.costs, self.best.A.dtype)),
             jnp.asarray(np.array(self.accepted, bool)),
-            self.meter.experiments,
+            self.experiments.count,
             jnp.asarray(np.array(self.counts, np.int32)),
         )

@@ -19,10 +19,10 @@ from ..base.paths import local_folder
 from ..systems.plant import Plant
 from . import cluster
 from .devices import local_devices
-from .families import float_type
-from .files import FolderSource, Reader
+from .generators import float_type
 from .job import Job
 from .methods import Method, choose_method
+from .plant_files import FolderSource, Reader
 from .results import Results
 from .sources import BatchSource, Generated, GeneratedSource, Source
 from .store import claim
