@@ -14,6 +14,7 @@ from ..base.trees import astype, item
 from ..linalg.small import Matrix
 from ..systems.controller import Controller, check_pair
 from ..systems.cost import cost
+from ..systems.host import System, is_stable
 from ..systems.loop import ports
 from ..systems.plant import Plant, check_plant
 from .simulation import Sinusoid, check_sinusoid, draw_noise, run, simulate
@@ -119,11 +120,11 @@ class ExactBox:
         """The steady-state [y; z] without noise, or NaN if the loop is unstable."""
         p = astype(jax.device_get(_ports(*check_pair(self._plant, k))), float)
         wave = check_sinusoid(excitation, p.B2.shape[1])
-        s, amplitudes = 1j * float(wave.frequency), np.asarray(wave.amplitudes)
-        if np.linalg.eigvals(p.A).real.max() >= 0:
+        w, amplitudes = float(wave.frequency), np.asarray(wave.amplitudes)
+        if not is_stable(p.A):
             return np.full((len(times), len(p.C2)), np.nan)
-        M22 = p.C2 @ np.linalg.solve(s * np.eye(len(p.A)) - p.A, p.B2) + p.D22
-        return np.outer(np.exp(s * np.asarray(times)), M22 @ amplitudes).imag
+        M22 = System(p.A, p.B2, p.C2, p.D22).response(np.array([w]))[0]
+        return np.outer(np.exp(1j * w * np.asarray(times)), M22 @ amplitudes).imag
 
 
 def _round_up_order(k: Controller) -> Controller:

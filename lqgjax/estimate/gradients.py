@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,6 +11,12 @@ from ..base import checks
 from ..base.errors import InputError, SolverError
 from ..base.status import Status
 from ..systems.controller import Controller
+from ..systems.embedding import Embedding
+from ..systems.host import (
+    as_system,
+    is_stable,
+    without_weak_states,
+)
 from ..systems.statespace import StateSpace
 from ..transfer.basis import Basis
 from ..transfer.function import Transfer, check_basis
@@ -19,7 +24,6 @@ from .boxes import BlackBox
 from .experiments import Experiments, host_controller, require_concrete
 from .parameterization import Parameterization, Points
 from .sine_response import REAL
-from .span import System, is_stable, without_weak_states
 
 _SAMPLES_A_SEED = 16
 
@@ -101,20 +105,19 @@ def paper_family(k0: Any, M22: Any, basis: Basis | None) -> Parameterization:
             f"M22 must have shape {(r + q, m + q)}, from [u; dz/dt] to [y; z], but it has shape "
             f"{M22.D.shape}."
         )
-    realized = M22.to_state_space() if isinstance(M22, Transfer) else M22
-    model = System(*(np.asarray(M, float) for M in jax.tree.leaves(realized)))
+    model = as_system(M22.to_state_space() if isinstance(M22, Transfer) else M22)
     if not is_stable(model.A):
         raise InputError("M22 must be stable, as it is for every stabilizing k0.")
     if isinstance(M22, Transfer):
         model = without_weak_states(model)
     # Only the plant's own D can feed through. The rest of a fitted D is error.
     model = model._replace(D=np.pad(model.D[:r, :m], (0, q)))
-    return Parameterization(k0, model, np.eye(m + q), np.eye(r + q), basis)
+    return Parameterization(k0, model, Embedding(np.eye(m + q), np.eye(r + q)), basis)
 
 
 def point_of(family: Parameterization, Q: Any) -> Points:
     """A checked parameter as a point of the family."""
-    shape = len(family.inputs), len(family.outputs)
+    shape = family.M22.D.T.shape
     if Q is None:
         return np.zeros((1 + (family.basis.terms if family.basis else 0), *shape))
     if not isinstance(Q, Transfer) or Q.D.shape != shape:

@@ -13,11 +13,19 @@ import scipy.linalg
 from ..base.errors import SolverError
 from ..base.status import Status
 from ..systems.controller import Controller
+from ..systems.embedding import Embedding
+from ..systems.host import (
+    System,
+    as_system,
+    is_stable,
+    units,
+    without_weak_states,
+)
 from .experiments import Experiments, not_stabilizing
 from .fitting import best_fit, weights_for
 from .parameterization import Parameterization, Points
 from .sine_response import Response, measure_response
-from .span import Span, System, is_stable, units, without_weak_states
+from .span import Span
 
 _POINTS_A_DECADE = 12
 _LEAST_POINTS = 24
@@ -56,9 +64,8 @@ class LoopModel(NamedTuple):
         M22 = System(A, B, C, np.pad(D, (0, q)))
         # Q works in the units of T, which keeps the controllers' states of one size.
         (inputs, outputs), (u, y) = _ports(self.L, self.F), units(self.gains)
-        return Parameterization(
-            self.k0, M22, inputs * u, outputs / y[:, None], span.basis(self.k0.A.dtype)
-        )
+        embedding = Embedding(inputs * u, outputs / y[:, None])
+        return Parameterization(self.k0, M22, embedding, span.basis(self.k0.A.dtype))
 
     def points(self, rows: np.ndarray) -> Points:
         """The family's points for flat coefficients of Q."""
@@ -73,15 +80,19 @@ class LoopModel(NamedTuple):
         return float(abs(np.linalg.eigvals(abs(Q) @ self.doubts)).max())
 
     def plant(self) -> System:
-        """The system from u to y that T implies, with a copy of k0's states."""
-        (A, B, C, D), k, q = self.T, self.k0, self.k0.order
-        # These act on [the states of T; z; u].
-        v = np.c_[0 * B.T, -k.C, np.eye(len(k.C))]
-        y = np.c_[C, self.F, 0 * D] + D @ v
-        rates = np.c_[scipy.linalg.block_diag(A, k.A), np.zeros((len(A) + q, len(k.C)))]
-        rates += np.r_[B @ v, k.B @ y + self.L @ v]
-        size = len(rates)
-        return System(rates[:, :size], rates[:, size:], y[:, :size], y[:, size:])
+        """The system from u to y that T implies, with T's states x and a copy z of k0's.
+
+        T is the map from v to ``y - F z``, where v adds to u, and L v to dz/dt.
+        """
+        T, k, n = self.T, self.k0, len(self.T.A)
+        states = n + k.order
+        # Each signal is a matrix that acts on [x; z; u].
+        x, z, u = np.vsplit(np.eye(states + len(k.C)), [n, states])
+        v = u - k.C @ z
+        y = T.C @ x + T.D @ v + self.F @ z
+        dx = T.A @ x + T.B @ v
+        dz = k.A @ z + k.B @ y + self.L @ v
+        return System(*np.hsplit(np.vstack([dx, dz]), [states]), *np.hsplit(y, [states]))
 
 
 def identify(
@@ -95,7 +106,7 @@ def identify(
     """Measure and fit T over a band. With ``tune``, the pilot experiments set the amplitudes."""
     points = max(_LEAST_POINTS, round(_POINTS_A_DECADE * np.log10(band[1] / band[0])))
     frequencies = np.geomspace(band[0], band[1], points)
-    A, B, C = (np.asarray(M, float) for M in (k0.A, k0.B, k0.C))
+    A, B, C, _ = as_system(k0)
 
     for _ in range(_MOST_PILOTS):
         few, plain = frequencies[:: points // 6], _ports(0 * C.T, 0 * B.T)

@@ -10,25 +10,27 @@ from jaxtyping import Float
 from ..base.compile import compiled
 from ..base.trees import astype, item
 from ..systems.controller import Controller
+from ..systems.embedding import Embedding
+from ..systems.host import (
+    System,
+)
 from ..systems.statespace import StateSpace
 from ..transfer.basis import Basis
 from ..transfer.function import Transfer
 from ..youla.feedback import youla_controller
 from .boxes import BATCH
 from .experiments import Experiments
-from .span import System
 
 # The coefficients of Q on the basis, then its static part.
 Points = Float[np.ndarray, "*batch terms+1 rows columns"]
 
 
 class Parameterization(NamedTuple):
-    """k0 with the parameter ``inputs Q outputs`` around a model of M22. No basis means static Q."""
+    """k0 with an embedded parameter Q around a model of M22. No basis means static Q."""
 
     k0: Controller
     M22: System
-    inputs: np.ndarray
-    outputs: np.ndarray
+    embedding: Embedding
     basis: Basis | None
 
     def controllers(self, points: Points) -> Controller:
@@ -56,12 +58,9 @@ def _controllers(family: Parameterization, points: Any) -> Controller:
     def controller(point: Any) -> Controller:
         if family.basis is None:
             D = point[-1]
-            A, B, C = jnp.zeros((0, 0), D.dtype), D[:0], D[:, :0]
+            Q = StateSpace(jnp.zeros((0, 0), D.dtype), D[:0], D[:, :0], D)
         else:
             Q = Transfer(family.basis, point[:-1], point[-1]).to_state_space()
-            A, B, C, D = Q.A, Q.B, Q.C, Q.D
-        left, right = family.inputs, family.outputs
-        Q = StateSpace(A, B @ right, left @ C, left @ D @ right)
-        return youla_controller(family.k0, StateSpace(*family.M22), Q)
+        return youla_controller(family.k0, StateSpace(*family.M22), family.embedding.widen(Q))
 
     return jax.vmap(controller)(points)

@@ -10,8 +10,17 @@ import numpy as np
 import scipy.linalg
 
 from ..systems.controller import Controller
+from ..systems.host import (
+    System,
+    as_system,
+    balance,
+    decay_rate,
+    gramians,
+    leading,
+    units,
+)
 from .loop_model import LoopModel
-from .span import Span, System, balance, decay_rate, gramians, leading, units
+from .span import Span
 
 # A factor on the weight of u against y, and a discount rate in units of the band's middle. The
 # discount keeps slow states of little real effect from crowding out the fast ones that stabilize.
@@ -21,7 +30,7 @@ _GUESSES = ((1, 0), (30, 0), (1 / 30, 0), (1, 1))
 def relative_curvature(model: LoopModel, span: Span) -> np.ndarray:
     """The stand-in's H on a span, divided by its cost."""
     G, k0, (u, y) = model.plant(), model.k0, units(model.gains)
-    loop = _loop(model, G, _system(k0))
+    loop = _loop(model, G, as_system(k0))
     poles = np.r_[span.poles, model.poles]
     peaks = abs(poles.imag + poles.real * np.linspace(-3, 3, 12)[:, None]).ravel()
     w = np.unique(np.r_[np.geomspace(abs(poles).min() / 30, abs(poles).max() * 30, 120), peaks])
@@ -43,7 +52,7 @@ def truncations(model: LoopModel, k: Controller) -> Iterator[list[Controller]]:
 
     The true weights are unknown, so there is one for each of several guesses.
     """
-    G, K = model.plant(), _system(k)
+    G, K = model.plant(), as_system(k)
     # A mode slower than this could grow unnoticed in a rollout.
     margin = min(decay_rate(_loop(model, G, K).A), model.frequencies[0]) / 2
     if margin <= 0:
@@ -61,11 +70,6 @@ def truncations(model: LoopModel, k: Controller) -> Iterator[list[Controller]]:
             for K in shorter
             if decay_rate(_loop(model, G, K).A) > margin
         ]
-
-
-def _system(k: Controller) -> System:
-    A, B, C = (np.asarray(M, float) for M in (k.A, k.B, k.C))
-    return System(A, B, C, 0 * C @ B)
 
 
 def _loop(model: LoopModel, G: System, K: System) -> System:

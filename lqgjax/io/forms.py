@@ -3,14 +3,15 @@
 All are made of sections with one real pole or one complex pair, so the poles stand in A as given.
 """
 
+import functools
 from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
 
+from ..systems.host import System, series, static_gain
 from .mcmillan import Hidden, Matrix, common_poles, laurent, values
-from .response_match import Realization
 from .roots import with_conjugates
 from .transfer_entries import Factored
 
@@ -43,7 +44,7 @@ def companion(poles: list[complex]) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return A, np.eye(1, n, n - 1)[0], np.eye(1, n)[0]
 
 
-def column(entries: list[Factored], form: Form) -> Realization:
+def column(entries: list[Factored], form: Form) -> System:
     """One input, over a common denominator. If ``c x = u / d(s)``, then ``c n(A) x`` has n / d."""
     poles = common_poles(entries)
     A, b, c = form(poles)
@@ -54,10 +55,10 @@ def column(entries: list[Factored], form: Form) -> Realization:
         for z in sorted(zeros, key=abs):
             shifted = A - z.real * np.eye(len(A))
             C[i] = C[i] @ shifted @ shifted + z.imag**2 * C[i] if z.imag else C[i] @ shifted
-    return Realization(A, b[:, None], C, D)
+    return System(A, b[:, None], C, D)
 
 
-def cascade(g: Factored) -> Realization:
+def cascade(g: Factored) -> System:
     """One entry as sections in series, each with the zeros nearest to its poles."""
     sections = [Factored([], [pole], 1.0) for pole in sorted(g.poles, key=lambda p: -abs(p.value))]
 
@@ -76,27 +77,24 @@ def cascade(g: Factored) -> Realization:
             first = second
         first.zeros.append(zero)
 
-    A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.full((1, 1), g.gain)
-    for section in sections:
-        a, b, c, d = column([section], chain)
-        A = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
-        B, C, D = np.vstack([B, b @ D]), np.hstack([d @ C, c]), d @ D
-    return Realization(A, B, C, D)
+    # Transposed, so that the states are in the order in which the signal reaches them.
+    factors = (column([section], chain).T for section in sections)
+    return functools.reduce(series, factors, static_gain(np.full((1, 1), g.gain))).T
 
 
-def _side_by_side(systems: list[Realization]) -> Realization:
+def _side_by_side(systems: list[System]) -> System:
     """``[G_1 G_2 ...]``."""
     A, B, C, D = zip(*systems, strict=True)
     diagonal = scipy.linalg.block_diag
-    return Realization(diagonal(*A), diagonal(*B), np.hstack(C), np.hstack(D))
+    return System(diagonal(*A), diagonal(*B), np.hstack(C), np.hstack(D))
 
 
-def by_entries(G: Matrix, form: Callable[[Factored], Realization]) -> Realization:
+def by_entries(G: Matrix, form: Callable[[Factored], System]) -> System:
     """No state serves two entries."""
     return _side_by_side([_side_by_side([form(g) for g in row]).T for row in G]).T
 
 
-def by_columns(G: Matrix, form: Form) -> Realization:
+def by_columns(G: Matrix, form: Form) -> System:
     """No state serves two inputs."""
     return _side_by_side([column(list(entries), form) for entries in zip(*G, strict=True)])
 
@@ -111,7 +109,7 @@ def _chain_modes(poles: list[complex], p: complex) -> np.ndarray:
     return np.array(rows)
 
 
-def without_hidden(G: Matrix, hidden: list[Hidden]) -> Realization:
+def without_hidden(G: Matrix, hidden: list[Hidden]) -> System:
     """A chain for each column, less the states that no output sees.
 
     If the hidden states are ``x_kept = M x_dropped``, then ``x_kept - M x_dropped`` has all that
@@ -136,4 +134,4 @@ def without_hidden(G: Matrix, hidden: list[Hidden]) -> Realization:
         M, dropped = np.hstack([M, X @ np.linalg.inv(X[own])]), np.append(dropped, own)
     kept = np.setdiff1d(np.arange(len(A)), dropped)
     A, B = A[kept] - M[kept] @ A[dropped], B[kept] - M[kept] @ B[dropped]
-    return Realization(A[:, kept], B, C[:, kept], D)
+    return System(A[:, kept], B, C[:, kept], D)

@@ -10,10 +10,10 @@ from ..base import checks
 from ..base.errors import InputError
 from ..base.extras import import_extra
 from ..systems.controller import Controller
+from ..systems.host import System, as_system
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
 from .realization import has_response, realize
-from .response_match import Realization
 from .transfer_entries import Ratio, from_coefficients, from_roots
 from .transfer_weights import has_arrays, on_states, state_sized
 
@@ -57,7 +57,7 @@ def _entries(system: Any) -> list[list[Ratio]] | None:
     return [[from_coefficients(num, system.den)] for num in np.atleast_2d(system.num)]
 
 
-def _own_conversion(system: Any) -> Realization | None:
+def _own_conversion(system: Any) -> System | None:
     """What the transfer function's library makes of it, right or wrong, if it can."""
     from_control = _is_from("control", system, "TransferFunction")
     try:
@@ -65,12 +65,12 @@ def _own_conversion(system: Any) -> Realization | None:
             G = sys.modules["control"].ss(system) if from_control else system.to_ss()
     except (ValueError, NotImplementedError):
         return None
-    return Realization(*(np.real(M).astype(float) for M in (G.A, G.B, G.C, G.D)))
+    return System(*(np.real(M).astype(float) for M in (G.A, G.B, G.C, G.D)))
 
 
 def _coordinates(
-    system: Any, entries: list[list[Ratio]], G: Realization, weights: dict[str, Any]
-) -> tuple[Realization, list[str]]:
+    system: Any, entries: list[list[Ratio]], G: System, weights: dict[str, Any]
+) -> tuple[System, list[str]]:
     """G, or the library's realization and the names of the weights that are written for it."""
     if not has_arrays(weights):
         return G, []
@@ -141,18 +141,18 @@ def as_controller(system: Any, *, sign: int | None = None) -> Controller:
     return Controller(K.A, K.B, sign * K.C)
 
 
-def _matrices(model: Any, sign: int | None) -> list[np.ndarray]:
+def _matrices(model: Any, sign: int | None) -> System:
     if not isinstance(model, Plant | Controller | StateSpace):
         raise InputError(
             f"model must be an lqgjax Plant, Controller or StateSpace, not {type(model).__name__}."
         )
     checks.require_single("The model", model.A)
-    A, B, C = (np.array(M, float) for M in (model.A, model.B, model.C))
+    G = as_system(model)
     if isinstance(model, Controller):
-        return [A, B, _checked_sign(sign) * C, np.zeros((len(C), B.shape[1]))]
+        return G._replace(C=_checked_sign(sign) * G.C)
     if sign is not None:
         raise InputError("sign is only for a Controller.")
-    return [A, B, C, np.array(model.D, float)]
+    return G
 
 
 def to_control(model: Plant | Controller | StateSpace, *, sign: int | None = None) -> Any:

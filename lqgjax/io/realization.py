@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.errors import InputError
+from ..systems.host import System
 from . import forms
 from .mcmillan import Matrix, common_poles, hidden_at, in_lowest_terms, values, with_shared_poles
-from .response_match import Realization, Response, mismatch, refined, response_of, scaled
+from .response_match import Target, mismatch, refined, response_of, scaled
 from .transfer_entries import Ratio
 
 # Relative errors of the response.
@@ -36,7 +37,7 @@ def _not_stable(p: complex) -> bool:
     return p.real >= -1e-8 * abs(p)
 
 
-class _Reading:
+class _Factoring:
     """A transfer matrix in lowest terms and its surplus states, if its data has this noise."""
 
     def __init__(self, entries: list[list[Ratio]], noise: float) -> None:
@@ -54,7 +55,7 @@ class _Reading:
         hidden = [mode.pole for mode in self.in_columns if counts(mode.pole)]
         return forms.degree(poles) - forms.degree(hidden)
 
-    def realizations(self, counts: PoleFilter) -> Iterator[Realization]:
+    def realizations(self, counts: PoleFilter) -> Iterator[System]:
         """Each form that has those poles no more often than that."""
         G, degree = self.G, self.degree(counts)
         poles = [p.value for row in G for g in row for p in g.poles if counts(p.value)]
@@ -75,11 +76,11 @@ class _Reading:
 class _Found(NamedTuple):
     """A checked realization, and the McMillan degree that it should have had."""
 
-    system: Realization
+    system: System
     degree: int
 
 
-def realize(entries: list[list[Ratio]]) -> Realization:
+def realize(entries: list[list[Ratio]]) -> System:
     """A realization of the transfer matrix with these rows.
 
     Args:
@@ -113,7 +114,7 @@ def realize(entries: list[list[Ratio]]) -> Realization:
     return found.system
 
 
-def has_response(system: Realization, entries: list[list[Ratio]]) -> bool:
+def has_response(system: System, entries: list[list[Ratio]]) -> bool:
     """Whether a realization from elsewhere passes the same check."""
     with np.errstate(all="ignore"):
         response = response_of(entries)
@@ -128,32 +129,32 @@ def _is_scalar(entries: list[list[Ratio]]) -> bool:
     return len(entries) == len(entries[0]) == 1
 
 
-def _readings(entries: list[list[Ratio]]) -> list[_Reading]:
+def _factorings(entries: list[list[Ratio]]) -> list[_Factoring]:
     """Those with the fewest unstable poles, smallest first.
 
     More noise is assumed only so that entries can share states, and not if they share them all.
     """
-    strict = _Reading(entries, _ROUNDED)
+    strict = _Factoring(entries, _ROUNDED)
     if any(forms.degree(values(g.poles)) == strict.degree() for row in strict.G for g in row):
         return [strict]
-    readings = sorted([strict, _Reading(entries, _CONVERTED)], key=_Reading.degree)
-    unstable = min(reading.degree(_not_stable) for reading in readings)
-    return [reading for reading in readings if reading.degree(_not_stable) == unstable]
+    factorings = sorted([strict, _Factoring(entries, _CONVERTED)], key=_Factoring.degree)
+    unstable = min(factoring.degree(_not_stable) for factoring in factorings)
+    return [factoring for factoring in factorings if factoring.degree(_not_stable) == unstable]
 
 
 def _search(entries: list[list[Ratio]]) -> _Found | None:
     """A minimal realization, or else one whose surplus is stable."""
     try:
         response = response_of(entries)
-        readings = _readings(entries)
+        factorings = _factorings(entries)
         for counts in (_any_pole, _not_stable):
             passable = []
-            for reading in readings:
-                error, system = _nearest(reading.realizations(counts), response)
+            for factoring in factorings:
+                error, system = _nearest(factoring.realizations(counts), response)
                 if system and error <= _GOOD:
-                    return _Found(system, readings[0].degree())
+                    return _Found(system, factorings[0].degree())
                 if system and error <= _TOLERANCE:
-                    passable.append(_Found(system, readings[0].degree()))
+                    passable.append(_Found(system, factorings[0].degree()))
             if passable:
                 return passable[0]
     except (np.linalg.LinAlgError, OverflowError):
@@ -167,9 +168,7 @@ def _search_without_dust(entries: list[list[Ratio]]) -> _Found | None:
     return None if cleaned == entries else _search(cleaned)
 
 
-def _nearest(
-    systems: Iterable[Realization], response: Response
-) -> tuple[float, Realization | None]:
+def _nearest(systems: Iterable[System], response: Target) -> tuple[float, System | None]:
     """The least error, and the system that has it after scaling and any refinement."""
     tried = []
     for system in systems:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..systems.host import System
 from .roots import least_squares
 from .transfer_entries import Ratio
 
@@ -16,21 +17,7 @@ _ROUNDING, _WORST_CONDITION = 1e-5, 1e9
 _MOST_UNKNOWNS = 1000
 
 
-class Realization(NamedTuple):
-    """``C (s I - A)^-1 B + D``, in NumPy's float64."""
-
-    A: np.ndarray
-    B: np.ndarray
-    C: np.ndarray
-    D: np.ndarray
-
-    @property
-    def T(self) -> "Realization":
-        """That of the transposed transfer matrix."""
-        return Realization(self.A.T, self.C.T, self.B.T, self.D.T)
-
-
-class Response(NamedTuple):
+class Target(NamedTuple):
     """A transfer matrix G at points s, and the size against which each value's error counts."""
 
     s: np.ndarray
@@ -38,14 +25,14 @@ class Response(NamedTuple):
     size: np.ndarray
 
 
-def response_of(entries: list[list[Ratio]]) -> Response:
+def response_of(entries: list[list[Ratio]]) -> Target:
     """The response around every root. Each entry has its own size, so units do not matter."""
     roots = np.concatenate([[*g.zeros, *g.poles] for row in entries for g in row])
     s = 1j * _frequencies(roots)
     band = _band(roots, (1.0, 1.0))
     samples = np.array([[_sampled(g, s, band) for g in row] for row in entries])
     G, size = samples.transpose(2, 3, 0, 1)
-    return Response(s, G, _with_sizes_for_zeros(size.real))
+    return Target(s, G, _with_sizes_for_zeros(size.real))
 
 
 def _band(roots: np.ndarray, default: tuple[float, float]) -> tuple[float, float]:
@@ -84,7 +71,7 @@ def _with_sizes_for_zeros(size: np.ndarray) -> np.ndarray:
     return np.where(size == 0, np.exp(logs @ incidence.T).reshape(size.shape), size)
 
 
-def _state_response(system: Realization, s: np.ndarray) -> np.ndarray:
+def _state_response(system: System, s: np.ndarray) -> np.ndarray:
     """``(s I - A)^-1 B``. Refinement makes its small entries accurate too."""
     M = s[:, None, None] * np.eye(len(system.A)) - system.A
     try:
@@ -97,18 +84,18 @@ def _state_response(system: Realization, s: np.ndarray) -> np.ndarray:
     return X
 
 
-def _errors(system: Realization, response: Response) -> np.ndarray:
+def _errors(system: System, response: Target) -> np.ndarray:
     G = system.C @ _state_response(system, response.s) + system.D
     return (G - response.G) / response.size
 
 
-def mismatch(system: Realization, response: Response) -> float:
+def mismatch(system: System, response: Target) -> float:
     """The largest relative error of an entry at a frequency."""
     error = abs(_errors(system, response)).max()
     return float(error) if np.isfinite(error) else np.inf
 
 
-def scaled(system: Realization, s: np.ndarray) -> Realization:
+def scaled(system: System, s: np.ndarray) -> System:
     """In units of the states, powers of two, that make each as easy to reach as to see."""
     for _ in range(2):
         reach, sight = (
@@ -118,11 +105,11 @@ def scaled(system: Realization, s: np.ndarray) -> Realization:
         exponents = np.round((np.log2(reach) - np.log2(sight)) / 2)
         t = 2.0 ** np.where(np.isfinite(exponents), exponents, 0)
         A, B, C, D = system
-        system = Realization(A / t[:, None] * t, B / t[:, None], C * t, D)
+        system = System(A / t[:, None] * t, B / t[:, None], C * t, D)
     return system
 
 
-def refined(system: Realization, response: Response) -> Realization:
+def refined(system: System, response: Target) -> System:
     """After Gauss-Newton steps on the nonzero entries of A, B and C, towards the response.
 
     With ``X = (s I - A)^-1 B`` and ``Y = C (s I - A)^-1``, ``dG = [Y I] d[A B; C D] [X; I]``.
@@ -145,7 +132,7 @@ def refined(system: Realization, response: Response) -> Realization:
         step = least_squares(np.vstack([J.real, J.imag]), np.append(e.real, e.imag), 1e-10)
         S = S.copy()
         S[rows, columns] -= step
-        system = Realization(S[:n, :n], S[:n, n:], S[n:, :n], system.D)
+        system = System(S[:n, :n], S[:n, n:], S[n:, :n], system.D)
         previous, error = error, mismatch(system, response)
         if error < least:
             best, least = system, error

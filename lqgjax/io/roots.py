@@ -9,6 +9,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import convolution_matrix
 
 Polynomial = np.ndarray
 Powers = list[tuple[Polynomial, int]]
@@ -66,14 +67,6 @@ def _product(powers: Powers) -> Polynomial:
     return functools.reduce(np.convolve, [f for f, k in powers for _ in range(k)], np.ones(1))
 
 
-def _shifts(p: Polynomial, count: int) -> np.ndarray:
-    """The matrix that multiplies p by a polynomial with this many coefficients."""
-    M = np.zeros((len(p) + count - 1, count))
-    for column in range(count):
-        M[column : column + len(p), column] = p
-    return M
-
-
 def least_squares(M: np.ndarray, b: np.ndarray, cutoff: float = 1e-15) -> np.ndarray:
     """The x with ``M x`` nearest to b, whatever the units of x."""
     units = abs(M).max(axis=0)
@@ -90,7 +83,10 @@ def _fitted(powers: Powers, p: Polynomial, size: np.ndarray) -> tuple[Powers, fl
             break
         best, distance = powers, abs(residual).max()
         slopes = [
-            k * _shifts(_product([*powers[:i], (f, k - 1), *powers[i + 1 :]]), len(f))[:, 1:]
+            k
+            * convolution_matrix(_product([*powers[:i], (f, k - 1), *powers[i + 1 :]]), len(f))[
+                :, 1:
+            ]
             for i, (f, k) in enumerate(powers)
         ]
         step = least_squares(np.hstack(slopes) / size[:, None], residual)
@@ -118,7 +114,9 @@ def _with_another_repeat(powers: Powers, p: Polynomial, size: np.ndarray, noise:
             count = len(p) - len(_product(known)) + 1
             if count < 1 or not remainders[i] < noise**0.5:
                 continue
-            quotient = least_squares(_shifts(_product(known), count) / size[:, None], p / size)
+            quotient = least_squares(
+                convolution_matrix(_product(known), count) / size[:, None], p / size
+            )
             trial, distance = _fitted([*known, (quotient / quotient[0], 1)], p, size)
             if distance <= noise:
                 return trial

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..base import checks
-from .response_match import Realization
+from ..systems.host import System
 
 _STATE_WEIGHTS = ("Q", "W", "N", "WV")
 
@@ -21,7 +21,7 @@ def has_arrays(weights: dict[str, Any]) -> bool:
     return any(_shapes(weights).values())
 
 
-def state_sized(weights: dict[str, Any], states: int, G: Realization) -> list[str]:
+def state_sized(weights: dict[str, Any], states: int, G: System) -> list[str]:
     """The names of the weights that are arrays with a row for each of this many states."""
     outputs, inputs = G.D.shape
     flat = {"Q": states, "W": states, "N": states * inputs, "WV": states * outputs}
@@ -32,7 +32,7 @@ def state_sized(weights: dict[str, Any], states: int, G: Realization) -> list[st
     ]
 
 
-def on_states(weights: dict[str, Any], G: Realization, *, given: list[str]) -> dict[str, Any]:
+def on_states(weights: dict[str, Any], G: System, *, given: list[str]) -> dict[str, Any]:
     """``C'QC``, ``B W B'``, ``C'N`` and ``B WV``, but for those that are given on the states."""
     outputs, inputs = G.D.shape
     dtype = checks.working_dtype(G.A)

@@ -10,6 +10,7 @@ from ..base.errors import InputError
 from ..robust.constrained_lqg import Design
 from ..robust.maps import MAPS, loop_maps
 from ..systems.controller import Controller
+from ..systems.host import as_system, is_stable
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
 from .canvas import new_figure
@@ -48,15 +49,9 @@ def _frequencies(given: Any, systems: Iterable[Any]) -> np.ndarray:
     return np.unique(np.concatenate([w, near * (1 + 1e-12)]))
 
 
-def _response(G: Any, w: np.ndarray) -> np.ndarray:
-    """In NumPy, so that a figure waits for no compiler."""
-    A, B, C = (np.asarray(M, float) for M in (G.A, G.B, G.C))
-    values = np.stack([C @ np.linalg.solve(1j * x * np.eye(len(A)) - A, B) for x in w])
-    return values + np.asarray(getattr(G, "D", 0))
-
-
 def _gain(G: Any, w: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(_response(G, w), 2, axis=(1, 2))
+    """In NumPy, so that a figure waits for no compiler."""
+    return np.linalg.norm(as_system(G).response(w), 2, axis=(1, 2))
 
 
 def sensitivity(
@@ -84,7 +79,7 @@ def sensitivity(
     figure, axes = new_figure(1, len(bounds))
     for axis, (name, bound) in zip(axes.flat, bounds.items(), strict=True):
         for label, maps in loops.items():
-            gain, stable = _gain(maps[name], w), (np.linalg.eigvals(maps[name].A).real < 0).all()
+            gain, stable = _gain(maps[name], w), is_stable(maps[name].A)
             peak = max(gain.max(), _gain(maps[name], np.zeros(1))[0]) if stable else None
             axis.loglog(w, gain, label=f"{label}, {f'peak {peak:.3g}' if stable else 'unstable'}")
         if bound is not None:
@@ -116,7 +111,7 @@ def controller_bode(
     """
     controllers = _labelled(controllers)
     w = _frequencies(frequencies, controllers.values())
-    responses = {label: _response(k, w) for label, k in controllers.items()}
+    responses = {label: as_system(k).response(w) for label, k in controllers.items()}
     shapes = {K.shape[1:] for K in responses.values()}
     if len(shapes) > 1:
         raise InputError(f"The controllers must have one size, but they have {sorted(shapes)}.")

@@ -1,10 +1,8 @@
-"""Algorithm 1 in state space, with a parameter whose order grows: the reference for `descent`.
+"""Algorithm 1 in state space, with a parameter whose order grows: the reference of `algorithm_1`.
 
 Its shapes change at every step, so it is plain NumPy and SciPy. It shares no solver with the
 fixed-size path, which is what makes it a check on that path.
 """
-
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +14,16 @@ from ..base.errors import InputError
 from ..base.status import History, Status, require
 from ..base.trees import astype, is_traced
 from ..systems.controller import Controller
+from ..systems.host import (
+    System,
+    as_system,
+    balance,
+    gramian,
+    is_stable,
+    leading,
+    series,
+    static_gain,
+)
 from ..systems.loop import ClosedLoop, close_loop, loop_status
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace, even_scales
@@ -36,15 +44,6 @@ class ExactDescent(History):
     parameter: StateSpace
     controller: Controller
     orders: Array
-
-
-class System(NamedTuple):
-    """A state-space system in NumPy."""
-
-    A: np.ndarray
-    B: np.ndarray
-    C: np.ndarray
-    D: np.ndarray
 
 
 def exact_youla_descent(
@@ -106,14 +105,11 @@ def iterate(
     rtol: float,
 ) -> tuple[System, list[float], list[int]]:
     """The last parameter, and the cost and order at each step until the cost rises."""
-    rows, columns = M12.B.shape[1], len(M21.C)
-    Q = System(
-        np.zeros((0, 0)), np.zeros((0, columns)), np.zeros((rows, 0)), np.zeros((rows, columns))
-    )
+    Q = static_gain(np.zeros((M12.B.shape[1], len(M21.C))))
     costs, orders = [], []
     for step in range(steps + 1):
         G = _loop_with(M11, M12, M21, Q)
-        costs.append(float(np.vdot(G.C.T @ G.C, _gramian(G.A, G.B))))
+        costs.append(float(np.vdot(G.C.T @ G.C, gramian(G.A, G.B))))
         orders.append(len(Q.A))
         if step == steps or _rose(costs):
             break
@@ -130,19 +126,9 @@ def _rose(costs: list[float]) -> bool:
     return not costs[-1] <= min(costs) + 1e-9 * costs[0]
 
 
-def _gramian(A: np.ndarray, B: np.ndarray) -> np.ndarray:
-    return scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)
-
-
-def _series(G: System, H: System) -> System:
-    """G H, with the states of G first."""
-    A = np.block([[G.A, G.B @ H.C], [np.zeros((len(H.A), len(G.A))), H.A]])
-    return System(A, np.vstack([G.B @ H.D, H.B]), np.hstack([G.C, G.D @ H.C]), G.D @ H.D)
-
-
 def _loop_with(M11: System, M12: System, M21: System, Q: System) -> System:
     """M11 + M12 Q M21. M11 has the A and C of M12, so it needs no states of its own."""
-    G = _series(_series(M12, Q), M21)
+    G = series(series(M12, Q), M21)
     return G._replace(B=G.B + np.pad(M11.B, ((0, len(G.A) - len(M11.A)), (0, 0))))
 
 
@@ -155,19 +141,8 @@ def _stable_part(M12: System, G: System, M21: System) -> System:
 
 
 def _truncate(Q: System, rtol: float) -> System:
-    """Square-root balanced truncation."""
-
-    def factor(M: np.ndarray) -> np.ndarray:
-        values, vectors = np.linalg.eigh(M)
-        return vectors * np.sqrt(np.where(values > 1e-16 * values[-1], values, 0))
-
-    observed, excited = factor(_gramian(Q.A.T, Q.C.T)), factor(_gramian(Q.A, Q.B))
-    U, values, Vt = np.linalg.svd(observed.T @ excited)
-    for order in range(int((values > rtol * values[0]).sum()), -1, -1):
-        scale = values[:order] ** -0.5
-        left, right = (observed @ U[:, :order] * scale).T, excited @ Vt[:order].T * scale
-        A = left @ Q.A @ right
-        # A state that is only round-off can come out unstable.
-        if (np.linalg.eigvals(A).real < 0).all():
-            break
-    return System(A, left @ Q.B, Q.C @ right, Q.D)
+    """Balanced truncation. A state that is only round-off can come out unstable, and goes too."""
+    Q, _ = balance(Q, gramian(Q.A.T, Q.C.T), gramian(Q.A, Q.B), rtol, noise=1e-16)
+    while not is_stable(Q.A):
+        Q = leading(Q, len(Q.A) - 1)
+    return Q

@@ -1,0 +1,119 @@
+"""State-space arithmetic and balanced truncation in NumPy, where a new order compiles nothing."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Complex, Float
+
+
+class System(NamedTuple):
+    """``C (sI - A)^-1 B + D``, in float64 on the host."""
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+
+    @property
+    def T(self) -> "System":
+        """The system with the transposed transfer matrix."""
+        return System(self.A.T, self.C.T, self.B.T, self.D.T)
+
+    def response(self, w: Float[np.ndarray, " points"]) -> Complex[np.ndarray, "points _ _"]:
+        """The transfer matrix at each frequency. One at a time, so that a large A fits."""
+        (A, B, C, D), identity = self, np.eye(len(self.A))
+        return np.stack([C @ np.linalg.solve(s * identity - A, B) + D for s in 1j * w])
+
+
+def as_system(G: Any) -> System:
+    """A copy of a concrete `StateSpace`, `Plant` or `Controller`."""
+    A, B, C = (np.array(M, float) for M in (G.A, G.B, G.C))
+    return System(A, B, C, np.full((len(C), B.shape[1]), getattr(G, "D", 0), float))
+
+
+def static_gain(D: np.ndarray) -> System:
+    """The system with no states."""
+    return System(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
+
+
+def series(G: System, H: System) -> System:
+    """G H, with the states of G first."""
+    A = np.block([[G.A, G.B @ H.C], [np.zeros((len(H.A), len(G.A))), H.A]])
+    return System(A, np.vstack([G.B @ H.D, H.B]), np.hstack([G.C, G.D @ H.C]), G.D @ H.D)
+
+
+def gramian(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """X in ``A X + X A' + B B' = 0``."""
+    return scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)
+
+
+def gramians(G: System) -> tuple[np.ndarray, np.ndarray]:
+    """P and Sigma of a stable system: of its outputs and of its inputs."""
+    A, (scale, _) = scipy.linalg.matrix_balance(G.A, permute=False, separate=True)
+    B, C, outer = G.B / scale[:, None], G.C * scale, np.outer(scale, scale)
+    return gramian(A.T, C.T) / outer, gramian(A, B) * outer
+
+
+def balance(
+    G: System, P: np.ndarray, Sigma: np.ndarray, rtol: float = 1e-11, noise: float = 0
+) -> tuple[System, np.ndarray]:
+    """G in the coordinates that balance two Gramians, and the falling weight of each state.
+
+    States that weigh less than ``rtol`` times the first are left out. A Gramian's eigenvalues
+    count as zero below ``noise`` times its largest.
+    """
+
+    def factor(M: np.ndarray) -> np.ndarray:
+        values, vectors = np.linalg.eigh(M)
+        return vectors * np.sqrt(np.where(values > noise * values[-1], values, 0))
+
+    observed, excited = factor(P), factor(Sigma)
+    U, values, Vt = np.linalg.svd(observed.T @ excited)
+    values = values[values > rtol * values[0]]
+    left = (observed @ U[:, : len(values)] / np.sqrt(values)).T
+    right = excited @ Vt[: len(values)].T / np.sqrt(values)
+    return System(left @ G.A @ right, left @ G.B, G.C @ right, G.D), values
+
+
+def leading(G: System, order: int) -> System:
+    """G without its later states."""
+    return System(G.A[:order, :order], G.B[:order], G.C[:, :order], G.D)
+
+
+def decay_rate(A: np.ndarray) -> float:
+    """That of the slowest mode, which is negative if it grows."""
+    return float(-np.linalg.eigvals(A).real.max(initial=-np.inf))
+
+
+def is_stable(A: np.ndarray) -> bool:
+    """Whether every mode decays."""
+    return decay_rate(A) > 0
+
+
+def without_weak_states(G: System, errors: np.ndarray | float = 0) -> System:
+    """A stable G without the states that matter less than the error of each entry, or round-off.
+
+    Rows and columns are first brought to one size, so that their units do not matter.
+    """
+    Sigmas = [gramians(G._replace(B=b[:, None]))[1] for b in G.B.T]
+    sizes = np.sqrt(abs(np.stack([((G.C @ S) * G.C).sum(1) for S in Sigmas], axis=1)))
+    inputs, outputs = units(sizes)
+    scaled = System(G.A, G.B * inputs, G.C / outputs[:, None], G.D)
+    scaled, values = balance(scaled, *gramians(scaled))
+    floor = max(np.median(errors * inputs / outputs[:, None]), 1e-7 * values.max(initial=0))
+    order = int((values > floor).sum())
+    while order < len(values) and not is_stable(scaled.A[:order, :order]):
+        order += 1
+    A, B, C, D = leading(scaled, order)
+    return System(A, B / inputs, outputs[:, None] * C, D)
+
+
+def units(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sizes of the inputs and outputs at which the largest gain in each row and column is one."""
+    outputs = _nonzero(gains.max(1))
+    return 1 / _nonzero((gains / outputs[:, None]).max(0)), outputs
+
+
+def _nonzero(sizes: np.ndarray) -> np.ndarray:
+    return np.where(sizes > 1e-10 * sizes.max(), sizes, sizes.max() or 1)
