@@ -5,13 +5,13 @@ import numpy as np
 from ..base import checks
 from ..base.errors import SolverError
 from ..base.status import Status
+from ..base.trees import item
 from ..systems.controller import Controller
 from ..systems.statespace import StateSpace
 from ..transfer.basis import Basis
 from ..transfer.function import Transfer, check_basis
 from .boxes import BlackBox
-from .experiments import Experiments
-from .gradients import measure_residue, measure_sensitivity, paper_family, point_of
+from .gradients import Differences
 from .sine_response import REAL
 from .step_guard import Guard, Learning
 
@@ -53,26 +53,23 @@ def youla_descent(
     Raises:
         SolverError: If k0 does not stabilize the plant.
     """
-    experiments, family = Experiments(box, seed, "cost"), paper_family(k0, M22, check_basis(basis))
+    differences = Differences(box, k0, M22, check_basis(basis), radius, seed)
     step_size = float(checks.positive("step_size", step_size, REAL))
-    radius = float(checks.positive("radius", radius, REAL))
     steps, samples = checks.count("steps", steps), checks.count("samples", samples)
     repeats = checks.count("repeats", repeats, 1)
 
-    guard, Q = Guard(experiments, family.k0), point_of(family, None)
+    guard, Q = Guard(differences.experiments, differences.youla.k0), differences.point(None)
     for _ in range(steps):
         try:
-            S = measure_sensitivity(experiments, family, Q, radius, experiments.seeds(repeats))
-            static = (
-                measure_residue(experiments, family, Q, radius, samples) if samples else 0 * Q[-1]
-            )
+            S = differences.sensitivity(Q, repeats)
+            static = differences.residue(Q, samples) if samples else 0 * Q[-1]
         except SolverError as error:
             if error.status != Status.NOT_STABILIZING:
                 raise
             return guard.result(Status.STALLED)
         for _ in range(_MOST_HALVINGS + 1):
             trial = Q - step_size * np.concatenate([S, static[None]])
-            k = family.controller(trial)
+            k = item(differences.youla.controllers(trial[None]), 0)
             if guard.offer(k, guard.judge(k)):
                 Q = trial
                 break

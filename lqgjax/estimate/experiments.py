@@ -78,6 +78,10 @@ class Experiments:
             )
         return np.where(np.isnan(values), np.inf, values).astype(float).ravel()
 
+    def cost(self, k: Controller, seed: int) -> float:
+        """The cost of one controller."""
+        return self.costs(item(k, None), seed)[0]
+
     def signals(self, k: Controller, wave: Sinusoid, times: np.ndarray) -> np.ndarray:
         """[y; z] under an excitation, on a fresh seed."""
         self.count += 1

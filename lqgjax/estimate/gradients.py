@@ -57,12 +57,9 @@ def sensitivity(
     Raises:
         SolverError: If the loop diverges in an experiment.
     """
-    experiments = Experiments(box, seed, "cost")
-    family = paper_family(k0, M22, check_basis(basis))
-    radius = float(checks.positive("radius", radius, REAL))
-    seeds = experiments.seeds(checks.count("repeats", repeats, 1))
-    S = measure_sensitivity(experiments, family, point_of(family, at), radius, seeds)
-    return Transfer(basis, S.astype(family.k0.A.dtype))
+    differences = Differences(box, k0, M22, check_basis(basis), radius, seed)
+    S = differences.sensitivity(differences.point(at), checks.count("repeats", repeats, 1))
+    return Transfer(basis, S.astype(k0.A.dtype))
 
 
 def residue(
@@ -82,16 +79,14 @@ def residue(
     ``sqrt((d - 1) / samples)``. Each sample takes two experiments, on one seed. The other
     arguments are as in `sensitivity`.
     """
-    experiments = Experiments(box, seed, "cost")
-    family = paper_family(k0, M22, at.basis if isinstance(at, Transfer) else None)
-    radius = float(checks.positive("radius", radius, REAL))
-    samples = checks.count("samples", samples, 1)
-    estimate = measure_residue(experiments, family, point_of(family, at), radius, samples)
-    return jnp.asarray(estimate.astype(family.k0.A.dtype))
+    basis = at.basis if isinstance(at, Transfer) else None
+    differences = Differences(box, k0, M22, basis, radius, seed)
+    estimate = differences.residue(differences.point(at), checks.count("samples", samples, 1))
+    return jnp.asarray(estimate.astype(k0.A.dtype))
 
 
-def paper_family(k0: Any, M22: Any, basis: Basis | None) -> Parameterization:
-    """The family of the paper's (m + q) by (r + q) parameter, from checked input."""
+def _full_parameterization(k0: Any, M22: Any, basis: Basis | None) -> Parameterization:
+    """The paper's (m + q) by (r + q) parameter, from checked input."""
     k0 = host_controller(k0)
     (m, q), r = k0.C.shape, k0.B.shape[1]
     if not isinstance(M22, Transfer | StateSpace):
@@ -115,69 +110,56 @@ def paper_family(k0: Any, M22: Any, basis: Basis | None) -> Parameterization:
     return Parameterization(k0, model, Embedding(np.eye(m + q), np.eye(r + q)), basis)
 
 
-def point_of(family: Parameterization, Q: Any) -> Points:
-    """A checked parameter as a point of the family."""
-    shape = family.M22.D.T.shape
-    if Q is None:
-        return np.zeros((1 + (family.basis.terms if family.basis else 0), *shape))
-    if not isinstance(Q, Transfer) or Q.D.shape != shape:
-        raise InputError(f"at must be a Transfer of shape {shape}, from [y; z] to [u; dz/dt].")
-    require_concrete("at", Q)
-    if not eqx.tree_equal(Q.basis, family.basis):
-        raise InputError("at must be on the given basis. Use project to move it there.")
-    if np.asarray(Q.D)[~_free_entries(family.k0)].any():
-        raise InputError("The top left block of at.D must be zero: white noise would reach u.")
-    return np.concatenate([np.asarray(Q.coefficients), np.asarray(Q.D)[None]]).astype(float)
+class Differences:
+    """Central differences of the measured cost in the paper's parameter."""
 
+    def __init__(
+        self, box: BlackBox, k0: Any, M22: Any, basis: Basis | None, radius: float, seed: int
+    ) -> None:
+        self.experiments = Experiments(box, seed, "cost")
+        self.youla = _full_parameterization(k0, M22, basis)
+        self.radius = float(checks.positive("radius", radius, REAL))
+        masked = np.zeros((len(k0.C), k0.B.shape[1]), bool)
+        self.free = np.pad(masked, (0, k0.order), constant_values=True)
 
-def measure_sensitivity(
-    experiments: Experiments,
-    family: Parameterization,
-    point: Points,
-    radius: float,
-    seeds: list[int],
-) -> np.ndarray:
-    """The coefficients of S."""
-    directions = np.eye(point[:-1].size, point.size).reshape(-1, *point.shape)
-    slopes = _half_slopes(experiments, family, point, directions, radius, seeds)
-    return slopes.reshape(point[:-1].shape)
+    def point(self, Q: Any) -> Points:
+        """A checked parameter as a point. None is zero."""
+        shape, basis = self.free.shape, self.youla.basis
+        if Q is None:
+            return np.zeros((1 + (basis.terms if basis else 0), *shape))
+        if not isinstance(Q, Transfer) or Q.D.shape != shape:
+            raise InputError(f"at must be a Transfer of shape {shape}, from [y; z] to [u; dz/dt].")
+        require_concrete("at", Q)
+        if not eqx.tree_equal(Q.basis, basis):
+            raise InputError("at must be on the given basis. Use project to move it there.")
+        if np.asarray(Q.D)[~self.free].any():
+            raise InputError("The top left block of at.D must be zero: white noise would reach u.")
+        return np.concatenate([np.asarray(Q.coefficients), np.asarray(Q.D)[None]]).astype(float)
 
+    def sensitivity(self, point: Points, repeats: int) -> np.ndarray:
+        """The coefficients of S."""
+        directions = np.eye(point[:-1].size, point.size).reshape(-1, *point.shape)
+        return self._half_slopes(point, directions, repeats).reshape(point[:-1].shape)
 
-def measure_residue(
-    experiments: Experiments, family: Parameterization, point: Points, radius: float, samples: int
-) -> np.ndarray:
-    """The masked residue of S."""
-    free, total = _free_entries(family.k0), np.zeros(point.shape[1:])
-    for done in range(0, samples, _SAMPLES_A_SEED):
-        U = free * experiments.random.normal(
-            size=(min(_SAMPLES_A_SEED, samples - done), *free.shape)
-        )
-        U /= np.linalg.norm(U, axis=(1, 2), keepdims=True)
-        directions = np.pad(U[:, None], ((0, 0), (len(point) - 1, 0), (0, 0), (0, 0)))
-        slopes = _half_slopes(experiments, family, point, directions, radius, experiments.seeds(1))
-        total += np.tensordot(slopes, U, 1)
-    return free.sum() * total / samples
+    def residue(self, point: Points, samples: int) -> np.ndarray:
+        """The masked residue of S."""
+        free, random, total = self.free, self.experiments.random, np.zeros(self.free.shape)
+        for done in range(0, samples, _SAMPLES_A_SEED):
+            U = free * random.normal(size=(min(_SAMPLES_A_SEED, samples - done), *free.shape))
+            U /= np.linalg.norm(U, axis=(1, 2), keepdims=True)
+            directions = np.pad(U[:, None], ((0, 0), (len(point) - 1, 0), (0, 0), (0, 0)))
+            total += np.tensordot(self._half_slopes(point, directions, 1), U, 1)
+        return free.sum() * total / samples
 
-
-def _free_entries(k0: Controller) -> np.ndarray:
-    return np.pad(np.zeros((len(k0.C), k0.B.shape[1]), bool), (0, k0.order), constant_values=True)
-
-
-def _half_slopes(
-    experiments: Experiments,
-    family: Parameterization,
-    point: Points,
-    directions: Points,
-    radius: float,
-    seeds: list[int],
-) -> np.ndarray:
-    points = point + radius * np.concatenate([directions, -directions])
-    costs = family.costs(experiments, points, seeds).mean(0)
-    if not np.isfinite(costs).all():
-        raise SolverError(
-            "The loop diverged in an experiment. Either k0 does not stabilize the plant, or the "
-            "error of M22 is too large for this Q and radius: lower the radius, or improve M22.",
-            Status.NOT_STABILIZING,
-        )
-    up, down = np.split(costs, 2)
-    return (up - down) / (4 * radius)
+    def _half_slopes(self, point: Points, directions: Points, repeats: int) -> np.ndarray:
+        points = point + self.radius * np.concatenate([directions, -directions])
+        costs = self.youla.costs(self.experiments, points, self.experiments.seeds(repeats))
+        if not np.isfinite(costs).all():
+            raise SolverError(
+                "The loop diverged in an experiment. Either k0 does not stabilize the plant, or "
+                "the error of M22 is too large for this Q and radius: lower the radius, or improve "
+                "M22.",
+                Status.NOT_STABILIZING,
+            )
+        up, down = np.split(costs, 2)
+        return (up - down) / (4 * self.radius)

@@ -110,29 +110,29 @@ def _fresh_start(guard: Guard, model: LoopModel) -> Controller | None:
 
 
 def _step(guard: Guard, model: LoopModel, span: Span, repeats: int, rtol: float) -> float:
-    """One guarded step from the model. Returns the gain that the measured quadratic promised."""
-    experiments, family = guard.experiments, model.family(span)
+    """One guarded step from the model's k0. Returns the gain that the measured quadratic promised."""
+    experiments, youla = guard.experiments, model.parameterization(span)
     seeds = experiments.seeds(1 if guard.exact else repeats)
 
     def probe(rows: np.ndarray) -> np.ndarray:
-        return family.costs(experiments, model.points(rows), seeds).mean(0)
+        return youla.costs(experiments, model.points(rows), seeds)
 
     # What a probe adds to the cost, relative to it, has to stand out from the noise.
     rise = 0.01 if guard.exact else 0.1 if guard.repeatable else 1
-    centres = 1 if guard.repeatable else 8
-    J = float(probe(np.zeros((centres, len(span) * model.gains.size))).mean())
+    repetitions = 1 if guard.repeatable else 8
+    J = float(probe(np.zeros((repetitions, len(span) * model.gains.size))).mean())
     found = None
     if 0 < J < np.inf:
         guess = calibrated(probe, J, rise * J, J * relative_curvature(model, span), len(span))
         found = newton_step(probe, J, rise * J, guess, span, experiments.random)
     if found is None:
-        guard.reject()
+        guard.record(accepted=False)
         return J
 
     direction, promised = found
     risk = model.risk(span, direction)
     lengths = np.array(_LENGTHS) / max(1, risk / _MOST_RISK)
-    ks = family.controllers(model.points(np.outer(lengths, direction)))
+    ks = youla.controllers(model.points(np.outer(lengths, direction)))
     k, scores = _line_search(guard, ks)
     negligible = rtol * guard.cost
     if not guard.exact:
@@ -140,7 +140,7 @@ def _step(guard: Guard, model: LoopModel, span: Span, repeats: int, rtol: float)
     if scores.mean() < guard.cost - negligible - _standard_error(guard.scores, scores):
         guard.offer(*_shortened(guard, model, k, scores))
     else:
-        guard.reject()
+        guard.record(accepted=False)
     return promised
 
 

@@ -57,7 +57,7 @@ class LoopModel(NamedTuple):
     frequencies: np.ndarray
     doubts: np.ndarray
 
-    def family(self, span: Span) -> Parameterization:
+    def parameterization(self, span: Span) -> Parameterization:
         """The controllers of the parameters on this span."""
         (A, B, C, D), q = self.T, self.k0.order
         B, C = np.pad(B, ((0, 0), (0, q))), np.pad(C, ((0, q), (0, 0)))
@@ -68,7 +68,7 @@ class LoopModel(NamedTuple):
         return Parameterization(self.k0, M22, embedding, span.basis(self.k0.A.dtype))
 
     def points(self, rows: np.ndarray) -> Points:
-        """The family's points for flat coefficients of Q."""
+        """The parameterization's points for flat coefficients of Q."""
         u, y = units(self.gains)
         coefficients = rows.reshape(len(rows), -1, len(u), len(y)) * y / u[:, None]
         return np.pad(coefficients, ((0, 0), (0, 1), (0, 0), (0, 0)))

@@ -38,7 +38,7 @@ def calibrated(probe: Probe, J: float, rise: float, guess: np.ndarray, terms: in
     sizes, pending = np.ones(entries), np.arange(entries)
     for _ in range(_MOST_RETRIES):
         rows = sizes[pending, None] * steps[pending]
-        ratios = (probe(np.r_[rows, -rows]).reshape(2, -1).mean(0) - J) / rise
+        ratios = (_both_ways(probe, rows).mean(1) - J) / rise
         sizes[pending] /= np.sqrt(np.clip(abs(ratios), 1e-2, 1e2))
         pending = pending[(ratios < 0.2) | (ratios > 5)]
         if not len(pending):
@@ -80,13 +80,9 @@ def _measure(
 
     Central differences along the frame give S and some curvatures; random mixtures give the rest.
     """
-
-    def central(rows: np.ndarray) -> np.ndarray:
-        return probe(np.r_[rows, -rows]).reshape(2, -1).T - J
-
     # A finite rollout of an unstable loop has a huge cost, and not an infinite one.
     limit = 100 * rise + J
-    frame, changes = _tamed(central, frame, limit)
+    frame, changes = _tamed(probe, J, frame, limit)
     if changes.max() > limit:
         return None
     slopes, size = (changes[:, 0] - changes[:, 1]) / 4, len(frame)
@@ -100,15 +96,19 @@ def _measure(
     return frame, slopes, frame @ H @ frame.T, scatter
 
 
-def _tamed(measure: Callable, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
+def _both_ways(probe: Probe, rows: np.ndarray) -> Float[np.ndarray, "rows 2"]:
+    return probe(np.r_[rows, -rows]).reshape(2, -1).T
+
+
+def _tamed(probe: Probe, J: float, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
     """Measure along each row, shortening those that raise the cost past the limit."""
-    rows, changes = rows.copy(), measure(rows)
+    rows, changes = rows.copy(), _both_ways(probe, rows) - J
     for _ in range(_MOST_RETRIES):
         wild = changes.max(1) > limit
         if not wild.any():
             break
         rows[wild] /= 5
-        changes[wild] = measure(rows[wild])
+        changes[wild] = _both_ways(probe, rows[wild]) - J
     return rows, changes
 
 

@@ -39,28 +39,21 @@ class Parameterization(NamedTuple):
         ks = _controllers(*astype((self, filled), self.k0.A.dtype))
         return item(jax.device_get(ks), slice(len(points)))
 
-    def controller(self, point: Points) -> Controller:
-        """The controller of one point, on the host."""
-        return item(self.controllers(point[None]), 0)
-
-    def costs(
-        self, experiments: Experiments, points: Points, seeds: list[int]
-    ) -> Float[np.ndarray, "seeds batch"]:
-        """The measured cost of each point on each seed."""
+    def costs(self, experiments: Experiments, points: Points, seeds: list[int]) -> np.ndarray:
+        """The measured cost of each point, as a mean over the seeds."""
         batches = [self.controllers(points[i : i + BATCH]) for i in range(0, len(points), BATCH)]
-        return np.array(
-            [np.concatenate([experiments.costs(ks, s) for ks in batches]) for s in seeds]
-        )
+        costs = [np.concatenate([experiments.costs(ks, seed) for ks in batches]) for seed in seeds]
+        return np.mean(costs, axis=0)
 
 
 @compiled()
-def _controllers(family: Parameterization, points: Any) -> Controller:
+def _controllers(youla: Parameterization, points: Any) -> Controller:
     def controller(point: Any) -> Controller:
-        if family.basis is None:
+        if youla.basis is None:
             D = point[-1]
             Q = StateSpace(jnp.zeros((0, 0), D.dtype), D[:0], D[:, :0], D)
         else:
-            Q = Transfer(family.basis, point[:-1], point[-1]).to_state_space()
-        return youla_controller(family.k0, StateSpace(*family.M22), family.embedding.widen(Q))
+            Q = Transfer(youla.basis, point[:-1], point[-1]).to_state_space()
+        return youla_controller(youla.k0, StateSpace(*youla.M22), youla.embedding.widen(Q))
 
     return jax.vmap(controller)(points)

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..base.status import Result, Status
-from ..base.trees import item
 from ..systems.controller import Controller
 from .experiments import Experiments, not_stabilizing
 
@@ -67,7 +66,7 @@ class Guard:
     def __init__(self, experiments: Experiments, k0: Controller) -> None:
         self.experiments, self.best = experiments, k0
         seeds = experiments.seeds(_SEEDS_OTHERWISE)
-        first, again, other = (experiments.costs(item(k0, None), seeds[i])[0] for i in (0, 0, 1))
+        first, again, other = (experiments.cost(k0, seeds[i]) for i in (0, 0, 1))
         if not np.isfinite([first, again, other]).all():
             raise not_stabilizing("The box reported no finite cost for k0.")
         self.repeatable = abs(again - first) <= 1e-9 * first
@@ -75,7 +74,7 @@ class Guard:
         self.seeds = seeds[: 1 if self.exact else _SEEDS_IF_REPEATABLE if self.repeatable else None]
         self.scores = np.array([first])
         if not self.exact:
-            self.scores = np.concatenate([experiments.costs(item(k0, None), s) for s in self.seeds])
+            self.scores = np.array([experiments.cost(k0, seed) for seed in self.seeds])
         if not np.isfinite(self.scores).all():
             raise not_stabilizing("The box reported no finite cost for k0.")
         self.costs, self.counts = [self.cost], [experiments.count]
@@ -90,7 +89,7 @@ class Guard:
         """A controller's cost on each judging seed. One hopeless run ends its trial, at inf."""
         scores = np.full(len(self.seeds), np.inf)
         for i, seed in enumerate(self.seeds):
-            scores[i] = self.experiments.costs(item(k, None), seed)[0]
+            scores[i] = self.experiments.cost(k, seed)
             if scores[i] > _HOPELESS * self.cost:
                 return np.full(len(self.seeds), np.inf)
         return scores
@@ -104,14 +103,11 @@ class Guard:
         better = bool(scores.mean() < self.cost)
         if better:
             self.best, self.scores = k, scores
-        self._record(better)
+        self.record(better)
         return better
 
-    def reject(self) -> None:
-        """Record a step that found nothing to offer."""
-        self._record(False)
-
-    def _record(self, accepted: bool) -> None:
+    def record(self, accepted: bool) -> None:
+        """Add a step to the record. One that found nothing to offer is not accepted."""
         self.accepted.append(accepted)
         self.costs.append(self.cost if accepted else self.costs[-1])
         self.counts.append(self.experiments.count)
