@@ -13,7 +13,7 @@ import scipy.io
 from jax.experimental.compilation_cache import compilation_cache
 
 import lqgjax as lj
-from lqgjax.cli import common, jax_setup, main, program_cache
+from lqgjax.cli import jax_setup, main, plant_arguments, program_cache
 
 from .problems import EXAMPLE_1_OPTIMUM, doyle, example_1, scipy_cost, scipy_optimum
 
@@ -139,7 +139,7 @@ def test_no_traceback(run, monkeypatch, error, expected):
     def fail(args):
         raise error
 
-    monkeypatch.setattr(common, "read_plant", fail)
+    monkeypatch.setattr(plant_arguments, "read_plant", fail)
     code, _, err = run("solve --example doyle")
     assert code == expected and len(err.splitlines()) == 1
 

@@ -203,7 +203,7 @@ def main(*arguments):
     """The command in this process, whose JAX settings it must leave alone."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cli.jax_setup, "start_jax", lambda: None)
-        patch.setattr(cli.common, "use_cpu_devices", lambda count: None)
+        patch.setattr(cli.jax_setup, "use_cpu_devices", lambda count: None)
         return cli.main([str(argument) for argument in arguments])
 
 

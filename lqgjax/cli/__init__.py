@@ -13,13 +13,11 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
 from ..base.errors import InputError, SolverError
-from ..base.paths import refuse_url
-from . import common, jax_setup
+from . import console, jax_setup
 
 _COMMANDS = ("solve", "certify", "design", "sweep", "reproduce")
 
@@ -31,10 +29,10 @@ lqgjax solve --help
 """
 
 _EXIT_CODES = f"""exit codes:
-  {common.OK}  done
-  {common.NOT_OPTIMAL}  there is an answer, but it is not optimal or misses its goal
-  {common.BAD_INPUT}  bad input: an argument or a file
-  {common.FAILED}  failed: there is no answer that can be trusted"""
+  {console.OK}  done
+  {console.NOT_OPTIMAL}  there is an answer, but it is not optimal or misses its goal
+  {console.BAD_INPUT}  bad input: an argument or a file
+  {console.FAILED}  failed: there is no answer that can be trusted"""
 
 # Errors of the disk, for which the arguments are not to blame.
 _REMEDIES = {
@@ -55,14 +53,13 @@ class _Parser(argparse.ArgumentParser):
         return self.parse_known_intermixed_args(args, namespace)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(common.BAD_INPUT, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+        self.exit(console.BAD_INPUT, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
 def _help_options(description: str, examples: str) -> dict:
-    examples = textwrap.dedent(examples).strip().removeprefix("examples:").strip("\n")
     return {
         "description": description,
-        "epilog": f"examples:\n{textwrap.indent(textwrap.dedent(examples), '  ')}\n\n{_EXIT_CODES}",
+        "epilog": f"examples:\n{textwrap.indent(examples.strip(), '  ')}\n\n{_EXIT_CODES}",
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,
     }
@@ -89,19 +86,17 @@ def _explain(error: Exception) -> tuple[int, str]:
     if isinstance(error, OSError) and error.errno in _REMEDIES:
         place = f"{error.filename}: " if error.filename else ""
         remedy = f"{_REMEDIES[error.errno]}, and run the command again."
-        return common.FAILED, f"{place}{os.strerror(error.errno)}. {remedy}"
-    if isinstance(error, ConnectionError):
-        return common.FAILED, str(error)
+        return console.FAILED, f"{place}{os.strerror(error.errno)}. {remedy}"
+    if isinstance(error, ConnectionError | SolverError):
+        return console.FAILED, str(error)
     if isinstance(error, InputError | ModuleNotFoundError):
-        return common.BAD_INPUT, str(error)
-    if isinstance(error, SolverError):
-        return common.FAILED, str(error)
+        return console.BAD_INPUT, str(error)
     if isinstance(error, OSError) and error.filename:
-        return common.BAD_INPUT, f"{error.filename}: {error.strerror}."
+        return console.BAD_INPUT, f"{error.filename}: {error.strerror}."
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-        return common.FAILED, "The problem does not fit in memory."
+        return console.FAILED, "The problem does not fit in memory."
     detail = f"{type(error).__name__}: {error!s:.300}"
-    return common.FAILED, f"{detail} (set LQGJAX_TRACEBACK=1 to see where)"
+    return console.FAILED, f"{detail} (set LQGJAX_TRACEBACK=1 to see where)"
 
 
 def _drop_unwritable_output() -> None:
@@ -120,9 +115,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        for value in vars(args).values():
-            if isinstance(value, Path):
-                refuse_url(value)
         with warnings.catch_warnings():
             warnings.showwarning = jax_setup.show_warning
             jax_setup.start_jax()
@@ -130,7 +122,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         return code
     except KeyboardInterrupt:
-        common.note("lqgjax: interrupted")
+        console.note("lqgjax: interrupted")
         return 130
     except BrokenPipeError:
         # The reader has left, as `head` does. Python would complain again when it exits.
@@ -141,6 +133,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         code, message = _explain(error)
         with contextlib.suppress(OSError):
-            common.note(f"lqgjax: error: {' '.join(message.split())}")
+            console.note(f"lqgjax: error: {' '.join(message.split())}")
         _drop_unwritable_output()
         return code

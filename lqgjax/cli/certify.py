@@ -10,7 +10,8 @@ import argparse
 import math
 from typing import TYPE_CHECKING, Any
 
-from . import common
+from ..base.errors import InputError
+from . import console, output_files, plant_arguments
 
 if TYPE_CHECKING:
     from ..youla.certificate import Certificate
@@ -23,10 +24,10 @@ lqgjax certify --example doyle designs.mat --controller-variable K2
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    common.add_plant_arguments(parser)
+    plant_arguments.add_plant_arguments(parser)
     parser.add_argument("controller", metavar="CONTROLLER", help="the controller's file")
     add_certificate_arguments(parser)
-    common.add_output_arguments(parser, "the certificate")
+    output_files.add_output_arguments(parser, "the certificate")
     parser.set_defaults(intermixed=True)
 
 
@@ -71,7 +72,6 @@ def print_certificate(certificate: Certificate) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..base.errors import InputError
     from ..base.status import Status
     from ..io.models import load_controller
     from ..youla.certificate import certify, tolerance
@@ -79,19 +79,19 @@ def run(args: argparse.Namespace) -> int:
 
     if args.file is None and args.example is None:
         raise InputError("Give the plant's FILE or --example NAME, and then the CONTROLLER.")
-    common.check_outputs(args, args.controller)
-    plant = common.read_plant(args)
+    output_files.check_outputs(args.output, None, args.file, args.controller)
+    plant = plant_arguments.read_plant(args)
     k = load_controller(args.controller, variable=args.controller_variable, ignore=args.ignore)
     rtol = tolerance(args.rtol, plant.A.dtype)
     certificate = call(certify, plant, k, rtol=rtol)
     status = Status(int(certificate.status))
     if args.json:
-        common.print_json(certificate_fields(certificate) | common.status_fields(certificate))
+        console.print_json(certificate_fields(certificate) | console.status_fields(certificate))
     else:
         print_certificate(certificate)
-    common.save_output(args, certificate)
+    output_files.save_output(args, certificate)
     if status != Status.OK:
-        common.note(f"lqgjax: {status.message}")
+        console.note(f"lqgjax: {status.message}")
     if status in (Status.OK, Status.NOT_STABILIZING):
-        return common.OK if certificate.optimal else common.NOT_OPTIMAL
-    return common.FAILED
+        return console.OK if certificate.optimal else console.NOT_OPTIMAL
+    return console.FAILED

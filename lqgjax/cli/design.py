@@ -10,7 +10,8 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError, SolverError
-from . import common
+from ..io.tables import format_table
+from . import console, output_files, plant_arguments
 
 if TYPE_CHECKING:
     from ..robust.constrained_lqg import Design
@@ -37,7 +38,7 @@ def _flag(name: str) -> str:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    common.add_plant_arguments(parser)
+    plant_arguments.add_plant_arguments(parser)
     group = parser.add_argument_group(
         "specification",
         "A BOUND on a peak gain is a number or a SHAPE. A SHAPE is LOW,HIGH,CORNER, for the gain\n"
@@ -58,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="about the share of the cost to give up for a lower order (default: 0.002)",
     )
     parser.add_argument("--terms", type=int, metavar="COUNT", help="the size of the basis")
-    common.add_output_arguments(parser, "the controller with its figures")
+    output_files.add_output_arguments(parser, "the controller with its figures")
     parser.add_argument("--plot", metavar="FILE", help="draw the gains before and after")
 
 
@@ -147,19 +148,18 @@ def _print_text(given: dict[str, Any], result: "Design") -> None:
             if budget := budgets if isinstance(budgets, float) else budgets.get(index):
                 rows.append((f"variance of {signal} {index}", f"{budget:.6g}", f"{value:.6g}"))
     if len(rows) > 1:
-        common.print_table(rows)
+        print(format_table(rows))
         print(f"The specification is {'NOT met' if int(result.status) else 'met'}.\n")
     filtered = any(f"{signal}_filter" in given for signal in _SIGNALS)
-    common.print_table(
-        [
-            ("", "order", "weighted cost" if filtered else "cost"),
-            ("with no limits", "", f"{result.optimal_cost:.8g}"),
-            ("before reduction", str(result.full_order), f"{result.full_cost:.8g}"),
-            ("after reduction", str(result.order), f"{result.weighted_cost:.8g}"),
-        ]
-    )
+    rows = [
+        ("", "order", "weighted cost" if filtered else "cost"),
+        ("with no limits", "", f"{result.optimal_cost:.8g}"),
+        ("before reduction", str(result.full_order), f"{result.full_cost:.8g}"),
+        ("after reduction", str(result.order), f"{result.weighted_cost:.8g}"),
+    ]
+    print(format_table(rows))
     print(f"The cost without the filters is {result.cost:.8g}.\n" if filtered else "")
-    common.print_controller(result.controller)
+    console.print_controller(result.controller)
 
 
 def _plot(path: str, plant: "Plant", given: dict[str, Any], result: "Design") -> None:
@@ -170,27 +170,27 @@ def _plot(path: str, plant: "Plant", given: dict[str, Any], result: "Design") ->
     bounds = {"sensitivity": None} | {name: given[f"max_{name}"] for name in result.peaks}
     if len(bounds) == 1:
         bounds["complementary_sensitivity"] = None
-    common.save_figure(path, sensitivity(plant, controllers, bounds=bounds))
+    output_files.save_figure(path, sensitivity(plant, controllers, bounds=bounds))
 
 
 def run(args: argparse.Namespace) -> int:
-    common.check_outputs(args)
-    given, plant = _specification(args), common.read_plant(args)
-    common.note("Designing. The first problem of each size takes some seconds to compile.")
+    output_files.check_outputs(args.output, args.plot, args.file)
+    given, plant = _specification(args), plant_arguments.read_plant(args)
+    console.note("Designing. The first problem of each size takes some seconds to compile.")
     result = _design(plant, given, args.terms)
 
     found = math.isfinite(result.cost)
     if args.json:
-        fields = vars(result) | common.status_fields(result) | {"feedback": "u = +K y"}
-        common.print_json(fields | {"controller": result.controller if found else None})
+        fields = vars(result) | console.status_fields(result) | {"feedback": "u = +K y"}
+        console.print_json(fields | {"controller": result.controller if found else None})
     elif found:
         _print_text(given, result)
     if not found:
         raise SolverError(result.message)
-    common.save_output(args, result)
+    output_files.save_output(args, result)
     if args.plot is not None:
         _plot(args.plot, plant, given, result)
     if int(result.status):
-        common.note(f"lqgjax: not met. {result.message}")
-        return common.NOT_OPTIMAL
-    return common.OK
+        console.note(f"lqgjax: not met. {result.message}")
+        return console.NOT_OPTIMAL
+    return console.OK

@@ -10,7 +10,8 @@ import importlib
 from pathlib import Path
 
 from ..base.extras import import_extra
-from . import common
+from ..base.paths import refuse_url
+from . import console, output_files
 
 EXAMPLES = """
 lqgjax reproduce
@@ -33,14 +34,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _figure_folder(args: argparse.Namespace) -> Path | None:
     if args.no_figures:
         return None
+    folder = args.figures or Path("figures")
+    refuse_url(folder)
     try:
         import_extra("matplotlib", "plot")
     except ModuleNotFoundError as error:
         if args.figures is not None:
             raise
-        common.note(f"No figures are drawn. {error}")
+        console.note(f"No figures are drawn. {error}")
         return None
-    folder = args.figures or Path("figures")
     folder.mkdir(parents=True, exist_ok=True)
     return folder
 
@@ -49,9 +51,13 @@ def run(args: argparse.Namespace) -> int:
     """Print each example, and return the exit code."""
     folder, numbers = _figure_folder(args), {}
     for name in (f"example_{number}" for number in args.example or "12"):
-        text, numbers[name] = importlib.import_module(f"{__package__}.{name}").report(folder)
+        example = importlib.import_module(f"..paper.{name}", __package__)
+        numbers[name] = example.compute()
+        if folder is not None:
+            for subject, draw in example.FIGURES.items():
+                output_files.save_figure(folder / f"{name}_{subject}.png", draw(numbers[name]))
         if not args.json:
-            print(text, end="\n\n", flush=True)
+            print(example.text(numbers[name]), end="\n\n", flush=True)
     if args.json:
-        common.print_json(numbers)
-    return common.OK
+        console.print_json(numbers)
+    return console.OK

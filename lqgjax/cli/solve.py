@@ -10,7 +10,9 @@ import argparse
 import math
 from typing import TYPE_CHECKING
 
-from . import common
+from ..base.errors import InputError, SolverError
+from ..io.tables import format_table
+from . import console, output_files, plant_arguments
 from .certify import add_certificate_arguments, certificate_fields, print_certificate
 
 if TYPE_CHECKING:
@@ -26,7 +28,7 @@ lqgjax solve plant.json --start controller.npz --json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    common.add_plant_arguments(parser)
+    plant_arguments.add_plant_arguments(parser)
     parser.add_argument("--start", metavar="FILE", help="a stabilizing controller to improve")
     parser.add_argument(
         "--method",
@@ -38,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--max-rounds", type=int, metavar="COUNT", help="the limit on rounds (default: 40)"
     )
-    common.add_output_arguments(parser, "the controller with its certificate")
+    output_files.add_output_arguments(parser, "the controller with its certificate")
     parser.add_argument("--plot", metavar="FILE", help="draw the sensitivity, as .png or .svg")
 
 
@@ -52,7 +54,7 @@ def _print_rounds(solution: Solution) -> None:
     rows = [("Round", "After the Youla step", "After reduction"), ("start", "", f"{costs[0]:.12g}")]
     for index, before in enumerate(youla_costs, start=1):
         rows.append((str(index), f"{before:.12g}", f"{costs[index]:.12g}"))
-    common.print_table(rows)
+    print(format_table(rows))
     if solution.used_riccati:
         print("The rounds stalled, and the Riccati controller took over.")
     print()
@@ -60,10 +62,10 @@ def _print_rounds(solution: Solution) -> None:
 
 def _print_json(solution: Solution, found: bool) -> None:
     costs, youla_costs = _histories(solution)
-    common.print_json(
+    console.print_json(
         certificate_fields(solution.certificate)
         | {"cost": solution.cost, "optimal": not int(solution.status)}
-        | common.status_fields(solution)
+        | console.status_fields(solution)
         | {"rounds": solution.rounds, "costs": costs, "youla_costs": youla_costs}
         | {"used_riccati": solution.used_riccati, "feedback": "u = +K y"}
         | {"controller": solution.controller if found else None}
@@ -71,7 +73,6 @@ def _print_json(solution: Solution, found: bool) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..base.errors import InputError, SolverError
     from ..io.models import load_controller
     from ..youla.certificate import tolerance
     from ..youla.solve import solve
@@ -81,13 +82,13 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--controller-variable needs --start.")
     if args.method == "riccati" and args.start is not None:
         raise InputError("--method riccati takes no --start. Leave one of them out.")
-    common.check_outputs(args, args.start)
-    plant, start = common.read_plant(args), None
+    output_files.check_outputs(args.output, args.plot, args.file, args.start)
+    plant, start = plant_arguments.read_plant(args), None
     if args.start is not None:
         start = load_controller(args.start, variable=args.controller_variable, ignore=args.ignore)
     rtol = tolerance(args.rtol, plant.A.dtype)
     limit = {} if args.max_rounds is None else {"max_rounds": args.max_rounds}
-    common.note("Solving. The first plant of each size takes some seconds to compile.")
+    console.note("Solving. The first plant of each size takes some seconds to compile.")
     solution = call(solve, plant, start, throw=False, rtol=rtol, method=args.method, **limit)
 
     found = math.isfinite(solution.cost)
@@ -98,17 +99,17 @@ def run(args: argparse.Namespace) -> int:
             _print_rounds(solution)
         print_certificate(solution.certificate)
         print()
-        common.print_controller(solution.controller)
+        console.print_controller(solution.controller)
     if not found:
         raise SolverError(solution.message)
-    common.save_output(args, solution)
+    output_files.save_output(args, solution)
     if args.plot is not None:
         from ..plots import sensitivity
 
         controllers = {} if start is None else {"start": start}
         figure = sensitivity(plant, controllers | {"solution": solution.controller})
-        common.save_figure(args.plot, figure)
+        output_files.save_figure(args.plot, figure)
     if int(solution.status):
-        common.note(f"lqgjax: not certified optimal. {solution.message}")
-        return common.NOT_OPTIMAL
-    return common.OK
+        console.note(f"lqgjax: not certified optimal. {solution.message}")
+        return console.NOT_OPTIMAL
+    return console.OK

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 
 from ..base.errors import InputError
 from ..base.paths import refuse_url
-from . import common
+from . import console, jax_setup, output_files
 
 if TYPE_CHECKING:
     from ..sweeps.sources import Generated
@@ -92,7 +92,7 @@ def _plants(args: argparse.Namespace) -> Generated | str:
 def _check_plot(args: argparse.Namespace) -> None:
     if args.plot is not None and Path(args.output).resolve() in Path(args.plot).resolve().parents:
         raise InputError(f"Put the plot outside {args.output}: Parquet readers would trip on it.")
-    common.check_outputs(argparse.Namespace(plot=args.plot))
+    output_files.check_outputs(None, args.plot)
 
 
 def default_cpu_devices() -> int:
@@ -115,7 +115,7 @@ def _without_dask_logs(args: argparse.Namespace) -> Iterator[None]:
 
 def run(args: argparse.Namespace) -> int:
     if args.scheduler is None:
-        common.use_cpu_devices(max(args.devices or default_cpu_devices(), 1))
+        jax_setup.use_cpu_devices(max(args.devices or default_cpu_devices(), 1))
     from ..sweeps.driver import sweep
 
     plants = _plants(args)
@@ -123,18 +123,18 @@ def run(args: argparse.Namespace) -> int:
         refuse_url(path)
     _check_plot(args)
     if not args.quiet:
-        common.note("Sweeping. The first chunk of each size takes some seconds to compile.")
+        console.note("Sweeping. The first chunk of each size takes some seconds to compile.")
     options = {name: getattr(args, name) for name in _OPTIONS}
     with _without_dask_logs(args):
         results = sweep(
             plants, args.output, client=args.scheduler, progress=not args.quiet, **options
         )
     if args.json:
-        common.print_json(results.summary())
+        console.print_json(results.summary())
     else:
         print(results.summary())
     if args.plot is not None:
         from ..plots import sweep_summary
 
-        common.save_figure(args.plot, sweep_summary(results))
-    return common.OK
+        output_files.save_figure(args.plot, sweep_summary(results))
+    return console.OK

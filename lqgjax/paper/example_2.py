@@ -1,19 +1,16 @@
 """The paper's Example 2: the three estimators, each on exact measurements."""
 
-from pathlib import Path
-
 import numpy as np
 import scipy.signal
 
 from .. import estimate
-from ..io.models import load_plant
-from ..plots.example_2 import residue_maps, sensitivity_errors
-from ..systems.controller import Controller
 from ..systems.loop import ClosedLoop, close_loop
 from ..transfer.basis import Laguerre
 from ..transfer.function import Transfer
-from . import common
+from .example_1 import paper_plant, paper_start
+from .figures import residue_maps, sensitivity_errors
 
+FIGURES = {"sensitivity": sensitivity_errors, "residue": residue_maps}
 _ORDER = 15
 # For each entry of M22, the printed errors of its numerator and denominator, in percent.
 _PAPER_M22 = {
@@ -98,7 +95,20 @@ def _residue_errors(loop: ClosedLoop, box: estimate.BlackBox) -> dict:
     return {"exact": exact.tolist(), "rows": rows}
 
 
-def _text(found: dict) -> str:
+def compute() -> dict:
+    """The errors of the three estimators."""
+    plant = paper_plant()
+    loop, box = close_loop(plant, paper_start(1)), estimate.ExactBox(plant)
+    return {
+        "m22_error_percent": _m22_errors(loop),
+        "sensitivity_error": _sensitivity_errors(loop, box),
+        "residue_error_percent": _residue_errors(loop, box),
+    }
+
+
+def text(found: dict) -> str:
+    """The errors beside the paper's."""
+
     def line(label: str, cells: list, form: str = "") -> str:
         return f"  {label:<20}" + "".join(f"{cell:>10{form}}" for cell in cells)
 
@@ -129,32 +139,3 @@ def _text(found: dict) -> str:
     )
     summary = f"S0 at Laguerre order {_ORDER}: worst relative H2 error {series:.1e}"
     return "\n".join([*lines, "", f"{summary}, and {fit:.1e} after the (2, 3) fit."])
-
-
-def _draw(found: dict, folder: Path) -> None:
-    panels = {
-        f"S0, entry ({name[0]}, {name[1]})": {
-            "Laguerre series": entry["laguerre"],
-            "its (2, 3) fit": entry["fit"],
-        }
-        for name, entry in found["sensitivity_error"].items()
-    }
-    common.save_figure(folder / "example_2_sensitivity.png", sensitivity_errors(panels))
-    residue = found["residue_error_percent"]
-    draws = {f"{row['samples']:,} samples": row["first_draw"] for row in residue["rows"]}
-    common.save_figure(folder / "example_2_residue.png", residue_maps(draws, residue["exact"]))
-
-
-def report(folder: Path | None) -> tuple[str, dict]:
-    """The two tables as text and as numbers. The two figures go into the folder, if any."""
-    plant = load_plant(common.EXAMPLE_FOLDER / "paper.toml")
-    loop = close_loop(plant, Controller(-0.5 * np.eye(2), [0, 1], [0, -1]))
-    box = estimate.ExactBox(plant)
-    found = {
-        "m22_error_percent": _m22_errors(loop),
-        "sensitivity_error": _sensitivity_errors(loop, box),
-        "residue_error_percent": _residue_errors(loop, box),
-    }
-    if folder is not None:
-        _draw(found, folder)
-    return _text(found), found

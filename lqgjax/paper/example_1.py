@@ -8,14 +8,16 @@ import numpy as np
 from ..base.status import History
 from ..direct.policy import policy_gradient
 from ..io.models import load_plant
-from ..plots.example_1 import convergence
+from ..io.tables import format_table
 from ..systems.controller import Controller
 from ..systems.cost import cost
 from ..systems.optimum import riccati_controller
+from ..systems.plant import Plant
 from ..youla.algorithm_1 import youla_descent
 from ..youla.certificate import certify
-from . import common
+from .figures import convergence
 
+FIGURES = {"convergence": convergence}
 _PRINTED = {"A": [[-1.1, 0.13], [1.19, -1.64]], "B": [[0.11], [0.45]], "C": [[0.62, 0.22]]}
 _STARTS = {"near the saddle": 0.01, "at the saddle": 0.0}
 _METHODS: dict[str, tuple[Callable[..., History], float]] = {
@@ -24,33 +26,41 @@ _METHODS: dict[str, tuple[Callable[..., History], float]] = {
 }
 
 
-def _start(gain: float) -> Controller:
+def paper_plant() -> Plant:
+    """The plant of both examples."""
+    return load_plant(Path(__file__).parents[1] / "examples" / "paper.toml")
+
+
+def paper_start(gain: float) -> Controller:
+    """The controller that both examples start from. With no gain it is a saddle point."""
     return Controller(-0.5 * np.eye(2), [0, gain], [0, -gain])
 
 
-def _compute() -> dict:
-    plant = load_plant(common.EXAMPLE_FOLDER / "paper.toml")
+def compute() -> dict:
+    """The optimum, and the descents from each start."""
+    plant = paper_plant()
     optimum = riccati_controller(plant)
     best = float(cost(plant, optimum))
+
+    def errors(descend: Callable[..., History], step: float, gain: float) -> list[float]:
+        return (np.asarray(descend(plant, paper_start(gain), 14, step).costs) / best - 1).tolist()
+
     return {
         "optimal_cost": best,
         "optimal_controller": {name: getattr(optimum, name).tolist() for name in "ABC"},
         "printed_controller": _PRINTED,
         "printed_controller_cost": float(cost(plant, Controller(**_PRINTED))),
-        "saddle_excess_cost": float(certify(plant, _start(0)).excess_cost),
+        "saddle_excess_cost": float(certify(plant, paper_start(0)).excess_cost),
         "relative_errors": {
-            start: {
-                method: (
-                    np.asarray(descend(plant, _start(gain), 14, step).costs) / best - 1
-                ).tolist()
-                for method, (descend, step) in _METHODS.items()
-            }
+            start: {name: errors(*method, gain) for name, method in _METHODS.items()}
             for start, gain in _STARTS.items()
         },
     }
 
 
-def _text(found: dict) -> str:
+def text(found: dict) -> str:
+    """The numbers beside the paper's."""
+
     def matrix(M: list, digits: str) -> str:
         return "[" + "; ".join(" ".join(format(x, digits) for x in row) for row in M) + "]"
 
@@ -73,21 +83,12 @@ def _text(found: dict) -> str:
     return "\n\n".join(
         [
             "Example 1: escaping a stationary point that is not optimal",
-            common.format_table(optimum, "  "),
+            format_table(optimum, "  "),
             "The paper prints the second entry of C_K without its minus sign.\n"
             f"The certificate rejects the saddle: {found['saddle_excess_cost']:.4e} can be saved.",
             f"Relative cost error of {' and of '.join(_METHODS)}.\n"
             "The paper plots these: Algorithm 1 falls alike from both starts, and policy gradient\n"
             "does not move.",
-            common.format_table(errors, "  "),
+            format_table(errors, "  "),
         ]
     )
-
-
-def report(folder: Path | None) -> tuple[str, dict]:
-    """The example as text and as numbers. Its figure goes into the folder, if there is one."""
-    found = _compute()
-    if folder is not None:
-        panels = {f"Start {start}": curves for start, curves in found["relative_errors"].items()}
-        common.save_figure(folder / "example_1_convergence.png", convergence(panels))
-    return _text(found), found

@@ -1,0 +1,64 @@
+"""What a command tells its caller: results, notes and an exit code.
+
+Results go to standard output, and everything else goes through `note` to standard error.
+"""
+
+import json
+import math
+import sys
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from ..io.tables import format_table
+
+if TYPE_CHECKING:
+    from ..systems.controller import Controller
+
+OK, NOT_OPTIMAL, BAD_INPUT, FAILED = 0, 1, 2, 3
+_MAX_PRINTED_ENTRIES = 2500
+
+
+def note(message: str) -> None:
+    """Print progress or a remark to standard error."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    elif hasattr(value, "__dataclass_fields__"):
+        value = {name: getattr(value, name) for name in value.__dataclass_fields__}
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(value: Any) -> None:
+    """Print strict JSON: arrays as lists, a `Controller` as an object, NaN and infinity as null."""
+    print(json.dumps(_plain(value), allow_nan=False))
+
+
+def status_fields(result: Any) -> dict[str, Any]:
+    """``status`` (its name), ``ok`` and ``message``, for a command's JSON."""
+    from ..base.status import Status
+
+    status = Status(int(result.status))
+    return {"status": status.name, "ok": status == Status.OK, "message": status.message}
+
+
+def print_matrix(name: str, M: Any) -> None:
+    """Print a matrix to six digits, or only its shape if it would flood the terminal."""
+    if M.size > _MAX_PRINTED_ENTRIES:
+        print(f"{name} is {M.shape[0]} by {M.shape[1]}: see it with --json or --output.")
+        return
+    print(f"{name} =")
+    print(format_table([[f"{entry + 0.0:.6g}" for entry in row] for row in M.tolist()], "  "))
+
+
+def print_controller(k: "Controller") -> None:
+    """Print a controller with its sign convention."""
+    print(f"Controller of order {k.order}: dz/dt = A z + B y, u = +C z (positive feedback)")
+    for name in "ABC":
+        print_matrix(name, getattr(k, name))
