@@ -2,24 +2,63 @@
 
 import ast
 import re
+from importlib import import_module
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).resolve().parents[1] / "lqgjax"
-LAYERS = "base linalg systems transfer direct youla robust estimate sweeps plots io cli".split()
-SOURCES = sorted(PACKAGE.glob("*/*.py"))
+LAYERS = """
+base linalg systems io transfer direct youla robust estimate sweeps plots paper cli
+""".split()
+SOURCES = sorted([*PACKAGE.glob("*/**/*.py"), *PACKAGE.glob("*/**/*.pyi")])
+
+
+def upward_imports(source, package):
+    """What a module takes from a higher layer, the public interface or by its absolute name."""
+    allowed = {"__version__", *LAYERS[: LAYERS.index(package.split(".")[1]) + 1]}
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (a.name for a in node.names if a.name.split(".")[0] == "lqgjax")
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            for name in (f"{module}.{alias.name}" for alias in node.names):
+                top, layer, *_ = name.split(".")
+                if top == "lqgjax" and not (node.level and layer in allowed):
+                    yield name
 
 
 def test_imports_point_down_the_layers():
     upward = [
-        f"{path.parent.name}/{path.name} imports {node.module}"
+        f"{path.relative_to(PACKAGE)} imports {name}"
         for path in SOURCES
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module
-        if LAYERS.index(node.module.split(".")[0]) > LAYERS.index(path.parent.name)
+        for package in [".".join(path.parent.relative_to(PACKAGE.parent).parts)]
+        for name in upward_imports(path.read_text(encoding="utf-8"), package)
     ]
     assert upward == []
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "import lqgjax",
+        "import lqgjax.base.errors as errors",
+        "from lqgjax import load_plant",
+        "from lqgjax.base import checks",
+        "from .. import load_plant",
+        "from .. import cli",
+        "def f():\n    from ..plots.canvas import new_figure",
+    ],
+)
+def test_an_upward_import_is_seen(source):
+    assert list(upward_imports(source, "lqgjax.sweeps"))
+
+
+@pytest.mark.parametrize("layer", ["estimate", "io", "linalg", "plots", "robust", "sweeps"])
+def test_no_module_shadows_a_public_name(layer):
+    public = import_module(f"lqgjax.{layer}").__all__
+    assert {path.stem for path in (PACKAGE / layer).glob("*.py")}.isdisjoint(public)
 
 
 @pytest.mark.parametrize("pattern", [r"^\s*(import|from) (slycot|cvxpy)", r"jax\._src"])

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from ..base.errors import InputError
 from .rows import SCHEMA
 
 FORMAT_VERSION = 1
@@ -77,12 +78,11 @@ def read_chunk(path: Path, columns: Sequence[str]) -> StoredChunk | None:
         if text != file.schema_arrow.metadata[b"lqgjax"]:
             return None
         header = json.loads(text)
-        if is_newer(header):
-            return StoredChunk(header, SCHEMA.empty_table())
+        refuse_newer(path, header)
         rows = file.read(None if checksum == _BLANK else columns, use_threads=False)
         sound = is_header(header) and (checksum != _BLANK or _agrees_with_footer(file, rows, data))
-    except Exception:  # The decoder raises a dozen types on damaged data.
-        if checksum != _BLANK:
+    except Exception as error:  # The decoder raises a dozen types on damaged data.
+        if checksum != _BLANK or isinstance(error, InputError):
             raise
         return None
     if not sound:
@@ -143,7 +143,11 @@ def is_header(header: Any) -> bool:
     )
 
 
-def is_newer(header: Any) -> bool:
-    """Whether a later release wrote this header."""
+def refuse_newer(path: Path, header: Any, advice: str = "") -> None:
+    """Refuse a file whose header a later release wrote."""
     version = header.get("format_version") if isinstance(header, dict) else None
-    return isinstance(version, int) and version > FORMAT_VERSION
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this lqgjax reads up to {FORMAT_VERSION}. "
+            f"Upgrade lqgjax.{advice}"
+        )

@@ -11,8 +11,7 @@ import numpy as np
 import pyarrow as pa
 from tqdm.auto import tqdm
 
-import lqgjax
-
+from .. import io
 from ..base import checks
 from ..base.errors import InputError
 from ..base.paths import local_folder
@@ -22,9 +21,9 @@ from .devices import local_devices
 from .generators import float_type
 from .job import Job
 from .methods import Method, choose_method
-from .plant_files import FolderSource, Reader
+from .plant_files import Reader, folder_source
 from .results import Results
-from .sources import BatchSource, Generated, GeneratedSource, Source
+from .sources import Generated, Source, batch_source, generated_source
 from .store import claim
 
 
@@ -126,12 +125,11 @@ def _source(plants: Any, reader: Reader | None, progress: bool) -> Source:
     if reader is not None and not (callable(reader) and isinstance(plants, str | os.PathLike)):
         raise InputError("reader must be a function of a path, and goes with a folder of files.")
     if isinstance(plants, str | os.PathLike):
-        # Files are a layer above this one, so the default comes from the public interface, on use.
-        return FolderSource(local_folder(plants), reader or lqgjax.load_plant, progress)
+        return folder_source(local_folder(plants), reader or io.load_plant, progress)
     if isinstance(plants, Generated):
-        return GeneratedSource(plants)
+        return generated_source(plants)
     if isinstance(plants, Plant):
-        return BatchSource(plants)
+        return batch_source(plants)
     raise InputError(
         "plants must be an lqgjax.sweeps.Generated, a Plant with a batch axis, or the path of a "
         f"folder, not {type(plants).__name__}."

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from ..base.errors import InputError
 from ..systems.plant import Plant
-from .sources import Chunk, Sizes, fingerprint, sizes_of
+from .sources import Chunk, Sizes, Source, fingerprint, sizes_of
 
 Reader = Callable[[Path], Plant]
 
@@ -31,58 +31,56 @@ class _Reading(NamedTuple):
         return "unreadable" if self.plant is None else fingerprint(self.plant)
 
 
-class FolderSource:
+def folder_source(folder: Path, reader: Reader, progress: bool) -> Source:
     """The plant files of one folder, numbered in the order of their names.
 
     Each file is read once for its size and again with its chunk, so no more than a chunk is held.
     """
+    paths, files, remarked = _plant_files(folder), {}, []
+    groups: dict[Sizes, list[int]] = {}
+    bar = tqdm(paths, "Reading", unit=" files", delay=2, disable=not progress)
+    for index, path in enumerate(bar):
+        plant, remarks = reading = _read(reader, path)
+        files[path.name] = reading.fingerprint
+        groups.setdefault(() if plant is None else sizes_of(plant), []).append(index)
+        if plant is not None and remarks:
+            remarked.append(f"{path.name}: {remarks}")
+    if remarked:
+        warnings.warn(
+            f"{len(remarked)} of the {len(files)} files were read with remarks, which the column "
+            f"'remarks' holds. The first is {remarked[0]}",
+            stacklevel=4,
+        )
 
-    def __init__(self, folder: Path, reader: Reader, progress: bool) -> None:
-        self._reader, self._paths = reader, _plant_files(folder)
-        self.files: dict[str, str] = {}
-        groups: dict[Sizes, list[int]] = {}
-        remarked = []
-        bar = tqdm(self._paths, "Reading", unit=" files", delay=2, disable=not progress)
-        for index, path in enumerate(bar):
-            plant, remarks = reading = self._read(path)
-            self.files[path.name] = reading.fingerprint
-            groups.setdefault(() if plant is None else sizes_of(plant), []).append(index)
-            if plant is not None and remarks:
-                remarked.append(f"{path.name}: {remarks}")
-        if remarked:
-            warnings.warn(
-                f"{len(remarked)} of the {len(self.files)} files were read with remarks, which the "
-                f"column 'remarks' holds. The first is {remarked[0]}",
-                stacklevel=4,
-            )
-        self.groups: dict[Sizes, Sequence[int]] = dict(sorted(groups.items()))
-        digest = hashlib.sha256(json.dumps(self.files).encode()).hexdigest()
-        self.settings = {"source": "files", "count": len(self.files), "sha256": digest}
-
-    def chunk(self, indices: Sequence[int]) -> Chunk:
-        paths = [self._paths[index] for index in indices]
-        readings = [self._read(path) for path in paths]
-        for path, reading in zip(paths, readings, strict=True):
-            if reading.fingerprint != self.files[path.name]:
+    def chunk(indices: Sequence[int]) -> Chunk:
+        chosen = [paths[index] for index in indices]
+        readings = [_read(reader, path) for path in chosen]
+        for path, reading in zip(chosen, readings, strict=True):
+            if reading.fingerprint != files[path.name]:
                 raise InputError(
                     f"{path} changed during the sweep. Restore it and run again to resume, or "
                     "sweep into a new folder."
                 )
         # Mapping over None, which unreadable files have, gives None.
         plants = jax.tree.map(lambda *M: np.stack(M), *(reading.plant for reading in readings))
-        names = [_printable(path.name) for path in paths]
+        names = [_printable(path.name) for path in chosen]
         return Chunk(indices, plants, names, [reading.remarks for reading in readings])
 
-    def _read(self, path: Path) -> _Reading:
-        try:
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                plant = self._reader(path)
-            if not isinstance(plant, Plant) or plant.A.ndim > 2:
-                raise InputError("The file must hold one plant. Pass a batch as a Plant.")
-        except Exception as error:  # Whatever is wrong with one file, the others must run.
-            return _Reading(None, _remark(str(error) or type(error).__name__, path))
-        remarks = " ".join(_remark(str(warning.message), path) for warning in caught or ())
-        return _Reading(jax.device_get(plant), remarks or None)
+    digest = hashlib.sha256(json.dumps(files).encode()).hexdigest()
+    settings = {"source": "files", "count": len(files), "sha256": digest}
+    return Source(settings, dict(sorted(groups.items())), files, chunk)
+
+
+def _read(reader: Reader, path: Path) -> _Reading:
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            plant = reader(path)
+        if not isinstance(plant, Plant) or plant.A.ndim > 2:
+            raise InputError("The file must hold one plant. Pass a batch as a Plant.")
+    except Exception as error:  # Whatever is wrong with one file, the others must run.
+        return _Reading(None, _remark(str(error) or type(error).__name__, path))
+    remarks = " ".join(_remark(str(warning.message), path) for warning in caught or ())
+    return _Reading(jax.device_get(plant), remarks or None)
 
 
 def _plant_files(folder: Path) -> list[Path]:

@@ -2,15 +2,15 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..base import checks
 from ..base.errors import InputError
-from ..base.trees import is_traced
+from ..base.trees import is_traced, item
 from ..systems.plant import Plant
 from .generators import GENERATOR_VERSION, check_recipe, key_words, random_plants
 
@@ -60,62 +60,53 @@ class Chunk(NamedTuple):
             return jax.tree.map(lambda a: a.astype(dtype), self.plants)
 
 
-class Source(Protocol):
+class Source(NamedTuple):
     """Numbered plants.
 
     Attributes:
         settings: What tells these plants from any others, as JSON.
         groups: The indices of the plants of each size.
         files: The fingerprint of each file, by name.
+        chunk: What makes a chunk of consecutive members of one group.
     """
 
     settings: dict[str, Any]
     groups: dict[Sizes, Sequence[int]]
     files: dict[str, str]
-
-    def chunk(self, indices: Sequence[int]) -> Chunk:
-        """Consecutive members of one group."""
+    chunk: Callable[[Sequence[int]], Chunk]
 
 
-class GeneratedSource:
+def generated_source(plants: Generated) -> Source:
     """Plants from a seed."""
-
-    def __init__(self, plants: Generated) -> None:
-        high, low = np.asarray(key_words(plants.key)).tolist()
-        seed, count = high << 32 | low, int(plants.count)
-        sizes = check_recipe(plants.states, plants.inputs, plants.outputs, plants.family)
-        self._plants = dataclasses.replace(plants, key=seed)
-        self.settings = {
-            "source": "generated",
-            "count": count,
-            "seed": seed,
-            **dict(zip(("states", "inputs", "outputs"), sizes, strict=True)),
-            "family": plants.family,
-            "generator": GENERATOR_VERSION,
-        }
-        self.groups: dict[Sizes, Sequence[int]] = {sizes: range(count)}
-        self.files: dict[str, str] = {}
-
-    def chunk(self, indices: Sequence[int]) -> Chunk:
-        return Chunk(indices, self._plants)
+    high, low = np.asarray(key_words(plants.key)).tolist()
+    seed, count = high << 32 | low, int(plants.count)
+    sizes = check_recipe(plants.states, plants.inputs, plants.outputs, plants.family)
+    seeded = dataclasses.replace(plants, key=seed)
+    settings = {
+        "source": "generated",
+        "count": count,
+        "seed": seed,
+        **dict(zip(("states", "inputs", "outputs"), sizes, strict=True)),
+        "family": plants.family,
+        "generator": GENERATOR_VERSION,
+    }
+    return Source(settings, {sizes: range(count)}, {}, lambda indices: Chunk(indices, seeded))
 
 
-class BatchSource:
+def batch_source(plants: Plant) -> Source:
     """The items of one `Plant`, with its batch axes flattened."""
+    if is_traced(plants):
+        raise InputError("sweep writes files, so it cannot run under a JAX transform.")
+    plants = jax.tree.map(lambda a: np.asarray(a).reshape(-1, *a.shape[-2:]), plants)
+    count = len(plants.A)
+    if count == 0:
+        raise InputError("The batch of plants is empty.")
 
-    def __init__(self, plants: Plant) -> None:
-        if is_traced(plants):
-            raise InputError("sweep writes files, so it cannot run under a JAX transform.")
-        self._plants = jax.tree.map(lambda a: np.asarray(a).reshape(-1, *a.shape[-2:]), plants)
-        count = len(self._plants.A)
-        if count == 0:
-            raise InputError("The batch of plants is empty.")
-        self.settings = {"source": "batch", "count": count, "sha256": fingerprint(self._plants)}
-        self.groups: dict[Sizes, Sequence[int]] = {sizes_of(plants): range(count)}
-        self.files: dict[str, str] = {}
+    def chunk(indices: Sequence[int]) -> Chunk:
+        return Chunk(indices, item(plants, slice(indices[0], indices[-1] + 1)))
 
-    def chunk(self, indices: Sequence[int]) -> Chunk:
-        return Chunk(indices, jax.tree.map(lambda a: a[indices[0] : indices[-1] + 1], self._plants))
+    settings = {"source": "batch", "count": count, "sha256": fingerprint(plants)}
+    return Source(settings, {sizes_of(plants): range(count)}, {}, chunk)
 
 
 def fingerprint(plants: Plant) -> str:

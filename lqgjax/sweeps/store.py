@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from ..base.atomic import atomic_write, target_of
 from ..base.errors import InputError
-from .chunk_file import FORMAT_VERSION, encode_chunk, is_header, is_newer, read_chunk
+from .chunk_file import FORMAT_VERSION, encode_chunk, is_header, read_chunk, refuse_newer
 from .rows import SCHEMA
 from .versions import library_versions, numerical_changes
 
@@ -45,20 +45,11 @@ def _name(number: int) -> str:
     return f"chunk-{number:06d}.parquet"
 
 
-def _newer(path: Path, header: dict[str, Any]) -> str:
-    return (
-        f"{path} has format version {header['format_version']}, and this lqgjax reads up to "
-        f"{FORMAT_VERSION}. Upgrade lqgjax."
-    )
-
-
 def rows_of(path: Path, settings: dict[str, Any], columns: Sequence[str]) -> pa.Table | None:
     """As `read_chunk`, for one sweep. Another sweep's chunk is refused, and its copy skipped."""
     chunk = read_chunk(path, columns)
     if chunk is None:
         return None
-    if is_newer(chunk.header):
-        raise InputError(_newer(path, chunk.header))
     if chunk.header["settings"] == settings:
         return chunk.rows
     if all(header["settings"] != settings for header in _chunk_headers(path.parent)):
@@ -74,8 +65,6 @@ def rows_of(path: Path, settings: dict[str, Any], columns: Sequence[str]) -> pa.
 def _chunk_headers(folder: Path) -> Iterator[dict[str, Any]]:
     for path in sorted(chunk_files(folder), key=is_copy):
         if chunk := read_chunk(path, []):
-            if is_newer(chunk.header):
-                raise InputError(_newer(path, chunk.header))
             yield chunk.header
 
 
@@ -99,10 +88,7 @@ def _manifest(path: Path) -> dict[str, Any] | None:
         manifest = json.loads(path.read_bytes())
     except ValueError:
         return None
-    if is_newer(manifest):
-        raise InputError(
-            f"{_newer(path, manifest)} If no later release wrote it, it is damaged: move it away."
-        )
+    refuse_newer(path, manifest, " If no later release wrote it, it is damaged: move it away.")
     return manifest if is_header(manifest) else None
 
 
