@@ -12,11 +12,7 @@ from ..base.errors import InputError, SolverError
 from ..base.status import Status
 from ..systems.controller import Controller
 from ..systems.embedding import Embedding
-from ..systems.host import (
-    as_system,
-    is_stable,
-    without_weak_states,
-)
+from ..systems.host import as_system, is_stable, without_weak_states
 from ..systems.statespace import StateSpace
 from ..transfer.basis import Basis
 from ..transfer.function import Transfer, check_basis
@@ -107,7 +103,8 @@ def _full_parameterization(k0: Any, M22: Any, basis: Basis | None) -> Parameteri
         model = without_weak_states(model)
     # Only the plant's own D can feed through. The rest of a fitted D is error.
     model = model._replace(D=np.pad(model.D[:r, :m], (0, q)))
-    return Parameterization(k0, model, Embedding(np.eye(m + q), np.eye(r + q)), basis)
+    identities: Any = np.eye(m + q), np.eye(r + q)
+    return Parameterization(k0, model, Embedding(*identities), basis)
 
 
 class Differences:

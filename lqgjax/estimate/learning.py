@@ -110,7 +110,7 @@ def _fresh_start(guard: Guard, model: LoopModel) -> Controller | None:
 
 
 def _step(guard: Guard, model: LoopModel, span: Span, repeats: int, rtol: float) -> float:
-    """One guarded step from the model's k0. Returns the gain that the measured quadratic promised."""
+    """One guarded step. Returns the gain that the measured quadratic promised."""
     experiments, youla = guard.experiments, model.parameterization(span)
     seeds = experiments.seeds(1 if guard.exact else repeats)
 

@@ -14,13 +14,7 @@ from ..base.errors import SolverError
 from ..base.status import Status
 from ..systems.controller import Controller
 from ..systems.embedding import Embedding
-from ..systems.host import (
-    System,
-    as_system,
-    is_stable,
-    units,
-    without_weak_states,
-)
+from ..systems.host import System, as_system, is_stable, units, without_weak_states
 from .experiments import Experiments, not_stabilizing
 from .fitting import best_fit, weights_for
 from .parameterization import Parameterization, Points
@@ -110,7 +104,7 @@ def identify(
 
     for _ in range(_MOST_PILOTS):
         few, plain = frequencies[:: points // 6], _ports(0 * C.T, 0 * B.T)
-        pilot = measure_response(experiments, k0, few, *plain, amplitudes, None)
+        pilot = measure_response(experiments, k0, few, *plain, amplitudes)
         ratios = _noise_to_signal(pilot) * tune
         amplitudes = amplitudes * np.where(ratios > 1e-6, ratios / _NOISE_TO_SIGNAL, 1)
         # A pilot that shows mostly noise says only that the amplitude is far too low.
@@ -122,9 +116,7 @@ def identify(
     B, C = B * y, C / u[:, None]
     L, F = -_stabilizing_gain(A.T, C.T, B.T).T / u, y[:, None] * _stabilizing_gain(A, B, C)
 
-    _, values, errors = measure_response(
-        experiments, k0, frequencies, *_ports(L, F), amplitudes, None
-    )
+    _, values, errors = measure_response(experiments, k0, frequencies, *_ports(L, F), amplitudes)
     fit = best_fit(frequencies, values, weights_for(values, errors), _MOST_POLES, k0.A.dtype)
     if not (fit.coefficients.any() or fit.D.any()):
         raise SolverError(

@@ -11,9 +11,7 @@ from ..base.compile import compiled
 from ..base.trees import astype, item
 from ..systems.controller import Controller
 from ..systems.embedding import Embedding
-from ..systems.host import (
-    System,
-)
+from ..systems.host import System
 from ..systems.statespace import StateSpace
 from ..transfer.basis import Basis
 from ..transfer.function import Transfer

@@ -94,7 +94,7 @@ def measure_response(
     inputs: np.ndarray,
     outputs: np.ndarray,
     amplitudes: np.ndarray,
-    duration: float | None,
+    duration: float | None = None,
 ) -> Response:
     """The response of ``outputs M22 inputs``."""
     duration = duration or _LEAST_PERIODS * 2 * np.pi / frequencies.min()

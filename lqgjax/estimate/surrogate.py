@@ -10,15 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from ..systems.controller import Controller
-from ..systems.host import (
-    System,
-    as_system,
-    balance,
-    decay_rate,
-    gramians,
-    leading,
-    units,
-)
+from ..systems.host import System, as_system, balance, decay_rate, gramians, leading, units
 from .loop_model import LoopModel
 from .span import Span
 

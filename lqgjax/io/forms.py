@@ -8,9 +8,8 @@ from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 
-from ..systems.host import System, series, static_gain
+from ..systems.host import System, series, side_by_side, static_gain
 from .mcmillan import Hidden, Matrix, common_poles, laurent, values
 from .roots import with_conjugates
 from .transfer_entries import Factored
@@ -82,21 +81,14 @@ def cascade(g: Factored) -> System:
     return functools.reduce(series, factors, static_gain(np.full((1, 1), g.gain))).T
 
 
-def _side_by_side(systems: list[System]) -> System:
-    """``[G_1 G_2 ...]``."""
-    A, B, C, D = zip(*systems, strict=True)
-    diagonal = scipy.linalg.block_diag
-    return System(diagonal(*A), diagonal(*B), np.hstack(C), np.hstack(D))
-
-
 def by_entries(G: Matrix, form: Callable[[Factored], System]) -> System:
     """No state serves two entries."""
-    return _side_by_side([_side_by_side([form(g) for g in row]).T for row in G]).T
+    return side_by_side([side_by_side([form(g) for g in row]).T for row in G]).T
 
 
 def by_columns(G: Matrix, form: Form) -> System:
     """No state serves two inputs."""
-    return _side_by_side([column(list(entries), form) for entries in zip(*G, strict=True)])
+    return side_by_side([column(list(entries), form) for entries in zip(*G, strict=True)])
 
 
 def _chain_modes(poles: list[complex], p: complex) -> np.ndarray:

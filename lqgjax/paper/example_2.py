@@ -4,6 +4,7 @@ import numpy as np
 import scipy.signal
 
 from .. import estimate
+from ..systems.host import as_system
 from ..systems.loop import ClosedLoop, close_loop
 from ..transfer.basis import Laguerre
 from ..transfer.function import Transfer
@@ -39,7 +40,7 @@ def _coefficient_error(found: np.ndarray, exact: np.ndarray) -> float:
 def _m22_errors(loop: ClosedLoop) -> dict:
     M22, frequencies = loop.M22, np.linspace(0.1, 100, 200)
     fit = estimate.linearized_fit(frequencies, M22(1j * frequencies), degrees=(2, 3))
-    A, B, C = (np.asarray(M) for M in (M22.A, M22.B, M22.C))
+    A, B, C, _ = as_system(M22)
     errors = {}
     for name, paper in _PAPER_M22.items():
         # The controller's first state is coupled to nothing, and it alone makes entry (2, 2).

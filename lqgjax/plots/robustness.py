@@ -79,7 +79,7 @@ def sensitivity(
     figure, axes = new_figure(1, len(bounds))
     for axis, (name, bound) in zip(axes.flat, bounds.items(), strict=True):
         for label, maps in loops.items():
-            gain, stable = _gain(maps[name], w), is_stable(maps[name].A)
+            gain, stable = _gain(maps[name], w), is_stable(np.asarray(maps[name].A))
             peak = max(gain.max(), _gain(maps[name], np.zeros(1))[0]) if stable else None
             axis.loglog(w, gain, label=f"{label}, {f'peak {peak:.3g}' if stable else 'unstable'}")
         if bound is not None:

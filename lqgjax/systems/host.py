@@ -43,6 +43,13 @@ def series(G: System, H: System) -> System:
     return System(A, np.vstack([G.B @ H.D, H.B]), np.hstack([G.C, G.D @ H.C]), G.D @ H.D)
 
 
+def side_by_side(systems: list[System]) -> System:
+    """``[G_1 G_2 ...]``."""
+    A, B, C, D = zip(*systems, strict=True)
+    diagonal = scipy.linalg.block_diag
+    return System(diagonal(*A), diagonal(*B), np.hstack(C), np.hstack(D))
+
+
 def gramian(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     """X in ``A X + X A' + B B' = 0``."""
     return scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)

@@ -13,17 +13,9 @@ from ..base import checks
 from ..base.errors import InputError
 from ..base.status import History, Status, require
 from ..base.trees import astype, is_traced
+from ..systems import host
 from ..systems.controller import Controller
-from ..systems.host import (
-    System,
-    as_system,
-    balance,
-    gramian,
-    is_stable,
-    leading,
-    series,
-    static_gain,
-)
+from ..systems.host import System
 from ..systems.loop import ClosedLoop, close_loop, loop_status
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace, even_scales
@@ -87,7 +79,7 @@ def _in_even_units(loop: ClosedLoop) -> tuple[tuple[System, System, System], flo
     d = np.asarray(even_scales(loop.M11), float)
 
     def evened(block: StateSpace) -> tuple[System, float, float]:
-        A, B, C, D = (np.asarray(M, float) for M in vars(block).values())
+        A, B, C, D = host.as_system(block)
         b, c = (float(np.linalg.norm(M)) or 1 for M in (B / d, C * d.T))
         return System(A / d * d.T, B / d / b, C * d.T / c, D / b / c), b, c
 
@@ -105,11 +97,11 @@ def iterate(
     rtol: float,
 ) -> tuple[System, list[float], list[int]]:
     """The last parameter, and the cost and order at each step until the cost rises."""
-    Q = static_gain(np.zeros((M12.B.shape[1], len(M21.C))))
+    Q = host.static_gain(np.zeros((M12.B.shape[1], len(M21.C))))
     costs, orders = [], []
     for step in range(steps + 1):
         G = _loop_with(M11, M12, M21, Q)
-        costs.append(float(np.vdot(G.C.T @ G.C, gramian(G.A, G.B))))
+        costs.append(float(np.vdot(G.C.T @ G.C, host.gramian(G.A, G.B))))
         orders.append(len(Q.A))
         if step == steps or _rose(costs):
             break
@@ -128,7 +120,7 @@ def _rose(costs: list[float]) -> bool:
 
 def _loop_with(M11: System, M12: System, M21: System, Q: System) -> System:
     """M11 + M12 Q M21. M11 has the A and C of M12, so it needs no states of its own."""
-    G = series(series(M12, Q), M21)
+    G = host.series(host.series(M12, Q), M21)
     return G._replace(B=G.B + np.pad(M11.B, ((0, len(G.A) - len(M11.A)), (0, 0))))
 
 
@@ -142,7 +134,7 @@ def _stable_part(M12: System, G: System, M21: System) -> System:
 
 def _truncate(Q: System, rtol: float) -> System:
     """Balanced truncation. A state that is only round-off can come out unstable, and goes too."""
-    Q, _ = balance(Q, gramian(Q.A.T, Q.C.T), gramian(Q.A, Q.B), rtol, noise=1e-16)
-    while not is_stable(Q.A):
-        Q = leading(Q, len(Q.A) - 1)
+    Q, _ = host.balance(Q, host.gramian(Q.A.T, Q.C.T), host.gramian(Q.A, Q.B), rtol, noise=1e-16)
+    while not host.is_stable(Q.A):
+        Q = host.leading(Q, len(Q.A) - 1)
     return Q
