@@ -1,5 +1,6 @@
 """Gradient descent on a cost that is +inf outside the stabilizing set."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..base import checks
-from ..base.compile import refuse_derivative
+from ..base.compile import compiled, refuse_derivative
 from ..base.status import Status, first_failure
-from ..base.trees import inner, select
-from ..systems.plant import Plant
+from ..base.trees import all_finite, inner, select
+from ..systems.plant import Plant, is_valid
 
 # From a point to its cost and gradient.
 Evaluate = Callable[[Any], tuple[Array, Any]]
@@ -71,10 +72,13 @@ def searched_step(evaluate: Evaluate, at: Iterate) -> Iterate:
     return select(accepted(trial) & (slope > 0), trial._replace(rate=next_rate), at)
 
 
+@compiled("cost_and_gradient", "steps")
 def descend(
-    evaluate: Evaluate, start: Any, steps: int, step_size: Array | None, valid: Array
-) -> tuple[Any, Array, Array]:
-    """The last stabilizing point, the costs and a status. With no step size, steps are searched."""
+    cost_and_gradient: Callable, plant: Plant, start: Any, step_size: Array | None, steps: int
+) -> tuple[Array, Array, Any]:
+    """A status, the costs and the last stabilizing point. With no step size, steps are searched."""
+    evaluate = functools.partial(cost_and_gradient, plant)
+    valid = is_valid(plant) & all_finite(start)
 
     def step(at: Iterate, _: None) -> tuple[Iterate, Array]:
         if step_size is None:
@@ -93,4 +97,4 @@ def descend(
         (jnp.isfinite(costs[0]), Status.NOT_STABILIZING),
         (costs[-1] <= costs[0] * (1 + jnp.finfo(costs.dtype).eps ** 0.7), Status.DIVERGED),
     )
-    return last.point, costs, status
+    return status, costs, last.point

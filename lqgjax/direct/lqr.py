@@ -4,7 +4,6 @@ These functions use a plant's A, B, Q, R, N and W. With a definite W, every stat
 optimum, which is what dynamic output feedback lacks.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -80,7 +79,9 @@ def policy_gradient(
 ) -> GainDescent:
     """Gradient descent on a stabilizing gain. The options are those of `lqgjax.policy_gradient`."""
     plant, K0 = _checked(plant, K0)
-    run = _policy_gradient(plant, K0, *check_steps(plant, step_size, steps))
+    run = GainDescent(
+        *descend(_cost_and_gradient, plant, K0, *check_steps(plant, step_size, steps))
+    )
     require(run.status, throw, run, allowed=Status.DIVERGED)
     return run
 
@@ -88,10 +89,3 @@ def policy_gradient(
 def _cost_and_gradient(plant: Plant, K: Matrix) -> tuple[Array, Matrix]:
     value, condition, _ = _analyse(plant, K)
     return value, 2 * condition.C @ condition.B
-
-
-@compiled("steps")
-def _policy_gradient(plant: Plant, K0: Matrix, step_size: Array | None, steps: int) -> GainDescent:
-    evaluate, valid = functools.partial(_cost_and_gradient, plant), is_valid(plant) & all_finite(K0)
-    gain, costs, status = descend(evaluate, K0, steps, step_size, valid)
-    return GainDescent(status, costs, gain)

@@ -1,18 +1,16 @@
 """Plain policy gradient on the matrices of a dynamic controller."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.compile import compiled
 from ..base.status import History, Status, require
 from ..base.trees import all_finite
 from ..systems.controller import Controller, check_pair
 from ..systems.cost import loop_gradient
 from ..systems.loop import closed_loop
-from ..systems.plant import Plant, is_valid
+from ..systems.plant import Plant
 from .gradient_descent import check_steps, descend
 
 
@@ -43,7 +41,8 @@ def policy_gradient(
             only ever a status.
     """
     plant, k0 = check_pair(plant, k0)
-    run = _policy_gradient(plant, k0, *check_steps(plant, step_size, steps))
+    step_size, steps = check_steps(plant, step_size, steps)
+    run = PolicyDescent(*descend(cost_and_gradient, plant, k0, step_size, steps))
     require(run.status, throw, run, allowed=Status.DIVERGED)
     return run
 
@@ -52,12 +51,3 @@ def cost_and_gradient(plant: Plant, k: Controller) -> tuple[Array, Controller]:
     """The cost, +inf wherever the gradient does not exist, and the gradient."""
     loop = closed_loop(plant, k)
     return jnp.where(all_finite(loop.P), loop.cost, jnp.inf), loop_gradient(loop)
-
-
-@compiled("steps")
-def _policy_gradient(
-    plant: Plant, k0: Controller, step_size: Array | None, steps: int
-) -> PolicyDescent:
-    evaluate, valid = functools.partial(cost_and_gradient, plant), is_valid(plant) & all_finite(k0)
-    controller, costs, status = descend(evaluate, k0, steps, step_size, valid)
-    return PolicyDescent(status, costs, controller)
