@@ -211,6 +211,7 @@ def test_a_manifest_that_no_chunk_can_replace_is_kept(text, message, tmp_path):
 
 def test_a_column_that_older_chunks_lack_is_null(finished, monkeypatch):
     schema = store.SCHEMA.append(pa.field("later", pa.float64()))
+    monkeypatch.setattr("lqgjax.sweeps.chunk_file.SCHEMA", schema)
     monkeypatch.setattr("lqgjax.sweeps.store.SCHEMA", schema)
     monkeypatch.setattr("lqgjax.sweeps.results.SCHEMA", schema)
     table = Results(VERSION_1).table()
