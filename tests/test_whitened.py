@@ -66,7 +66,9 @@ def problems():
     return [random_problem(family, seed) for family in families for seed in range(30)]
 
 
-@pytest.mark.parametrize(("name", "dtype"), [("adam", "float64"), ("adam", "float32"), ("lbfgs", "float64")])
+@pytest.mark.parametrize(
+    ("name", "dtype"), [("adam", "float64"), ("adam", "float32"), ("lbfgs", "float64")]
+)
 def test_one_setting_converges_on_every_plant(problems, name, dtype):
     assert gaps(problems, name, dtype).max() < (1e-6 if dtype == "float64" else 1e-3)
 
@@ -151,14 +153,19 @@ def test_what_cannot_be_whitened_says_why():
 
 def test_a_sweep_runs_an_optimizer(tmp_path, capsys):
     plants = stack(*(random_plant(seed) for seed in range(4)))
-    results = lj.sweep(plants, tmp_path / "a", method="youla_descent", optimizer="adam", progress=False)
+    results = lj.sweep(
+        plants, tmp_path / "a", method="youla_descent", optimizer="adam", progress=False
+    )
     assert results.summary().certified == 4 and results.settings["steps"] == 1000
     best = scipy_optimum(item(plants, 2))
     assert scipy_cost(item(plants, 2), results.controller(2)) == pytest.approx(best, rel=1e-9)
     for options, message in [
         ({"whitened": True}, "solve has no whitened"),
         ({"method": "youla_descent", "optimizer": ADAM}, "optimizer must be"),
-        ({"method": "youla_descent", "optimizer": "adam", "whitened": False}, "only on the whitened"),
+        (
+            {"method": "youla_descent", "optimizer": "adam", "whitened": False},
+            "only on the whitened",
+        ),
         ({"method": "youla_descent", "optimizer": "lbfgs", "step_size": 1}, "no step_size"),
     ]:
         with pytest.raises(lj.InputError, match=message):

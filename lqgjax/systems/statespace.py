@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..base import checks
 from ..base.compile import compiled
-from ..linalg.coordinates import spectrum, state_scales
+from ..linalg.coordinates import state_scales
 from ..linalg.dense import eigenvalues
 from ..linalg.extended import power_of_two
 from ..linalg.lanes import Lanes
