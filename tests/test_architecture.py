@@ -61,6 +61,19 @@ def test_no_module_shadows_a_public_name(layer):
     assert {path.stem for path in (PACKAGE / layer).glob("*.py")}.isdisjoint(public)
 
 
+@pytest.mark.parametrize("layer", ["direct", "youla", "robust", "sweeps"])
+def test_a_loops_equations_come_from_the_time_domain(layer):
+    """So that another time domain is one more class, and not a copy of these layers."""
+    texts = {path.name: path.read_text(encoding="utf-8") for path in (PACKAGE / layer).glob("*.py")}
+    assert [name for name, text in texts.items() if "linalg.implicit" in text] == []
+
+
+def test_no_two_modules_share_a_name():
+    """A command is named after what it runs."""
+    names = [path.stem for path in PACKAGE.glob("*/*.py") if path.parent.name != "cli"]
+    assert {name for name in names if names.count(name) > 1} == {"__init__"}
+
+
 @pytest.mark.parametrize("pattern", [r"^\s*(import|from) (slycot|cvxpy)", r"jax\._src"])
 def test_the_package_never_uses(pattern):
     assert [

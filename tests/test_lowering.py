@@ -73,6 +73,10 @@ FUNCTIONS = {
     "youla_descent with Optax": lambda p, k: lj.youla_descent(
         p, k, optimizer=optax.adam(0.1), throw=False
     ),
+    "whitened": lambda p, k: lj.youla_descent(p, k, optimizer=optax.lbfgs(), whitened=True),
+    "whitened on a basis": lambda p, k: jax.grad(
+        lambda p: lj.youla_descent(p, k, basis=lj.Laguerre(4), whitened=True).cost
+    )(p),
     "policy_gradient": lambda p, k: lj.policy_gradient(p, k, throw=False),
     "hybrid_descent": lambda p, k: lj.hybrid_descent(p, k, throw=False),
     "negative_curvature": lambda p, k: lj.negative_curvature(p, k, throw=False),

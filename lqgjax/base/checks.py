@@ -165,6 +165,14 @@ def require_single(name: str, M: Matrix) -> None:
         )
 
 
+def single(name: str, value: Any, kind: type) -> Any:
+    """One system of this class."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be an lqgjax.{kind.__name__}, not {type(value).__name__}.")
+    require_single(name, value.A)  # type: ignore[attr-defined]
+    return value
+
+
 def count(name: str, value: Any, least: int = 0) -> int:
     """A whole number that sets a shape or the bound of a loop."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:

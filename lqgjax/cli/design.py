@@ -113,28 +113,6 @@ def _specification(args: argparse.Namespace) -> dict[str, Any]:
     return given
 
 
-def _design(plant: "Plant", given: dict[str, Any], terms: int | None) -> "Design":
-    """`design` through the command's cache of programs, which holds arrays but no dicts."""
-    import dataclasses
-
-    import jax
-    import numpy as np
-
-    from ..robust.constrained_lqg import Design, design, without_idle_states
-    from .program_cache import call
-
-    names = sorted(name for name in _BOUNDS if f"max_{name}" in given)
-
-    def design_with_listed_peaks(plant: Any, given: dict, terms: int | None) -> Design:
-        result = design(plant, **given, terms=terms, throw=False)
-        peaks: Any = jax.numpy.array([result.peaks[name] for name in names])
-        return dataclasses.replace(result, peaks=peaks)
-
-    result = call(design_with_listed_peaks, plant, jax.tree.map(np.asarray, given), terms=terms)
-    peaks: Any = dict(zip(names, result.peaks, strict=True))
-    return without_idle_states(dataclasses.replace(result, peaks=peaks))
-
-
 def _print_text(given: dict[str, Any], result: "Design") -> None:
     rows = [("", "limit", "reached")]
     for name, peak in result.peaks.items():
@@ -174,10 +152,17 @@ def _plot(path: str, plant: "Plant", given: dict[str, Any], result: "Design") ->
 
 
 def run(args: argparse.Namespace) -> int:
+    import jax
+    import numpy as np
+
+    from ..robust.constrained_lqg import design, without_idle_states
+    from .program_cache import call
+
     output_files.check_outputs(args.output, args.plot, args.file)
     given, plant = _specification(args), plant_arguments.read_plant(args)
     console.note("Designing. The first problem of each size takes some seconds to compile.")
-    result = _design(plant, given, args.terms)
+    limits = jax.tree.map(np.asarray, given)
+    result = without_idle_states(call(design, plant, **limits, terms=args.terms, throw=False))
 
     found = math.isfinite(result.cost)
     if args.json:

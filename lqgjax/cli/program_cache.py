@@ -9,7 +9,7 @@ import dataclasses
 import hashlib
 import os
 import typing
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -29,24 +29,18 @@ _SMALL = 32
 
 
 def call(function: Callable[..., Returned], *args: Any, **options: Any) -> Returned:
-    """``function(*args, **options)``, where an option that is not an array is a constant.
+    """``function(*args, **options)``, where an option that holds no array is a constant.
 
     The function's return annotation gives the result's structure. A cache that is missing or
     damaged costs only time.
     """
-    arrays = {name: value for name, value in options.items() if hasattr(value, "dtype")}
+    arrays = {k: v for k, v in options.items() if any(map(eqx.is_array, jax.tree.leaves(v)))}
     constants = {name: value for name, value in options.items() if name not in arrays}
     leaves, structure = jax.tree.flatten((args, arrays))
-    result_type = typing.get_type_hints(function)["return"]
 
-    def flat(*leaves: Any) -> list:
+    def flat(*leaves: Any) -> Any:
         args, arrays = jax.tree.unflatten(structure, leaves)
-        result = function(*args, **arrays, **constants)
-        flattened = jax.tree.leaves(result)
-        found: Any = jax.tree.structure(result)
-        if found != jax.tree.structure(_assemble(result_type, iter(flattened))):
-            raise TypeError("The annotations do not describe the result.")
-        return flattened
+        return _as_dicts(function(*args, **arrays, **constants))
 
     try:
         shapes = [(leaf.shape, leaf.dtype.name) for leaf in leaves]
@@ -56,14 +50,23 @@ def call(function: Callable[..., Returned], *args: Any, **options: Any) -> Retur
     except Exception:  # JAX cannot export every program, nor read every release's.
         return function(*args, **options)
     run = jax.jit(program.call, compiler_options=_compiler_options(leaves))
-    return _assemble(result_type, iter(run(*leaves)))
+    return _assemble(typing.get_type_hints(function)["return"], run(*leaves))
 
 
-def _assemble(kind: Any, leaves: Iterator) -> Any:
+def _as_dicts(value: Any) -> Any:
+    """JAX can store a program that returns dicts, but not our classes."""
+    if not isinstance(value, eqx.Module):
+        return value
+    return {name: _as_dicts(field) for name, field in vars(value).items()}
+
+
+def _assemble(kind: Any, fields: Any) -> Any:
     if not (isinstance(kind, type) and issubclass(kind, eqx.Module)):
-        return next(leaves)
+        return fields
     value = object.__new__(kind)
-    vars(value).update({f.name: _assemble(f.type, leaves) for f in dataclasses.fields(kind)})
+    vars(value).update(
+        {f.name: _assemble(f.type, fields[f.name]) for f in dataclasses.fields(kind)}
+    )
     return value
 
 

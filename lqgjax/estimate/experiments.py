@@ -26,11 +26,8 @@ def require_concrete(name: str, value: Any) -> None:
 
 def host_controller(k0: Any) -> Controller:
     """One concrete controller, with NumPy leaves."""
-    if not isinstance(k0, Controller):
-        raise InputError(f"k0 must be an lqgjax.Controller, not {type(k0).__name__}.")
     require_concrete("k0", k0)
-    checks.require_single("k0", k0.A)
-    return jax.device_get(k0)
+    return jax.device_get(checks.single("k0", k0, Controller))
 
 
 def not_stabilizing(evidence: str) -> SolverError:

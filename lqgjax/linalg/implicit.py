@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool
 
 from ..base.compile import compiled, numerics
 from .batching import over_lanes
+from .lanes import symmetric
 from .refinement import checked_smith, refined_smith
 from .riccati import stabilizing_solution
-from .small import Matrix, cholesky, dot, solve_lower, symmetric
+from .small import Matrix, cholesky, dot, solve_lower
 from .smith import smith
 
 # The slowest decay that counts as stable is eps**margin times the rate of the matrix. A loop has

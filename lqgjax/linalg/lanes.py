@@ -56,7 +56,7 @@ def transpose(A: Lanes) -> Lanes:
 
 
 def symmetric(A: Lanes) -> Lanes:
-    """The symmetric part in each lane."""
+    """The symmetric part in each lane, or of one matrix."""
     return (A + transpose(A)) / 2
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..base.checks import definiteness_scale
 from .dense import eigh, solve, svd
+from .lanes import symmetric
 
 Matrix = Float[Array, "rows columns"]
 
@@ -24,11 +25,6 @@ def _dot(A: Array, B: Array) -> Array:
     if len(B) > _LARGEST_FUSED or A.size * B.shape[1] > 4 * _LARGEST_FUSED**3:
         return jnp.matmul(A, B, precision="highest")
     return (A[:, :, None] * B[None]).sum(1)
-
-
-def symmetric(A: Matrix) -> Matrix:
-    """(A + A') / 2."""
-    return (A + A.T) / 2
 
 
 def cholesky(M: Matrix) -> Matrix:

@@ -25,9 +25,7 @@ def _labelled(controllers: Any) -> dict[str, Controller]:
     if not (isinstance(controllers, Mapping) and controllers):
         raise InputError("controllers must be a Controller, or a dict of them by their labels.")
     for label, k in controllers.items():
-        if not isinstance(k, Controller):
-            raise InputError(f"{label!r} must be an lqgjax.Controller, not {type(k).__name__}.")
-        checks.require_single(repr(label), k.A)
+        checks.single(repr(label), k, Controller)
         if not all(np.isfinite(M).all() for M in (k.A, k.B, k.C)):
             raise InputError(f"{label!r} has NaN entries: the call that made it has failed.")
     return dict(controllers)

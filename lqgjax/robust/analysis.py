@@ -9,24 +9,18 @@ from ..base import checks
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.trees import item, stack
-from ..linalg.small import Matrix, dot
-from ..systems.controller import Controller, check_pair, typical_rate
-from ..systems.loop import loop_weights, ports, trusted_cost
+from ..systems.controller import Controller, check_pair, of_pair, typical_rate
+from ..systems.cost import cost_and_covariance
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
-from ..systems.time_domain import time_domain
 from .maps import MAPS, disturbance_system, realized_map
 from .norm import Peak, stable_peak
 from .units import loop_scales, rescaled_controller, rescaled_plant
 
 
+@of_pair
 def closed_loop_poles(plant: Plant, k: Controller) -> Complex[Array, " n+q"]:
     """The loop's poles, from the rightmost. They have no derivative."""
-    return _poles(*check_pair(plant, k))
-
-
-@compiled()
-def _poles(plant: Plant, k: Controller) -> Array:
     poles = disturbance_system(plant, k).poles()
     return poles[jnp.argsort(-poles.real)]
 
@@ -44,13 +38,9 @@ def one_shape(systems: list[StateSpace]) -> StateSpace:
     return stack(*map(padded, systems))
 
 
+@of_pair
 def peak_gains(plant: Plant, k: Controller) -> dict[str, Peak]:
     """The `peak_gain` of each of the `loop_maps`. All are +inf unless the loop is stable."""
-    return _peak_gains(*check_pair(plant, k))
-
-
-@compiled()
-def _peak_gains(plant: Plant, k: Controller) -> dict[str, Peak]:
     G = disturbance_system(plant, k)
     peaks = jax.lax.map(stable_peak, one_shape([realized_map(n, plant.inputs, G) for n in MAPS]))
     return {name: item(peaks, i) for i, name in enumerate(MAPS)}
@@ -114,22 +104,9 @@ def _disk(peak: Peak) -> DiskMargin:
     return DiskMargin(size, gain, jnp.degrees(2 * jnp.arctan(size / 2)), peak.frequency)
 
 
-@compiled()
-def cost_and_covariance(plant: Plant, k: Controller) -> tuple[Array, Matrix]:
-    """The cost, +inf unless the loop is stable, and the covariance of [x; u]."""
-    p = ports(plant, k)
-    weight, intensity = loop_weights(plant, p)
-    Sigma = time_domain(plant).gramian(p.A, intensity)
-    return trusted_cost(weight, Sigma), dot(p.C1, Sigma, p.C1.T)
-
-
+@of_pair
 def variances(plant: Plant, k: Controller) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
     """The steady-state variance of each state and of each input, +inf unless the loop is stable."""
-    return _variances(*check_pair(plant, k))
-
-
-@compiled()
-def _variances(plant: Plant, k: Controller) -> tuple[Array, Array]:
     x, z = jnp.split(loop_scales(plant, k), [plant.states])
     cost, covariance = cost_and_covariance(rescaled_plant(plant, x), rescaled_controller(k, z))
     values = jnp.where(cost < jnp.inf, jnp.diagonal(covariance), jnp.inf)

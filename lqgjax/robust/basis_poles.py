@@ -4,10 +4,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..base.trees import all_finite
+from ..linalg.coordinates import spectrum
 from ..linalg.dense import eigh
 from ..linalg.smith import smith
 from ..transfer.basis import PoleResidue
-from ..transfer.sections import Sections, frequency_range, section_poles, sections_from_matrix
+from ..transfer.sections import Sections, frequency_range, mirrored_sections, section_poles
 from .rounding import tolerance
 
 _SPARE_TERMS = 20
@@ -57,7 +58,7 @@ def adapted_sections(own: Sections, sections: Sections, coefficients: Array) -> 
     # The basis is orthonormal, so the other Gramian is the identity.
     gramian = smith(F.T[..., None], None, (c @ c.T)[..., None], margin=1)[0][..., 0]
     directions = eigh(gramian)[1][:, -2 * count :]
-    dominant = _damped(sections_from_matrix(directions.T @ F @ directions), own)
+    dominant = _damped(mirrored_sections(spectrum(directions.T @ F @ directions)), own)
     low, high = frequency_range(jnp.concatenate([own, dominant]))
     others = _spread(low, 4 * high, len(sections) - 2 * count)
     adapted = jnp.concatenate([dominant, dominant, others])

@@ -131,7 +131,7 @@ def design(
     )
     cost_tolerance = checks.positive("cost_tolerance", cost_tolerance, dtype)
     terms = None if terms is None else checks.count("terms", terms, 8)
-    result = _design(plant, specification, filters, cost_tolerance, terms)
+    result = _design(plant, specification, filters, cost_tolerance, terms=terms)
     if is_traced(result):
         return result
     result = without_idle_states(result)
@@ -148,45 +148,27 @@ def without_idle_states(result: Design) -> Design:
 
 
 @compiled("terms")
-def _design(
-    plant: Plant,
-    specification: Specification,
-    filters: tuple,
-    cost_tolerance: Array,
-    terms: int | None,
-) -> Design:
-    instead = "minimize a penalty on lqgjax.robust.youla_maps"
-    plant, specification, filters, cost_tolerance = refuse_derivative(
-        (plant, specification, filters, cost_tolerance), "design", instead
-    )
-    filtered = filtered_plant(plant, *filters)
-    K, L, _, status = find_optimum(filtered)
-    optimum = observer_controller(filtered, K, L)
-    status = first_failure(
-        (specification.valid & (cost_tolerance > 0), Status.INVALID_INPUT),
-        (status == Status.OK, status),
-    )
+def _design(*problem: Any, terms: int | None) -> Design:
+    problem = refuse_derivative(problem, "design", "minimize a penalty on lqgjax.robust.youla_maps")
     # Items need very different numbers of steps, so on a CPU they run one at a time.
-    run = chunked(functools.partial(_run, terms=terms), 1)
-    return run(plant, filtered, optimum, status, specification, cost_tolerance)
+    return chunked(functools.partial(_run, terms=terms), 1)(*problem)
 
 
 @compiled("terms")
 def _run(
-    plant: Plant,
-    filtered: Plant,
-    optimum: Controller,
-    status: Array,
-    specification: Specification,
-    cost_tolerance: Array,
-    terms: int | None,
+    plant: Plant, specification: Specification, filters: tuple, cost_tolerance: Array, terms: Any
 ) -> Design:
+    filtered = filtered_plant(plant, *filters)
+    K, L, _, cause = find_optimum(filtered)
+    optimum = observer_controller(filtered, K, L)
     d = loop_scales(filtered, optimum)[: filtered.states]
     units = jnp.append(d, jnp.ones(plant.inputs, d.dtype))
     even = rescaled_plant(filtered, d), rescaled_controller(optimum, d)
     at = set_up(*even, specification.rescaled(units), cost_tolerance)
     status = first_failure(
-        (status == Status.OK, status), (at.loop.cost < jnp.inf, Status.ILL_CONDITIONED)
+        (specification.valid & (cost_tolerance > 0), Status.INVALID_INPUT),
+        (cause == Status.OK, cause),
+        (at.loop.cost < jnp.inf, Status.ILL_CONDITIONED),
     )
     terms = terms or default_terms(2 * len(at.sections), plant.inputs * plant.outputs)
     found, excess, full_order = _search(at, terms, status == Status.OK)

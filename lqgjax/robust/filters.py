@@ -18,9 +18,7 @@ def check_filter(name: str, F: Any, size: int, dtype: Any, invertible: bool) -> 
     """A stable filter for one signal or for ``size`` of them, or None."""
     if F is None:
         return None
-    if not isinstance(F, StateSpace):
-        raise InputError(f"{name} must be an lqgjax.StateSpace, not {type(F).__name__}.")
-    checks.require_single(name, F.A)
+    checks.single(name, F, StateSpace)
     if F.D.shape not in ((1, 1), (size, size)):
         raise InputError(
             f"{name} must be scalar or {size} by {size}, but its D has shape {F.D.shape}."

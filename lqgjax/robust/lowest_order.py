@@ -10,19 +10,18 @@ from ..base.trees import select
 from ..linalg.lanes import Lanes
 from ..linalg.small import Matrix
 from ..systems.controller import Controller, padded, typical_rate
+from ..systems.cost import cost_and_covariance
 from ..systems.plant import Plant, cost_weight
 from ..systems.reduction import balanced, truncated
-from ..systems.statespace import StateSpace, even_scales
+from ..systems.statespace import StateSpace, even_scales, rescaled
 from ..systems.time_domain import time_domain
 from ..transfer.sections import frequency_range
-from .analysis import cost_and_covariance
 from .basis_search import Trial
 from .design_problem import DesignProblem, realize
 from .maps import MAPS, disturbance_system, sampled_map
 from .norm import Peak, largest_gain, search_peak
 from .rounding import gain_error, term_sizes, tolerance, variance_errors
 from .specification import side_by_side, weight_gains, weighted_maps
-from .units import rescaled
 
 # How much reduction may add to a ratio that is above 1 already.
 _SLIP = 1e-3

@@ -20,7 +20,7 @@ from ..base.trees import nan_unless
 from ..linalg.lanes import Lanes, product
 from ..linalg.resolvent import after, before, with_resolvent
 from ..linalg.small import dot
-from ..systems.controller import Controller, check_pair
+from ..systems.controller import Controller, of_pair
 from ..systems.embedding import Embedding
 from ..systems.loop import ports
 from ..systems.plant import Plant
@@ -86,6 +86,7 @@ def affine_factors(
     return M[: m + r, : m + r], M[: m + r, m + r :], M[m + r :, : m + r]
 
 
+@of_pair
 def loop_maps(plant: Plant, k: Controller) -> dict[str, StateSpace]:
     """The five closed-loop maps of a plant G and a controller K, by name.
 
@@ -93,11 +94,6 @@ def loop_maps(plant: Plant, k: Controller) -> dict[str, StateSpace]:
     ``noise_to_control`` K S, ``input_sensitivity`` (I - K G)^-1, and
     ``input_complementary_sensitivity``, which is I minus that. The signs are those of u = +K y.
     """
-    return _loop_maps(*check_pair(plant, k))
-
-
-@compiled()
-def _loop_maps(plant: Plant, k: Controller) -> dict[str, StateSpace]:
     G = disturbance_system(plant, k)
     return {name: realized_map(name, plant.inputs, G) for name in MAPS}
 

@@ -13,16 +13,15 @@ from jaxtyping import Array, Float
 
 from ..base import checks
 from ..base.compile import compiled
-from ..base.errors import InputError
 from ..base.trees import all_finite, nan_unless, select
 from ..linalg.dense import eigenvalues, invert, singular_values, solve
 from ..linalg.extended import power_of_two
 from ..linalg.lanes import Lanes
 from ..linalg.small import Matrix
-from ..systems.statespace import StateSpace
+from ..systems.statespace import StateSpace, evened
 from ..systems.time_domain import time_domain
 from .rounding import gain_error, tolerance
-from .units import evened, natural_rate, slowed
+from .units import natural_rate, slowed
 
 _MOST_LEVELS = 80
 _WIDE_SPREAD = 1e3
@@ -143,10 +142,7 @@ def peak_gain(system: StateSpace) -> Peak:
         >>> print(f"{lj.robust.peak_gain(resonance).gain:.1f}")
         50.0
     """
-    if not isinstance(system, StateSpace):
-        raise InputError(f"system must be an lqgjax.StateSpace, not {type(system).__name__}.")
-    checks.require_single("The system", system.A)
-    return stable_peak(system)
+    return stable_peak(checks.single("system", system, StateSpace))
 
 
 @compiled()

@@ -26,16 +26,6 @@ def slowed(G: StateSpace, rate: Array) -> StateSpace:
     return StateSpace(G.A / rate, G.B / rate, G.C, G.D)
 
 
-def rescaled(G: StateSpace, d: Scales) -> StateSpace:
-    """The same transfer matrix, with the states x / d."""
-    return StateSpace(G.A / d * d.T, G.B / d, G.C * d.T, G.D)
-
-
-def evened(G: StateSpace) -> StateSpace:
-    """G in its `even_scales`."""
-    return rescaled(G, even_scales(G))
-
-
 def loop_scales(plant: Plant, k: Controller) -> Scales:
     """The `even_scales` of [x; z], as the noise excites them and the cost sees them.
 

@@ -116,24 +116,12 @@ def _start(plant: Plant) -> tuple[Controller, Any]:
     return stabilizing_controller(plant, throw=False), find_optimum(plant).status
 
 
-def _direct_solution(plant: Plant, rtol: float) -> Outcome:
-    found = solve(plant, throw=False, rtol=rtol, method="riccati")
+def _solution(plant: Plant, **options: Any) -> Outcome:
+    found = solve(plant, throw=False, **options)
     excess = found.certificate.excess_cost
-    return Outcome(found.status, found.ok, found.cost, excess, found.controller)
-
-
-def _solution(plant: Plant, max_rounds: int, rtol: float) -> Outcome:
-    found = solve(plant, throw=False, rtol=rtol, max_rounds=max_rounds)
-    return Outcome(
-        found.status,
-        found.ok,
-        found.cost,
-        found.certificate.excess_cost,
-        found.controller,
-        iterations=found.rounds,
-        costs=found.costs,
-        used_riccati=found.used_riccati,
-    )
+    outcome = Outcome(found.status, found.ok, found.cost, excess, found.controller)
+    rounds = {"iterations": found.rounds, "costs": found.costs, "used_riccati": found.used_riccati}
+    return outcome if "method" in options else outcome._replace(**rounds)
 
 
 def _descent(plant: Plant, k0: Controller, descend: Callable[..., Any], **options: Any) -> tuple:
@@ -148,12 +136,8 @@ def _blame(cause: Any, status: Any) -> np.ndarray:
     return np.where(cause == Status.OK, status, cause)
 
 
-def _by_solve(plants: Plant, max_rounds: int, rtol: float) -> Outcome:
-    return gather(each(_solution, plants, max_rounds=max_rounds, rtol=rtol))
-
-
-def _by_riccati(plants: Plant, rtol: float) -> Outcome:
-    return gather(each(_direct_solution, plants, rtol=rtol))
+def _by_solve(plants: Plant, **options: Any) -> Outcome:
+    return gather(each(_solution, plants, **options))
 
 
 def _by_policy_gradient(plants: Plant, rtol: float, **options: Any) -> Outcome:
@@ -168,7 +152,7 @@ def _by_youla_descent(plants: Plant, rtol: float, **options: Any) -> Outcome:
         options["optimizer"] = _optimizer(options["optimizer"], options.pop("step_size"))
     start, cause = each(_start, plants)
     status, costs, k = gather(each(_descent, plants, start, descend=youla_descent, **options))
-    witness = gather(each(_direct_solution, plants, rtol=rtol))
+    witness = _by_solve(plants, rtol=rtol, method="riccati")
     cost = costs[:, -1]
     with np.errstate(invalid="ignore"):
         excess = np.where(witness.certified, cost - witness.cost + witness.excess_cost, np.nan)
@@ -194,5 +178,5 @@ _METHODS: dict[str, tuple[Callable[..., Outcome], dict[str, Any]]] = {
     "solve": (_by_solve, {"max_rounds": 40}),
     "youla_descent": (_by_youla_descent, _DESCENT),
     "policy_gradient": (_by_policy_gradient, _DESCENT),
-    "riccati": (_by_riccati, {}),
+    "riccati": (functools.partial(_by_solve, method="riccati"), {}),
 }

@@ -1,12 +1,14 @@
 """A dynamic output-feedback controller."""
 
-from typing import Any
+import functools
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..base import checks
+from ..base.compile import Function, compiled
 from ..base.errors import InputError
 from ..base.trees import astype
 from ..linalg.small import Matrix, dot
@@ -40,10 +42,7 @@ class Controller(eqx.Module):
 
 def check_pair(plant: Any, k: Any) -> tuple[Plant, Controller]:
     """One plant and one controller that fit each other, in the plant's dtype."""
-    plant = check_plant(plant)
-    if not isinstance(k, Controller):
-        raise InputError(f"The controller must be an lqgjax.Controller, not {type(k).__name__}.")
-    checks.require_single("The controller", k.A)
+    plant, k = check_plant(plant), checks.single("The controller", k, Controller)
     if k.B.shape[1] != plant.outputs:
         raise InputError(
             f"B_K must have one column for each of the plant's {plant.outputs} outputs, but it "
@@ -55,6 +54,12 @@ def check_pair(plant: Any, k: Any) -> tuple[Plant, Controller]:
             f"shape {k.C.shape}."
         )
     return plant, astype(k, plant.A.dtype)
+
+
+def of_pair(function: Function) -> Function:
+    """A public function of a plant and a controller: it checks them, and is compiled."""
+    run = compiled()(function)
+    return cast(Function, functools.wraps(function)(lambda plant, k: run(*check_pair(plant, k))))
 
 
 def observer_controller(plant: Plant, K: Matrix, L: Matrix) -> Controller:

@@ -7,7 +7,7 @@ from ..base.compile import compiled
 from ..base.status import Status, require
 from ..base.trees import nan_unless
 from ..linalg.small import Matrix, dot
-from .controller import Controller, check_pair
+from .controller import Controller, check_pair, of_pair
 from .loop import (
     ClosedLoop,
     closed_loop,
@@ -21,6 +21,7 @@ from .plant import Plant, is_valid
 from .time_domain import time_domain
 
 
+@of_pair
 def cost(plant: Plant, k: Controller) -> Float[Array, ""]:
     """The steady-state cost ``E[x'Qx + 2 x'Nu + u'Ru]``, or +inf unless the loop is stable.
 
@@ -32,15 +33,16 @@ def cost(plant: Plant, k: Controller) -> Float[Array, ""]:
         >>> float(lj.cost(lj.Plant(-1, 1, 1), lj.Controller(-1, 0, 0)).round(6))
         0.5
     """
-    return _cost(*check_pair(plant, k))
+    return jnp.where(is_valid(plant), cost_and_covariance(plant, k)[0], jnp.inf)
 
 
 @compiled()
-def _cost(plant: Plant, k: Controller) -> Array:
+def cost_and_covariance(plant: Plant, k: Controller) -> tuple[Array, Matrix]:
+    """The cost, +inf unless the loop is stable, and the covariance of [x; u]."""
     p = ports(plant, k)
     weight, intensity = loop_weights(plant, p)
     Sigma = time_domain(plant).gramian(p.A, intensity)
-    return jnp.where(is_valid(plant), trusted_cost(weight, Sigma), jnp.inf)
+    return trusted_cost(weight, Sigma), dot(p.C1, Sigma, p.C1.T)
 
 
 def cost_gradient(plant: Plant, k: Controller, *, throw: bool = True) -> Controller:

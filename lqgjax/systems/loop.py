@@ -15,7 +15,7 @@ from ..base.compile import compiled
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, nan_unless
 from ..linalg.small import Matrix, dot, root
-from .controller import Controller, check_pair
+from .controller import Controller, of_pair
 from .plant import Plant, cost_weight, is_valid, noise_intensity
 from .statespace import StateSpace
 from .time_domain import time_domain
@@ -147,17 +147,13 @@ def closed_loop(plant: Plant, k: Controller) -> ClosedLoop:
     return ClosedLoop(plant, k, P, Sigma, trusted_cost(weight, Sigma))
 
 
+@of_pair
 def close_loop(plant: Plant, k: Controller) -> ClosedLoop:
     """The loop of a plant and a controller, with its Gramians and the paper's blocks.
 
     The Gramians solve ``A'P + P A + C1'C1 = 0`` and ``A Sigma + Sigma A' + B1 B1' = 0``, where
     (A, B1, C1) is M11.
     """
-    return _valid_loop(*check_pair(plant, k))
-
-
-@compiled()
-def _valid_loop(plant: Plant, k: Controller) -> ClosedLoop:
     loop, valid = closed_loop(plant, k), is_valid(plant)
     P, Sigma = nan_unless(valid, (loop.P, loop.Sigma))
     return ClosedLoop(plant, k, P, Sigma, jnp.where(valid, loop.cost, jnp.inf))

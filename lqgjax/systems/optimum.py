@@ -21,11 +21,6 @@ from .plant import Plant, check_plant, dual, is_valid
 from .time_domain import time_domain
 
 
-def feedback_gain(plant: Plant, P: Matrix) -> Matrix:
-    """The best K against the cost to go P. On the dual plant, the transposed observer gain."""
-    return time_domain(plant).gain(plant.A, plant.B, plant.R, plant.N, P)
-
-
 class Optimum(NamedTuple):
     """The gains and the cost of the optimal controller, which are NaN unless the status is OK."""
 
@@ -54,8 +49,10 @@ def _designed_loops(plant: Plant, K: Matrix, L: Matrix) -> Float[Array, "n n 2"]
 
 def _design(plant: Plant) -> tuple[Matrix, Matrix, Array]:
     """K, L and J*. A gain is NaN if its equation has no solution, and J* if rounding swamps it."""
-    P, H = jax.vmap(time_domain(plant).riccati)(*_equations(plant))
-    K, L = feedback_gain(plant, P), feedback_gain(dual(plant), H).T
+    domain = time_domain(plant)
+    P, H = jax.vmap(domain.riccati)(*_equations(plant))
+    K = domain.gain(plant.A, plant.B, plant.R, plant.N, P)
+    L = domain.gain(plant.A.T, plant.C.T, plant.V, plant.WV, H).T
     weights, solutions = jnp.stack([plant.W, dot(K.T, plant.R, K)]), jnp.stack([P, H])
     # In good coordinates, terms cancel to round-off only where no noise reaches the cost.
     loops = _designed_loops(plant, K, L)

@@ -152,7 +152,4 @@ def is_valid(plant: Plant) -> Bool[Array, ""]:
 
 def check_plant(plant: Any) -> Plant:
     """Refuse anything but one `Plant`."""
-    if not isinstance(plant, Plant):
-        raise InputError(f"plant must be an lqgjax.Plant, not {type(plant).__name__}.")
-    checks.require_single("The plant", plant.A)
-    return plant
+    return checks.single("The plant", plant, Plant)

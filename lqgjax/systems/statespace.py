@@ -59,13 +59,21 @@ class StateSpace(eqx.Module):
         """G(s) at one complex point or an array of them."""
         return _evaluate(self, jnp.asarray(s))
 
+    @compiled()
     def poles(self) -> Complex[Array, " n"]:
         """The eigenvalues of A. They have no derivative."""
-        return _poles(self)
+        return jax.vmap(StateSpace.poles)(self) if self.A.ndim > 2 else eigenvalues(evened(self).A)
 
+    @compiled()
     def h2_norm(self) -> Float[Array, ""]:
         """The H2 norm, which is infinite unless A is stable and D is zero."""
-        return _h2_norm(self)
+        G = evened(self)
+        # With B and C near 1, their squares stay within range.
+        b, c = (power_of_two(abs(jax.lax.stop_gradient(M)).max(initial=0)) for M in (G.B, G.C))
+        B, C = G.B / b, G.C / c
+        squared = jnp.vdot(C.T @ C, time_domain(G).gramian(G.A, B @ B.T))
+        finite = jnp.isfinite(squared) & (G.D == 0).all()
+        return jnp.where(finite, b * c * safe_sqrt(squared), jnp.inf)
 
     def markov_parameters(self, count: int | None = None) -> Float[Array, "count outputs inputs"]:
         """``C A^i B`` for i below ``count``, which defaults to the order."""
@@ -108,12 +116,14 @@ def even_scales(G: StateSpace) -> Scales:
     return d * state_scales(A / d * d.T)
 
 
-@compiled()
-def _poles(G: StateSpace) -> Array:
-    if G.A.ndim > 2:
-        return jax.vmap(_poles)(G)
-    d = even_scales(G)
-    return eigenvalues(G.A / d * d.T)
+def rescaled(G: StateSpace, d: Scales) -> StateSpace:
+    """The same transfer matrix, with the states x / d."""
+    return StateSpace(G.A / d * d.T, G.B / d, G.C * d.T, G.D)
+
+
+def evened(G: StateSpace) -> StateSpace:
+    """G in its `even_scales`."""
+    return rescaled(G, even_scales(G))
 
 
 def as_points(s: Array, dtype: Any) -> Complex[Array, " points"]:
@@ -125,17 +135,6 @@ def as_points(s: Array, dtype: Any) -> Complex[Array, " points"]:
 def _evaluate(G: StateSpace, s: Array) -> Array:
     values = before(G.C, resolvent_times(G.A, G.B, as_points(s, G.A.dtype)))
     return jnp.moveaxis(values, -1, 0).reshape(*s.shape, *G.D.shape) + G.D
-
-
-@compiled()
-def _h2_norm(G: StateSpace) -> Array:
-    d = even_scales(G)
-    B, C = G.B / d, G.C * d.T
-    # With B and C near 1, their squares stay within range.
-    b, c = (power_of_two(abs(jax.lax.stop_gradient(M)).max(initial=0)) for M in (B, C))
-    B, C = B / b, C / c
-    squared = jnp.vdot(C.T @ C, time_domain(G).gramian(G.A / d * d.T, B @ B.T))
-    return jnp.where(jnp.isfinite(squared) & (G.D == 0).all(), b * c * safe_sqrt(squared), jnp.inf)
 
 
 @compiled("count")

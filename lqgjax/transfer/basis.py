@@ -47,9 +47,8 @@ class Basis(eqx.Module):
 
 def _running_product(factors: Array) -> Array:
     """The product of all the earlier factors, for each factor."""
-    return jax.lax.scan(lambda so_far, f: (so_far * f, so_far), jnp.ones_like(factors[0]), factors)[
-        1
-    ]
+    one = jnp.ones_like(factors[0])
+    return jax.lax.scan(lambda so_far, f: (so_far * f, so_far), one, factors)[1]
 
 
 class Laguerre(Basis):

@@ -111,13 +111,25 @@ class Transfer(eqx.Module):
         """The sum of the residues at all poles: the impulse response just after time zero."""
         return jnp.einsum("k,kij->ij", self.basis.realization()[1], self.coefficients)
 
+    @compiled()
     def residues(self) -> tuple[Complex[Array, " terms"], Complex[Array, "terms outputs inputs"]]:
         """The poles and the residue at each. The residues are NaN if a pole repeats."""
-        return _residues(self)
+        poles, eps = self.basis.poles(), jnp.finfo(self.D.dtype).eps
+        gaps = abs(poles[:, None] - poles) + jnp.diag(abs(poles))
+        distinct = (gaps > eps**0.4 * abs(poles)).all()
+        residues = solve(self.basis(-poles), self.coefficients.reshape(len(poles), -1) + 0j)
+        return poles, jnp.where(distinct, residues.reshape(self.coefficients.shape), jnp.nan)
 
+    @compiled()
     def to_state_space(self) -> StateSpace:
         """An exact realization, of order ``terms * min(outputs, inputs)``."""
-        return _realize(self)
+        outputs, inputs = self.D.shape
+        if outputs < inputs:
+            T = Transfer(self.basis, self.coefficients.mT, self.D.T).to_state_space()
+            return StateSpace(T.A.T, T.C.T, T.B.T, self.D)
+        (F, g), identity = self.basis.realization(), jnp.eye(inputs, dtype=self.D.dtype)
+        C = self.coefficients.swapaxes(0, 1).reshape(outputs, -1)
+        return StateSpace(jnp.kron(F, identity), jnp.kron(g[:, None], identity), C, self.D)
 
 
 def check_basis(basis: Any) -> Basis:
@@ -144,23 +156,3 @@ def _inner(G: Transfer, H: Transfer) -> Array:
     (F_G, g_G), (F_H, g_H) = G.basis.realization(), H.basis.realization()
     overlap = sylvester(F_G, F_H.T, jnp.outer(g_G, g_H))
     return jnp.einsum("kij,kl,lij->", G.coefficients, overlap, H.coefficients) + jnp.vdot(G.D, H.D)
-
-
-@compiled()
-def _residues(G: Transfer) -> tuple[Array, Array]:
-    poles, eps = G.basis.poles(), jnp.finfo(G.D.dtype).eps
-    gaps = abs(poles[:, None] - poles) + jnp.diag(abs(poles))
-    distinct = (gaps > eps**0.4 * abs(poles)).all()
-    residues = solve(G.basis(-poles), G.coefficients.reshape(len(poles), -1) + 0j)
-    return poles, jnp.where(distinct, residues.reshape(G.coefficients.shape), jnp.nan)
-
-
-@compiled()
-def _realize(G: Transfer) -> StateSpace:
-    outputs, inputs = G.D.shape
-    if outputs < inputs:
-        T = _realize(Transfer(G.basis, G.coefficients.mT, G.D.T))
-        return StateSpace(T.A.T, T.C.T, T.B.T, G.D)
-    (F, g), identity = G.basis.realization(), jnp.eye(inputs, dtype=G.D.dtype)
-    C = G.coefficients.swapaxes(0, 1).reshape(outputs, -1)
-    return StateSpace(jnp.kron(F, identity), jnp.kron(g[:, None], identity), C, G.D)

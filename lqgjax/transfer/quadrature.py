@@ -48,10 +48,8 @@ class _Search(NamedTuple):
     steps: int
 
 
-@jax.custom_jvp
-@numerics
 def quadrature(sections: Sections) -> tuple[Nodes, Nodes]:
-    """The frequencies and weights for these poles."""
+    """The frequencies and weights for these poles, which must have no derivative."""
     count, eps = len(sections), jnp.finfo(sections.dtype).eps
     target = (jnp.arange(count, dtype=sections.dtype) + 0.5) * jnp.pi
     smallest, largest = frequency_range(sections)
@@ -76,16 +74,6 @@ def quadrature(sections: Sections) -> tuple[Nodes, Nodes]:
     start = _Search(jnp.clip(guess, low, high), low, high, ones, 2 * ones, ones > 0, 0)
     end = jax.lax.while_loop(lambda at: at.active.any() & (at.steps < _MOST_STEPS), improve, start)
     return end.w, 1 / end.slope
-
-
-@quadrature.defjvp
-@numerics
-def _quadrature_jvp(primals: tuple, tangents: tuple) -> tuple:
-    # Each node keeps its phase as the poles move.
-    w, weights = quadrature(*primals)
-    dw = -weights * jax.jvp(lambda sections: _phase(sections, w)[0], primals, tangents)[1]
-    d_slope = jax.jvp(lambda *at: _phase(*at)[1], (*primals, w), (*tangents, dw))[1]
-    return (w, weights), (dw, -d_slope * weights**2)
 
 
 @jax.custom_jvp

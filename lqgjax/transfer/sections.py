@@ -7,9 +7,6 @@ So a list of poles has one real shape, whatever mix of kinds it holds.
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..linalg.coordinates import spectrum
-from ..linalg.small import Matrix
-
 Sections = Float[Array, "sections 2"]
 
 
@@ -19,11 +16,6 @@ def sections_from_poles(poles: Complex[Array, " poles"]) -> Sections:
         poles = jnp.append(poles, -jnp.exp(jnp.log(abs(poles)).mean()))
     first, second = poles[jnp.argsort(poles.imag == 0, stable=True)].reshape(-1, 2).T
     return jnp.stack([-(first + second).real, (first * second).real], axis=1)
-
-
-def sections_from_matrix(A: Matrix) -> Sections:
-    """`mirrored_sections` of the eigenvalues of A. No derivative."""
-    return mirrored_sections(spectrum(A))
 
 
 def mirrored_sections(poles: Complex[Array, " poles"]) -> Sections:

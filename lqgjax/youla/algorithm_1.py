@@ -87,28 +87,18 @@ def youla_descent(
         raise InputError("Give step_size or optimizer, not both.")
     if optimizer is None and (train_poles or getattr(parameter, "pole_shifts", None) is not None):
         raise InputError("Algorithm 1 keeps the poles fixed. To train them, give an optimizer.")
-    options = steps, optimizer, reduced, whitened, train_poles
-    run = _descend(plant, k0, basis, parameter, step_size, *options)
-    require(run.problem.status, throw, run)
+    problem = YoulaProblem(plant, k0, basis, reduced=reduced, whitened=whitened, throw=False)
+    run = _descend(problem, parameter, step_size, steps, optimizer, train_poles)
+    require(problem.status, throw, run)
     if minimal and (is_traced(run) or run.ok):
         return dataclasses.replace(run, controller=minimal_realization(plant, run.controller))
     return run
 
 
-@compiled("steps", "optimizer", "reduced", "whitened", "train_poles")
+@compiled("steps", "optimizer", "train_poles")
 def _descend(
-    plant: Plant,
-    k0: Controller,
-    basis: Basis | None,
-    start: YoulaParameter | None,
-    step_size: Array | None,
-    steps: int,
-    optimizer: optax.GradientTransformation | None,
-    reduced: bool,
-    whitened: bool,
-    train_poles: bool,
+    problem: YoulaProblem, start: Any, step_size: Any, steps: int, optimizer: Any, train_poles: bool
 ) -> Descent:
-    problem = YoulaProblem(plant, k0, basis, reduced=reduced, whitened=whitened)
     zero = problem.zero(train_poles=train_poles)
     start = zero if start is None else problem._checked(start)
     # A parameter to resume from may lack the parts that have been zero so far.
@@ -121,7 +111,7 @@ def _descend(
         step_size = 2 / problem.smoothness() if step_size is None else step_size
         parameter, costs = _algorithm_1(problem, start, step_size, steps)
     else:
-        step_size = jnp.full((), jnp.nan, plant.A.dtype)
+        step_size = jnp.full((), jnp.nan, zero.coefficients.dtype)
         parameter, costs = _optimize(problem, start, optimizer, steps)
 
     slack = jnp.finfo(costs.dtype).eps ** 0.7 * jnp.maximum(costs[0], problem.loop.cost)
@@ -145,12 +135,7 @@ def _algorithm_1(
     return jax.lax.scan(step, start, jnp.arange(steps + 1))
 
 
-def _optimize(
-    problem: YoulaProblem,
-    start: YoulaParameter,
-    optimizer: optax.GradientTransformation,
-    steps: int,
-) -> tuple:
+def _optimize(problem: YoulaProblem, start: YoulaParameter, optimizer: Any, steps: int) -> tuple:
     optimizer = optax.with_extra_args_support(optimizer)
     unit = 1 if problem._whitening is None else problem._whitening.unit
 

@@ -1,6 +1,7 @@
 """The paper's convex problem: the LQG cost as a quadratic in the Youla parameter."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -22,13 +23,13 @@ from ..systems.embedding import Embedding, full_embedding, reducing_embedding
 from ..systems.loop import ClosedLoop, closed_loop, loop_status, optimality_system
 from ..systems.optimum import find_optimum
 from ..systems.plant import Plant
-from ..transfer.basis import Basis
+from ..transfer.basis import Basis, PoleResidue
 from ..transfer.function import Transfer, check_basis
 from ..transfer.quadrature import Grid
 from .feedback import youla_controller
 from .innovation import innovation_controller, innovation_embedding, sample_beside
 from .sampled import SampledProblem, sample
-from .whitening import Whitening, by_spectral_factors, by_triangular_factor, reflect
+from .whitening import SpectralBasis, Whitening, by_spectral_factors, by_triangular_factor, reflect
 
 
 class YoulaParameter(eqx.Module):
@@ -91,8 +92,11 @@ class YoulaProblem(eqx.Module):
         whitened: bool = False,
         throw: bool = True,
     ) -> None:
-        spectral = basis is None if whitened else None
-        vars(self).update(_fields(plant, k0, basis, bool(reduced or whitened), spectral))
+        plant, k0 = check_pair(plant, k0)
+        basis = None if basis is None else astype(check_basis(basis), plant.A.dtype)
+        self.reduced, self.whitened = bool(reduced or whitened), bool(whitened)
+        arrays = _set_up(plant, k0, basis, self.reduced, self.whitened)
+        self.status, self._sampled, self._whitening = arrays
         require(self.status, throw)
 
     @property
@@ -153,7 +157,9 @@ class YoulaProblem(eqx.Module):
 
         Gradient descent converges at any rate below 2 / L.
         """
-        return _smoothness(self)
+        if self._whitening is not None:
+            return 2 * self._whitening.unit
+        return self._sampled.smoothness()
 
     def preconditioner(self) -> optax.GradientTransformation:
         """An Optax transformation that applies the pointwise inverses of M12* M12 and M21 M21*.
@@ -179,20 +185,18 @@ class YoulaProblem(eqx.Module):
         """What a file holds. The rest follows from these, and how it is held may change."""
         start = {"plant": self.loop.plant, "k0": self.loop.controller}
         white = {} if self._whitening is None else {"spectral": self._whitening.is_spectral}
-        return start | {"basis": self.basis, "reduced": self.reduced} | white
+        basis = _retyped(self.basis, PoleResidue) if white.get("spectral") else self.basis
+        return start | {"basis": basis, "reduced": self.reduced} | white
 
     @classmethod
-    def _restored(
-        cls, plant: Plant, k0: Controller, basis: Basis, reduced: bool, spectral: bool | None = None
-    ) -> "YoulaProblem":
+    def _restored(cls, plant: Any, k0: Any, basis: Any, reduced: bool, spectral: Any = None) -> Any:
         """The problem, or the batch of them, that `_saved` describes."""
-        if np.ndim(getattr(plant, "A", 0)) > 2:
-            return jax.vmap(lambda p, k, b: cls._restored(p, k, b, reduced, spectral))(
-                plant, k0, basis
-            )
-        problem = object.__new__(cls)
-        vars(problem).update(_fields(plant, k0, basis, reduced, spectral))
-        return problem
+        build: Any = functools.partial(
+            cls, reduced=reduced, whitened=spectral is not None, throw=False
+        )
+        for _ in range(np.ndim(getattr(plant, "A", 0)) - 2):
+            build = jax.vmap(build)
+        return build(plant, k0, _retyped(basis, SpectralBasis) if spectral else basis)
 
     def _checked(self, parameter: YoulaParameter) -> YoulaParameter:
         if not isinstance(parameter, YoulaParameter):
@@ -209,35 +213,31 @@ class YoulaProblem(eqx.Module):
         return astype(parameter, like.coefficients.dtype)
 
 
-def _fields(plant: Plant, k0: Controller, basis: Any, reduced: bool, spectral: bool | None) -> dict:
-    """A problem's fields. ``spectral`` chooses the kind of whitening, and None is no whitening."""
-    plant, k0 = check_pair(plant, k0)
-    basis = None if basis is None else astype(check_basis(basis), plant.A.dtype)
-    arrays = _set_up(plant, k0, basis, reduced, spectral)
-    return arrays | {"reduced": reduced, "whitened": spectral is not None}
+def _retyped(basis: Basis, kind: type[PoleResidue]) -> PoleResidue:
+    new = object.__new__(kind)
+    vars(new).update(sections=check_basis(basis).sections)
+    return new
 
 
-@compiled("reduced", "spectral")
-def _set_up(
-    plant: Plant, k0: Controller, basis: Basis | None, reduced: bool, spectral: bool | None
-) -> dict[str, Any]:
+@compiled("reduced", "whitened")
+def _set_up(plant: Plant, k0: Controller, basis: Any, reduced: bool, whitened: bool) -> tuple:
     loop, whitening, cause = closed_loop(plant, k0), None, jnp.int32(Status.OK)
-    if spectral:
+    if whitened and isinstance(basis, SpectralBasis | None):
         optimum = find_optimum(plant)
         at = sample_beside(loop, optimum, basis)
+        at = dataclasses.replace(at, basis=_retyped(at.basis, SpectralBasis))
         whitening, cause = by_spectral_factors(at, optimum), optimum.status
     else:
-        at = sample(
-            loop, reducing_embedding(loop) if reduced else full_embedding(loop), basis, copies=2
-        )
-        whitening = None if spectral is None else by_triangular_factor(at)
+        embedding = reducing_embedding(loop) if reduced else full_embedding(loop)
+        basis = _retyped(basis, PoleResidue) if isinstance(basis, SpectralBasis) else basis
+        at = sample(loop, embedding, basis, copies=2)
+        whitening = by_triangular_factor(at) if whitened else None
     status = first_failure(
         (loop_status(loop) == Status.OK, loop_status(loop)),
         (cause == Status.OK, cause),
         (whitening is None or all_finite(whitening), Status.ILL_CONDITIONED),
     )
-    at = dataclasses.replace(at, spectra=at.spectra.for_the_cost())
-    return {"status": status, "_sampled": at, "_whitening": whitening}
+    return status, dataclasses.replace(at, spectra=at.spectra.for_the_cost()), whitening
 
 
 def _basis(problem: YoulaProblem, Q: YoulaParameter) -> Basis:
@@ -294,22 +294,6 @@ def _controller(problem: YoulaProblem, parameter: YoulaParameter) -> Controller:
     else:
         k = youla_controller(k, problem.loop.M22, embedding.widen(Q.to_state_space()))
     return nan_unless(problem.status == Status.OK, k)
-
-
-@compiled()
-def _smoothness(problem: YoulaProblem) -> Array:
-    if problem._whitening is not None:
-        return 2 * problem._whitening.unit
-    at, m, r = problem._sampled.spectra, problem.loop.plant.inputs, problem.loop.plant.outputs
-
-    def size(M: Lanes) -> Array:
-        return jnp.sqrt((M.real**2 + M.imag**2).sum((0, 1)))
-
-    # The rule is Parseval's identity on the basis, so the largest gain at a node bounds that part.
-    # The static part splits into the columns of z and the rows of dz/dt, and each decays.
-    dynamic = (size(at.left) * size(at.right)).max()
-    static = size(at.left) * size(at.right[r:, r:]) + size(at.left[m:, m:]) * size(at.right[:r, :r])
-    return 2 * (dynamic + problem._sampled.grid.weights @ static)
 
 
 @compiled()

@@ -4,10 +4,13 @@ Around a stable loop, with Q on a basis and entering through an embedding, the c
 ``J0 + 2 <S0, Q> + <Q, left Q right>``. Sums over the grid give those inner products exactly.
 """
 
+import functools
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from ..base.compile import compiled
 from ..linalg.conjugate_gradient import maximize
 from ..linalg.lanes import Lanes, inverse, product
 from ..linalg.resolvent import after, before
@@ -56,6 +59,17 @@ class SampledProblem(eqx.Module):
 
         sides = (None, None) if through is None else (through.inputs, through.outputs.T)
         return invert(self.spectra.left, sides[0]), invert(self.spectra.right, sides[1])
+
+    @compiled()
+    def smoothness(self) -> Float[Array, ""]:
+        """An upper bound on the Hessian, static part included."""
+        left, right = self.spectra.left, self.spectra.right
+        m, r = self.loop.plant.inputs, self.loop.plant.outputs
+        size = functools.partial(jnp.linalg.norm, axis=(0, 1))
+        # The rule is Parseval's identity on the basis, so the largest gain at a node bounds that
+        # part. The static part splits into the columns of z and the rows of dz/dt, and each decays.
+        static = size(left) * size(right[r:, r:]) + size(left[m:, m:]) * size(right[:r, :r])
+        return 2 * ((size(left) * size(right)).max() + self.grid.weights @ static)
 
     def best_saving(self, negligible: Array) -> Float[Array, ""]:
         """The cost that the best reduced Q on the basis saves."""

@@ -15,9 +15,12 @@ from ..base.errors import InputError
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite, item, nan_unless, select, stack
 from ..linalg.batching import chunked
+from ..linalg.dense import invert
+from ..linalg.small import solve_semidefinite
 from ..systems.controller import (
     Controller,
     check_pair,
+    estimate_map,
     leading_states,
     observer_controller,
     padded,
@@ -29,7 +32,6 @@ from ..systems.plant import Plant, check_plant
 from ..systems.statespace import StateSpace
 from .certificate import Certificate, chunk_width, judge, tolerance
 from .innovation import sample_beside
-from .optimum_derivative import optimum_tangent
 from .read_out import read_out
 
 # The read-out converges like Newton's method, but the cost need not fall at every step of it.
@@ -120,12 +122,24 @@ def _solve_jvp(
     max_rounds: int, method: str, primals: tuple, tangents: tuple
 ) -> tuple[Solution, Solution]:
     solution = _solve(*primals, max_rounds, method)
-    change = optimum_tangent(primals[0], tangents[0], solution.controller)
+    optimum = functools.partial(_optimum_in_coordinates_of, solution.controller, primals[0])
+    change = jax.jvp(optimum, primals[:1], tangents[:1])[1]
     d_controller, d_cost = nan_unless(solution.ok, change)
     zero = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
     return solution, eqx.tree_at(
         lambda s: (s.controller, s.cost, s.certificate.cost), zero, (d_controller, d_cost, d_cost)
     )
+
+
+def _optimum_in_coordinates_of(k: Controller, nominal: Plant, plant: Plant) -> tuple:
+    """A plant's optimal controller and cost, with states like those of the nominal optimum k."""
+    n, Sigma = plant.states, closed_loop(nominal, k).Sigma
+    # The state of a read-out is the estimate of x already. For any other, T z is.
+    T = estimate_map(nominal, k)
+    T = jnp.where(T.any(), T, solve_semidefinite(Sigma[n:, n:], Sigma[n:, :n]).T)
+    T, (K, L, cost, _) = jax.lax.stop_gradient(T), find_optimum(plant)
+    new, T_inverse = observer_controller(plant, K, L), invert(T)
+    return Controller(T_inverse @ new.A @ T, T_inverse @ new.B, new.C @ T), cost
 
 
 _compiled_solve = compiled("max_rounds", "method")(

@@ -12,9 +12,14 @@ from ..linalg.dense import solve, triangular_factor
 from ..linalg.small import Matrix, cholesky
 from ..systems.controller import Controller, observer_controller
 from ..systems.optimum import Optimum
+from ..transfer.basis import PoleResidue
 from ..transfer.quadrature import Coefficients
 from .innovation import departure
 from .sampled import SampledProblem
+
+
+class SpectralBasis(PoleResidue):
+    """The default basis. It has its own type, so that giving it back sets up the same problem."""
 
 
 def reflect(c: Coefficients) -> Coefficients:
