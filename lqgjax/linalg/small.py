@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..base.checks import definiteness_scale
+from ..base.compile import numerics
 from .dense import eigh, solve, svd
 from .lanes import symmetric
 
@@ -85,6 +86,7 @@ def root(M: Matrix) -> Matrix:
 
 
 @jax.custom_jvp
+@numerics
 def _root(M: Matrix) -> Matrix:
     """A factor from M with a unit diagonal, rotated until it is symmetric."""
     d = jnp.sqrt(jnp.where(jnp.diagonal(M) > 0, jnp.diagonal(M), 1))
@@ -97,6 +99,7 @@ def _root(M: Matrix) -> Matrix:
 
 
 @_root.defjvp
+@numerics
 def _root_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     S = _root(*primals)
     values, vectors = eigh(S)

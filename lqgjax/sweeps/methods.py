@@ -120,7 +120,7 @@ def _solution(plant: Plant, **options: Any) -> Outcome:
     found = solve(plant, throw=False, **options)
     excess = found.certificate.excess_cost
     outcome = Outcome(found.status, found.ok, found.cost, excess, found.controller)
-    rounds = {"iterations": found.rounds, "costs": found.costs, "used_riccati": found.used_riccati}
+    rounds: Any = dict(iterations=found.rounds, costs=found.costs, used_riccati=found.used_riccati)
     return outcome if "method" in options else outcome._replace(**rounds)
 
 

@@ -13,7 +13,9 @@ from jaxtyping import Array, Float
 
 from ..base.compile import compiled
 from ..base.status import Status, first_failure
-from ..base.trees import all_finite, nan_unless
+from ..base.trees import all_finite, item, nan_unless
+from ..linalg.extended import extended_product
+from ..linalg.lanes import symmetric
 from ..linalg.small import Matrix, dot, root
 from .controller import Controller, of_pair
 from .plant import Plant, cost_weight, is_valid, noise_intensity
@@ -144,7 +146,18 @@ def closed_loop(plant: Plant, k: Controller) -> ClosedLoop:
     weight, intensity = loop_weights(plant, p)
     gramians = jax.vmap(time_domain(plant).gramian)
     P, Sigma = gramians(jnp.stack([p.A.T, p.A]), jnp.stack([weight, intensity]))
-    return ClosedLoop(plant, k, P, Sigma, trusted_cost(weight, Sigma))
+    # The cost is both tr(weight Sigma) and tr(intensity P), and high gains make the first cancel.
+    lost = _rounded_away(weight, p.C1.T, dot(cost_weight(plant), p.C1))
+    dual = trusted_cost(intensity, P) + jnp.vdot(lost, Sigma)
+    cancels = abs(weight * Sigma).sum() > 1e4 * abs(intensity * P).sum()
+    cost = trusted_cost(weight, Sigma)
+    return ClosedLoop(plant, k, P, Sigma, jnp.where(cancels & (cost < jnp.inf), dual, cost))
+
+
+def _rounded_away(rounded: Matrix, A: Matrix, B: Matrix) -> Matrix:
+    """``A B - rounded``, with no derivative."""
+    leading, rest = extended_product(*jax.lax.stop_gradient(item((A, B), (..., None))), twice=False)
+    return leading[..., 0] - symmetric(jax.lax.stop_gradient(rounded)) + rest[..., 0]
 
 
 @of_pair
