@@ -138,7 +138,7 @@ def test_a_saved_parameter_keeps_its_meaning(basis, tmp_path):
     assert_close(loaded["problem"].controller(loaded["parameter"]), problem.controller(Q), 1e-10)
     plant, k0, basis = problem.loop.plant, problem.loop.controller, loaded["problem"].basis
     resumed = lj.youla_descent(plant, k0, 1, basis=basis, whitened=True, parameter=Q)
-    assert resumed.costs[0] == pytest.approx(problem.cost(Q), rel=1e-10)
+    assert resumed.costs[0] == pytest.approx(float(problem.cost(Q)), rel=1e-10)
     assert "WhitenedYoulaProblem" in (tmp_path / "run.json").read_text()
 
 
