@@ -1,6 +1,7 @@
 """Run the benchmarks on whatever device JAX finds, and write them as JSON and a plot.
 
-The peers always run in float64, and those that are not JAX code run on the CPU.
+The default set needs nothing but this repository. The peers always run in float64, and those that
+are not JAX code run on the CPU.
 """
 
 import argparse
@@ -15,8 +16,17 @@ from pathlib import Path
 
 FORMAT_VERSION = 1
 SPEED = ("equations", "synthesis", "scaling", "startup", "design")
-OTHERS = ("plants", "certificate", "optimizers", "design_plants", "model_free", "sweep_scale")
-PACKAGES = ("lqgjax", "jax", "jaxlib", "numpy", "scipy", "slycot", "control", "contrax", "cvxpy")
+OTHERS = (
+    "first_release",
+    "size",
+    "plants",
+    "certificate",
+    "optimizers",
+    "design_plants",
+    "model_free",
+    "sweep_scale",
+)
+PACKAGES = ("lqgjax", "jax", "jaxlib", "numpy", "scipy", "slycot", "ctrlsys", "contrax", "cvxpy")
 
 
 def _arguments() -> argparse.Namespace:

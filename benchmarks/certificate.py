@@ -1,6 +1,6 @@
 """`certify` and `solve` on 20,020 structured plants and starts, against an independent reference.
 
-Every column after "suboptimal" but the last three counts faults, and should be zero.
+Every column after "suboptimal" but the last four counts faults, and should be zero.
 """
 
 import sys
@@ -32,6 +32,7 @@ def measure(cases: list[tuple]) -> dict[str, np.ndarray]:
     """For each case, whether it has each fault, and the sizes of its errors."""
     plants, starts, cost, best = batch(cases)
     found = jax.tree.map(np.asarray, jax.vmap(lj.certify)(plants, starts))
+    plain = np.asarray(jax.vmap(lj.cost)(plants, starts))
     solved = jax.tree.map(np.asarray, jax.vmap(lj.solve)(plants, starts))
     controllers = zip(*jax.tree.leaves(solved.controller), strict=True)
     reached = np.array([true_cost(c[0], k) for c, k in zip(cases, controllers, strict=True)])
@@ -48,6 +49,7 @@ def measure(cases: list[tuple]) -> dict[str, np.ndarray]:
         | (found.excess_cost > gap + 10 * slack),
         "solve not OK": solved.status != lj.Status.OK,
         "solve off by 1e-7": ~(reached <= best * (1 + 1e-7)),
+        "worst cost error": abs(plain / cost - 1),
         "worst gap error": error,
         "worst solve": reached / best - 1,
         "most rounds": solved.rounds,

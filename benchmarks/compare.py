@@ -2,70 +2,90 @@
 
 import functools
 import sys
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from lqgjax.base.batches import core_count
+
 from .inputs import items
-from .timing import prepare, race
+from .slicot import BINDINGS
+from .timing import on_one_core, prepare, race
 
 
 class Peer(NamedTuple):
-    """A function of one item. A JAX peer is vmapped, and any other runs in a Python loop."""
+    """A function of one item. A JAX peer is vmapped, and any other runs in a Python loop.
+
+    ``arrange`` makes its arguments of an item's, and ``answer`` makes of its result and the item
+    what the error is taken of. Neither is timed. Of peers with one name, only the fastest counts.
+    """
 
     name: str
     function: Callable[..., Any]
     target: float | None = None
     is_jax: bool = False
     count: int = 64
+    arrange: Callable[..., tuple] = lambda *item: item
+    answer: Callable[..., Any] = lambda result, *_: result
+    binding: str | None = None
+
+
+def slicot(name: str, routine: Callable[..., Any], target: float | None, **more: Any) -> list[Peer]:
+    """A routine through each of its bindings."""
+    return [Peer(name, functools.partial(routine, b), target, binding=b, **more) for b in BINDINGS]
 
 
 def compare(
-    work: str,
-    ours: Callable[..., Any],
-    args: tuple,
-    peers: list[Peer],
-    error: Callable[..., float],
+    work: str, ours: Callable[..., Any], args: tuple, peers: list[Peer], error: Callable[..., float]
 ) -> list[dict]:
-    """A row for each peer. ``error(answer, *item)`` is taken at its worst on the items both ran."""
+    """A row for each peer. ``error(answer, *item)`` is taken at its worst on the items both ran.
+
+    ``ours`` takes the whole batch. On one core it takes that core's share, so one program serves.
+    """
     print(work, file=sys.stderr, flush=True)
-    total = len(jax.tree.leaves(args)[0])
-    run_ours, compile_seconds = prepare(jax.vmap(ours), *args)
-    rows = []
-    for peer in peers:
-        count = min(peer.count, total)
-        problems = items(args, count)
-        if peer.is_jax:
-            batch = jax.tree.map(lambda M, count=count: np.asarray(M[:count], float), args)
-            mine, theirs = race(run_ours, prepare(jax.vmap(peer.function), *batch)[0])
-            answers = items(theirs.result, count)
-        else:
-            mine, theirs = race(run_ours, functools.partial(_loop, peer.function, problems))
-            answers = theirs.result
+    total, on_cpu = len(jax.tree.leaves(args)[0]), jax.default_backend() == "cpu"
+    share = -(-total // core_count()) if on_cpu else total
+    whole, part = jax.device_put((args, jax.tree.map(lambda M: M[:share], args)))
+    start = time.perf_counter()
+    jax.block_until_ready(ours(*whole))
+    first = time.perf_counter() - start
+
+    problems = [items(args, min(peer.count, total)) for peer in peers]
+    calls = [_call(peer, some) for peer, some in zip(peers, problems, strict=True)]
+    mine, alone, *others = race(
+        lambda: ours(*whole), on_one_core(lambda: ours(*part)), *calls, rounds=7
+    )
+    rows: dict[str, dict] = {}
+    for peer, theirs, some in zip(peers, others, problems, strict=True):
+        results = items(theirs.result, len(some)) if peer.is_jax else theirs.result
+        answers = [peer.answer(result, *item) for result, item in zip(results, some, strict=True)]
         worst = [
-            float(
-                np.max([error(answer, *item) for answer, item in zip(each, problems, strict=True)])
-            )
-            for each in (items(mine.result, count), answers)
+            float(np.max([error(answer, *item) for answer, item in zip(each, some, strict=True)]))
+            for each in (items(mine.result, len(some)), answers)
         ]
-        rows.append(
-            {
-                "work": work,
-                "batch": total,
-                "peer": peer.name,
-                "ours_us": 1e6 * mine.seconds / total,
-                "peer_us": 1e6 * theirs.seconds / count,
-                "ratio": theirs.seconds / count / (mine.seconds / total),
-                "target": peer.target,
-                "our_error": worst[0],
-                "peer_error": worst[1],
-                "compile_s": compile_seconds,
-            }
-        )
-    return rows
+        row = {
+            "work": work,
+            "batch": total,
+            "peer": peer.name,
+            "binding": peer.binding,
+            "ours_us": 1e6 * mine.seconds / total,
+            "peer_us": 1e6 * theirs.seconds / len(some),
+            "ratio": theirs.seconds / len(some) / (mine.seconds / total),
+            "ratio_on_one_core": theirs.seconds / len(some) / (alone.seconds / share),
+            "target": peer.target,
+            "our_error": worst[0],
+            "peer_error": worst[1],
+            "compile_s": first - mine.seconds,
+        }
+        rows[peer.name] = min(rows.get(peer.name, row), row, key=lambda row: row["peer_us"])
+    return list(rows.values())
 
 
-def _loop(function: Callable[..., Any], problems: list) -> list:
-    return [function(*item) for item in problems]
+def _call(peer: Peer, problems: list) -> Callable[[], Any]:
+    if peer.is_jax:
+        return prepare(jax.vmap(peer.function), *jax.tree.map(lambda *M: np.stack(M), *problems))[0]
+    arranged = [peer.arrange(*item) for item in problems]
+    return lambda: [peer.function(*arguments) for arguments in arranged]

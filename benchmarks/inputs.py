@@ -1,31 +1,16 @@
 """The problems that the benchmarks share, and the optional folder of published plants."""
 
-import importlib.util
 import json
-import sys
 from pathlib import Path
-from types import ModuleType
 
 import jax
 import numpy as np
+import scipy.linalg
 
 import lqgjax as lj
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-
-
-def sketch() -> ModuleType | None:
-    """The NumPy prototype of the solver, where ../shared has it."""
-    path = SHARED / "sketch.py"
-    if not path.exists():
-        return None
-    spec = importlib.util.spec_from_file_location("sketch", path)
-    assert spec is not None and spec.loader is not None
-    module = importlib.util.module_from_spec(spec)
-    sys.dont_write_bytecode, before = True, sys.dont_write_bytecode
-    spec.loader.exec_module(module)
-    sys.dont_write_bytecode = before
-    return module
+Matrices = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def published() -> list[dict]:
@@ -46,6 +31,40 @@ def plants(count: int, n: int, m: int, dtype: str, stable: bool = False) -> lj.P
         A -= (np.linalg.eigvals(A).real.max(1) + 0.5)[:, None, None] * np.eye(n)
     B, C = rng.normal(size=(count, n, m)), rng.normal(size=(count, m, n))
     return jax.tree.map(np.asarray, lj.Plant(*(M.astype(dtype) for M in (A, B, C))))
+
+
+def structure(modes: int = 135) -> Matrices:
+    """A, B and C of a flexible structure with 3 inputs and outputs, and a damping of 0.5%."""
+    rng, w, zero = np.random.default_rng(modes), np.geomspace(0.6, 60, modes), np.zeros((modes, 3))
+    A = np.block([[np.zeros((modes, modes)), np.eye(modes)], [np.diag(-w * w), np.diag(-0.01 * w)]])
+    return A, np.r_[zero, rng.normal(size=(modes, 3))], np.c_[rng.normal(size=(3, modes)), zero.T]
+
+
+def observer(p: lj.Plant, K: np.ndarray, L: np.ndarray) -> Matrices:
+    """The controller with these gains."""
+    return p.A - p.B @ K - L @ p.C, L, -K
+
+
+def scipy_design(p: lj.Plant, detune: float = 1) -> Matrices:
+    """The optimum for identity weights, with R times and V over ``detune``."""
+    P = scipy.linalg.solve_continuous_are(p.A, p.B, p.Q, p.R * detune)
+    H = scipy.linalg.solve_continuous_are(p.A.T, p.C.T, p.W, p.V / detune)
+    return observer(p, p.B.T @ P / detune, H @ p.C.T * detune)
+
+
+def controllers(batch: lj.Plant, detune: float = 1) -> lj.Controller:
+    """`scipy_design` for each plant of a batch, in its dtype."""
+    found = zip(*(scipy_design(p, detune) for p in items(batch, len(batch.A))), strict=True)
+    return jax.tree.map(
+        np.asarray, lj.Controller(*(np.stack(M).astype(batch.A.dtype) for M in found))
+    )
+
+
+def loop(p: lj.Plant, k: Matrices) -> Matrices:
+    """The closed loop for identity weights."""
+    identity = np.eye(len(p.A))
+    A = np.block([[p.A, p.B @ k[2]], [k[1] @ p.C, k[0]]])
+    return A, scipy.linalg.block_diag(identity, k[1]), scipy.linalg.block_diag(identity, k[2])
 
 
 def items(batch: object, count: int) -> list:

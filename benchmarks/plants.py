@@ -12,18 +12,18 @@ import numpy as np
 
 import lqgjax as lj
 
-from .inputs import SHARED, published, sketch
+from .inputs import SHARED, published
+from .optimizers import standard_start
+from .reference import Problem
 from .timing import print_table
 
 
 def _row(data: dict) -> dict:
     plant = lj.Plant(data["A"], data["B"], data["C"])
     best = float(data.get("optimal_cost", data.get("refined_cost", np.nan)))
-    prototype = sketch()
-    assert prototype is not None
     try:
         start = lj.Controller(
-            *prototype.standard_start(prototype.make_plant(*map(data.get, "ABC")))
+            *standard_start(Problem(*map(np.asarray, jax.tree.leaves(plant)[:7])))
         )
     except np.linalg.LinAlgError:
         start = None

@@ -1,5 +1,7 @@
 """Timing that waits for the device and keeps compilation apart, and table printing."""
 
+import contextlib
+import os
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,6 +22,25 @@ def prepare(function: Callable[..., Any], *args: Any) -> tuple[Callable[[], Any]
     start = time.perf_counter()
     executable = jax.jit(function).lower(*args).compile()
     return lambda: executable(*args), time.perf_counter() - start
+
+
+def on_one_core(call: Callable[[], Any]) -> Callable[[], Any]:
+    """The call with all of this process's threads on one core. Only Linux can do that."""
+
+    def pin(cores: set[int]) -> None:
+        for thread in os.listdir("/proc/self/task"):
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), cores)
+
+    def pinned() -> Any:
+        cores = os.sched_getaffinity(0)
+        pin({min(cores)})
+        try:
+            return jax.block_until_ready(call())
+        finally:
+            pin(cores)
+
+    return pinned if hasattr(os, "sched_setaffinity") else call
 
 
 def race(*calls: Callable[[], Any], rounds: int = 7) -> list[Timing]:

@@ -147,8 +147,6 @@ def test_errors_name_the_matrix():
         solve_lyapunov(-np.eye(2), np.eye(3))
     with pytest.raises(lj.InputError, match="R must be positive definite"):
         solve_care(ROTATION, [0, 1], 1, 0)
-    with pytest.raises(lj.InputError, match="vmap"):
-        solve_lyapunov(-np.ones((4, 1, 1)), 1)
 
 
 @pytest.mark.parametrize("name", ["lyapunov", "sylvester", "care"])

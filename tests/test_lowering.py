@@ -1,4 +1,4 @@
-"""Every public numerical function lowers for CUDA, with no call back to the host."""
+"""Every public numerical function lowers for CUDA, and the Youla engine stays on the device."""
 
 import re
 
@@ -87,21 +87,29 @@ FUNCTIONS = {
 }
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _as_on_a_gpu():
-    """Trace the branches that a GPU takes, and keep those traces from other tests."""
-    jax.clear_caches()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(jax, "default_backend", lambda: "gpu")
-        yield
+# These find the peak of a gain or the poles of a system, by LAPACK on the host.
+VISIT_THE_HOST = {"robust", "negative_curvature", "ClosedLoop"}
+
+
+def lowered(name, platform, dtype):
+    args = jax.tree.map(lambda M: np.stack([M] * 40).astype(dtype), (example_1(), example_start(1)))
+    with jax.enable_x64(dtype == np.float64):
+        traced = jax.jit(jax.vmap(FUNCTIONS[name])).trace(*args)
+        return traced.lower(lowering_platforms=(platform,)).as_text()
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_lowers_for_cuda(name):
-    args = jax.tree.map(lambda M: np.stack([M] * 40), (example_1(), example_start(1)))
-    traced = jax.jit(jax.vmap(FUNCTIONS[name])).trace(*args)
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    calls = re.findall(r"custom_call @(\w+)", text)
+    text = lowered(name, "cuda", np.float64)
+    calls = set(re.findall(r"custom_call @(\w+)", text))
     assert not [call for call in calls if "callback" in call or "lapack" in call]
+    assert any("hybrid" in call or "geev" in call for call in calls) == (name in VISIT_THE_HOST)
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("name", ["solve", "certify and diagnose", "youla_descent", "whitened"])
+@pytest.mark.quick
+def test_lowers_for_a_tpu_in_float32(name):
+    text = lowered(name, "tpu", np.float32)
+    assert not re.findall("f64|callback|lapack", text)

@@ -116,6 +116,24 @@ def test_an_unstabilizable_plant_raises():
         lj.design(lj.Plant(**UNSTABILIZABLE), max_sensitivity=4)
 
 
+def test_an_array_of_bounds_is_a_batch():
+    found = jax.eval_shape(lambda: lj.design(doyle(), max_sensitivity=np.array([3.0, 4, 5])))
+    assert found.status.shape == found.peaks["sensitivity"].shape == (3,)
+
+
+def test_the_bisection_for_large_loops_keeps_the_limits(monkeypatch):
+    """A size that nothing else has compiled, so that the patches take effect."""
+    monkeypatch.setattr("lqgjax.robust.lowest_order._MOST_SCREENED", 0)
+    monkeypatch.setattr("lqgjax.robust.norm._FEW_STATES", 0)
+    monkeypatch.setattr("lqgjax.robust.constraints._ENTRIES_AT_ONCE", 0)
+    result, w = lj.design(doyle(), max_sensitivity=4, terms=22), np.geomspace(0.01, 100, 20_000)
+    k = jax.tree.map(np.asarray, result.controller)
+    K = k.C @ np.linalg.solve(1j * w[:, None, None] * np.eye(k.order) - k.A, k.B)
+    peak = abs(1 / (1 - K[:, 0, 0] / (1j * w - 1) ** 2)).max()
+    assert result.ok and result.order <= 8 and 3.9 < peak <= 4
+    assert result.peaks["sensitivity"] == pytest.approx(peak, rel=1e-6)
+
+
 def test_a_batch_has_a_status_for_each_item_and_lowers_for_cuda():
     plants = stack(*[doyle()] * 4, lj.Plant(**UNSTABILIZABLE))
     bounds = np.array([4, 30, 0.9, -1, 4])

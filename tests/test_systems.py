@@ -78,8 +78,6 @@ def test_bad_input_names_the_matrix(change, message):
 def test_a_controller_that_does_not_fit_is_named():
     with pytest.raises(lj.InputError, match="B_K must have one column for each"):
         lj.cost(random_plant(0), example_start(1))
-    with pytest.raises(lj.InputError, match="vmap"):
-        lj.riccati_controller(lj.Plant(np.stack([A3, A3]), B3, C3))
 
 
 def test_a_plant_does_not_share_memory_with_its_input():

@@ -103,12 +103,23 @@ def weight(name: str, value: Any, dtype: np.dtype, size: int, why: str = "") -> 
         scale = np.maximum(root[..., None] * root[..., None, :], abs(array))
         eps = np.finfo(dtype).eps
         allowed = eps**0.6 * scale + 8 * size * eps * abs(array).max((-2, -1), keepdims=True)
-        if (abs(array - array.mT) > allowed).any():
+        skew = abs(array - array.mT)
+        if (bad := (skew > allowed).any((-2, -1))).any():
             raise InputError(
-                f"{name} must be symmetric, but it differs from its transpose by "
-                f"{abs(array - array.mT).max():.3g}."
+                f"{_of_item(name, bad)} must be symmetric, but it differs from its transpose by "
+                f"{skew[bad][0].max():.3g}."
             )
     return array / 2 + array.mT / 2
+
+
+def item_name(failed: np.ndarray) -> str:
+    """The index of the first item of a batch that failed, as it would be typed."""
+    index = tuple(int(i) for i in np.argwhere(failed)[0])
+    return str(index[0] if len(index) == 1 else index)
+
+
+def _of_item(name: str, failed: np.ndarray) -> str:
+    return f"{name} of item {item_name(failed)}" if np.ndim(failed) else name
 
 
 def definiteness_scale(M: Matrix, strict: bool) -> tuple[Matrix, float]:
@@ -130,9 +141,10 @@ def require_definite(name: str, M: Matrix, *, strict: bool) -> None:
     if is_traced(M):
         return
     scale, slack = definiteness_scale(M, strict)
-    if np.linalg.eigvalsh(M / scale[..., None] / scale[..., None, :]).min() + slack <= 0:
+    least = np.linalg.eigvalsh(M / scale[..., None] / scale[..., None, :]).min(-1)
+    if (bad := least + slack <= 0).any():
         kind = "positive definite" if strict else "positive semidefinite"
-        values = np.linalg.eigvalsh(M)
+        name, values = _of_item(name, bad), np.linalg.eigvalsh(M[bad][0])
         fault = "indefinite" if values.min() < 0 < values.max() else "not"
         raise InputError(
             f"{name} must be {kind}, but it is {fault}: its least eigenvalue is {values.min():.3g}."
@@ -161,7 +173,7 @@ def require_single(name: str, M: Matrix) -> None:
     """Refuse a batch where one item is expected."""
     if M.ndim != 2:
         raise InputError(
-            f"{name} has the batch shape {M.shape[:-2]}. Map the function over it with jax.vmap."
+            f"{name} has the batch shape {M.shape[:-2]}, and this takes one at a time."
         )
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .checks import item_name
 from .errors import SolverError
 
 
@@ -86,8 +87,11 @@ class Result(eqx.Module):
 
     @property
     def message(self) -> str:
-        """The status in words, for one concrete result."""
-        return Status(int(self.status)).message
+        """The status in words. For a batch, that of the first item that is not OK."""
+        codes = np.asarray(self.status)
+        if codes.ndim and codes.any():
+            return f"Item {item_name(codes != 0)}: {Status(int(codes[codes != 0][0])).message}"
+        return Status(int(codes.max())).message
 
 
 class History(Result):

@@ -11,7 +11,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError
-from . import console, output_files, plant_arguments
+from . import console, jax_setup, output_files, plant_arguments
 
 if TYPE_CHECKING:
     from ..youla.certificate import Certificate
@@ -75,7 +75,6 @@ def run(args: argparse.Namespace) -> int:
     from ..base.status import Status
     from ..io.models import load_controller
     from ..youla.certificate import certify, tolerance
-    from .program_cache import call
 
     if args.file is None and args.example is None:
         raise InputError("Give the plant's FILE or --example NAME, and then the CONTROLLER.")
@@ -83,7 +82,8 @@ def run(args: argparse.Namespace) -> int:
     plant = plant_arguments.read_plant(args)
     k = load_controller(args.controller, variable=args.controller_variable, ignore=args.ignore)
     rtol = tolerance(args.rtol, plant.A.dtype)
-    certificate = call(certify, plant, k, rtol=rtol)
+    with jax_setup.solving(plant.states):
+        certificate = certify(plant, k, rtol=rtol)
     status = Status(int(certificate.status))
     if args.json:
         console.print_json(certificate_fields(certificate) | console.status_fields(certificate))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError, SolverError
 from ..io.tables import format_table
-from . import console, output_files, plant_arguments
+from . import console, jax_setup, output_files, plant_arguments
 
 if TYPE_CHECKING:
     from ..robust.constrained_lqg import Design
@@ -152,17 +152,13 @@ def _plot(path: str, plant: "Plant", given: dict[str, Any], result: "Design") ->
 
 
 def run(args: argparse.Namespace) -> int:
-    import jax
-    import numpy as np
-
-    from ..robust.constrained_lqg import design, without_idle_states
-    from .program_cache import call
+    from ..robust.constrained_lqg import design
 
     output_files.check_outputs(args.output, args.plot, args.file)
     given, plant = _specification(args), plant_arguments.read_plant(args)
     console.note("Designing. The first problem of each size takes some seconds to compile.")
-    limits = jax.tree.map(np.asarray, given)
-    result = without_idle_states(call(design, plant, **limits, terms=args.terms, throw=False))
+    with jax_setup.solving(plant.states):
+        result = design(plant, **given, terms=args.terms, throw=False)
 
     found = math.isfinite(result.cost)
     if args.json:

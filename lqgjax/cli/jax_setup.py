@@ -5,8 +5,11 @@ import gc
 import os
 import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+from .console import note
 
 _MAX_CACHE_BYTES = 2**30
 _CACHE_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
@@ -46,6 +49,8 @@ def start_jax() -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    # Recording where each operation came from is a good part of the time to trace it.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     if _setting("compilation_cache_dir") is not None or not _setting("enable_compilation_cache"):
         return
     with contextlib.suppress(OSError, RuntimeError):
@@ -56,6 +61,34 @@ def start_jax() -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@contextlib.contextmanager
+def solving(states: int) -> Iterator[None]:
+    """Keep traced programs for the next run, or for a large plant show each round as it ends."""
+    from ..base import contexts, hurry
+    from . import program_cache
+
+    previous = hurry.runner.set(program_cache.call)
+    try:
+        with contexts.reporter(note if states > contexts.SMALL else None):
+            yield
+    finally:
+        hurry.runner.reset(previous)
+
+
+def compile_quickly() -> None:
+    """Optimize little, for a run that is mostly compilation. Call it before any JAX array exists.
+
+    An unknown flag would end the process, so these are set only for the jaxlib that has them.
+    """
+    import jaxlib
+
+    flags = "--xla_backend_optimization_level=1"
+    if jaxlib.__version__.startswith("0.10."):
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
+    gc.set_threshold(100_000)
 
 
 def use_cpu_devices(count: int) -> None:

@@ -19,38 +19,35 @@ import jaxlib
 import numpy as np
 
 from ..base.atomic import atomic_write
+from ..base.contexts import lean, reporter
 from ..base.errors import InputError
+from ..base.hurry import run_hurried
 from .jax_setup import active_cache
 
 Returned = TypeVar("Returned")
 
-# Up to this size, a run is far shorter than the time that the compiler spends on speeding it up.
-_SMALL = 32
 
+def call(function: Callable[..., Returned], *args: Any, **static: Any) -> Returned:
+    """`run_hurried` through the cache. One that is missing or damaged costs only time.
 
-def call(function: Callable[..., Returned], *args: Any, **options: Any) -> Returned:
-    """``function(*args, **options)``, where an option that holds no array is a constant.
-
-    The function's return annotation gives the result's structure. A cache that is missing or
-    damaged costs only time.
+    The function's return annotation gives the result's structure.
     """
-    arrays = {k: v for k, v in options.items() if any(map(eqx.is_array, jax.tree.leaves(v)))}
-    constants = {name: value for name, value in options.items() if name not in arrays}
-    leaves, structure = jax.tree.flatten((args, arrays))
+    if reporter.value is not None:  # A program that calls back cannot be stored.
+        return run_hurried(function, *args, **static)
+    leaves, structure = jax.tree.flatten(args)
 
     def flat(*leaves: Any) -> Any:
-        args, arrays = jax.tree.unflatten(structure, leaves)
-        return _as_dicts(function(*args, **arrays, **constants))
+        return _as_dicts(function(*jax.tree.unflatten(structure, leaves), **static))
 
+    shapes = [(leaf.shape, leaf.dtype.name) for leaf in leaves]
+    name = function.__module__, function.__name__
     try:
-        shapes = [(leaf.shape, leaf.dtype.name) for leaf in leaves]
-        program = _program(flat, leaves, (function.__name__, structure, shapes, constants))
+        program = _program(flat, leaves, (name, structure, shapes, static, lean.value))
     except InputError:
         raise
     except Exception:  # JAX cannot export every program, nor read every release's.
-        return function(*args, **options)
-    run = jax.jit(program.call, compiler_options=_compiler_options(leaves))
-    return _assemble(typing.get_type_hints(function)["return"], run(*leaves))
+        return run_hurried(function, *args, **static)
+    return _assemble(typing.get_type_hints(function)["return"], run_hurried(program.call, *leaves))
 
 
 def _as_dicts(value: Any) -> Any:
@@ -68,16 +65,6 @@ def _assemble(kind: Any, fields: Any) -> Any:
         {f.name: _assemble(f.type, fields[f.name]) for f in dataclasses.fields(kind)}
     )
     return value
-
-
-def _compiler_options(leaves: list) -> dict[str, Any]:
-    largest = max(size for leaf in leaves for size in leaf.shape)
-    if jax.default_backend() != "cpu" or largest > _SMALL or os.getenv("XLA_FLAGS"):
-        return {}
-    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
-    if jaxlib.__version__.startswith("0.10."):  # Later releases reject this one.
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options
 
 
 def _key(description: tuple) -> str:

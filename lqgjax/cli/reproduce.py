@@ -7,11 +7,13 @@ are drawn too if matplotlib is installed.
 
 import argparse
 import importlib
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
+from typing import Any
 
 from ..base.extras import import_extra
 from ..base.paths import refuse_url
-from . import console, output_files
+from . import console, jax_setup, output_files
 
 EXAMPLES = """
 lqgjax reproduce
@@ -47,12 +49,35 @@ def _figure_folder(args: argparse.Namespace) -> Path | None:
     return folder
 
 
+def _compute(examples: dict[str, Any]) -> dict[str, dict]:
+    """The parts of the examples, on all the cores. Most of their time goes to compiling."""
+    from ..base.batches import core_count
+
+    parts = [
+        (name, title, part) for name in examples for title, part in examples[name].PARTS.items()
+    ]
+    pool = ThreadPoolExecutor(core_count() + 1)
+    try:
+        futures = {pool.submit(compute): (name, title) for name, title, compute in parts[::-1]}
+        for done, future in enumerate(as_completed(futures), 1):
+            future.result()
+            name, title = futures[future]
+            console.note(f"[{done}/{len(parts)}] Example {name[-1]}: {title}")
+    finally:
+        pool.shutdown(cancel_futures=True)
+    numbers: dict[str, dict] = {name: {} for name in examples}
+    for future, (name, _) in reversed(futures.items()):
+        numbers[name] |= future.result()
+    return numbers
+
+
 def run(args: argparse.Namespace) -> int:
     """Print each example, and return the exit code."""
-    folder, numbers = _figure_folder(args), {}
-    for name in (f"example_{number}" for number in args.example or "12"):
-        example = importlib.import_module(f"..paper.{name}", __package__)
-        numbers[name] = example.compute()
+    jax_setup.compile_quickly()
+    folder, names = _figure_folder(args), [f"example_{number}" for number in args.example or "12"]
+    examples = {name: importlib.import_module(f"..paper.{name}", __package__) for name in names}
+    numbers = _compute(examples)
+    for name, example in examples.items():
         if folder is not None:
             for subject, draw in example.FIGURES.items():
                 output_files.save_figure(folder / f"{name}_{subject}.png", draw(numbers[name]))

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from ..base.errors import InputError, SolverError
 from ..io.tables import format_table
-from . import console, output_files, plant_arguments
+from . import console, jax_setup, output_files, plant_arguments
 from .certify import add_certificate_arguments, certificate_fields, print_certificate
 
 if TYPE_CHECKING:
@@ -76,7 +76,6 @@ def run(args: argparse.Namespace) -> int:
     from ..io.models import load_controller
     from ..youla.certificate import tolerance
     from ..youla.solve import solve
-    from .program_cache import call
 
     if args.controller_variable is not None and args.start is None:
         raise InputError("--controller-variable needs --start.")
@@ -89,7 +88,8 @@ def run(args: argparse.Namespace) -> int:
     rtol = tolerance(args.rtol, plant.A.dtype)
     limit = {} if args.max_rounds is None else {"max_rounds": args.max_rounds}
     console.note("Solving. The first plant of each size takes some seconds to compile.")
-    solution = call(solve, plant, start, throw=False, rtol=rtol, method=args.method, **limit)
+    with jax_setup.solving(plant.states):
+        solution = solve(plant, start, throw=False, rtol=rtol, method=args.method, **limit)
 
     found = math.isfinite(solution.cost)
     if args.json:

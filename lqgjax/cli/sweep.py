@@ -97,8 +97,9 @@ def _check_plot(args: argparse.Namespace) -> None:
 
 def default_cpu_devices() -> int:
     """One for each core that this process may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_CPU_DEVICES)
+    from ..base.batches import core_count
+
+    return min(core_count(), _MOST_CPU_DEVICES)
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..base import checks
+from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.status import History, Status, first_failure, require
 from ..base.trees import all_finite, nan_unless
@@ -53,11 +54,13 @@ def _analyse(plant: Plant, K: Matrix) -> tuple[Array, StateSpace, Array]:
     return jnp.where(ok, trusted_cost(weight, Sigma), jnp.inf), nan_unless(ok, condition), status
 
 
+@batched(K=2)
 def cost(plant: Plant, K: Any) -> Float[Array, ""]:
     """The steady-state cost of ``u = K x``, or +inf unless ``A + B K`` is stable."""
     return _analyse(*_checked(plant, K))[0]
 
 
+@batched(K=2)
 def optimality_condition(plant: Plant, K: Any, *, throw: bool = True) -> StateSpace:
     """``(B'P + R K + N')(sI - A - B K)^-1 Sigma``, which is zero exactly when K is optimal.
 
@@ -69,11 +72,13 @@ def optimality_condition(plant: Plant, K: Any, *, throw: bool = True) -> StateSp
     return condition
 
 
+@batched(K=2)
 def cost_gradient(plant: Plant, K: Any, *, throw: bool = True) -> Float[Array, "m n"]:
     """The gradient of `cost` in K: twice the residue of `optimality_condition`."""
     return 2 * optimality_condition(plant, K, throw=throw).markov_parameters(1)[0]
 
 
+@batched(allowed=Status.DIVERGED, K0=2, step_size=0)
 def policy_gradient(
     plant: Plant, K0: Any, steps: int = 14, step_size: Any = None, *, throw: bool = True
 ) -> GainDescent:

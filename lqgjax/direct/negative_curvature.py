@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..base.batches import batched
 from ..base.compile import compiled, refuse_derivative
 from ..base.status import Result, Status, require
 from ..base.trees import nan_unless
@@ -36,6 +37,7 @@ class Curvature(Result):
     pole: Float[Array, ""]
 
 
+@batched(memory=16)
 def negative_curvature(plant: Plant, k: Controller, *, throw: bool = True) -> Curvature:
     """Add one state to a controller, and find a direction in which the cost curves down.
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..base.batches import batched
 from ..base.status import History, Status, require
 from ..base.trees import all_finite
 from ..systems.controller import Controller, check_pair
@@ -26,6 +27,7 @@ class PolicyDescent(History):
     controller: Controller
 
 
+@batched(allowed=Status.DIVERGED, step_size=0)
 def policy_gradient(
     plant: Plant, k0: Controller, steps: int = 14, step_size: Any = None, *, throw: bool = True
 ) -> PolicyDescent:

@@ -13,7 +13,7 @@ from ..base.errors import InputError
 from ..base.trees import astype, item
 from ..linalg.small import Matrix
 from ..systems.controller import Controller, check_pair
-from ..systems.cost import cost
+from ..systems.cost import cost_of_any
 from ..systems.host import System, is_stable
 from ..systems.loop import ports
 from ..systems.plant import Plant, check_plant
@@ -143,7 +143,7 @@ _ports = compiled()(ports)
 
 @compiled()
 def _costs(plant: Plant, ks: Controller) -> Array:
-    return jax.vmap(cost, (None, 0))(plant, ks)
+    return jax.vmap(cost_of_any, (None, 0))(plant, ks)
 
 
 @compiled("steps")

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..base import checks
+from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.trees import astype, is_traced, nan_unless
@@ -63,6 +64,7 @@ class Rollout(eqx.Module):
     costs: Float[Array, " steps"]
 
 
+@batched(memory=16, key=0, dt=0, auxiliary=2, start=0)
 def simulate(
     plant: Plant,
     k: Controller,

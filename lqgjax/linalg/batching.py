@@ -1,36 +1,43 @@
 """What `jax.vmap` does to an iterative solver.
 
 Left alone, vmap runs every item for as long as the slowest one, on arrays too large for the
-cache. On a CPU these rules cut the batch into chunks and run one chunk at a time.
+cache. On a CPU these rules cut the batch into chunks and run one chunk at a time. An accelerator
+takes the whole batch at once. No result has a derivative: the caller supplies one.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
 
-from ..base.compile import numerics
+from ..base.compile import compiled, shapes_of
+from ..base.itemwise import each, itemwise
 from ..base.trees import item, select
 
 _RARE_WIDTH = 64
 
 
-def in_chunks(run_chunk: Callable[..., Any], width: int) -> Callable[..., Any]:
+def _total(args: Any) -> int:
+    return len(jax.tree.leaves(args)[0])
+
+
+def in_chunks(
+    run_chunk: Callable, width: int, *, accelerated: Callable | None = None, like: Any = None
+) -> Callable[..., Any]:
     """A function of one item, from one that takes and returns pytrees with a leading axis.
 
-    Any nesting of vmaps over the result becomes calls of ``run_chunk`` on at most ``width`` items.
-    The result has no derivative: the caller supplies one.
+    Any nesting of vmaps over the result becomes calls of ``run_chunk`` on at most ``width`` items,
+    or off the CPU one call of ``accelerated``, if that is given. Giving the shapes of one item's
+    result as ``like`` saves a trace.
     """
+    run_chunk = compiled()(run_chunk)
 
-    @custom_vmap
-    @numerics
-    def run_all(*args: Any) -> Any:
-        total = len(jax.tree.leaves(args)[0])
-        if total <= width or jax.default_backend() != "cpu":
+    def on_cpu(*args: Any) -> Any:
+        total = _total(args)
+        if total <= width:
             return run_chunk(*args)
-
         count = -(-total // width)
         even = -(-total // count)
 
@@ -39,63 +46,62 @@ def in_chunks(run_chunk: Callable[..., Any], width: int) -> Callable[..., Any]:
             return jnp.concatenate([a, filler]).reshape(count, even, *a.shape[1:])
 
         chunks = jax.lax.map(lambda chunk: run_chunk(*chunk), jax.tree.map(split, args))
-        return jax.tree.map(lambda a: _merge(a)[:total], chunks)
-
-    @run_all.def_vmap
-    def fold(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
-        whole = jax.tree.map(
-            lambda a, mapped: a if mapped else jnp.broadcast_to(a, (size, *a.shape)),
-            list(args),
-            list(batched),
-        )
-        inner = jax.tree.leaves(whole)[0].shape[1]
-        flat = run_all(*jax.tree.map(_merge, whole))
-        out = jax.tree.map(lambda a: a.reshape(size, inner, *a.shape[1:]), flat)
-        return out, jax.tree.map(lambda _: True, out)
+        return jax.tree.map(lambda a: a.reshape(count * even, *a.shape[2:])[:total], chunks)
 
     def run_one(*args: Any) -> Any:
-        return item(run_all(*item(jax.lax.stop_gradient(args), None)), 0)
+        args = jax.lax.stop_gradient(args)
+        shapes = like
+        if like is None:
+            shapes = shapes_of(lambda *args: item(run_chunk(*item(args, None)), 0), *args)
+        return itemwise(on_cpu, accelerated or run_chunk, args, shapes)
 
     return run_one
 
 
 def chunked(function: Callable[..., Any], width: int) -> Callable[..., Any]:
     """A function of one item, whose vmap runs ``width`` items at a time."""
-
-    def run_chunk(*args: Any) -> Any:
-        if len(jax.tree.leaves(args)[0]) == 1:
-            return item(function(*item(args, 0)), None)
-        return jax.vmap(function)(*args)
-
-    return in_chunks(run_chunk, width)
+    return in_chunks(lambda *args: each(function, *args), width)
 
 
-def only_if(needed: jax.Array, function: Callable[..., Any], *args: Any, otherwise: Any) -> Any:
-    """``function(*args)`` if needed. Under vmap, a chunk that does not need it skips the work."""
+def only_if(
+    needed: jax.Array, function: Callable, *args: Any, otherwise: Any, width: int = _RARE_WIDTH
+) -> Any:
+    """``function(*args)`` if needed. Under vmap, a CPU gathers the items that need it."""
 
-    def run_chunk(needed: jax.Array, args: tuple, otherwise: Any) -> Any:
+    def together(needed: jax.Array, args: tuple, otherwise: Any) -> Any:
         def run() -> Any:
-            return jax.vmap(select)(needed, jax.vmap(function)(*args), otherwise)
+            found = each(function, *args)
+            return found if len(needed) == 1 else jax.vmap(select)(needed, found, otherwise)
 
         return jax.lax.cond(needed.any(), run, lambda: otherwise)
 
-    return in_chunks(run_chunk, _RARE_WIDTH)(needed, args, otherwise)
+    def gathered(needed: jax.Array, args: tuple, otherwise: Any) -> Any:
+        total, count = len(needed), needed.sum(dtype=jnp.int32)
+        if total <= width:
+            return together(needed, args, otherwise)
+        order = jnp.argsort(~needed, stable=True)
+
+        def run(chunk: jax.Array, results: Any) -> Any:
+            # The last chunk is filled with copies of its last item.
+            rows = order[jnp.minimum(chunk * width + jnp.arange(width), count - 1)]
+            found = each(function, *item(args, rows))
+            return jax.tree.map(lambda old, new: old.at[rows].set(new), results, found)
+
+        return jax.lax.fori_loop(0, -(-count // width), run, otherwise)
+
+    return itemwise(gathered, together, jax.lax.stop_gradient((needed, args, otherwise)), otherwise)
 
 
-def over_lanes(kernel: Callable[..., Any], size: int) -> Callable[..., Any]:
+def over_lanes(kernel: Callable[..., Any], size: int, like: Any = None) -> Callable[..., Any]:
     """A function of single matrices, from a kernel on lanes of matrices of about this size."""
 
     def run_chunk(*args: Any) -> Any:
-        out = kernel(*jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), args))
+        out = kernel(*jax.tree.map(functools.partial(jnp.moveaxis, source=0, destination=-1), args))
         return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), out)
 
-    return in_chunks(run_chunk, _lane_count(size))
+    return in_chunks(run_chunk, lane_count(size), like=like)
 
 
-def _lane_count(size: int) -> int:
+def lane_count(size: int) -> int:
     """As many matrices as keep a kernel's working set in the cache."""
-    return 64 if size <= 4 else 32 if size <= 6 else 16 if size <= 12 else 8 if size <= 48 else 1
-
-
-def _merge(a: jax.Array) -> jax.Array:
-    return a.reshape(a.shape[0] * a.shape[1], *a.shape[2:])
+    return 64 if size <= 4 else 32 if size <= 12 else 16 if size <= 20 else 8 if size <= 48 else 1

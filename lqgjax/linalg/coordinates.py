@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from ..base.compile import compiled
-from .dense import eigenvalues
+from .batching import over_lanes
 from .extended import power_of_two
 from .lanes import Lanes, identity_like, product, transpose
+from .summation import total
 
 _MOST_SWEEPS = 40
 
@@ -21,8 +22,8 @@ def balance(A: Lanes, G: Lanes, Q: Lanes) -> Lanes:
         d, active, sweeps = state
         outer = d * transpose(d)
         sizes = abs(A * (transpose(d) / d))
-        rows = (sizes + abs(G / outer)).sum(1, keepdims=True)
-        columns = (transpose(sizes) + abs(Q * outer)).sum(1, keepdims=True)
+        rows = total(sizes + abs(G / outer), 1)[:, None]
+        columns = total(transpose(sizes) + abs(Q * outer), 1)[:, None]
         ratio = jnp.where((rows > 0) & (columns > 0), rows / columns, 1)
         d = jnp.where(active, d * jnp.sqrt(jnp.sqrt(ratio)), d)
         return d, active & ((ratio > 3) | (ratio < 1 / 3)).any((0, 1)), sweeps + 1
@@ -37,19 +38,12 @@ def matrix_balance(A: Lanes) -> Lanes:
     return balance(A, jnp.zeros_like(A), jnp.zeros_like(A))
 
 
+@compiled()
 def state_scales(A: Float[Array, "n n"]) -> Float[Array, "n 1"]:
     """`balance` for one matrix, with no derivative. Pivoting needs it, in any units."""
-    return matrix_balance(jax.lax.stop_gradient(A)[..., None])[..., 0]
-
-
-@compiled()
-def spectrum(A: Float[Array, "n n"]) -> Complex[Array, " n"]:
-    """The eigenvalues of A in any units of its states, with no derivative.
-
-    LAPACK shrinks a matrix with huge entries before it balances it, which loses the small ones.
-    """
-    d = state_scales(A)
-    return eigenvalues(A / d * d.T)
+    return (
+        over_lanes(matrix_balance, len(A), like=A[:, :1])(A) if len(A) else A[:, :0].reshape(0, 1)
+    )
 
 
 class Hessenberg(NamedTuple):

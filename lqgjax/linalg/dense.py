@@ -12,25 +12,34 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.compile import compiled, numerics
-from .batching import in_chunks
+from ..base.compile import compiled
+from ..base.contexts import numerics
+from .batching import in_chunks, over_lanes
+from .pivoting import pivoted_inverse
 
 _WORK_THAT_IS_SPLIT = 200_000
+# Many matrices up to this size are inverted sooner on lanes than by a call each.
+_LARGEST_ON_LANES = 10
+FEWEST_LANES = 8
 
 
-def factorize(function: Callable[..., Any], *matrices: Array, work: float = 40) -> Any:
+def factorize(
+    function: Callable, *matrices: Array, work: float = 40, accelerated: Callable | None = None
+) -> Any:
     """``function(*matrices)`` for a `jax.numpy.linalg` function, safe under vmap. No derivative.
 
     ``work`` bounds the operations for a real matrix, in units of the cube of its longer side.
+    ``accelerated`` takes the function's place off the CPU.
     """
     first = matrices[0]
     each = work * max(*first.shape, 1) ** 3 * (3 if jnp.iscomplexobj(first) else 1)
-    return in_chunks(jax.vmap(function), max(1, int((_WORK_THAT_IS_SPLIT - 1) // each)))(*matrices)
+    width = max(1, int((_WORK_THAT_IS_SPLIT - 1) // each))
+    return in_chunks(jax.vmap(function), width, accelerated=jax.vmap(accelerated or function))(
+        *matrices
+    )
 
 
 def _lu_solve(A: Array, B: Array) -> Array:
-    if jax.default_backend() != "cpu":
-        return jnp.linalg.solve(A, B)
     # Factoring [A, B] carries the row swaps along, which saves XLA a loop over the pivots.
     both = jax.lax.linalg.lu(jnp.hstack([A, B]))[0]
     return jax.lax.linalg.triangular_solve(both[:, : len(A)], both[:, len(A) :], left_side=True)
@@ -40,7 +49,7 @@ def _lu_solve(A: Array, B: Array) -> Array:
 def _solve(A: Array, B: Array) -> Array:
     if B.size == 0:
         return B
-    return factorize(_lu_solve, A, B, work=1 + B.shape[1] / len(A))
+    return factorize(_lu_solve, A, B, work=1 + B.shape[1] / len(A), accelerated=jnp.linalg.solve)
 
 
 @numerics
@@ -52,9 +61,19 @@ def solve(A: Array, B: Array) -> Array:
 
 
 @jax.custom_jvp
+@compiled()
 def invert(A: Array) -> Array:
     """The inverse of a real or complex matrix."""
-    return _solve(A, jnp.eye(len(A), dtype=A.dtype))
+
+    def by_lu(A: Array) -> Array:
+        return _solve(A, jnp.eye(len(A), dtype=A.dtype))
+
+    def on_lanes(A: Array) -> Array:
+        return pivoted_inverse(A) if A.shape[2] >= FEWEST_LANES else jax.vmap(by_lu, 2, 2)(A)
+
+    if not 0 < len(A) <= _LARGEST_ON_LANES:
+        return by_lu(A)
+    return over_lanes(on_lanes, len(A) // 2, like=A)(A)
 
 
 @invert.defjvp
@@ -79,10 +98,14 @@ def _triangular_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tup
     return U, (jnp.triu(half) + jnp.tril(half, -1).T) @ U
 
 
-def eigenvalues(A: Array) -> Array:
-    """The eigenvalues of A, with no derivative. NaN for a matrix that is not finite."""
+def eigenvalues(A: Array, accelerated: Callable | None = None) -> Array:
+    """The eigenvalues of A, with no derivative. NaN for a matrix that is not finite.
+
+    Without ``accelerated``, a GPU sends each matrix to the host. `spectrum` does not.
+    """
     finite = jnp.isfinite(A).all()
-    return jnp.where(finite, factorize(jnp.linalg.eigvals, jnp.where(finite, A, 0)), jnp.nan)
+    values = factorize(jnp.linalg.eigvals, jnp.where(finite, A, 0), accelerated=accelerated)
+    return jnp.where(finite, values, jnp.nan)
 
 
 def eigh(M: Array) -> tuple[Array, Array]:

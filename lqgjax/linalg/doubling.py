@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..base.contexts import lean
 from .extended import extended_product, extended_sum
 from .lanes import (
     Lanes,
@@ -118,14 +119,14 @@ def balanced_doubling(A: Lanes, B: Lanes, Q: Lanes, wanted: Array) -> tuple[Lane
     """X in the wanted lanes or NaN, and whether it came so slowly that it may be marginal."""
     G = product(B, transpose(B))
     G_size = jnp.sqrt(squared_norm(G))
-    rate = jnp.sqrt((squared_norm(A) + G_size * jnp.sqrt(squared_norm(Q))) / len(A))
+    rate = jnp.sqrt((squared_norm(A) + abs(G * Q).sum((0, 1))) / len(A))
     rate = jnp.where(rate > 0, rate, 1)
     definite = identity_like(A) * rate**2 / jnp.where(G_size > 0, G_size, 1)
     many = min(MANY_SQUARINGS, -0.4 * math.log2(jnp.finfo(A.dtype).eps))
 
     def attempt(state: tuple) -> tuple:
         X, slow, failed, number = state
-        shift, added = jnp.asarray(_ATTEMPTS, A.dtype)[number]
+        shift, added = _ATTEMPTS[0] if lean.value else jnp.asarray(_ATTEMPTS, A.dtype)[number]
         first, steps = _double(A, G, Q + added * definite, shift * rate, pivot=number > 0)
         slow = jnp.where(failed, (steps > many) | (number > 0), slow)
         rough = failed & (slow | ~_looks_accurate(A, B, Q, first))
@@ -133,6 +134,8 @@ def balanced_doubling(A: Lanes, B: Lanes, Q: Lanes, wanted: Array) -> tuple[Lane
         return X, slow, failed & ~jnp.isfinite(X).all((0, 1)), number + 1
 
     start = jnp.zeros_like(A), jnp.zeros_like(wanted), wanted, 0
+    if lean.value:
+        return attempt(start)[:2]
     X, slow, failed, _ = jax.lax.while_loop(
         lambda state: state[2].any() & (state[3] < len(_ATTEMPTS)), attempt, start
     )

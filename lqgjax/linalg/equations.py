@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..base import checks
+from ..base.batches import batched
 from ..base.errors import InputError, SolverError
 from ..base.status import Status
 from ..base.trees import is_traced
@@ -41,8 +42,12 @@ def solve_lyapunov(A: Any, Q: Any, *, throw: bool = True) -> Float[Array, "n n"]
     """
     dtype = checks.working_dtype(A, Q)
     A = _state_matrix("A", A, dtype)
-    Q = checks.matrix("Q", Q, dtype, len(A), len(A), " to match A")
-    checks.require_single("Q", Q)
+    n = A.shape[-1]
+    return _lyapunov(A, checks.matrix("Q", Q, dtype, n, n, " to match A"), throw)
+
+
+@batched(A=2, Q=2)
+def _lyapunov(A: Any, Q: Any, throw: bool) -> Array:
     X = implicit.lyapunov(A, Q)
     if throw and _failed(X):
         raise _linear_failure(A=A)
@@ -53,8 +58,12 @@ def solve_sylvester(A: Any, B: Any, C: Any, *, throw: bool = True) -> Float[Arra
     """Solve ``A X + X B + C = 0`` for stable A and B. ``throw`` is as in `solve_lyapunov`."""
     dtype = checks.working_dtype(A, B, C)
     A, B = _state_matrix("A", A, dtype), _state_matrix("B", B, dtype)
-    C = checks.matrix("C", C, dtype, len(A), len(B), " to match A and B")
-    checks.require_single("C", C)
+    C = checks.matrix("C", C, dtype, A.shape[-1], B.shape[-1], " to match A and B")
+    return _sylvester(A, B, C, throw)
+
+
+@batched(A=2, B=2, C=2)
+def _sylvester(A: Any, B: Any, C: Any, throw: bool) -> Array:
     X = implicit.sylvester(A, B, C)
     if throw and _failed(X):
         raise _linear_failure(A=A, B=B)
@@ -81,14 +90,17 @@ def solve_care(
     """
     dtype = checks.working_dtype(A, B, Q, R, N)
     A = _state_matrix("A", A, dtype)
-    B = checks.matrix("B", B, dtype, len(A), None, " to match A")
-    Q = checks.weight("Q", Q, dtype, len(A), " to match A")
-    R = checks.weight("R", R, dtype, B.shape[-1], " to match the columns of B")
-    if N is not None:
-        N = checks.matrix("N", N, dtype, len(A), B.shape[-1], " like B")
-    for name, M in (("B", B), ("Q", Q), ("R", R), ("N", B if N is None else N)):
-        checks.require_single(name, M)
+    B = checks.matrix("B", B, dtype, A.shape[-1], None, " to match A")
+    n, m = B.shape[-2:]
+    Q = checks.weight("Q", Q, dtype, n, " to match A")
+    R = checks.weight("R", R, dtype, m, " to match the columns of B")
+    N = None if N is None else checks.matrix("N", N, dtype, n, m, " like B")
     checks.require_definite("R", R, strict=True)
+    return _care(A, B, Q, R, N, throw)
+
+
+@batched(A=2, B=2, Q=2, R=2, N=2)
+def _care(A: Any, B: Any, Q: Any, R: Any, N: Any, throw: bool) -> Array:
     X = implicit.care(A, B, Q, R, N)
     if throw and _failed(X):
         cause = Status(int(failure_cause(A, B, Q, R, N)))
@@ -98,7 +110,6 @@ def solve_care(
 
 def _state_matrix(name: str, value: Any, dtype: np.dtype) -> checks.Matrix:
     A = checks.square(name, value, dtype)
-    checks.require_single(name, A)
     if A.size == 0:
         raise InputError(f"{name} is empty.")
     return A

@@ -9,7 +9,8 @@ import functools
 import jax
 from jaxtyping import Array, Bool
 
-from ..base.compile import compiled, numerics
+from ..base.compile import compiled
+from ..base.contexts import numerics
 from .batching import over_lanes
 from .lanes import symmetric
 from .refinement import checked_smith, refined_smith
@@ -28,7 +29,7 @@ def _smith(A: Matrix, B: Matrix | None, C: Matrix, of_loop: bool) -> Matrix:
     if C.size == 0:
         return C
     kernel, margin = (refined_smith, _LOOP_MARGIN) if of_loop else (checked_smith, _EQUATION_MARGIN)
-    return over_lanes(functools.partial(kernel, margin=margin), max(C.shape))(A, B, C)
+    return over_lanes(functools.partial(kernel, margin=margin), max(C.shape), like=C)(A, B, C)
 
 
 def _lyapunov(A: Matrix, Q: Matrix, of_loop: bool) -> Matrix:
@@ -72,7 +73,7 @@ def is_stable(A: Matrix) -> Bool[Array, ""]:
 @jax.custom_jvp
 def _unit_care(A: Matrix, B: Matrix, Q: Matrix) -> Matrix:
     """The stabilizing X with A'X + X A - X B B' X + Q = 0."""
-    return over_lanes(stabilizing_solution, len(A))(A, B, Q)
+    return over_lanes(stabilizing_solution, len(A), like=A)(A, B, Q)
 
 
 @_unit_care.defjvp

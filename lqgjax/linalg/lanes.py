@@ -6,20 +6,20 @@ functions call those. A lane is a plant in the solvers and a frequency in the Yo
 """
 
 import functools
-import operator
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .dense import invert
+from .dense import FEWEST_LANES, invert
+from .summation import total
 
 Lanes = Inexact[Array, "rows columns lanes"]
 PerLane = Float[Array, " lanes"]
 
+
 _LARGEST_FUSED_PRODUCT = 12
 _LARGEST_ELIMINATION = 64
-_FEWEST_LANES = 8
 _BLOCK = 4
 
 
@@ -46,8 +46,7 @@ def _fused_product(A: Lanes, B: Lanes) -> Lanes:
         return jax.lax.complex(
             real, _fused_product(A.real, B.imag) + _fused_product(A.imag, B.real)
         )
-    terms = (A[:, k : k + 1] * B[k : k + 1] for k in range(len(B)))
-    return functools.reduce(operator.add, terms)
+    return total(jax.lax.expand_dims(A, [2]) * jax.lax.expand_dims(B, [0]), 1)
 
 
 def transpose(A: Lanes) -> Lanes:
@@ -72,7 +71,7 @@ def largest(A: Lanes) -> PerLane:
 
 def squared_norm(A: Lanes) -> PerLane:
     """The squared Frobenius norm in each lane."""
-    return (A * A).sum((0, 1))
+    return total(A * A, 0, 1)
 
 
 def inverse(A: Lanes, pivot: bool | Array = True) -> Lanes:
@@ -81,7 +80,7 @@ def inverse(A: Lanes, pivot: bool | Array = True) -> Lanes:
     Leaving out the pivoting is several times faster on small matrices. That is safe for a definite
     matrix, and for a first try whose result is checked.
     """
-    if pivot is True or A.shape[2] < _FEWEST_LANES or len(A) > _LARGEST_ELIMINATION:
+    if pivot is True or A.shape[2] < FEWEST_LANES or len(A) > _LARGEST_ELIMINATION:
         return jax.vmap(invert, 2, 2)(A)
     if pivot is not False:
         return jax.lax.cond(pivot, inverse, functools.partial(inverse, pivot=False), A)
@@ -112,6 +111,6 @@ def _gauss_jordan(A: Lanes, width: int) -> Lanes:
         if width == 1:
             return jnp.where(block == k, row, jnp.where(here, 0, M) - product(part(M, 1), row))
         column = jnp.where(block == k, -transpose(identities), part(M, 1))
-        return jnp.where(here | (block == k), 0, M) - _dot(column, row)
+        return jnp.where(here | (block == k), 0, M) - product(column, row)
 
     return jax.lax.fori_loop(0, len(A) // width, eliminate, A)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..base.contexts import lean
 from .coordinates import hessenberg, matrix_balance
 from .extended import extended_product, extended_sum
 from .lanes import Lanes, product, symmetric, transpose
@@ -97,6 +98,9 @@ def _rotated_smith(
     A: Lanes, B: Lanes | None, C: Lanes, margin: float, rotate: Array
 ) -> tuple[Lanes, Bool[Array, " lanes"]]:
     """`smith`, in Hessenberg coordinates if ``rotate``. That is slower, and a last resort."""
+    if lean.value:
+        X, stable, _ = smith(A, B, C, margin)
+        return X, stable & ~rotate
 
     def there() -> tuple:
         left = hessenberg(A)

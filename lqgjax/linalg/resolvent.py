@@ -7,23 +7,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from ..base.compile import compiled, numerics
+from ..base.compile import compiled, with_derivative_of
+from ..base.contexts import numerics
 from .coordinates import hessenberg, state_scales
 from .dense import solve
 from .lanes import Lanes, inverse
+from .shifted import Parts, shifted_solve
 from .small import Matrix
 
 _ENTRIES_AT_ONCE = 2**21
 _LARGEST_BY_LU = 16
 
 
-def _in_parts(evaluate: Callable[[Array], Any], A: Matrix, s: Array) -> Any:
-    """``evaluate(sI - A)`` on lanes of points, a few at a time if A is large."""
+def _shifted(A: Matrix, s: Array) -> Lanes:
+    return s * jnp.eye(len(A), dtype=A.dtype)[..., None] - A[..., None]
 
-    def part(s: Array) -> Any:
-        return evaluate(s * jnp.eye(len(A), dtype=A.dtype)[..., None] - A[..., None])
 
-    total, width = len(s), max(1, _ENTRIES_AT_ONCE // max(1, A.size))
+def _in_parts(part: Callable[[Array], Any], s: Array, entries: int) -> Any:
+    """``part(s)`` on lanes of points, a few at a time if each takes many entries."""
+    total, width = len(s), max(1, _ENTRIES_AT_ONCE // max(1, entries))
     if total <= width:
         return part(s)
     parts = jax.lax.map(part, jnp.pad(s, (0, -total % width), mode="edge").reshape(-1, width))
@@ -38,7 +40,8 @@ def with_resolvent(use: Callable[[Lanes], Any], A: Matrix, s: Complex[Array, " p
     ``use`` returns arrays with the lanes last.
     """
     d = state_scales(A)
-    return _in_parts(lambda shifted: use(inverse(shifted) * (d / d.T)[..., None]), A * (d.T / d), s)
+    A, units = A * (d.T / d), (d / d.T)[..., None]
+    return _in_parts(lambda s: use(inverse(_shifted(A, s)) * units), s, A.size)
 
 
 def resolvent_times(A: Matrix, B: Matrix, s: Complex[Array, " points"]) -> Lanes:
@@ -47,50 +50,61 @@ def resolvent_times(A: Matrix, B: Matrix, s: Complex[Array, " points"]) -> Lanes
     if len(A) <= _LARGEST_BY_LU:
         d = state_scales(A)
         at_each = jax.vmap(lambda shifted: d * solve(shifted, B / d), 2, 2)
-        return _in_parts(at_each, A * (d.T / d), s)
+        return _in_parts(lambda s: at_each(_shifted(A * (d.T / d), s)), s, A.size)
     return jax.lax.custom_linear_solve(
         numerics(lambda X: s * X - before(A, X)),
         jnp.broadcast_to(B[..., None], (*B.shape, len(s))),
-        lambda _, B: _shifted_solve(A, s, B),
-        lambda _, B: _shifted_solve(A.T, s, B),
+        lambda _, B: _by_hessenberg(A, s, B),
+        lambda _, B: _by_hessenberg(A.T, s, B),
     )
 
 
-@compiled()
-def _shifted_solve(A: Matrix, s: Array, B: Lanes) -> Lanes:
-    """One Hessenberg reduction, and then n^2 work for each point in place of n^3.
+def on_both_sides(
+    A: Matrix, B: Matrix, C: Matrix, s: Complex[Array, " points"]
+) -> tuple[Lanes, Lanes]:
+    """(sI - A)^-1 B and C (sI - A)^-1."""
+    if len(A) <= _LARGEST_BY_LU:
+        return with_resolvent(lambda X: (after(X, B), before(C, X)), A, s)
+    width = max(B.shape[1], len(C))
+    sides = (jnp.pad(M, ((0, 0), (0, width - M.shape[1]))) for M in (B, C.T))
+    right, left = jax.vmap(resolvent_times, (0, 0, None))(
+        jnp.stack([A, A.T]), jnp.stack([*sides]), s
+    )
+    return right[:, : B.shape[1]], left.swapaxes(0, 1)[: len(C)]
 
-    Rotations of neighbouring columns make sI - H triangular from the right. Back substitution uses
-    each column as it is finished, so the triangle is never stored.
-    """
+
+def response(A: Matrix, B: Matrix, C: Matrix, s: Complex[Array, " points"]) -> Lanes:
+    """C (sI - A)^-1 B."""
+    if len(A) <= _LARGEST_BY_LU:
+        return with_resolvent(lambda X: after(before(C, X), B), A, s)
+
+    def plain(A: Matrix, B: Matrix, C: Matrix, s: Array) -> Lanes:
+        return before(C, resolvent_times(A, B, s))
+
+    return with_derivative_of(plain, _in_hessenberg_form)(A, B, C, s)
+
+
+def _in_hessenberg_form(A: Matrix, B: Matrix, C: Matrix, s: Array) -> Lanes:
+    """`response`, without the state's response at all the points at once."""
+    H, T, T_inverse = (M[..., 0] for M in hessenberg(A[..., None]))
+    B, C = T_inverse @ B, C @ T
+
+    def part(s: Array) -> Lanes:
+        real = jnp.broadcast_to(B[..., None], (*B.shape, len(s)))
+        X = shifted_solve(H, Parts(s.real, s.imag), Parts(real, jnp.zeros_like(real)))
+        return before(C, jax.lax.complex(*X))
+
+    return _in_parts(part, s, B.size)
+
+
+@compiled()
+def _by_hessenberg(A: Matrix, s: Array, B: Lanes) -> Lanes:
     A, s = jax.lax.stop_gradient((A, s))
     H, T, T_inverse = (M[..., 0] for M in hessenberg(A[..., None]))
-    n = len(A)
-
-    def column(k: Array | int) -> Array:
-        return jnp.where(jnp.arange(n)[:, None] == k, s, 0) - H[:, k, None]
-
-    def eliminate(state: tuple, k: Array) -> tuple:
-        current, real, imaginary = state
-        neighbour, alpha, beta = column(k - 1), -H[k, k - 1], current[k]
-        size = jnp.hypot(alpha, abs(beta))
-        alpha, beta, y = alpha / size, beta / size, jax.lax.complex(real[k], imaginary[k]) / size
-        finished = beta.conj() * current + alpha * neighbour
-        # XLA vectorizes real arithmetic, and not complex.
-        u, v = finished.real[:, None], finished.imag[:, None]
-        real, imaginary = real - (u * y.real - v * y.imag), imaginary - (u * y.imag + v * y.real)
-        return (beta * neighbour - alpha * current, real, imaginary), (alpha, beta, y)
-
-    def rotate_back(carried: Array, step: tuple) -> tuple[Array, Array]:
-        alpha, beta, y = step
-        return y * beta.conj() - carried * alpha, y * alpha + carried * beta
-
     B = before(T_inverse, B)
-    start = column(n - 1), B.real, B.imag
-    steps: tuple
-    (current, *B_parts), steps = jax.lax.scan(eliminate, start, jnp.arange(1, n), reverse=True)
-    last, others = jax.lax.scan(rotate_back, jax.lax.complex(*B_parts)[0] / current[0], steps)
-    return before(T, jnp.concatenate([others, last[None]]))
+    return before(
+        T, jax.lax.complex(*shifted_solve(H, Parts(s.real, s.imag), Parts(B.real, B.imag)))
+    )
 
 
 def before(M: Matrix, X: Lanes) -> Lanes:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..base.contexts import SMALL, lean
 from .coordinates import balance, controller_hessenberg
 from .doubling import STABILITY_MARGIN, balanced_doubling, extended_residual
 from .extended import accurate_product
@@ -67,12 +68,28 @@ def _solve(A: Lanes, B: Lanes, Q: Lanes, wanted: Array, wary: Array) -> _Found:
         return Z * outer, product(X, Z) * ratio, (Z * residual).sum((0, 1))
 
     zero = jnp.zeros_like(X)
-    rest = jax.lax.cond(doubtful.any(), sensitivity, lambda: (zero, zero, zero[0, 0]))
+    rest = zero, zero, jnp.where(doubtful, jnp.nan, zero[0, 0])
+    # A large plant nearly always has a slow mode, and takes long to solve twice.
+    if not lean.value or len(A) > SMALL:
+        rest = jax.lax.cond(doubtful.any(), sensitivity, lambda: rest)
     return _Found(X / outer, gain / transpose(d), *rest)
+
+
+def _is_firm(found: _Found, A: Lanes, B: Lanes, sizes: tuple) -> Array:
+    firm = _drift(found, *sizes) <= _LARGEST_DRIFT
+    return firm & (rounding_error(A, A - product(B, found.gain)) <= 0.01)
+
+
+def _at_first_attempt(A: Lanes, B: Lanes, Q: Lanes) -> Lanes:
+    every = jnp.ones(A.shape[2], bool)
+    found = _solve(A, B, Q, every, ~every)
+    return jnp.where(_is_firm(found, A, B, (A, B, Q)), found.X, jnp.nan)
 
 
 def stabilizing_solution(A: Lanes, B: Lanes, Q: Lanes) -> Lanes:
     """X in each lane, or NaN where there is no stabilizing solution to working precision."""
+    if lean.value:
+        return _at_first_attempt(A, B, Q)
 
     def rotate() -> tuple:
         _, T, inverse = controller_hessenberg(A, B)
@@ -103,8 +120,7 @@ def stabilizing_solution(A: Lanes, B: Lanes, Q: Lanes) -> Lanes:
         )
         found = _solve(A_new, B_new, Q_new, failed, rotated)
         found = jax.lax.cond(rotated, rotate_back, lambda found, *_: found, found, *change)
-        firm = _drift(found, *sizes) <= _LARGEST_DRIFT
-        firm &= rounding_error(A, A - product(B, found.gain)) <= 0.01
+        firm = _is_firm(found, A, B, sizes)
         return jnp.where(failed & firm, found.X, X), failed & ~firm, number + 1
 
     start = jnp.full_like(A, jnp.nan), jnp.ones(A.shape[2], bool), 0

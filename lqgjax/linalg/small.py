@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..base.checks import definiteness_scale
-from ..base.compile import numerics
+from ..base.contexts import numerics
 from .dense import eigh, solve, svd
 from .lanes import symmetric
+from .summation import total
 
 Matrix = Float[Array, "rows columns"]
 
-_LARGEST_FUSED = 8
+_LARGEST_FUSED = 16
 _UNROLLED = 2
 
 
@@ -22,10 +23,11 @@ def dot(*factors: Array) -> Array:
     return functools.reduce(_dot, factors)
 
 
+@jax.jit
 def _dot(A: Array, B: Array) -> Array:
-    if len(B) > _LARGEST_FUSED or A.size * B.shape[1] > 4 * _LARGEST_FUSED**3:
+    if len(B) > _LARGEST_FUSED or A.size * B.shape[1] > _LARGEST_FUSED**3 // 2:
         return jnp.matmul(A, B, precision="highest")
-    return (A[:, :, None] * B[None]).sum(1)
+    return total(A[:, :, None] * B[None], 1)
 
 
 def cholesky(M: Matrix) -> Matrix:

@@ -10,7 +10,7 @@ from ..direct.policy import policy_gradient
 from ..io.models import load_plant
 from ..io.tables import format_table
 from ..systems.controller import Controller
-from ..systems.cost import cost
+from ..systems.cost import cost_of_any
 from ..systems.optimum import riccati_controller
 from ..systems.plant import Plant
 from ..youla.algorithm_1 import youla_descent
@@ -36,26 +36,36 @@ def paper_start(gain: float) -> Controller:
     return Controller(-0.5 * np.eye(2), [0, gain], [0, -gain])
 
 
-def compute() -> dict:
-    """The optimum, and the descents from each start."""
+def _optimum() -> dict:
     plant = paper_plant()
     optimum = riccati_controller(plant)
-    best = float(cost(plant, optimum))
-
-    def errors(descend: Callable[..., History], step: float, gain: float) -> list[float]:
-        return (np.asarray(descend(plant, paper_start(gain), 14, step).costs) / best - 1).tolist()
-
     return {
-        "optimal_cost": best,
+        "optimal_cost": float(cost_of_any(plant, optimum)),
         "optimal_controller": {name: getattr(optimum, name).tolist() for name in "ABC"},
         "printed_controller": _PRINTED,
-        "printed_controller_cost": float(cost(plant, Controller(**_PRINTED))),
+        "printed_controller_cost": float(cost_of_any(plant, Controller(**_PRINTED))),
         "saddle_excess_cost": float(certify(plant, paper_start(0)).excess_cost),
-        "relative_errors": {
-            start: {name: errors(*method, gain) for name, method in _METHODS.items()}
-            for start, gain in _STARTS.items()
-        },
     }
+
+
+def _descents() -> dict:
+    plant = paper_plant()
+    costs = {
+        start: {
+            name: run(plant, paper_start(gain), 14, step).costs
+            for name, (run, step) in _METHODS.items()
+        }
+        for start, gain in _STARTS.items()
+    }
+    best = float(cost_of_any(plant, riccati_controller(plant)))
+    errors = {
+        start: {name: (np.asarray(J) / best - 1).tolist() for name, J in runs.items()}
+        for start, runs in costs.items()
+    }
+    return {"relative_errors": errors}
+
+
+PARTS = {"the optimum": _optimum, "the descents": _descents}
 
 
 def text(found: dict) -> str:

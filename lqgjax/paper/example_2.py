@@ -1,7 +1,9 @@
 """The paper's Example 2: the three estimators, each on exact measurements."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
-import scipy.signal
 
 from .. import estimate
 from ..systems.host import as_system
@@ -45,10 +47,11 @@ def _m22_errors(loop: ClosedLoop) -> dict:
     for name, paper in _PAPER_M22.items():
         # The controller's first state is coupled to nothing, and it alone makes entry (2, 2).
         (i, j), states = _entry(name), [2] if name == "22" else [0, 1, 3]
-        parts = A[np.ix_(states, states)], B[states, j, None], C[None, i, states]
-        top, bottom = scipy.signal.ss2tf(*parts, [[0]])
+        F, b, c = A[np.ix_(states, states)], B[states, j], C[i, states]
+        bottom = np.poly(F)
+        top = np.poly(F - np.outer(b, c)) - bottom
         errors[name] = {
-            "numerator": _coefficient_error(fit.numerators[i, j], top[0, 1:]),
+            "numerator": _coefficient_error(fit.numerators[i, j], top[1:]),
             "denominator": _coefficient_error(fit.denominators[i, j], bottom),
             "paper_numerator": paper[0],
             "paper_denominator": paper[1],
@@ -96,15 +99,16 @@ def _residue_errors(loop: ClosedLoop, box: estimate.BlackBox) -> dict:
     return {"exact": exact.tolist(), "rows": rows}
 
 
-def compute() -> dict:
-    """The errors of the three estimators."""
+def _part(name: str, errors: Callable[[ClosedLoop, estimate.BlackBox], dict]) -> dict:
     plant = paper_plant()
-    loop, box = close_loop(plant, paper_start(1)), estimate.ExactBox(plant)
-    return {
-        "m22_error_percent": _m22_errors(loop),
-        "sensitivity_error": _sensitivity_errors(loop, box),
-        "residue_error_percent": _residue_errors(loop, box),
-    }
+    return {name: errors(close_loop(plant, paper_start(1)), estimate.ExactBox(plant))}
+
+
+PARTS = {
+    "the fit of M22": partial(_part, "m22_error_percent", lambda loop, _: _m22_errors(loop)),
+    "the sensitivity": partial(_part, "sensitivity_error", _sensitivity_errors),
+    "the residue": partial(_part, "residue_error_percent", _residue_errors),
+}
 
 
 def text(found: dict) -> str:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..base import checks
+from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.trees import item, stack
@@ -63,6 +64,7 @@ class DiskMargin(eqx.Module):
     frequency: Float[Array, ""]
 
 
+@batched()
 def disk_margin(
     plant: Plant, k: Controller, *, at: str = "output", channel: int | None = None
 ) -> DiskMargin:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..base.contexts import report
 from ..base.trees import select
 from ..transfer.quadrature import Coefficients, Nodes
 from ..transfer.sections import Sections
@@ -22,6 +23,7 @@ from .nodes import local_peaks, phase_nodes
 from .norm import largest_gain
 from .rounding import tolerance
 
+_PROGRESS = "Round {}: cost {:.6g}, at {:.4g} times the limits"
 MOST_ROUNDS = 24
 _MOST_BASES, _MOST_SETBACKS = 12, 1
 # The gain is watched at this many frequencies for each section, and bounded at every third.
@@ -223,6 +225,7 @@ def take_round(at: DesignProblem, search: Search) -> Search:
     )
     trial = _try_basis(at, sections, best, search.rounds)
 
+    report(_PROGRESS, search.rounds + 1, at.loop.cost + at.unit * (trial.cost - 1), trial.ratio)
     improvement, usable = _improvement(trial, best), trial.ratio < jnp.inf
     setbacks = search.setbacks + (adapting & (improvement < -1))
     unsettled = (abs(improvement) > 1) & (~trial.reached | (trial.cost > 1 + _SAVING))

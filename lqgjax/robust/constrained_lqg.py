@@ -10,7 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..base import checks
+from ..base.batches import batched
 from ..base.compile import compiled, refuse_derivative
+from ..base.contexts import SMALL
+from ..base.hurry import in_a_hurry
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import is_traced, nan_unless, select
 from ..linalg.batching import chunked
@@ -23,6 +26,7 @@ from .basis_search import MOST_ROUNDS, Search, resume, start_search, take_round
 from .design_problem import DesignProblem, set_up
 from .filters import check_filter, filtered_plant
 from .lowest_order import Verified, reduce_and_verify, unverified
+from .maps import MAPS
 from .specification import Specification, check_specification
 from .units import loop_scales, rescaled_controller, rescaled_plant
 
@@ -65,6 +69,9 @@ class Design(Result):
     optimal_cost: Float[Array, ""]
 
 
+@batched(
+    allowed=Status.SPECIFICATION_NOT_MET, cost_tolerance=0, **{f"max_{name}": 0 for name in MAPS}
+)
 def design(
     plant: Plant,
     *,
@@ -131,7 +138,9 @@ def design(
     )
     cost_tolerance = checks.positive("cost_tolerance", cost_tolerance, dtype)
     terms = None if terms is None else checks.count("terms", terms, 8)
-    result = _design(plant, specification, filters, cost_tolerance, terms=terms)
+    # A large design takes too long to risk running it twice.
+    run = functools.partial(in_a_hurry, _design) if plant.states <= SMALL else _design
+    result = run(plant, specification, filters, cost_tolerance, terms=terms)
     if is_traced(result):
         return result
     result = without_idle_states(result)

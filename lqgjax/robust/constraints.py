@@ -22,6 +22,8 @@ from ..transfer.quadrature import Coefficients
 
 Unknowns = Float[Array, " unknowns"]
 
+_ENTRIES_AT_ONCE = 2**22
+
 
 class Bounds(eqx.Module):
     """The weighted maps ``centre + U Q V``. The lanes run over the nodes, once for each map."""
@@ -77,10 +79,18 @@ class Bounds(eqx.Module):
         direct = pair(Z_P[m:, :m].swapaxes(0, 1), X_P[m:, :m]).swapaxes(2, 3)
         direct = self._over_maps(direct + direct.transpose(2, 3, 0, 1, 4))
         mirrored = pair(Z_P[:m, :m].conj(), X_P[m:, m:]) + pair(X_P[:m, :m].conj(), Z_P[m:, m:])
-        mirrored, phi = self._over_maps(mirrored), self.basis[:, None, None]
-        block = self._against_basis(
-            direct[:, :, None] * phi + mirrored[:, :, None] * phi.conj()
-        ).reshape(terms * m * r, -1)
+        phi = self.basis[:, None, None]
+
+        def rows(direct: Array, mirrored: Array) -> Matrix:
+            """Those of one entry of Q."""
+            return self._against_basis(direct * phi + mirrored * phi.conj())
+
+        entries = [M.reshape(m * r, m, r, -1) for M in (direct, self._over_maps(mirrored))]
+        if entries[0].size * terms <= _ENTRIES_AT_ONCE:
+            block = jax.vmap(rows, out_axes=1)(*entries)
+        else:
+            block = jax.lax.map(lambda entry: rows(*entry), entries).swapaxes(0, 1)
+        block = block.reshape(terms * m * r, -1)
         last = self.pull_back(product(X, Z))
         return jnp.block([[block, last[:-1, None]], [last[None]]])
 

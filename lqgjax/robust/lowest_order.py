@@ -1,11 +1,14 @@
 """The lowest order that keeps the specification and nearly the cost, verified exactly."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..base.contexts import report
 from ..base.trees import select
 from ..linalg.lanes import Lanes
 from ..linalg.small import Matrix
@@ -26,6 +29,8 @@ from .specification import side_by_side, weight_gains, weighted_maps
 # How much reduction may add to a ratio that is above 1 already.
 _SLIP = 1e-3
 _COST_EMPHASIS = 1e-3
+# The complex entries that the elimination may hold.
+_MOST_SCREENED = 2**25
 
 
 class Verified(NamedTuple):
@@ -168,7 +173,7 @@ def reduce_and_verify(at: DesignProblem, trial: Trial) -> Verified:
 
     After them comes the controller as it is, whatever it achieves, and if even that cannot be
     verified, the optimum. One elimination gives every truncation's gain at the trial's peaks, which
-    rules out most orders at little expense.
+    rules out most orders at little expense. A loop too large for that is searched by bisection.
     """
     n, c = at.plant.states, trial.coefficients
     full = realize(at, trial.sections, c)
@@ -187,25 +192,48 @@ def reduce_and_verify(at: DesignProblem, trial: Trial) -> Verified:
     w = jnp.maximum(jnp.append(trial.added, 0), slowest / 100)
     gains = weight_gains(at.specification, w)
 
+    blank = unverified(at, full.order)
+
+    def check(order: Array, hints: Array) -> tuple[Verified, Array]:
+        """A truncation, or past the last the full controller and then the optimum. Does it pass?"""
+        final = order > last
+        kept = jnp.where(final, jnp.where(order > last + 1, n, full_order), order).astype(jnp.int32)
+        k = select(final, select(order > last + 1, blank.controller, full), ordered)
+        limits = (jnp.where(final, jnp.inf, limit) for limit in (most_cost, most_ratio))
+        found = _verify(at, truncated(k, kept), kept, hints, *limits)
+        report("Tried order {}: cost {:.6g}", kept, found.cost)
+        keeps = jnp.where(trial.ratio <= 1, found.holds, found.ratio <= most_ratio)
+        return found, jnp.where(final, found.ratio < jnp.inf, keeps) | (order > last + 1)
+
+    if (n + full.order) ** 2 * len(w) > _MOST_SCREENED:
+        return _by_bisection(functools.partial(check, hints=w[:1].repeat(len(gains))), last, blank)
+
     def try_order(state: tuple) -> tuple:
         M, order, found, _ = state
         M = _eliminate(M, jnp.minimum(order, last) + n - 1)
         sampled, hints = _screen(at, M, w, gains)
-        final = order > last
-        kept = jnp.where(final, jnp.where(order > last + 1, n, full_order), order).astype(jnp.int32)
+        worth_it = (order > last) | ((order > 0) & (sampled <= most_ratio))
+        found, passes = jax.lax.cond(
+            worth_it, check, lambda *_: (found, jnp.array(False)), order, hints
+        )
+        return M, order + 1, found, passes
 
-        def verify() -> Verified:
-            k = select(final, select(order > last + 1, optimum, full), ordered)
-            limits = (jnp.where(final, jnp.inf, limit) for limit in (most_cost, most_ratio))
-            return _verify(at, truncated(k, kept), kept, hints, *limits)
-
-        worth_it = final | ((order > 0) & (sampled <= most_ratio))
-        found = jax.lax.cond(worth_it, verify, lambda: found)
-        keeps = jnp.where(trial.ratio <= 1, found.holds, found.ratio <= most_ratio)
-        passes = jnp.where(final, found.ratio < jnp.inf, keeps)
-        return M, order + 1, found, passes | (order > last + 1)
-
-    blank = unverified(at, full.order)
-    optimum = blank.controller
     start = _system_matrix(at, ordered, w), jnp.int32(1 - n), blank, jnp.array(False)
     return jax.lax.while_loop(lambda state: ~state[3], try_order, start)[2]
+
+
+def _by_bisection(check: Callable[[Array], tuple], last: Array, blank: Verified) -> Verified:
+    """An order that passes, within a tenth of one that fails, or the first past the last."""
+
+    def unfinished(state: tuple) -> Array:
+        failed, passed, _ = state
+        return (passed > last + 2) | ((passed <= last) & (passed - failed > 1 + passed // 10))
+
+    def halve(state: tuple) -> tuple:
+        failed, passed, best = state
+        high = jnp.minimum(passed, last + 1)
+        order = jnp.where(high - failed > 1, (failed + high) // 2, failed + 1).astype(jnp.int32)
+        found, passes = check(order)
+        return select(passes, (failed, order, found), (order, passed, best))
+
+    return jax.lax.while_loop(unfinished, halve, (jnp.int32(0), jnp.int32(last + 3), blank))[2]

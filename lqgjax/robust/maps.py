@@ -13,12 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from ..base import checks
+from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.status import Status
 from ..base.trees import nan_unless
 from ..linalg.lanes import Lanes, product
-from ..linalg.resolvent import after, before, with_resolvent
+from ..linalg.resolvent import response
 from ..linalg.small import dot
 from ..systems.controller import Controller, of_pair
 from ..systems.embedding import Embedding
@@ -82,7 +83,7 @@ def affine_factors(
     D21 = dot(E_out, jnp.hstack([p.D22[:, :m], p.D21[:, n:]]))
     D = jnp.block([[G.D, D12], [D21, dot(E_out, p.D22, E_in)]])
     points = time_domain(plant).point(frequencies)
-    M = with_resolvent(lambda X: after(before(C, X), B), p.A, points) + D[..., None]
+    M = response(p.A, B, C, points) + D[..., None]
     return M[: m + r, : m + r], M[: m + r, m + r :], M[m + r :, : m + r]
 
 
@@ -98,6 +99,7 @@ def loop_maps(plant: Plant, k: Controller) -> dict[str, StateSpace]:
     return {name: realized_map(name, plant.inputs, G) for name in MAPS}
 
 
+@batched()
 def youla_maps(
     problem: YoulaProblem, parameter: YoulaParameter, frequencies: Any
 ) -> dict[str, Complex[Array, "*frequencies rows columns"]]:

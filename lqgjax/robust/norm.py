@@ -12,11 +12,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..base import checks
+from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.trees import all_finite, nan_unless, select
 from ..linalg.dense import eigenvalues, invert, singular_values, solve
 from ..linalg.extended import power_of_two
 from ..linalg.lanes import Lanes
+from ..linalg.resolvent import response
 from ..linalg.small import Matrix
 from ..systems.statespace import StateSpace, evened
 from ..systems.time_domain import time_domain
@@ -25,6 +27,7 @@ from .units import natural_rate, slowed
 
 _MOST_LEVELS = 80
 _WIDE_SPREAD = 1e3
+_FEW_STATES = 200
 
 
 class Peak(eqx.Module):
@@ -87,6 +90,14 @@ def _midpoints(G: StateSpace, reciprocal: Array, mirror: Array) -> Array:
     return -jnp.sort(-jnp.where((middle < jnp.inf) & ~repeated, middle, -1))
 
 
+def _ranked(G: StateSpace, points: Array) -> Array:
+    """The points by falling gain, from one reduction of A in place of a factorization at each."""
+    finite = (points >= 0) & (points < jnp.inf)
+    values = response(G.A, G.B, G.C, 1j * jnp.where(finite, points, 1))
+    gains = largest_gain(jnp.where(finite, jnp.nan_to_num(values), 0) + G.D[..., None])
+    return points[jnp.argsort(jnp.where(points >= 0, -gains, 1))]
+
+
 def search_peak(G: StateSpace, hint: Array | None = None, enough: Array | float = jnp.inf) -> Peak:
     """The peak on the imaginary axis, stable or not, or NaN. A good hint saves the first steps.
 
@@ -107,12 +118,14 @@ def search_peak(G: StateSpace, hint: Array | None = None, enough: Array | float 
             lambda: jnp.append(_midpoints(G, reciprocal, mirror), -1),
         )
 
-        def try_point(i: Array, best: Peak) -> Peak:
-            gain = _gain_at(G, points[i])
-            return select(gain > best.gain, Peak(gain, points[i]), best)
-
         count = (points >= 0).sum()
-        peak = jax.lax.fori_loop(0, count, try_point, peak)
+        tried, tries = (points, count) if len(G.A) <= _FEW_STATES else (_ranked(G, points), 3)
+
+        def try_point(i: Array, best: Peak) -> Peak:
+            gain = _gain_at(G, tried[i])
+            return select(gain > best.gain, Peak(gain, tried[i]), best)
+
+        peak = jax.lax.fori_loop(0, jnp.minimum(tries, count), try_point, peak)
         rising = (peak.gain > level) | (steps <= start) | (~mirror & (count == 0))
         mirror = ~rising & ~mirror & (points[0] > _WIDE_SPREAD * points[count - 1])
         return peak, mirror, (rising | mirror) & (peak.gain <= enough), steps + 1
@@ -126,6 +139,7 @@ def search_peak(G: StateSpace, hint: Array | None = None, enough: Array | float 
     return select(unfinished | ~all_finite(G), Peak(zero * jnp.nan, zero * jnp.nan), peak)
 
 
+@batched()
 def peak_gain(system: StateSpace) -> Peak:
     """The H-infinity norm of a system, which is +inf unless A is stable, and its frequency.
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..base import checks
-from ..base.compile import numerics
+from ..base.contexts import numerics
 from ..base.errors import InputError
 from ..base.trees import Tree
 

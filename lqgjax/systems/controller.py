@@ -4,11 +4,15 @@ import functools
 from typing import Any, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..base import checks
-from ..base.compile import Function, compiled
+from ..base.batches import batched
+from ..base.compile import compiled
+from ..base.contexts import Function
 from ..base.errors import InputError
 from ..base.trees import astype
 from ..linalg.small import Matrix, dot
@@ -35,6 +39,11 @@ class Controller(eqx.Module):
         """q, the number of states."""
         return self.A.shape[-1]
 
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.A.shape[:-2]
+
+    @batched()
     def __call__(self, s: Any) -> Complex[Array, "*points m r"]:
         """K(s) at one complex point or an array of them."""
         return StateSpace(self.A, self.B, self.C)(s)
@@ -59,7 +68,8 @@ def check_pair(plant: Any, k: Any) -> tuple[Plant, Controller]:
 def of_pair(function: Function) -> Function:
     """A public function of a plant and a controller: it checks them, and is compiled."""
     run = compiled()(function)
-    return cast(Function, functools.wraps(function)(lambda plant, k: run(*check_pair(plant, k))))
+    checked = functools.wraps(function)(lambda plant, k: run(*check_pair(plant, k)))
+    return batched()(cast(Function, checked))
 
 
 def observer_controller(plant: Plant, K: Matrix, L: Matrix) -> Controller:
@@ -73,11 +83,23 @@ def estimate_map(plant: Plant, k: Controller) -> Matrix:
     identity = jnp.eye(n, k.order, dtype=k.A.dtype)
     if k.order < n:
         return 0 * identity
-    K, L = -k.C[:, :n], k.B[:n]
-    terms = abs(plant.A) + dot(abs(plant.B), abs(K))
-    terms += dot(abs(L), abs(plant.C) + dot(abs(plant.D), abs(K)))
-    mismatch = observer_controller(plant, K, L).A - k.A[:n, :n]
-    return identity * (abs(mismatch) <= jnp.finfo(K.dtype).eps ** 0.75 * terms).all()
+    return identity * is_near_observer(
+        plant, leading_states(k, n), jnp.finfo(k.A.dtype).eps ** 0.75
+    )
+
+
+def is_near_observer(plant: Plant, k: Controller, rtol: Any) -> Any:
+    """Whether A_K is an observer's, to this share of the terms that add up to each entry.
+
+    For NumPy arrays this compiles nothing.
+    """
+    times = np.matmul if isinstance(k.A, np.ndarray) and isinstance(plant.A, np.ndarray) else dot
+
+    def observer(p: Plant, k: Controller, sign: int) -> Matrix:
+        return p.A + times(p.B, k.C) + sign * times(k.B, p.C + times(p.D, k.C))
+
+    terms = observer(jax.tree.map(abs, plant), jax.tree.map(abs, k), 1)
+    return (abs(observer(plant, k, -1) - k.A) <= rtol * terms).all()
 
 
 def typical_rate(A: Matrix) -> Float[Array, ""]:

@@ -3,11 +3,15 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base.compile import compiled
+from ..base.batches import batched
+from ..base.compile import compiled, with_derivative_of
+from ..base.contexts import lean
+from ..base.hurry import in_a_hurry
 from ..base.status import Status, require
 from ..base.trees import nan_unless
+from ..linalg.batching import only_if
 from ..linalg.small import Matrix, dot
-from .controller import Controller, check_pair, of_pair
+from .controller import Controller, check_pair
 from .loop import (
     ClosedLoop,
     closed_loop,
@@ -17,11 +21,12 @@ from .loop import (
     ports,
     trusted_cost,
 )
+from .observer_loop import cost_of_observer, is_observer, may_be_observer, observer_width
 from .plant import Plant, is_valid
 from .time_domain import time_domain
 
 
-@of_pair
+@batched()
 def cost(plant: Plant, k: Controller) -> Float[Array, ""]:
     """The steady-state cost ``E[x'Qx + 2 x'Nu + u'Ru]``, or +inf unless the loop is stable.
 
@@ -33,7 +38,28 @@ def cost(plant: Plant, k: Controller) -> Float[Array, ""]:
         >>> float(lj.cost(lj.Plant(-1, 1, 1), lj.Controller(-1, 0, 0)).round(6))
         0.5
     """
+    plant, k = check_pair(plant, k)
+    return in_a_hurry(_cost, plant, k) if may_be_observer(plant, k) else cost_of_any(plant, k)
+
+
+@compiled()
+def cost_of_any(plant: Plant, k: Controller) -> Array:
+    """`cost` for a checked pair, with no regard to the controller's structure."""
     return jnp.where(is_valid(plant), cost_and_covariance(plant, k)[0], jnp.inf)
+
+
+@compiled()
+def _cost(plant: Plant, k: Controller) -> Array:
+    return with_derivative_of(cost_of_any, _by_structure)(plant, k)
+
+
+def _by_structure(plant: Plant, k: Controller) -> Array:
+    unknown, width = jnp.full((), jnp.nan, k.A.dtype), observer_width(plant)
+    quick = is_valid(plant) & is_observer(plant, k)
+    value = only_if(quick, cost_of_observer, plant, k, otherwise=unknown, width=width)
+    if lean.value:
+        return value
+    return only_if(jnp.isnan(value), cost_of_any, plant, k, otherwise=value, width=width)
 
 
 @compiled()
@@ -45,6 +71,7 @@ def cost_and_covariance(plant: Plant, k: Controller) -> tuple[Array, Matrix]:
     return trusted_cost(weight, Sigma), dot(p.C1, Sigma, p.C1.T)
 
 
+@batched()
 def cost_gradient(plant: Plant, k: Controller, *, throw: bool = True) -> Controller:
     """The gradient of `cost` in the controller's matrices: twice the masked residue of S0.
 

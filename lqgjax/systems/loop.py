@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
+from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, item, nan_unless
@@ -86,6 +87,10 @@ class ClosedLoop(eqx.Module):
     cost: Float[Array, ""]
 
     @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.cost.shape
+
+    @property
     def A(self) -> Matrix:
         """The state matrix."""
         return _block(self, 2, 2).A
@@ -116,6 +121,7 @@ class ClosedLoop(eqx.Module):
         return optimality_system(self)
 
 
+@batched()
 @compiled("row", "column")
 def _block(loop: ClosedLoop, row: int, column: int) -> StateSpace:
     p = ports(loop.plant, loop.controller)
@@ -130,6 +136,7 @@ def _block(loop: ClosedLoop, row: int, column: int) -> StateSpace:
     return StateSpace(p.A, B, C, D)
 
 
+@batched()
 @compiled()
 def optimality_system(loop: ClosedLoop) -> StateSpace:
     """S0, in the paper's letters ``(C1 - B1 P)(sI - A)^-1 (B0 - Sigma C0)``."""

@@ -7,7 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..base.batches import batched
 from ..base.compile import compiled
+from ..base.contexts import lean
+from ..base.hurry import in_a_hurry
 from ..base.status import Status, first_failure, require
 from ..base.trees import all_finite, is_traced, item, nan_unless, select, stack
 from ..linalg.batching import only_if
@@ -30,7 +33,7 @@ class Optimum(NamedTuple):
     status: Int[Array, ""]
 
 
-def _equations(plant: Plant) -> tuple:
+def both_equations(plant: Plant) -> tuple:
     """The control and the filter equation, stacked, so that one compiled solver does both."""
     width = max(plant.inputs, plant.outputs)
 
@@ -50,7 +53,7 @@ def _designed_loops(plant: Plant, K: Matrix, L: Matrix) -> Float[Array, "n n 2"]
 def _design(plant: Plant) -> tuple[Matrix, Matrix, Array]:
     """K, L and J*. A gain is NaN if its equation has no solution, and J* if rounding swamps it."""
     domain = time_domain(plant)
-    P, H = jax.vmap(domain.riccati)(*_equations(plant))
+    P, H = jax.vmap(domain.riccati)(*both_equations(plant))
     K = domain.gain(plant.A, plant.B, plant.R, plant.N, P)
     L = domain.gain(plant.A.T, plant.C.T, plant.V, plant.WV, H).T
     weights, solutions = jnp.stack([plant.W, dot(K.T, plant.R, K)]), jnp.stack([P, H])
@@ -64,7 +67,7 @@ def _design(plant: Plant) -> tuple[Matrix, Matrix, Array]:
 
 def _cause(plant: Plant, K: Matrix, L: Matrix) -> Int[Array, ""]:
     """Why a valid plant has no design."""
-    causes = jax.vmap(failure_cause)(*_equations(plant))
+    causes = jax.vmap(failure_cause)(*both_equations(plant))
     control, estimation = jnp.where(jnp.stack([all_finite(K), all_finite(L)]), Status.OK, causes)
     return first_failure(
         (control != Status.NOT_STABILIZABLE, Status.NOT_STABILIZABLE),
@@ -77,7 +80,10 @@ def _cause(plant: Plant, K: Matrix, L: Matrix) -> Int[Array, ""]:
 def _with_status(plant: Plant, K: Matrix, L: Matrix, value: Array) -> Optimum:
     valid, found = is_valid(plant), all_finite((K, L, value))
     status = first_failure((valid, Status.INVALID_INPUT))
-    status = only_if(valid & ~found, _cause, plant, K, L, otherwise=status)
+    if lean.value:
+        status = first_failure((valid & found, Status.ILL_CONDITIONED))
+    else:
+        status = only_if(valid & ~found, _cause, plant, K, L, otherwise=status)
     return Optimum(*nan_unless(valid & found, (K, L, value)), status)
 
 
@@ -104,7 +110,7 @@ def start_and_optimum(plant: Plant) -> tuple[Controller, Optimum]:
     """`find_optimum`, and from the same solver `stabilizing_controller` if there is an optimum."""
     both = jax.vmap(_design)(stack(_detuned(plant), plant))
     gains, optimum = item(both[:2], 0), _with_status(plant, *item(both, 1))
-    gains = select(all_finite(gains), gains, (optimum.K, optimum.L))
+    gains = select(all_finite(gains) | lean.value, gains, (optimum.K, optimum.L))
     return observer_controller(plant, *gains), optimum
 
 
@@ -123,6 +129,8 @@ def _survives_rounding(plant: Plant, k: Controller) -> Bool[Array, ""]:
         return jnp.finfo(A.dtype).eps * jnp.linalg.norm(A_K * z_block.T) <= 0.01
 
     doubtful = rounding_error(k.A[..., None], loops).min() > 1e-7
+    if lean.value:
+        return ~doubtful
     rate = jnp.sqrt(spectral_size(loops)).prod()
     return only_if(doubtful, is_small, plant.A, k.A, loops, rate, otherwise=jnp.array(True))
 
@@ -153,6 +161,7 @@ def _explain(plant: Plant, answer: Array, throw: bool) -> None:
         require(find_optimum(plant).status or jnp.int32(Status.ILL_CONDITIONED), throw)
 
 
+@batched()
 def riccati_controller(plant: Plant, *, throw: bool = True) -> Controller:
     """The textbook optimum: the LQR gain on the estimate of the Kalman filter.
 
@@ -164,21 +173,23 @@ def riccati_controller(plant: Plant, *, throw: bool = True) -> Controller:
         throw: Whether a plant with no optimal controller raises `SolverError`, which says why.
             Otherwise, and always under a JAX transform, the controller is NaN.
     """
-    k = _controller(check_plant(plant))
+    k = in_a_hurry(_controller, check_plant(plant))
     _explain(plant, k.A, throw)
     return k
 
 
+@batched()
 def optimal_cost(plant: Plant, *, throw: bool = True) -> Float[Array, ""]:
     """The least cost of any controller, ``tr(P W) + tr(K H K' R)``, as an objective for co-design.
 
     Derivatives and failures are as in `riccati_controller`.
     """
-    value = _cost(check_plant(plant))
+    value = in_a_hurry(_cost, check_plant(plant))
     _explain(plant, value, throw)
     return value
 
 
+@batched()
 def stabilizing_controller(plant: Plant, *, throw: bool = True) -> Controller:
     """A controller of order n that stabilizes the plant, to start an optimization from.
 

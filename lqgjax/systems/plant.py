@@ -19,7 +19,7 @@ class Plant(eqx.Module):
     """``dx/dt = A x + B u + w`` and ``y = C x + D u + v``, at the cost ``E[x'Qx + 2 x'Nu + u'Ru]``.
 
     A weight may be a matrix, a flat list for its diagonal, or a scalar for that multiple of the
-    identity. Matrices may have leading batch axes, for use under `jax.vmap`. Under a JAX
+    identity. Matrices may have leading batch axes, which broadcast. Under a JAX
     transform a weight stands for its symmetric part, so that it has a derivative in every entry.
 
     Args:
@@ -92,6 +92,10 @@ class Plant(eqx.Module):
     def outputs(self) -> int:
         """r."""
         return self.C.shape[-2]
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.A.shape[:-2]
 
     def replace(self, **matrices: Any) -> "Plant":
         """A plant with some matrices changed, checked like a new one."""

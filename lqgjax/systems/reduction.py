@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..base import checks
+from ..base.batches import batched
 from ..base.compile import compiled, refuse_derivative
 from ..base.errors import InputError
 from ..base.status import Status, first_failure, require
@@ -17,7 +18,7 @@ from ..base.trees import is_traced, nan_unless
 from ..linalg.dense import eigh, svd
 from ..linalg.small import Matrix
 from .controller import Controller, check_pair, leading_states, typical_rate
-from .cost import cost
+from .cost import cost_of_any
 from .loop import closed_loop, loop_status, state_shares
 from .plant import Plant
 
@@ -67,6 +68,7 @@ def truncated(k: Controller, order: Array | int) -> Controller:
     return Controller(A - jnp.diag(~kept * typical_rate(A)), k.B * kept[:, None], k.C * kept)
 
 
+@batched()
 def reduce_controller(plant: Plant, k: Controller, order: int, *, throw: bool = True) -> Controller:
     """A stabilizing controller cut down to ``order`` states. It has no derivative.
 
@@ -100,7 +102,7 @@ def _reduce(plant: Plant, k: Controller, order: int) -> tuple[Controller, Array,
         *_, number = state
         kept = (weights > floors[number] * weights[0]).sum()
         reduced = truncated(leading_states(ordered, order), kept)
-        return reduced, jnp.isfinite(cost(plant, reduced)), number + 1
+        return reduced, jnp.isfinite(cost_of_any(plant, reduced)), number + 1
 
     start = leading_states(ordered, order), jnp.array(False), 0
     reduced, stabilizes, _ = jax.lax.while_loop(
@@ -125,9 +127,9 @@ def minimal_realization(plant: Plant, k: Controller) -> Controller:
         return k
     ordered, weights, status = balanced(plant, k)
     require(status, throw=True)
-    values, full, eps = np.asarray(weights), float(cost(plant, k)), np.finfo(k.A.dtype).eps
+    values, full, eps = np.asarray(weights), float(cost_of_any(plant, k)), np.finfo(k.A.dtype).eps
     for power in reversed(_ROUND_OFF):
         order = max(1, int((values > eps**power * values[0]).sum()))
-        if abs(float(cost(plant, truncated(ordered, order))) - full) <= eps**0.7 * full:
+        if abs(float(cost_of_any(plant, truncated(ordered, order))) - full) <= eps**0.7 * full:
             return leading_states(ordered, order)
     return k

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..base import checks
+from ..base.batches import batched
 from ..base.compile import compiled
 from ..linalg.coordinates import state_scales
 from ..linalg.dense import eigenvalues
@@ -55,15 +56,22 @@ class StateSpace(eqx.Module):
         D = feedthrough(D, dtype, C.shape[-2], B.shape[-1])
         self.A, self.B, self.C, self.D = checks.common_batch(A=A, B=B, C=C, D=D)
 
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.A.shape[:-2]
+
+    @batched()
     def __call__(self, s: Any) -> Complex[Array, "*points outputs inputs"]:
         """G(s) at one complex point or an array of them."""
         return _evaluate(self, jnp.asarray(s))
 
+    @batched()
     @compiled()
     def poles(self) -> Complex[Array, " n"]:
         """The eigenvalues of A. They have no derivative."""
-        return jax.vmap(StateSpace.poles)(self) if self.A.ndim > 2 else eigenvalues(evened(self).A)
+        return eigenvalues(evened(self).A)
 
+    @batched()
     @compiled()
     def h2_norm(self) -> Float[Array, ""]:
         """The H2 norm, which is infinite unless A is stable and D is zero."""
@@ -75,6 +83,7 @@ class StateSpace(eqx.Module):
         finite = jnp.isfinite(squared) & (G.D == 0).all()
         return jnp.where(finite, b * c * safe_sqrt(squared), jnp.inf)
 
+    @batched()
     def markov_parameters(self, count: int | None = None) -> Float[Array, "count outputs inputs"]:
         """``C A^i B`` for i below ``count``, which defaults to the order."""
         return _markov(self, len(self.A) if count is None else checks.count("count", count, 1))

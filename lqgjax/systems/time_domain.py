@@ -10,8 +10,8 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..linalg import implicit
-from ..linalg.coordinates import spectrum
 from ..linalg.small import Matrix, dot, solve_definite
+from ..linalg.spectrum import spectrum
 
 
 class TimeDomain(eqx.Module):

@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..base import checks
-from ..base.compile import compiled, numerics
+from ..base.compile import compiled
+from ..base.contexts import numerics
 from ..base.errors import InputError
 from ..base.trees import is_traced
 from ..linalg.small import Matrix
@@ -39,6 +40,10 @@ class Basis(eqx.Module):
     @abc.abstractmethod
     def poles(self) -> Complex[Array, " terms"]:
         """The poles, with multiplicity."""
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.pole.shape if isinstance(self, Laguerre) else self.sections.shape[:-2]
 
     def shifted(self, logarithms: Array) -> Self:
         """The basis with its positive pole parameters multiplied by exp(logarithms)."""

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..base import checks
-from ..base.compile import compiled, numerics
+from ..base.batches import batched
+from ..base.compile import compiled
+from ..base.contexts import numerics
 from ..base.errors import InputError
 from ..base.trees import astype, is_traced, nan_unless
 from ..linalg.dense import solve
@@ -47,6 +49,10 @@ class Transfer(eqx.Module):
         self.coefficients = jnp.asarray(coefficients)
         self.D = jnp.asarray(feedthrough(D, dtype, *coefficients.shape[1:]))
 
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.D.shape[:-2]
+
     @staticmethod
     def from_residues(poles: Any, residues: Any, D: Any = None) -> "Transfer":
         """``D + sum_i residues[i] / (s - poles[i])`` on a `PoleResidue` basis.
@@ -68,11 +74,13 @@ class Transfer(eqx.Module):
             raise InputError("Conjugate poles must have conjugate residues.")
         return Transfer(basis, coefficients.real, D)
 
+    @batched()
     @numerics
     def __call__(self, s: Any) -> Complex[Array, "*points outputs inputs"]:
         """The value at one complex point or an array of them."""
         return jnp.einsum("k...,kij->...ij", self.basis(s), self.coefficients) + self.D
 
+    @batched()
     def __add__(self, other: "Transfer") -> "Transfer":
         if not isinstance(other, Transfer):
             return NotImplemented
@@ -80,9 +88,9 @@ class Transfer(eqx.Module):
         same = eqx.tree_equal(self.basis, other.basis)
         if not is_traced(same) and not same:
             raise InputError("The transfers have different bases. Use project on one of them.")
-        sums = nan_unless(same, (self.coefficients + other.coefficients, self.D + other.D))
-        return Transfer(self.basis, *sums)
+        return _sum(self, other, same)
 
+    @batched()
     @numerics
     def __mul__(self, factor: Any) -> "Transfer":
         factor = checks.real_array("The factor", factor, self.D.dtype)
@@ -98,6 +106,7 @@ class Transfer(eqx.Module):
     def __sub__(self, other: "Transfer") -> "Transfer":
         return self + -other
 
+    @batched()
     def inner(self, other: "Transfer") -> Float[Array, ""]:
         """The H2 inner product of the strictly proper parts, plus the Frobenius one of the Ds.
 
@@ -106,11 +115,13 @@ class Transfer(eqx.Module):
         _require_same_shape(self, other)
         return _inner(self, other)
 
+    @batched()
     @numerics
     def residue(self) -> Matrix:
         """The sum of the residues at all poles: the impulse response just after time zero."""
         return jnp.einsum("k,kij->ij", self.basis.realization()[1], self.coefficients)
 
+    @batched()
     @compiled()
     def residues(self) -> tuple[Complex[Array, " terms"], Complex[Array, "terms outputs inputs"]]:
         """The poles and the residue at each. The residues are NaN if a pole repeats."""
@@ -120,6 +131,7 @@ class Transfer(eqx.Module):
         residues = solve(self.basis(-poles), self.coefficients.reshape(len(poles), -1) + 0j)
         return poles, jnp.where(distinct, residues.reshape(self.coefficients.shape), jnp.nan)
 
+    @batched()
     @compiled()
     def to_state_space(self) -> StateSpace:
         """An exact realization, of order ``terms * min(outputs, inputs)``."""
@@ -149,6 +161,11 @@ def _from_residues(basis: Basis, poles: Array, residues: Array) -> Array:
     """The inner product of 1 / (s - p) with a basis function is that function at -p."""
     residues = residues[:, None, None] if residues.ndim == 1 else residues
     return jnp.einsum("kp,pij->kij", basis(-poles), residues)
+
+
+@compiled()
+def _sum(G: Transfer, H: Transfer, same_basis: Array) -> Transfer:
+    return Transfer(G.basis, *nan_unless(same_basis, (G.coefficients + H.coefficients, G.D + H.D)))
 
 
 @compiled()

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..base import checks
+from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.trees import astype, is_traced, nan_unless
-from ..linalg.coordinates import spectrum
 from ..linalg.small import safe_sqrt
+from ..linalg.spectrum import spectrum
 from ..systems.statespace import StateSpace
 from .basis import Basis, PoleResidue
 from .function import Transfer, check_basis
@@ -32,6 +33,7 @@ class Projection(eqx.Module):
     error: Float[Array, ""]
 
 
+@batched(memory=16)
 def project(system: StateSpace | Transfer, basis: Basis | None = None) -> Projection:
     """The stable part of a system, expanded on a basis.
 

@@ -6,19 +6,22 @@ frequencies where theta is an odd multiple of pi / 2, with the weights 1 / theta
 those poles.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..base.compile import numerics
-from ..linalg.coordinates import spectrum
+from ..base.contexts import numerics
 from ..linalg.lanes import Lanes, product
 from ..linalg.resolvent import with_resolvent
 from ..linalg.small import Matrix
+from ..linalg.spectrum import spectrum
+from ..linalg.summation import total
 from .basis import Basis
 from .sections import Sections, frequency_range
 
@@ -28,12 +31,28 @@ Coefficients = Float[Array, "terms rows columns"]
 _MOST_STEPS = 150
 
 
+def _angle(y: Array, x: Array) -> Array:
+    """``arctan2`` for y > 0. XLA's own is not vectorized, and takes twenty times as long.
+
+    A turn by eighths brings the point within pi / 8 of the axis, and a series gives half of that.
+    """
+    near = math.tan(math.pi / 8)
+    c = (x > near * y).astype(x.dtype) - (x < -near * y)
+    s = (y > near * abs(x)).astype(x.dtype)
+    t = (y * c - x * s) / (x * c + y * s)
+    half = t / (1 + jnp.sqrt(1 + t * t))
+    terms = range(math.ceil(math.log(jnp.finfo(x.dtype).eps, math.tan(math.pi / 16) ** 2)))
+    series = jnp.polyval(np.array([2 / (2 * k + 1) for k in terms[::-1]], x.dtype), -half * half)
+    return (2 - c * (2 - s)) * (math.pi / 4) + half * series
+
+
 def _phase(sections: Sections, w: Nodes) -> tuple[Nodes, Nodes]:
     """theta and its slope."""
     a, b = sections.T[..., None]
     real = b / w - w
     slope = a * (b / w + w) / (w * (real * real + a * a))
-    return jnp.arctan2(a, real).sum(0), slope.sum(0)
+    theta, slope = total(jnp.stack([_angle(a, real), slope]), 1)
+    return theta, slope
 
 
 class _Search(NamedTuple):
@@ -144,10 +163,12 @@ class Grid(eqx.Module):
         parts = jnp.concatenate([samples.real * self.weights, samples.imag * self.weights], -1)
         return jnp.moveaxis(parts @ self.values.T, -1, 0)
 
-    def multiplier(self, left: Lanes | None, right: Lanes) -> Callable[[Array], Coefficients]:
+    def multiplier(
+        self, left: Lanes | None, right: Lanes | None
+    ) -> Callable[[Array], Coefficients]:
         """The map from the coefficients of Q to those of the stable part of ``left Q right``."""
-        factors = () if left is None else (left,)
-        return lambda c: self.project(product(*factors, self.sample(c), right))
+        before, after = (() if M is None else (M,) for M in (left, right))
+        return lambda c: self.project(product(*before, self.sample(c), *after))
 
     def integrate(self, samples: Lanes) -> Matrix:
         """The integral over all frequencies, divided by 2 pi."""

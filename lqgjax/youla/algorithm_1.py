@@ -1,6 +1,7 @@
 """The paper's Algorithm 1: gradient descent on the Youla parameter."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -8,16 +9,20 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from ..base.compile import compiled
+from ..base.batches import batched
+from ..base.compile import compiled, with_derivative_of
 from ..base.errors import InputError
 from ..base.status import History, Status, first_failure, require
 from ..base.trees import is_traced
 from ..direct.gradient_descent import check_steps
+from ..linalg.batching import chunked
 from ..systems.controller import Controller, check_pair
 from ..systems.plant import Plant
 from ..systems.reduction import minimal_realization
 from ..transfer.basis import Basis
+from . import recurrence
 from .problem import YoulaParameter, YoulaProblem, cost_and_gradient
+from .sampled import chunk_width
 
 
 class Descent(History):
@@ -39,6 +44,7 @@ class Descent(History):
     step_size: Float[Array, ""]
 
 
+@batched(memory=16, allowed=Status.DIVERGED, step_size=0)
 def youla_descent(
     plant: Plant,
     k0: Controller,
@@ -109,7 +115,11 @@ def _descend(
     )
     if optimizer is None:
         step_size = 2 / problem.smoothness() if step_size is None else step_size
-        parameter, costs = _algorithm_1(problem, start, step_size, steps)
+        run = functools.partial(_algorithm_1, steps=steps)
+        if recurrence.is_quicker(problem, steps):
+            quick = functools.partial(recurrence.descend, steps=steps)
+            run = with_derivative_of(run, chunked(quick, chunk_width(problem.loop.plant)))
+        parameter, costs = run(problem, start, step_size)
     else:
         step_size = jnp.full((), jnp.nan, zero.coefficients.dtype)
         parameter, costs = _optimize(problem, start, optimizer, steps)

@@ -9,18 +9,34 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..base import checks
+from ..base.batches import batched
 from ..base.compile import compiled
+from ..base.contexts import SMALL, lean
+from ..base.hurry import in_a_hurry
 from ..base.status import Result, Status, first_failure, require
-from ..base.trees import all_finite
-from ..linalg.batching import chunked
+from ..base.trees import all_finite, is_traced
+from ..linalg.batching import only_if
 from ..systems.controller import Controller, check_pair
-from ..systems.cost import cost as cost_of
+from ..systems.cost import cost_of_any
 from ..systems.loop import closed_loop, optimality_system
+from ..systems.observer_loop import (
+    ACCURACY,
+    ObserverLoop,
+    Sides,
+    is_firm,
+    is_observer,
+    may_be_observer,
+    observer_loop,
+    observer_width,
+    sides_of,
+    whole_loop,
+)
 from ..systems.optimum import Optimum, find_optimum
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
 from .innovation import optimality_gap, sample_beside
-from .sampled import SampledProblem
+from .observer_problem import best_saving, sample_observer
+from .sampled import SampledProblem, chunk_width
 
 
 class Certificate(Result):
@@ -56,11 +72,7 @@ def tolerance(rtol: Any, dtype: np.dtype) -> Any:
     return checks.positive("rtol", default if rtol is None else rtol, dtype)
 
 
-def chunk_width(plant: Plant) -> int:
-    """How many plants of this size take a round together on a CPU."""
-    return 32 // plant.states if plant.states <= 8 else 1
-
-
+@batched(rtol=0)
 def certify(plant: Plant, k: Controller, *, rtol: Any = None, throw: bool = False) -> Certificate:
     """Decide whether a controller of any order is globally optimal, and how far it is from that.
 
@@ -83,18 +95,19 @@ def certify(plant: Plant, k: Controller, *, rtol: Any = None, throw: bool = Fals
         True
     """
     plant, k = check_pair(plant, k)
-    certificate = _certify(plant, k, tolerance(rtol, plant.A.dtype))
+    # One small plant gains nothing by the observer's route, and might have to compile both.
+    worth_it = is_traced((plant, k)) or plant.states > SMALL
+    rtol, observer = tolerance(rtol, plant.A.dtype), worth_it and may_be_observer(plant, k)
+    certificate = in_a_hurry(_certify, plant, k, rtol, observer=observer)
     require(certificate.status, throw, certificate)
     return certificate
 
 
-@compiled()
-def _certify(plant: Plant, k: Controller, rtol: Array) -> Certificate:
-    def one(plant: Plant, k: Controller, rtol: Array) -> Certificate:
-        optimum = find_optimum(plant)
-        return judge(sample_beside(closed_loop(plant, k), optimum), optimum, rtol)
-
-    certificate = chunked(one, chunk_width(plant))(plant, k, rtol)
+@compiled("observer")
+def _certify(plant: Plant, k: Controller, rtol: Array, observer: bool) -> Certificate:
+    certificate = certificate_of(
+        plant, k, find_optimum(jax.lax.stop_gradient(plant)), rtol, observer
+    )
     return dataclasses.replace(certificate, cost=_known_cost(certificate.cost, plant, k))
 
 
@@ -106,7 +119,80 @@ def _known_cost(value: Array, plant: Plant, k: Controller) -> Array:
 
 @_known_cost.defjvp
 def _known_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _known_cost(*primals), jax.jvp(cost_of, primals[1:], tangents[1:])[1]
+    return _known_cost(*primals), jax.jvp(cost_of_any, primals[1:], tangents[1:])[1]
+
+
+def certificate_of(
+    plant: Plant, k: Controller, optimum: Optimum, rtol: Array, observer: bool
+) -> Certificate:
+    """By the quick route if k is an ``observer`` and that gives a verdict, or else by `judge`."""
+    problem, found = (plant, k, optimum, rtol), no_certificate(plant, k.order, rtol)
+    if observer:
+        width = observer_width(plant)
+        found = only_if(is_observer(plant, k), _of_observer, *problem, otherwise=found, width=width)
+        if lean.value:
+            return found
+    return only_if(~found.ok, _of_any, *problem, otherwise=found, width=chunk_width(plant))
+
+
+def _of_any(plant: Plant, k: Controller, optimum: Optimum, rtol: Array) -> Certificate:
+    return judge(sample_beside(closed_loop(plant, k), optimum), optimum, rtol)
+
+
+def _of_observer(plant: Plant, k: Controller, optimum: Optimum, rtol: Array) -> Certificate:
+    sides = sides_of(plant)
+    loop = observer_loop(sides, sides.scaled(-k.C, k.B))
+    at = sample_observer(sides, loop, sides.scaled(optimum.K, optimum.L))
+    figures = at.cost, at.gap, best_saving(at, 1e-4 * rtol * at.cost)
+    found = observer_certificate(plant, k, sides, loop, figures, optimum, rtol)
+    # The two routes embed Q differently, so they agree on the saving only where it is the whole
+    # gap. Elsewhere `excess_cost` would depend on the controller's coordinates.
+    agreed = found.gap - found.excess_cost <= jnp.finfo(rtol.dtype).eps ** 0.5 * found.cost
+    status = first_failure((found.ok & agreed, Status.ILL_CONDITIONED))
+    return dataclasses.replace(found, status=status, optimal=found.optimal & agreed)
+
+
+def observer_certificate(
+    plant: Plant,
+    k: Controller,
+    sides: Sides,
+    loop: ObserverLoop,
+    figures: tuple,
+    optimum: Optimum,
+    rtol: Array,
+) -> Certificate:
+    """From a cost, a gap and a saving. Unless the status is OK, `judge` has to decide."""
+    (cost, gap, saving), eps = figures, jnp.finfo(rtol.dtype).eps
+    decided, within = _verdict(cost, gap, saving, optimum.cost, rtol)
+    decided &= is_firm(loop, k) & (abs(cost - optimum.cost - gap) <= eps**ACCURACY * cost)
+    S0, gap = optimality_system(whole_loop(plant, k, sides, loop, cost)), jnp.minimum(gap, cost)
+    status = first_failure((decided & all_finite(S0), Status.ILL_CONDITIONED))
+    return Certificate(status, decided & within, jnp.minimum(saving, gap), cost, rtol, S0, gap)
+
+
+def no_certificate(plant: Plant, order: int, rtol: Array) -> Certificate:
+    """That of a controller of this order which does not stabilize the plant."""
+    size, dtype = plant.states + order, plant.A.dtype
+    shapes = (size, size), (size, plant.outputs + order), (plant.inputs + order, size)
+    S0 = StateSpace(*(jnp.full(shape, jnp.nan, dtype) for shape in shapes))
+    infinite = jnp.asarray(jnp.inf, dtype)
+    return Certificate(
+        jnp.int32(Status.NOT_STABILIZING), jnp.array(False), infinite, infinite, rtol, S0, infinite
+    )
+
+
+def _verdict(
+    cost: Array, gap: Array, saving: Array, best: Array, rtol: Array
+) -> tuple[Array, Array]:
+    """Whether the two sides decide the matter, and whether both are within the tolerance."""
+    allowed, eps = rtol * cost, jnp.finfo(cost.dtype).eps
+    # The cost comes from a Gramian, J* from the Riccati equations and the gap from the quadrature,
+    # so the amount by which they fail to add up measures the round-off of all three.
+    round_off = abs(cost - best - gap) + eps * cost
+    sides_agree = (saving >= 0) & (saving <= gap * (1 + eps**0.25) + round_off + allowed / 10)
+    within = jnp.maximum(gap, saving) + round_off <= allowed
+    beyond = (gap - round_off > allowed) & (round_off <= jnp.maximum(eps**0.25, rtol) * cost)
+    return sides_agree & (within | beyond), within
 
 
 def judge(at: SampledProblem, optimum: Optimum, rtol: Array) -> Certificate:
@@ -115,15 +201,8 @@ def judge(at: SampledProblem, optimum: Optimum, rtol: Array) -> Certificate:
     valid = (optimum.status != Status.INVALID_INPUT) & all_finite(loop.controller)
     stable = valid & all_finite((loop.cost, loop.P))
     cost = jnp.where(stable, loop.cost, jnp.inf)
-    allowed = rtol * cost
-    gap, saving = optimality_gap(at, optimum), at.best_saving(1e-4 * allowed)
-
-    # The cost comes from a Gramian, J* from the Riccati equations and the gap from the quadrature,
-    # so the amount by which they fail to add up measures the round-off of all three.
-    round_off = abs(cost - optimum.cost - gap) + eps * cost
-    sides_agree = (saving >= 0) & (saving <= gap * (1 + eps**0.25) + round_off + allowed / 10)
-    within = jnp.maximum(gap, saving) + round_off <= allowed
-    beyond = (gap - round_off > allowed) & (round_off <= jnp.maximum(eps**0.25, rtol) * cost)
+    gap, saving = optimality_gap(at, optimum), at.best_saving(1e-4 * rtol * cost)
+    decided, within = _verdict(cost, gap, saving, optimum.cost, rtol)
     # Gramians that fail although the poles are well inside the half-plane fail for lack of digits.
     looks_stable = at.poles.real.max() < -(eps**0.4) * abs(at.poles).max()
     status = first_failure(
@@ -132,7 +211,7 @@ def judge(at: SampledProblem, optimum: Optimum, rtol: Array) -> Certificate:
         (stable, Status.ILL_CONDITIONED),
         # A plant that this controller stabilizes is stabilizable and detectable.
         (optimum.status != Status.NO_OPTIMUM, Status.NO_OPTIMUM),
-        (sides_agree & (within | beyond), Status.ILL_CONDITIONED),
+        (decided, Status.ILL_CONDITIONED),
     )
     decided, unknown = status == Status.OK, jnp.where(stable, jnp.nan, jnp.inf)
     gap = jnp.where(decided, jnp.minimum(gap, cost), unknown)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.status import Result, require
 from ..linalg.dense import singular_values
@@ -56,6 +57,7 @@ class Diagnosis(Result):
     rank_corollary: Bool[Array, ""]
 
 
+@batched(rtol=0)
 def diagnose(plant: Plant, k: Controller, *, rtol: Any = None, throw: bool = False) -> Diagnosis:
     """`certify`, with the same options, and which kind of point the controller is."""
     plant, k = check_pair(plant, k)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..base import checks
+from ..base.batches import batched
 from ..base.compile import compiled, refuse_derivative
 from ..base.errors import InputError
 from ..base.status import Result, Status, require
@@ -16,7 +17,7 @@ from ..direct.policy import cost_and_gradient
 from ..systems.controller import Controller, check_pair, padded, typical_rate
 from ..systems.plant import Plant
 from .certificate import tolerance
-from .solve import solve
+from .solve import compiled_solve
 
 # Policy gradient has stalled after this many steps in a row that each gain less than this share.
 _SLOW_STEPS = 5
@@ -43,6 +44,7 @@ class HybridDescent(Result):
     gradient_steps: Int[Array, " max_cycles"]
 
 
+@batched(rtol=0)
 def hybrid_descent(
     plant: Plant,
     k0: Controller,
@@ -102,7 +104,7 @@ def _hybrid(
 
     def cycle(run: HybridDescent) -> HybridDescent:
         phase = _until_stalled(plant, run.controller, steps)
-        escape = solve(plant, phase.at.point, rtol=rtol, max_rounds=1)
+        escape = compiled_solve(plant, phase.at.point, rtol, 1, "youla", observer=False)
         stuck = (escape.status == Status.MAX_STEPS) & (escape.cost >= run.cost)
         return HybridDescent(
             jnp.where(stuck, jnp.int32(Status.STALLED), escape.status),

@@ -11,11 +11,12 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from ..base.compile import compiled
+from ..base.batches import batched
+from ..base.compile import compiled, with_derivative_of
 from ..base.errors import InputError
 from ..base.status import Status, first_failure, require
 from ..base.trees import all_finite, astype, nan_unless
-from ..linalg.lanes import Lanes
+from ..linalg.batching import chunked
 from ..linalg.small import dot
 from ..systems.controller import Controller, check_pair
 from ..systems.cost import from_block, to_block
@@ -25,10 +26,9 @@ from ..systems.optimum import find_optimum
 from ..systems.plant import Plant
 from ..transfer.basis import Basis, PoleResidue
 from ..transfer.function import Transfer, check_basis
-from ..transfer.quadrature import Grid
 from .feedback import youla_controller
 from .innovation import innovation_controller, innovation_embedding, sample_beside
-from .sampled import SampledProblem, sample
+from .sampled import SampledProblem, chunk_width, sample
 from .whitening import SpectralBasis, Whitening, by_spectral_factors, by_triangular_factor, reflect
 
 
@@ -49,6 +49,10 @@ class YoulaParameter(eqx.Module):
     coefficients: Float[Array, "terms rows columns"]
     static: Controller | None = None
     pole_shifts: Array | None = None
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return np.shape(self.coefficients)[:-3]
 
 
 class YoulaProblem(eqx.Module):
@@ -92,12 +96,13 @@ class YoulaProblem(eqx.Module):
         whitened: bool = False,
         throw: bool = True,
     ) -> None:
-        plant, k0 = check_pair(plant, k0)
-        basis = None if basis is None else astype(check_basis(basis), plant.A.dtype)
-        self.reduced, self.whitened = bool(reduced or whitened), bool(whitened)
-        arrays = _set_up(plant, k0, basis, self.reduced, self.whitened)
-        self.status, self._sampled, self._whitening = arrays
-        require(self.status, throw)
+        vars(self).update(
+            vars(_problem(plant, k0, basis, bool(reduced or whitened), bool(whitened), throw))
+        )
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.status.shape
 
     @property
     def loop(self) -> ClosedLoop:
@@ -122,10 +127,12 @@ class YoulaProblem(eqx.Module):
             jnp.zeros_like(jax.tree.leaves(self.basis)[0]) if train_poles else None,
         )
 
+    @batched()
     def cost(self, parameter: YoulaParameter) -> Float[Array, ""]:
         """The LQG cost of the controller that the parameter stands for."""
         return cost_and_gradient(self, self._checked(parameter))[0]
 
+    @batched()
     def gradient(self, parameter: YoulaParameter) -> YoulaParameter:
         """The paper's closed form: twice S on the basis, and twice the masked residue of S.
 
@@ -137,6 +144,7 @@ class YoulaProblem(eqx.Module):
         shifts = jax.grad(self.cost)(parameter).pole_shifts
         return YoulaParameter(gradient.coefficients, gradient.static, shifts)
 
+    @batched()
     def transfer(self, parameter: YoulaParameter) -> Transfer:
         """The parameter as a transfer matrix Q(s), with the static part as its D.
 
@@ -148,10 +156,12 @@ class YoulaProblem(eqx.Module):
             return Transfer(self.basis, reflect(parameter.coefficients))
         return around(self, parameter)[2]
 
+    @batched()
     def controller(self, parameter: YoulaParameter) -> Controller:
         """The controller that the parameter stands for, by the paper's feedback formula."""
         return _controller(self, self._checked(parameter))
 
+    @batched()
     def smoothness(self) -> Float[Array, ""]:
         """An upper bound L on the Lipschitz constant of the gradient, for fixed poles.
 
@@ -170,14 +180,11 @@ class YoulaProblem(eqx.Module):
         exact inverse. It keeps the sign, and leaves the redundant static part at rest and trained
         poles as they come.
         """
-        if self._whitening is not None:
-            return optax.scale(0.5 / self._whitening.unit)
-        factors = _inverse_spectra(self)
 
         def update(
             gradient: YoulaParameter, state: optax.EmptyState, params: object = None
         ) -> tuple[YoulaParameter, optax.EmptyState]:
-            return _precondition(self._sampled.grid, *factors, gradient), state
+            return _precondition(self, gradient), state
 
         return optax.GradientTransformation(lambda _: optax.EmptyState(), update)
 
@@ -191,12 +198,8 @@ class YoulaProblem(eqx.Module):
     @classmethod
     def _restored(cls, plant: Any, k0: Any, basis: Any, reduced: bool, spectral: Any = None) -> Any:
         """The problem, or the batch of them, that `_saved` describes."""
-        build: Any = functools.partial(
-            cls, reduced=reduced, whitened=spectral is not None, throw=False
-        )
-        for _ in range(np.ndim(getattr(plant, "A", 0)) - 2):
-            build = jax.vmap(build)
-        return build(plant, k0, _retyped(basis, SpectralBasis) if spectral else basis)
+        basis = _retyped(basis, SpectralBasis) if spectral else basis
+        return cls(plant, k0, basis, reduced=reduced, whitened=spectral is not None, throw=False)
 
     def _checked(self, parameter: YoulaParameter) -> YoulaParameter:
         if not isinstance(parameter, YoulaParameter):
@@ -213,6 +216,21 @@ class YoulaProblem(eqx.Module):
         return astype(parameter, like.coefficients.dtype)
 
 
+@batched(memory=16)
+def _problem(
+    plant: Plant, k0: Controller, basis: Any, reduced: bool, whitened: bool, throw: bool
+) -> YoulaProblem:
+    plant, k0 = check_pair(plant, k0)
+    basis = None if basis is None else astype(check_basis(basis), plant.A.dtype)
+    status, at, whitening = _set_up(plant, k0, basis, reduced, whitened)
+    require(status, throw)
+    problem = object.__new__(YoulaProblem)
+    vars(problem).update(
+        status=status, reduced=reduced, whitened=whitened, _sampled=at, _whitening=whitening
+    )
+    return problem
+
+
 def _retyped(basis: Basis, kind: type[PoleResidue]) -> PoleResidue:
     new = object.__new__(kind)
     vars(new).update(sections=check_basis(basis).sections)
@@ -221,6 +239,11 @@ def _retyped(basis: Basis, kind: type[PoleResidue]) -> PoleResidue:
 
 @compiled("reduced", "whitened")
 def _set_up(plant: Plant, k0: Controller, basis: Any, reduced: bool, whitened: bool) -> tuple:
+    plain = functools.partial(_fields, reduced=reduced, whitened=whitened)
+    return with_derivative_of(plain, chunked(plain, chunk_width(plant)))(plant, k0, basis)
+
+
+def _fields(plant: Plant, k0: Controller, basis: Any, reduced: bool, whitened: bool) -> tuple:
     loop, whitening, cause = closed_loop(plant, k0), None, jnp.int32(Status.OK)
     if whitened and isinstance(basis, SpectralBasis | None):
         optimum = find_optimum(plant)
@@ -296,17 +319,12 @@ def _controller(problem: YoulaProblem, parameter: YoulaParameter) -> Controller:
     return nan_unless(problem.status == Status.OK, k)
 
 
+@batched()
 @compiled()
-def _inverse_spectra(problem: YoulaProblem) -> tuple[Lanes, Lanes]:
-    through = None if problem.reduced else reducing_embedding(problem.loop)
-    return problem._sampled.inverse_spectra(through)
-
-
-@compiled()
-def _precondition(
-    grid: Grid, left: Lanes, right: Lanes, gradient: YoulaParameter
-) -> YoulaParameter:
-    coefficients = grid.multiplier(left, right)(gradient.coefficients) / 2
-    return YoulaParameter(
-        coefficients, jax.tree.map(jnp.zeros_like, gradient.static), gradient.pole_shifts
-    )
+def _precondition(problem: YoulaProblem, gradient: YoulaParameter) -> YoulaParameter:
+    if problem._whitening is not None:
+        return YoulaParameter(gradient.coefficients / (2 * problem._whitening.unit))
+    at, through = problem._sampled, None if problem.reduced else reducing_embedding(problem.loop)
+    coefficients = at.grid.multiplier(*at.inverse_spectra(through))(gradient.coefficients) / 2
+    static = jax.tree.map(jnp.zeros_like, gradient.static)
+    return YoulaParameter(coefficients, static, gradient.pole_shifts)

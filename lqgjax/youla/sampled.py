@@ -17,6 +17,7 @@ from ..linalg.resolvent import after, before
 from ..linalg.small import Matrix
 from ..systems.embedding import Embedding
 from ..systems.loop import ClosedLoop, ports
+from ..systems.plant import Plant
 from ..systems.time_domain import time_domain
 from ..transfer.basis import Basis, PoleResidue
 from ..transfer.quadrature import Coefficients, Grid, loop_quadrature, make_grid
@@ -75,6 +76,11 @@ class SampledProblem(eqx.Module):
         """The cost that the best reduced Q on the basis saves."""
         H = self.grid.multiplier(self.spectra.left, self.spectra.right)
         return maximize(H, self.grid.multiplier(*self.inverse_spectra()), -self.S0, negligible)[1]
+
+
+def chunk_width(plant: Plant) -> int:
+    """How many plants of this size are sampled together on a CPU."""
+    return 64 // plant.states if plant.states <= 8 else 1
 
 
 def sample(

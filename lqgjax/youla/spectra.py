@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..linalg.lanes import Lanes, product
-from ..linalg.resolvent import adjoint, after, before, resolvent_times
+from ..linalg.resolvent import adjoint, after, before, on_both_sides
 from ..linalg.small import Matrix, dot
 from ..systems.embedding import Embedding
 from ..systems.loop import ClosedLoop, optimality_system, ports
@@ -65,13 +65,11 @@ def sample_loop(
     weight, intensity = cost_weight(loop.plant), noise_intensity(loop.plant)
 
     probe = B2[:, :0] if probe is None else probe
-    inputs, outputs = jnp.hstack([B2, B_S, probe]), jnp.vstack([C2, C_S, 0 * probe.T])
-    sides = jnp.stack([p.A, p.A.T]), jnp.stack([inputs, outputs.T])
-    points = time_domain(loop.plant).point(frequencies)
-    columns, rows = jax.vmap(resolvent_times, (0, 0, None))(*sides, points)
+    inputs, outputs = jnp.hstack([B2, B_S, probe]), jnp.vstack([C2, C_S])
+    columns, rows = on_both_sides(p.A, inputs, outputs, time_domain(loop.plant).point(frequencies))
     m, r = B2.shape[1], len(C2)
     from_input, state_noise, probed = jnp.split(columns, [m, m + r], axis=1)
-    to_output, state_cost, _ = jnp.split(rows.swapaxes(0, 1), [r, m + r])
+    to_output, state_cost = jnp.split(rows, [r])
     T12 = before(p.C1, from_input) + D12[..., None]
     T21 = after(to_output, p.B1) + D21[..., None]
     return Spectra(

@@ -1,0 +1,53 @@
+"""SLICOT's routines with nothing around them, through slycot and through its C port, ctrlsys.
+
+Each takes matrices that `arranged` has put in the form and the order that SLICOT wants.
+"""
+
+import ctrlsys
+import numpy as np
+import slycot
+from slycot import _wrapper as fortran
+
+import lqgjax as lj
+
+BINDINGS = ("slycot", "ctrlsys")
+
+
+def _copies(*matrices: np.ndarray) -> list[np.ndarray]:
+    """The routines write over their input."""
+    return [M.copy("F") for M in matrices]
+
+
+def arranged(*matrices: np.ndarray) -> tuple[np.ndarray, ...]:
+    """In Fortran's order."""
+    return tuple(map(np.asfortranarray, matrices))
+
+
+def generalized_plant(p: lj.Plant) -> tuple:
+    """The arguments of `h2_design` for a plant with identity weights."""
+    (n, m), r = p.B.shape, len(p.C)
+    B, C = np.c_[np.eye(n, n + r), p.B], np.r_[np.eye(n + m, n), p.C]
+    D = np.zeros((n + m + r, n + r + m))
+    D[n : n + m, n + r :], D[n + m :, n : n + r] = np.eye(m), np.eye(r)
+    return n, n + r + m, n + m + r, m, r, *arranged(p.A, B, C, D)
+
+
+def h2_design(binding: str, *arguments: np.ndarray) -> tuple:
+    """sb10hd: A_K, B_K and C_K."""
+    if binding == "slycot":
+        return slycot.sb10hd(*arguments)[:3]
+    return ctrlsys.sb10hd(*arguments[:5], *_copies(*arguments[5:]), 0.0)[:3]
+
+
+def riccati(binding: str, A: np.ndarray, G: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    """sb02md: X with A'X + X A - X G X + Q = 0."""
+    if binding == "slycot":
+        return fortran.sb02md("C", len(A), *_copies(A, G, Q))[1]
+    return ctrlsys.sb02md("C", "D", "U", "N", "S", len(A), *_copies(A, G, Q))[0]
+
+
+def lyapunov(binding: str, A: np.ndarray, minus_Q: np.ndarray) -> np.ndarray:
+    """sb03md: X with A X + X A' + Q = 0."""
+    if binding == "slycot":
+        return fortran.sb03md("C", len(A), *_copies(A, A, minus_Q), "X", "N", "T")[2]
+    return ctrlsys.sb03md("C", "X", "N", "T", len(A), *_copies(A, minus_Q))[0]

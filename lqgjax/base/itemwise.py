@@ -1,0 +1,179 @@
+"""A JAX primitive for work that treats each item of a batch on its own.
+
+It does three things that ordinary JAX code cannot. Any nesting of vmaps folds into one axis of
+items. The code for those items is chosen by the platform that the program is compiled for, and only
+that code is traced. And that code sees no mesh: each device runs it on its own items.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import AbstractMesh, PartitionSpec, use_abstract_mesh
+
+from .contexts import lean, numerics, reporter
+from .trees import item
+
+NO_MESH = AbstractMesh((), ())
+Leaves = Callable[..., list]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Work:
+    """Two functions of arrays with a leading axis of items, and one item's results."""
+
+    on_cpu: Leaves
+    elsewhere: Leaves
+    results: list[jax.ShapeDtypeStruct]
+    contexts: tuple
+
+    def transformed(self, transform: Callable[[Leaves], Leaves], results: list) -> "_Work":
+        return _Work(transform(self.on_cpu), transform(self.elsewhere), results, self.contexts)
+
+
+def itemwise(on_cpu: Callable, elsewhere: Callable, args: tuple, like: Any) -> Any:
+    """What the platform's function gives for one item, whose result has the shapes of ``like``.
+
+    Both functions take and return pytrees with a leading axis, and close over no tracer.
+    """
+    (leaves, structure), (results, result_structure) = map(jax.tree.flatten, (args, like))
+
+    def flat(function: Callable) -> Leaves:
+        return lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
+
+    results = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in results]
+    work = _Work(flat(on_cpu), flat(elsewhere), results, (lean.value, reporter.value))
+    found = _itemwise.bind(*(jax.lax.expand_dims(a, [0]) for a in _alike(leaves)), work=work)
+    return jax.tree.unflatten(result_structure, [jax.lax.squeeze(a, [0]) for a in found])
+
+
+def each(function: Callable[..., Any], *args: Any) -> Any:
+    """A function of one item, mapped over a leading axis."""
+    if len(jax.tree.leaves(args)[0]) == 1:
+        return item(function(*item(args, 0)), None)
+    return jax.vmap(function)(*args)
+
+
+def _alike(leaves: list) -> list:
+    """Under `jax.shard_map`, arrays that all vary over the same axes of the mesh."""
+    axes = [jax.typeof(a).manual_axis_type.varying for a in leaves]
+    every = frozenset().union(*axes)
+    return [
+        a if own == every else jax.lax.pcast(a, tuple(every - own), to="varying")
+        for a, own in zip(leaves, axes, strict=True)
+    ]
+
+
+def _by_item(arguments: Any) -> Any:
+    """The type of an argument that shows how the items are sharded."""
+    return max(arguments, key=lambda a: (a.sharding.spec[0] is not None, not a.sharding.mesh.empty))
+
+
+def _types(*arguments: Any, work: _Work) -> list:
+    first = _by_item(arguments)
+    sharding = first.sharding.update(spec=PartitionSpec(first.sharding.spec[0]))
+    return [
+        first.update((first.shape[0], *a.shape), a.dtype, weak_type=False, sharding=sharding)
+        for a in work.results
+    ]
+
+
+def _fold(axis: Any, leaves: tuple, axes: tuple, *, work: _Work) -> tuple[list, list]:
+    if all(own is None for own in axes):
+        return _itemwise.bind(*leaves, work=work), [None] * len(work.results)
+    whole = [
+        batching.bdim_at_front(a, own, axis.size, axis.explicit_mesh_axis)
+        for a, own in zip(leaves, axes, strict=True)
+    ]
+    size, inner = whole[0].shape[:2]
+    found = _itemwise.bind(*(a.reshape(size * inner, *a.shape[2:]) for a in whole), work=work)
+    return [a.reshape(size, inner, *a.shape[1:]) for a in found], [0] * len(found)
+
+
+def _of_some(function: Leaves, leaves: Any, varied: list[int], kept: list[int]) -> Leaves:
+    """Some results as a function of some arguments."""
+
+    def partial(*values: jax.Array) -> list:
+        given = dict(enumerate(leaves)) | dict(zip(varied, values, strict=True))
+        found = function(*given.values())
+        return [found[i] for i in kept]
+
+    return partial
+
+
+def _jvp(primals: tuple, tangents: tuple, *, work: _Work) -> tuple[list, list]:
+    varied = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    kept = [i for i, a in enumerate(work.results) if jnp.issubdtype(a.dtype, jnp.inexact)]
+
+    def forward(function: Leaves) -> Leaves:
+        return lambda *leaves: jax.jvp(
+            _of_some(function, leaves[: len(primals)], varied, kept),
+            [leaves[i] for i in varied],
+            list(leaves[len(primals) :]),
+        )[1]
+
+    found, linear = _itemwise.bind(*primals, work=work), [work.results[i] for i in kept]
+    changes = _itemwise.bind(
+        *primals, *(tangents[i] for i in varied), work=work.transformed(forward, linear)
+    )
+    moved = dict(zip(kept, changes, strict=True))
+    zeros = (ad.Zero(jax.typeof(a).to_tangent_aval()) for a in found)
+    return found, [moved.get(i, zero) for i, zero in enumerate(zeros)]
+
+
+def _transpose(cotangents: list, *leaves: Any, work: _Work) -> list:
+    varied = [i for i, a in enumerate(leaves) if ad.is_undefined_primal(a)]
+    kept = [i for i, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
+    given = [ad.zeros_like_aval(a.aval) if i in varied else a for i, a in enumerate(leaves)]
+
+    def backward(function: Leaves) -> Leaves:
+        def pull_back(*leaves: jax.Array) -> list:
+            linear = _of_some(function, leaves[: len(given)], varied, kept)
+            return list(
+                jax.vjp(linear, *(leaves[i] for i in varied))[1](list(leaves[len(given) :]))
+            )
+
+        return pull_back
+
+    results = [jax.ShapeDtypeStruct(given[i].shape[1:], given[i].dtype) for i in varied]
+    found = _itemwise.bind(
+        *given, *(cotangents[i] for i in kept), work=work.transformed(backward, results)
+    )
+    return [found[varied.index(i)] if i in varied else None for i in range(len(leaves))]
+
+
+def _lower(context: Any, *values: Any, work: _Work, on_cpu: bool) -> Any:
+    sharding = _by_item(context.avals_in).sharding
+    mesh, by_item = sharding.mesh, PartitionSpec(sharding.spec[0])
+    run = numerics(work.on_cpu if on_cpu else work.elsewhere)
+
+    with lean(work.contexts[0]), reporter(work.contexts[1]):
+        if sharding.spec[0] is None:
+            bare = [jax.core.ShapedArray(a.shape, a.dtype, a.weak_type) for a in context.avals_in]
+            with use_abstract_mesh(NO_MESH):
+                return mlir.lower_fun(run)(context.replace(avals_in=bare), *values)
+        local = functools.partial(_itemwise.bind, work=work)
+        split = jax.shard_map(local, mesh=mesh, in_specs=by_item, out_specs=by_item)
+        with use_abstract_mesh(mesh):
+            return mlir.lower_fun(lambda *a: split(*jax.reshard(a, by_item)))(context, *values)
+
+
+def _run_now(*leaves: jax.Array, work: _Work) -> list:
+    with jax.disable_jit(False):
+        return jax.jit(functools.partial(_itemwise.bind, work=work))(*leaves)
+
+
+_itemwise = Primitive("lqgjax_itemwise")
+_itemwise.multiple_results = True
+_itemwise.def_impl(_run_now)
+_itemwise.def_abstract_eval(_types)
+batching.fancy_primitive_batchers[_itemwise] = _fold
+ad.primitive_jvps[_itemwise] = _jvp
+ad.primitive_transposes[_itemwise] = _transpose
+mlir.register_lowering(_itemwise, functools.partial(_lower, on_cpu=False))
+mlir.register_lowering(_itemwise, functools.partial(_lower, on_cpu=True), platform="cpu")

@@ -1,0 +1,108 @@
+"""Eigenvalues that stay on the device.
+
+JAX has them only from LAPACK, which a GPU calls on the host for each matrix and a TPU cannot call.
+So accelerators run Francis's double-shift QR iteration, which is what LAPACK runs on a CPU.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from ..base.compile import compiled
+from .coordinates import hessenberg, state_scales
+from .dense import eigenvalues
+from .extended import power_of_two
+from .small import Matrix
+
+_SWEEPS_A_ROW = 30
+# Every so many sweeps the shifts are disturbed, which breaks the cycles that symmetry can cause.
+_PERIOD = 10
+
+
+@compiled()
+def spectrum(A: Matrix) -> Complex[Array, " n"]:
+    """The eigenvalues of A in any units of its states, with conjugates adjacent. No derivative.
+
+    LAPACK shrinks a matrix with huge entries before it balances it, which loses the small ones.
+    """
+    d = state_scales(A)
+    return balanced_spectrum(A / d * d.T)
+
+
+def balanced_spectrum(A: Matrix) -> Complex[Array, " n"]:
+    """`spectrum` for a matrix that is balanced already."""
+    return eigenvalues(A, accelerated=_by_qr_iteration)
+
+
+def _by_qr_iteration(A: Matrix) -> Array:
+    unit = power_of_two(abs(A).max())
+    H = _deflated(jnp.triu(hessenberg(A[..., None] / unit).H[..., 0], -1))
+    H, _ = jax.lax.while_loop(
+        lambda state: _unfinished_rows(state[0]).any() & (state[1] < _SWEEPS_A_ROW * len(A)),
+        lambda state: (_deflated(_sweep(*state)), state[1] + 1),
+        (H, jnp.int32(0)),
+    )
+    return jnp.where(_unfinished_rows(H).any(), jnp.nan, unit * _block_eigenvalues(H))
+
+
+def _links(H: Matrix) -> Array:
+    """For each row, its entry left of the diagonal."""
+    return jnp.pad(jnp.diagonal(H, -1), (1, 0))
+
+
+def _unfinished_rows(H: Matrix) -> Array:
+    """Those with two more rows above them in their block."""
+    return (_links(H) != 0) & (jnp.roll(_links(H), 1) != 0)
+
+
+def _deflated(H: Matrix) -> Matrix:
+    """Without the links that are round-off beside their neighbours."""
+    links, diagonal = abs(_links(H)), abs(jnp.diagonal(H))
+    beside = diagonal + jnp.roll(diagonal, 1)
+    beside = jnp.where(beside > 0, beside, jnp.roll(links, 1) + jnp.roll(links, -1))
+    cut = links <= jnp.finfo(H.dtype).eps * beside
+    return jnp.where(cut[:, None] & jnp.eye(len(H), k=-1, dtype=bool), 0, H)
+
+
+def _sweep(H: Matrix, number: Array) -> Matrix:
+    """One double step on the last unfinished block: start a bulge, and chase it off the end."""
+    rows = jnp.arange(len(H))
+    last = jnp.where(_unfinished_rows(H), rows, 0).max()
+    first = jnp.where((_links(H) == 0) & (rows < last), rows, 0).max()
+    H = jnp.pad(H, (0, 2))
+    (a, b), (c, d) = jax.lax.dynamic_slice(H, (last - 1, last - 1), (2, 2))
+    nudge = (number % _PERIOD == _PERIOD - 1) * (abs(c) + abs(H[last - 1, last - 2]))
+    a, d = a + 0.75 * nudge, d + 0.4 * nudge
+    # The first column of (H - shift)(H - other shift), for the eigenvalues of [a b; c d].
+    (p, q), (r, s), (_, t) = jax.lax.dynamic_slice(H, (first, first), (3, 2))
+    bulge = jnp.stack([(p - a) * (p - d) - b * c + q * r, r * ((p - a) + (s - d)), r * t])
+
+    def reflect(k: Array, H: Matrix) -> Matrix:
+        band = jax.lax.dynamic_slice_in_dim(H, k, 3)
+        inside = (k >= first) & (k < last) & (k + jnp.arange(3) <= last)
+        v = jnp.where(inside, jnp.where(k == first, bulge, band[:, k - 1]), 0)
+        v /= power_of_two(abs(v).max())
+        v = v.at[0].add(jnp.copysign(jnp.linalg.norm(v), v[0]))
+        w = jnp.where(v.any(), 2 * v / (v * v).sum(), 0)
+        band -= w[:, None] * (v[:, None] * band).sum(0)
+        chased = (inside & (jnp.arange(3) > 0))[:, None] & (jnp.arange(len(H)) == k - 1)
+        H = jax.lax.dynamic_update_slice_in_dim(H, jnp.where(chased, 0, band), k, 0)
+        band = jax.lax.dynamic_slice_in_dim(H, k, 3, axis=1)
+        band -= (band * v).sum(1, keepdims=True) * w
+        return jax.lax.dynamic_update_slice_in_dim(H, band, k, 1)
+
+    return jax.lax.fori_loop(0, len(rows) - 1, reflect, H)[:-2, :-2]
+
+
+def _block_eigenvalues(H: Matrix) -> Array:
+    """Those of a matrix whose diagonal blocks have one row or two."""
+    d, c, b = jnp.diagonal(H), _links(H), _links(H.T)
+    a = jnp.roll(d, 1)
+    half = (a - d) / 2
+    square = half * half + b * c
+    root = jnp.sqrt(abs(square))
+    far = half + jnp.copysign(root, half)
+    near = jnp.where(far == 0, 0, b * c / far)
+    upper = jnp.where(square < 0, jax.lax.complex(d + half, root), d + far)
+    lower = jnp.where(square < 0, upper.conj(), d - near)
+    return jnp.where(c != 0, lower, jnp.where(jnp.roll(c, -1) != 0, jnp.roll(upper, -1), d))

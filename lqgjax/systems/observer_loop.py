@@ -1,0 +1,168 @@
+"""The loop of an observer-based controller, as two problems of order n in place of one of 2n.
+
+With the error e = x - z, the loop is block triangular: z has the dynamics F = A - B K, and e has
+G = A - L C. The control side (F, K) and the estimation side (G', L') are dual, so each array here
+has both along its first axis. Inputs and outputs are scaled so that R and V are identities, and
+the fewer are padded with zeros.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..base.compile import compiled
+from ..base.trees import is_traced, stack
+from ..linalg.batching import lane_count, over_lanes
+from ..linalg.feedback_cost import FeedbackCost, feedback_cost
+from ..linalg.lanes import symmetric
+from ..linalg.small import Matrix, cholesky, dot, solve_lower
+from ..linalg.smith import rounding_error, smith
+from .controller import Controller, is_near_observer, observer_controller
+from .loop import ClosedLoop
+from .optimum import both_equations
+from .plant import Plant
+
+Gains = Float[Array, "2 width n"]
+
+# How many roundings A_K may be from A - B K - L C.
+_ROUNDINGS = 8
+# This route gives a cost only if its error is below eps to this power.
+ACCURACY = 0.6
+
+
+class Sides(NamedTuple):
+    """A plant as two Riccati problems. ``root`` is the Cholesky factor of R, or of V."""
+
+    A: Float[Array, "2 n n"]
+    B: Float[Array, "2 n width"]
+    Q: Float[Array, "2 n n"]
+    cross: Gains
+    root: Float[Array, "2 width width"]
+
+    def scaled(self, K: Matrix, L: Matrix) -> Gains:
+        """K and L' as gains of the sides."""
+        width = self.B.shape[2]
+        return both(
+            self.root.mT, stack(*(jnp.pad(M, ((0, width - len(M)), (0, 0))) for M in (K, L.T)))
+        )
+
+    def controller(self, plant: Plant, gains: Gains) -> Controller:
+        """The controller that has these gains."""
+        K, L = jax.vmap(solve_lower)(self.root.mT[:, ::-1, ::-1], gains[:, ::-1])[:, ::-1]
+        return observer_controller(plant, K[: plant.inputs], L[: plant.outputs].T)
+
+
+class ObserverLoop(NamedTuple):
+    """What `observer_loop` returns.
+
+    Attributes:
+        gains: K and L'.
+        F: F and G'.
+        P: The cost to go of x under ``u = -K x``, and the covariance H of e.
+        errors: By how much each gain misses ``B'P + N'``. Both vanish at the optimum.
+        squarings: The doubling steps in which each side decays.
+        roughness: The relative error of doubling on each side without refinement.
+    """
+
+    gains: Gains
+    F: Float[Array, "2 n n"]
+    P: Float[Array, "2 n n"]
+    errors: Gains
+    squarings: Array
+    roughness: Array
+
+
+def both(*factors: Array) -> Array:
+    """The matrix product on each side."""
+    return jax.vmap(dot)(*factors)
+
+
+def sides_of(plant: Plant) -> Sides:
+    """Set the two problems up."""
+    A, B, Q, R, N = both_equations(plant)
+    root = jax.vmap(cholesky)(R)
+    B_T, cross = jnp.split(jax.vmap(solve_lower)(root, jnp.concatenate([B, N], 1).mT), 2, axis=2)
+    return Sides(A, B_T.mT, jax.vmap(symmetric)(Q), cross, root)
+
+
+def is_observer(plant: Plant, k: Controller) -> Bool[Array, ""]:
+    """Whether a controller of order n is `observer_controller` of its own B and C, to round-off."""
+    return is_near_observer(plant, k, _ROUNDINGS * jnp.finfo(k.A.dtype).eps)
+
+
+def may_be_observer(plant: Plant, k: Controller) -> bool:
+    """False if the order, or concrete values, show that it is not."""
+    if k.order != plant.states:
+        return False
+    return is_traced((plant, k)) or bool(is_observer(*jax.tree.map(np.asarray, (plant, k))))
+
+
+def observer_width(plant: Plant) -> int:
+    """How many plants of this size take this route together on a CPU."""
+    lanes = lane_count(plant.states)
+    return lanes if plant.states <= 4 else max(lanes // 2, 1)
+
+
+@compiled()
+def observer_loop(sides: Sides, gains: Gains) -> ObserverLoop:
+    """Its P is NaN if the loop is not stable, or is too hard for this route. No derivative."""
+    A, Q = sides.A - both(sides.B, sides.cross), sides.Q - both(sides.cross.mT, sides.cross)
+    like = FeedbackCost(A[0], gains[0], jnp.int32(0), A[0, 0, 0])
+    found = jax.vmap(over_lanes(feedback_cost, A.shape[1], like))(
+        A, sides.B, Q, gains - sides.cross
+    )
+    return ObserverLoop(gains, sides.A - both(sides.B, gains), *found)
+
+
+def observer_cost(sides: Sides, loop: ObserverLoop, coupling: Array) -> Float[Array, ""]:
+    """The cost or NaN, from ``coupling = tr(error_K Sigma_ze K')``."""
+    K, (P, H), W = loop.gains[0], loop.P, sides.Q[1]
+    cost = jnp.vdot(P, W) + jnp.vdot(dot(K, H), K - 2 * loop.errors[0]) - 2 * coupling
+    terms = abs(P * W).sum() + jnp.vdot(dot(abs(K), abs(H)), abs(K) + 2 * abs(loop.errors[0]))
+    eps = jnp.finfo(cost.dtype).eps
+    return jnp.where(eps * terms <= eps**ACCURACY * cost, cost, jnp.nan)
+
+
+def is_firm(loop: ObserverLoop, k: Controller) -> Bool[Array, ""]:
+    """Whether the rounding of A_K, which this route does not see, is too small to matter."""
+    moved = rounding_error(k.A[..., None], jnp.moveaxis(loop.F, 0, -1)).max()
+    return moved * 2.0 ** loop.squarings.max() <= jnp.finfo(moved.dtype).eps ** 0.2
+
+
+def sylvester(A: Matrix, B: Matrix, C: Matrix) -> Matrix:
+    """X with A X + X B + C = 0 by plain doubling, for matrices that are known to be stable."""
+    return over_lanes(lambda A, B, C: smith(A, B, C, 1, pivot=False)[0], len(A), like=C)(A, B, C)
+
+
+def cost_of_observer(plant: Plant, k: Controller) -> Float[Array, ""]:
+    """The cost of a controller that `is_observer`, or NaN."""
+    sides = sides_of(plant)
+    loop = observer_loop(sides, sides.scaled(-k.C, k.B))
+    Sigma_ze = sylvester(loop.F[0], loop.F[1], -dot(loop.gains[1].T, loop.errors[1]))
+    coupling = jnp.vdot(dot(loop.errors[0], Sigma_ze), loop.gains[0])
+    cost, eps = observer_cost(sides, loop, coupling), jnp.finfo(coupling.dtype).eps
+    # Sigma_ze is not refined.
+    accurate = 100 * loop.roughness.max() * abs(coupling) <= eps**ACCURACY * cost
+    return jnp.where(is_firm(loop, k) & accurate, cost, jnp.nan)
+
+
+def whole_loop(
+    plant: Plant, k: Controller, sides: Sides, loop: ObserverLoop, cost: Array
+) -> ClosedLoop:
+    """The same loop with the Gramians of [x; z]."""
+    other = ObserverLoop(*(a[::-1] for a in loop))
+
+    def solve(equation: tuple, _: None) -> tuple[tuple, Array]:
+        """Sigma_ze and then Sigma_zz, by one compiled solver. z is driven by L (C e + v)."""
+        X = jax.vmap(sylvester)(loop.F, *equation)
+        fed = both(other.gains.mT, both(X, sides.B[::-1]).mT)
+        return (loop.F.mT, both(other.gains.mT, other.gains) + fed + fed.mT), X
+
+    cross, zz = jax.lax.scan(solve, (other.F, -both(other.gains.mT, other.errors)), length=2)[1]
+    xz = zz + cross.mT
+    Sigma, P = jnp.block([[xz + cross + other.P, xz], [xz.mT, zz]])
+    signs = jnp.repeat(jnp.array([1, -1], P.dtype), plant.states)
+    return ClosedLoop(plant, k, P * signs * signs[:, None], Sigma, cost)

@@ -1,0 +1,159 @@
+"""Rounds from a controller of any order and structure, with every safeguard."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..base.compile import compiled
+from ..base.contexts import report
+from ..base.status import Status, first_failure
+from ..base.trees import all_finite, item, nan_unless, select, stack
+from ..systems.controller import (
+    Controller,
+    leading_states,
+    observer_controller,
+    padded,
+    typical_rate,
+)
+from ..systems.loop import ClosedLoop, closed_loop, ports
+from ..systems.optimum import Optimum
+from ..systems.plant import Plant
+from .certificate import Certificate, judge, no_certificate
+from .innovation import sample_beside
+from .read_out import read_out
+from .solution import PROGRESS, Solution
+
+# The read-out converges like Newton's method, but the cost need not fall at every step of it.
+_PATIENCE = 6
+
+
+class _State(NamedTuple):
+    candidates: Controller
+    best: Controller
+    certificate: Certificate
+    costs: Array
+    youla_costs: Array
+    number: Array
+    idle_rounds: Array
+    used_riccati: Array
+    running: Array
+
+
+@compiled("max_rounds", "own_start")
+def general_rounds(
+    plant: Plant, k0: Controller, optimum: Optimum, rtol: Array, max_rounds: int, own_start: bool
+) -> Solution:
+    """`solve`. With its ``own_start``, the Riccati controller is held in reserve."""
+    n, reserve = plant.states, None
+    if own_start:
+        reserve, given = observer_controller(plant, optimum.K, optimum.L), optimum.status
+    else:
+        valid = (optimum.status != Status.INVALID_INPUT) & all_finite(k0)
+        given = first_failure((valid, Status.INVALID_INPUT))
+    order, A = max(n, k0.order), ports(plant, k0).A
+    widen = functools.partial(padded, order=order, pole=-typical_rate(A))
+
+    def take_round(state: _State) -> _State:
+        to_beat = jnp.where(state.number > 0, state.costs[state.number - 1], jnp.inf)
+        loop = _first_improvement(plant, state.candidates, to_beat)
+        cost = loop.cost
+        at = sample_beside(loop, optimum)
+        certificate = judge(at, optimum, rtol)
+        report(PROGRESS, state.number, cost, certificate.gap)
+        costs = state.costs.at[state.number].set(cost)
+
+        # A start of more than n states cannot be the answer. Round-off in the cost must not keep
+        # an uncertified controller in place of a certified one.
+        fits = (state.number > 0) | (order == n)
+        done = fits & certificate.optimal
+        better = fits & (cost < state.certificate.cost)
+        best, best_certificate = select(
+            better | done | ((state.number == 0) & (cost == jnp.inf)),
+            (loop.controller, certificate),
+            (state.best, state.certificate),
+        )
+        idle_rounds = jnp.where(better, 0, state.idle_rounds + 1)
+        # With no optimum to reach, the rounds go on while a Youla step saves anything.
+        spent = (
+            fits
+            & (certificate.status == Status.NO_OPTIMUM)
+            & (certificate.excess_cost <= rtol * cost)
+        )
+        stuck = (idle_rounds > _PATIENCE) | (cost == jnp.inf) | spent
+        candidates = jax.vmap(widen)(read_out(at, ~done))
+        rescue = jnp.array(False)
+        if reserve is not None:
+            rescue = stuck & ~done & ~state.used_riccati & (state.number < max_rounds)
+            candidates = select(rescue, stack(reserve, reserve), candidates)
+        return _State(
+            candidates,
+            best,
+            best_certificate,
+            costs,
+            state.youla_costs.at[state.number].set(cost - certificate.excess_cost),
+            state.number + 1,
+            idle_rounds,
+            state.used_riccati | rescue,
+            ~done & (~stuck | rescue),
+        )
+
+    start, history = widen(k0), jnp.full(max_rounds + 1, jnp.nan, A.dtype)
+    state = _State(
+        stack(start, start),
+        nan_unless(False, start),
+        no_certificate(plant, order, rtol),
+        history,
+        history,
+        jnp.int32(0),
+        jnp.int32(0),
+        jnp.array(False),
+        given == Status.OK,
+    )
+    state = jax.lax.while_loop(lambda s: s.running & (s.number <= max_rounds), take_round, state)
+    return _conclude(state, given, n, started_from_riccati=reserve is not None)
+
+
+def _first_improvement(plant: Plant, candidates: Controller, to_beat: Array) -> ClosedLoop:
+    """The first candidate's loop if its cost is below ``to_beat``, and else the cheaper of both."""
+
+    def consider(state: tuple[ClosedLoop, Array]) -> tuple[ClosedLoop, Array]:
+        best, tried = state
+        loop = closed_loop(plant, item(candidates, tried))
+        loop = dataclasses.replace(loop, cost=jnp.where(all_finite(loop.P), loop.cost, jnp.inf))
+        return select((tried == 0) | (loop.cost < best.cost), loop, best), tried + 1
+
+    size, dtype = plant.states + candidates.order, plant.A.dtype
+    blank, infinite = jnp.zeros((size, size), dtype), jnp.asarray(jnp.inf, dtype)
+    start = ClosedLoop(plant, item(candidates, 0), blank, blank, infinite), jnp.int32(0)
+    return jax.lax.while_loop(lambda s: (s[1] < 2) & ~(s[0].cost < to_beat), consider, start)[0]
+
+
+def _conclude(state: _State, given: Array, n: int, started_from_riccati: bool) -> Solution:
+    certificate, rounds = state.certificate, jnp.maximum(state.number - 1, 0)
+    eps = jnp.finfo(certificate.cost.dtype).eps
+    no_verdict = certificate.status == Status.ILL_CONDITIONED
+    # Only a start of more than n states can be better than every controller kept.
+    kept = certificate.optimal | (certificate.cost <= state.costs[0])
+    unstable = Status.ILL_CONDITIONED if started_from_riccati else certificate.status
+    status = first_failure(
+        (given == Status.OK, given),
+        (jnp.isfinite(jnp.fmin(state.costs[0], certificate.cost)), unstable),
+        (certificate.status != Status.NO_OPTIMUM, Status.NO_OPTIMUM),
+        # A tolerance below eps is out of reach on any problem, so it says nothing of this one.
+        (~no_verdict | state.running | (certificate.rtol < eps), Status.ILL_CONDITIONED),
+        (certificate.optimal, jnp.where(state.running, Status.MAX_STEPS, Status.STALLED)),
+    )
+    return Solution(
+        status,
+        nan_unless(kept & (certificate.cost < jnp.inf), leading_states(state.best, n)),
+        jnp.where(kept, certificate.cost, jnp.inf),
+        certificate,
+        rounds,
+        state.costs,
+        jnp.where(jnp.arange(len(state.costs)) < rounds, state.youla_costs, jnp.nan)[:-1],
+        state.used_riccati,
+    )

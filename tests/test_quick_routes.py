@@ -1,0 +1,158 @@
+"""Each quick route gives what the plain one does, and is really taken."""
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import lqgjax as lj
+from benchmarks.inputs import plants as gaussian_plants
+from lqgjax.base.contexts import lean, reporter
+from lqgjax.base.trees import item, stack
+from lqgjax.linalg.pivoting import pivoted_inverse
+from lqgjax.linalg.shifted import Parts, shifted_solve
+from lqgjax.transfer.quadrature import _angle
+from lqgjax.youla import recurrence
+
+from .problems import (
+    assert_close,
+    doyle,
+    random_plant,
+    scipy_controller,
+    scipy_cost,
+    scipy_optimum,
+    standard_start,
+)
+from .units import in_other_units
+
+
+@pytest.fixture(scope="module")
+def cases():
+    """With feedthrough, cross terms and fewer inputs than outputs."""
+    plants = [random_plant(seed, 3, 1, 2, stable=seed % 2) for seed in range(100)]
+    return plants, [scipy_controller(plant, 1.3) for plant in plants]
+
+
+def test_the_observer_route_alone_certifies_in_any_units(cases):
+    rng = np.random.default_rng(0)
+    cost, best = (
+        np.array(list(map(scipy_cost, *cases))),
+        np.array(list(map(scipy_optimum, cases[0]))),
+    )
+    plants, _, factors = zip(
+        *(in_other_units(*case, rng) for case in zip(*cases, strict=True)), strict=True
+    )
+    with lean(True):
+        certificates = jax.jit(jax.vmap(lj.certify))(stack(*cases[0]), stack(*cases[1]))
+        optimal = jax.jit(jax.vmap(lambda p: lj.cost(p, lj.riccati_controller(p))))(stack(*plants))
+    assert certificates.ok.mean() > 0.95 and np.isfinite(optimal).mean() > 0.95
+    ok, found = np.asarray(certificates.ok), np.isfinite(optimal)
+    np.testing.assert_allclose(
+        np.asarray(optimal / np.array(factors))[found], best[found], rtol=1e-8
+    )
+    np.testing.assert_allclose(certificates.gap[ok], (cost - best)[ok], rtol=1e-6)
+    assert (certificates.excess_cost > 0.9 * certificates.gap)[ok].all()
+    for i in np.flatnonzero(ok)[:5]:
+        assert_close(item(certificates.S0, i), lj.close_loop(cases[0][i], cases[1][i]).S0, 1e-8)
+
+
+def test_the_observer_rounds_alone_solve_from_detuned_and_idle_starts(cases):
+    plants = cases[0]
+    with lean(True):
+        found = jax.jit(jax.vmap(lj.solve))(stack(*plants), stack(*map(standard_start, plants)))
+    assert found.ok.mean() > 0.95 and found.rounds[found.ok].max() <= 3
+    for i in np.flatnonzero(found.ok):
+        assert scipy_cost(plants[i], item(found.controller, i)) == pytest.approx(
+            scipy_optimum(plants[i]), 2e-8
+        )
+
+
+def test_a_controller_that_is_only_near_an_observer_is_judged_as_it_is():
+    plant, k = doyle(), scipy_controller(doyle(), 100)
+    moved = lj.Controller(k.A * (1 + 1e-11), k.B, k.C)
+    change = scipy_cost(plant, lj.Controller(k.A * (1 + 1e-6), k.B, k.C)) - scipy_cost(plant, k)
+    assert lj.cost(plant, moved) - lj.cost(plant, k) == pytest.approx(1e-5 * change, rel=0.05)
+
+
+def test_high_gains_keep_the_digits_of_the_cost():
+    """The references are from 60-digit arithmetic. A plain trace is wrong in the ninth digit."""
+    plant = item(lj.random_plants(7, 1, 3, 1, 2, start=395), 0)
+    solution = lj.solve(plant, method="riccati")
+    assert solution.ok and solution.cost == pytest.approx(54687086305.733, rel=5e-9)
+
+
+@pytest.mark.quick
+def test_a_lean_program_that_fails_is_followed_by_the_whole_one():
+    stiff = lj.Plant(np.diag([-1e-7, -1e3]), [1e-7, 1], [1e-7, 1])
+    with lean(True):
+        assert np.isnan(jax.jit(lj.optimal_cost)(stiff))
+    assert lj.optimal_cost(stiff) == pytest.approx(scipy_optimum(stiff), rel=1e-6)
+
+
+@pytest.mark.quick
+def test_rounds_are_reported_as_they_end():
+    lines = []
+    with reporter(lambda line: lines.append(line)):
+        solution = lj.solve(doyle())
+    jax.effects_barrier()
+    assert len(lines) == solution.rounds + 1 and lines[-1].startswith(
+        f"Round {solution.rounds}: cost 750"
+    )
+
+
+@pytest.mark.parametrize(("sizes", "reduced"), [((3, 2, 2), False), ((3, 1, 1), True)])
+def test_the_recurrence_takes_the_steps_of_gradient_descent(sizes, reduced):
+    plants = [random_plant(seed, *sizes, stable=seed % 2) for seed in range(20)]
+
+    @jax.jit
+    @jax.vmap
+    def both(plant, k):
+        run = lj.youla_descent(plant, k, 300, reduced=reduced)
+        assert recurrence.is_quicker(run.problem, 300)
+
+        def step(Q, _):
+            change = jax.tree.map(lambda g: -run.step_size / 2 * g, run.problem.gradient(Q))
+            return optax.apply_updates(Q, change), run.problem.cost(Q)
+
+        return (run.parameter, run.costs[:-1]), jax.lax.scan(step, run.problem.zero(), length=300)
+
+    quick, plain = both(stack(*plants), stack(*map(standard_start, plants)))
+    np.testing.assert_allclose(quick[1], plain[1], rtol=1e-12)
+    for i in range(20):
+        assert_close(item(quick[0], i), item(plain[0], i), 1e-9)
+
+
+def test_float32_settles_without_drift():
+    batch = gaussian_plants(50, 3, 1, "float32", stable=True)
+    idle = lj.Controller(*(np.float32(M) for M in (-1, 0, 0)))
+    assert lj.youla_descent(batch, idle, 20_000).ok.all()
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+def test_the_pivoted_inverse(kind):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(200, 6, 6)) + (1j * rng.normal(size=(200, 6, 6)) if kind is complex else 0)
+    A *= (1 - np.eye(6)) * 10 ** rng.uniform(-150, 150, (200, 1, 1))
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        X = np.asarray(jax.jit(pivoted_inverse)(np.moveaxis(A, 0, 2))).transpose(2, 0, 1)
+    assert abs(X @ A - np.eye(6)).max() < 1e-11
+
+
+def test_a_shifted_solve_in_several_parts():
+    rng, w = np.random.default_rng(0), np.linspace(0, 9, 701)
+    H, B = np.triu(rng.normal(size=(20, 20)), -1), rng.normal(size=(20, 5, len(w)))
+    with jax.numpy_rank_promotion("allow"):
+        X = jax.jit(shifted_solve)(H, Parts(1 + 0 * w, w), Parts(B, -B))
+    expected = np.linalg.solve(
+        (1 + 1j * w)[:, None, None] * np.eye(20) - H, np.moveaxis(B * (1 - 1j), 2, 0)
+    )
+    assert_close(np.moveaxis(np.asarray(X.real) + 1j * np.asarray(X.imag), 2, 0), expected, 1e-11)
+
+
+def test_the_angle_is_arctan2():
+    x = np.r_[
+        0, np.geomspace(1e-20, 1e20, 999), -np.geomspace(1e-20, 1e20, 999), np.linspace(-3, 3, 999)
+    ]
+    with jax.numpy_dtype_promotion("standard"):
+        found = jax.jit(_angle)(np.ones_like(x), x)
+    np.testing.assert_allclose(found, np.arctan2(1, x), rtol=1e-15)
