@@ -164,7 +164,7 @@ def _from_residues(basis: Basis, poles: Array, residues: Array) -> Array:
 
 
 @compiled()
-def _sum(G: Transfer, H: Transfer, same_basis: Array) -> Transfer:
+def _sum(G: Transfer, H: Transfer, same_basis: Array | bool) -> Transfer:
     return Transfer(G.basis, *nan_unless(same_basis, (G.coefficients + H.coefficients, G.D + H.D)))
 
 
