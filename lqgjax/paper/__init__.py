@@ -1,1 +1,1 @@
-"""The paper's two examples. Each has ``compute()``, and ``text`` and ``FIGURES`` to show that."""
+"""The paper's two examples. Each has ``PARTS`` to compute, and ``text`` and ``FIGURES``."""
