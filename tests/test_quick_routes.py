@@ -138,13 +138,14 @@ def test_the_pivoted_inverse(kind):
     assert abs(X @ A - np.eye(6)).max() < 1e-11
 
 
-def test_a_shifted_solve_in_several_parts():
+@pytest.mark.parametrize("n", [20, 53])
+def test_a_shifted_solve_in_several_parts(n):
     rng, w = np.random.default_rng(0), np.linspace(0, 9, 701)
-    H, B = np.triu(rng.normal(size=(20, 20)), -1), rng.normal(size=(20, 5, len(w)))
+    H, B = np.triu(rng.normal(size=(n, n)), -1) * 20 / n, rng.normal(size=(n, 5, len(w)))
     with jax.numpy_rank_promotion("allow"):
         X = jax.jit(shifted_solve)(H, Parts(1 + 0 * w, w), Parts(B, -B))
     expected = np.linalg.solve(
-        (1 + 1j * w)[:, None, None] * np.eye(20) - H, np.moveaxis(B * (1 - 1j), 2, 0)
+        (1 + 1j * w)[:, None, None] * np.eye(n) - H, np.moveaxis(B * (1 - 1j), 2, 0)
     )
     assert_close(np.moveaxis(np.asarray(X.real) + 1j * np.asarray(X.imag), 2, 0), expected, 1e-11)
 
