@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lqgjax as lj
-from lqgjax.base import batches, hurry
+from lqgjax.base import batches, hurry, stages
 from lqgjax.base.compile import compiled
 from lqgjax.base.trees import item, stack
 
@@ -167,5 +167,25 @@ def test_threads_keep_the_callers_precision():
 
 @pytest.mark.quick
 def test_a_compiler_option_that_xla_does_not_know_costs_only_time(monkeypatch):
-    monkeypatch.setattr(hurry, "cpu_options", lambda optimize: {"xla_no_such_option": 1})
+    monkeypatch.setattr(stages, "cpu_options", lambda optimize: {"xla_no_such_option": 1})
     assert hurry.in_a_hurry(compiled()(lambda plant: 2 * plant.Q), doyle()).sum() == 40
+
+
+@pytest.mark.quick
+def test_stages_give_what_the_whole_program_gives():
+    @compiled("by")
+    def halve(state, by):
+        x = state[0] / by
+        return x, state[1] + 1, x.max() > 1
+
+    @compiled()
+    def start(x):
+        return x, jax.numpy.int32(0), x.max() > 1
+
+    def halvings(x):
+        return stages.repeat(lambda state: state[2], lambda state: halve(state, 2), start(x))[:2]
+
+    for top, count in (0.5, 0), (40.0, 6):
+        x = jax.numpy.array([top, -3.0])
+        for found, steps in stages.in_stages(halvings, x, optimize=False), jax.jit(halvings)(x):
+            assert steps == count and np.array_equal(found, x / 2**count)

@@ -186,6 +186,7 @@ def test_a_change_of_source_or_options_is_a_new_program(tmp_path, monkeypatch):
     keys = set()
     for source in ("x = 1", "x = 2"):
         (tmp_path / "solver.py").write_text(source)
+        program_cache._source_digest.cache_clear()
         keys |= {program_cache._key(("solve", {"max_rounds": limit})) for limit in (1, 2)}
     assert len(keys) == 4
 

@@ -274,7 +274,7 @@ def run(capsys, tmp_path, monkeypatch):
     """The command, on the code that the tests above have compiled."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("lqgjax.cli.jax_setup.start_jax", lambda: None)
-    monkeypatch.setattr(program_cache, "call", lambda function, *args, **kw: function(*args, **kw))
+    monkeypatch.setattr(program_cache, "recall", None)
 
     def run(line):
         return main(["design", "--example", "doyle", *line.split()]), *capsys.readouterr()

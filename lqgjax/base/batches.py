@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from .checks import item_name
-from .compile import cpu_options, has_mesh, outermost_options
+from .compile import cpu_options, intercepted, is_transformed, with_options
 from .contexts import Function
 from .errors import InputError, SolverError
 from .hurry import failures
@@ -66,10 +66,7 @@ def batched(
             bound = signature.bind(*args, **kwargs)
             bound.apply_defaults()
             batch = _Batch(function, dict(bound.arguments), shapes)
-            if is_traced((given, jax.device_put(0))) or has_mesh(given):
-                result = batch.by_vmap()
-            else:
-                result = batch.in_blocks(memory)
+            result = batch.by_vmap() if is_transformed(given) else batch.in_blocks(memory)
             if batch.arguments.get("throw") and not is_traced(result):
                 batch.require(result, allowed)
             return result
@@ -169,12 +166,12 @@ class _Batch:
         most = _ENTRIES * (1 if on_cpu else _ACCELERATOR_FACTOR) // (memory * max(entries, 16))
         size, x64 = _block_size(total, max(most, 1), len(devices)), jax.enable_x64.value
 
-        options = cpu_options(optimize=True) | _ONE_THREAD if on_cpu else None
+        options = cpu_options(optimize=True) | _ONE_THREAD
+        handler = functools.partial(with_options, options) if on_cpu else None
 
         def run(first: int) -> Any:
             device = devices[first // size % len(devices)]
-            outermost_options.set(options)
-            with jax.enable_x64(x64), jax.default_device(device):
+            with jax.enable_x64(x64), jax.default_device(device), intercepted(handler):
                 block = jax.device_put(self._rows(host, first, size))
                 return jax.tree.map(np.asarray, jax.vmap(self._one)(block))
 

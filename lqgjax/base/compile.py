@@ -1,8 +1,9 @@
 """Compilation that does not depend on the caller's JAX settings."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, cast
 
@@ -13,16 +14,28 @@ from jax.sharding import get_abstract_mesh, use_abstract_mesh
 from .contexts import Function, numerics
 from .errors import InputError
 from .itemwise import NO_MESH, each, itemwise
-from .trees import Tree
+from .trees import Tree, is_traced
 
-# XLA takes options only for a whole program. While this is set, each call is one, and has them.
-outermost_options: ContextVar[dict | None] = ContextVar("outermost_options", default=None)
+# XLA takes options only for a whole program. While this is set, each outermost call of a compiled
+# function goes to it, as the function, the names of its static parameters, args and kwargs.
+interceptor: ContextVar[Callable | None] = ContextVar("interceptor", default=None)
+
+
+@contextlib.contextmanager
+def intercepted(handler: Callable | None) -> Iterator[None]:
+    """Set the `interceptor` for a while."""
+    previous = interceptor.set(handler)
+    try:
+        yield
+    finally:
+        interceptor.reset(previous)
 
 
 def cpu_options(*, optimize: bool) -> dict[str, Any]:
     """XLA's options for compiling sooner. With ``optimize`` the code is no slower for them."""
-    old = jaxlib.__version__.startswith("0.10.")  # Later releases reject this one.
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if old else {}
+    options: dict[str, Any] = {}
+    if jaxlib.__version__.startswith("0.10."):  # Later releases reject the first.
+        options = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
     return options if optimize else options | {"xla_backend_optimization_level": 0}
 
 
@@ -32,7 +45,7 @@ def _jit(function: Callable, static: tuple[str, ...], options: tuple) -> Callabl
 
 
 def with_options(
-    function: Callable, options: dict, static: tuple, /, *args: Any, **kwargs: Any
+    options: dict, function: Callable, static: tuple, args: tuple, kwargs: dict
 ) -> Any:
     """A compiled function's result. XLA's options change, so one it rejects costs only time."""
     try:
@@ -64,13 +77,10 @@ def compiled(*static: str) -> Callable[[Function], Function]:
         def dispatch(*args: Any, **kwargs: Any) -> Any:
             if has_mesh((args, kwargs)):
                 return run_without_mesh(*args, **kwargs)
-            if (options := outermost_options.get()) is None:
+            if (handler := interceptor.get()) is None:
                 return run(*args, **kwargs)
-            previous = outermost_options.set(None)
-            try:
-                return with_options(run, options, static, *args, **kwargs)
-            finally:
-                outermost_options.reset(previous)
+            with intercepted(None):
+                return handler(run, static, args, kwargs)
 
         return cast(Function, dispatch)
 
@@ -83,6 +93,12 @@ def has_mesh(tree: Any) -> bool:
     return not (
         get_abstract_mesh().empty and all(jax.typeof(a).sharding.mesh.empty for a in arrays)
     )
+
+
+def is_transformed(tree: Any) -> bool:
+    """Whether the call is under a JAX transform or a mesh."""
+    # Inside a caller's jit, even a constant is traced.
+    return is_traced((tree, jax.device_put(0))) or has_mesh(tree)
 
 
 def shapes_of(function: Callable[..., Any], *args: Any) -> Any:

@@ -1,11 +1,11 @@
 """One problem with concrete values, which most often takes longer to compile than to solve.
 
-So it is first compiled `lean`, and with little optimization. Only if that fails to solve it is the
-whole program compiled.
+So it is first compiled `lean`, in stages and with little optimization. Only if that fails to solve
+it are the whole programs compiled.
 """
 
 import contextlib
-import contextvars
+import functools
 import gc
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -13,36 +13,40 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from .compile import cpu_options, has_mesh, with_options
+from .compile import is_transformed
 from .contexts import SMALL, lean
-from .trees import is_traced
+from .stages import in_stages
 
 Returned = TypeVar("Returned")
 
 
-def run_hurried(function: Callable[..., Returned], *args: Any, **static: Any) -> Returned:
-    """A compiled function's result, with the `cpu_options` that suit the size of the problem."""
+def in_a_hurry(
+    function: Callable[..., Returned],
+    *args: Any,
+    stages: Callable[..., Returned] | None = None,
+    lean_first: bool = True,
+    **static: Any,
+) -> Returned:
+    """``function(*args, **static)``, which fails by a status other than OK, or else by NaN.
+
+    ``stages`` is the same function in the form that `in_stages` takes.
+    """
+    if is_transformed(args):
+        return function(*args, **static)
     arrays = jax.tree.leaves(args)
-    if {d.platform for a in arrays if isinstance(a, jax.Array) for d in a.devices()} != {"cpu"}:
-        return function(*args, **static)
-    options = cpu_options(optimize=any(size > SMALL for a in arrays for size in np.shape(a)))
-    return with_options(function, options, tuple(static), *args, **static)
-
-
-# The command puts its cache of programs here.
-runner = contextvars.ContextVar("runner", default=run_hurried)
-
-
-def in_a_hurry(function: Callable[..., Returned], *args: Any, **static: Any) -> Returned:
-    """``function(*args, **static)``, which fails by a status other than OK, or else by NaN."""
-    # Inside a caller's jit, even a constant is traced.
-    if is_traced((args, jax.device_put(0))) or has_mesh(args):
-        return function(*args, **static)
-    with lean(True), _without_collection():
-        result = runner.get()(function, *args, **static)
-    if not failures(result, 0).any():
-        return result
-    return runner.get()(function, *args, **static)
+    devices = {d for a in (*arrays, jax.device_put(0)) for d in getattr(a, "devices", set)()}
+    run = functools.partial(function, *args, **static)
+    if [device.platform for device in devices] == ["cpu"]:
+        large = any(size > SMALL for a in arrays for size in np.shape(a))
+        staged = functools.partial(stages or function, **static)
+        run = functools.partial(in_stages, staged, *args, optimize=large)
+    with _without_collection():
+        if lean_first:
+            with lean(True):
+                result = run()
+            if not failures(result, 0).any():
+                return result
+        return run()
 
 
 @contextlib.contextmanager

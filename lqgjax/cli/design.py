@@ -14,7 +14,7 @@ from ..io.tables import format_table
 from . import console, jax_setup, output_files, plant_arguments
 
 if TYPE_CHECKING:
-    from ..robust.constrained_lqg import Design
+    from ..robust.attempts import Design
     from ..systems.plant import Plant
 
 EXAMPLES = """

@@ -66,15 +66,16 @@ def start_jax() -> None:
 @contextlib.contextmanager
 def solving(states: int) -> Iterator[None]:
     """Keep traced programs for the next run, or for a large plant show each round as it ends."""
-    from ..base import contexts, hurry
+    from ..base import contexts, stages
     from . import program_cache
 
-    previous = hurry.runner.set(program_cache.call)
+    large = states > contexts.SMALL  # A program that calls back cannot be stored.
+    previous = stages.recall.set(None if large else program_cache.recall)
     try:
-        with contexts.reporter(note if states > contexts.SMALL else None):
+        with contexts.reporter(note if large else None):
             yield
     finally:
-        hurry.runner.reset(previous)
+        stages.recall.reset(previous)
 
 
 def compile_quickly() -> None:
@@ -82,12 +83,10 @@ def compile_quickly() -> None:
 
     An unknown flag would end the process, so these are set only for the jaxlib that has them.
     """
-    import jaxlib
+    from ..base.compile import cpu_options
 
-    flags = "--xla_backend_optimization_level=1"
-    if jaxlib.__version__.startswith("0.10."):
-        flags += " --xla_cpu_use_fusion_emitters=false"
-    os.environ.setdefault("XLA_FLAGS", flags)
+    options = cpu_options(optimize=True) | {"xla_backend_optimization_level": 1}
+    os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={v}".lower() for k, v in options.items()))
     gc.set_threshold(100_000)
 
 

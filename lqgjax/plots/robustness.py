@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base import checks
 from ..base.errors import InputError
-from ..robust.constrained_lqg import Design
+from ..robust.attempts import Design
 from ..robust.maps import MAPS, loop_maps
 from ..systems.controller import Controller
 from ..systems.host import as_system, is_stable

@@ -1,7 +1,8 @@
 """Robustness: analysis of a loop, and the best LQG controller that meets a specification."""
 
 from .analysis import DiskMargin, closed_loop_poles, disk_margin, peak_gains, variances
-from .constrained_lqg import Design, design
+from .attempts import Design
+from .constrained_lqg import design
 from .maps import loop_maps, youla_maps
 from .norm import Peak, peak_gain
 from .specification import template

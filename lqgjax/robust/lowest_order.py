@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..base.compile import compiled
 from ..base.contexts import report
 from ..base.trees import select
 from ..linalg.lanes import Lanes
@@ -168,16 +169,22 @@ def _screen(at: DesignProblem, M: Lanes, w: Array, gains: dict[str, Array]) -> t
     return ratios.max(), w[ratios.argmax(1)]
 
 
-def reduce_and_verify(at: DesignProblem, trial: Trial) -> Verified:
+@compiled()
+def rank_states(at: DesignProblem, trial: Trial) -> tuple[Controller, Controller, Array]:
+    """A trial's controller, the same with its states by falling weight, and those weights."""
+    full = realize(at, trial.sections, trial.coefficients)
+    return full, *balanced(_emphasized(at), full)[:2]
+
+
+@compiled()
+def reduce_and_verify(at: DesignProblem, trial: Trial, ranking: tuple) -> Verified:
     """The first balanced truncation of a trial's controller that passes, from order 1 upwards.
 
     After them comes the controller as it is, whatever it achieves, and if even that cannot be
     verified, the optimum. One elimination gives every truncation's gain at the trial's peaks, which
     rules out most orders at little expense. A loop too large for that is searched by bisection.
     """
-    n, c = at.plant.states, trial.coefficients
-    full = realize(at, trial.sections, c)
-    ordered, weights, _ = balanced(_emphasized(at), full)
+    n, c, (full, ordered, weights) = at.plant.states, trial.coefficients, ranking
     slack = ~c.any()
     full_order = jnp.where(slack, n, full.order)
     # The weighted signals have unit variance, so a state of less weight than this is round-off.

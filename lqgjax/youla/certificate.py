@@ -98,17 +98,19 @@ def certify(plant: Plant, k: Controller, *, rtol: Any = None, throw: bool = Fals
     # One small plant gains nothing by the observer's route, and might have to compile both.
     worth_it = is_traced((plant, k)) or plant.states > SMALL
     rtol, observer = tolerance(rtol, plant.A.dtype), worth_it and may_be_observer(plant, k)
-    certificate = in_a_hurry(_certify, plant, k, rtol, observer=observer)
+    certificate = in_a_hurry(_certify, plant, k, rtol, stages=_stages, observer=observer)
     require(certificate.status, throw, certificate)
     return certificate
 
 
 @compiled("observer")
 def _certify(plant: Plant, k: Controller, rtol: Array, observer: bool) -> Certificate:
-    certificate = certificate_of(
-        plant, k, find_optimum(jax.lax.stop_gradient(plant)), rtol, observer
-    )
+    certificate = _stages(*jax.lax.stop_gradient((plant, k)), rtol, observer)
     return dataclasses.replace(certificate, cost=_known_cost(certificate.cost, plant, k))
+
+
+def _stages(plant: Plant, k: Controller, rtol: Array, observer: bool) -> Certificate:
+    return certificate_of(plant, k, find_optimum(plant), rtol, observer)
 
 
 @jax.custom_jvp
@@ -122,6 +124,7 @@ def _known_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _known_cost(*primals), jax.jvp(cost_of_any, primals[1:], tangents[1:])[1]
 
 
+@compiled("observer")
 def certificate_of(
     plant: Plant, k: Controller, optimum: Optimum, rtol: Array, observer: bool
 ) -> Certificate:

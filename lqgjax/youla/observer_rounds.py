@@ -41,6 +41,16 @@ class _Round(NamedTuple):
     running: Array
 
 
+class _End(NamedTuple):
+    """The last round, and each round's cost before and after its step."""
+
+    sides: Sides
+    from_observer: Array
+    last: _Round
+    history: Array
+    rounds: Array
+
+
 def _is_idle(k: Controller) -> Any:
     """Whether k does nothing and is plainly stable, so that zero gains stand for it."""
     dominant = (2 * k.A.diagonal() + abs(k.A).sum(1) < 0).all()
@@ -63,13 +73,18 @@ def _take_round(sides: Sides, gains: Gains, optimal: Gains, rtol: Array) -> _Rou
     return _Round(loop, figures, next_gains(at, loop, running), running)
 
 
-@compiled("max_rounds")
 def observer_rounds(
     plant: Plant, k0: Controller, optimum: Optimum, rtol: Array, max_rounds: int
 ) -> Solution:
     """`solve`, if the status is OK. Any other says only that `general_rounds` have to decide."""
+    end = _iterate(plant, k0, optimum, rtol, min(max_rounds, _MOST_ROUNDS))
+    return _conclude(plant, k0, optimum, rtol, end, max_rounds)
+
+
+@compiled("limit")
+def _iterate(plant: Plant, k0: Controller, optimum: Optimum, rtol: Array, limit: int) -> _End:
     sides, n, width = sides_of(plant), plant.states, observer_width(plant)
-    optimal, limit = sides.scaled(optimum.K, optimum.L), min(max_rounds, _MOST_ROUNDS)
+    optimal = sides.scaled(optimum.K, optimum.L)
     observer = is_observer(plant, k0) if k0.order == n else jnp.array(False)
     gains = sides.scaled(-k0.C, k0.B) if k0.order == n else jnp.zeros_like(optimal)
 
@@ -90,8 +105,15 @@ def observer_rounds(
         take_round,
         (first, jnp.full((2, limit + 1), unknown), jnp.int32(0)),
     )
+    return _End(sides, observer, last, history, number - 1)
 
-    rounds, k = number - 1, sides.controller(plant, last.loop.gains)
+
+@compiled("max_rounds")
+def _conclude(
+    plant: Plant, k0: Controller, optimum: Optimum, rtol: Array, end: _End, max_rounds: int
+) -> Solution:
+    (sides, observer, last, history, rounds), n = end, plant.states
+    k = sides.controller(plant, last.loop.gains)
     if k0.order == n:
         k = select(observer & (rounds == 0), k0, k)
     # An idle start that is optimal is returned as it came, which takes the general route.
@@ -99,10 +121,10 @@ def observer_rounds(
     problem = plant, k, sides, last.loop, last.figures, optimum, rtol
     certificate = no_certificate(plant, n, rtol)
     certificate = only_if(
-        finished, observer_certificate, *problem, otherwise=certificate, width=width
+        finished, observer_certificate, *problem, otherwise=certificate, width=observer_width(plant)
     )
     costs, youla_costs = jnp.pad(
-        history, ((0, 0), (0, max_rounds - limit)), constant_values=unknown
+        history, ((0, 0), (0, max_rounds + 1 - history.shape[1])), constant_values=jnp.nan
     )
     return Solution(
         first_failure((certificate.ok & certificate.optimal, Status.STALLED)),

@@ -26,7 +26,7 @@ from ..systems.controller import (
     observer_controller,
 )
 from ..systems.loop import closed_loop
-from ..systems.optimum import find_optimum, start_and_optimum
+from ..systems.optimum import Optimum, find_optimum, start_and_optimum
 from ..systems.plant import Plant, check_plant
 from .certificate import certificate_of, tolerance
 from .general_rounds import general_rounds
@@ -78,8 +78,9 @@ def solve(
     if method == "riccati" and k0 is not None:
         raise InputError('The method "riccati" takes no start. Leave it out, or use "youla".')
     observer = k0 is None or may_start_observer_rounds(plant, k0)
-    options = {"max_rounds": limit, "method": method, "observer": observer}
-    solution = in_a_hurry(compiled_solve, plant, k0, tolerance(rtol, plant.A.dtype), **options)
+    options: dict[str, Any] = {"max_rounds": limit, "method": method, "observer": observer}
+    rtol = tolerance(rtol, plant.A.dtype)
+    solution = in_a_hurry(compiled_solve, plant, k0, rtol, stages=_stages, **options)
     require(solution.status, throw, solution)
     return solution
 
@@ -97,18 +98,31 @@ def compiled_solve(
 def _solve(
     plant: Plant, k0: Any, rtol: Array, max_rounds: int, method: str, observer: bool
 ) -> Solution:
-    plant, k0, rtol = jax.lax.stop_gradient((plant, k0, rtol))
+    return _stages(*jax.lax.stop_gradient((plant, k0, rtol)), max_rounds, method, observer)
+
+
+def _stages(
+    plant: Plant, k0: Any, rtol: Array, max_rounds: int, method: str, observer: bool
+) -> Solution:
     if method == "riccati":
-        return _directly(plant, rtol, max_rounds)
+        return _directly(plant, find_optimum(plant), rtol, max_rounds)
     start, optimum = start_and_optimum(plant) if k0 is None else (k0, find_optimum(plant))
-    general = functools.partial(general_rounds, max_rounds=max_rounds, own_start=k0 is None)
-    problem, width = (plant, start, optimum, rtol), chunk_width(plant)
-    if not observer:
+    problem = plant, start, optimum, rtol
+    found = observer_rounds(*problem, max_rounds) if observer else None
+    if found is not None and lean.value:
+        return found
+    return _unless_solved(found, problem, max_rounds, own_start=k0 is None)
+
+
+@compiled("max_rounds", "own_start")
+def _unless_solved(
+    found: Solution | None, problem: tuple, max_rounds: int, own_start: bool
+) -> Solution:
+    general = functools.partial(general_rounds, max_rounds=max_rounds, own_start=own_start)
+    width = chunk_width(problem[0])
+    if found is None:
         return chunked(general, width)(*problem)
-    found = observer_rounds(*problem, max_rounds)
-    return (
-        found if lean.value else only_if(~found.ok, general, *problem, otherwise=found, width=width)
-    )
+    return only_if(~found.ok, general, *problem, otherwise=found, width=width)
 
 
 @_solve.defjvp
@@ -137,8 +151,8 @@ def _optimum_in_coordinates_of(k: Controller, nominal: Plant, plant: Plant) -> t
     return Controller(T_inverse @ new.A @ T, T_inverse @ new.B, new.C @ T), cost
 
 
-def _directly(plant: Plant, rtol: Array, max_rounds: int) -> Solution:
-    optimum = find_optimum(plant)
+@compiled("max_rounds")
+def _directly(plant: Plant, optimum: Optimum, rtol: Array, max_rounds: int) -> Solution:
     k = observer_controller(plant, optimum.K, optimum.L)
     certificate = certificate_of(plant, k, optimum, rtol, observer=True)
     status = first_failure(

@@ -1,0 +1,183 @@
+"""The stages of a design: set it up, then search and verify until the two agree."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..base.compile import compiled
+from ..base.stages import repeat
+from ..base.status import Result, Status, first_failure
+from ..base.trees import nan_unless, select
+from ..systems.controller import Controller, observer_controller
+from ..systems.optimum import Optimum, find_optimum
+from ..systems.plant import Plant, cost_weight
+from ..systems.statespace import Scales
+from .basis_poles import default_terms
+from .basis_search import MOST_ROUNDS, Search, resume, start_search, take_round
+from .design_problem import DesignProblem, set_up
+from .filters import filtered_plant
+from .lowest_order import Verified, rank_states, reduce_and_verify, unverified
+from .specification import Specification
+from .units import loop_scales, rescaled_controller, rescaled_plant
+
+_MOST_VERIFICATIONS = 6
+
+
+class Design(Result):
+    """What `design` returns.
+
+    Attributes:
+        controller: The controller, of the lowest order found. Under a JAX transform its shape is
+            fixed, and the states from ``order`` on are idle. It is NaN if the status is neither OK
+            nor SPECIFICATION_NOT_MET.
+        cost: Its LQG cost, as `cost` gives it.
+        status: OK exactly when the controller is verified to meet the specification.
+        ratio: The largest ratio of a peak gain or a variance to its limit, at most 1 when OK.
+            One that is within its own rounding error of 1 is not enough for OK.
+        peaks: The H-infinity norm of each bounded map, by its name in `loop_maps`. If the bound is
+            a template, it is the norm of the map over the template.
+        state_variances: The variance of each state.
+        input_variances: The variance of each input.
+        order: The number of states in use.
+        weighted_cost: The cost with the filters, which is what was minimized. Without filters it is
+            ``cost``.
+        full_order: The order before reduction.
+        full_cost: The weighted cost before reduction.
+        optimal_cost: The least weighted cost with no bounds or budgets.
+    """
+
+    controller: Controller
+    cost: Float[Array, ""]
+    ratio: Float[Array, ""]
+    peaks: dict[str, Float[Array, ""]]
+    state_variances: Float[Array, " n"]
+    input_variances: Float[Array, " m"]
+    order: Int[Array, ""]
+    weighted_cost: Float[Array, ""]
+    full_order: Int[Array, ""]
+    full_cost: Float[Array, ""]
+    optimal_cost: Float[Array, ""]
+
+
+class _Frame(NamedTuple):
+    """The problem in even units, the size of each state in those units, and a status."""
+
+    at: DesignProblem
+    d: Scales
+    status: Array
+
+
+class _Attempt(NamedTuple):
+    """The search, and the best controller with its ``|c|^2`` and its order before reduction."""
+
+    search: Search
+    found: Verified
+    excess: Array
+    full_order: Array
+    number: Array
+    unfinished: Array
+
+
+def run_attempts(
+    plant: Plant, specification: Specification, filters: tuple, cost_tolerance: Array, terms: Any
+) -> Design:
+    """`design` for checked input, in the form that `in_stages` takes."""
+    frame, first = _prepare(*_optimum(plant, filters), specification, cost_tolerance, terms)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        search = _search(frame.at, last)
+        ranking = rank_states(frame.at, search.best)
+        return _review(frame.at, last, search, reduce_and_verify(frame.at, search.best, ranking))
+
+    end = repeat(lambda last: last.unfinished, attempt, first)
+    return _conclude(plant, specification, frame, end)
+
+
+@compiled()
+def _optimum(plant: Plant, filters: tuple) -> tuple[Plant, Optimum]:
+    filtered = filtered_plant(plant, *filters)
+    return filtered, find_optimum(filtered)
+
+
+@compiled("terms")
+def _prepare(
+    filtered: Plant, best: Optimum, specification: Specification, cost_tolerance: Array, terms: Any
+) -> tuple[_Frame, _Attempt]:
+    optimum, m, r = observer_controller(filtered, best.K, best.L), filtered.inputs, filtered.outputs
+    d = loop_scales(filtered, optimum)[: filtered.states]
+    units = jnp.append(d, jnp.ones(m, d.dtype))
+    even = rescaled_plant(filtered, d), rescaled_controller(optimum, d)
+    at = set_up(*even, specification.rescaled(units), cost_tolerance)
+    status = first_failure(
+        (specification.valid & (cost_tolerance > 0), Status.INVALID_INPUT),
+        (best.status == Status.OK, best.status),
+        (at.loop.cost < jnp.inf, Status.ILL_CONDITIONED),
+    )
+    search = start_search(at, terms or default_terms(2 * len(at.sections), m * r))
+    order = filtered.states + len(search.best.coefficients) * min(m, r)
+    blank = unverified(at, order), jnp.zeros_like(at.loop.cost), jnp.int32(order)
+    return _Frame(at, d, status), _Attempt(search, *blank, jnp.int32(0), status == Status.OK)
+
+
+@compiled()
+def _search(at: DesignProblem, last: _Attempt) -> Search:
+    return jax.lax.while_loop(
+        lambda search: search.running & (search.rounds < MOST_ROUNDS + last.number),
+        functools.partial(take_round, at),
+        last.search,
+    )
+
+
+@compiled()
+def _review(at: DesignProblem, last: _Attempt, search: Search, found: Verified) -> _Attempt:
+    """Keep the better controller. Go on if it is not what the rounds believed they had reached."""
+    c = search.best.coefficients
+    order = jnp.where(c.any(), found.controller.order, at.plant.states).astype(jnp.int32)
+    best = select(
+        found.holds | (found.ratio < last.found.ratio),
+        (found, jnp.vdot(c, c), order),
+        (last.found, last.excess, last.full_order),
+    )
+    fell_short = ~found.holds & (search.best.reached | (found.ratio > 1.01 * search.best.ratio))
+    search = resume(at, search, found.peaks.frequency, found.ceiling - found.ratio)
+    number = last.number + 1
+    return _Attempt(search, *best, number, fell_short & (number < _MOST_VERIFICATIONS))
+
+
+@compiled()
+def _conclude(plant: Plant, specification: Specification, frame: _Frame, end: _Attempt) -> Design:
+    (at, d, status), found, full_order = frame, end.found, end.full_order
+    units = jnp.append(d, jnp.ones(plant.inputs, d.dtype))
+    status = first_failure(
+        (status == Status.OK, status),
+        (found.ratio < jnp.inf, Status.ILL_CONDITIONED),
+        (found.holds, Status.SPECIFICATION_NOT_MET),
+    )
+
+    own = np.r_[: plant.states, -plant.inputs : 0]
+    covariance = (found.covariance * units * units[:, None])[np.ix_(own, own)]
+    # A controller that was not reduced starts with an estimate of x, in the units that x came in.
+    k = rescaled_controller(found.controller, jnp.where(found.order == full_order, 1 / d, 1))
+    variances, usable = jnp.diagonal(covariance), found.ratio < jnp.inf
+    peaks = {
+        name: gain if W.A.size else gain / W.D[0, 0]
+        for (name, W), gain in zip(specification.weights.items(), found.peaks.gain, strict=True)
+    }
+    return Design(
+        status=status,
+        controller=nan_unless(usable, k),
+        cost=jnp.where(usable, jnp.vdot(cost_weight(plant), covariance), jnp.inf),
+        ratio=found.ratio,
+        peaks=peaks,
+        state_variances=variances[: plant.states],
+        input_variances=variances[plant.states :],
+        order=found.order,
+        weighted_cost=found.cost,
+        full_order=full_order,
+        full_cost=jnp.where(usable, at.loop.cost + at.unit * end.excess, jnp.inf),
+        optimal_cost=at.loop.cost,
+    )
