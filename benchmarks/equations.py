@@ -3,6 +3,8 @@
 The error is the residual over the sum of the norms of the equation's terms.
 """
 
+import functools
+
 import numpy as np
 import scipy.linalg
 
@@ -11,6 +13,8 @@ import lqgjax as lj
 from . import slicot as routines
 from .compare import Peer, compare, slicot
 from .inputs import controllers, inputs_for, items, loop, plants
+
+_DISCRETE_TARGETS = {4: 8, 16: 3}
 
 
 def _relative(*terms: np.ndarray) -> float:
@@ -46,15 +50,16 @@ def _of_an_optimal_loop(n: int, count: int, dtype: str) -> list[dict]:
     return _lyapunov(f"Lyapunov of the optimal loop, n = {n}", A, B @ B.mT)
 
 
+def _for_sb02md(A: np.ndarray, B: np.ndarray, Q: np.ndarray, _: np.ndarray) -> tuple:
+    """R is the identity, so SLICOT is spared forming its inverse."""
+    return routines.arranged(A, B @ B.T, Q)
+
+
 def _riccati(n: int, count: int, dtype: str) -> list[dict]:
     plant, few = plants(count // 2, n, inputs_for(n), dtype), 1024 // n
 
-    # R is the identity, so SLICOT is spared forming its inverse.
-    def arrange(A: np.ndarray, B: np.ndarray, Q: np.ndarray, _: np.ndarray) -> tuple:
-        return routines.arranged(A, B @ B.T, Q)
-
     peers = [
-        *slicot("sb02md", routines.riccati, None, count=few, arrange=arrange),
+        *slicot("sb02md", routines.riccati, None, count=few, arrange=_for_sb02md),
         Peer("SciPy", scipy.linalg.solve_continuous_are, count=few // 2),
     ]
     return compare(
@@ -66,9 +71,49 @@ def _riccati(n: int, count: int, dtype: str) -> list[dict]:
     )
 
 
+def _discrete_lyapunov(n: int, count: int, dtype: str) -> list[dict]:
+    plant, few = plants(count, n, 1, dtype), 1024 // n
+    A = 0.9 * plant.A / abs(np.linalg.eigvals(plant.A)).max(1)[:, None, None]
+    routine = functools.partial(routines.lyapunov, time="D")
+    peers = [
+        *slicot(
+            "sb03md",
+            routine,
+            _DISCRETE_TARGETS[n],
+            count=few,
+            arrange=lambda A, Q: routines.arranged(A, -Q),
+        ),
+        Peer("SciPy", scipy.linalg.solve_discrete_lyapunov, count=few),
+    ]
+    return compare(
+        f"Discrete Lyapunov, n = {n}",
+        lj.linalg.solve_discrete_lyapunov,
+        (A, plant.Q),
+        peers,
+        lambda X, A, Q: _relative(A @ X @ A.T, -X, Q),
+    )
+
+
+def _discrete_riccati(n: int, count: int, dtype: str) -> list[dict]:
+    plant, few = plants(count // 2, n, inputs_for(n), dtype), 1024 // n
+
+    def error(X: np.ndarray, A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> float:
+        S = A.T @ X @ B
+        return _relative(A.T @ X @ A, -X, Q, -S @ np.linalg.solve(R + B.T @ X @ B, S.T))
+
+    routine = functools.partial(routines.riccati, time="D")
+    peers = [
+        *slicot("sb02md", routine, _DISCRETE_TARGETS[n], count=few, arrange=_for_sb02md),
+        Peer("SciPy", scipy.linalg.solve_discrete_are, count=few // 2),
+    ]
+    data = plant.A, plant.B, plant.Q, plant.R
+    return compare(f"Discrete Riccati, n = {n}", lj.linalg.solve_dare, data, peers, error)
+
+
 def run(quick: bool = False, dtype: str = "float64") -> list[dict]:
     """A row for each equation, size and peer."""
-    sizes = {_of_a_stable_plant: (4, 16, 128), _of_an_optimal_loop: (4, 16), _riccati: (4, 16)}
+    others = _of_an_optimal_loop, _riccati, _discrete_lyapunov, _discrete_riccati
+    sizes = {_of_a_stable_plant: (4, 16, 128)} | dict.fromkeys(others, (4, 16))
     return [
         row
         for solver in sizes

@@ -39,15 +39,19 @@ def h2_design(binding: str, *arguments: np.ndarray) -> tuple:
     return ctrlsys.sb10hd(*arguments[:5], *_copies(*arguments[5:]), 0.0)[:3]
 
 
-def riccati(binding: str, A: np.ndarray, G: np.ndarray, Q: np.ndarray) -> np.ndarray:
-    """sb02md: X with A'X + X A - X G X + Q = 0."""
+def riccati(
+    binding: str, A: np.ndarray, G: np.ndarray, Q: np.ndarray, time: str = "C"
+) -> np.ndarray:
+    """sb02md: X with A'X + X A - X G X + Q = 0, or for the time "D" X = A'X (I + G X)^-1 A + Q."""
     if binding == "slycot":
-        return fortran.sb02md("C", len(A), *_copies(A, G, Q))[1]
-    return ctrlsys.sb02md("C", "D", "U", "N", "S", len(A), *_copies(A, G, Q))[0]
+        return fortran.sb02md(time, len(A), *_copies(A, G, Q), sort="S" if time == "C" else "U")[1]
+    return ctrlsys.sb02md(
+        time, "D", "U", "N", "S" if time == "C" else "U", len(A), *_copies(A, G, Q)
+    )[0]
 
 
-def lyapunov(binding: str, A: np.ndarray, minus_Q: np.ndarray) -> np.ndarray:
-    """sb03md: X with A X + X A' + Q = 0."""
+def lyapunov(binding: str, A: np.ndarray, minus_Q: np.ndarray, time: str = "C") -> np.ndarray:
+    """sb03md: X with A X + X A' + Q = 0, or for the time "D" X = A X A' + Q."""
     if binding == "slycot":
-        return fortran.sb03md("C", len(A), *_copies(A, A, minus_Q), "X", "N", "T")[2]
-    return ctrlsys.sb03md("C", "X", "N", "T", len(A), *_copies(A, minus_Q))[0]
+        return fortran.sb03md(time, len(A), *_copies(A, A, minus_Q), "X", "N", "T")[2]
+    return ctrlsys.sb03md(time, "X", "N", "T", len(A), *_copies(A, minus_Q))[0]

@@ -115,6 +115,28 @@ def assert_close(actual, expected, rtol):
         np.testing.assert_allclose(np.asarray(a), e, rtol=0, atol=rtol * abs(e).max())
 
 
+def assert_derivatives(function, args):
+    """A slope by reverse mode, and that and a curvature by forward mode, equal differences."""
+    rng = np.random.default_rng(0)
+
+    def random_like(M):
+        imaginary = 1j * rng.normal(size=M.shape) if np.iscomplexobj(M) else 0
+        return rng.normal(size=M.shape) + imaginary
+
+    directions = jax.tree.map(random_like, args)
+
+    def along(t):
+        moved = jax.tree.map(lambda M, dM: M + t.astype(M.dtype) * dM, args, directions)
+        result = function(*moved)
+        return (result * random_like(result)).sum().real
+
+    figures = jax.jit(lambda t: jax.jvp(jax.value_and_grad(along), (t,), (1.0,)))
+    differences = (np.array(figures(1e-6)[0]) - np.array(figures(-1e-6)[0])) / 2e-6
+    (_, slope), forward = figures(0.0)
+    assert np.isfinite(differences).all() and differences.all()
+    np.testing.assert_allclose([slope, *forward], [differences[0], *differences], rtol=1e-6)
+
+
 def assert_lapack_batches_are_small(function, *args):
     """No LAPACK call on several matrices has the 200,000 operations at which jaxlib splits it."""
     text = jax.jit(function).lower(*args).as_text()

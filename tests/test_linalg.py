@@ -8,12 +8,17 @@ import numpy as np
 import pytest
 import scipy.linalg
 import slycot
-from jax.test_util import check_grads
 
 import lqgjax as lj
 from lqgjax.linalg import solve_care, solve_lyapunov, solve_sylvester
 
-from .problems import SHARED, assert_close, assert_lapack_batches_are_small, needs_shared
+from .problems import (
+    SHARED,
+    assert_close,
+    assert_derivatives,
+    assert_lapack_batches_are_small,
+    needs_shared,
+)
 
 ROTATION = np.array([[0.0, 1.0], [-1.0, 0.0]])
 
@@ -75,7 +80,7 @@ def test_a_bad_item_is_nan_and_changes_no_other():
 
     A, B, Q, R = batch(riccati_data(rng, 3) for _ in range(41))
     clean = np.asarray(batched_care(A, B, Q, R))
-    A[1], B[1], A[2], R[3] = np.eye(3), 0, np.inf, -np.eye(2)
+    A[1], B[1], A[2], R[3] = np.eye(3), 0, np.inf, np.ones((2, 2))
     X = np.asarray(batched_care(A, B, Q, R))
     assert np.isnan(X[1:4]).all()
     np.testing.assert_array_equal(np.delete(X, [1, 2, 3], 0), np.delete(clean, [1, 2, 3], 0))
@@ -145,7 +150,7 @@ def test_errors_name_the_matrix():
         solve_sylvester(-np.eye(3), np.eye(2), np.ones((3, 2)))
     with pytest.raises(lj.InputError, match=r"Q must have shape \(2, 2\).*\(3, 3\)"):
         solve_lyapunov(-np.eye(2), np.eye(3))
-    with pytest.raises(lj.InputError, match="R must be positive definite"):
+    with pytest.raises(lj.InputError, match="R must be invertible"):
         solve_care(ROTATION, [0, 1], 1, 0)
 
 
@@ -157,7 +162,7 @@ def test_second_derivatives_in_both_modes(name):
         "sylvester": (solve_sylvester, (stable(rng, 2, 1), stable(rng, 1, 1), np.ones((2, 1)))),
         "care": (solve_care, riccati_data(rng, 2, 2)),
     }[name]
-    check_grads(jax.jit(function), args, order=2, eps=1e-6, rtol=1e-5, atol=1e-5)
+    assert_derivatives(function, args)
 
 
 def test_a_third_derivative_against_the_closed_form():

@@ -59,6 +59,8 @@ FUNCTIONS = {
     "random_plants": lambda p, k: lj.random_plants(jax.random.key(0), 3),
     "solve_lyapunov": lambda p, k: lj.linalg.solve_lyapunov(p.A, p.Q, throw=False),
     "solve_sylvester": lambda p, k: lj.linalg.solve_sylvester(p.A, k.A, p.Q, throw=False),
+    "solve_discrete_lyapunov": lambda p, k: lj.linalg.solve_discrete_lyapunov(p.A, p.Q),
+    "solve_dare": lambda p, k: lj.linalg.solve_dare(p.A, p.B, p.Q, p.R, p.N, p.W),
     "solve_care": lambda p, k: lj.linalg.solve_care(p.A, p.B, p.Q, p.R, throw=False),
     "cost": lambda p, k: jax.value_and_grad(lj.cost, (0, 1))(p, k),
     "cost_gradient": lambda p, k: lj.cost_gradient(p, k, throw=False),

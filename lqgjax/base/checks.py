@@ -31,19 +31,26 @@ def working_dtype(*values: Any) -> np.dtype:
         value.dtype
         for value in values
         if hasattr(value, "dtype")
-        and jnp.issubdtype(value.dtype, jnp.floating)
+        and jnp.issubdtype(value.dtype, jnp.inexact)
         and not getattr(value, "weak_type", False)
     ]
     widest = np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
-    if dtypes and all(dtype.itemsize <= 4 for dtype in dtypes):
+    if dtypes and all(jnp.finfo(dtype).bits <= 32 for dtype in dtypes):
         return np.dtype(np.float32)
     if dtypes and widest != np.float64:
         _warn_that_x64_is_off()
     return widest
 
 
+def real_or_complex_dtype(*values: Any) -> np.dtype:
+    """`working_dtype`, or its complex form if any entry is complex."""
+    dtype = working_dtype(*values)
+    is_complex = any(map(np.iscomplexobj, jax.tree.leaves(values)))
+    return np.result_type(dtype, np.complex64) if is_complex else dtype
+
+
 def real_array(name: str, value: Any, dtype: np.dtype) -> Matrix:
-    """Any array-like as a real array that is, if concrete, finite."""
+    """Any array-like as an array that is real, unless the dtype is not, and if concrete finite."""
     if hasattr(value, "toarray"):
         value = value.toarray()
     traced = is_traced(value)
@@ -51,7 +58,7 @@ def real_array(name: str, value: Any, dtype: np.dtype) -> Matrix:
         array = jnp.asarray(value) if traced else np.asarray(value)
     except (ValueError, TypeError):
         raise InputError(f"{name} is ragged: its rows must all have the same length.") from None
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+    if np.iscomplexobj(array) and np.dtype(dtype).kind != "c":
         raise InputError(f"{name} has complex entries; it must be real.")
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise InputError(f"{name} must hold numbers, but it is {value!r:.60}.")
@@ -92,6 +99,14 @@ def square(name: str, value: Any, dtype: np.dtype) -> Matrix:
     return array
 
 
+def state_matrix(name: str, value: Any, dtype: np.dtype) -> Matrix:
+    """A square matrix that is not empty."""
+    array = square(name, value, dtype)
+    if array.size == 0:
+        raise InputError(f"{name} is empty.")
+    return array
+
+
 def weight(name: str, value: Any, dtype: np.dtype, size: int, why: str = "") -> Matrix:
     """A symmetric matrix. A scalar is that multiple of I, and a flat list is the diagonal."""
     array = real_array(name, 1 if value is None else value, dtype)
@@ -106,7 +121,7 @@ def weight(name: str, value: Any, dtype: np.dtype, size: int, why: str = "") -> 
         skew = abs(array - array.mT)
         if (bad := (skew > allowed).any((-2, -1))).any():
             raise InputError(
-                f"{_of_item(name, bad)} must be symmetric, but it differs from its transpose by "
+                f"{of_item(name, bad)} must be symmetric, but it differs from its transpose by "
                 f"{skew[bad][0].max():.3g}."
             )
     return array / 2 + array.mT / 2
@@ -118,7 +133,8 @@ def item_name(failed: np.ndarray) -> str:
     return str(index[0] if len(index) == 1 else index)
 
 
-def _of_item(name: str, failed: np.ndarray) -> str:
+def of_item(name: str, failed: np.ndarray) -> str:
+    """A matrix's name, and in a batch that of the first item that failed."""
     return f"{name} of item {item_name(failed)}" if np.ndim(failed) else name
 
 
@@ -136,15 +152,17 @@ def definiteness_scale(M: Matrix, strict: bool) -> tuple[Matrix, float]:
     return xp.sqrt(xp.maximum(xp.maximum(diagonal, floor), float(info.tiny) ** 0.5)), slack
 
 
+def is_definite(M: np.ndarray, *, strict: bool) -> np.ndarray:
+    """Whether each concrete symmetric matrix is positive (semi)definite."""
+    scale, slack = definiteness_scale(M, strict)
+    return np.linalg.eigvalsh(M / scale[..., None] / scale[..., None, :]).min(-1) + slack > 0
+
+
 def require_definite(name: str, M: Matrix, *, strict: bool) -> None:
     """Refuse a concrete symmetric matrix that is not positive (semi)definite."""
-    if is_traced(M):
-        return
-    scale, slack = definiteness_scale(M, strict)
-    least = np.linalg.eigvalsh(M / scale[..., None] / scale[..., None, :]).min(-1)
-    if (bad := least + slack <= 0).any():
+    if not is_traced(M) and (bad := ~is_definite(M, strict=strict)).any():
         kind = "positive definite" if strict else "positive semidefinite"
-        name, values = _of_item(name, bad), np.linalg.eigvalsh(M[bad][0])
+        name, values = of_item(name, bad), np.linalg.eigvalsh(M[bad][0])
         fault = "indefinite" if values.min() < 0 < values.max() else "not"
         raise InputError(
             f"{name} must be {kind}, but it is {fault}: its least eigenvalue is {values.min():.3g}."
@@ -190,6 +208,13 @@ def count(name: str, value: Any, least: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a Python integer of at least {least}, not {value!r}.")
     return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """A choice between two programs."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be a Python True or False, not {value!r:.60}.")
+    return bool(value)
 
 
 def positive(name: str, value: Any, dtype: np.dtype) -> Matrix:

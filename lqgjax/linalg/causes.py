@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Int
 from ..base.compile import compiled
 from ..base.status import Status, first_failure
 from .coordinates import state_scales
-from .implicit import is_stable, unit_form
+from .implicit import is_stable
 from .small import Matrix, dot, is_definite
 from .smith import entry_rate
+from .standard_form import unit_form
 
 
 def _unreached_part(A: Matrix, B: Matrix) -> tuple[Matrix, Bool[Array, " n"]]:
@@ -45,14 +46,16 @@ def _unreached_part(A: Matrix, B: Matrix) -> tuple[Matrix, Bool[Array, " n"]]:
     return jnp.where(abs(M) > tolerance * terms, M, 0)[:, :n], hidden
 
 
-def _hides_a_mode(A: Matrix, B: Matrix) -> Bool[Array, ""]:
+def _hides_a_mode(A: Matrix, B: Matrix, discrete: bool) -> Bool[Array, ""]:
     """Whether B cannot move some mode of A that is unstable or on the axis."""
     M, hidden = _unreached_part(A, B)
     M *= hidden * hidden[:, None]
     rate = entry_rate(M[..., None])[0]
     # A mode on the axis may lie just left of it after the rounding of A.
     margin = jnp.finfo(A.dtype).eps ** 0.6 * rate
-    return hidden.any() & ~is_stable(M + jnp.diag(jnp.where(hidden, margin, -rate)))
+    if discrete:
+        M, rate = M * (1 + margin), jnp.ones_like(rate)
+    return hidden.any() & ~is_stable(M + jnp.diag(jnp.where(hidden, margin, -rate)), discrete)
 
 
 def _has_poor_coordinates(A: Matrix) -> Bool[Array, ""]:
@@ -62,14 +65,18 @@ def _has_poor_coordinates(A: Matrix) -> Bool[Array, ""]:
     return square.any() & (rate_of_square < jnp.finfo(A.dtype).eps ** 0.2 * rate**2)
 
 
-@compiled()
-def failure_cause(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix | None) -> Int[Array, ""]:
-    """NOT_STABILIZABLE, NO_OPTIMUM or ILL_CONDITIONED, for an equation that `care` failed on."""
+@compiled("discrete")
+def failure_cause(
+    A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix | None, *, discrete: bool = False
+) -> Int[Array, ""]:
+    """NOT_STABILIZABLE, NO_OPTIMUM or ILL_CONDITIONED, for a failed equation with a definite R."""
     poor = _has_poor_coordinates(A)
     A, B, Q = unit_form(A, B, Q, R, N)
     width = max(B.shape)
     B, seen = (jnp.pad(M, ((0, 0), (0, width - M.shape[1]))) for M in (B, Q))
-    unmoved, unweighed = jax.vmap(_hides_a_mode)(jnp.stack([A, A.T]), jnp.stack([B, seen]))
+    unmoved, unweighed = jax.vmap(lambda A, B: _hides_a_mode(A, B, discrete))(
+        jnp.stack([A, A.T]), jnp.stack([B, seen])
+    )
     return first_failure(
         (~poor, Status.ILL_CONDITIONED),
         (~unmoved, Status.NOT_STABILIZABLE),

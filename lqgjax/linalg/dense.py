@@ -24,7 +24,7 @@ FEWEST_LANES = 8
 
 
 def factorize(
-    function: Callable, *matrices: Array, work: float = 40, accelerated: Callable | None = None
+    function: Callable, *matrices: Any, work: float = 40, accelerated: Callable | None = None
 ) -> Any:
     """``function(*matrices)`` for a `jax.numpy.linalg` function, safe under vmap. No derivative.
 

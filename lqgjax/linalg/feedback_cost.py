@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .doubling import extended_residual
 from .lanes import Lanes, product, symmetric, transpose
+from .riccati_forms import Continuous
 from .smith import smith
 
 _MOST_PASSES = 4
@@ -43,7 +43,7 @@ def feedback_cost(A: Lanes, B: Lanes, Q: Lanes, K: Lanes) -> FeedbackCost:
         found, active, passes = state
 
         def from_residual() -> tuple[Lanes, Lanes]:
-            residual, gain = extended_residual(A, B, Q, found.P)
+            residual, gain = Continuous(A, B, Q).residual(found.P)
             return residual, K - gain
 
         residual, error = jax.lax.cond(passes == 0, lambda: (Q, K), from_residual)

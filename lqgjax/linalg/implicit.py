@@ -1,21 +1,21 @@
-"""The solvers as differentiable functions of single matrices. A failure is NaN.
+"""The linear solvers as differentiable functions of single matrices. A failure is NaN.
 
 Each derivative is implicit, one more linear equation, so there are derivatives of every order in
-both modes. Nothing here checks its input; `equations` does that for callers outside the package.
+both modes. Nothing here checks its input. In discrete time a matrix is given as its `increment`.
 """
 
 import functools
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..base.compile import compiled
-from ..base.contexts import numerics
 from .batching import over_lanes
 from .lanes import symmetric
+from .real_form import from_real_form, real_form
 from .refinement import checked_smith, refined_smith
-from .riccati import stabilizing_solution
-from .small import Matrix, cholesky, dot, solve_lower
+from .small import Matrix, dot
 from .smith import smith
 
 # The slowest decay that counts as stable is eps**margin times the rate of the matrix. A loop has
@@ -24,33 +24,44 @@ _EQUATION_MARGIN = 0.95
 _LOOP_MARGIN = 0.82
 
 
-@compiled("of_loop")
-def _smith(A: Matrix, B: Matrix | None, C: Matrix, of_loop: bool) -> Matrix:
+def increment(A: Matrix, discrete: bool) -> Matrix:
+    """A - I in discrete time, which keeps the digits of slow modes, and else A."""
+    return A - jnp.eye(len(A), dtype=A.dtype) if discrete else A
+
+
+@compiled("of_loop", "discrete")
+def _smith(A: Matrix, B: Matrix | None, C: Matrix, of_loop: bool, discrete: bool) -> Matrix:
     if C.size == 0:
         return C
     kernel, margin = (refined_smith, _LOOP_MARGIN) if of_loop else (checked_smith, _EQUATION_MARGIN)
-    return over_lanes(functools.partial(kernel, margin=margin), max(C.shape), like=C)(A, B, C)
+    kernel = functools.partial(kernel, margin=margin, discrete=discrete)
+    real = jax.tree.map(real_form, (A, B, C))
+    return from_real_form(over_lanes(kernel, max(real[2].shape), like=real[2])(*real), C)
 
 
-def _lyapunov(A: Matrix, Q: Matrix, of_loop: bool) -> Matrix:
+def _lyapunov(A: Matrix, Q: Matrix, of_loop: bool, discrete: bool) -> Matrix:
+    def operator(X: Matrix) -> Matrix:
+        AX = dot(A, X)
+        return -AX - dot(X + AX if discrete else X, A.conj().T)
+
     return jax.lax.custom_linear_solve(
-        lambda X: -dot(A, X) - dot(X, A.T),
+        operator,
         Q,
-        lambda _, C: _smith(A, None, C, of_loop),
-        lambda _, C: _smith(A.T, None, C, of_loop),
+        lambda _, C: _smith(A, None, C, of_loop, discrete),
+        lambda _, C: _smith(A.T, None, C, of_loop, discrete),
     )
 
 
-@compiled()
-def lyapunov(A: Matrix, Q: Matrix) -> Matrix:
-    """X with A X + X A' + Q = 0, for a stable A."""
-    return _lyapunov(A, Q, of_loop=False)
+@compiled("discrete")
+def lyapunov(A: Matrix, Q: Matrix, discrete: bool = False) -> Matrix:
+    """X with A X + X A' + Q = 0, or X = (I + A) X (I + A)' + Q, for a stable A."""
+    return _lyapunov(A, Q, False, discrete)
 
 
-@compiled()
-def gramian(A: Matrix, Q: Matrix) -> Matrix:
+@compiled("discrete")
+def gramian(A: Matrix, Q: Matrix, discrete: bool = False) -> Matrix:
     """`lyapunov` for a closed loop: always refined, and NaN if the loop is even marginal."""
-    return _lyapunov(A, symmetric(Q), of_loop=True)
+    return _lyapunov(A, symmetric(Q), True, discrete)
 
 
 @compiled()
@@ -59,46 +70,12 @@ def sylvester(A: Matrix, B: Matrix, C: Matrix) -> Matrix:
     return jax.lax.custom_linear_solve(
         lambda X: -dot(A, X) - dot(X, B),
         C,
-        lambda _, C: _smith(A, B, C, False),
-        lambda _, C: _smith(A.T, B.T, C, False),
+        lambda _, C: _smith(A, B, C, False, False),
+        lambda _, C: _smith(A.T, B.T, C, False, False),
     )
 
 
-@compiled()
-def is_stable(A: Matrix) -> Bool[Array, ""]:
+@compiled("discrete")
+def is_stable(A: Matrix, discrete: bool = False) -> Bool[Array, ""]:
     """Whether A is stable by the margin that `gramian` asks for."""
-    return over_lanes(lambda A: smith(A, None, A, _LOOP_MARGIN)[1], len(A))(A)
-
-
-@jax.custom_jvp
-def _unit_care(A: Matrix, B: Matrix, Q: Matrix) -> Matrix:
-    """The stabilizing X with A'X + X A - X B B' X + Q = 0."""
-    return over_lanes(stabilizing_solution, len(A), like=A)(A, B, Q)
-
-
-@_unit_care.defjvp
-@numerics
-def _unit_care_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
-    (A, B, Q), (dA, dB, dQ) = primals, tangents
-    X = _unit_care(A, B, Q)
-    gain = dot(B.T, X)
-    half = dot(X, dA - dot(dB, gain))
-    return X, lyapunov((A - dot(B, gain)).T, half + half.T + dQ)
-
-
-@compiled()
-def care(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix | None = None) -> Matrix:
-    """The stabilizing X with A'X + X A - (X B + N) R^-1 (X B + N)' + Q = 0."""
-    return _unit_care(*unit_form(A, B, Q, R, N))
-
-
-def unit_form(
-    A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix | None
-) -> tuple[Matrix, Matrix, Matrix]:
-    """A, B and Q of the Riccati equation with the same X, R = I and no cross weight."""
-    L = cholesky(R)
-    B = solve_lower(L, B.T).T
-    if N is not None:
-        cross = solve_lower(L, N.T)
-        A, Q = A - dot(B, cross), Q - dot(cross.T, cross)
-    return A, B, symmetric(Q)
+    return over_lanes(lambda A: smith(A, None, A, _LOOP_MARGIN, discrete=discrete)[1], len(A))(A)

@@ -1,4 +1,7 @@
-"""Smith's doubling, checked and refined until it is accurate, on lanes. B = None means A'."""
+"""Smith's doubling, checked and refined until it is accurate, on lanes.
+
+The arguments are those of `smith`.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -15,40 +18,43 @@ _PLAIN_PASSES = 8
 _MOST_PASSES = 16
 
 
-def checked_smith(A: Lanes, B: Lanes | None, C: Lanes, margin: float) -> Lanes:
+def checked_smith(A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bool) -> Lanes:
     """One quick pass, and `refined_smith` where its residual or slow convergence asks for that."""
-    X, stable, steps = smith(A, B, C, margin, pivot=False)
-    X = _symmetric_like(X, B, C)
-    doubtful = ~(stable & (steps <= MANY_SQUARINGS) & _looks_accurate(A, B, C, X))
+    X, stable, steps = smith(A, B, C, margin, pivot=False, discrete=discrete)
+    X = symmetric_like(X, B, C)
+    doubtful = ~(stable & (steps <= MANY_SQUARINGS) & _looks_accurate(A, B, C, X, discrete))
     return jax.lax.cond(
         doubtful.any(),
-        lambda: jnp.where(doubtful, refined_smith(A, B, C, margin, doubtful), X),
+        lambda: jnp.where(doubtful, refined_smith(A, B, C, margin, discrete, doubtful), X),
         lambda: X,
     )
 
 
 def refined_smith(
-    A: Lanes, B: Lanes | None, C: Lanes, margin: float, wanted: Array | bool = True
+    A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bool, wanted: Array | bool = True
 ) -> Lanes:
     """X by iterative refinement. NaN where A is not stable or X cannot be made accurate."""
     # Pivoting depends on the units of the states, and so does the measure of the error.
     left = matrix_balance(A)
     right = transpose(left if B is None else matrix_balance(transpose(B)))
     B = None if B is None else B * (transpose(right) / right)
-    return _refine(A * (transpose(left) / left), B, C / (left * right), margin, wanted) * (
-        left * right
-    )
+    A, C = A * (transpose(left) / left), C / (left * right)
+    return _refine(A, B, C, margin, discrete, wanted) * (left * right)
 
 
-def _refine(A: Lanes, B: Lanes | None, C: Lanes, margin: float, wanted: Array | bool) -> Lanes:
+def _refine(
+    A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bool, wanted: Array | bool
+) -> Lanes:
     eps = float(jnp.finfo(A.dtype).eps)
 
     def refine(state: tuple) -> tuple:
         X, error, active, passes = state
         X = jnp.where(active & (passes == _PLAIN_PASSES), 0, X)
-        residual = jax.lax.cond(passes == 0, lambda: C, lambda: _extended_residual(A, B, C, X))
+        residual = jax.lax.cond(
+            passes == 0, lambda: C, lambda: extended_residual(A, B, C, X, discrete)
+        )
         rotate = passes >= _PLAIN_PASSES
-        change, stable = _rotated_smith(A, B, residual, margin, rotate)
+        change, stable = _rotated_smith(A, B, residual, margin, discrete, rotate)
         X = jnp.where(active & stable, X + change, X)
         error = jnp.where(active, jnp.where(stable, relative_size(change, X), jnp.inf), error)
         # Stop at full accuracy, or settle for less rather than start again.
@@ -65,10 +71,10 @@ def _refine(A: Lanes, B: Lanes | None, C: Lanes, margin: float, wanted: Array | 
         (jnp.zeros_like(C), ones, wanted & (ones > 0), jnp.int32(0)),
     )
     trusted = (error <= eps**0.45) & jnp.isfinite(X).all((0, 1))
-    return jnp.where(trusted, _symmetric_like(X, B, C), jnp.nan)
+    return jnp.where(trusted, symmetric_like(X, B, C), jnp.nan)
 
 
-def _symmetric_like(X: Lanes, B: Lanes | None, C: Lanes) -> Lanes:
+def symmetric_like(X: Lanes, B: Lanes | None, C: Lanes) -> Lanes:
     """X, exactly symmetric where it solves a Lyapunov equation with a symmetric C."""
     if B is not None:
         return X
@@ -77,29 +83,39 @@ def _symmetric_like(X: Lanes, B: Lanes | None, C: Lanes) -> Lanes:
     return jnp.where((abs(C - transpose(C)) <= allowed).all((0, 1)), symmetric(X), X)
 
 
-def _looks_accurate(A: Lanes, B: Lanes | None, C: Lanes, X: Lanes) -> Bool[Array, " lanes"]:
+def _looks_accurate(
+    A: Lanes, B: Lanes | None, C: Lanes, X: Lanes, discrete: bool
+) -> Bool[Array, " lanes"]:
     """Whether each entry of the residual is round-off, on the scale of its row and column of X."""
     info = jnp.finfo(A.dtype)
-    residual = product(A, X) + product(X, transpose(A) if B is None else B) + C
+    AX = product(A, X)
+    residual = AX + product(X + AX if discrete else X, transpose(A) if B is None else B) + C
     rows, columns = abs(X).max(1, keepdims=True), abs(X).max(0, keepdims=True)
     rows /= jnp.maximum(rows.max(0), info.tiny)
     allowed = 32 * sum(C.shape[:2]) * info.eps * entry_rate(A) * rows * columns
     return (abs(residual) <= allowed).all((0, 1))
 
 
-def _extended_residual(A: Lanes, B: Lanes | None, C: Lanes, X: Lanes) -> Lanes:
+def extended_residual(
+    A: Lanes, B: Lanes | None, C: Lanes, X: Lanes, discrete: bool = False
+) -> Lanes:
+    """The residual, with nearly twice the working digits."""
     left_high, left_low = extended_product(A, X, twice=True)
-    right = extended_product(A if B is None else transpose(B), transpose(X), twice=True)
+    B_T, rest = A if B is None else transpose(B), left_low
+    if discrete:
+        X, carried = extended_sum(X, left_high)
+        rest += product(carried + left_low, transpose(B_T))
+    right = extended_product(B_T, transpose(X), twice=True)
     high, low = extended_sum(left_high, transpose(right[0]), C)
-    return high + (low + left_low + transpose(right[1]))
+    return high + (low + rest + transpose(right[1]))
 
 
 def _rotated_smith(
-    A: Lanes, B: Lanes | None, C: Lanes, margin: float, rotate: Array
+    A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bool, rotate: Array
 ) -> tuple[Lanes, Bool[Array, " lanes"]]:
     """`smith`, in Hessenberg coordinates if ``rotate``. That is slower, and a last resort."""
     if lean.value:
-        X, stable, _ = smith(A, B, C, margin)
+        X, stable, _ = smith(A, B, C, margin, discrete=discrete)
         return X, stable & ~rotate
 
     def there() -> tuple:
@@ -113,5 +129,5 @@ def _rotated_smith(
         return A, B, C, left, right
 
     A_new, B_new, C_new, left, right = jax.lax.cond(rotate, there, stay)
-    X, stable, _ = smith(A_new, B_new, C_new, margin)
+    X, stable, _ = smith(A_new, B_new, C_new, margin, discrete=discrete)
     return jax.lax.cond(rotate, lambda: product(left, X, transpose(right)), lambda: X), stable

@@ -1,9 +1,10 @@
-"""The stabilizing solution of A'X + X A - X B B' X + Q = 0, on lanes.
+"""The stabilizing solution of a Riccati equation of either time domain, on lanes.
 
 Doubling runs in the given coordinates, and where it fails in Hessenberg ones. An X that it found
-slowly is kept only if rounding the data could not have moved its poles off the imaginary axis.
+slowly is kept only if rounding the data could not have made its poles stable.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -12,26 +13,36 @@ from jaxtyping import Array
 
 from ..base.contexts import SMALL, lean
 from .coordinates import balance, controller_hessenberg
-from .doubling import STABILITY_MARGIN, balanced_doubling, extended_residual
+from .doubling import STABILITY_MARGIN, balanced_doubling
 from .extended import accurate_product
-from .lanes import Lanes, PerLane, largest, product, squared_norm, symmetric, transpose
+from .lanes import (
+    Lanes,
+    PerLane,
+    identity_like,
+    largest,
+    product,
+    squared_norm,
+    symmetric,
+    transpose,
+)
+from .riccati_forms import Riccati
 from .smith import rounding_error, smith
 
 # A pole that rounding alone has moved off the axis has a drift of a half or more.
 _LARGEST_DRIFT = 0.2
 
 
-def _pole_sensitivity(loop: Lanes, B: Lanes) -> Lanes:
-    """Z such that a change E in Q moves the poles by about tr(Z E) times their real parts.
+def _pole_sensitivity(loop: Lanes, G: Lanes, discrete: bool) -> Lanes:
+    """Z such that a change E in Q moves the poles by about tr(Z E) times their rates of decay.
 
     Each Gramian of the loop divides a mode's share by twice its rate of decay.
     """
 
     def gramian(_: Array, C: Lanes) -> Lanes:
-        Z, stable, _ = smith(loop, None, C, STABILITY_MARGIN)
+        Z, stable, _ = smith(loop, None, C, STABILITY_MARGIN, discrete=discrete)
         return jnp.where(stable, Z, jnp.nan)
 
-    return 2 * jax.lax.fori_loop(0, 2, gramian, product(B, transpose(B)))
+    return 2 * jax.lax.fori_loop(0, 2, gramian, G)
 
 
 class _Found(NamedTuple):
@@ -54,18 +65,20 @@ def _drift(found: _Found, A: Lanes, B: Lanes, Q: Lanes) -> PerLane:
     return jnp.finfo(A.dtype).eps * jnp.sqrt(squared_norm(terms)) + 10 * abs(found.newton_drift)
 
 
-def _solve(A: Lanes, B: Lanes, Q: Lanes, wanted: Array, wary: Array) -> _Found:
+def _solve(equation: Riccati, wanted: Array, wary: Array) -> _Found:
     """Unless ``wary``, Z is zero where X came too quickly to be near the axis."""
-    d = balance(A, product(B, transpose(B)), Q)
+    d = balance(equation.A, equation.coupling(), equation.Q)
     outer, ratio = d * transpose(d), transpose(d) / d
-    A, B, Q = A * ratio, B / d, Q * outer
-    X, slow = balanced_doubling(A, B, Q, wanted)
-    gain, doubtful = product(transpose(B), X), wanted & (slow | wary)
+    A, B, N = equation.A * ratio, equation.B / d, None if equation.N is None else equation.N * d
+    equation = dataclasses.replace(equation, A=A, B=B, Q=equation.Q * outer, N=N)
+    X, slow = balanced_doubling(equation, wanted)
+    (gain, G), doubtful = equation.feedback(X), wanted & (slow | wary)
 
     def sensitivity() -> tuple[Lanes, Lanes, PerLane]:
-        Z = jnp.where(doubtful, _pole_sensitivity(A - product(B, gain), B), 0)
-        residual, _ = extended_residual(A, B, Q, X)
-        return Z * outer, product(X, Z) * ratio, (Z * residual).sum((0, 1))
+        loop = A - product(B, gain)
+        Z = jnp.where(doubtful, _pole_sensitivity(loop, G, equation.discrete), 0)
+        XZ = product(X, Z + product(loop, Z) if equation.discrete else Z)
+        return Z * outer, XZ * ratio, (Z * equation.residual(X)[0]).sum((0, 1))
 
     zero = jnp.zeros_like(X)
     rest = zero, zero, jnp.where(doubtful, jnp.nan, zero[0, 0])
@@ -75,21 +88,20 @@ def _solve(A: Lanes, B: Lanes, Q: Lanes, wanted: Array, wary: Array) -> _Found:
     return _Found(X / outer, gain / transpose(d), *rest)
 
 
-def _is_firm(found: _Found, A: Lanes, B: Lanes, sizes: tuple) -> Array:
-    firm = _drift(found, *sizes) <= _LARGEST_DRIFT
-    return firm & (rounding_error(A, A - product(B, found.gain)) <= 0.01)
+def _is_firm(found: _Found, equation: Riccati, sizes: tuple) -> Array:
+    A, B, Q = sizes
+    stored = abs(A) + identity_like(A) if equation.discrete else A
+    loop = equation.A - product(equation.B, found.gain)
+    firm = _drift(found, stored, B, Q) <= _LARGEST_DRIFT
+    return firm & (rounding_error(equation.A, loop) <= 0.01)
 
 
-def _at_first_attempt(A: Lanes, B: Lanes, Q: Lanes) -> Lanes:
-    every = jnp.ones(A.shape[2], bool)
-    found = _solve(A, B, Q, every, ~every)
-    return jnp.where(_is_firm(found, A, B, (A, B, Q)), found.X, jnp.nan)
-
-
-def stabilizing_solution(A: Lanes, B: Lanes, Q: Lanes) -> Lanes:
+def stabilizing_solution(equation: Riccati) -> Lanes:
     """X in each lane, or NaN where there is no stabilizing solution to working precision."""
+    A, B, Q, every = equation.A, equation.B, equation.Q, jnp.ones(equation.A.shape[2], bool)
     if lean.value:
-        return _at_first_attempt(A, B, Q)
+        found = _solve(equation, every, ~every)
+        return jnp.where(_is_firm(found, equation, (A, B, Q)), found.X, jnp.nan)
 
     def rotate() -> tuple:
         _, T, inverse = controller_hessenberg(A, B)
@@ -101,7 +113,9 @@ def stabilizing_solution(A: Lanes, B: Lanes, Q: Lanes) -> Lanes:
         sizes = tuple(
             largest(M / unit) * unit + 0 * M for M, unit in zip((A, B, Q), units, strict=True)
         )
-        return (A_new, B_new, symmetric(Q_new)), sizes, T, inverse
+        N = None if equation.N is None else accurate_product(transpose(T), equation.N)
+        rotated = dataclasses.replace(equation, A=A_new, B=B_new, Q=symmetric(Q_new), N=N)
+        return rotated, sizes, T, inverse
 
     def rotate_back(found: _Found, T: Lanes, inverse: Lanes) -> _Found:
         return _Found(
@@ -115,13 +129,11 @@ def stabilizing_solution(A: Lanes, B: Lanes, Q: Lanes) -> Lanes:
     def attempt(state: tuple) -> tuple:
         X, failed, number = state
         rotated = number > 0
-        (A_new, B_new, Q_new), sizes, *change = jax.lax.cond(
-            rotated, rotate, lambda: ((A, B, Q), (A, B, Q), A, A)
-        )
-        found = _solve(A_new, B_new, Q_new, failed, rotated)
+        tried, sizes, *change = jax.lax.cond(rotated, rotate, lambda: (equation, (A, B, Q), A, A))
+        found = _solve(tried, failed, rotated)
         found = jax.lax.cond(rotated, rotate_back, lambda found, *_: found, found, *change)
-        firm = _is_firm(found, A, B, sizes)
+        firm = _is_firm(found, equation, sizes)
         return jnp.where(failed & firm, found.X, X), failed & ~firm, number + 1
 
-    start = jnp.full_like(A, jnp.nan), jnp.ones(A.shape[2], bool), 0
+    start = jnp.full_like(A, jnp.nan), every, 0
     return jax.lax.while_loop(lambda state: state[1].any() & (state[2] < 2), attempt, start)[0]

@@ -41,6 +41,19 @@ def cholesky(M: Matrix) -> Matrix:
     return jax.lax.scan(eliminate, (M + M.conj().T) / 2, rows, unroll=len(M) <= _UNROLLED)[1].T
 
 
+def signed_cholesky(M: Matrix) -> tuple[Matrix, Matrix]:
+    """L and a column of signs, with ``L diag(signs) L' = M`` for a symmetric M. No pivoting."""
+    rows = jnp.arange(len(M))
+
+    def eliminate(rest: Matrix, k: Array) -> tuple[Matrix, tuple]:
+        sign = jnp.sign(rest[k, k])
+        column = jnp.where(rows >= k, rest[k], 0) * (sign / jnp.sqrt(sign * rest[k, k]))
+        return rest - sign * column[:, None] * column[None], (column, sign)
+
+    columns, signs = jax.lax.scan(eliminate, M, rows, unroll=len(M) <= _UNROLLED)[1]
+    return columns.T, signs[:, None]
+
+
 def solve_lower(L: Matrix, B: Matrix) -> Matrix:
     """L^-1 B for a lower triangular L."""
 

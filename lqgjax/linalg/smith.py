@@ -4,6 +4,8 @@ The Cayley transform E = (pI - A)^-1 (pI + A) turns the equation into X = E X E_
 squaring of E doubles the number of terms summed. E vanishes only if A is stable, so convergence is
 the stability test. The kernels carry F = E - I, which keeps the digits of slow modes that E would
 round away. Products and the shift do not depend on the units of the states, so nothing is balanced.
+
+The discrete equation ``A X + X B + A X B + C = 0`` has that form already, with E = I + A.
 """
 
 import math
@@ -43,23 +45,30 @@ def rounding_error(A: Lanes, loop: Lanes) -> PerLane:
     return jnp.finfo(A.dtype).eps * (entry_rate(A) / spectral_size(loop)) ** 2
 
 
-def smith(
-    A: Lanes, B: Lanes | None, C: Lanes, margin: float, pivot: bool = True
-) -> tuple[Lanes, Bool[Array, " lanes"], Int[Array, " lanes"]]:
-    """X, whether the doubling converged, and the squarings that it took. B = None means A'.
-
-    A mode that decays more slowly than eps**margin times the rate of A counts as not stable.
-    """
-    eps = float(jnp.finfo(A.dtype).eps)
-    limit = math.ceil(math.log2(6 / eps**margin))
-    sides = [A] if B is None else [A, transpose(B)]
+def _cayley(sides: list[Lanes], C: Lanes, pivot: bool) -> tuple[list[Lanes], Lanes, PerLane]:
+    """Each side's F, then X_0, and the size of the entries over the shift."""
     p = 0.87 * sum(map(spectral_size, sides)) / len(sides)
-    # The margin is relative to the size of the entries, which sets the round-off. A smaller shift
-    # saves squarings, so those count as taken.
-    saved = jnp.log2(jnp.nan_to_num(sum(map(entry_rate, sides)) / len(sides) / p, nan=1))
     inverses = [inverse(p * identity_like(M) - M, pivot) for M in sides]
     Fs = [2 * product(U, M) for U, M in zip(inverses, sides, strict=True)]
     X = 2 * p * product(inverses[0], C, transpose(inverses[-1]))
+    return Fs, X, (entry_rate(sides[0]) + entry_rate(sides[-1])) / (2 * p)
+
+
+def smith(
+    A: Lanes, B: Lanes | None, C: Lanes, margin: float, pivot: bool = True, discrete: bool = False
+) -> tuple[Lanes, Bool[Array, " lanes"], Int[Array, " lanes"]]:
+    """X, whether the doubling converged, and the squarings that it took. B = None means A'.
+
+    A mode that decays more slowly than eps**margin times the rate of A counts as not stable. In
+    discrete time that rate is at least 1.
+    """
+    eps = float(jnp.finfo(A.dtype).eps)
+    limit = math.ceil(math.log2(6 / eps**margin))
+    Fs = [A] if B is None else [A, transpose(B)]
+    Fs, X, rate = (Fs, C, entry_rate(A)) if discrete else _cayley(Fs, C, pivot)
+    # The margin is relative to the size of the entries, which sets the round-off. A smaller shift
+    # saves squarings, so those count as taken.
+    saved = jnp.log2(jnp.nan_to_num(rate, nan=1))
 
     def unfinished(size: Array) -> Array:
         return (size > eps) & (size < jnp.inf)
@@ -73,7 +82,7 @@ def smith(
         size = jnp.where(active, sum(squared_norm(identity_like(F) + F) for F in Fs), size)
         return Fs, X, size, steps + active
 
-    start = Fs, X, jnp.ones_like(p), jnp.clip(saved, 0, limit).astype(jnp.int32)
+    start = Fs, X, jnp.ones_like(rate), jnp.clip(saved, 0, limit).astype(jnp.int32)
     _, X, size, steps = jax.lax.while_loop(
         lambda state: (unfinished(state[2]) & (state[3] < limit)).any(), double, start
     )

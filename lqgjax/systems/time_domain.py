@@ -10,6 +10,7 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..linalg import implicit
+from ..linalg.implicit_riccati import care
 from ..linalg.small import Matrix, dot, solve_definite
 from ..linalg.spectrum import spectrum
 
@@ -23,7 +24,7 @@ class TimeDomain(eqx.Module):
 
     def riccati(self, A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix) -> Matrix:
         """The least cost to go, ``x'P x``. NaN if no stabilizing gain attains it."""
-        return implicit.care(A, B, Q, R, N)
+        return care(A, B, Q, R, N, definite=True)
 
     def gain(self, A: Matrix, B: Matrix, R: Matrix, N: Matrix, P: Matrix) -> Matrix:
         """The best ``u = -K x`` against the cost to go P: ``K = R^-1 (B'P + N')``."""

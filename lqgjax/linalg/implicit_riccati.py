@@ -1,0 +1,75 @@
+"""The Riccati solvers as differentiable functions of single matrices. A failure is NaN.
+
+Each derivative is a Lyapunov equation of the closed loop. Nothing here checks its input.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from ..base.compile import compiled
+from ..base.contexts import numerics
+from .batching import over_lanes
+from .dense import invert
+from .implicit import lyapunov
+from .lanes import symmetric
+from .riccati import stabilizing_solution
+from .riccati_forms import Continuous, Discrete
+from .small import Matrix, dot
+from .standard_form import signed_form, unit_form
+
+
+@jax.custom_jvp
+def _care(A: Matrix, B: Matrix, Q: Matrix, signs: Matrix | None) -> Matrix:
+    return over_lanes(stabilizing_solution, len(A), like=A)(Continuous(A, B, Q, signs))
+
+
+@_care.defjvp
+@numerics
+def _care_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
+    (A, B, _, signs), (dA, dB, dQ, _) = primals, tangents
+    X = _care(*primals)
+    K = dot(B.T if signs is None else signs * B.T, X)
+    half = dot(X, dA - dot(dB, K))
+    return X, lyapunov((A - dot(B, K)).T, half + half.T + dQ)
+
+
+@compiled("definite")
+def care(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix | None, definite: bool) -> Matrix:
+    """The stabilizing X with A'X + X A - (X B + N) R^-1 (X B + N)' + Q = 0.
+
+    It compiles sooner if R is said to be positive ``definite``.
+    """
+    if definite:
+        return _care(*unit_form(A, B, Q, R, N), None)
+    return _care(*signed_form(A, B, Q, R, N))
+
+
+def discrete_gain(A: Matrix, B: Matrix, R: Matrix, N: Matrix, X: Matrix) -> Matrix:
+    """``K = (R + B'X B)^-1 (B'X (I + A) + N')``, for the increment A."""
+    BX = dot(B.T, X)
+    weight, right = R + dot(BX, B), BX + dot(BX, A) + N.T
+    inverse = invert(weight)
+    K = dot(inverse, right)
+    return K + dot(inverse, right - dot(weight, K))
+
+
+@jax.custom_jvp
+def _dare(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix) -> Matrix:
+    return over_lanes(stabilizing_solution, len(A), like=A)(Discrete(A, B, Q, R, N))
+
+
+@_dare.defjvp
+@numerics
+def _dare_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
+    (A, B, _, R, N), (dA, dB, dQ, dR, dN) = primals, tangents
+    X = _dare(*primals)
+    K = discrete_gain(A, B, R, N, X)
+    loop = A - dot(B, K)
+    half = dot(X + dot(loop.T, X), dA - dot(dB, K)) - dot(dN, K)
+    return X, lyapunov(loop.T, half + half.T + dQ + dot(K.T, dR, K), discrete=True)
+
+
+@compiled()
+def dare(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix | None) -> Matrix:
+    """The stabilizing X of the discrete equation, for the increment A."""
+    return _dare(A, B, symmetric(Q), symmetric(R), jnp.zeros_like(B) if N is None else N)

@@ -1,0 +1,120 @@
+"""The public linear solvers: checked input, and an error that gives the cause of a failure."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from ..base import checks
+from ..base.batches import batched
+from ..base.compile import compiled
+from ..base.errors import SolverError
+from ..base.status import Status
+from ..base.trees import is_traced
+from . import implicit
+from .real_form import real_form
+from .schur import unique_solution
+
+
+def solve_lyapunov(
+    A: Any, Q: Any, *, stable: bool = True, throw: bool = True
+) -> Inexact[Array, "n n"]:
+    """Solve ``A X + X A' + Q = 0``. For complex data, ``'`` is the conjugate transpose.
+
+    Args:
+        A: A square matrix.
+        Q: Any matrix of the same shape. X is symmetric, or Hermitian, if Q is.
+        stable: Whether A must have all its eigenvalues in the open left half-plane. With False, any
+            A will do for which X is unique. That is slower, and needs a CPU.
+        throw: Whether a failure raises `SolverError`. Otherwise, and always under a JAX
+            transform, the result is NaN.
+
+    Example:
+        >>> float(solve_lyapunov([[-2.0]], [[1.0]])[0, 0].round(6))
+        0.25
+    """
+    return _lyapunov(A, Q, False, stable, throw)
+
+
+def solve_discrete_lyapunov(
+    A: Any, Q: Any, *, stable: bool = True, throw: bool = True
+) -> Inexact[Array, "n n"]:
+    """Solve ``X = A X A' + Q``.
+
+    The arguments are as in `solve_lyapunov`. A stable A has its eigenvalues inside the unit circle.
+
+    Example:
+        >>> float(solve_discrete_lyapunov(0.5, 3.0)[0, 0].round(6))
+        4.0
+    """
+    return _lyapunov(A, Q, True, stable, throw)
+
+
+def solve_sylvester(
+    A: Any, B: Any, C: Any, *, stable: bool = True, throw: bool = True
+) -> Inexact[Array, "n m"]:
+    """Solve ``A X + X B + C = 0``, for real or complex data.
+
+    ``stable`` asks for a stable A and a stable B. It and ``throw`` are as in `solve_lyapunov`.
+    """
+    dtype = checks.real_or_complex_dtype(A, B, C)
+    A, B = checks.state_matrix("A", A, dtype), checks.state_matrix("B", B, dtype)
+    C = checks.matrix("C", C, dtype, A.shape[-1], B.shape[-1], " to match A and B")
+    return _solve(A, B, C, False, checks.flag("stable", stable), throw)
+
+
+def _lyapunov(A: Any, Q: Any, discrete: bool, stable: bool, throw: bool) -> Array:
+    dtype = checks.real_or_complex_dtype(A, Q)
+    A = checks.state_matrix("A", A, dtype)
+    Q = checks.matrix("Q", Q, dtype, A.shape[-1], A.shape[-1], " to match A")
+    return _solve_lyapunov(A, Q, discrete, checks.flag("stable", stable), throw)
+
+
+@batched(A=2, Q=2)
+def _solve_lyapunov(A: Any, Q: Any, discrete: bool, stable: bool, throw: bool) -> Array:
+    return _solve(A, None, Q, discrete, stable, throw)
+
+
+@batched(A=2, B=2, C=2)
+def _solve(A: Any, B: Any, C: Any, discrete: bool, stable: bool, throw: bool) -> Array:
+    X = (_stable_solution if stable else unique_solution)(A, B, C, discrete)
+    if throw and not is_traced(X) and not np.isfinite(X).all():
+        raise (_instability if stable else _singularity)(A, B, discrete)
+    return X
+
+
+@compiled("discrete")
+def _stable_solution(A: Array, B: Array | None, C: Array, discrete: bool) -> Array:
+    if B is not None:
+        return implicit.sylvester(A, B, C)
+    return implicit.lyapunov(implicit.increment(A, discrete), C, discrete)
+
+
+def _instability(A: np.ndarray, B: np.ndarray | None, discrete: bool) -> SolverError:
+    for name, M in ("A", A), ("B", B):
+        if M is None or implicit.is_stable(implicit.increment(real_form(M), discrete), discrete):
+            continue
+        values = np.linalg.eigvals(M)
+        worst = f"real part {values.real.max():.3g}. This solver needs them all negative"
+        if discrete:
+            worst = f"modulus {abs(values).max():.6g}. This solver needs them all below 1"
+        return SolverError(
+            f"{name} is not stable to working precision: it has an eigenvalue with {worst}, "
+            "unless it is given stable=False.",
+            Status.NOT_STABILIZING,
+        )
+    return SolverError(Status.ILL_CONDITIONED.message, Status.ILL_CONDITIONED)
+
+
+def _singularity(A: np.ndarray, B: np.ndarray | None, discrete: bool) -> SolverError:
+    left = np.linalg.eigvals(A)[:, None]
+    right = left.T.conj() if B is None else np.linalg.eigvals(B)[None]
+    misses = abs(left * right - 1 if discrete else left + right)
+    i, j = np.unravel_index(misses.argmin(), misses.shape)
+    other, rule = "A'" if B is None else "B", "product of 1" if discrete else "sum of 0"
+    return SolverError(
+        "The equation is singular to working precision, so it has no unique X. No eigenvalue of A "
+        f"and one of {other} may have a {rule}. The nearest are {left[i, 0]:.6g} and "
+        f"{right[0, j]:.6g}, which miss it by {misses[i, j]:.3g}.",
+        Status.ILL_CONDITIONED,
+    )

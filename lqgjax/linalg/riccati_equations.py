@@ -1,0 +1,143 @@
+"""The public Riccati solvers: checked input, and an error that gives the cause of a failure."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..base import checks
+from ..base.batches import batched
+from ..base.compile import compiled
+from ..base.errors import InputError, SolverError
+from ..base.status import Status
+from ..base.trees import is_traced
+from .causes import failure_cause
+from .implicit import increment
+from .implicit_riccati import care, dare
+from .lanes import symmetric
+from .pencil import pencil_fault
+from .small import Matrix, dot
+from .standard_form import is_invertible, without_descriptor
+
+_NONE = "The Riccati equation has no stabilizing solution"
+
+
+def solve_care(
+    A: Any, B: Any, Q: Any, R: Any, N: Any = None, E: Any = None, *, throw: bool = True
+) -> Float[Array, "n n"]:
+    """Solve ``A'X E + E'X A - (E'X B + N) R^-1 (E'X B + N)' + Q = 0`` for the stabilizing X.
+
+    Args:
+        A: The n by n state matrix.
+        B: The n by m input matrix.
+        Q: A symmetric matrix, which need not be definite. Under a JAX transform, Q and R stand for
+            their symmetric parts.
+        R: A symmetric invertible matrix, which need not be definite.
+        N: The n by m cross weight, zero by default.
+        E: The invertible matrix of ``E dx/dt = A x + B u``, the identity by default.
+        throw: As in `solve_lyapunov`.
+
+    Example:
+        >>> float(solve_care(1.0, 1.0, 3.0, 1.0)[0, 0].round(6))
+        3.0
+    """
+    A, B, Q, R, N, E = _checked(A, B, Q, R, N, E)
+    definite = not is_traced(R) and bool(checks.is_definite(R, strict=True).all())
+    if not definite:
+        _require_invertible("R", R)
+    return _solve(A, B, Q, R, N, E, False, definite, throw)
+
+
+def solve_dare(
+    A: Any, B: Any, Q: Any, R: Any, N: Any = None, E: Any = None, *, throw: bool = True
+) -> Float[Array, "n n"]:
+    """Solve ``A'X A - E'X E - (A'X B + N) (R + B'X B)^-1 (A'X B + N)' + Q = 0`` likewise.
+
+    The arguments are as in `solve_care`, but A and R may both be singular. The stabilizing X puts
+    the closed loop's poles inside the unit circle.
+
+    Example:
+        >>> float(solve_dare(2.0, 1.0, 0.0, 1.0)[0, 0].round(6))
+        3.0
+    """
+    A, B, Q, R, N, E = _checked(A, B, Q, R, N, E)
+    return _solve(A, B, Q, R, N, E, True, False, throw)
+
+
+def _checked(A: Any, B: Any, Q: Any, R: Any, N: Any, E: Any) -> tuple:
+    dtype = checks.working_dtype(A, B, Q, R, N, E)
+    A = checks.state_matrix("A", A, dtype)
+    B = checks.matrix("B", B, dtype, A.shape[-1], None, " to match A")
+    if B.shape[-1] == 0:
+        raise InputError("B has no columns. With no input, this is a Lyapunov equation.")
+    n, m = B.shape[-2:]
+    Q = checks.weight("Q", Q, dtype, n, " to match A")
+    R = checks.weight("R", R, dtype, m, " to match the columns of B")
+    N = None if N is None else checks.matrix("N", N, dtype, n, m, " like B")
+    if E is not None:
+        E = checks.matrix("E", E, dtype, n, n, " like A")
+        _require_invertible("E", E)
+    return A, B, Q, R, N, E
+
+
+def _require_invertible(name: str, M: Any) -> None:
+    if is_traced(M):
+        return
+    invertible = is_invertible(M.reshape(-1, *M.shape[-2:]))
+    if not is_traced(invertible) and not np.all(invertible):
+        name = checks.of_item(name, ~np.asarray(invertible).reshape(M.shape[:-2]))
+        raise InputError(f"{name} must be invertible, but it is singular to working precision.")
+
+
+@batched(A=2, B=2, Q=2, R=2, N=2, E=2)
+def _solve(
+    A: Any, B: Any, Q: Any, R: Any, N: Any, E: Any, discrete: bool, definite: bool, throw: bool
+) -> Array:
+    X = _solution(A, B, Q, R, N, E, discrete, definite)
+    if throw and not is_traced(X) and not np.isfinite(X).all():
+        A, B, Q, N = _standard(A, B, Q, N, E, discrete)[1]
+        raise _failure(A, B, Q, R, N, discrete)
+    return X
+
+
+@compiled("discrete")
+def _standard(
+    A: Matrix, B: Matrix, Q: Matrix, N: Matrix | None, E: Matrix | None, discrete: bool
+) -> tuple[Matrix | None, tuple]:
+    if E is None:
+        return None, (increment(A, discrete), B, Q, N)
+    return without_descriptor(E, A - E if discrete else A, B, Q, N)
+
+
+@compiled("discrete", "definite")
+def _solution(
+    A: Any, B: Any, Q: Any, R: Any, N: Any, E: Any, discrete: bool, definite: bool
+) -> Matrix:
+    S, (A, B, Q, N) = _standard(A, B, Q, N, E, discrete)
+    X = dare(A, B, Q, R, N) if discrete else care(A, B, Q, R, N, definite)
+    return X if S is None else symmetric(dot(S.T, X, S))
+
+
+def _failure(A: Matrix, B: Matrix, Q: Matrix, R: Any, N: Any, discrete: bool) -> SolverError:
+    boundary = "its Hamiltonian has eigenvalues on or too near the imaginary axis"
+    if discrete:
+        boundary = "its symplectic pencil has eigenvalues on or too near the unit circle"
+    definite = checks.is_definite(R, strict=True)
+    # Under identity weights, only the plant can be at fault.
+    weights = (Q, R) if definite else (np.eye(len(Q), dtype=R.dtype), np.eye(len(R), dtype=R.dtype))
+    cause = Status(int(failure_cause(A, B, *weights, N if definite else None, discrete=discrete)))
+    if cause == Status.NOT_STABILIZABLE:
+        return SolverError(f"{_NONE}: (A, B) is not stabilizable to working precision.", cause)
+    if cause == Status.NO_OPTIMUM:
+        example = "as when Q does not weigh an undamped mode of A"
+        return SolverError(f"{_NONE} to working precision: {boundary}, {example}.", cause)
+    fault = None if definite else pencil_fault(A, B, Q, R, N, discrete)
+    reasons = {
+        "singular": "R + B'X B is singular at any solution, as when some input costs nothing",
+        "boundary": f"{boundary}, as when an H-infinity bound is too low or an undamped motion "
+        "costs nothing",
+        "infinite": "X is infinite, since the inputs of opposite weight cancel on an unstable mode",
+    }
+    if fault is None:
+        return SolverError(cause.message, cause)
+    return SolverError(f"{_NONE} to working precision: {reasons[fault]}.", Status.NO_OPTIMUM)
