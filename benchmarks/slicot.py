@@ -54,4 +54,5 @@ def lyapunov(binding: str, A: np.ndarray, minus_Q: np.ndarray, time: str = "C") 
     """sb03md: X with A X + X A' + Q = 0, or for the time "D" X = A X A' + Q."""
     if binding == "slycot":
         return fortran.sb03md(time, len(A), *_copies(A, A, minus_Q), "X", "N", "T")[2]
-    return ctrlsys.sb03md(time, "X", "N", "T", len(A), *_copies(A, minus_Q))[0]
+    # ctrlsys 1.1.1 gets the discrete equation wrong when it is asked to transpose A itself.
+    return ctrlsys.sb03md(time, "X", "N", "N", len(A), *_copies(A.T, minus_Q))[0]

@@ -1,5 +1,6 @@
 """Discrete, indefinite, descriptor, unstable and complex equations, against SciPy."""
 
+import copy
 import json
 import re
 from pathlib import Path
@@ -285,4 +286,5 @@ def test_the_manuals_table_of_other_libraries():
         X = eval(ours, vars(lj.linalg) | names)
         for call, library in zip(theirs, (scipy.linalg, control), strict=True):
             if call.strip():
-                assert_close(X, eval(call.strip(" `"), vars(library) | names), 1e-11)
+                expected = eval(call.strip(" `"), vars(library) | copy.deepcopy(names))
+                np.testing.assert_allclose(X, expected, rtol=1e-10, err_msg=call)

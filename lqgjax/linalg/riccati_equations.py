@@ -124,8 +124,9 @@ def _failure(A: Matrix, B: Matrix, Q: Matrix, R: Any, N: Any, discrete: bool) ->
         boundary = "its symplectic pencil has eigenvalues on or too near the unit circle"
     definite = checks.is_definite(R, strict=True)
     # Under identity weights, only the plant can be at fault.
-    weights = (Q, R) if definite else (np.eye(len(Q), dtype=R.dtype), np.eye(len(R), dtype=R.dtype))
-    cause = Status(int(failure_cause(A, B, *weights, N if definite else None, discrete=discrete)))
+    identities = np.eye(len(Q), dtype=R.dtype), np.eye(len(R), dtype=R.dtype), None
+    weights: tuple = (Q, R, N) if definite else identities
+    cause = Status(int(failure_cause(A, B, *weights, discrete=discrete)))
     if cause == Status.NOT_STABILIZABLE:
         return SolverError(f"{_NONE}: (A, B) is not stabilizable to working precision.", cause)
     if cause == Status.NO_OPTIMUM:
