@@ -20,6 +20,7 @@ OTHERS = (
     "first_release",
     "size",
     "plants",
+    "sampled_plants",
     "certificate",
     "optimizers",
     "design_plants",

@@ -1,4 +1,4 @@
-"""Continuous-time LQG control on JAX.
+"""LQG control on JAX, in continuous and discrete time.
 
 The public names are listed in ``__init__.pyi``. They load on first use, so that the command can
 print its help without importing JAX.

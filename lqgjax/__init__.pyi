@@ -28,6 +28,7 @@ from .systems.optimum import stabilizing_controller as stabilizing_controller
 from .systems.plant import Plant as Plant
 from .systems.reduction import minimal_realization as minimal_realization
 from .systems.reduction import reduce_controller as reduce_controller
+from .systems.sampling import discretize as discretize
 from .systems.statespace import StateSpace as StateSpace
 from .transfer.basis import Laguerre as Laguerre
 from .transfer.basis import PoleResidue as PoleResidue
@@ -45,7 +46,7 @@ from .youla.diagnosis import Stationarity as Stationarity
 from .youla.diagnosis import diagnose as diagnose
 from .youla.hybrid import HybridDescent as HybridDescent
 from .youla.hybrid import hybrid_descent as hybrid_descent
-from .youla.problem import YoulaParameter as YoulaParameter
+from .youla.parameter import YoulaParameter as YoulaParameter
 from .youla.problem import YoulaProblem as YoulaProblem
 from .youla.solve import Solution as Solution
 from .youla.solve import solve as solve

@@ -8,7 +8,7 @@ import scipy.signal
 
 import lqgjax as lj
 from lqgjax.estimate import ExactBox, SimulatedBox, Sinusoid, simulate
-from lqgjax.estimate.noisy_step import discretize
+from lqgjax.estimate.noisy_step import exact_step
 
 from .problems import assert_close, example_1, example_start, random_plant, scipy_controller
 from .problems import scipy_cost as exact_cost
@@ -33,7 +33,7 @@ def auxiliary_loop():
 def test_a_step_is_exact_for_a_stiff_non_normal_loop(dt):
     A = np.array([[-1e4, 30, 0], [0, -1, 50], [0, -0.1, -0.2]])
     B = np.array([[1.0, 0], [0, 0], [0.5, 2]])
-    step = jax.jit(discretize)(A, B, np.float64(dt))
+    step = jax.jit(exact_step)(A, B, np.float64(dt))
     E, Sigma = scipy.linalg.expm(A * dt), scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)
     np.testing.assert_allclose(step.transition, E, atol=1e-10)
     assert_close(step.noise @ step.noise.T, Sigma - E @ Sigma @ E.T, 1e-9)

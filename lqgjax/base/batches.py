@@ -20,6 +20,7 @@ from .compile import cpu_options, intercepted, is_transformed, with_options
 from .contexts import Function
 from .errors import InputError, SolverError
 from .hurry import failures
+from .periods import for_any_period
 from .status import Status, require
 from .trees import is_traced, item
 
@@ -54,7 +55,7 @@ def batched(
     """
 
     def decorate(function: Function) -> Function:
-        signature = inspect.signature(function)
+        signature, single = inspect.signature(function), for_any_period(function)
 
         @functools.wraps(function)
         def dispatch(*args: Any, **kwargs: Any) -> Any:
@@ -62,10 +63,10 @@ def batched(
             shapes = {name: _batch_of(value, ranks.get(name)) for name, value in given.items()}
             shapes = {name: shape for name, shape in shapes.items() if shape}
             if not shapes:
-                return function(*args, **kwargs)
+                return single(*args, **kwargs)
             bound = signature.bind(*args, **kwargs)
             bound.apply_defaults()
-            batch = _Batch(function, dict(bound.arguments), shapes)
+            batch = _Batch(single, dict(bound.arguments), shapes)
             result = batch.by_vmap() if is_transformed(given) else batch.in_blocks(memory)
             if batch.arguments.get("throw") and not is_traced(result):
                 batch.require(result, allowed)

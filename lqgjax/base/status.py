@@ -42,15 +42,18 @@ _MESSAGES = {
     ),
     Status.NOT_STABILIZABLE: (
         "The plant is not stabilizable to working precision: B cannot move some mode of A that "
-        "is unstable or on the imaginary axis. Add an input, or remove that mode."
+        "is unstable or on the imaginary axis (in discrete time, the unit circle). Add an "
+        "input, or remove that mode."
     ),
     Status.NOT_DETECTABLE: (
         "The plant is not detectable to working precision: C cannot see some mode of A that is "
-        "unstable or on the imaginary axis. Add a sensor, or remove that mode."
+        "unstable or on the imaginary axis (in discrete time, the unit circle). Add a "
+        "sensor, or remove that mode."
     ),
     Status.NO_OPTIMUM: (
         "No stabilizing controller attains the least cost: Q does not weigh, or W does not "
-        "excite, some mode on the imaginary axis. Add a small multiple of the identity to it."
+        "excite, some mode on the imaginary axis (in discrete time, the unit circle). Add a "
+        "small multiple of the identity to it."
     ),
     Status.NOT_STABILIZING: (
         "The controller does not stabilize the plant: the loop is unstable, or too near to "

@@ -29,6 +29,13 @@ def item(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda a: a[index], tree)
 
 
+def changed(module: Tree, **fields: Any) -> Tree:
+    """A module with some fields replaced, without its constructor's checks."""
+    new: Any = object.__new__(type(module))
+    vars(new).update(vars(module), **fields)
+    return new
+
+
 def astype(tree: Tree, dtype: Any) -> Tree:
     """The tree with every leaf in one dtype."""
     return jax.tree.map(lambda a: a if a.dtype == dtype else a.astype(dtype), tree)

@@ -66,7 +66,7 @@ def _help_options(description: str, examples: str) -> dict:
 
 
 def _parser() -> argparse.ArgumentParser:
-    summary = "Design and certify continuous-time LQG controllers. Feedback is u = +K y."
+    summary = "Design and certify LQG controllers. Feedback is u = +K y."
     parser = _Parser(prog="lqgjax", **_help_options(summary, _EXAMPLES))
     parser.add_argument("--version", action="version", version=f"lqgjax {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 EXAMPLES = """
 lqgjax certify plant.mat controller.mat
 lqgjax certify plant.toml result.json --rtol 1e-4 --json
+lqgjax certify plant.mat digital.mat --sample-time 0.01
 lqgjax certify --example doyle designs.mat --controller-variable K2
 """
 
@@ -73,20 +74,21 @@ def print_certificate(certificate: Certificate) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from ..base.status import Status
-    from ..io.models import load_controller
     from ..youla.certificate import certify, tolerance
 
     if args.file is None and args.example is None:
         raise InputError("Give the plant's FILE or --example NAME, and then the CONTROLLER.")
     output_files.check_outputs(args.output, None, args.file, args.controller)
-    plant = plant_arguments.read_plant(args)
-    k = load_controller(args.controller, variable=args.controller_variable, ignore=args.ignore)
+    plant = plant_arguments.read_plant(args).plant
+    k = plant_arguments.read_controller(args.controller, plant, args)
     rtol = tolerance(args.rtol, plant.A.dtype)
     with jax_setup.solving(plant.states):
-        certificate = certify(plant, k, rtol=rtol)
+        certificate = certify(plant, k, rtol=rtol, feedthrough=args.feedthrough)
     status = Status(int(certificate.status))
     if args.json:
-        console.print_json(certificate_fields(certificate) | console.status_fields(certificate))
+        console.print_json(
+            certificate_fields(certificate) | console.status_fields(certificate) | {"dt": plant.dt}
+        )
     else:
         print_certificate(certificate)
     output_files.save_output(args, certificate)

@@ -27,7 +27,9 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
         value = value.tolist()
     elif hasattr(value, "__dataclass_fields__"):
-        value = {name: getattr(value, name) for name in value.__dataclass_fields__}
+        from ..io.saved import public_fields
+
+        value = public_fields(value)
     if isinstance(value, Mapping):
         return {key: _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
@@ -59,6 +61,8 @@ def print_matrix(name: str, M: Any) -> None:
 
 def print_controller(k: "Controller") -> None:
     """Print a controller with its sign convention."""
-    print(f"Controller of order {k.order}: dz/dt = A z + B y, u = +C z (positive feedback)")
-    for name in "ABC":
+    law = "dz/dt = A z + B y" if k.dt is None else f"every {k.dt:g}, z+ = A z + B y"
+    direct = "" if k.direct is None else " + D y"
+    print(f"Controller of order {k.order}: {law}, u = +C z{direct} (positive feedback)")
+    for name in "ABCD" if direct else "ABC":
         print_matrix(name, getattr(k, name))

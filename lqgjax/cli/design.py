@@ -73,20 +73,20 @@ def _number(flag: str, text: str) -> float:
     return value
 
 
-def _shape(flag: str, text: str) -> Any:
+def _shape(flag: str, text: str, dt: float | None) -> Any:
     from ..robust.specification import template
 
     parts = text.split(",")
     if len(parts) != 3:
         raise InputError(f"A shape for {flag} is LOW,HIGH,CORNER, not {text!r}.")
-    return template(*(_number(flag, part) for part in parts))
+    return template(*(_number(flag, part) for part in parts), dt=dt)
 
 
-def _bound(flag: str, text: str) -> Any:
-    return _shape(flag, text) if "," in text else _number(flag, text)
+def _bound(flag: str, text: str, dt: float | None) -> Any:
+    return _shape(flag, text, dt) if "," in text else _number(flag, text)
 
 
-def _budgets(flag: str, text: str) -> Any:
+def _budgets(flag: str, text: str, _: float | None) -> Any:
     if "=" not in text and "," not in text:
         return _number(flag, text)
     budgets = {}
@@ -99,13 +99,13 @@ def _budgets(flag: str, text: str) -> Any:
     return budgets
 
 
-def _specification(args: argparse.Namespace) -> dict[str, Any]:
+def _specification(args: argparse.Namespace, dt: float | None = None) -> dict[str, Any]:
     """The keyword arguments of `design` that the flags give."""
     parsers = {f"max_{name}": _bound for name in _BOUNDS}
     parsers |= {f"max_{signal}_variance": _budgets for signal in _SIGNALS}
     parsers |= {f"{signal}_filter": _shape for signal in _SIGNALS}
     texts = {name: getattr(args, name) for name in parsers}
-    given = {n: parsers[n](_flag(n), text) for n, text in texts.items() if text is not None}
+    given = {n: parsers[n](_flag(n), text, dt) for n, text in texts.items() if text is not None}
     if not given:
         raise InputError("Give a specification, such as --max-sensitivity 4, or use lqgjax solve.")
     if args.cost_tolerance is not None:
@@ -144,7 +144,10 @@ def _plot(path: str, plant: "Plant", given: dict[str, Any], result: "Design") ->
     from ..plots import sensitivity
     from ..systems.optimum import riccati_controller
 
-    controllers = {"LQG optimum": riccati_controller(plant), "design": result.controller}
+    controllers = {
+        "LQG optimum": riccati_controller(plant, feedthrough=given["feedthrough"]),
+        "design": result.controller,
+    }
     bounds = {"sensitivity": None} | {name: given[f"max_{name}"] for name in result.peaks}
     if len(bounds) == 1:
         bounds["complementary_sensitivity"] = None
@@ -155,14 +158,18 @@ def run(args: argparse.Namespace) -> int:
     from ..robust.constrained_lqg import design
 
     output_files.check_outputs(args.output, args.plot, args.file)
-    given, plant = _specification(args), plant_arguments.read_plant(args)
+    _specification(args)  # A fault in the flags comes before any in the file.
+    plant = plant_arguments.read_plant(args).plant
+    given = _specification(args, plant.dt) | {"feedthrough": args.feedthrough}
     console.note("Designing. The first problem of each size takes some seconds to compile.")
     with jax_setup.solving(plant.states):
         result = design(plant, **given, terms=args.terms, throw=False)
 
     found = math.isfinite(result.cost)
     if args.json:
-        fields = vars(result) | console.status_fields(result) | {"feedback": "u = +K y"}
+        fields = (
+            vars(result) | console.status_fields(result) | {"feedback": "u = +K y", "dt": plant.dt}
+        )
         console.print_json(fields | {"controller": result.controller if found else None})
     elif found:
         _print_text(given, result)

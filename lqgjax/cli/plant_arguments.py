@@ -1,13 +1,15 @@
 """The arguments that name a plant and its weights."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..base.errors import InputError
 from .console import note
 
 if TYPE_CHECKING:
+    from ..systems.controller import Controller
     from ..systems.plant import Plant
 
 _EXAMPLE_FOLDER = Path(__file__).parents[1] / "examples"
@@ -21,8 +23,21 @@ _WEIGHTS = {
 }
 
 
+class Problem(NamedTuple):
+    """The plant to work on, and the continuous one if that was sampled."""
+
+    plant: "Plant"
+    unsampled: "Plant | None"
+
+
+def add_feedthrough_argument(add: Callable) -> None:
+    """--no-feedthrough."""
+    meaning = "a discrete controller does not use the present measurement"
+    add("--no-feedthrough", dest="feedthrough", action="store_false", help=meaning)
+
+
 def add_plant_arguments(parser: argparse.ArgumentParser) -> None:
-    """FILE or --example, --variable, --ignore and the weights, for `read_plant`."""
+    """FILE or --example, --variable, --ignore, the time and the weights, for `read_plant`."""
     parser.add_argument(
         "file", nargs="?", metavar="FILE", help="the plant, as .mat, .npz, .json or .toml"
     )
@@ -40,6 +55,11 @@ def add_plant_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="a variable to leave unread; repeat it, or list names with commas",
     )
+    add = parser.add_argument_group("time").add_argument
+    add("--dt", type=float, metavar="T", help="the file's model is discrete, or for 0 continuous")
+    add("--sample-time", type=float, metavar="T", help="control a continuous plant digitally")
+    add("--delay", type=float, metavar="T", help="with --sample-time, from a sample to its input")
+    add_feedthrough_argument(add)
     group = parser.add_argument_group(
         "weights",
         "Each replaces the file's. Give a multiple of the identity (0.1), a diagonal (1,10)\n"
@@ -49,8 +69,9 @@ def add_plant_arguments(parser: argparse.ArgumentParser) -> None:
         group.add_argument(f"--{name}", metavar="M", help=meaning)
 
 
-def read_plant(args: argparse.Namespace) -> "Plant":
+def read_plant(args: argparse.Namespace) -> Problem:
     """The float64 plant that the arguments name. What was read, and what was not, is noted."""
+    from ..base.periods import domain_name
     from ..io.models import read_plant
     from ..io.values import parse_matrix
 
@@ -59,11 +80,43 @@ def read_plant(args: argparse.Namespace) -> "Plant":
     path = args.file if args.example is None else _EXAMPLE_FOLDER / f"{args.example}.toml"
     texts = {name: getattr(args, name) for name in _WEIGHTS}
     weights = {k: parse_matrix(f"--{k}", text) for k, text in texts.items() if text is not None}
-    plant, remarks, defaults = read_plant(path, args.variable, args.ignore, weights, widen=True)
+    if args.delay is not None and args.sample_time is None:
+        raise InputError("--delay needs --sample-time.")
+    reading = read_plant(path, args.variable, args.ignore, weights, widen=True, dt=args.dt)
+    plant, remarks, defaults, source = reading
     sizes = {"state": plant.states, "input": plant.inputs, "output": plant.outputs}
     summary = ", ".join(f"{size} {word}{'s' * (size != 1)}" for word, size in sizes.items())
     identities = f"; {' = '.join(defaults)} = I by default" if defaults else ""
-    note(f"{args.example or args.file}: {summary}{identities}.")
+    time = domain_name(plant.period) + (f" ({source})" if source and source != "dt" else "")
+    note(f"{args.example or args.file}: {summary}, in {time}{identities}.")
     for remark in remarks:
         note(remark)
-    return plant
+    return (
+        Problem(plant, None) if args.sample_time is None else Problem(_sampled(plant, args), plant)
+    )
+
+
+def _sampled(plant: "Plant", args: argparse.Namespace) -> "Plant":
+    from ..systems.sampling import discretize
+
+    if plant.dt is not None:
+        raise InputError(
+            "--sample-time is for a continuous plant, and this one was read as discrete. If that "
+            "is wrong, add --dt 0."
+        )
+    sampled = discretize(plant, args.sample_time, delay=args.delay or 0)
+    delay = f" and a delay of {args.delay:g}" if args.delay else ""
+    note(f"The controller is digital, with dt = {sampled.dt:g}{delay}. Costs are continuous ones.")
+    return sampled
+
+
+def read_controller(path: str, plant: "Plant", args: argparse.Namespace) -> "Controller":
+    """A controller for the plant. One whose file states no sample time has the plant's."""
+    from ..base.periods import domain_name
+    from ..io.models import load_controller
+
+    dt = plant.dt or args.dt
+    k = load_controller(path, variable=args.controller_variable, ignore=args.ignore, dt=dt)
+    if k.dt is not None:
+        note(f"{path}: a controller in {domain_name(k.period)}.")
+    return k

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import argparse
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError, SolverError
 from ..io.tables import format_table
@@ -16,12 +16,14 @@ from . import console, jax_setup, output_files, plant_arguments
 from .certify import add_certificate_arguments, certificate_fields, print_certificate
 
 if TYPE_CHECKING:
+    from ..systems.plant import Plant
     from ..youla.solve import Solution
 
 EXAMPLES = """
 lqgjax solve --example doyle
 lqgjax solve plant.mat --R 0.1 --Q 1,10,1 --output result.mat
 lqgjax solve plant.mat --method riccati
+lqgjax solve plant.mat --sample-time 0.01 --delay 0.004
 lqgjax solve building.mat --ignore R --plot sensitivity.png
 lqgjax solve plant.json --start controller.npz --json
 """
@@ -60,7 +62,23 @@ def _print_rounds(solution: Solution) -> None:
     print()
 
 
-def _print_json(solution: Solution, found: bool) -> None:
+def _price_of_sampling(unsampled: Plant, solution: Solution) -> dict[str, float]:
+    from ..systems.optimum import optimal_cost
+
+    best = float(optimal_cost(unsampled, throw=False))
+    return {"continuous_cost": best, "sampling_cost": float(solution.cost) - best}
+
+
+def _print_sampling(continuous_cost: float, sampling_cost: float) -> None:
+    if not math.isfinite(continuous_cost):
+        print("Sampling     has no known price: no continuous optimum was found")
+        return
+    share = f" ({100 * sampling_cost / continuous_cost:.3g}%)" if continuous_cost else ""
+    best = f"{continuous_cost:.12g}"
+    print(f"Sampling     costs {sampling_cost:.6g}{share} above the continuous optimum, {best}")
+
+
+def _print_json(solution: Solution, found: bool, more: dict[str, Any]) -> None:
     costs, youla_costs = _histories(solution)
     console.print_json(
         certificate_fields(solution.certificate)
@@ -69,11 +87,11 @@ def _print_json(solution: Solution, found: bool) -> None:
         | {"rounds": solution.rounds, "costs": costs, "youla_costs": youla_costs}
         | {"used_riccati": solution.used_riccati, "feedback": "u = +K y"}
         | {"controller": solution.controller if found else None}
+        | more
     )
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..io.models import load_controller
     from ..youla.certificate import tolerance
     from ..youla.solve import solve
 
@@ -82,22 +100,26 @@ def run(args: argparse.Namespace) -> int:
     if args.method == "riccati" and args.start is not None:
         raise InputError("--method riccati takes no --start. Leave one of them out.")
     output_files.check_outputs(args.output, args.plot, args.file, args.start)
-    plant, start = plant_arguments.read_plant(args), None
+    (plant, unsampled), start = plant_arguments.read_plant(args), None
     if args.start is not None:
-        start = load_controller(args.start, variable=args.controller_variable, ignore=args.ignore)
+        start = plant_arguments.read_controller(args.start, plant, args)
     rtol = tolerance(args.rtol, plant.A.dtype)
     limit = {} if args.max_rounds is None else {"max_rounds": args.max_rounds}
     console.note("Solving. The first plant of each size takes some seconds to compile.")
     with jax_setup.solving(plant.states):
-        solution = solve(plant, start, throw=False, rtol=rtol, method=args.method, **limit)
+        options = {"method": args.method, "feedthrough": args.feedthrough} | limit
+        solution = solve(plant, start, throw=False, rtol=rtol, **options)
+        sampling = {} if unsampled is None else _price_of_sampling(unsampled, solution)
 
     found = math.isfinite(solution.cost)
     if args.json:
-        _print_json(solution, found)
+        _print_json(solution, found, {"dt": plant.dt} | sampling)
     elif found:
         if args.method == "youla":
             _print_rounds(solution)
         print_certificate(solution.certificate)
+        if sampling:
+            _print_sampling(**sampling)
         print()
         console.print_controller(solution.controller)
     if not found:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import functools
 import logging
 import os
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ from typing import TYPE_CHECKING
 
 from ..base.errors import InputError
 from ..base.paths import refuse_url
-from . import console, jax_setup, output_files
+from . import console, jax_setup, output_files, plant_arguments
 
 if TYPE_CHECKING:
     from ..sweeps.sources import Generated
@@ -35,7 +36,7 @@ METHODS = ("solve", "youla_descent", "policy_gradient", "riccati")
 FAMILIES = ("mixed", "stable", "unstable", "lightly_damped", "stiff")
 _RECIPE = ("count", "seed", "states", "inputs", "outputs", "family")
 _OPTIONS = ["method", "steps", "step_size", "whitened", "optimizer", "max_rounds", "rtol"]
-_OPTIONS += ["dtype", "chunk_size", "devices"]
+_OPTIONS += ["feedthrough", "dtype", "chunk_size", "devices"]
 _MOST_CPU_DEVICES = 32
 
 
@@ -66,6 +67,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--optimizer", choices=("adam", "lbfgs"), help="take its steps by Optax, whitened")
     add("--max-rounds", type=int, metavar="N", help="the limit on solve's rounds (default: 40)")
     add("--rtol", type=float, metavar="X", help="the certificate's tolerance (default: by dtype)")
+    add("--dt", type=float, metavar="T", help="the plants are discrete, or for 0 continuous")
+    plant_arguments.add_feedthrough_argument(add)
     add("--dtype", choices=("float64", "float32"), help="(default: float64)")
 
     add = parser.add_argument_group("hardware").add_argument
@@ -86,7 +89,7 @@ def _plants(args: argparse.Namespace) -> Generated | str:
         raise InputError("Give either a FOLDER of plants or --count N.")
     if not 0 <= recipe.setdefault("seed", 0) < 2**64:
         raise InputError(f"--seed must be from 0 to 2**64 - 1, not {args.seed}.")
-    return Generated(recipe.pop("seed"), **recipe)
+    return Generated(recipe.pop("seed"), **recipe, dt=args.dt)
 
 
 def _check_plot(args: argparse.Namespace) -> None:
@@ -117,6 +120,7 @@ def _without_dask_logs(args: argparse.Namespace) -> Iterator[None]:
 def run(args: argparse.Namespace) -> int:
     if args.scheduler is None:
         jax_setup.use_cpu_devices(max(args.devices or default_cpu_devices(), 1))
+    from ..io.models import load_plant
     from ..sweeps.driver import sweep
 
     plants = _plants(args)
@@ -124,8 +128,14 @@ def run(args: argparse.Namespace) -> int:
         refuse_url(path)
     _check_plot(args)
     if not args.quiet:
+        time = f"discrete time with dt = {args.dt:g}" if args.dt else "continuous time"
+        if args.folder is not None and args.dt is None:
+            time = "the time domain that each file states, which the column dt holds"
+        console.note(f"The plants are in {time}.")
         console.note("Sweeping. The first chunk of each size takes some seconds to compile.")
     options = {name: getattr(args, name) for name in _OPTIONS}
+    if args.folder is not None and args.dt is not None:
+        options["reader"] = functools.partial(load_plant, dt=args.dt)
     with _without_dask_logs(args):
         results = sweep(
             plants, args.output, client=args.scheduler, progress=not args.quiet, **options

@@ -18,7 +18,7 @@ from ..base.trees import all_finite, nan_unless
 from ..linalg.small import Matrix
 from ..systems.loop import trusted_cost
 from ..systems.plant import Plant, check_plant, cost_weight, is_valid
-from ..systems.statespace import StateSpace
+from ..systems.statespace import StateSpace, from_increments
 from ..systems.time_domain import time_domain
 from .gradient_descent import check_steps, descend
 
@@ -41,17 +41,19 @@ def _checked(plant: Plant, K: Any) -> tuple[Plant, Matrix]:
 @compiled()
 def _analyse(plant: Plant, K: Matrix) -> tuple[Array, StateSpace, Array]:
     """The cost, the optimality condition and a status."""
-    A, signals = plant.A + plant.B @ K, jnp.vstack([jnp.eye(plant.states, dtype=K.dtype), K])
-    weight = signals.T @ cost_weight(plant) @ signals
-    gramians = jax.vmap(time_domain(plant).gramian)
+    domain, signals = time_domain(plant), jnp.vstack([jnp.eye(plant.states, dtype=K.dtype), K])
+    A, weight = domain.of_plant(plant) + plant.B @ K, signals.T @ cost_weight(plant) @ signals
+    gramians = jax.vmap(domain.gramian)
     P, Sigma = gramians(jnp.stack([A.T, A]), jnp.stack([weight, plant.W]))
     status = first_failure(
         (is_valid(plant) & all_finite(K), Status.INVALID_INPUT),
         (all_finite((P, Sigma)), Status.NOT_STABILIZING),
     )
-    condition = StateSpace(A, Sigma, plant.B.T @ P + plant.R @ K + plant.N.T)
-    ok = status == Status.OK
-    return jnp.where(ok, trusted_cost(weight, Sigma), jnp.inf), nan_unless(ok, condition), status
+    C = domain.advanced(A.T, P @ plant.B).T + plant.R @ K + plant.N.T
+    D = C @ Sigma if domain.discrete else None
+    condition, ok = from_increments(plant, A, domain.advanced(A, Sigma), C, D), status == Status.OK
+    value = trusted_cost(weight, Sigma, plant.constant_cost)
+    return jnp.where(ok, value, jnp.inf), nan_unless(ok, condition), status
 
 
 @batched(K=2)
@@ -64,6 +66,7 @@ def cost(plant: Plant, K: Any) -> Float[Array, ""]:
 def optimality_condition(plant: Plant, K: Any, *, throw: bool = True) -> StateSpace:
     """``(B'P + R K + N')(sI - A - B K)^-1 Sigma``, which is zero exactly when K is optimal.
 
+    In discrete time it is ``(B'P (A + B K) + R K + N') z (zI - A - B K)^-1 Sigma``.
     A gain that does not stabilize raises `SolverError`, or gives NaN without ``throw`` and under a
     JAX transform.
     """
@@ -74,8 +77,13 @@ def optimality_condition(plant: Plant, K: Any, *, throw: bool = True) -> StateSp
 
 @batched(K=2)
 def cost_gradient(plant: Plant, K: Any, *, throw: bool = True) -> Float[Array, "m n"]:
-    """The gradient of `cost` in K: twice the residue of `optimality_condition`."""
-    return 2 * optimality_condition(plant, K, throw=throw).markov_parameters(1)[0]
+    """The gradient of `cost` in K: twice the first impulse of `optimality_condition`."""
+    return _gradient(optimality_condition(plant, K, throw=throw))
+
+
+@compiled()
+def _gradient(condition: StateSpace) -> Matrix:
+    return 2 * time_domain(condition).first_impulse(condition)
 
 
 @batched(allowed=Status.DIVERGED, K0=2, step_size=0)
@@ -93,4 +101,4 @@ def policy_gradient(
 
 def _cost_and_gradient(plant: Plant, K: Matrix) -> tuple[Array, Matrix]:
     value, condition, _ = _analyse(plant, K)
-    return value, 2 * condition.C @ condition.B
+    return value, _gradient(condition)

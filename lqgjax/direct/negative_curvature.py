@@ -10,11 +10,13 @@ from ..base.trees import nan_unless
 from ..linalg.dense import svd
 from ..linalg.small import cholesky, solve_lower
 from ..systems.controller import Controller, check_pair, padded
-from ..systems.cost import from_block
+from ..systems.cost import change_of
 from ..systems.embedding import reducing_embedding
 from ..systems.loop import closed_loop, loop_status, optimality_system
 from ..systems.plant import Plant
+from ..systems.ports import ports
 from ..systems.statespace import StateSpace
+from ..systems.time_domain import time_domain
 
 _POLES_TRIED = 64
 
@@ -58,16 +60,19 @@ def _negative_curvature(plant: Plant, k: Controller) -> Curvature:
     # Search among the directions that reach every controller, in the units that R and V set.
     inputs = solve_lower(cholesky(plant.R), embedding.inputs.T).T
     outputs = solve_lower(cholesky(plant.V), embedding.outputs)
-    rates = abs(S0.poles())
-    p = jnp.geomspace(rates.min() / 10, rates.max() * 10, _POLES_TRIED)
-    values = StateSpace(S0.A, S0.B @ outputs.T, inputs.T @ S0.C)(p).real
-    best = jnp.argmax(p * (values**2).sum((1, 2)))
+    domain, A = time_domain(plant), ports(plant, k).A
+    rates = abs(domain.poles(A))
+    poles, points, factors, norms = domain.lag(
+        jnp.geomspace(rates.min() / 10, rates.max() * 10, _POLES_TRIED)
+    )
+    values = StateSpace(A, S0.B @ outputs.T, inputs.T @ S0.C)(points).real * factors[:, None, None]
+    best = jnp.argmax((values**2).sum((1, 2)) / norms**2)
     U, sizes, Vt = svd(jnp.nan_to_num(values[best]))
 
     a, b = inputs @ U[:, 0], -Vt[0] @ outputs
     a_norm, b_norm = jnp.linalg.norm(a), jnp.linalg.norm(b)
     block = jnp.zeros((len(a) + 1, len(b) + 1), a.dtype)
     block = block.at[:-1, -1].set(a / a_norm).at[-1, :-1].set(b / b_norm) / 2**0.5
-    direction = from_block(block, plant.inputs, plant.outputs)
-    found = padded(k, k.order + 1, -p[best]), direction, -2 * sizes[0] / (a_norm * b_norm), -p[best]
+    grown = padded(k, k.order + 1, poles[best])
+    found = grown, change_of(grown, block), -2 * sizes[0] / (a_norm * b_norm), poles[best]
     return Curvature(status, *nan_unless(status == Status.OK, found))

@@ -33,6 +33,8 @@ def policy_gradient(
 ) -> PolicyDescent:
     """Gradient descent on A_K, B_K and C_K: the paper's baseline, which saddle points trap.
 
+    In discrete time it moves D_K too, if k0 has one.
+
     Args:
         plant: The plant.
         k0: A stabilizing controller of any order.

@@ -10,13 +10,14 @@ from jaxtyping import Array, Float
 from ..base import checks
 from ..base.compile import compiled
 from ..base.errors import InputError
+from ..base.periods import require_continuous
 from ..base.trees import astype, item
 from ..linalg.small import Matrix
 from ..systems.controller import Controller, check_pair
 from ..systems.cost import cost_of_any
 from ..systems.host import System, is_stable
-from ..systems.loop import ports
 from ..systems.plant import Plant, check_plant
+from ..systems.ports import ports
 from .simulation import Sinusoid, check_sinusoid, draw_noise, run, simulate
 
 # Controllers go through compiled code this many at a time, and with their order rounded up to a
@@ -58,6 +59,7 @@ class SimulatedBox:
     """
 
     def __init__(self, plant: Plant, *, duration: float, dt: float) -> None:
+        require_continuous("SimulatedBox, like estimate.learn and the other estimators,", plant)
         self._plant = check_plant(plant)
         self._dt = checks.positive("dt", dt, plant.A.dtype)
         self._steps = round(float(checks.positive("duration", duration, plant.A.dtype) / self._dt))
@@ -100,6 +102,7 @@ class ExactBox:
     """
 
     def __init__(self, plant: Plant) -> None:
+        require_continuous("ExactBox, like estimate.learn and the other estimators,", plant)
         self._plant = check_plant(plant)
 
     def cost(self, k: Controller, seed: int = 0) -> float:
@@ -108,8 +111,10 @@ class ExactBox:
 
     def costs(self, ks: Controller, seed: int = 0) -> Float[np.ndarray, " batch"]:
         """The steady-state costs of a batch."""
+        plant = check_pair(self._plant, item(jax.device_get(ks), 0))[0]
+        if ks.direct is not None:
+            raise InputError("The estimators take controllers that were built without a D.")
         ks = _round_up_order(ks)
-        plant = check_pair(self._plant, item(ks, 0))[0]
         parts = [
             np.asarray(_costs(plant, item(ks, np.minimum(first + np.arange(BATCH), len(ks.A) - 1))))
             for first in range(0, len(ks.A), BATCH)

@@ -8,9 +8,10 @@ from jaxtyping import Float
 
 from ..base import checks
 from ..base.errors import InputError, SolverError
+from ..base.periods import require_continuous
 from ..base.status import Status
 from ..base.trees import is_traced, item
-from ..systems.controller import Controller
+from ..systems.controller import Controller, without_zero_feedthrough
 from .boxes import BlackBox
 from .simulation import Sinusoid
 
@@ -27,7 +28,8 @@ def require_concrete(name: str, value: Any) -> None:
 def host_controller(k0: Any) -> Controller:
     """One concrete controller, with NumPy leaves."""
     require_concrete("k0", k0)
-    return jax.device_get(checks.single("k0", k0, Controller))
+    require_continuous("estimate.learn, like the other estimators,", k0)
+    return jax.device_get(without_zero_feedthrough(checks.single("k0", k0, Controller)))
 
 
 def not_stabilizing(evidence: str) -> SolverError:

@@ -29,7 +29,7 @@ class Step(eqx.Module):
 
 
 @numerics
-def discretize(A: Matrix, B: Matrix, dt: Array) -> Step:
+def exact_step(A: Matrix, B: Matrix, dt: Array) -> Step:
     """The step of length dt, however long that is beside the time constants of A."""
     growth, hold, ramp, covariance = _integrals(A, B, dt)
     span = jnp.sqrt(jnp.where(dt > 0, dt, 1))

@@ -30,17 +30,12 @@ def _is_from(module: str, system: Any, *classes: str) -> bool:
 
 
 def _entries(system: Any) -> list[list[Ratio]] | None:
-    """The rows of a continuous-time transfer function, or None for a state-space model."""
+    """The rows of a transfer function, or None for a state-space model."""
     from_control = _is_from("control", system, "StateSpace", "TransferFunction")
     if not (from_control or _is_from("scipy.signal", system, "lti", "dlti")):
         raise InputError(
             "system must be a StateSpace or TransferFunction of python-control, or an lti of "
             f"scipy.signal, not {type(system).__name__}."
-        )
-    if system.dt or _is_from("scipy.signal", system, "dlti"):
-        raise InputError(
-            f"The system has dt = {system.dt}, so it is a discrete-time model, and lqgjax is for "
-            "continuous time."
         )
     if hasattr(system, "A"):
         return None
@@ -55,6 +50,11 @@ def _entries(system: Any) -> list[list[Ratio]] | None:
         outputs = zip(zeros, np.broadcast_to(gains, len(zeros)), strict=True)
         return [[from_roots(row, system.poles, gain)] for row, gain in outputs]
     return [[from_coefficients(num, system.den)] for num in np.atleast_2d(system.num)]
+
+
+def _sample_time(system: Any) -> float | None:
+    """One that the library leaves open is 1."""
+    return float(system.dt) if system.dt else None
 
 
 def _own_conversion(system: Any) -> System | None:
@@ -83,7 +83,7 @@ def _coordinates(
         "Give a number, which weighs the outputs or inputs, or pass a state-space model, or use "
         "plant.replace(Q=plant.C.T @ Q @ plant.C)."
     )
-    if not (theirs and given and has_response(theirs, entries)):
+    if not (theirs and given and has_response(theirs, entries, bool(system.dt))):
         raise InputError(
             f"{problem} them, and its library gives no accurate realization of that size. {way_on}"
         )
@@ -92,7 +92,7 @@ def _coordinates(
 
 
 def as_plant(system: Any, **weights: Any) -> Plant:
-    """A `Plant` from a continuous-time model of python-control or `scipy.signal`.
+    """A `Plant` from a model of python-control or `scipy.signal`, with its sample time.
 
     A state-space model keeps its coordinates. A transfer function has none, and is given a minimal
     realization. Its Q and N weigh the outputs, and its W and WV describe noise at the inputs: the
@@ -108,13 +108,16 @@ def as_plant(system: Any, **weights: Any) -> Plant:
         InputError: If a transfer function is improper or constant, or has no accurate realization.
     """
     entries = _entries(system)
+    if "dt" in weights:
+        raise InputError("as_plant takes the system's own dt. To sample a plant, use discretize.")
+    dt = _sample_time(system)
     if entries is None:
-        return Plant(system.A, system.B, system.C, D=system.D, **weights)
-    G = realize(entries)
+        return Plant(system.A, system.B, system.C, D=system.D, dt=dt, **weights)
+    G = realize(entries, dt is not None)
     if not len(G.A):
         raise InputError("The transfer function is a constant gain, and a plant needs a state.")
     G, given = _coordinates(system, entries, G, weights)
-    return Plant(G.A, G.B, G.C, D=G.D, **on_states(weights, G, given=given))
+    return Plant(G.A, G.B, G.C, D=G.D, dt=dt, **on_states(weights, G, given=given))
 
 
 def _checked_sign(sign: Any) -> int:
@@ -124,21 +127,23 @@ def _checked_sign(sign: Any) -> int:
 
 
 def as_controller(system: Any, *, sign: int | None = None) -> Controller:
-    """A `Controller` from a strictly proper model of python-control or `scipy.signal`.
+    """A `Controller` from a model of python-control or `scipy.signal`, with its sample time.
 
     Args:
-        system: The controller K. A transfer function is given a minimal realization.
+        system: The controller K, which in continuous time must be strictly proper. A transfer
+            function is given a minimal realization.
         sign: Required: +1 if the loop is ``u = +K y``, as with ``control.h2syn``, and -1 if it is
             ``u = -K y``. The result always has ``u = +K y``.
     """
     sign, entries = _checked_sign(sign), _entries(system)
-    K = system if entries is None else realize(entries)
-    if np.any(K.D):
+    dt = _sample_time(system)
+    K = system if entries is None else realize(entries, dt is not None)
+    if np.any(K.D) and dt is None:
         raise InputError(
             "The controller's D is not zero. It must be strictly proper, or the sensor noise "
             "reaches the input directly and the cost is infinite."
         )
-    return Controller(K.A, K.B, sign * K.C)
+    return Controller(K.A, K.B, sign * K.C, sign * K.D if np.any(K.D) else None, dt=dt)
 
 
 def _matrices(model: Any, sign: int | None) -> System:
@@ -149,10 +154,14 @@ def _matrices(model: Any, sign: int | None) -> System:
     checks.require_single("The model", model.A)
     G = as_system(model)
     if isinstance(model, Controller):
-        return G._replace(C=_checked_sign(sign) * G.C)
+        return G._replace(C=_checked_sign(sign) * G.C, D=_checked_sign(sign) * G.D + 0.0)
     if sign is not None:
         raise InputError("sign is only for a Controller.")
     return G
+
+
+def _sample_time_of(model: Any) -> float | None:
+    return None if model.dt is None else float(model.dt)
 
 
 def to_control(model: Plant | Controller | StateSpace, *, sign: int | None = None) -> Any:
@@ -161,14 +170,15 @@ def to_control(model: Plant | Controller | StateSpace, *, sign: int | None = Non
     Args:
         model: A plant, a controller or a transfer matrix.
         sign: Required for a controller: the sign that you will close the loop with, as in
-            ``control.feedback(G, K, sign)``. +1 keeps the matrices, and -1 negates C.
+            ``control.feedback(G, K, sign)``. +1 keeps the matrices, and -1 negates C and D.
     """
-    matrices = _matrices(model, sign)
-    return import_extra("control", "control").ss(*matrices, dt=0, remove_useless_states=False)
+    matrices, dt = _matrices(model, sign), _sample_time_of(model) or 0
+    return import_extra("control", "control").ss(*matrices, dt=dt, remove_useless_states=False)
 
 
 def to_scipy(model: Plant | Controller | StateSpace, *, sign: int | None = None) -> Any:
     """A ``scipy.signal.StateSpace``. The arguments are those of `to_control`."""
     import scipy.signal
 
-    return scipy.signal.StateSpace(*_matrices(model, sign))
+    matrices, dt = _matrices(model, sign), _sample_time_of(model)
+    return scipy.signal.StateSpace(*matrices, **({} if dt is None else {"dt": dt}))

@@ -4,12 +4,18 @@ import contextlib
 from collections.abc import Iterable, Iterator, Sequence
 
 from ..base.errors import InputError
-from .values import as_array, is_description, unpack
+from .values import is_description
 from .variables import Unreadable, Variables
 
-_SAMPLE_TIMES = ("dt", "Ts", "SampleTime", "sample_time", "sampling_time", "discrete")
-_DELAYS = ("InputDelay", "OutputDelay", "IODelay", "InternalDelay")
-_METADATA = ("format_version", "name", "source", "version", "optimal_cost", "refined_cost")
+_METADATA: tuple[str, ...] = (
+    "format_version",
+    "name",
+    "source",
+    "version",
+    "optimal_cost",
+    "refined_cost",
+)
+_METADATA += ("optimal_cost_without_feedthrough",)
 
 
 def leaf(name: str) -> str:
@@ -130,26 +136,6 @@ class Scope:
                 with or_ignore(full):
                     raise InputError(f"{full} must be numbers, but it has {listing(fields)}.")
         return None
-
-    def require_continuous(self) -> None:
-        """Refuse a sample time or a delay."""
-        for wanted in (*_SAMPLE_TIMES, *_DELAYS):
-            name = self.find(wanted)
-            if name is None:
-                continue
-            self.seen.add(name)
-            with or_ignore(name):
-                value = unpack(name, self.variables[name])
-                if value is None or value is False:
-                    continue
-                numbers = as_array(name, 1 if value is True else value)
-                if numbers.any() and wanted in _DELAYS:
-                    raise InputError(f"{name} is not zero. Approximate the delay first (pade).")
-                if numbers.any():
-                    raise InputError(
-                        f"{name} is {numbers[numbers != 0][0]:g}, so this is a discrete-time "
-                        "model, and lqgjax is for continuous time. Convert it first (d2c)."
-                    )
 
     def unused(self) -> list[str]:
         """The variables that were not read and might have been meant to be."""

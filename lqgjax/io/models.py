@@ -4,16 +4,20 @@ import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ..base import checks
 from ..base.errors import InputError
+from ..base.trees import changed
 from ..systems.controller import Controller
 from ..systems.plant import Plant
 from ..systems.statespace import system_matrices
 from .formats import FilePath, open_variables
 from .layout import Layout, take_layout
 from .lookup import Scope, choose_group, drop, groups_with, how_to_ignore, leaf, listing, or_ignore
+from .sample_time import SampleTime, plant_sample_time, require_no_delay, stated_sample_time
+from .saved import GENERAL_KINDS, restore
 from .values import as_matrix, shape_of
 from .variables import Unreadable, Variables
 
@@ -32,15 +36,21 @@ _WEIGHTS = ("Q", "R", "W", "V")
 
 
 class Reading(NamedTuple):
-    """A plant, what its user should know of how it was read, and the weights that are I."""
+    """A plant, remarks on how it was read, the weights that are I, and where its dt is from."""
 
     plant: Plant
     remarks: list[str]
     defaults: list[str]
+    dt_source: str | None
 
 
 def load_plant(
-    path: FilePath, *, variable: str | None = None, ignore: Iterable[str] = (), **weights: Any
+    path: FilePath,
+    *,
+    variable: str | None = None,
+    ignore: Iterable[str] = (),
+    dt: Any = None,
+    **weights: Any,
 ) -> Plant:
     """Read a plant from a MATLAB ``.mat``, ``.npz``, JSON or TOML file.
 
@@ -52,14 +62,16 @@ def load_plant(
         path: The file.
         variable: The struct or table that holds the plant, if there are several.
         ignore: Variables to leave out, such as an R that is not the input weight.
+        dt: The sample time, or 0 for continuous time, whatever the file says. By default a ``dt``
+            or ``Ts`` in the file makes the plant discrete, unless A looks continuous: then this
+            argument is asked for.
         **weights: Q, R, W, V, N or WV, as for `Plant`, in place of the file's.
 
     Raises:
-        InputError: If the file is damaged, ambiguous or past a limit, or is not a valid
-            continuous-time plant.
+        InputError: If the file is damaged, ambiguous or past a limit, or is not a valid plant.
         OSError: If it cannot be opened.
     """
-    plant, remarks, _ = read_plant(path, variable, ignore, weights)
+    plant, remarks, *_ = read_plant(path, variable, ignore, weights, dt=dt)
     if remarks:
         warnings.warn(f"{path}: {' '.join(remarks)}", stacklevel=2)
     return plant
@@ -71,6 +83,7 @@ def read_plant(
     ignore: Iterable[str],
     weights: dict[str, Any],
     widen: bool = False,
+    dt: Any = None,
 ) -> Reading:
     """`load_plant` with its remarks. ``widen`` reads a saved float32 plant as float64."""
     unknown = sorted(set(weights) - {*_WEIGHTS, "N", "WV"})
@@ -82,24 +95,39 @@ def read_plant(
         groups = _groups(variables, layout, "Plant")
         group = choose_group(variables, groups, variable, ("", "plant"), "--variable")
         scope = Scope(variables, group, siblings=("weights",))
-        scope.require_continuous()
+        require_no_delay(scope)
         matrices, remarks = _system(scope, ("A", "B", "C")), list[str]()
         optional = _optional(scope, matrices, weights, remarks)
         if "E" in optional:
             matrices = _explicit(matrices, *optional.pop("E"))
-            remarks.append(
-                "E is taken as a descriptor matrix: the plant is dx/dt = E^-1 (A x + B u) + w."
-            )
+            remarks.append("E is taken as a descriptor matrix: A and B are E^-1 A and E^-1 B.")
+        time, more = _saved_time(scope, layout, group, dt) if layout else (None, {})
+        time = time or plant_sample_time(scope, matrices[0], dt, remarks)
         found = dict(zip("ABC", matrices, strict=True)) | {k: M for k, (_, M) in optional.items()}
         if layout and not widen:
             found = {key: M.astype(layout.dtype(f"{group}A")) for key, M in found.items()}
-        plant = Plant(**(found | weights))
+        plant = Plant(**(found | weights), dt=time.dt, constant_cost=more.get("constant_cost"))
+        if more and more["remainder"].shape == plant.remainder.shape:
+            plant = changed(
+                plant, remainder=jax.device_put(more["remainder"].astype(plant.A.dtype))
+            )
     defaults = [name for name in _WEIGHTS if (found | weights).get(name) is None]
     if not layout and (unused := scope.unused()):
         remarks.append(f"Not used: {listing(unused)}.")
     if absent:
         remarks.append(f"Nothing to ignore by the name {listing(absent)}.")
-    return Reading(plant, remarks, defaults)
+    return Reading(plant, remarks, defaults, time.source)
+
+
+def _saved_time(scope: Scope, layout: Layout, group: str, given: Any) -> tuple[SampleTime, dict]:
+    """The sample time and the constant of a plant of ours, which leaves no doubt about them."""
+    if layout.kind(group[:-1]) == "Plant":
+        return SampleTime(0) if given is None else SampleTime(given, "as given"), {}
+    more = {name: _saved(scope, layout, group + name) for name in ("constant_cost", "remainder")}
+    dt = _saved(scope, layout, group + "dt")
+    if given is not None and given != dt:
+        raise InputError(f"The file holds a saved plant with dt = {dt}, not {given}.")
+    return SampleTime(float(dt), "dt"), more
 
 
 def _groups(variables: Variables, layout: Layout | None, kind: str) -> list[str]:
@@ -107,7 +135,7 @@ def _groups(variables: Variables, layout: Layout | None, kind: str) -> list[str]
     groups = groups_with(variables, "ABC")
     if layout is None or not groups:
         return groups
-    groups = [group for group in groups if layout.kind(group[:-1]) == kind]
+    groups = [group for group in groups if layout.kind(group[:-1]) in (kind, GENERAL_KINDS[kind])]
     # A problem's start, a direction and a static part have only the type of a controller.
     if kind == "Controller":
         groups = [
@@ -228,12 +256,14 @@ def _explicit(system: tuple, name: str, E: np.ndarray) -> tuple:
 
 
 def load_controller(
-    path: FilePath, *, variable: str | None = None, ignore: Iterable[str] = ()
+    path: FilePath, *, variable: str | None = None, ignore: Iterable[str] = (), dt: Any = None
 ) -> Controller:
     """Read a controller for ``u = +K y``, from a saved result or from a file of matrices.
 
-    The matrices are A_K, B_K and C_K, or Ak, Bk and Ck (or the same with c), or A, B and C. A
-    feedthrough D must be zero. Formats, arguments and errors are those of `load_plant`.
+    The matrices are A_K, B_K and C_K, or Ak, Bk and Ck (or the same with c), or A, B and C. In
+    continuous time a feedthrough D must be zero. ``dt`` is the sample time of a file that states
+    none, and 0 makes any file of matrices continuous. Formats, the other arguments and errors are
+    those of `load_plant`.
     """
     with open_variables(path) as variables:
         layout = take_layout(variables)
@@ -244,21 +274,31 @@ def load_controller(
         )
         scope = Scope(variables, group)
         if layout:
-            return Controller(*(_saved(scope, layout, group + key) for key in "ABC"))
+            for key in "ABC":
+                _saved(scope, layout, group + key)
+            k = restore(group[:-1], layout, variables)
+            return Controller(k.A, k.B, k.C, k.direct, dt=k.period)
         if not (suffix or variable) and leaf(group[:-1]).lower() not in ("controller", "k"):
             _refuse_plant(scope)
-        scope.require_continuous()
+        require_no_delay(scope)
+        dt = None if dt == 0 else stated_sample_time(scope).dt or dt
         matrices = _system(scope, [key + suffix for key in "ABC"], "_K")
         name = scope.find("D" + suffix, outside=False)
-        if name and variables[name] is not None and as_matrix(name, variables[name]).any():
+        D = (
+            as_matrix(name, variables[name])
+            if name and variables[name] is not None
+            else np.zeros(0)
+        )
+        if D.any() and dt is None:
             raise InputError(
-                f"{name} is not zero. A controller must be strictly proper, or the sensor noise "
-                "reaches the input directly and the cost is infinite."
+                f"{name} is not zero. A continuous controller must be strictly proper, or the "
+                "sensor noise reaches the input directly and the cost is infinite."
             )
         name = scope.find("E" + suffix, outside=False)
         if name and variables[name] is not None and 0 not in shape_of(variables[name]):
             matrices = _explicit(matrices, name, _checked(scope, name, "E", matrices[0].shape))
-        return Controller(*matrices)
+        A, B, C = matrices
+        return Controller(A, B, C, D if D.any() else None, dt=dt)
 
 
 def _controller_names(

@@ -37,6 +37,10 @@ def _not_stable(p: complex) -> bool:
     return p.real >= -1e-8 * abs(p)
 
 
+def _not_inside(p: complex) -> bool:
+    return abs(p) >= 1 - 1e-8
+
+
 class _Factoring:
     """A transfer matrix in lowest terms and its surplus states, if its data has this noise."""
 
@@ -80,18 +84,19 @@ class _Found(NamedTuple):
     degree: int
 
 
-def realize(entries: list[list[Ratio]]) -> System:
+def realize(entries: list[list[Ratio]], discrete: bool = False) -> System:
     """A realization of the transfer matrix with these rows.
 
     Args:
         entries: Made from plain arrays by `from_coefficients` or `from_roots`.
+        discrete: Whether they are functions of z.
 
     Raises:
         InputError: If no form has the response, with each unstable pole at its McMillan degree.
     """
     with np.errstate(all="ignore"):
-        found = _search(entries)
-        cleaned = None if _is_scalar(entries) else _search_without_dust(entries)
+        found = _search(entries, discrete)
+        cleaned = None if _is_scalar(entries) else _search_without_dust(entries, discrete)
     if cleaned and (not found or len(cleaned.system.A) < len(found.system.A)):
         found = cleaned
         warnings.warn(
@@ -114,10 +119,10 @@ def realize(entries: list[list[Ratio]]) -> System:
     return found.system
 
 
-def has_response(system: System, entries: list[list[Ratio]]) -> bool:
+def has_response(system: System, entries: list[list[Ratio]], discrete: bool) -> bool:
     """Whether a realization from elsewhere passes the same check."""
     with np.errstate(all="ignore"):
-        response = response_of(entries)
+        response = response_of(entries, discrete)
         return mismatch(scaled(system, response.s), response) <= _TOLERANCE
 
 
@@ -129,7 +134,7 @@ def _is_scalar(entries: list[list[Ratio]]) -> bool:
     return len(entries) == len(entries[0]) == 1
 
 
-def _factorings(entries: list[list[Ratio]]) -> list[_Factoring]:
+def _factorings(entries: list[list[Ratio]], not_stable: PoleFilter) -> list[_Factoring]:
     """Those with the fewest unstable poles, smallest first.
 
     More noise is assumed only so that entries can share states, and not if they share them all.
@@ -138,16 +143,17 @@ def _factorings(entries: list[list[Ratio]]) -> list[_Factoring]:
     if any(forms.degree(values(g.poles)) == strict.degree() for row in strict.G for g in row):
         return [strict]
     factorings = sorted([strict, _Factoring(entries, _CONVERTED)], key=_Factoring.degree)
-    unstable = min(factoring.degree(_not_stable) for factoring in factorings)
-    return [factoring for factoring in factorings if factoring.degree(_not_stable) == unstable]
+    unstable = min(factoring.degree(not_stable) for factoring in factorings)
+    return [factoring for factoring in factorings if factoring.degree(not_stable) == unstable]
 
 
-def _search(entries: list[list[Ratio]]) -> _Found | None:
+def _search(entries: list[list[Ratio]], discrete: bool) -> _Found | None:
     """A minimal realization, or else one whose surplus is stable."""
+    not_stable = _not_inside if discrete else _not_stable
     try:
-        response = response_of(entries)
-        factorings = _factorings(entries)
-        for counts in (_any_pole, _not_stable):
+        response = response_of(entries, discrete)
+        factorings = _factorings(entries, not_stable)
+        for counts in (_any_pole, not_stable):
             passable = []
             for factoring in factorings:
                 error, system = _nearest(factoring.realizations(counts), response)
@@ -162,10 +168,10 @@ def _search(entries: list[list[Ratio]]) -> _Found | None:
     return None
 
 
-def _search_without_dust(entries: list[list[Ratio]]) -> _Found | None:
+def _search_without_dust(entries: list[list[Ratio]], discrete: bool) -> _Found | None:
     """A conversion leaves an integrator at 1e-16 in one row and -2e-16 in the next: two poles."""
     cleaned = [[g.without_dust() for g in row] for row in entries]
-    return None if cleaned == entries else _search(cleaned)
+    return None if cleaned == entries else _search(cleaned, discrete)
 
 
 def _nearest(systems: Iterable[System], response: Target) -> tuple[float, System | None]:

@@ -25,14 +25,33 @@ class Target(NamedTuple):
     size: np.ndarray
 
 
-def response_of(entries: list[list[Ratio]]) -> Target:
+def response_of(entries: list[list[Ratio]], discrete: bool = False) -> Target:
     """The response around every root. Each entry has its own size, so units do not matter."""
-    roots = np.concatenate([[*g.zeros, *g.poles] for row in entries for g in row])
-    s = 1j * _frequencies(roots)
-    band = _band(roots, (1.0, 1.0))
-    samples = np.array([[_sampled(g, s, band) for g in row] for row in entries])
+    roots = _in_s_plane(
+        np.concatenate([[*g.zeros, *g.poles] for row in entries for g in row]), discrete
+    )
+    w, band = _frequencies(roots), _band(roots, (1.0, 1.0))
+    if discrete:
+        # Near a cluster of poles at 1, the coefficients say nothing of the response.
+        conditions = [g.at(_point(w, True))[1] for row in entries for g in row if g.gain]
+        w = np.append(w[np.max([0 * w, *conditions], 0) <= _WORST_CONDITION], [0.83, 4.7])
+    s = _point(w, discrete)
+    samples = np.array([[_sampled(g, w, band, discrete) for g in row] for row in entries])
     G, size = samples.transpose(2, 3, 0, 1)
     return Target(s, G, _with_sizes_for_zeros(size.real))
+
+
+def _point(w: np.ndarray, discrete: bool) -> np.ndarray:
+    """On the imaginary axis, or its image on the unit circle."""
+    return (2 + 1j * w) / (2 - 1j * w) if discrete else 1j * w
+
+
+def _in_s_plane(roots: np.ndarray, discrete: bool) -> np.ndarray:
+    """The inverse of that map, less the roots that are at 1 or -1 but for round-off."""
+    if not discrete:
+        return roots
+    roots = roots[abs(roots * roots - 1) > 1e-9]
+    return 2 * (roots - 1) / (roots + 1)
 
 
 def _band(roots: np.ndarray, default: tuple[float, float]) -> tuple[float, float]:
@@ -49,12 +68,15 @@ def _frequencies(roots: np.ndarray) -> np.ndarray:
     return np.unique([*np.geomspace(low / 9.71, high * 9.37, count), *flanks])
 
 
-def _sampled(g: Ratio, s: np.ndarray, band: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
+def _sampled(
+    g: Ratio, w: np.ndarray, band: tuple[float, float], discrete: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """An entry's values and sizes. Beyond its roots the size stops falling."""
     if not g.gain:
-        return 0 * s, 0 * s
-    value, condition = g.at(s)
-    at_edge, _ = g.at(1j * np.clip(s.imag, *_band(np.append(g.zeros, g.poles), band)))
+        return 0j * w, 0j * w
+    value, condition = g.at(_point(w, discrete))
+    edge = np.clip(w, *_band(_in_s_plane(np.append(g.zeros, g.poles), discrete), band))
+    at_edge, _ = g.at(_point(edge, discrete))
     feedthrough = abs(g.gain) * (len(g.zeros) == len(g.poles))
     rounding = _ROUNDING * (np.fmin(condition, _WORST_CONDITION) * abs(value) + feedthrough)
     return value, np.fmax(abs(value), abs(at_edge)) + rounding

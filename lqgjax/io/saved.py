@@ -11,8 +11,12 @@ import numpy as np
 
 from ..base import checks
 from ..base.errors import InputError
+from ..base.periods import FixedPeriod, Period
 from ..base.status import Result
 from ..base.trees import is_traced
+from ..systems.controller import GeneralController
+from ..systems.plant import DiscretePlant
+from ..systems.statespace import DiscreteStateSpace
 from .formats import FilePath, open_variables, write_variables
 from .layout import Layout, array_type, header, take_layout
 from .values import unpack
@@ -22,6 +26,10 @@ from .variables import MAX_NESTING, Variables
 _PACKAGES = ("lqgjax", "lqgjax.robust", "lqgjax.estimate")
 # A whitened problem has a name of its own, so that no earlier release takes it for a plain one.
 _PROBLEMS = ("YoulaProblem", "WhitenedYoulaProblem")
+# So has a system with a dt or a controller with a D. These are stored under the public names.
+GENERAL_KINDS = {"Plant": "DiscretePlant", "Controller": "GeneralController"}
+_GENERAL = {kind.__name__: kind for kind in (DiscretePlant, GeneralController, DiscreteStateSpace)}
+_PUBLIC_NAMES = {"period": "dt", "direct": "D"}
 _SCALARS = {"bool": bool, "int": int, "float": float}
 _KEY = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
 
@@ -57,6 +65,8 @@ def save(path: FilePath, value: Any) -> None:
 
 
 def _public_class(kind: str) -> type | None:
+    if kind in _GENERAL:
+        return _GENERAL[kind]
     for package in map(importlib.import_module, _PACKAGES):
         if kind in package.__all__:
             found = getattr(package, kind)
@@ -71,8 +81,19 @@ def _parts(value: Any) -> tuple[str, dict]:
     kind = type(value).__name__
     if kind == "YoulaProblem":
         return _PROBLEMS[value.whitened], value._saved()
+    if kind == "BilinearBasis":
+        raise InputError("Cannot save a discrete Transfer. Save its to_state_space().")
+    return kind if _public_class(kind) is type(value) else "dict", public_fields(value)
+
+
+def public_fields(value: Any) -> dict[str, Any]:
+    """The fields of a dataclass, with a system's D and dt under those names."""
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return kind if _public_class(kind) is type(value) else "dict", fields
+    if type(value).__name__ not in _GENERAL:
+        return fields
+    return {_PUBLIC_NAMES.get(name, name): field for name, field in fields.items()} | {
+        "dt": value.dt
+    }
 
 
 def _flatten(name: str, value: Any, types: dict[str, str], variables: dict[str, Any]) -> None:
@@ -120,10 +141,11 @@ def load(path: FilePath) -> Any:
         layout = take_layout(variables)
         if layout is None:
             raise InputError("lqgjax did not save this file. Use load_plant or load_controller.")
-        return _restore("", layout, variables)
+        return restore("", layout, variables)
 
 
-def _restore(name: str, layout: Layout, variables: Variables) -> Any:
+def restore(name: str, layout: Layout, variables: Variables) -> Any:
+    """The value of this dotted name in a file of ours."""
     kind = layout.kind(name)
     if kind == "None":
         return None
@@ -135,8 +157,20 @@ def _restore(name: str, layout: Layout, variables: Variables) -> Any:
         array = layout.array(variables, name)
         checks.working_dtype(array)  # This warns if float64 is about to be rounded.
         return jax.device_put(array)
-    fields = {key: _restore(full, layout, variables) for key, full in layout.fields(name).items()}
+    fields = {key: restore(full, layout, variables) for key, full in layout.fields(name).items()}
     return fields if kind == "dict" else _build(kind, fields)
+
+
+def _with_private_names(kind: str, fields: dict[str, Any], names: list[str]) -> dict[str, Any]:
+    stored = {name: _PUBLIC_NAMES.get(name, name) for name in names}
+    if missing := [name for name in stored.values() if name not in fields]:
+        raise InputError(f"The file is damaged: its {kind} has no {missing[0]}.")
+    fields, dt = {name: fields[stored[name]] for name in names}, fields["dt"]
+    if dt is None and kind == GENERAL_KINDS["Controller"]:
+        return fields
+    if not (isinstance(dt, jax.Array) or (isinstance(dt, float) and 0 < dt < np.inf)):
+        raise InputError(f"The file is damaged: its {kind} has the dt {dt!r:.60}.")
+    return fields | {"period": FixedPeriod(dt) if isinstance(dt, float) else Period(dt)}
 
 
 def _build(kind: str, fields: dict[str, Any]) -> Any:
@@ -146,6 +180,8 @@ def _build(kind: str, fields: dict[str, Any]) -> Any:
     names = [field.name for field in dataclasses.fields(cls)]
     if kind in _PROBLEMS:
         names = ["plant", "k0", "basis", "reduced"] + ["spectral"] * (kind == _PROBLEMS[1])
+    if kind in _GENERAL:
+        fields = _with_private_names(kind, fields, names)
     missing = [name for name in names if name not in fields]
     # A result from an earlier release has None in any field that was added since.
     if missing and not (issubclass(cls, Result) and "status" in fields):

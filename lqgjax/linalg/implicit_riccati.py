@@ -44,7 +44,7 @@ def care(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix | None, definite:
     return _care(*signed_form(A, B, Q, R, N))
 
 
-def discrete_gain(A: Matrix, B: Matrix, R: Matrix, N: Matrix, X: Matrix) -> Matrix:
+def _discrete_gain(A: Matrix, B: Matrix, R: Matrix, N: Matrix, X: Matrix) -> Matrix:
     """``K = (R + B'X B)^-1 (B'X (I + A) + N')``, for the increment A."""
     BX = dot(B.T, X)
     weight, right = R + dot(BX, B), BX + dot(BX, A) + N.T
@@ -63,7 +63,7 @@ def _dare(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix) -> Matrix:
 def _dare_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     (A, B, _, R, N), (dA, dB, dQ, dR, dN) = primals, tangents
     X = _dare(*primals)
-    K = discrete_gain(A, B, R, N, X)
+    K = _discrete_gain(A, B, R, N, X)
     loop = A - dot(B, K)
     half = dot(X + dot(loop.T, X), dA - dot(dB, K)) - dot(dN, K)
     return X, lyapunov(loop.T, half + half.T + dQ + dot(K.T, dR, K), discrete=True)

@@ -10,7 +10,7 @@ from ..base.errors import InputError
 from ..robust.attempts import Design
 from ..robust.maps import MAPS, loop_maps
 from ..systems.controller import Controller
-from ..systems.host import as_system, is_stable
+from ..systems.host import as_system, continuous_poles
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
 from .canvas import new_figure
@@ -26,7 +26,7 @@ def _labelled(controllers: Any) -> dict[str, Controller]:
         raise InputError("controllers must be a Controller, or a dict of them by their labels.")
     for label, k in controllers.items():
         checks.single(repr(label), k, Controller)
-        if not all(np.isfinite(M).all() for M in (k.A, k.B, k.C)):
+        if not all(np.isfinite(M).all() for M in (k.A, k.B, k.C, k.D)):
             raise InputError(f"{label!r} has NaN entries: the call that made it has failed.")
     return dict(controllers)
 
@@ -38,18 +38,32 @@ def _frequencies(given: Any, systems: Iterable[Any]) -> np.ndarray:
         if not (w.size and (w > 0).all()):
             raise InputError("frequencies must be one or more positive numbers.")
         return w
-    poles = np.concatenate([np.linalg.eigvals(G.A) for G in systems])
+    systems = list(systems)
+    poles = np.concatenate([continuous_poles(G) for G in systems])
+    nyquist = max((np.pi / float(G.dt) for G in systems if G.dt is not None), default=None)
     poles = poles[abs(poles) > 1e-10 * abs(poles).max(initial=0)]
     rates = abs(poles) if poles.size else np.ones(1)
-    w = np.geomspace(rates.min() / 20, rates.max() * 20, 600)
+    highest = rates.max() * 20 if nyquist is None else nyquist
+    w = np.geomspace(min(rates.min(), highest) / 20, highest, 600)
     sharp = poles[poles.imag > 3 * abs(poles.real), None]
     near = (sharp.imag + sharp.real * np.linspace(-2.9, 2.9, 31)).ravel()
-    return np.unique(np.concatenate([w, near * (1 + 1e-12)]))
+    return np.unique(np.concatenate([w, near[near < highest] * (1 + 1e-12)]))
+
+
+def _response(G: Any, w: np.ndarray) -> np.ndarray:
+    """In NumPy, so that a figure waits for no compiler. It is NaN past the Nyquist frequency."""
+    dt = None if G.dt is None else float(G.dt)
+    beyond = w * (dt or 0) > np.pi * (1 + 1e-12)
+    return np.where(beyond[:, None, None], np.nan, as_system(G).response(w, dt))
+
+
+def _singular_gains(values: np.ndarray) -> np.ndarray:
+    known = np.isfinite(values).all((1, 2))[:, None]
+    return np.where(known, np.linalg.svd(np.nan_to_num(values), compute_uv=False), np.nan)
 
 
 def _gain(G: Any, w: np.ndarray) -> np.ndarray:
-    """In NumPy, so that a figure waits for no compiler."""
-    return np.linalg.norm(as_system(G).response(w), 2, axis=(1, 2))
+    return _singular_gains(_response(G, w))[:, 0]
 
 
 def sensitivity(
@@ -77,8 +91,8 @@ def sensitivity(
     figure, axes = new_figure(1, len(bounds))
     for axis, (name, bound) in zip(axes.flat, bounds.items(), strict=True):
         for label, maps in loops.items():
-            gain, stable = _gain(maps[name], w), is_stable(np.asarray(maps[name].A))
-            peak = max(gain.max(), _gain(maps[name], np.zeros(1))[0]) if stable else None
+            gain, stable = _gain(maps[name], w), (continuous_poles(maps[name]).real < 0).all()
+            peak = max(np.nanmax(gain), _gain(maps[name], np.zeros(1))[0]) if stable else None
             axis.loglog(w, gain, label=f"{label}, {f'peak {peak:.3g}' if stable else 'unstable'}")
         if bound is not None:
             limit = _gain(bound, w) if isinstance(bound, StateSpace) else float(bound) + 0 * w
@@ -92,8 +106,8 @@ def sensitivity(
 
 def _show_the_top(axis: Any) -> None:
     """Leave out the far end of a roll-off, which would flatten the peaks."""
-    gains = np.concatenate([line.get_ydata() for line in axis.lines])
-    lowest_peak = min(line.get_ydata().max() for line in axis.lines)
+    curves = [y[np.isfinite(y)] for y in (line.get_ydata() for line in axis.lines)]
+    gains, lowest_peak = np.concatenate(curves), min(y.max(initial=0) for y in curves)
     if lowest_peak > 0:
         axis.set_ylim(max(gains.min() / 1.2, lowest_peak / 300), gains.max() * 1.3)
 
@@ -101,7 +115,7 @@ def _show_the_top(axis: Any) -> None:
 def controller_bode(
     controllers: Controller | Mapping[str, Controller], *, frequencies: Any = None
 ) -> Any:
-    """The gain and phase of each entry of K(s), or its singular values if it has over four.
+    """The gain and phase of each entry of K, or its singular values if it has over four.
 
     Args:
         controllers: One controller, or several of one size by their labels.
@@ -109,7 +123,7 @@ def controller_bode(
     """
     controllers = _labelled(controllers)
     w = _frequencies(frequencies, controllers.values())
-    responses = {label: as_system(k).response(w) for label, k in controllers.items()}
+    responses = {label: _response(k, w) for label, k in controllers.items()}
     shapes = {K.shape[1:] for K in responses.values()}
     if len(shapes) > 1:
         raise InputError(f"The controllers must have one size, but they have {sorted(shapes)}.")
@@ -122,7 +136,7 @@ def controller_bode(
             gain.loglog(w, abs(K[:, i, j]), label=label)
             phase.semilogx(w, np.degrees(np.unwrap(np.angle(K[:, i, j]))))
         gain.set(
-            title="K(s), with u = +K y" if len(entries) == 1 else f"y[{j}] to u[{i}]", ylabel="Gain"
+            title="K, with u = +K y" if len(entries) == 1 else f"y[{j}] to u[{i}]", ylabel="Gain"
         )
         phase.set(xlabel=_FREQUENCY, ylabel="Phase (degrees)")
     axes[0, 0].legend(fontsize="small")
@@ -132,7 +146,7 @@ def controller_bode(
 def _singular_values(w: np.ndarray, responses: dict[str, np.ndarray]) -> Any:
     figure, ((axis,),) = new_figure()
     for index, (label, K) in enumerate(responses.items()):
-        axis.loglog(w, np.linalg.svd(K, compute_uv=False), color=f"C{index}")[0].set_label(label)
+        axis.loglog(w, _singular_gains(K), color=f"C{index}")[0].set_label(label)
     axis.set(title="Controller", xlabel=_FREQUENCY, ylabel="Singular values")
     axis.legend(fontsize="small")
     return figure

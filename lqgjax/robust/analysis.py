@@ -9,21 +9,22 @@ from ..base import checks
 from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.errors import InputError
-from ..base.trees import item, stack
-from ..systems.controller import Controller, check_pair, of_pair, typical_rate
+from ..base.trees import changed, item, stack
+from ..systems.controller import Controller, check_pair, of_pair
 from ..systems.cost import cost_and_covariance
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
-from .maps import MAPS, disturbance_system, realized_map
-from .norm import Peak, stable_peak
+from ..systems.time_domain import time_domain, typical_rate
+from .maps import MAPS, disturbances_in_s_plane, loop_maps, realized_map
+from .norm import Peak, peak_in_s_plane, stable_peak
 from .units import loop_scales, rescaled_controller, rescaled_plant
 
 
 @of_pair
 def closed_loop_poles(plant: Plant, k: Controller) -> Complex[Array, " n+q"]:
-    """The loop's poles, from the rightmost. They have no derivative."""
-    poles = disturbance_system(plant, k).poles()
-    return poles[jnp.argsort(-poles.real)]
+    """The loop's poles, from the least stable. They have no derivative."""
+    poles = loop_maps(plant, k)["sensitivity"].poles()
+    return poles[jnp.argsort(-time_domain(plant).growth(poles))]
 
 
 def one_shape(systems: list[StateSpace]) -> StateSpace:
@@ -42,8 +43,9 @@ def one_shape(systems: list[StateSpace]) -> StateSpace:
 @of_pair
 def peak_gains(plant: Plant, k: Controller) -> dict[str, Peak]:
     """The `peak_gain` of each of the `loop_maps`. All are +inf unless the loop is stable."""
-    G = disturbance_system(plant, k)
-    peaks = jax.lax.map(stable_peak, one_shape([realized_map(n, plant.inputs, G) for n in MAPS]))
+    G = disturbances_in_s_plane(plant, k)
+    maps = one_shape([realized_map(name, plant.inputs, G) for name in MAPS])
+    peaks = jax.lax.map(lambda G: peak_in_s_plane(G, (plant, k)), maps)
     return {name: item(peaks, i) for i, name in enumerate(MAPS)}
 
 
@@ -94,9 +96,11 @@ def disk_margin(
 def _balanced_sensitivity(
     plant: Plant, k: Controller, name: str, channel: int | None
 ) -> StateSpace:
-    S = realized_map(name, plant.inputs, disturbance_system(plant, k))
+    S = loop_maps(plant, k)[name]
     kept = slice(None) if channel is None else slice(channel, channel + 1)
-    return StateSpace(S.A, S.B[:, kept], S.C[kept], S.D[kept, kept] / 2)
+    return changed(
+        S, B=S.B[:, kept], C=S.C[kept], D=(S.D - jnp.eye(len(S.D), dtype=S.D.dtype) / 2)[kept, kept]
+    )
 
 
 @compiled()

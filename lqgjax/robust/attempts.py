@@ -12,7 +12,7 @@ from ..base.compile import compiled
 from ..base.stages import repeat
 from ..base.status import Result, Status, first_failure
 from ..base.trees import nan_unless, select
-from ..systems.controller import Controller, observer_controller
+from ..systems.controller import Controller, controller_of
 from ..systems.optimum import Optimum, find_optimum
 from ..systems.plant import Plant, cost_weight
 from ..systems.statespace import Scales
@@ -107,18 +107,19 @@ def _optimum(plant: Plant, filters: tuple) -> tuple[Plant, Optimum]:
 def _prepare(
     filtered: Plant, best: Optimum, specification: Specification, cost_tolerance: Array, terms: Any
 ) -> tuple[_Frame, _Attempt]:
-    optimum, m, r = observer_controller(filtered, best.K, best.L), filtered.inputs, filtered.outputs
+    optimum, m, r = controller_of(filtered, best.gains), filtered.inputs, filtered.outputs
     d = loop_scales(filtered, optimum)[: filtered.states]
     units = jnp.append(d, jnp.ones(m, d.dtype))
     even = rescaled_plant(filtered, d), rescaled_controller(optimum, d)
-    at = set_up(*even, specification.rescaled(units), cost_tolerance)
+    gains = best.gains._replace(K=best.gains.K * d.T, L=best.gains.L / d)
+    at = set_up(*even, gains, specification.rescaled(units), cost_tolerance)
     status = first_failure(
         (specification.valid & (cost_tolerance > 0), Status.INVALID_INPUT),
         (best.status == Status.OK, best.status),
         (at.loop.cost < jnp.inf, Status.ILL_CONDITIONED),
     )
     search = start_search(at, terms or default_terms(2 * len(at.sections), m * r))
-    order = filtered.states + len(search.best.coefficients) * min(m, r)
+    order = filtered.states + 2 * len(search.best.sections) * min(m, r)
     blank = unverified(at, order), jnp.zeros_like(at.loop.cost), jnp.int32(order)
     return _Frame(at, d, status), _Attempt(search, *blank, jnp.int32(0), status == Status.OK)
 
@@ -170,7 +171,9 @@ def _conclude(plant: Plant, specification: Specification, frame: _Frame, end: _A
     return Design(
         status=status,
         controller=nan_unless(usable, k),
-        cost=jnp.where(usable, jnp.vdot(cost_weight(plant), covariance), jnp.inf),
+        cost=jnp.where(
+            usable, jnp.vdot(cost_weight(plant), covariance) + plant.constant_cost, jnp.inf
+        ),
         ratio=found.ratio,
         peaks=peaks,
         state_variances=variances[: plant.states],

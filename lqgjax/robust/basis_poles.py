@@ -54,7 +54,7 @@ def adapted_sections(own: Sections, sections: Sections, coefficients: Array) -> 
     that pole, so the next solution can move it as a Gauss-Newton step would.
     """
     F, _ = PoleResidue(sections=sections).realization()
-    c, count = coefficients.reshape(len(F), -1), len(sections) // 3
+    c, count = coefficients[-len(F) :].reshape(len(F), -1), len(sections) // 3
     # The basis is orthonormal, so the other Gramian is the identity.
     gramian = smith(F.T[..., None], None, (c @ c.T)[..., None], margin=1)[0][..., 0]
     directions = eigh(gramian)[1][:, -2 * count :]

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from ..base.contexts import report
 from ..base.trees import select
+from ..systems.time_domain import time_domain
 from ..transfer.quadrature import Coefficients, Nodes
 from ..transfer.sections import Sections
 from .basis_poles import adapted_sections, first_sections
@@ -41,6 +42,7 @@ _SAVING, _APPROACH = 2.5e-3, 0.03
 _WITHIN_REACH, _FIRM_PENALTY, _MILD_PENALTY = 1.001, 1e10, 1e7
 # A round has reached the specification if it keeps this share of its margin.
 _KEPT_MARGIN = 0.75
+_NEARLY = 0.9999
 
 
 class Trial(NamedTuple):
@@ -86,7 +88,7 @@ class Search(NamedTuple):
 def start_search(at: DesignProblem, terms: int) -> Search:
     """The state before the first round."""
     sections, dtype = first_sections(at.sections, -(-terms // 2)), at.loop.cost.dtype
-    c = jnp.zeros((2 * len(sections), at.plant.inputs, at.plant.outputs), dtype)
+    c = jnp.zeros((at.basis(sections).terms, at.plant.inputs, at.plant.outputs), dtype)
     added = phase_nodes(at.sections, 3 * _peak_count(at, sections))
     infinite, one, yes = jnp.array(jnp.inf, dtype), jnp.ones((), dtype), jnp.array(True)
     margin = _widest_margin(at, 0 * one) / 2
@@ -163,7 +165,7 @@ def _affordable_margin(
 
 def _try_basis(at: DesignProblem, sections: Sections, last: Trial, rounds: Array) -> Trial:
     """Solve on a basis, then look between the bounded frequencies and choose the next margin."""
-    poles = jnp.concatenate([sections, at.sections])
+    poles = jnp.concatenate([at.basis(sections).sections, at.sections])
     watched = phase_nodes(poles, _WATCHED * len(poles) + 1)
     bounds = sample_bounds(at, sections, jnp.concatenate([watched, last.added]))
     budgets, margin = sample_budgets(at, sections), last.next_margin
@@ -240,9 +242,14 @@ def resume(at: DesignProblem, search: Search, frequencies: Nodes, doubt: Array) 
     """Go on after a verification with this error has found these frequencies above the bound."""
     best, slack = search.best, search.best.ratio == 0
     added = jnp.concatenate([frequencies, best.added])[: len(best.added)]
+    # Infinity in the s-plane stands for the Nyquist frequency, where the parameter still acts.
+    domain = time_domain(at.plant)
+    far = jnp.nan_to_num(
+        domain.warped(_NEARLY * domain.unwarped(jnp.full_like(doubt, jnp.inf))), posinf=0
+    )
     doubt = jnp.maximum(best.doubt, jnp.where(doubt < jnp.inf, doubt, 0))
     best = best._replace(
-        added=jnp.where(added < jnp.inf, added, 0),
+        added=jnp.where(added < jnp.inf, added, far),
         level=jnp.where(slack, jnp.inf, best.level),
         next_margin=jnp.clip(best.next_margin, _safe_margin(doubt), _widest_margin(at, doubt)),
         reached=best.reached & ~slack,

@@ -41,6 +41,7 @@ def design(
     input_filter: StateSpace | None = None,
     cost_tolerance: Any = 2e-3,
     terms: int | None = None,
+    feedthrough: bool = True,
     throw: bool = True,
 ) -> Design:
     """The controller of least LQG cost that keeps closed-loop gains and variances within limits.
@@ -54,8 +55,8 @@ def design(
 
     Args:
         plant: The plant.
-        max_sensitivity: The bound on ``S = (I - G K)^-1``. S tends to I at high frequencies, so
-            no bound below 1 can be met there.
+        max_sensitivity: The bound on ``S = (I - G K)^-1``. In continuous time S tends to I at
+            high frequencies, so no bound below 1 can be met there.
         max_complementary_sensitivity: The bound on ``I - S``.
         max_noise_to_control: The bound on ``K S``.
         max_input_sensitivity: The bound on ``(I - K G)^-1``.
@@ -68,6 +69,7 @@ def design(
         cost_tolerance: About the share of the cost to give up for a lower order.
         terms: The size of the basis, at least 8. The default is 20 more than the loop has poles,
             or less for a plant with very many inputs and outputs.
+        feedthrough: As in `riccati_controller`.
         throw: Whether a concrete plant with no LQG optimum, such as one that cannot be stabilized,
             raises `SolverError`. Nothing is raised under a JAX transform.
 
@@ -77,7 +79,7 @@ def design(
         >>> print(result.ok, f"{result.peaks['sensitivity']:.2f}")
         True 1.50
     """
-    plant = check_plant(plant)
+    plant = check_plant(plant, feedthrough)
     dtype = plant.A.dtype
     bounds = {
         "sensitivity": max_sensitivity,
@@ -88,8 +90,8 @@ def design(
     }
     specification = check_specification(plant, bounds, max_state_variance, max_input_variance)
     filters = (
-        check_filter("state_filter", state_filter, plant.states, dtype, invertible=False),
-        check_filter("input_filter", input_filter, plant.inputs, dtype, invertible=True),
+        check_filter("state_filter", state_filter, plant.states, plant, invertible=False),
+        check_filter("input_filter", input_filter, plant.inputs, plant, invertible=True),
     )
     cost_tolerance = checks.positive("cost_tolerance", cost_tolerance, dtype)
     terms = None if terms is None else checks.count("terms", terms, 8)

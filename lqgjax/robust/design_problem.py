@@ -8,18 +8,26 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..linalg.resolvent import before
-from ..linalg.small import Matrix, dot
+from ..base.trees import changed
+from ..linalg.small import Matrix
+from ..linalg.spectrum import spectrum
 from ..systems.controller import Controller
 from ..systems.embedding import Embedding
-from ..systems.loop import ClosedLoop, closed_loop, ports
+from ..systems.loop import ClosedLoop, closed_loop
 from ..systems.plant import Plant
-from ..systems.time_domain import time_domain
-from ..transfer.basis import PoleResidue
+from ..systems.ports import ports, signal_covariance
+from ..systems.time_domain import Gains, time_domain
+from ..transfer.basis import Basis, PoleResidue
+from ..transfer.bilinear import basis_for
 from ..transfer.function import Transfer
 from ..transfer.quadrature import Coefficients
 from ..transfer.sections import Sections, mirrored_sections
-from ..youla.innovation import innovation_controller, innovation_embedding, innovation_probe
+from ..youla.innovation import (
+    innovation_controller,
+    innovation_embedding,
+    innovation_probe,
+    innovation_response,
+)
 from ..youla.sampled import sample
 from .constraints import Bounds, Budgets
 from .maps import affine_factors, sampled_map, sign, signals
@@ -32,6 +40,7 @@ class DesignProblem(eqx.Module):
 
     Attributes:
         loop: The optimal loop of the plant, with any filters of the cost.
+        gains: Those of its controller.
         specification: The bounds and budgets.
         cost_tolerance: The share of the cost that a lower order may cost.
         unit: The cost that ``|c|^2 = 1`` stands for. It is J* unless that is negligible.
@@ -39,6 +48,7 @@ class DesignProblem(eqx.Module):
     """
 
     loop: ClosedLoop
+    gains: Gains
     specification: Specification
     cost_tolerance: Array
     unit: Array
@@ -52,13 +62,18 @@ class DesignProblem(eqx.Module):
     @property
     def embedding(self) -> Embedding:
         """Where the parameter enters the loop."""
-        return innovation_embedding(self.plant, self.loop.controller, self.unit)
+        return innovation_embedding(self.plant, self.loop.controller, self.gains, self.unit)
 
     @property
     def covariance(self) -> Matrix:
         """The optimum's covariance of [x; u]."""
-        C1 = ports(self.plant, self.loop.controller).C1
-        return dot(C1, self.loop.Sigma, C1.T)
+        return signal_covariance(
+            self.plant, ports(self.plant, self.loop.controller), self.loop.Sigma
+        )
+
+    def basis(self, sections: Sections) -> Basis:
+        """The functions that have these poles."""
+        return basis_for(self.plant, PoleResidue(sections=sections))
 
     @property
     def variances(self) -> Array:
@@ -67,21 +82,23 @@ class DesignProblem(eqx.Module):
 
 
 def set_up(
-    plant: Plant, optimum: Controller, specification: Specification, cost_tolerance: Array
+    plant: Plant,
+    optimum: Controller,
+    gains: Gains,
+    specification: Specification,
+    cost_tolerance: Array,
 ) -> DesignProblem:
     """Set up the problem."""
-    loop, poles = closed_loop(plant, optimum), time_domain(plant).poles
-    matrices = [ports(plant, optimum).A] + [W.A for W in specification.weights.values() if W.A.size]
-    sections = jnp.concatenate([mirrored_sections(poles(A)) for A in matrices])
+    loop, own = closed_loop(plant, optimum), time_domain(plant).poles(ports(plant, optimum).A)
+    zeros = [spectrum(W.A) for W in specification.weights.values() if W.A.size]
+    sections = jnp.concatenate([mirrored_sections(poles) for poles in (own, *zeros)])
     unscaled = DesignProblem(
-        loop, specification, cost_tolerance, jnp.ones_like(loop.cost), sections
+        loop, gains, specification, cost_tolerance, jnp.ones_like(loop.cost), sections
     )
     # A cost of zero, or of round-off, says nothing of what the limits will cost.
     least = tolerance(loop.cost) / _leverage(unscaled)
     unit = jnp.maximum(loop.cost, jnp.where(least < jnp.inf, least, 0))
-    return DesignProblem(
-        loop, specification, cost_tolerance, jnp.where(unit > 0, unit, 1), sections
-    )
+    return changed(unscaled, unit=jnp.where(unit > 0, unit, 1))
 
 
 def _leverage(at: DesignProblem) -> Array:
@@ -98,7 +115,7 @@ def _leverage(at: DesignProblem) -> Array:
 def sample_bounds(at: DesignProblem, sections: Sections, w: Array) -> Bounds:
     """Each bounded map over its bound, at these frequencies. With no bound, one zero map."""
     plant, k, m = at.plant, at.loop.controller, at.plant.inputs
-    basis, gains = PoleResidue(sections=sections)(1j * w), weight_gains(at.specification, w)
+    basis, gains = at.basis(sections).on_boundary(w), weight_gains(at.specification, w)
     if not gains:
         shapes = (1, 1), (1, m), (plant.outputs, 1)
         centre, U, V = (jnp.zeros((*shape, len(w)), basis.dtype) for shape in shapes)
@@ -117,15 +134,16 @@ def sample_budgets(at: DesignProblem, sections: Sections) -> Budgets:
 
     The parameter adds ``M12 Q e`` to each signal, and the innovation e is white.
     """
-    plant, k, specification = at.plant, at.loop.controller, at.specification
-    r, size = plant.outputs, 2 * len(sections) * plant.inputs
+    plant, specification = at.plant, at.specification
+    r, size = plant.outputs, at.basis(sections).terms * plant.inputs
     if not specification.budgeted:
         empty = (jnp.zeros((0, size, columns), plant.A.dtype) for columns in (r, size))
         return Budgets(at.variances, *empty)
     basis, rows = PoleResidue(sections=sections), jnp.array(specification.budgeted)
-    sampled = sample(at.loop, at.embedding, basis, probe=innovation_probe(plant, k, k.B))
+    sampled = sample(at.loop, at.embedding, basis, probe=innovation_probe(at.loop, at.gains))
     scale = jnp.sqrt(sampled.grid.weights / specification.budgets[:, None, None])
-    excited = scale * before(ports(plant, k).C1[rows], sampled.spectra.probed)
+    picked = jnp.eye(plant.states + plant.inputs, dtype=scale.dtype)[rows]
+    excited = scale * innovation_response(sampled, at.gains, picked)
     steered = sampled.grid.functions[:, None] * (scale * sampled.spectra.T12[rows])[:, None]
     steered = steered.reshape(len(rows), size, -1)
     products = (steered.conj() @ jnp.concatenate([excited, steered], axis=1).mT).real
@@ -134,5 +152,5 @@ def sample_budgets(at: DesignProblem, sections: Sections) -> Budgets:
 
 def realize(at: DesignProblem, sections: Sections, c: Coefficients) -> Controller:
     """The controller of a parameter: the observer's states, and then the parameter's."""
-    Q = Transfer(PoleResidue(sections=sections), c)
+    Q = Transfer(at.basis(sections), c)
     return innovation_controller(at.plant, at.loop.controller, at.embedding, Q)

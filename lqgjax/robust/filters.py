@@ -9,28 +9,30 @@ from jax.scipy.linalg import block_diag
 from ..base import checks
 from ..base.errors import InputError
 from ..base.trees import astype, is_traced
-from ..systems.plant import Plant, cost_weight
+from ..systems.plant import Plant, cost_weight, with_remainder_of
 from ..systems.statespace import StateSpace
-from .specification import on_each_signal
+from ..systems.time_domain import time_domain
+from .specification import in_domain_of, on_each_signal
 
 
-def check_filter(name: str, F: Any, size: int, dtype: Any, invertible: bool) -> StateSpace | None:
+def check_filter(name: str, F: Any, size: int, plant: Plant, invertible: bool) -> StateSpace | None:
     """A stable filter for one signal or for ``size`` of them, or None."""
     if F is None:
         return None
     checks.single(name, F, StateSpace)
+    F = in_domain_of(plant, name, F)
     if F.D.shape not in ((1, 1), (size, size)):
         raise InputError(
             f"{name} must be scalar or {size} by {size}, but its D has shape {F.D.shape}."
         )
     if not is_traced(F):
-        if (np.linalg.eigvals(F.A).real >= 0).any():
-            raise InputError(f"{name} must be stable. Move any integrator slightly to the left.")
+        if (time_domain(F).growth(np.linalg.eigvals(F.A)) >= 0).any():
+            raise InputError(f"{name} must be stable. Move any integrator slightly inside.")
         if invertible and _is_singular(np.asarray(F.D)):
             raise InputError(
                 f"{name} must have an invertible D, or fast inputs would cost nothing."
             )
-    return astype(F, dtype)
+    return astype(F, plant.A.dtype)
 
 
 def _is_singular(D: np.ndarray) -> bool:
@@ -59,15 +61,14 @@ def filtered_plant(
     more, total = (0, len(A)), n + len(A)
     to_filtered = jnp.hstack([D[:, :n], C, D[:, n:]])
     weight = to_filtered.T @ cost_weight(plant) @ to_filtered
-    return Plant(
-        jnp.block([[jnp.pad(plant.A, ((0, 0), more))], [B[:, :n], A]]),
-        jnp.vstack([plant.B, B[:, n:]]),
-        jnp.pad(plant.C, ((0, 0), more)),
+    filtered = plant.replace(
+        A=jnp.block([[jnp.pad(plant.A, ((0, 0), more))], [B[:, :n], A]]),
+        B=jnp.vstack([plant.B, B[:, n:]]),
+        C=jnp.pad(plant.C, ((0, 0), more)),
         Q=weight[:total, :total],
         R=weight[total:, total:],
         W=jnp.pad(plant.W, more),
-        V=plant.V,
-        D=plant.D,
         N=weight[:total, total:],
         WV=jnp.pad(plant.WV, (more, (0, 0))),
     )
+    return with_remainder_of(plant, filtered)

@@ -13,18 +13,19 @@ from ..base.contexts import report
 from ..base.trees import select
 from ..linalg.lanes import Lanes
 from ..linalg.small import Matrix
-from ..systems.controller import Controller, padded, typical_rate
+from ..systems.controller import Controller, padded
 from ..systems.cost import cost_and_covariance
 from ..systems.plant import Plant, cost_weight
+from ..systems.ports import ports, term_sizes
 from ..systems.reduction import balanced, truncated
 from ..systems.statespace import StateSpace, even_scales, rescaled
 from ..systems.time_domain import time_domain
 from ..transfer.sections import frequency_range
 from .basis_search import Trial
 from .design_problem import DesignProblem, realize
-from .maps import MAPS, disturbance_system, sampled_map
+from .maps import MAPS, disturbance_system, disturbances_in_s_plane, sampled_map
 from .norm import Peak, largest_gain, search_peak
-from .rounding import gain_error, term_sizes, tolerance, variance_errors
+from .rounding import gain_error, tolerance, variance_errors
 from .specification import side_by_side, weight_gains, weighted_maps
 
 # How much reduction may add to a ratio that is above 1 already.
@@ -66,7 +67,7 @@ def unverified(at: DesignProblem, order: int) -> Verified:
     dtype, size = at.loop.cost.dtype, at.plant.states + at.plant.inputs
     infinite = jnp.array(jnp.inf, dtype)
     peaks = jnp.full(len(at.specification.bounds), infinite)
-    k = padded(at.loop.controller, order, -typical_rate(at.loop.controller.A))
+    k = padded(at.loop.controller, order)
     covariance = jnp.full((size, size), infinite)
     return Verified(
         k, jnp.int32(order), infinite, covariance, Peak(peaks, peaks), infinite, infinite
@@ -75,8 +76,9 @@ def unverified(at: DesignProblem, order: int) -> Verified:
 
 def _peaks(at: DesignProblem, k: Controller, hints: Array, enough: Array) -> tuple[Peak, Array]:
     """The peak of each bounded map over its bound, and the most that it can be."""
-    maps = weighted_maps(at.specification, at.plant.inputs, disturbance_system(at.plant, k))
-    sizes = term_sizes(at.plant, k)[0]
+    maps = weighted_maps(at.specification, at.plant.inputs, disturbances_in_s_plane(at.plant, k))
+    domain = time_domain(at.plant)
+    sizes = domain.errors_in_s_plane(ports(at.plant, k).A, term_sizes(at.plant, k)[0])
     sizes = jnp.pad(sizes, (0, maps.A.shape[-1] - len(sizes)))
 
     def search(G: StateSpace, hint: Array) -> tuple[Peak, Array]:
@@ -85,7 +87,9 @@ def _peaks(at: DesignProblem, k: Controller, hints: Array, enough: Array) -> tup
         peak = search_peak(G, hint, enough)
         error = gain_error(G, peak.frequency, jnp.maximum(abs(G.A), sizes / d * d.T))[0]
         # The gain at infinity is exact, so a sensitivity can keep a bound of 1.
-        missed = jnp.where(peak.frequency < jnp.inf, tolerance(error) * peak.gain, 0)
+        missed = jnp.where(
+            domain.unwarped(peak.frequency) < jnp.inf, tolerance(error) * peak.gain, 0
+        )
         return peak, peak.gain + missed + error
 
     return jax.lax.map(lambda pair: search(*pair), (maps, hints))
@@ -148,7 +152,7 @@ def _system_matrix(at: DesignProblem, k: Controller, w: Array) -> Lanes:
     states = jnp.diag(jnp.arange(len(G.A) + len(G.D)) < len(G.A))
     return (
         jnp.block([[-G.A, G.B], [-G.C, G.D]])[..., None]
-        + time_domain(G).point(w) * states[..., None]
+        + time_domain(at.plant).point(w) * states[..., None]
     )
 
 

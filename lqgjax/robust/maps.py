@@ -23,11 +23,12 @@ from ..linalg.resolvent import response
 from ..linalg.small import dot
 from ..systems.controller import Controller, of_pair
 from ..systems.embedding import Embedding
-from ..systems.loop import ports
 from ..systems.plant import Plant
-from ..systems.statespace import StateSpace
+from ..systems.ports import ports
+from ..systems.statespace import StateSpace, from_increments
 from ..systems.time_domain import time_domain
-from ..youla.problem import YoulaParameter, YoulaProblem, around
+from ..youla.parameter import YoulaParameter
+from ..youla.problem import YoulaProblem, around
 
 # For each map: the side of the plant that it ends at and starts from, and whether it is I minus
 # that block.
@@ -41,11 +42,17 @@ MAPS = {
 
 
 def disturbance_system(plant: Plant, k: Controller) -> StateSpace:
-    """The system of this module's docstring."""
+    """The system of this module's docstring, with the increment for its A."""
     p, n, m, r = ports(plant, k), plant.states, plant.inputs, plant.outputs
-    D = jnp.eye(m + r, dtype=p.A.dtype) + jnp.pad(plant.D, ((m, 0), (0, r)))
+    D = jnp.block([[p.D12[n:, :m], p.D11[n:, n:]], [p.D22[:r, :m], p.D21[:r, n:]]])
     B, C = jnp.hstack([p.B2[:, :m], p.B1[:, n:]]), jnp.vstack([p.C1[n:], p.C2[:r]])
     return StateSpace(p.A, B, C, D)
+
+
+def disturbances_in_s_plane(plant: Plant, k: Controller) -> StateSpace:
+    """The continuous system with the gains of `disturbance_system`."""
+    G = disturbance_system(plant, k)
+    return StateSpace(*time_domain(plant).in_s_plane(G.A, G.B, G.C, G.D))
 
 
 def signals(name: str, inputs: int) -> tuple[slice, slice]:
@@ -69,7 +76,7 @@ def realized_map(name: str, inputs: int, G: StateSpace) -> StateSpace:
     """One map, from the disturbance system."""
     rows, columns = signals(name, inputs)
     D = sampled_map(name, inputs, G.D[..., None])[..., 0]
-    return StateSpace(G.A, G.B[:, columns], sign(name) * G.C[rows], D)
+    return StateSpace(G.A, G.B[:, columns], sign(name) * G.C[rows], D, dt=G.period)
 
 
 def affine_factors(
@@ -96,6 +103,7 @@ def loop_maps(plant: Plant, k: Controller) -> dict[str, StateSpace]:
     ``input_complementary_sensitivity``, which is I minus that. The signs are those of u = +K y.
     """
     G = disturbance_system(plant, k)
+    G = from_increments(plant, G.A, G.B, G.C, G.D)
     return {name: realized_map(name, plant.inputs, G) for name in MAPS}
 
 
@@ -123,10 +131,12 @@ def youla_maps(
 def _youla_maps(
     problem: YoulaProblem, parameter: YoulaParameter, frequencies: Array
 ) -> dict[str, Array]:
-    plant, w = problem.loop.plant, frequencies.ravel()
+    plant = problem.loop.plant
+    w = time_domain(plant).warped(frequencies.ravel())
     k, embedding, Q = around(problem, parameter)
     centre, U, V = affine_factors(plant, k, embedding, w)
-    values = centre + product(U, jnp.moveaxis(Q(1j * w), 0, 2), V)
+    Q_w = jnp.einsum("kw,kij->ijw", Q.basis.on_boundary(w), Q.coefficients) + Q.D[..., None]
+    values = centre + product(U, Q_w, V)
     values = nan_unless(problem.status == Status.OK, values)
     maps = {name: sampled_map(name, plant.inputs, values) for name in MAPS}
     return {

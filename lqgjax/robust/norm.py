@@ -6,6 +6,8 @@ raises the level to the largest gain at their midpoints, which converges quadrat
 Balakrishnan; Bruinsma and Steinbuch).
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -20,7 +22,7 @@ from ..linalg.extended import power_of_two
 from ..linalg.lanes import Lanes
 from ..linalg.resolvent import response
 from ..linalg.small import Matrix
-from ..systems.statespace import StateSpace, evened
+from ..systems.statespace import StateSpace, evened, in_s_plane
 from ..systems.time_domain import time_domain
 from .rounding import gain_error, tolerance
 from .units import natural_rate, slowed
@@ -35,7 +37,8 @@ class Peak(eqx.Module):
 
     Attributes:
         gain: The largest singular value over all frequencies.
-        frequency: Where it is reached, in radians per unit of time. It may be 0 or infinite.
+        frequency: Where it is reached, in radians per unit of time. It may be 0 or infinite, and
+            in discrete time it is at most pi / dt.
     """
 
     gain: Float[Array, ""]
@@ -164,6 +167,19 @@ def stable_peak(G: StateSpace) -> Peak:
     """`peak_gain` for a checked system."""
     if not len(G.A):
         return Peak(singular_values(G.D)[0], jnp.zeros((), G.D.dtype))
+    return peak_in_s_plane(in_s_plane(G if G.dt is None else evened(G)), (G,))
+
+
+def peak_in_s_plane(G: StateSpace, sources: tuple[Any, ...]) -> Peak:
+    """The peak of the system that G stands for, which was made of these."""
+    domain, peak = time_domain(sources[0]), _continuous_peak(G)
+    # A pole at z = -1 is at infinity in the s-plane.
+    marginal = domain.discrete & all_finite(sources) & ~all_finite(G)
+    return Peak(jnp.where(marginal, jnp.inf, peak.gain), domain.unwarped(peak.frequency))
+
+
+@compiled()
+def _continuous_peak(G: StateSpace) -> Peak:
     rate, eps = natural_rate(G.A), jnp.finfo(G.A.dtype).eps
     G = evened(slowed(G, rate))
     fixed = jax.lax.stop_gradient(G)

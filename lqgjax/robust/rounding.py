@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from ..linalg.dense import solve
 from ..linalg.small import Matrix, dot
 from ..systems.controller import Controller
-from ..systems.loop import loop_weights, ports
 from ..systems.plant import Plant
+from ..systems.ports import loop_weights, ports, term_sizes
 from ..systems.statespace import StateSpace
 from ..systems.time_domain import time_domain
 
@@ -20,13 +20,6 @@ from ..systems.time_domain import time_domain
 def tolerance(like: Array) -> float:
     """The relative accuracy of the search for a peak, and of a refined Gramian."""
     return float(jnp.finfo(like.dtype).eps ** 0.5)
-
-
-def term_sizes(plant: Plant, k: Controller) -> tuple[Matrix, Matrix]:
-    """The loop's state matrix and noise intensity, had none of their terms cancelled."""
-    plant, k = jax.tree.map(abs, (plant, k))
-    p = ports(plant, k)
-    return p.A, loop_weights(plant, p)[1]
 
 
 def gain_error(G: StateSpace, w: Array, sizes: Matrix) -> tuple[Array, Array]:
@@ -53,13 +46,17 @@ def variance_errors(plant: Plant, k: Controller, signals: Array) -> Float[Array,
     intensity move its variance by ``2 tr(P dA Sigma) + tr(P dW)``.
     """
     p, (sizes, noise_sizes) = ports(plant, k), term_sizes(plant, k)
-    gramian = time_domain(plant).gramian
+    gramian, advanced = time_domain(plant).gramian, time_domain(plant).advanced
     Sigma = gramian(p.A, loop_weights(plant, p)[1])
 
     def error(c: Array) -> Array:
         weight = jnp.outer(c, c)
         P = gramian(p.A.T, weight)
-        terms = 2 * abs(dot(P, Sigma)) * sizes + abs(P) * noise_sizes + abs(weight * Sigma)
+        terms = (
+            2 * abs(dot(P, advanced(p.A, Sigma))) * sizes
+            + abs(P) * noise_sizes
+            + abs(weight * Sigma)
+        )
         return jnp.finfo(c.dtype).eps * terms.sum()
 
     return jax.vmap(error)(p.C1[signals])

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..base import checks
+from ..base.compile import compiled
 from ..base.errors import InputError
-from ..base.trees import all_finite, astype, is_traced
+from ..base.periods import is_discrete, require_same
+from ..base.trees import all_finite, astype, is_traced, nan_unless
 from ..linalg.lanes import Lanes
 from ..systems.plant import Plant
-from ..systems.statespace import StateSpace
-from ..systems.time_domain import time_domain
+from ..systems.statespace import StateSpace, in_s_plane
 from .analysis import one_shape
 from .maps import realized_map
 
@@ -23,7 +24,7 @@ class Specification(eqx.Module):
     """Checked bounds and budgets.
 
     Attributes:
-        bounds: For each bounded map, its template. A number is a template with no states.
+        bounds: For each bounded map, its template in the s-plane. A number is one with no states.
         budgets: The largest variances.
         budgeted: Where each of those signals is in [x; u]. Inputs are counted from the end, so
             that the plant can gain states.
@@ -59,7 +60,7 @@ class Specification(eqx.Module):
         return Specification(self.bounds, self.budgets / units / units, self.budgeted)
 
 
-def template(low: Any, high: Any, corner: Any) -> StateSpace:
+def template(low: Any, high: Any, corner: Any, *, dt: Any = None) -> StateSpace:
     """A first-order frequency template or filter, ``(high s + low corner) / (s + corner)``.
 
     Args:
@@ -67,16 +68,30 @@ def template(low: Any, high: Any, corner: Any) -> StateSpace:
         high: The gain at high frequencies.
         corner: The pole's frequency, in radians per unit of time. A rising template levels off
             there, and a falling one starts to fall.
+        dt: The sample time, for a discrete plant. Tustin's rule then stands for s, so the gain
+            reaches ``high`` at the Nyquist frequency.
     """
     dtype = checks.working_dtype(low, high, corner)
     low, high, corner = (
         checks.positive(name, value, dtype)
         for name, value in (("low", low), ("high", high), ("corner", corner))
     )
-    return StateSpace(-corner, corner, low - high, high)
+    if not is_discrete(dt):
+        return StateSpace(-corner, corner, low - high, high)
+    half = corner * checks.positive("dt", dt, dtype) / 2
+    share = half / (1 + half)
+    C, D = (low - high) * (1 - share), high + (low - high) * share
+    return StateSpace(1 - 2 * share, 2 * share, C, D, dt=dt)
 
 
-def _checked_bound(name: str, bound: Any, dtype: np.dtype) -> StateSpace:
+def in_domain_of(plant: Plant, name: str, G: StateSpace) -> StateSpace:
+    """A template or a filter, which must have the plant's sample time."""
+    same = require_same(name, G.period, plant.period, "Give it the plant's dt, as template takes.")
+    return nan_unless(same, G) if is_traced(same) else G
+
+
+def _checked_bound(name: str, bound: Any, plant: Plant) -> StateSpace:
+    dtype = plant.A.dtype
     if not isinstance(bound, StateSpace):
         if callable(bound):
             raise InputError(
@@ -90,9 +105,14 @@ def _checked_bound(name: str, bound: Any, dtype: np.dtype) -> StateSpace:
             f"{name} must be one template with one input and one output, but its D has shape "
             f"{bound.D.shape}."
         )
+    bound = in_domain_of(plant, name, bound)
+    bound = bound if bound.dt is None else _in_s_plane(bound)
     if not is_traced(bound):
         _require_nonzero(name, *(np.asarray(M) for M in (bound.A, bound.B, bound.C, bound.D)))
     return astype(bound, dtype)
+
+
+_in_s_plane = compiled()(in_s_plane)
 
 
 def _require_nonzero(name: str, A: Any, B: Any, C: Any, D: Any) -> None:
@@ -142,7 +162,7 @@ def check_specification(
     for index, budget in _checked_budgets("max_input_variance", input_budgets, m, dtype).items():
         budgets[index - m] = budget
     return Specification(
-        {n: _checked_bound(f"max_{n}", b, dtype) for n, b in bounds.items() if b is not None},
+        {n: _checked_bound(f"max_{n}", b, plant) for n, b in bounds.items() if b is not None},
         (jnp if is_traced(budgets) else np).array(list(budgets.values()), dtype),
         tuple(budgets),
     )
@@ -169,7 +189,7 @@ def weighted_maps(specification: Specification, inputs: int, G: StateSpace) -> S
 def weight_gains(specification: Specification, frequencies: Array) -> dict[str, Array]:
     """The reciprocal of each bound at these frequencies."""
     return {
-        name: abs(W(time_domain(W).point(frequencies))[:, 0, 0] if len(W.A) else W.D[0])
+        name: abs(W(1j * frequencies)[:, 0, 0] if len(W.A) else W.D[0])
         for name, W in specification.weights.items()
     }
 

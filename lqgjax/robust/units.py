@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..base.trees import changed
 from ..linalg.extended import power_of_two
 from ..linalg.small import Matrix
-from ..systems.controller import Controller, typical_rate
-from ..systems.loop import loop_weights, ports
+from ..systems.controller import Controller
 from ..systems.plant import Plant
+from ..systems.ports import loop_weights, ports
 from ..systems.statespace import Scales, StateSpace, even_scales
+from ..systems.time_domain import typical_rate
 
 
 def natural_rate(A: Matrix) -> Float[Array, ""]:
@@ -42,10 +44,10 @@ def rescaled_plant(plant: Plant, d: Scales) -> Plant:
     """The same problem, with the states x / d."""
     p = plant
     A, B, C, Q, W = p.A / d * d.T, p.B / d, p.C * d.T, p.Q * d * d.T, p.W / d / d.T
-    return Plant(A, B, C, Q, p.R, W, p.V, D=p.D, N=p.N * d, WV=p.WV / d)
+    return changed(p, A=A, B=B, C=C, Q=Q, W=W, N=p.N * d, WV=p.WV / d)
 
 
 def rescaled_controller(k: Controller, d: Scales) -> Controller:
     """The same controller, with its leading states divided by d."""
     d = jnp.pad(d, ((0, k.order - len(d)), (0, 0)), constant_values=1)
-    return Controller(k.A / d * d.T, k.B / d, k.C * d.T)
+    return changed(k, A=k.A / d * d.T, B=k.B / d, C=k.C * d.T)

@@ -38,6 +38,7 @@ def sweep(
     optimizer: str | None = None,
     max_rounds: int | None = None,
     rtol: float | None = None,
+    feedthrough: bool = True,
     dtype: Any = None,
     chunk_size: int | None = None,
     devices: int | None = None,
@@ -62,6 +63,7 @@ def sweep(
             are 1000 steps of size 0.01, and L-BFGS takes 50.
         max_rounds: As in `solve`.
         rtol: As in `certify`.
+        feedthrough: As in `riccati_controller`.
         dtype: float32 or float64, whether or not JAX's x64 mode is on. The default is the dtype of
             a `Plant`, and otherwise float64.
         chunk_size: The number of plants that are held, solved and written together. The default
@@ -91,6 +93,8 @@ def sweep(
         dtype = float_type(dtype)
         options = {"steps": steps, "step_size": step_size, "max_rounds": max_rounds, "rtol": rtol}
         chosen = choose_method(method, dtype, whitened=whitened, optimizer=optimizer, **options)
+        if not checks.flag("feedthrough", feedthrough):  # The default is not among the settings.
+            chosen = Method(method, chosen.options | {"feedthrough": False})
         source = _source(plants, reader, progress)
         widths = _widths(source, chosen, chunk_size)
         settings = {**source.settings, "method": method, **chosen.options}
@@ -141,7 +145,7 @@ def _widths(source: Source, method: Method, chunk_size: int | None) -> list[int]
     if chunk_size is not None:
         chunk_size = checks.count("chunk_size", chunk_size, 1)
     return [
-        min(len(indices), chunk_size or (method.chunk_size(*sizes) if sizes else len(indices)))
+        min(len(indices), chunk_size or (method.chunk_size(*sizes[:3]) if sizes else len(indices)))
         for sizes, indices in source.groups.items()
     ]
 

@@ -12,7 +12,9 @@ from jaxtyping import Array, Bool, Float, UInt32
 from ..base import checks
 from ..base.compile import compiled
 from ..base.errors import InputError
+from ..base.periods import is_discrete
 from ..base.trees import is_traced
+from ..linalg.exponential import flow
 from ..systems.plant import Plant
 
 FAMILIES = ("mixed", "stable", "unstable", "lightly_damped", "stiff")
@@ -31,6 +33,7 @@ def random_plants(
     family: str = "mixed",
     start: Any = 0,
     dtype: Any = None,
+    dt: Any = None,
 ) -> Plant:
     """Random plants, as one `Plant` with a leading batch axis.
 
@@ -49,6 +52,8 @@ def random_plants(
             from 0.001 to 0.05. "stiff" has real poles from -0.01 to -100, both ends included.
         start: The index of the first plant. It may be traced.
         dtype: float32 or float64, which give the same plants to round-off. The default is JAX's.
+        dt: A sample time. The plants are then discrete: A and B are those of the same plants with
+            the input held, and the weights are still identities.
 
     Example:
         >>> import lqgjax as lj
@@ -61,7 +66,23 @@ def random_plants(
         if start + count > _INDICES:
             raise InputError(f"One key has 2**32 plants, but start + count is {start + count}.")
         start = np.uint32(start)
-    return _generate(key_words(key), start, count, sizes, family, float_type(dtype))
+    plants = _generate(key_words(key), start, count, sizes, family, float_type(dtype))
+    if not is_discrete(dt):
+        return plants
+    A, B = _held(plants, checks.positive("dt", dt, plants.A.dtype))
+    return Plant(A, B, plants.C, dt=dt)
+
+
+@compiled()
+def _held(plants: Plant, dt: Array) -> tuple[Array, Array]:
+    """One plant at a time, so that its round-off does not depend on the batch."""
+
+    def one(p: Plant) -> Array:
+        held = jnp.pad(jnp.hstack([p.A, p.B]), ((0, p.inputs), (0, 0)))
+        return (jnp.eye(len(held), dtype=dt.dtype) + flow(held, 0 * held, dt).growth)[: p.states]
+
+    steps = jax.lax.map(one, plants)
+    return steps[..., : plants.states], steps[..., plants.states :]
 
 
 def check_recipe(states: int, inputs: int, outputs: int, family: str) -> tuple[int, ...]:

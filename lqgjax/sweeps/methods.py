@@ -14,7 +14,7 @@ from ..base.status import Status
 from ..direct.policy import policy_gradient
 from ..systems.controller import Controller
 from ..systems.optimum import find_optimum, optimal_cost, stabilizing_controller
-from ..systems.plant import Plant
+from ..systems.plant import Plant, check_plant
 from ..youla.algorithm_1 import youla_descent
 from ..youla.certificate import certify, tolerance
 from ..youla.solve import solve
@@ -37,6 +37,7 @@ class Outcome(NamedTuple):
     iterations: Any = None
     costs: Any = None
     used_riccati: Any = None
+    dt: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,8 +52,10 @@ class Method:
         # A chunk of the default size has work for 32 devices or more.
         block = min(max(self.chunk_size(*sizes_of(plants)) // 32, 1), 32)
         plants = spread(plants, width, block, devices)
-        outcome = _METHODS[self.name][0](plants, **self.options)
-        return outcome._replace(optimal_cost=gather(each(_optimal_cost, plants)))
+        options = {"feedthrough": True} | self.options
+        outcome = _METHODS[self.name][0](plants, **options)
+        best = each(optimal_cost, plants, feedthrough=options["feedthrough"], throw=False)
+        return outcome._replace(optimal_cost=gather(best), dt=gather(plants.dt))
 
     def chunk_size(self, states: int, inputs: int, outputs: int) -> int:
         """The power of two for which a chunk's plants and controllers take some tens of MB."""
@@ -103,17 +106,14 @@ def _optimizer(name: str, rate: float | None) -> optax.GradientTransformation:
     return optax.adam(rate or 0.01) if name == "adam" else optax.lbfgs()
 
 
-def _optimal_cost(plant: Plant) -> Any:
-    return optimal_cost(plant, throw=False)
-
-
-def _verdict(plant: Plant, k: Controller, rtol: float) -> Outcome:
-    found = certify(plant, k, rtol=rtol)
+def _verdict(plant: Plant, k: Controller, **options: Any) -> Outcome:
+    found = certify(plant, k, **options)
     return Outcome(found.status, found.optimal, found.cost, found.excess_cost, k)
 
 
-def _start(plant: Plant) -> tuple[Controller, Any]:
-    return stabilizing_controller(plant, throw=False), find_optimum(plant).status
+def _start(plant: Plant, feedthrough: bool) -> tuple[Controller, Any]:
+    k = stabilizing_controller(plant, feedthrough=feedthrough, throw=False)
+    return k, find_optimum(check_plant(plant, feedthrough)).status
 
 
 def _solution(plant: Plant, **options: Any) -> Outcome:
@@ -140,19 +140,23 @@ def _by_solve(plants: Plant, **options: Any) -> Outcome:
     return gather(each(_solution, plants, **options))
 
 
-def _by_policy_gradient(plants: Plant, rtol: float, **options: Any) -> Outcome:
-    start, cause = each(_start, plants)
+def _by_policy_gradient(plants: Plant, rtol: float, feedthrough: bool, **options: Any) -> Outcome:
+    start, cause = each(_start, plants, feedthrough=feedthrough)
     status, costs, k = each(_descent, plants, start, descend=policy_gradient, **options)
-    return _with_history(*gather((each(_verdict, plants, k, rtol=rtol), cause, status, costs)))
+    return _with_history(
+        *gather(
+            (each(_verdict, plants, k, rtol=rtol, feedthrough=feedthrough), cause, status, costs)
+        )
+    )
 
 
 def _by_youla_descent(plants: Plant, rtol: float, **options: Any) -> Outcome:
     """The controller is too large for `certify`, so a certified one of order n is the witness."""
     if "optimizer" in options:
         options["optimizer"] = _optimizer(options["optimizer"], options.pop("step_size"))
-    start, cause = each(_start, plants)
+    start, cause = each(_start, plants, feedthrough=options["feedthrough"])
     status, costs, k = gather(each(_descent, plants, start, descend=youla_descent, **options))
-    witness = _by_solve(plants, rtol=rtol, method="riccati")
+    witness = _by_solve(plants, rtol=rtol, method="riccati", feedthrough=options["feedthrough"])
     cost = costs[:, -1]
     with np.errstate(invalid="ignore"):
         excess = np.where(witness.certified, cost - witness.cost + witness.excess_cost, np.nan)

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from ..base.errors import InputError
 from ..systems.plant import Plant
-from .sources import Chunk, Sizes, Source, fingerprint, sizes_of
+from .sources import Chunk, Sizes, Source, fingerprint, sizes_of, with_own_periods
 
 Reader = Callable[[Path], Plant]
 
@@ -42,7 +42,8 @@ def folder_source(folder: Path, reader: Reader, progress: bool) -> Source:
     for index, path in enumerate(bar):
         plant, remarks = reading = _read(reader, path)
         files[path.name] = reading.fingerprint
-        groups.setdefault(() if plant is None else sizes_of(plant), []).append(index)
+        sizes = () if plant is None else sizes_of(plant) + (1,) * (plant.dt is not None)
+        groups.setdefault(sizes, []).append(index)
         if plant is not None and remarks:
             remarked.append(f"{path.name}: {remarks}")
     if remarked:
@@ -80,7 +81,7 @@ def _read(reader: Reader, path: Path) -> _Reading:
     except Exception as error:  # Whatever is wrong with one file, the others must run.
         return _Reading(None, _remark(str(error) or type(error).__name__, path))
     remarks = " ".join(_remark(str(warning.message), path) for warning in caught or ())
-    return _Reading(jax.device_get(plant), remarks or None)
+    return _Reading(jax.device_get(with_own_periods(plant)), remarks or None)
 
 
 def _plant_files(folder: Path) -> list[Path]:

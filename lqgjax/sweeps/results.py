@@ -66,7 +66,7 @@ class Results:
         for path, keys in self._read([column]):
             position = pc.index(keys[column], wanted).as_py()
             if position >= 0:
-                columns = ["status", "message", "A_K", "B_K", "C_K"]
+                columns = ["status", "message", "A_K", "B_K", "C_K", "D_K", "dt"]
                 rows = store.rows_of(path, self.settings, columns)
                 if rows is None:
                     raise _damaged(path)
@@ -74,8 +74,11 @@ class Results:
                 if row["A_K"] is None:
                     message = f"Plant {plant!r} has no controller. {row['message']}"
                     raise SolverError(message, row["status"])
-                matrices = (row[name] for name in ("A_K", "B_K", "C_K"))
-                return Controller(*(np.array(M, self.settings["dtype"]) for M in matrices))
+                A, B, C, D = (
+                    None if row[name] is None else np.array(row[name], self.settings["dtype"])
+                    for name in ("A_K", "B_K", "C_K", "D_K")
+                )
+                return Controller(A, B, C, D, dt=row["dt"])
         raise InputError(f"{self.folder} has no row with the {column} {plant!r}.")
 
     def summary(self) -> Summary:

@@ -33,6 +33,8 @@ SCHEMA = pa.schema(
         "A_K": _MATRIX,
         "B_K": _MATRIX,
         "C_K": _MATRIX,
+        "D_K": _MATRIX,
+        "dt": pa.float64(),
     }
 )
 _TOO_LARGE = f"The controller has more than {LARGEST_STORED_ORDER} states, so it is not stored."
@@ -65,6 +67,7 @@ def solved_rows(chunk: Chunk, sizes: Sizes, outcome: Outcome) -> pa.Table:
         iterations=out.iterations,
         costs=None if out.costs is None else _histories(out.costs, out.iterations),
         used_riccati=out.used_riccati,
+        dt=None if out.dt is None else out.dt.astype(float),
         **({} if out.controller is None else _matrices(out.controller, found)),
     )
 
@@ -107,7 +110,9 @@ def _histories(costs: np.ndarray, iterations: np.ndarray) -> pa.Array:
 
 def _matrices(k: Controller, found: np.ndarray) -> dict[str, pa.Array]:
     columns = {}
-    for name, M in {"A_K": k.A, "B_K": k.B, "C_K": k.C}.items():
+    for name, M in {"A_K": k.A, "B_K": k.B, "C_K": k.C, "D_K": k.direct}.items():
+        if M is None:
+            continue
         _, height, width = M.shape
         entries = pa.array(np.asarray(M)[found].ravel(), pa.float64())
         rows = _lists(entries, np.full(found.sum() * height, width))

@@ -10,11 +10,12 @@ import numpy as np
 
 from ..base import checks
 from ..base.errors import InputError
+from ..base.periods import Period, freed, is_discrete, map_periods
 from ..base.trees import is_traced, item
 from ..systems.plant import Plant
 from .generators import GENERATOR_VERSION, check_recipe, key_words, random_plants
 
-# States, inputs and outputs. Files that hold no plant have the empty tuple.
+# States, inputs and outputs, and for a discrete file a 1. Files that hold no plant have ().
 Sizes = tuple[int, ...]
 
 
@@ -32,10 +33,13 @@ class Generated:
     outputs: int = 2
     _: dataclasses.KW_ONLY
     family: str = "mixed"
+    dt: float | None = None
 
     def __post_init__(self) -> None:
         key_words(self.key)
         check_recipe(self.states, self.inputs, self.outputs, self.family)
+        if is_discrete(self.dt):
+            checks.positive("dt", self.dt, np.dtype(float))
         if checks.count("count", self.count, 1) > 2**31:
             raise InputError(f"count must be at most 2**31, not {self.count}.")
 
@@ -55,7 +59,7 @@ class Chunk(NamedTuple):
         """The plants. Generated ones run on to ``width``, so that one program makes all chunks."""
         if isinstance(self.plants, Generated):
             arguments: dict[str, Any] = vars(self.plants) | {"count": width}
-            return random_plants(**arguments, start=self.indices[0], dtype=dtype)
+            return with_own_periods(random_plants(**arguments, start=self.indices[0], dtype=dtype))
         with np.errstate(over="ignore"):
             return jax.tree.map(lambda a: a.astype(dtype), self.plants)
 
@@ -90,6 +94,8 @@ def generated_source(plants: Generated) -> Source:
         "family": plants.family,
         "generator": GENERATOR_VERSION,
     }
+    if plants.dt:
+        settings["dt"] = float(plants.dt)
     return Source(settings, {sizes: range(count)}, {}, lambda indices: Chunk(indices, seeded))
 
 
@@ -97,7 +103,11 @@ def batch_source(plants: Plant) -> Source:
     """The items of one `Plant`, with its batch axes flattened."""
     if is_traced(plants):
         raise InputError("sweep writes files, so it cannot run under a JAX transform.")
-    plants = jax.tree.map(lambda a: np.asarray(a).reshape(-1, *a.shape[-2:]), plants)
+    axes = plants.A.ndim - 2
+    plants = jax.tree.map(
+        lambda a: np.asarray(a).reshape(plants.A[..., 0, 0].size, *a.shape[axes:]),
+        with_own_periods(plants),
+    )
     count = len(plants.A)
     if count == 0:
         raise InputError("The batch of plants is empty.")
@@ -107,6 +117,13 @@ def batch_source(plants: Plant) -> Source:
 
     settings = {"source": "batch", "count": count, "sha256": fingerprint(plants)}
     return Source(settings, {sizes_of(plants): range(count)}, {}, chunk)
+
+
+def with_own_periods(plants: Plant) -> Plant:
+    """Each discrete plant with its dt as a leaf, so that plants of different ones stack."""
+    return map_periods(
+        lambda p: Period(np.broadcast_to(p.value, plants.A.shape[:-2])), freed(plants)
+    )
 
 
 def fingerprint(plants: Plant) -> str:

@@ -1,9 +1,8 @@
 """A dynamic output-feedback controller."""
 
 import functools
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,25 +13,57 @@ from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.contexts import Function
 from ..base.errors import InputError
-from ..base.trees import astype
+from ..base.periods import Period, Timed, check_period, is_discrete, require_same, with_batch
+from ..base.trees import astype, changed, is_traced, nan_unless
+from ..linalg.dense import invert
 from ..linalg.small import Matrix, dot
 from .plant import Plant, check_plant
-from .statespace import StateSpace, system_matrices
+from .statespace import StateSpace, feedthrough, system_matrices
+from .time_domain import Gains, time_domain
+
+_MIXED = (
+    "To put a continuous plant under a digital controller, use lqgjax.discretize(plant, dt), or "
+    "--sample-time. Every discrete system needs its dt."
+)
 
 
-class Controller(eqx.Module):
-    """``dz/dt = A z + B y`` and ``u = C z``, of any order.
+class Controller(Timed):
+    """``dz/dt = A z + B y`` and ``u = C z + D y``, of any order. With a dt, ``z+ = A z + B y``.
 
-    The feedback is positive, ``u = +K(s) y``: a minus sign belongs inside C.
+    The feedback is positive, ``u = +K(s) y``: a minus sign belongs inside C and D. One that is
+    given no D has no such leaf, so an optimizer keeps it strictly proper. In continuous time any
+    other D than zero has an infinite cost.
     """
 
     A: Float[Array, "q q"]
     B: Float[Array, "q r"]
     C: Float[Array, "m q"]
 
-    def __init__(self, A: Any, B: Any, C: Any) -> None:
-        A, B, C = system_matrices(A, B, C, checks.working_dtype(A, B, C), "_K")
-        self.A, self.B, self.C = checks.common_batch(A_K=A, B_K=B, C_K=C)
+    if TYPE_CHECKING:
+        direct: Array | None = None
+    else:
+        direct = None
+
+    def __new__(
+        cls, A: Any = None, B: Any = None, C: Any = None, D: Any = None, *, dt: Any = None
+    ) -> "Controller":
+        return super().__new__(GeneralController if is_discrete(dt) or D is not None else cls)
+
+    def __init__(self, A: Any, B: Any, C: Any, D: Any = None, *, dt: Any = None) -> None:
+        dtype = checks.working_dtype(A, B, C, D)
+        A, B, C = system_matrices(A, B, C, dtype, "_K")
+        direct = {} if D is None else {"D_K": feedthrough(D, dtype, C.shape[-2], B.shape[-1], "_K")}
+        period, found = with_batch(check_period(dt, dtype), A_K=A, B_K=B, C_K=C, **direct)
+        self.A, self.B, self.C = found[:3]
+        if isinstance(self, GeneralController):
+            self.direct, self.period = found[3] if direct else None, period
+
+    @property
+    def D(self) -> Float[Array, "m r"]:
+        """The feedthrough, which is zero if none was given."""
+        if self.direct is not None:
+            return self.direct
+        return jnp.zeros((*self.C.shape[:-1], self.B.shape[-1]), self.C.dtype)
 
     @property
     def order(self) -> int:
@@ -46,12 +77,47 @@ class Controller(eqx.Module):
     @batched()
     def __call__(self, s: Any) -> Complex[Array, "*points m r"]:
         """K(s) at one complex point or an array of them."""
-        return StateSpace(self.A, self.B, self.C)(s)
+        return StateSpace(self.A, self.B, self.C, self.direct, dt=self.period)(s)
+
+    @batched(z=1, y=1)
+    def step(self, z: Any, y: Any) -> tuple[Float[Array, " q"], Float[Array, " m"]]:
+        """One sample of a discrete controller: the next z, and u. It fits `jax.lax.scan`."""
+        if self.dt is None:
+            raise InputError("step is for a controller with a dt, and this one is continuous.")
+        sizes = ("z", z, self.order), ("y", y, self.B.shape[1])
+        return _step(
+            self, *(checks.matrix(*named, self.A.dtype, size, 1) for *named, size in sizes)
+        )
 
 
-def check_pair(plant: Any, k: Any) -> tuple[Plant, Controller]:
-    """One plant and one controller that fit each other, in the plant's dtype."""
-    plant, k = check_plant(plant), checks.single("The controller", k, Controller)
+class GeneralController(Controller):
+    """What `Controller` makes when it is given a D or a dt."""
+
+    direct: Float[Array, "m r"] | None
+    period: Period | None
+
+
+@compiled()
+def _step(k: Controller, z: Matrix, y: Matrix) -> tuple[Array, Array]:
+    return (dot(k.A, z) + dot(k.B, y))[:, 0], (dot(k.C, z) + dot(k.D, y))[:, 0]
+
+
+def with_direct(k: Controller, D: Matrix | None, period: Period | None) -> Controller:
+    """The same A, B and C with this D or none, and this period. Nothing is checked."""
+    plain = D is None and period is None
+    new = object.__new__(Controller if plain else GeneralController)
+    vars(new).update(
+        {"A": k.A, "B": k.B, "C": k.C} | ({} if plain else {"direct": D, "period": period})
+    )
+    return new
+
+
+def check_pair(plant: Any, k: Any, feedthrough: bool = True) -> tuple[Plant, Controller]:
+    """One plant and one controller that fit each other, in the plant's dtype.
+
+    A fault that a transform hides makes the controller NaN.
+    """
+    plant, k = check_plant(plant, feedthrough), checks.single("The controller", k, Controller)
     if k.B.shape[1] != plant.outputs:
         raise InputError(
             f"B_K must have one column for each of the plant's {plant.outputs} outputs, but it "
@@ -62,7 +128,32 @@ def check_pair(plant: Any, k: Any) -> tuple[Plant, Controller]:
             f"C_K must have one row for each of the plant's {plant.inputs} inputs, but it has "
             f"shape {k.C.shape}."
         )
-    return plant, astype(k, plant.A.dtype)
+    fits = require_same("The controller", k.period, plant.period, _MIXED)
+    k = without_zero_feedthrough(k) if plant.strictly_causal else k
+    k = astype(with_direct(k, k.direct, None), plant.A.dtype)
+    k = nan_unless(fits, k) if is_traced(fits) else k
+    return plant, with_direct(k, k.direct, plant.period)
+
+
+def without_zero_feedthrough(k: Controller) -> Controller:
+    """A controller that has to be strictly proper, with no D. It is NaN if a traced D is not 0."""
+    D, k = k.direct, with_direct(k, None, k.period)
+    if D is None or is_traced(D):
+        return k if D is None else changed(k, A=nan_unless(~D.any(), k.A))
+    if np.any(D) and k.dt is not None:
+        raise InputError("feedthrough=False allows no D, but the controller's D is not zero.")
+    if np.any(D):
+        raise InputError(
+            "The controller's D is not zero. In continuous time it must be strictly proper, or the "
+            "sensor noise reaches the input directly and the cost is infinite."
+        )
+    return k
+
+
+def check_start(plant: Any, k: Any, feedthrough: bool) -> tuple[Plant, Controller]:
+    """`check_pair`, with a D exactly if the controllers that are searched have one."""
+    plant, k = check_pair(plant, k, feedthrough)
+    return plant, k if plant.strictly_causal else with_direct(k, k.D, k.period)
 
 
 def of_pair(function: Function) -> Function:
@@ -72,9 +163,19 @@ def of_pair(function: Function) -> Function:
     return batched()(cast(Function, checked))
 
 
-def observer_controller(plant: Plant, K: Matrix, L: Matrix) -> Controller:
-    """The state feedback ``u = -K z`` on the estimate z of an observer with gain L."""
-    return Controller(plant.A - dot(plant.B, K) - dot(L, plant.C - dot(plant.D, K)), L, -K)
+def observer_controller(plant: Plant, K: Matrix, L: Matrix, G: Matrix | None = None) -> Controller:
+    """``u = -K z + G e``, where an observer with the gain L has the estimate z and the error e."""
+    if G is None:
+        A = plant.A - dot(plant.B, K) - dot(L, plant.C - dot(plant.D, K))
+        return Controller(A, L, -K, dt=plant.period)
+    closing = invert(jnp.eye(plant.inputs, dtype=K.dtype) + dot(G, plant.D))
+    C, D, B = -dot(closing, K + dot(G, plant.C)), dot(closing, G), plant.B - dot(L, plant.D)
+    return Controller(plant.A + (dot(B, C) - dot(L, plant.C)), L + dot(B, D), C, D, dt=plant.period)
+
+
+def controller_of(plant: Plant, gains: Gains) -> Controller:
+    """`observer_controller` of these gains."""
+    return observer_controller(plant, gains.K, gains.L, gains.G)
 
 
 def estimate_map(plant: Plant, k: Controller) -> Matrix:
@@ -95,32 +196,31 @@ def is_near_observer(plant: Plant, k: Controller, rtol: Any) -> Any:
     """
     times = np.matmul if isinstance(k.A, np.ndarray) and isinstance(plant.A, np.ndarray) else dot
 
+    direct, through = k.direct, plant.D
+
     def observer(p: Plant, k: Controller, sign: int) -> Matrix:
-        return p.A + times(p.B, k.C) + sign * times(k.B, p.C + times(p.D, k.C))
+        if k.direct is None:
+            return p.A + times(p.B, k.C) + sign * times(k.B, p.C + times(p.D, k.C))
+        closing = invert(jnp.eye(p.inputs, dtype=p.A.dtype) - dot(direct, through))
+        # This is u where the estimate is exact.
+        u = times(abs(closing) if sign > 0 else closing, k.C + times(k.D, p.C))
+        return p.A + times(p.B, u) + sign * times(k.B, p.C + times(p.D, u))
 
     terms = observer(jax.tree.map(abs, plant), jax.tree.map(abs, k), 1)
     return (abs(observer(plant, k, -1) - k.A) <= rtol * terms).all()
 
 
-def typical_rate(A: Matrix) -> Float[Array, ""]:
-    """A positive rate on the scale of A's eigenvalues, whatever the units of the states."""
-    rate = jnp.sqrt(abs(A * A.T).sum() / max(len(A), 1))
-    return jnp.where(rate > 0, rate, 1)
-
-
-def padded(k: Controller, order: int, pole: Any) -> Controller:
+def padded(k: Controller, order: int, pole: Any = None) -> Controller:
     """The same transfer matrix at a higher order: the new states are idle and have this pole."""
     extra = order - k.order
     if extra == 0:
         return k
+    pole = time_domain(k).idle_pole(k.A) if pole is None else pole
     idle = jnp.diag(jnp.where(jnp.arange(order) >= k.order, pole, 0).astype(k.A.dtype))
-    return Controller(
-        jnp.pad(k.A, (0, extra)) + idle,
-        jnp.pad(k.B, ((0, extra), (0, 0))),
-        jnp.pad(k.C, ((0, 0), (0, extra))),
-    )
+    B, C = jnp.pad(k.B, ((0, extra), (0, 0))), jnp.pad(k.C, ((0, 0), (0, extra)))
+    return changed(k, A=jnp.pad(k.A, (0, extra)) + idle, B=B, C=C)
 
 
 def leading_states(k: Controller, order: int) -> Controller:
     """The controller without its later states."""
-    return Controller(k.A[:order, :order], k.B[:order], k.C[:, :order])
+    return Controller(k.A[:order, :order], k.B[:order], k.C[:, :order], k.direct, dt=k.period)

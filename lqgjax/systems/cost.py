@@ -7,22 +7,16 @@ from ..base.batches import batched
 from ..base.compile import compiled, with_derivative_of
 from ..base.contexts import lean
 from ..base.hurry import in_a_hurry
+from ..base.periods import Period, map_periods
 from ..base.status import Status, require
 from ..base.trees import nan_unless
 from ..linalg.batching import only_if
-from ..linalg.small import Matrix, dot
-from .controller import Controller, check_pair
-from .loop import (
-    ClosedLoop,
-    closed_loop,
-    loop_status,
-    loop_weights,
-    optimality_system,
-    ports,
-    trusted_cost,
-)
+from ..linalg.small import Matrix
+from .controller import Controller, check_pair, with_direct
+from .loop import ClosedLoop, closed_loop, loop_status, optimality_system, trusted_cost
 from .observer_loop import cost_of_observer, is_observer, may_be_observer, observer_width
 from .plant import Plant, is_valid
+from .ports import cost_beside_states, loop_weights, ports, signal_covariance
 from .time_domain import time_domain
 
 
@@ -68,12 +62,16 @@ def cost_and_covariance(plant: Plant, k: Controller) -> tuple[Array, Matrix]:
     p = ports(plant, k)
     weight, intensity = loop_weights(plant, p)
     Sigma = time_domain(plant).gramian(p.A, intensity)
-    return trusted_cost(weight, Sigma), dot(p.C1, Sigma, p.C1.T)
+    return trusted_cost(weight, Sigma, cost_beside_states(plant, p)), signal_covariance(
+        plant, p, Sigma
+    )
 
 
 @batched()
 def cost_gradient(plant: Plant, k: Controller, *, throw: bool = True) -> Controller:
     """The gradient of `cost` in the controller's matrices: twice the masked residue of S0.
+
+    In discrete time it is twice the constant term of S0, and has a D if the controller has.
 
     Args:
         plant: The plant.
@@ -83,7 +81,7 @@ def cost_gradient(plant: Plant, k: Controller, *, throw: bool = True) -> Control
     """
     gradient, status = _cost_gradient(*check_pair(plant, k))
     require(status, throw)
-    return gradient
+    return gradient if k.direct is None else with_direct(gradient, gradient.D, gradient.period)
 
 
 @compiled()
@@ -95,8 +93,16 @@ def _cost_gradient(plant: Plant, k: Controller) -> tuple[Controller, Array]:
 
 def loop_gradient(loop: ClosedLoop) -> Controller:
     """`cost_gradient` from Gramians that are at hand."""
-    S0 = optimality_system(loop)
-    return from_block(2 * dot(S0.C, S0.B), loop.plant.inputs, loop.plant.outputs)
+    return change_of(
+        loop.controller, 2 * time_domain(loop.plant).first_impulse(optimality_system(loop))
+    )
+
+
+def change_of(k: Controller, K: Matrix) -> Controller:
+    """A block matrix as a tree like k, which can be added to k and leaves its dt as it is."""
+    m, r = len(k.C), k.B.shape[1]
+    period = map_periods(lambda p: Period(0 * p.value) if type(p) is Period else p, k.period)
+    return with_direct(from_block(K, m, r), None if k.direct is None else K[:m, :r], period)
 
 
 def from_block(K: Matrix, inputs: int, outputs: int) -> Controller:
@@ -105,5 +111,5 @@ def from_block(K: Matrix, inputs: int, outputs: int) -> Controller:
 
 
 def to_block(k: Controller) -> Matrix:
-    """The paper's ``[0 C; B A]``."""
-    return jnp.block([[jnp.zeros((len(k.C), k.B.shape[1]), k.A.dtype), k.C], [k.B, k.A]])
+    """The paper's ``[D C; B A]``."""
+    return jnp.block([[k.D, k.C], [k.B, k.A]])

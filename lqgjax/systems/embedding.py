@@ -4,8 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..linalg.small import Matrix, dot, solve_semidefinite
-from .controller import estimate_map
+from .controller import Controller, estimate_map
 from .loop import ClosedLoop, state_shares
+from .plant import Plant
 from .statespace import StateSpace
 
 
@@ -18,7 +19,7 @@ class Embedding(eqx.Module):
     def widen(self, Q: StateSpace) -> StateSpace:
         """The parameter on all the auxiliary signals."""
         D = dot(self.inputs, Q.D, self.outputs)
-        return StateSpace(Q.A, dot(Q.B, self.outputs), dot(self.inputs, Q.C), D)
+        return StateSpace(Q.A, dot(Q.B, self.outputs), dot(self.inputs, Q.C), D, dt=Q.period)
 
 
 def reducing_embedding(loop: ClosedLoop) -> Embedding:
@@ -36,10 +37,16 @@ def reducing_embedding(loop: ClosedLoop) -> Embedding:
     seen, excited = dot(P[n:], jnp.vstack([plant.B, L_K])), dot(jnp.hstack([plant.C, -F_K]), Sigma)
     L_K -= solve_semidefinite(P[n:, n:], seen, damping)
     F_K += solve_semidefinite(Sigma[n:, n:], excited[:, n:].T, damping).T
-    L_K, F_K = L_K - dot(k.B, plant.D), F_K + dot(plant.D, k.C)
+    return coprime_embedding(plant, k, L_K, F_K)
+
+
+def coprime_embedding(plant: Plant, k: Controller, L_K: Matrix, F_K: Matrix) -> Embedding:
+    """Q takes ``C x + v - F_K z``, and its output adds to u and, through L_K, to dz/dt."""
+    on_u, of_y = (jnp.eye(size, dtype=k.A.dtype) for size in (plant.inputs, plant.outputs))
+    if k.direct is not None:
+        on_u, of_y = on_u - dot(k.D, plant.D), of_y - dot(plant.D, k.D)
     return Embedding(
-        jnp.vstack([jnp.eye(plant.inputs, dtype=dtype), L_K]),
-        jnp.hstack([jnp.eye(plant.outputs, dtype=dtype), -F_K]),
+        jnp.vstack([on_u, L_K - dot(k.B, plant.D)]), jnp.hstack([of_y, -F_K - dot(plant.D, k.C)])
     )
 
 

@@ -20,10 +20,13 @@ class System(NamedTuple):
         """The system with the transposed transfer matrix."""
         return System(self.A.T, self.C.T, self.B.T, self.D.T)
 
-    def response(self, w: Float[np.ndarray, " points"]) -> Complex[np.ndarray, "points _ _"]:
+    def response(
+        self, w: Float[np.ndarray, " points"], dt: float | None = None
+    ) -> Complex[np.ndarray, "points _ _"]:
         """The transfer matrix at each frequency. One at a time, so that a large A fits."""
         (A, B, C, D), identity = self, np.eye(len(self.A))
-        return np.stack([C @ np.linalg.solve(s * identity - A, B) + D for s in 1j * w])
+        points = 1j * w if dt is None else np.exp(1j * w * dt)
+        return np.stack([C @ np.linalg.solve(s * identity - A, B) + D for s in points])
 
 
 def as_system(G: Any) -> System:
@@ -86,6 +89,12 @@ def balance(
 def leading(G: System, order: int) -> System:
     """G without its later states."""
     return System(G.A[:order, :order], G.B[:order], G.C[:, :order], G.D)
+
+
+def continuous_poles(G: Any) -> np.ndarray:
+    """Those of a concrete system, or if it is discrete those that sampling would turn into them."""
+    poles = np.linalg.eigvals(np.asarray(G.A, float)).astype(complex)
+    return poles if G.dt is None else np.log(poles[poles != 0]) / float(G.dt)
 
 
 def decay_rate(A: np.ndarray) -> float:

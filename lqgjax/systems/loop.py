@@ -1,14 +1,8 @@
-"""The closed loop, opened at the controller's matrices as in the paper.
-
-The loop's state is [x; z]. The noise [w; v] drives it and [x; u] is what the cost weighs. The
-auxiliary inputs add to u and to dz/dt, and the auxiliary outputs are y and z, so that feeding one
-back to the other through a matrix [0 dC; dB dA] changes the controller by that much.
-"""
+"""The closed loop of `ports` with its Gramians, its cost and the paper's blocks."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from ..base.batches import batched
@@ -20,52 +14,15 @@ from ..linalg.lanes import symmetric
 from ..linalg.small import Matrix, dot, root
 from .controller import Controller, of_pair
 from .plant import Plant, cost_weight, is_valid, noise_intensity
-from .statespace import StateSpace
+from .ports import cost_beside_states, loop_weights, ports
+from .statespace import StateSpace, from_increments
 from .time_domain import time_domain
 
 
-class Ports(eqx.Module):
-    """The loop's matrices, with no weights applied.
-
-    ``d[x; z]/dt = A [x; z] + B1 [w; v] + B2 aux_in``, ``[x; u] = C1 [x; z] + D12 aux_in`` and
-    ``aux_out = C2 [x; z] + D21 [w; v] + D22 aux_in``.
-    """
-
-    A: Matrix
-    B1: Matrix
-    B2: Matrix
-    C1: Matrix
-    C2: Matrix
-    D12: Matrix
-    D21: Matrix
-    D22: Matrix
-
-
-def ports(plant: Plant, k: Controller) -> Ports:
-    """The matrices of the loop of this plant and controller."""
-    n, m, r, q, dtype = plant.states, plant.inputs, plant.outputs, k.order, plant.A.dtype
-    I_n, I_q, BD = jnp.eye(n, dtype=dtype), jnp.eye(q, dtype=dtype), dot(k.B, plant.D)
-    return Ports(
-        A=jnp.block([[plant.A, dot(plant.B, k.C)], [dot(k.B, plant.C), k.A + dot(BD, k.C)]]),
-        B1=block_diag(I_n, k.B),
-        B2=jnp.block([[plant.B, jnp.zeros((n, q), dtype)], [BD, I_q]]),
-        C1=block_diag(I_n, k.C),
-        C2=jnp.block([[plant.C, dot(plant.D, k.C)], [jnp.zeros((q, n), dtype), I_q]]),
-        D12=jnp.pad(jnp.eye(m, dtype=dtype), ((n, 0), (0, q))),
-        D21=jnp.pad(jnp.eye(r, dtype=dtype), ((0, q), (n, 0))),
-        D22=jnp.pad(plant.D, (0, q)),
-    )
-
-
-def loop_weights(plant: Plant, p: Ports) -> tuple[Matrix, Matrix]:
-    """The cost weight and the noise intensity on [x; z]."""
-    return dot(p.C1.T, cost_weight(plant), p.C1), dot(p.B1, noise_intensity(plant), p.B1.T)
-
-
-def trusted_cost(weight: Matrix, Sigma: Matrix) -> Float[Array, ""]:
-    """tr(weight Sigma), or +inf if Sigma does not exist or the sum is lost in its own rounding."""
+def trusted_cost(weight: Matrix, Sigma: Matrix, rest: Array | float = 0.0) -> Float[Array, ""]:
+    """``tr(weight Sigma) + rest``, or +inf if Sigma is NaN or the sum is lost in its rounding."""
     terms = weight * Sigma
-    value, noise = terms.sum(), abs(terms).sum() * jnp.finfo(Sigma.dtype).eps
+    value, noise = terms.sum() + rest, abs(terms).sum() * jnp.finfo(Sigma.dtype).eps
     return jnp.where(value >= 1e2 * noise, value, jnp.inf)
 
 
@@ -117,7 +74,7 @@ class ClosedLoop(eqx.Module):
 
     @property
     def S0(self) -> StateSpace:
-        """The stable part of M12* M11 M21*, which is zero exactly at a global optimum."""
+        """The stable, causal part of M12* M11 M21*, which is zero exactly at a global optimum."""
         return optimality_system(self)
 
 
@@ -126,24 +83,31 @@ class ClosedLoop(eqx.Module):
 def _block(loop: ClosedLoop, row: int, column: int) -> StateSpace:
     p = ports(loop.plant, loop.controller)
     B, C = (p.B1, p.B2)[column - 1], (p.C1, p.C2)[row - 1]
-    D = ((dot(p.D12, jnp.zeros_like(p.D22.T), p.D21), p.D12), (p.D21, p.D22))[row - 1][column - 1]
+    D = ((p.D11, p.D12), (p.D21, p.D22))[row - 1][column - 1]
     if row == 1:
         weight = root(cost_weight(loop.plant))
         C, D = weight @ C, weight @ D
     if column == 1:
         weight = root(noise_intensity(loop.plant)).T
         B, D = B @ weight, D @ weight
-    return StateSpace(p.A, B, C, D)
+    return from_increments(loop.plant, p.A, B, C, D)
 
 
 @batched()
 @compiled()
 def optimality_system(loop: ClosedLoop) -> StateSpace:
     """S0, in the paper's letters ``(C1 - B1 P)(sI - A)^-1 (B0 - Sigma C0)``."""
-    p = ports(loop.plant, loop.controller)
-    C = dot(p.B2.T, loop.P) + dot(p.D12.T, cost_weight(loop.plant), p.C1)
-    B = dot(loop.Sigma, p.C2.T) + dot(p.B1, noise_intensity(loop.plant), p.D21.T)
-    return StateSpace(p.A, B, C)
+    plant, p, domain = loop.plant, ports(loop.plant, loop.controller), time_domain(loop.plant)
+    weighed, driven = dot(p.D12.T, cost_weight(plant)), dot(noise_intensity(plant), p.D21.T)
+    BP, SigmaC = dot(p.B2.T, loop.P), dot(loop.Sigma, p.C2.T)
+    C = domain.advanced(p.A.T, BP.T).T + dot(weighed, p.C1)
+    B = domain.advanced(p.A, SigmaC) + dot(p.B1, driven)
+    if plant.dt is None:
+        return StateSpace(p.A, B, C)
+    D = dot(BP, B) + dot(weighed, dot(p.C1, SigmaC) + dot(p.D11, driven))
+    if plant.strictly_causal:
+        D = D.at[: plant.inputs, : plant.outputs].set(0)
+    return from_increments(plant, p.A, B, C, D)
 
 
 @compiled()
@@ -155,9 +119,10 @@ def closed_loop(plant: Plant, k: Controller) -> ClosedLoop:
     P, Sigma = gramians(jnp.stack([p.A.T, p.A]), jnp.stack([weight, intensity]))
     # The cost is both tr(weight Sigma) and tr(intensity P), and high gains make the first cancel.
     lost = _rounded_away(weight, p.C1.T, dot(cost_weight(plant), p.C1))
-    dual = trusted_cost(intensity, P) + jnp.vdot(lost, Sigma)
+    rest = cost_beside_states(plant, p)
+    dual = trusted_cost(intensity, P, rest) + jnp.vdot(lost, Sigma)
     cancels = abs(weight * Sigma).sum() > 1e4 * abs(intensity * P).sum()
-    cost = trusted_cost(weight, Sigma)
+    cost = trusted_cost(weight, Sigma, rest)
     return ClosedLoop(plant, k, P, Sigma, jnp.where(cancels & (cost < jnp.inf), dual, cost))
 
 
@@ -172,7 +137,7 @@ def close_loop(plant: Plant, k: Controller) -> ClosedLoop:
     """The loop of a plant and a controller, with its Gramians and the paper's blocks.
 
     The Gramians solve ``A'P + P A + C1'C1 = 0`` and ``A Sigma + Sigma A' + B1 B1' = 0``, where
-    (A, B1, C1) is M11.
+    (A, B1, C1) is M11, or the discrete equations of the same matrices.
     """
     loop, valid = closed_loop(plant, k), is_valid(plant)
     P, Sigma = nan_unless(valid, (loop.P, loop.Sigma))

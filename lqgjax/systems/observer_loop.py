@@ -94,8 +94,8 @@ def is_observer(plant: Plant, k: Controller) -> Bool[Array, ""]:
 
 
 def may_be_observer(plant: Plant, k: Controller) -> bool:
-    """False if the order, or concrete values, show that it is not."""
-    if k.order != plant.states:
+    """False if the order, or concrete values, show that it is not. The route is continuous."""
+    if k.order != plant.states or plant.dt is not None:
         return False
     return is_traced((plant, k)) or bool(is_observer(*jax.tree.map(np.asarray, (plant, k))))
 

@@ -1,22 +1,24 @@
 """The LQG problem: a plant with its cost and noise weights."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..base import checks
 from ..base.errors import InputError
-from ..base.trees import all_finite, is_traced
+from ..base.periods import Period, Timed, check_period, is_discrete, with_batch
+from ..base.trees import all_finite, changed, is_traced
 from ..linalg.small import is_definite
 from .statespace import feedthrough, system_matrices
 
 
-class Plant(eqx.Module):
+class Plant(Timed):
     """``dx/dt = A x + B u + w`` and ``y = C x + D u + v``, at the cost ``E[x'Qx + 2 x'Nu + u'Ru]``.
+
+    With a sample time dt it is ``x+ = A x + B u + w``, and W, V and WV are covariances.
 
     A weight may be a matrix, a flat list for its diagonal, or a scalar for that multiple of the
     identity. Matrices may have leading batch axes, which broadcast. Under a JAX
@@ -33,6 +35,8 @@ class Plant(eqx.Module):
         D: The r by m feedthrough. The default is zero.
         N: The n by m cross weight. The default is zero.
         WV: The n by r cross intensity ``E[w v']``. The default is zero.
+        dt: The sample time. None, or 0, is continuous time.
+        constant_cost: What a discrete plant adds to every cost. `discretize` sets it.
 
     Raises:
         InputError: If a shape is wrong, or a concrete value breaks one of these rules.
@@ -49,6 +53,16 @@ class Plant(eqx.Module):
     N: Float[Array, "n m"]
     WV: Float[Array, "n r"]
 
+    if TYPE_CHECKING:
+        constant_cost: Any = 0.0
+        remainder: Any = None
+        strictly_causal: bool = True
+    else:
+        constant_cost, strictly_causal = 0.0, True
+
+    def __new__(cls, *_: Any, dt: Any = None, **__: Any) -> "Plant":
+        return super().__new__(DiscretePlant if is_discrete(dt) else cls)
+
     def __init__(
         self,
         A: Any,
@@ -62,6 +76,8 @@ class Plant(eqx.Module):
         D: Any = None,
         N: Any = None,
         WV: Any = None,
+        dt: Any = None,
+        constant_cost: Any = None,
     ) -> None:
         dtype = checks.working_dtype(A, B, C, Q, R, W, V, D, N, WV)
         A, B, C = system_matrices(A, B, C, dtype)
@@ -74,9 +90,18 @@ class Plant(eqx.Module):
         D = feedthrough(D, dtype, r, m)
         Q, R, N = _weights(("Q", "R", "N"), Q, R, N, dtype, n, m, "the columns of B")
         W, V, WV = _weights(("W", "V", "WV"), W, V, WV, dtype, n, r, "the rows of C")
-        (self.A, self.B, self.C, self.Q, self.R, self.W, self.V, self.D, self.N, self.WV) = (
-            checks.common_batch(A=A, B=B, C=C, Q=Q, R=R, W=W, V=V, D=D, N=N, WV=WV)
-        )
+        matrices = dict(A=A, B=B, C=C, Q=Q, R=R, W=W, V=V, D=D, N=N, WV=WV)
+        period = check_period(dt, dtype)
+        if period is not None:
+            matrices["constant_cost"] = _constant(constant_cost, dtype)
+            matrices["remainder"] = np.zeros((n, 1), dtype)
+        elif constant_cost is not None:
+            raise InputError("constant_cost is only for a plant with a dt.")
+        period, found = with_batch(period, **matrices)
+        self.A, self.B, self.C, self.Q, self.R, self.W, self.V, self.D, self.N, self.WV = found[:10]
+        if period is not None:
+            self.period, self.constant_cost = period, found[10][..., 0, 0]
+            self.remainder, self.strictly_causal = found[11][..., 0], False
 
     @property
     def states(self) -> int:
@@ -99,7 +124,36 @@ class Plant(eqx.Module):
 
     def replace(self, **matrices: Any) -> "Plant":
         """A plant with some matrices changed, checked like a new one."""
-        return Plant(**(vars(self) | matrices))
+        given = {name: M for name, M in vars(self).items() if name[0].isupper()}
+        if self.period is not None and is_discrete(matrices.get("dt", self.period)):
+            given |= {"dt": self.period, "constant_cost": self.constant_cost}
+        plant = Plant(**(given | matrices))
+        if self.period is None or plant.period is None:
+            return plant
+        if "A" not in matrices:
+            remainder = jnp.broadcast_to(self.remainder, plant.remainder.shape)
+            plant = changed(plant, remainder=remainder.astype(plant.A.dtype))
+        return changed(plant, strictly_causal=self.strictly_causal)
+
+
+class DiscretePlant(Plant):
+    """What `Plant` makes when it is given a dt.
+
+    ``remainder`` is what rounding took from the diagonal of A, where `discretize` knows that. It
+    holds the digits of modes that hardly move in a step. `check_plant` sets ``strictly_causal``.
+    """
+
+    period: Period
+    constant_cost: Float[Array, ""]
+    remainder: Float[Array, " n"]
+    strictly_causal: bool = eqx.field(static=True)
+
+
+def _constant(value: Any, dtype: np.dtype) -> checks.Matrix:
+    constant = checks.real_array("constant_cost", 0 if value is None else value, dtype)
+    if not is_traced(constant) and (constant < 0).any():
+        raise InputError(f"constant_cost must not be negative, but it is {constant.min():g}.")
+    return constant[..., None, None]
 
 
 def _weights(
@@ -128,6 +182,13 @@ def _weights(
     return Q, R, N
 
 
+def with_remainder_of(old: Plant, new: Plant) -> Plant:
+    """A plant whose A begins with the old one's diagonal, with the digits that rounding took."""
+    if old.dt is None:
+        return new
+    return changed(new, remainder=jnp.pad(old.remainder, (0, new.states - old.states)))
+
+
 def cost_weight(plant: Plant) -> Float[Array, "n+m n+m"]:
     """The weight on [x; u]."""
     joint = jnp.block([[plant.Q, plant.N], [plant.N.T, plant.R]])
@@ -142,18 +203,25 @@ def noise_intensity(plant: Plant) -> Float[Array, "n+r n+r"]:
 def dual(plant: Plant) -> Plant:
     """The transposed problem, in which control and estimation change places."""
     p = plant
-    swapped = (p.A.T, p.C.T, p.B.T, p.W, p.V, p.Q, p.R, p.D.T, p.WV, p.N)
-    return jax.tree.unflatten(jax.tree.structure(plant), swapped)
+    return changed(
+        p, A=p.A.T, B=p.C.T, C=p.B.T, Q=p.W, R=p.V, W=p.Q, V=p.R, D=p.D.T, N=p.WV, WV=p.N
+    )
 
 
 def is_valid(plant: Plant) -> Bool[Array, ""]:
     """The constructor's rules for values, in a form that works under a transform."""
     valid = all_finite(plant)
+    if plant.dt is not None:
+        valid &= (plant.dt > 0) & (plant.constant_cost >= 0)
     for side in (plant, dual(plant)):
         valid &= is_definite(side.R, strict=True) & is_definite(cost_weight(side), strict=False)
     return valid
 
 
-def check_plant(plant: Any) -> Plant:
-    """Refuse anything but one `Plant`."""
-    return checks.single("The plant", plant, Plant)
+def check_plant(plant: Any, feedthrough: bool = True) -> Plant:
+    """One `Plant`, marked with whether its controllers may use the present measurement."""
+    plant, strict = (
+        checks.single("The plant", plant, Plant),
+        not checks.flag("feedthrough", feedthrough),
+    )
+    return plant if plant.dt is None else changed(plant, strictly_causal=strict)

@@ -14,13 +14,14 @@ from ..base.batches import batched
 from ..base.compile import compiled, refuse_derivative
 from ..base.errors import InputError
 from ..base.status import Status, first_failure, require
-from ..base.trees import is_traced, nan_unless
+from ..base.trees import changed, is_traced, nan_unless
 from ..linalg.dense import eigh, svd
 from ..linalg.small import Matrix
-from .controller import Controller, check_pair, leading_states, typical_rate
+from .controller import Controller, check_pair, leading_states
 from .cost import cost_of_any
 from .loop import closed_loop, loop_status, state_shares
 from .plant import Plant
+from .time_domain import time_domain
 
 # A state whose weight is below eps to one of these powers, over the largest, may be round-off.
 _ROUND_OFF = (0.8, 0.65, 0.5)
@@ -56,7 +57,10 @@ def balanced(plant: Plant, k: Controller) -> tuple[Controller, Array, Array]:
         *(M[n:, n:] * matters * matters[:, None] for M in (loop.P, loop.Sigma))
     )
     left, right = left * matters, right * matters[:, None]
-    k = Controller(left @ k.A @ right, left @ k.B, k.C @ right)
+    domain = time_domain(plant)
+    k = changed(
+        k, A=domain.whole(left @ domain.increment(k.A) @ right), B=left @ k.B, C=k.C @ right
+    )
     return truncated(k, (values > 0).sum()), values, loop_status(loop)
 
 
@@ -65,7 +69,8 @@ def truncated(k: Controller, order: Array | int) -> Controller:
     """The same shape with the states from ``order`` on made idle, so the order may be traced."""
     kept = jnp.arange(k.order) < order
     A = k.A * kept * kept[:, None]
-    return Controller(A - jnp.diag(~kept * typical_rate(A)), k.B * kept[:, None], k.C * kept)
+    idle = jnp.diag(~kept * time_domain(k).idle_pole(A))
+    return changed(k, A=A + idle, B=k.B * kept[:, None], C=k.C * kept)
 
 
 @batched()

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,8 @@ from jaxtyping import Array, Complex, Float
 from ..base import checks
 from ..base.batches import batched
 from ..base.compile import compiled
+from ..base.periods import Period, Timed, check_period, is_discrete, with_batch
+from ..base.trees import changed
 from ..linalg.coordinates import state_scales
 from ..linalg.dense import eigenvalues
 from ..linalg.extended import power_of_two
@@ -35,26 +36,37 @@ def system_matrices(A: Any, B: Any, C: Any, dtype: np.dtype, suffix: str = "") -
     return A, B, checks.matrix("C" + suffix, C, dtype, None, A.shape[-1], why)
 
 
-def feedthrough(D: Any, dtype: np.dtype, outputs: int, inputs: int) -> checks.Matrix:
+def feedthrough(
+    D: Any, dtype: np.dtype, outputs: int, inputs: int, suffix: str = ""
+) -> checks.Matrix:
     """A checked D. None or a bare 0 is the zero matrix."""
     if D is None or (isinstance(D, int | float) and D == 0):
         return np.zeros((outputs, inputs), dtype)
-    return checks.matrix("D", D, dtype, outputs, inputs, " to match the outputs and inputs")
+    return checks.matrix(
+        "D" + suffix, D, dtype, outputs, inputs, " to match the outputs and inputs"
+    )
 
 
-class StateSpace(eqx.Module):
-    """The transfer matrix ``G(s) = C (sI - A)^-1 B + D``."""
+class StateSpace(Timed):
+    """The transfer matrix ``G(s) = C (sI - A)^-1 B + D``, or with a sample time dt, G(z)."""
 
     A: Float[Array, "n n"]
     B: Float[Array, "n inputs"]
     C: Float[Array, "outputs n"]
     D: Float[Array, "outputs inputs"]
 
-    def __init__(self, A: Any, B: Any, C: Any, D: Any = None) -> None:
+    def __new__(cls, *_: Any, dt: Any = None, **__: Any) -> "StateSpace":
+        return super().__new__(DiscreteStateSpace if is_discrete(dt) else cls)
+
+    def __init__(self, A: Any, B: Any, C: Any, D: Any = None, *, dt: Any = None) -> None:
         dtype = checks.working_dtype(A, B, C, D)
         A, B, C = system_matrices(A, B, C, dtype)
         D = feedthrough(D, dtype, C.shape[-2], B.shape[-1])
-        self.A, self.B, self.C, self.D = checks.common_batch(A=A, B=B, C=C, D=D)
+        period, (self.A, self.B, self.C, self.D) = with_batch(
+            check_period(dt, dtype), A=A, B=B, C=C, D=D
+        )
+        if period is not None:
+            self.period = period
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -74,12 +86,15 @@ class StateSpace(eqx.Module):
     @batched()
     @compiled()
     def h2_norm(self) -> Float[Array, ""]:
-        """The H2 norm, which is infinite unless A is stable and D is zero."""
-        G = evened(self)
+        """The H2 norm, which is infinite unless A is stable and, in continuous time, D is zero."""
+        G, domain = evened(self), time_domain(self)
         # With B and C near 1, their squares stay within range.
         b, c = (power_of_two(abs(jax.lax.stop_gradient(M)).max(initial=0)) for M in (G.B, G.C))
         B, C = G.B / b, G.C / c
-        squared = jnp.vdot(C.T @ C, time_domain(G).gramian(G.A, B @ B.T))
+        squared = jnp.vdot(C.T @ C, domain.gramian(domain.increment(G.A), B @ B.T))
+        if domain.discrete:
+            norm = safe_sqrt(squared + ((G.D / b / c) ** 2).sum())
+            return jnp.where(jnp.isfinite(squared), b * c * norm, jnp.inf)
         finite = jnp.isfinite(squared) & (G.D == 0).all()
         return jnp.where(finite, b * c * safe_sqrt(squared), jnp.inf)
 
@@ -87,6 +102,23 @@ class StateSpace(eqx.Module):
     def markov_parameters(self, count: int | None = None) -> Float[Array, "count outputs inputs"]:
         """``C A^i B`` for i below ``count``, which defaults to the order."""
         return _markov(self, len(self.A) if count is None else checks.count("count", count, 1))
+
+
+class DiscreteStateSpace(StateSpace):
+    """What `StateSpace` makes when it is given a dt."""
+
+    period: Period
+
+
+def from_increments(like: Any, A: Array, B: Array, C: Array, D: Array | None = None) -> StateSpace:
+    """The system with the increment A, in the time domain of ``like``."""
+    return StateSpace(time_domain(like).whole(A), B, C, D, dt=like.period)
+
+
+def in_s_plane(G: StateSpace) -> StateSpace:
+    """The continuous system with the same gains on the boundary of stability."""
+    domain = time_domain(G)
+    return StateSpace(*domain.in_s_plane(domain.increment(G.A), G.B, G.C, G.D))
 
 
 def _strengths(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
@@ -111,7 +143,7 @@ def even_scales(G: StateSpace) -> Scales:
     These units follow from the responses, so they do not depend on the given ones. A state that is
     only excited or only seen is made faint. There is no derivative.
     """
-    A, B, C = jax.lax.stop_gradient((G.A, G.B, G.C))
+    A, B, C = jax.lax.stop_gradient((time_domain(G).increment(G.A), G.B, G.C))
     if not len(A):
         return jnp.ones((0, 1), A.dtype)
     d = state_scales(A)
@@ -127,7 +159,7 @@ def even_scales(G: StateSpace) -> Scales:
 
 def rescaled(G: StateSpace, d: Scales) -> StateSpace:
     """The same transfer matrix, with the states x / d."""
-    return StateSpace(G.A / d * d.T, G.B / d, G.C * d.T, G.D)
+    return changed(G, A=G.A / d * d.T, B=G.B / d, C=G.C * d.T)
 
 
 def evened(G: StateSpace) -> StateSpace:

@@ -1,48 +1,199 @@
 """All that depends on the time domain. The layers above ask this module, and never which it is.
 
-Bases and quadrature always live in the s-plane. A time domain says where a system's poles lie in
-that plane, and at which point a system is evaluated for each of its frequencies.
+Its state matrices are increments: A in continuous time, and A - I in discrete time, where that
+keeps the digits of modes that are slow beside the sampling. Bases, quadrature and the search for a
+peak always live in the s-plane, which ``z = (1 + s dt / 2) / (1 - s dt / 2)`` maps to the z-plane.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
+from ..base.periods import Period
 from ..linalg import implicit
-from ..linalg.implicit_riccati import care
+from ..linalg.dense import invert
+from ..linalg.implicit_riccati import care, dare
+from ..linalg.lanes import symmetric
 from ..linalg.small import Matrix, dot, solve_definite
 from ..linalg.spectrum import spectrum
+
+Frequencies = Float[Array, "*shape"]
+
+
+class Gains(NamedTuple):
+    """An observer-based controller: ``u = -K z + G e``, and the innovation e moves z by L e.
+
+    Attributes:
+        K: The state feedback.
+        L: The observer's gain.
+        G: None unless the controller acts on the present measurement.
+        R: The weight on a departure of u from that law.
+        V: The intensity of e.
+    """
+
+    K: Matrix
+    L: Matrix
+    G: Matrix | None
+    R: Matrix
+    V: Matrix
+
+
+def typical_rate(A: Matrix) -> Float[Array, ""]:
+    """A positive rate on the scale of A's eigenvalues, whatever the units of the states."""
+    rate = jnp.sqrt(abs(A * A.T).sum() / max(len(A), 1))
+    return jnp.where(rate > 0, rate, 1)
 
 
 class TimeDomain(eqx.Module):
     """Continuous time, ``dx/dt = A x + B u``."""
 
+    discrete = False
+
+    def increment(self, A: Matrix) -> Matrix:
+        """That of a system's own state matrix."""
+        return implicit.increment(A, self.discrete)
+
+    def of_plant(self, plant: Any) -> Matrix:
+        """The increment of a plant, with all its digits."""
+        return plant.A
+
+    def whole(self, A: Matrix) -> Matrix:
+        """The inverse of `increment`."""
+        return A + jnp.eye(len(A), dtype=A.dtype) if self.discrete else A
+
+    def advanced(self, A: Matrix, X: Matrix) -> Matrix:
+        """The columns of X, as states, at the next instant."""
+        return X + dot(A, X) if self.discrete else X
+
     def gramian(self, A: Matrix, Q: Matrix) -> Matrix:
-        """The covariance X of a state with the noise Q, ``A X + X A' + Q = 0``. NaN if unstable."""
-        return implicit.gramian(A, Q)
+        """The covariance of a state with the noise Q. NaN if unstable."""
+        return implicit.gramian(A, Q, self.discrete)
+
+    def is_stable(self, A: Matrix) -> Bool[Array, ""]:
+        """Whether A is stable by the margin that `gramian` asks for."""
+        return implicit.is_stable(A, self.discrete)
 
     def riccati(self, A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix) -> Matrix:
         """The least cost to go, ``x'P x``. NaN if no stabilizing gain attains it."""
         return care(A, B, Q, R, N, definite=True)
 
-    def gain(self, A: Matrix, B: Matrix, R: Matrix, N: Matrix, P: Matrix) -> Matrix:
-        """The best ``u = -K x`` against the cost to go P: ``K = R^-1 (B'P + N')``."""
-        return solve_definite(R, dot(B.T, P) + N.T)
+    def gains(self, plant: Any, BP: Matrix, HC: Matrix) -> Gains:
+        """The best against a cost to go P and an error covariance H, given as B'P and H C'."""
+        K, L_T = solve_definite(plant.R, BP + plant.N.T), solve_definite(plant.V, (HC + plant.WV).T)
+        return Gains(K, L_T.T, None, plant.R, plant.V)
 
-    def point(self, frequencies: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-        """The point on the boundary of stability, jw."""
-        return 1j * frequencies
+    def first_impulse(self, G: Any) -> Matrix:
+        """The start of a system's impulse response. Of S0, that is half the cost's gradient."""
+        return dot(G.C, G.B)
+
+    def idle_pole(self, A: Matrix) -> Float[Array, ""]:
+        """A pole for a state that does nothing, beside those of A."""
+        return -typical_rate(A)
+
+    def growth(self, poles: Complex[Array, " n"]) -> Float[Array, " n"]:
+        """A measure of a system's own poles that is negative for the stable ones."""
+        return poles.real
 
     def poles(self, A: Matrix) -> Complex[Array, " n"]:
         """The modes of A in the s-plane, where the stable ones are on the left. No derivative."""
         return spectrum(A)
 
-    def is_stable(self, A: Matrix) -> Bool[Array, ""]:
-        """Whether A is stable by the margin that `gramian` asks for."""
-        return implicit.is_stable(A)
+    def point(self, w: Frequencies) -> Complex[Array, "*shape"]:
+        """The point of the boundary of stability, as an increment, that jw stands for."""
+        return 1j * w
+
+    def warped(self, frequencies: Frequencies) -> Frequencies:
+        """The w that stands for each true frequency."""
+        return frequencies
+
+    def unwarped(self, w: Frequencies) -> Frequencies:
+        """The inverse of `warped`."""
+        return w
+
+    def in_s_plane(self, A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> tuple[Matrix, ...]:
+        """The continuous system that has at jw this one's value at `point`."""
+        return A, B, C, D
+
+    def errors_in_s_plane(self, A: Matrix, errors: Matrix) -> Matrix:
+        """Bounds on the entries of a change in that system's A, from those for this one's."""
+        return errors
+
+    def lag(self, p: Array) -> tuple[Array, Array, Array, Array]:
+        """For the lag ``1 / (s - pole)`` that stands for the rate p: pole, point, factor and norm.
+
+        Its inner product with a strictly proper G is ``factor G(point)``. The norm is its own.
+        """
+        return -p, p, jnp.ones_like(p), jax.lax.rsqrt(2 * p)
+
+
+class DiscreteTime(TimeDomain):
+    """``x+ = x + A x + B u``. Nothing that is found here depends on dt, but its units do."""
+
+    period: Period
+    discrete = True
+
+    @property
+    def dt(self) -> Array:
+        """The sample time, with no derivative."""
+        return jax.lax.stop_gradient(self.period.value)
+
+    def of_plant(self, plant: Any) -> Matrix:
+        return self.increment(plant.A) + jnp.diag(jax.lax.stop_gradient(plant.remainder))
+
+    def riccati(self, A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix) -> Matrix:
+        return dare(A, B, Q, R, N)
+
+    def gains(self, plant: Any, BP: Matrix, HC: Matrix) -> Gains:
+        A = self.of_plant(plant)
+        R, V = symmetric(plant.R + dot(BP, plant.B)), symmetric(plant.V + dot(plant.C, HC))
+        K = solve_definite(R, BP + dot(BP, A) + plant.N.T)
+        L = solve_definite(V, (self.advanced(A, HC) + plant.WV).T).T
+        if plant.strictly_causal:
+            return Gains(K, L, None, R, V)
+        # The innovation tells of the present state, and of the noise that is about to act.
+        told = dot(K, HC) + solve_definite(R, dot(BP, plant.WV))
+        return Gains(K, L, -solve_definite(V, told.T).T, R, V)
+
+    def first_impulse(self, G: Any) -> Matrix:
+        return G.D
+
+    def idle_pole(self, A: Matrix) -> Float[Array, ""]:
+        return jnp.zeros((), A.dtype)
+
+    def growth(self, poles: Complex[Array, " n"]) -> Float[Array, " n"]:
+        return abs(poles) - 1
+
+    def poles(self, A: Matrix) -> Complex[Array, " n"]:
+        steps = spectrum(A)
+        return steps / (1 + steps / 2) / self.dt
+
+    def point(self, w: Frequencies) -> Complex[Array, "*shape"]:
+        return 1j * w * self.dt / (1 - 0.5j * w * self.dt)
+
+    def warped(self, frequencies: Frequencies) -> Frequencies:
+        return 2 / self.dt * jnp.tan(frequencies * self.dt / 2)
+
+    def unwarped(self, w: Frequencies) -> Frequencies:
+        return 2 / self.dt * jnp.arctan(w * self.dt / 2)
+
+    def in_s_plane(self, A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> tuple[Matrix, ...]:
+        U = invert(self.whole(A / 2))
+        UB = dot(U, B)
+        return dot(U, A) / self.dt, UB / self.dt, dot(C, U), D - dot(C, UB) / 2
+
+    def errors_in_s_plane(self, A: Matrix, errors: Matrix) -> Matrix:
+        U = abs(invert(self.whole(A / 2)))
+        return dot(U, errors, U) / self.dt
+
+    def lag(self, p: Array) -> tuple[Array, Array, Array, Array]:
+        half = p * self.dt / 2
+        pole = (1 - half) / (1 + half)
+        return pole, 2 * half / (1 - half), 1 / pole, (1 + half) * jax.lax.rsqrt(4 * half)
 
 
 def time_domain(system: Any) -> TimeDomain:
-    """That of a plant or a state-space system."""
-    return TimeDomain()
+    """That of a plant, a controller or a state-space system."""
+    return TimeDomain() if system.period is None else DiscreteTime(system.period)

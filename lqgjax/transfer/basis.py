@@ -17,13 +17,14 @@ from ..base import checks
 from ..base.compile import compiled
 from ..base.contexts import numerics
 from ..base.errors import InputError
+from ..base.periods import Timed
 from ..base.trees import is_traced
 from ..linalg.small import Matrix
 from ..systems.statespace import as_points
 from .sections import Sections, section_poles, sections_from_poles
 
 
-class Basis(eqx.Module):
+class Basis(Timed):
     """What `Laguerre` and `PoleResidue` share."""
 
     terms: eqx.AbstractVar[int]
@@ -40,6 +41,14 @@ class Basis(eqx.Module):
     @abc.abstractmethod
     def poles(self) -> Complex[Array, " terms"]:
         """The poles, with multiplicity."""
+
+    def on_boundary(self, w: Array) -> Complex[Array, "terms nodes"]:
+        """The functions on the boundary of stability, at the points that jw stands for."""
+        return self(1j * w)
+
+    def measure(self, w: Array) -> Array | float:
+        """The density in w of the inner product in which they are orthonormal."""
+        return 1.0
 
     @property
     def _batch(self) -> tuple[int, ...]:

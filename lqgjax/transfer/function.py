@@ -11,6 +11,7 @@ from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.contexts import numerics
 from ..base.errors import InputError
+from ..base.periods import require_continuous
 from ..base.trees import astype, is_traced, nan_unless
 from ..linalg.dense import solve
 from ..linalg.implicit import sylvester
@@ -23,7 +24,8 @@ class Transfer(eqx.Module):
     """The stable transfer matrix ``D + sum_k coefficients[k] * phi_k(s)``, of fixed size.
 
     Transfers on the same basis add and subtract, and any transfer scales by a number. To change
-    the basis, or to come from state space, use `project`.
+    the basis, or to come from state space, use `project`. One that comes from a discrete
+    `YoulaProblem` is a function of z.
 
     Args:
         basis: A `Laguerre` or a `PoleResidue` basis.
@@ -112,6 +114,7 @@ class Transfer(eqx.Module):
 
         This is the paper's inner product. The two bases may differ.
         """
+        require_continuous("Transfer.inner", self, other)
         _require_same_shape(self, other)
         return _inner(self, other)
 
@@ -119,12 +122,14 @@ class Transfer(eqx.Module):
     @numerics
     def residue(self) -> Matrix:
         """The sum of the residues at all poles: the impulse response just after time zero."""
+        require_continuous("Transfer.residue", self)
         return jnp.einsum("k,kij->ij", self.basis.realization()[1], self.coefficients)
 
     @batched()
     @compiled()
     def residues(self) -> tuple[Complex[Array, " terms"], Complex[Array, "terms outputs inputs"]]:
         """The poles and the residue at each. The residues are NaN if a pole repeats."""
+        require_continuous("Transfer.residues", self)
         poles, eps = self.basis.poles(), jnp.finfo(self.D.dtype).eps
         gaps = abs(poles[:, None] - poles) + jnp.diag(abs(poles))
         distinct = (gaps > eps**0.4 * abs(poles)).all()
@@ -138,10 +143,13 @@ class Transfer(eqx.Module):
         outputs, inputs = self.D.shape
         if outputs < inputs:
             T = Transfer(self.basis, self.coefficients.mT, self.D.T).to_state_space()
-            return StateSpace(T.A.T, T.C.T, T.B.T, self.D)
+            return StateSpace(T.A.T, T.C.T, T.B.T, T.D.T, dt=T.period)
         (F, g), identity = self.basis.realization(), jnp.eye(inputs, dtype=self.D.dtype)
-        C = self.coefficients.swapaxes(0, 1).reshape(outputs, -1)
-        return StateSpace(jnp.kron(F, identity), jnp.kron(g[:, None], identity), C, self.D)
+        # A basis of discrete time may begin with a constant, which needs no state.
+        constant, rest = jnp.split(self.coefficients, [len(self.coefficients) - len(F)])
+        C, D = rest.swapaxes(0, 1).reshape(outputs, -1), self.D + constant.sum(0)
+        A, B = jnp.kron(F, identity), jnp.kron(g[:, None], identity)
+        return StateSpace(A, B, C, D, dt=self.basis.period)
 
 
 def check_basis(basis: Any) -> Basis:

@@ -11,6 +11,7 @@ from ..base import checks
 from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.errors import InputError
+from ..base.periods import require_continuous
 from ..base.trees import astype, is_traced, nan_unless
 from ..linalg.small import safe_sqrt
 from ..linalg.spectrum import spectrum
@@ -54,6 +55,7 @@ def project(system: StateSpace | Transfer, basis: Basis | None = None) -> Projec
     """
     if not isinstance(system, StateSpace | Transfer):
         raise InputError(f"system must be a StateSpace or a Transfer, not {type(system).__name__}.")
+    require_continuous("project", system, basis)
     checks.require_single("The system", system.D)
     if isinstance(system, StateSpace) and not system.A.size:
         # A static gain is the same system as one with a state that nothing drives.

@@ -139,7 +139,7 @@ class Grid(eqx.Module):
     Samples of a transfer matrix are complex, with one lane for each node.
 
     Attributes:
-        frequencies: The nodes, in radians per unit of time.
+        frequencies: The nodes, in the s-plane.
         weights: Their weights.
         values: The basis functions there: all the real parts, then all the imaginary parts.
     """
@@ -177,5 +177,5 @@ class Grid(eqx.Module):
 
 def make_grid(basis: Basis, rule: tuple[Nodes, Nodes]) -> Grid:
     """Sample a basis on a rule."""
-    values = basis(1j * rule[0])
-    return Grid(*rule, jnp.concatenate([values.real, values.imag], axis=1))
+    w, values = rule[0], basis.on_boundary(rule[0])
+    return Grid(w, rule[1] * basis.measure(w), jnp.concatenate([values.real, values.imag], axis=1))

@@ -21,7 +21,8 @@ from ..systems.plant import Plant
 from ..systems.reduction import minimal_realization
 from ..transfer.basis import Basis
 from . import recurrence
-from .problem import YoulaParameter, YoulaProblem, cost_and_gradient
+from .parameter import YoulaParameter
+from .problem import YoulaProblem, cost_and_gradient
 from .sampled import chunk_width
 
 
@@ -58,6 +59,7 @@ def youla_descent(
     whitened: bool = False,
     train_poles: bool = False,
     minimal: bool = False,
+    feedthrough: bool = True,
     throw: bool = True,
 ) -> Descent:
     """Run Algorithm 1, ``Q <- Q - step_size * S``, or any Optax optimizer on the same problem.
@@ -78,6 +80,7 @@ def youla_descent(
             its settings do not depend on the units of the cost.
         train_poles: Whether the optimizer also moves the basis's poles.
         minimal: Whether to return a `minimal_realization`. Not under a JAX transform.
+        feedthrough: As in `riccati_controller`.
         throw: Whether a concrete k0 that does not stabilize raises `SolverError`. Divergence is
             only ever a status.
 
@@ -93,7 +96,9 @@ def youla_descent(
         raise InputError("Give step_size or optimizer, not both.")
     if optimizer is None and (train_poles or getattr(parameter, "pole_shifts", None) is not None):
         raise InputError("Algorithm 1 keeps the poles fixed. To train them, give an optimizer.")
-    problem = YoulaProblem(plant, k0, basis, reduced=reduced, whitened=whitened, throw=False)
+    problem = YoulaProblem(
+        plant, k0, basis, reduced=reduced, whitened=whitened, feedthrough=feedthrough, throw=False
+    )
     run = _descend(problem, parameter, step_size, steps, optimizer, train_poles)
     require(problem.status, throw, run)
     if minimal and (is_traced(run) or run.ok):

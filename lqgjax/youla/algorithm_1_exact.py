@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from ..base import checks
 from ..base.errors import InputError
+from ..base.periods import require_continuous
 from ..base.status import History, Status, require
 from ..base.trees import astype, is_traced
 from ..systems import host
@@ -47,6 +48,7 @@ def exact_youla_descent(
     balanced truncation then drops the states whose Hankel values are below ``rtol`` times the
     largest. With ``rtol=0`` none is dropped, which is practical for about six steps.
     """
+    require_continuous("exact_youla_descent", plant, k0)
     if is_traced((plant, k0)):
         raise InputError("exact_youla_descent cannot run under a JAX transform. Use youla_descent.")
     step_size = float(checks.positive("step_size", step_size, np.dtype(float)))

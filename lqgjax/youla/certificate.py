@@ -16,7 +16,7 @@ from ..base.hurry import in_a_hurry
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite, is_traced
 from ..linalg.batching import only_if
-from ..systems.controller import Controller, check_pair
+from ..systems.controller import Controller, check_start
 from ..systems.cost import cost_of_any
 from ..systems.loop import closed_loop, optimality_system
 from ..systems.observer_loop import (
@@ -73,7 +73,9 @@ def tolerance(rtol: Any, dtype: np.dtype) -> Any:
 
 
 @batched(rtol=0)
-def certify(plant: Plant, k: Controller, *, rtol: Any = None, throw: bool = False) -> Certificate:
+def certify(
+    plant: Plant, k: Controller, *, rtol: Any = None, feedthrough: bool = True, throw: bool = False
+) -> Certificate:
     """Decide whether a controller of any order is globally optimal, and how far it is from that.
 
     The paper's theorem says that it is exactly when S0 is zero. One side of the certificate
@@ -86,6 +88,8 @@ def certify(plant: Plant, k: Controller, *, rtol: Any = None, throw: bool = Fals
         k: The controller. One that does not stabilize is not optimal, and the status says why.
         rtol: The gap, relative to the cost, that still counts as optimal. The default is
             1e-8 in float64 and 1e-4 in float32.
+        feedthrough: Whether a discrete controller is compared with those that use the present
+            measurement, or only with those that do not.
         throw: Whether a concrete status other than OK raises `SolverError`.
 
     Example:
@@ -94,7 +98,7 @@ def certify(plant: Plant, k: Controller, *, rtol: Any = None, throw: bool = Fals
         >>> bool(lj.certify(plant, lj.riccati_controller(plant)).optimal)
         True
     """
-    plant, k = check_pair(plant, k)
+    plant, k = check_start(plant, k, feedthrough)
     # One small plant gains nothing by the observer's route, and might have to compile both.
     worth_it = is_traced((plant, k)) or plant.states > SMALL
     rtol, observer = tolerance(rtol, plant.A.dtype), worth_it and may_be_observer(plant, k)
@@ -145,7 +149,7 @@ def _of_any(plant: Plant, k: Controller, optimum: Optimum, rtol: Array) -> Certi
 def _of_observer(plant: Plant, k: Controller, optimum: Optimum, rtol: Array) -> Certificate:
     sides = sides_of(plant)
     loop = observer_loop(sides, sides.scaled(-k.C, k.B))
-    at = sample_observer(sides, loop, sides.scaled(optimum.K, optimum.L))
+    at = sample_observer(sides, loop, sides.scaled(optimum.gains.K, optimum.gains.L))
     figures = at.cost, at.gap, best_saving(at, 1e-4 * rtol * at.cost)
     found = observer_certificate(plant, k, sides, loop, figures, optimum, rtol)
     # The two routes embed Q differently, so they agree on the saving only where it is the whole
@@ -177,7 +181,7 @@ def no_certificate(plant: Plant, order: int, rtol: Array) -> Certificate:
     """That of a controller of this order which does not stabilize the plant."""
     size, dtype = plant.states + order, plant.A.dtype
     shapes = (size, size), (size, plant.outputs + order), (plant.inputs + order, size)
-    S0 = StateSpace(*(jnp.full(shape, jnp.nan, dtype) for shape in shapes))
+    S0 = StateSpace(*(jnp.full(shape, jnp.nan, dtype) for shape in shapes), dt=plant.period)
     infinite = jnp.asarray(jnp.inf, dtype)
     return Certificate(
         jnp.int32(Status.NOT_STABILIZING), jnp.array(False), infinite, infinite, rtol, S0, infinite

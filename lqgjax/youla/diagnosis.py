@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..base.batches import batched
 from ..base.compile import compiled
+from ..base.periods import require_continuous
 from ..base.status import Result, require
 from ..linalg.dense import singular_values
 from ..linalg.small import Matrix, solve_semidefinite
@@ -59,7 +60,11 @@ class Diagnosis(Result):
 
 @batched(rtol=0)
 def diagnose(plant: Plant, k: Controller, *, rtol: Any = None, throw: bool = False) -> Diagnosis:
-    """`certify`, with the same options, and which kind of point the controller is."""
+    """`certify`, with the same options, and which kind of point the controller is.
+
+    It is only for continuous time, which the paper's analysis is of.
+    """
+    require_continuous("diagnose", plant, k)
     plant, k = check_pair(plant, k)
     diagnosis = _diagnose(plant, k, certify(plant, k, rtol=rtol))
     require(diagnosis.status, throw, diagnosis)

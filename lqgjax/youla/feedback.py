@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
 from ..base.compile import compiled
+from ..linalg.dense import invert
 from ..systems.controller import Controller
 from ..systems.statespace import StateSpace
 
@@ -12,12 +13,14 @@ from ..systems.statespace import StateSpace
 def youla_controller(k0: Controller, M22: StateSpace, Q: StateSpace) -> Controller:
     """k0 with ``dK = (I + Q M22)^-1 Q`` from [y; z] to its auxiliary inputs.
 
-    The top left block of Q.D must be zero. The states are those of k0, of M22 and of Q. The result
-    stabilizes for every stable Q if M22 is the loop's own.
+    Unless k0 has a D, the top left block of Q.D must be zero. The states are those of k0, of M22
+    and of Q. The result stabilizes for every stable Q if M22 is the loop's own.
     """
     m, (q, r), dtype = len(k0.C), k0.B.shape, k0.A.dtype
     # The masked block makes Q.D M22.D nilpotent, so this closes the algebraic loop.
     closing = jnp.eye(m + q, dtype=dtype) - Q.D @ M22.D
+    if k0.direct is not None:
+        closing = invert(jnp.eye(m + q, dtype=dtype) + Q.D @ M22.D)
 
     # Each signal is a matrix that acts on [y; z; the states of M22; the states of Q].
     mismatch = jnp.hstack(
@@ -29,4 +32,5 @@ def youla_controller(k0: Controller, M22: StateSpace, Q: StateSpace) -> Controll
     rates = block_diag(jnp.hstack([k0.B, k0.A]), M22.A, Q.A)
     rates += jnp.vstack([auxiliary[m:], M22.B @ auxiliary, Q.B @ error])
     C = jnp.pad(k0.C, ((0, 0), (0, len(rates) - q))) + auxiliary[:m, r:]
-    return Controller(rates[:, r:], rates[:, :r], C)
+    D = None if k0.direct is None else k0.D + auxiliary[:m, :r]
+    return Controller(rates[:, r:], rates[:, :r], C, D, dt=k0.period)

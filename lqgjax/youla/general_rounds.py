@@ -12,16 +12,12 @@ from ..base.compile import compiled
 from ..base.contexts import report
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, item, nan_unless, select, stack
-from ..systems.controller import (
-    Controller,
-    leading_states,
-    observer_controller,
-    padded,
-    typical_rate,
-)
-from ..systems.loop import ClosedLoop, closed_loop, ports
+from ..systems.controller import Controller, controller_of, leading_states, padded
+from ..systems.loop import ClosedLoop, closed_loop
 from ..systems.optimum import Optimum
 from ..systems.plant import Plant
+from ..systems.ports import ports
+from ..systems.time_domain import time_domain
 from .certificate import Certificate, judge, no_certificate
 from .innovation import sample_beside
 from .read_out import read_out
@@ -50,12 +46,12 @@ def general_rounds(
     """`solve`. With its ``own_start``, the Riccati controller is held in reserve."""
     n, reserve = plant.states, None
     if own_start:
-        reserve, given = observer_controller(plant, optimum.K, optimum.L), optimum.status
+        reserve, given = controller_of(plant, optimum.gains), optimum.status
     else:
         valid = (optimum.status != Status.INVALID_INPUT) & all_finite(k0)
         given = first_failure((valid, Status.INVALID_INPUT))
     order, A = max(n, k0.order), ports(plant, k0).A
-    widen = functools.partial(padded, order=order, pole=-typical_rate(A))
+    widen = functools.partial(padded, order=order, pole=time_domain(plant).idle_pole(A))
 
     def take_round(state: _State) -> _State:
         to_beat = jnp.where(state.number > 0, state.costs[state.number - 1], jnp.inf)

@@ -14,7 +14,7 @@ from ..base.errors import InputError
 from ..base.status import Result, Status, require
 from ..direct.gradient_descent import Iterate, first_iterate, searched_step
 from ..direct.policy import cost_and_gradient
-from ..systems.controller import Controller, check_pair, padded, typical_rate
+from ..systems.controller import Controller, check_start, padded
 from ..systems.plant import Plant
 from .certificate import tolerance
 from .solve import compiled_solve
@@ -52,6 +52,7 @@ def hybrid_descent(
     steps: int = 200,
     max_cycles: int = 20,
     rtol: Any = None,
+    feedthrough: bool = True,
     throw: bool = True,
 ) -> HybridDescent:
     """Alternate line-searched policy gradient with single rounds of `solve`, to the optimum.
@@ -64,9 +65,10 @@ def hybrid_descent(
         steps: The most gradient steps in a cycle. They end sooner if they stall.
         max_cycles: The limit on cycles.
         rtol: As in `certify`.
+        feedthrough: As in `riccati_controller`.
         throw: As in `solve`.
     """
-    plant, k0 = check_pair(plant, k0)
+    plant, k0 = check_start(plant, k0, feedthrough)
     if k0.order > plant.states:
         raise InputError(
             f"k0 must have at most the plant's {plant.states} states, but it has {k0.order}. "
@@ -117,7 +119,7 @@ def _hybrid(
 
     start = HybridDescent(
         jnp.int32(Status.MAX_STEPS),
-        padded(k0, plant.states, -typical_rate(k0.A)),
+        padded(k0, plant.states),
         jnp.asarray(jnp.inf, rtol.dtype),
         jnp.int32(0),
         jnp.full((max_cycles, 2), jnp.nan, rtol.dtype),

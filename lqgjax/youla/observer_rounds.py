@@ -57,8 +57,10 @@ def _is_idle(k: Controller) -> Any:
     return dominant & (k.B == 0).all() & (k.C == 0).all()
 
 
-def may_start_observer_rounds(plant: Plant, k0: Controller) -> bool:
-    """False if the order, or concrete values, show that k0 is neither an observer nor idle."""
+def may_start_observer_rounds(plant: Plant, k0: Controller | None) -> bool:
+    """False in discrete time, or if k0 is seen to be neither an observer nor idle."""
+    if plant.dt is not None or k0 is None:
+        return plant.dt is None
     if k0.order > plant.states or may_be_observer(plant, k0):
         return k0.order == plant.states
     return is_traced(k0) or bool(_is_idle(jax.tree.map(np.asarray, k0)))
@@ -84,7 +86,7 @@ def observer_rounds(
 @compiled("limit")
 def _iterate(plant: Plant, k0: Controller, optimum: Optimum, rtol: Array, limit: int) -> _End:
     sides, n, width = sides_of(plant), plant.states, observer_width(plant)
-    optimal = sides.scaled(optimum.K, optimum.L)
+    optimal = sides.scaled(optimum.gains.K, optimum.gains.L)
     observer = is_observer(plant, k0) if k0.order == n else jnp.array(False)
     gains = sides.scaled(-k0.C, k0.B) if k0.order == n else jnp.zeros_like(optimal)
 

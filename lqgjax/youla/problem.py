@@ -1,58 +1,34 @@
 """The paper's convex problem: the LQG cost as a quadratic in the Youla parameter."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jaxtyping import Array, Float
 
 from ..base.batches import batched
-from ..base.compile import compiled, with_derivative_of
+from ..base.compile import compiled
 from ..base.errors import InputError
-from ..base.status import Status, first_failure, require
-from ..base.trees import all_finite, astype, nan_unless
-from ..linalg.batching import chunked
-from ..linalg.small import dot
-from ..systems.controller import Controller, check_pair
+from ..base.status import Status, require
+from ..base.trees import astype, nan_unless
+from ..systems.controller import Controller, check_start, with_direct
 from ..systems.cost import from_block, to_block
-from ..systems.embedding import Embedding, full_embedding, reducing_embedding
-from ..systems.loop import ClosedLoop, closed_loop, loop_status, optimality_system
-from ..systems.optimum import find_optimum
+from ..systems.embedding import Embedding, reducing_embedding
+from ..systems.loop import ClosedLoop, optimality_system
 from ..systems.plant import Plant
+from ..systems.time_domain import time_domain
 from ..transfer.basis import Basis, PoleResidue
+from ..transfer.bilinear import basis_for
 from ..transfer.function import Transfer, check_basis
 from .feedback import youla_controller
-from .innovation import innovation_controller, innovation_embedding, sample_beside
-from .sampled import SampledProblem, chunk_width, sample
-from .whitening import SpectralBasis, Whitening, by_spectral_factors, by_triangular_factor, reflect
-
-
-class YoulaParameter(eqx.Module):
-    """The unknowns of a `YoulaProblem`, and nothing else, so any optimizer can take it whole.
-
-    Every value of it stands for a stabilizing controller. Start from `YoulaProblem.zero`.
-
-    Attributes:
-        coefficients: The strictly proper part, on the problem's basis. Their dot product is the
-            H2 inner product, or in a whitened problem that of the cost's Hessian.
-        static: The free blocks of the paper's static part ``[0 C; B A]``. The masked block is not
-            stored, so it stays zero. It is None in a reduced problem.
-        pole_shifts: The logarithms of factors on the basis's positive pole parameters, so the
-            poles stay stable. It is None unless the poles are trained.
-    """
-
-    coefficients: Float[Array, "terms rows columns"]
-    static: Controller | None = None
-    pole_shifts: Array | None = None
-
-    @property
-    def _batch(self) -> tuple[int, ...]:
-        return np.shape(self.coefficients)[:-3]
+from .innovation import innovation_controller
+from .parameter import YoulaParameter
+from .problem_set_up import retyped, set_up
+from .sampled import SampledProblem, sample
+from .whitening import SpectralBasis, Whitening, reflect
 
 
 class YoulaProblem(eqx.Module):
@@ -66,12 +42,14 @@ class YoulaProblem(eqx.Module):
         k0: A stabilizing controller, which ``Q = 0`` stands for.
         basis: A `Laguerre` or `PoleResidue` basis. The default has the loop's poles twice and
             eight real poles spread over their range. A whitened problem's default has them once,
-            and holds the optimum exactly.
+            and holds the optimum exactly. In discrete time, its poles are mapped to the z-plane by
+            Tustin's rule.
         reduced: Whether to use a strictly proper m by r parameter in place of the paper's
             redundant (m + q) by (r + q) one. It reaches the same controllers.
         whitened: Whether to use a reduced parameter c in which the cost is
             ``J0 (1 + 2 b.c + c.c)`` with ``|b| <= 1``, for the cost J0 of k0. On ``cost / J0`` one
             setting of an optimizer then suits every plant.
+        feedthrough: As in `riccati_controller`.
         throw: Whether a concrete failure, such as a k0 that does not stabilize, raises
             `SolverError`. Otherwise, and always under a JAX transform, ``status`` says so and the
             cost is +inf.
@@ -94,11 +72,11 @@ class YoulaProblem(eqx.Module):
         *,
         reduced: bool = False,
         whitened: bool = False,
+        feedthrough: bool = True,
         throw: bool = True,
     ) -> None:
-        vars(self).update(
-            vars(_problem(plant, k0, basis, bool(reduced or whitened), bool(whitened), throw))
-        )
+        kind = bool(reduced or whitened), bool(whitened)
+        vars(self).update(vars(_problem(plant, k0, basis, *kind, feedthrough, throw)))
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -121,9 +99,10 @@ class YoulaProblem(eqx.Module):
                 "The poles of a whitened problem are fixed, so they cannot be trained."
             )
         k0 = self.loop.controller
+        static = jax.tree.map(jnp.zeros_like, with_direct(k0, None, None))
         return YoulaParameter(
             jnp.zeros(self._sampled.S0.shape, k0.A.dtype),
-            None if self.reduced else jax.tree.map(jnp.zeros_like, k0),
+            None if self.reduced or k0.direct is not None else static,
             jnp.zeros_like(jax.tree.leaves(self.basis)[0]) if train_poles else None,
         )
 
@@ -153,7 +132,7 @@ class YoulaProblem(eqx.Module):
         """
         parameter = self._checked(parameter)
         if self._whitening is not None and self._whitening.is_spectral:
-            return Transfer(self.basis, reflect(parameter.coefficients))
+            return Transfer(basis_for(self.loop.plant, self.basis), reflect(parameter.coefficients))
         return around(self, parameter)[2]
 
     @batched()
@@ -192,14 +171,15 @@ class YoulaProblem(eqx.Module):
         """What a file holds. The rest follows from these, and how it is held may change."""
         start = {"plant": self.loop.plant, "k0": self.loop.controller}
         white = {} if self._whitening is None else {"spectral": self._whitening.is_spectral}
-        basis = _retyped(self.basis, PoleResidue) if white.get("spectral") else self.basis
+        basis = retyped(self.basis, PoleResidue) if white.get("spectral") else self.basis
         return start | {"basis": basis, "reduced": self.reduced} | white
 
     @classmethod
     def _restored(cls, plant: Any, k0: Any, basis: Any, reduced: bool, spectral: Any = None) -> Any:
         """The problem, or the batch of them, that `_saved` describes."""
-        basis = _retyped(basis, SpectralBasis) if spectral else basis
-        return cls(plant, k0, basis, reduced=reduced, whitened=spectral is not None, throw=False)
+        basis = retyped(basis, SpectralBasis) if spectral else basis
+        options = {"whitened": spectral is not None, "feedthrough": not plant.strictly_causal}
+        return cls(plant, k0, basis, reduced=reduced, throw=False, **options)
 
     def _checked(self, parameter: YoulaParameter) -> YoulaParameter:
         if not isinstance(parameter, YoulaParameter):
@@ -218,49 +198,23 @@ class YoulaProblem(eqx.Module):
 
 @batched(memory=16)
 def _problem(
-    plant: Plant, k0: Controller, basis: Any, reduced: bool, whitened: bool, throw: bool
+    plant: Plant,
+    k0: Controller,
+    basis: Any,
+    reduced: bool,
+    whitened: bool,
+    feedthrough: bool,
+    throw: bool,
 ) -> YoulaProblem:
-    plant, k0 = check_pair(plant, k0)
+    plant, k0 = check_start(plant, k0, feedthrough)
     basis = None if basis is None else astype(check_basis(basis), plant.A.dtype)
-    status, at, whitening = _set_up(plant, k0, basis, reduced, whitened)
+    status, at, whitening = set_up(plant, k0, basis, reduced, whitened)
     require(status, throw)
     problem = object.__new__(YoulaProblem)
     vars(problem).update(
         status=status, reduced=reduced, whitened=whitened, _sampled=at, _whitening=whitening
     )
     return problem
-
-
-def _retyped(basis: Basis, kind: type[PoleResidue]) -> PoleResidue:
-    new = object.__new__(kind)
-    vars(new).update(sections=check_basis(basis).sections)
-    return new
-
-
-@compiled("reduced", "whitened")
-def _set_up(plant: Plant, k0: Controller, basis: Any, reduced: bool, whitened: bool) -> tuple:
-    plain = functools.partial(_fields, reduced=reduced, whitened=whitened)
-    return with_derivative_of(plain, chunked(plain, chunk_width(plant)))(plant, k0, basis)
-
-
-def _fields(plant: Plant, k0: Controller, basis: Any, reduced: bool, whitened: bool) -> tuple:
-    loop, whitening, cause = closed_loop(plant, k0), None, jnp.int32(Status.OK)
-    if whitened and isinstance(basis, SpectralBasis | None):
-        optimum = find_optimum(plant)
-        at = sample_beside(loop, optimum, basis)
-        at = dataclasses.replace(at, basis=_retyped(at.basis, SpectralBasis))
-        whitening, cause = by_spectral_factors(at, optimum), optimum.status
-    else:
-        embedding = reducing_embedding(loop) if reduced else full_embedding(loop)
-        basis = _retyped(basis, PoleResidue) if isinstance(basis, SpectralBasis) else basis
-        at = sample(loop, embedding, basis, copies=2)
-        whitening = by_triangular_factor(at) if whitened else None
-    status = first_failure(
-        (loop_status(loop) == Status.OK, loop_status(loop)),
-        (cause == Status.OK, cause),
-        (whitening is None or all_finite(whitening), Status.ILL_CONDITIONED),
-    )
-    return status, dataclasses.replace(at, spectra=at.spectra.for_the_cost()), whitening
 
 
 def _basis(problem: YoulaProblem, Q: YoulaParameter) -> Basis:
@@ -286,9 +240,10 @@ def cost_and_gradient(problem: YoulaProblem, Q: YoulaParameter) -> tuple[Array, 
     if Q.static is not None:
         # Outside the masked block the integrand decays like 1 / w^2, so its integral is the
         # residue of its stable part.
-        S0, plant = optimality_system(at.loop), at.loop.plant
-        residue = dot(S0.C, S0.B) + at.grid.integrate(curvature)
-        cost += jnp.vdot(to_block(Q.static), dot(S0.C, S0.B) + residue)
+        plant = at.loop.plant
+        slope = time_domain(plant).first_impulse(optimality_system(at.loop))
+        residue = slope + at.grid.integrate(curvature)
+        cost += jnp.vdot(to_block(Q.static), slope + residue)
         static = from_block(2 * residue, plant.inputs, plant.outputs)
     return _usable(problem, cost), YoulaParameter(2 * S, static)
 
@@ -301,12 +256,15 @@ def _usable(problem: YoulaProblem, cost: Array) -> Array:
 def around(problem: YoulaProblem, Q: YoulaParameter) -> tuple[Controller, Embedding, Transfer]:
     """A parameter as a controller, and a transfer matrix that is embedded around that one."""
     k, embedding, white = problem.loop.controller, problem._sampled.embedding, problem._whitening
-    if white is not None and white.optimum is not None:
-        k = white.optimum
-        embedding = innovation_embedding(problem.loop.plant, k, white.unit)
+    if white is not None and white.optimum is not None and white.embedding is not None:
+        k, embedding = white.optimum, white.embedding
     coefficients = Q.coefficients if white is None else white.coefficients(Q.coefficients)
     D = None if Q.static is None else to_block(Q.static)
-    return k, embedding, Transfer(_basis(problem, Q), coefficients, D)
+    return (
+        k,
+        embedding,
+        Transfer(basis_for(problem.loop.plant, _basis(problem, Q)), coefficients, D),
+    )
 
 
 @compiled()

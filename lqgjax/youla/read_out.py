@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..base.trees import stack
+from ..base.trees import changed, stack
 from ..linalg.conjugate_gradient import maximize
 from ..linalg.lanes import Lanes, transpose
-from ..linalg.small import dot, solve_definite
-from ..systems.controller import Controller, observer_controller
-from ..systems.loop import optimality_system
+from ..linalg.small import dot
+from ..systems.controller import Controller, controller_of
+from ..systems.ports import ports
+from ..systems.time_domain import time_domain
 from ..transfer.quadrature import Grid
 from .sampled import SampledProblem
 
@@ -40,21 +41,22 @@ def read_out(at: SampledProblem, wanted: Bool[Array, ""]) -> Controller:
     states, which is sure to stabilize. The first adds the states of the basis filters, as the
     controller after the Youla step has them; their Gramians come from the quadrature.
     """
-    plant, n, grid, spectra = at.loop.plant, at.loop.plant.states, at.grid, at.spectra
+    plant, n, spectra = at.loop.plant, at.loop.plant.states, at.spectra
+    # A prediction uses the past alone, so a constant function is left out.
+    grid = changed(at.grid, values=at.grid.values[-at.basis.terms :])
     floor = jnp.where(wanted, jnp.finfo(plant.A.dtype).eps ** 2, jnp.inf).astype(plant.A.dtype)
-    S0 = optimality_system(at.loop)
-    RK, LV = dot(at.embedding.inputs.T, S0.C[:, :n]), dot(S0.B[:n], at.embedding.outputs.T)
+    p = ports(plant, at.loop.controller)
+    BP = dot(dot(p.B2, at.embedding.inputs).T, at.loop.P[:, :n])
+    HC = dot(at.loop.Sigma[:n], dot(at.embedding.outputs, p.C2).T)
 
     left_inverse, right_inverse = at.inverse_spectra()
     estimation = spectra.right, right_inverse, spectra.right_stable, spectra.state_noise[:n]
     control = spectra.left, left_inverse, spectra.left_stable, spectra.state_cost[:, :n]
     R_scale, V_scale = jnp.sqrt(jnp.diagonal(plant.R)), jnp.sqrt(jnp.diagonal(plant.V))
-    better_LV = LV - _explained(grid, estimation, V_scale, floor)
-    better_RK = RK - _explained(grid, jax.tree.map(transpose, control), R_scale, floor).T
+    better_HC = HC - _explained(grid, estimation, V_scale, floor)
+    better_BP = BP - _explained(grid, jax.tree.map(transpose, control), R_scale, floor).T
 
-    def controller(RK: Array, LV: Array) -> Controller:
-        return observer_controller(
-            plant, solve_definite(plant.R, RK), solve_definite(plant.V, LV.T).T
-        )
+    def controller(BP: Array, HC: Array) -> Controller:
+        return controller_of(plant, time_domain(plant).gains(plant, BP, HC))
 
-    return jax.vmap(controller)(*stack((better_RK, better_LV), (RK, LV)))
+    return jax.vmap(controller)(*stack((better_BP, better_HC), (BP, HC)))

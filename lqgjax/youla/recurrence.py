@@ -16,7 +16,8 @@ from ..linalg.resolvent import adjoint
 from ..linalg.small import Matrix
 from ..linalg.summation import total
 from ..systems.cost import from_block, to_block
-from .problem import YoulaParameter, YoulaProblem, cost_and_gradient
+from .parameter import YoulaParameter
+from .problem import YoulaProblem, cost_and_gradient
 from .sampled import SampledProblem
 
 # The cost gathers round-off with every step, so after this many it is evaluated afresh.

@@ -16,10 +16,12 @@ from ..linalg.lanes import Lanes, inverse, product
 from ..linalg.resolvent import after, before
 from ..linalg.small import Matrix
 from ..systems.embedding import Embedding
-from ..systems.loop import ClosedLoop, ports
+from ..systems.loop import ClosedLoop
 from ..systems.plant import Plant
+from ..systems.ports import ports
 from ..systems.time_domain import time_domain
 from ..transfer.basis import Basis, PoleResidue
+from ..transfer.bilinear import basis_for
 from ..transfer.quadrature import Coefficients, Grid, loop_quadrature, make_grid
 from ..transfer.sections import mirrored_sections, spread_sections
 from .spectra import Spectra, sample_loop
@@ -30,9 +32,9 @@ class SampledProblem(eqx.Module):
 
     Attributes:
         loop: The loop that ``Q = 0`` stands for.
-        poles: Its poles.
+        poles: Its poles, in the s-plane.
         embedding: Where Q enters it.
-        basis: The functions that Q is expanded on.
+        basis: What Q is expanded on, by `basis_for`.
         grid: The basis at the nodes of an exact rule.
         spectra: The loop at those nodes.
         S0: The coefficients of S0 on the basis.
@@ -95,11 +97,12 @@ def sample(
 
     The default basis has so many copies of the loop's poles, and real ones spread over their range.
     """
-    A = ports(loop.plant, loop.controller).A
-    poles = time_domain(loop.plant).poles(A)
+    A, domain = ports(loop.plant, loop.controller).A, time_domain(loop.plant)
+    poles = domain.poles(A)
     own = mirrored_sections(poles)
     if basis is None:
         basis = PoleResidue(sections=jnp.concatenate([own] * copies + [spread_sections(own)]))
-    grid = make_grid(basis, loop_quadrature(basis.sections, A, own))
+    functions, A = basis_for(loop.plant, basis), domain.in_s_plane(A, A[:, :0], A[:0], A[:0, :0])[0]
+    grid = make_grid(functions, loop_quadrature(functions.sections, A, own))
     spectra = sample_loop(loop, embedding, grid.frequencies, probe)
     return SampledProblem(loop, poles, embedding, basis, grid, spectra, grid.project(spectra.S0))

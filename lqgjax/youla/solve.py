@@ -15,16 +15,11 @@ from ..base.contexts import lean, numerics
 from ..base.errors import InputError
 from ..base.hurry import in_a_hurry
 from ..base.status import Status, first_failure, require
-from ..base.trees import nan_unless
+from ..base.trees import changed, nan_unless
 from ..linalg.batching import chunked, only_if
 from ..linalg.dense import invert
 from ..linalg.small import solve_semidefinite
-from ..systems.controller import (
-    Controller,
-    check_pair,
-    estimate_map,
-    observer_controller,
-)
+from ..systems.controller import Controller, check_start, controller_of, estimate_map
 from ..systems.loop import closed_loop
 from ..systems.optimum import Optimum, find_optimum, start_and_optimum
 from ..systems.plant import Plant, check_plant
@@ -46,6 +41,7 @@ def solve(
     rtol: Any = None,
     max_rounds: int = 40,
     method: str = "youla",
+    feedthrough: bool = True,
 ) -> Solution:
     """Improve a controller until it is certified globally optimal.
 
@@ -64,6 +60,7 @@ def solve(
         max_rounds: The limit on rounds.
         method: "youla" for the rounds, or "riccati" for `riccati_controller` with the same
             certificate. That is quicker, and takes no start.
+        feedthrough: As in `riccati_controller`.
 
     Example:
         >>> import lqgjax as lj
@@ -71,13 +68,14 @@ def solve(
         >>> print(f"{result.cost:.3f}", result.certificate.optimal)
         0.485 True
     """
-    plant, k0 = (check_plant(plant), None) if k0 is None else check_pair(plant, k0)
+    plant = check_plant(plant, feedthrough)
+    k0 = None if k0 is None else check_start(plant, k0, feedthrough)[1]
     limit = checks.count("max_rounds", max_rounds, 1)
     if method not in METHODS:
         raise InputError(f'method must be "youla" or "riccati", not {method!r}.')
     if method == "riccati" and k0 is not None:
         raise InputError('The method "riccati" takes no start. Leave it out, or use "youla".')
-    observer = k0 is None or may_start_observer_rounds(plant, k0)
+    observer = may_start_observer_rounds(plant, k0)
     options: dict[str, Any] = {"max_rounds": limit, "method": method, "observer": observer}
     rtol = tolerance(rtol, plant.A.dtype)
     solution = in_a_hurry(compiled_solve, plant, k0, rtol, stages=_stages, **options)
@@ -146,15 +144,15 @@ def _optimum_in_coordinates_of(k: Controller, nominal: Plant, plant: Plant) -> t
     # The state of a read-out is the estimate of x already. For any other, T z is.
     T = estimate_map(nominal, k)
     T = jnp.where(T.any(), T, solve_semidefinite(Sigma[n:, n:], Sigma[n:, :n]).T)
-    T, (K, L, cost, _) = jax.lax.stop_gradient(T), find_optimum(plant)
-    new, T_inverse = observer_controller(plant, K, L), invert(T)
-    return Controller(T_inverse @ new.A @ T, T_inverse @ new.B, new.C @ T), cost
+    T, (gains, cost, _) = jax.lax.stop_gradient(T), find_optimum(plant)
+    new, T_inverse = controller_of(plant, gains), invert(T)
+    return changed(new, A=T_inverse @ new.A @ T, B=T_inverse @ new.B, C=new.C @ T), cost
 
 
 @compiled("max_rounds")
 def _directly(plant: Plant, optimum: Optimum, rtol: Array, max_rounds: int) -> Solution:
-    k = observer_controller(plant, optimum.K, optimum.L)
-    certificate = certificate_of(plant, k, optimum, rtol, observer=True)
+    k = controller_of(plant, optimum.gains)
+    certificate = certificate_of(plant, k, optimum, rtol, may_start_observer_rounds(plant, None))
     status = first_failure(
         (optimum.status == Status.OK, optimum.status), (certificate.optimal, Status.ILL_CONDITIONED)
     )

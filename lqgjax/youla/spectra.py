@@ -15,13 +15,14 @@ from ..linalg.lanes import Lanes, product
 from ..linalg.resolvent import adjoint, after, before, on_both_sides
 from ..linalg.small import Matrix, dot
 from ..systems.embedding import Embedding
-from ..systems.loop import ClosedLoop, optimality_system, ports
+from ..systems.loop import ClosedLoop, optimality_system
 from ..systems.plant import cost_weight, noise_intensity
+from ..systems.ports import ports
 from ..systems.time_domain import time_domain
 
 
 class Spectra(eqx.Module):
-    """Samples at the nodes. With ``S0 = C_S X B_S`` and ``X = (sI - A)^-1``, they are:
+    """Samples at the nodes. With ``S0 = C_S X B_S + D_S`` and ``X = (sI - A)^-1``, they are:
 
     Attributes:
         S0: S0.
@@ -73,7 +74,7 @@ def sample_loop(
     T12 = before(p.C1, from_input) + D12[..., None]
     T21 = after(to_output, p.B1) + D21[..., None]
     return Spectra(
-        S0=before(C_S, state_noise),
+        S0=before(C_S, state_noise) + dot(embedding.inputs.T, S0.D, embedding.outputs.T)[..., None],
         left=product(adjoint(T12), before(weight, T12)),
         right=product(after(T21, intensity), adjoint(T21)),
         T12=T12,

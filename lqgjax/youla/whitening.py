@@ -10,11 +10,12 @@ from jaxtyping import Array
 
 from ..linalg.dense import solve, triangular_factor
 from ..linalg.small import Matrix, cholesky
-from ..systems.controller import Controller, observer_controller
+from ..systems.controller import Controller, controller_of
+from ..systems.embedding import Embedding
 from ..systems.optimum import Optimum
 from ..transfer.basis import PoleResidue
 from ..transfer.quadrature import Coefficients
-from .innovation import departure
+from .innovation import departure, innovation_embedding
 from .sampled import SampledProblem
 
 
@@ -40,6 +41,7 @@ class Whitening(eqx.Module):
         least: The cost there.
         factor: U, if Q around the start has the coefficients ``sqrt(unit) U^-1 reflect(c)``.
         optimum: The optimal controller, if Q around it has the coefficients ``reflect(c - best)``.
+        embedding: Where that Q enters.
     """
 
     unit: Array
@@ -47,6 +49,7 @@ class Whitening(eqx.Module):
     least: Array
     factor: Matrix | None = None
     optimum: Controller | None = None
+    embedding: Embedding | None = None
 
     @property
     def is_spectral(self) -> bool:
@@ -74,8 +77,9 @@ def by_spectral_factors(at: SampledProblem, optimum: Optimum) -> Whitening:
     start, plant = at.grid.project(departure(at, optimum)), at.loop.plant
     cost = optimum.cost + jnp.vdot(start, start)
     unit = jnp.where(cost > 0, cost, 1)
-    k = observer_controller(plant, optimum.K, optimum.L)
-    return Whitening(unit, -reflect(start) / jnp.sqrt(unit), optimum.cost, optimum=k)
+    k, best = controller_of(plant, optimum.gains), -reflect(start) / jnp.sqrt(unit)
+    embedding = innovation_embedding(plant, k, optimum.gains, unit)
+    return Whitening(unit, best, optimum.cost, optimum=k, embedding=embedding)
 
 
 def by_triangular_factor(at: SampledProblem) -> Whitening:

@@ -1,0 +1,137 @@
+"""The sample time of a discrete system.
+
+One concrete number is static, so no optimizer moves it and `jax.jit` passes it through. A traced
+one, or a batch, is a leaf. Inside a public function it is always a leaf, so that one compiled
+program serves every sample time.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from . import checks
+from .errors import InputError
+from .trees import Tree, is_traced
+
+# Sample times that differ by less than this share are the same, as those of two dtypes do.
+_SAME = 1e-6
+
+
+class Period(eqx.Module):
+    """A sample time that is a leaf."""
+
+    value: Any
+
+
+class FixedPeriod(Period):
+    """A sample time that is static."""
+
+    value: float = eqx.field(static=True)
+
+
+class Timed(eqx.Module):
+    """A system of either time domain. Only a discrete one has the field ``period``."""
+
+    if TYPE_CHECKING:
+        period: Period | None = None
+    else:
+        period = None
+
+    @property
+    def dt(self) -> Any:
+        """The sample time, or None in continuous time."""
+        return None if self.period is None else self.period.value
+
+
+def is_discrete(dt: Any) -> bool:
+    """Whether an argument asks for discrete time. As in python-control, 0 does not."""
+    return not (dt is None or (isinstance(dt, int | float | np.number) and dt == 0))
+
+
+def check_period(dt: Any, dtype: np.dtype) -> Period | None:
+    """The period that an argument stands for. Its batch is as given."""
+    if isinstance(dt, Period) or not is_discrete(dt):
+        return dt if isinstance(dt, Period) else None
+    value = checks.real_array("dt", dt, dtype)
+    if not is_traced(value) and not (value > 0).all():
+        raise InputError(f"dt must be positive, or None for continuous time, not {dt!r:.60}.")
+    return Period(value) if is_traced(value) or value.ndim else FixedPeriod(float(dt))
+
+
+def with_batch(period: Period | None, **matrices: Any) -> tuple[Period | None, list]:
+    """The period and the matrices, with the same batch axes."""
+    if period is None or isinstance(period, FixedPeriod):
+        return period, checks.common_batch(**matrices)
+    *found, value = checks.common_batch(**matrices, dt=period.value[..., None, None])
+    return Period(value[..., 0, 0]), found
+
+
+def domain_name(period: Period | None) -> str:
+    """For a message."""
+    if period is None:
+        return "continuous time"
+    known = not is_traced(period) and not np.ndim(period.value)
+    return "discrete time" + (f" with dt = {period.value:g}" if known else "")
+
+
+def require_same(name: str, period: Period | None, plants: Period | None, advice: str) -> Any:
+    """Refuse a period that is not the plant's. If either is traced, it returns whether it is."""
+    same: Any = period is plants
+    if period is not None and plants is not None:
+        same = abs(period.value - plants.value) <= _SAME * plants.value
+    if not is_traced(same) and not same:
+        raise InputError(
+            f"{name} is in {domain_name(period)}, and the plant is in {domain_name(plants)}. "
+            + advice
+        )
+    return same
+
+
+def require_continuous(name: str, *systems: Any) -> None:
+    """Refuse a discrete system."""
+    if _periods(systems):
+        raise InputError(f"{name} is only for continuous time, and was given a system with a dt.")
+
+
+def _is_period(node: Any) -> bool:
+    return isinstance(node, Period)
+
+
+def _periods(tree: Any) -> list[Period]:
+    return list(filter(_is_period, jax.tree.leaves(tree, is_leaf=_is_period)))
+
+
+def map_periods(change: Callable[[Period], Period], tree: Tree) -> Tree:
+    """The tree with each period changed."""
+    return jax.tree.map(lambda a: change(a) if _is_period(a) else a, tree, is_leaf=_is_period)
+
+
+def freed(system: Any) -> Any:
+    """One system or result, with its periods as leaves."""
+    if not (isinstance(system, eqx.Module) and _periods(system)):
+        return system
+    dtype = checks.working_dtype(*jax.tree.leaves(system))
+
+    def free(period: Period) -> Period:
+        return Period(np.asarray(period.value, dtype)) if type(period) is FixedPeriod else period
+
+    return map_periods(free, system)
+
+
+def for_any_period(function: Callable) -> Callable:
+    """A function of single items that sees only leaves. Its result follows its last system."""
+
+    @functools.wraps(function)
+    def run(*args: Any, **kwargs: Any) -> Any:
+        periods = _periods([a for a in (*args, *kwargs.values()) if isinstance(a, eqx.Module)])
+        if not any(isinstance(period, FixedPeriod) for period in periods):
+            return function(*args, **kwargs)
+        result = function(*map(freed, args), **{name: freed(a) for name, a in kwargs.items()})
+        last = periods[-1]
+        return map_periods(lambda _: last, result) if isinstance(last, FixedPeriod) else result
+
+    return run

@@ -1,0 +1,64 @@
+"""Integrals of exp(A t), by a series on a short interval and then doubling.
+
+Van Loan's block exponential holds exp(-A t), which overflows for a stiff A. Doubling on
+``exp(A t) - I`` does not, and keeps the digits of slow modes.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..base.compile import compiled
+from ..base.trees import nan_unless
+from .coordinates import state_scales
+from .lanes import symmetric
+from .small import Matrix, dot
+
+_TERMS = 16
+_MOST_DOUBLINGS = 64
+
+
+class Flow(NamedTuple):
+    """What ``dx/dt = A x + w`` does in a time t, for noise of the intensity W.
+
+    Attributes:
+        growth: ``exp(A t) - I``.
+        covariance: That of x at t, from rest.
+        accumulated: The integral of that covariance up to t.
+    """
+
+    growth: Matrix
+    covariance: Matrix
+    accumulated: Matrix
+
+
+@compiled()
+def flow(A: Matrix, W: Matrix, t: Array) -> Flow:
+    """It has derivatives of any order in all three."""
+    d = state_scales(A)
+    sizes = abs(jax.lax.stop_gradient(t * A / d * d.T))
+    doublings = jnp.maximum(jnp.ceil(jnp.log2(4 * (sizes + sizes.T).sum(0).max())), 0)
+    h = t / 2**doublings
+
+    def add_term(state: tuple, k: Array) -> tuple[tuple, None]:
+        power, spread, so_far = state
+        power, moved = dot(h * A, power) / k, dot(h * A, spread) / (k + 1)
+        terms = Flow(power, spread, spread * h / (k + 1))
+        return (power, moved + moved.T, jax.tree.map(jnp.add, so_far, terms)), None
+
+    def double(found: Flow, h: Array) -> tuple[Flow, Array]:
+        growth, X, S = found
+        E = identity + growth
+        return Flow(growth + dot(E, growth), X + dot(E, X, E.T), S + h * X + dot(E, S, E.T)), 2 * h
+
+    def step(state: tuple, left: Array) -> tuple[tuple, None]:
+        """The idle steps come first, so that under vmap they cannot overflow."""
+        return jax.lax.cond(left <= doublings, double, lambda *state: state, *state), None
+
+    identity, zero = jnp.eye(len(A), dtype=A.dtype), jnp.zeros_like(A)
+    start = identity, h * W, Flow(zero, zero, zero)
+    short = jax.lax.scan(add_term, start, jnp.arange(1, _TERMS + 1, dtype=A.dtype))[0][2]
+    growth, X, S = jax.lax.scan(step, (short, h), jnp.arange(_MOST_DOUBLINGS, 0, -1))[0][0]
+    return nan_unless(doublings <= _MOST_DOUBLINGS, Flow(growth, symmetric(X), symmetric(S)))

@@ -1,0 +1,56 @@
+"""What a `YoulaProblem` keeps: its status, the sampled problem and any whitening."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..base.compile import compiled, with_derivative_of
+from ..base.status import Status, first_failure
+from ..base.trees import all_finite
+from ..linalg.batching import chunked
+from ..systems.controller import Controller
+from ..systems.embedding import full_embedding, reducing_embedding
+from ..systems.loop import closed_loop, loop_status
+from ..systems.optimum import find_optimum
+from ..systems.plant import Plant
+from ..transfer.basis import Basis, PoleResidue
+from ..transfer.function import check_basis
+from .innovation import sample_beside
+from .sampled import chunk_width, sample
+from .whitening import SpectralBasis, by_spectral_factors, by_triangular_factor
+
+
+def retyped(basis: Basis, kind: type[PoleResidue]) -> PoleResidue:
+    """The same poles as a basis of this class."""
+    new = object.__new__(kind)
+    vars(new).update(sections=check_basis(basis).sections)
+    return new
+
+
+@compiled("reduced", "whitened")
+def set_up(plant: Plant, k0: Controller, basis: Any, reduced: bool, whitened: bool) -> tuple:
+    """Those three, for checked input."""
+    plain = functools.partial(_fields, reduced=reduced, whitened=whitened)
+    return with_derivative_of(plain, chunked(plain, chunk_width(plant)))(plant, k0, basis)
+
+
+def _fields(plant: Plant, k0: Controller, basis: Any, reduced: bool, whitened: bool) -> tuple:
+    loop, whitening, cause = closed_loop(plant, k0), None, jnp.int32(Status.OK)
+    if whitened and isinstance(basis, SpectralBasis | None):
+        optimum = find_optimum(plant)
+        at = sample_beside(loop, optimum, basis)
+        at = dataclasses.replace(at, basis=retyped(at.basis, SpectralBasis))
+        whitening, cause = by_spectral_factors(at, optimum), optimum.status
+    else:
+        embedding = reducing_embedding(loop) if reduced else full_embedding(loop)
+        basis = retyped(basis, PoleResidue) if isinstance(basis, SpectralBasis) else basis
+        at = sample(loop, embedding, basis, copies=2)
+        whitening = by_triangular_factor(at) if whitened else None
+    status = first_failure(
+        (loop_status(loop) == Status.OK, loop_status(loop)),
+        (cause == Status.OK, cause),
+        (whitening is None or all_finite(whitening), Status.ILL_CONDITIONED),
+    )
+    return status, dataclasses.replace(at, spectra=at.spectra.for_the_cost()), whitening
