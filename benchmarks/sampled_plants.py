@@ -84,9 +84,22 @@ def reference_cost(p: lj.Plant, k: lj.Controller) -> float:
     return float(value) + float(p.constant_cost)
 
 
+def _detuned(p: lj.Plant, feedthrough: bool) -> lj.Controller:
+    """The optimum for 100 R and V / 100."""
+    F, B, C, Q, R, N, W, V = _matrices(p)
+    (_, K), (H, _) = _riccati(F, B, Q, 100 * R, 0 * N), _riccati(F.T, C.T, W, V / 100, 0 * C.T)
+    M, A = _solve(V / 100 + C @ H @ C.T, C @ H).T, np.eye(len(F)) + F
+    D = -K @ M * feedthrough
+    k = A - A @ M @ C - B @ (K + D @ C), A @ M + B @ D, -K - D @ C, D
+    return lj.Controller(*(M.astype(float) for M in k), dt=p.dt)
+
+
 def _row(p: lj.Plant, feedthrough: bool) -> dict:
     options = {"feedthrough": feedthrough, "throw": False}
-    start, best = lj.stabilizing_controller(p, **options), reference_optimum(p, feedthrough)
+    best = reference_optimum(p, feedthrough)
+    start = (
+        _detuned(p, feedthrough) if np.isfinite(best) else lj.stabilizing_controller(p, **options)
+    )
     solution = lj.solve(p, start, **options)
     gap = reference_cost(p, solution.controller) / best - 1
     first = lj.certify(p, start, **options)
@@ -102,14 +115,14 @@ def _row(p: lj.Plant, feedthrough: bool) -> dict:
     }
 
 
-def run(quick: bool = False, feedthrough: bool = True, part: slice = slice(None)) -> list[dict]:
+def run(quick: bool = False) -> list[dict]:
     """A row for each plant and sample time, or none without the plants."""
     rows, most = [], 4 if quick else 30
-    for data in [d for d in published() if "optimal_cost" in d and len(d["A"]) <= most][part]:
+    for data in [d for d in published() if "optimal_cost" in d and len(d["A"]) <= most]:
         plant = lj.Plant(data["A"], data["B"], data["C"])
         for name, dt in sample_times(np.asarray(plant.A)).items():
             row = {"plant": str(data["name"]), "sampling": name, "dt": dt}
-            rows.append(row | _row(lj.discretize(plant, dt), feedthrough))
+            rows.append(row | _row(lj.discretize(plant, dt), feedthrough=True))
             print(*rows[-1].values(), file=sys.stderr, flush=True)
         if len(rows) % 20 == 0:
             jax.clear_caches()

@@ -39,6 +39,11 @@ def h2_design(binding: str, *arguments: np.ndarray) -> tuple:
     return ctrlsys.sb10hd(*arguments[:5], *_copies(*arguments[5:]), 0.0)[:3]
 
 
+def discrete_h2_design(*arguments: np.ndarray) -> tuple:
+    """sb10ed, which only ctrlsys has: A_K, B_K, C_K and D_K."""
+    return ctrlsys.sb10ed(*arguments[:5], *_copies(*arguments[5:]), 0.0)[:4]
+
+
 def riccati(
     binding: str, A: np.ndarray, G: np.ndarray, Q: np.ndarray, time: str = "C"
 ) -> np.ndarray:

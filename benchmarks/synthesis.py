@@ -116,6 +116,31 @@ def _designs(n: int, dtype: str) -> list[dict]:
     )
 
 
+def _discrete(n: int, dtype: str) -> list[dict]:
+    """The same matrices as a discrete plant. The error is the distance of K(j) from SciPy's."""
+
+    def value(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> np.ndarray:
+        return C @ np.linalg.solve(1j * np.eye(n) - A, B) + D
+
+    def error(k: tuple, p: lj.Plant) -> float:
+        P = scipy.linalg.solve_discrete_are(p.A, p.B, p.Q, p.R)
+        H = scipy.linalg.solve_discrete_are(p.A.T, p.C.T, p.W, p.V)
+        K = np.linalg.solve(p.R + p.B.T @ P @ p.B, p.B.T @ P @ p.A)
+        M, F = np.linalg.solve(p.V + p.C @ H @ p.C.T, p.C @ H).T, p.A - p.B @ K
+        best = value(F - F @ M @ p.C, F @ M, K @ M @ p.C - K, -K @ M)
+        return float(np.linalg.norm(value(*k) - best) / np.linalg.norm(best))
+
+    def ours(p: lj.Plant) -> tuple:
+        k = lj.riccati_controller(p, throw=False)
+        return *_matrices(k), k.D
+
+    batch = jax.device_get(plants(4 * SIZES[n][0], n, 2, dtype).replace(dt=1.0))
+    peer = Peer(
+        "sb10ed", routines.discrete_h2_design, {4: 10, 16: 4}[n], arrange=routines.generalized_plant
+    )
+    return compare(f"discrete riccati_controller, n = {n}", ours, (batch,), [peer], error)
+
+
 def _gradient(count: int, dtype: str) -> list[dict]:
     def by_contrax(p: lj.Plant) -> jax.Array:
         # One call for both equations: two batched LAPACK calls at once can hang jaxlib 0.10.
@@ -141,4 +166,5 @@ def _gradient(count: int, dtype: str) -> list[dict]:
 
 def run(quick: bool = False, dtype: str = "float64") -> list[dict]:
     """A row for each workload and peer."""
-    return _designs(4, dtype) + ([] if quick else _designs(16, dtype) + _gradient(256, dtype))
+    rows = [row for n in (4, 16)[: 2 - quick] for row in _designs(n, dtype) + _discrete(n, dtype)]
+    return rows if quick else rows + _gradient(256, dtype)

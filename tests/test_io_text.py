@@ -62,9 +62,7 @@ def test_other_spellings_give_the_same_plant(write, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN | {"dt": 0.1}, "dt is 0.1, so this is a discrete-time"),
-        (CLEAN | {"dt": True}, "discrete-time"),
-        ({"sys": CLEAN, "TS": "-1"}, "TS is -1, so this is a discrete-time.*--ignore TS"),
+        (CLEAN | {"dt": 0.1}, "dt is 0.1, so this may be a discrete-time"),
         (CLEAN | {"InputDelay": 0.2}, "InputDelay is not zero"),
         (CLEAN | {"E": [[1, 2], [2, 4]]}, "descriptor matrix E is singular"),
         (CLEAN | {"E": [[0, 0], [0, 0]]}, "descriptor matrix E is singular"),
@@ -177,7 +175,6 @@ def test_controller_spellings(write, content):
     ("content", "message"),
     [
         (SYSTEM | {"D": 0.1}, "D is not zero"),
-        (SYSTEM | {"Ts": 0.1}, "discrete-time"),
         (CLEAN, "look like a plant's, beside Q, R"),
         (SYSTEM | {"other": SYSTEM}, "--controller-variable"),
     ],

@@ -7,7 +7,7 @@ program serves every sample time.
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -36,10 +36,7 @@ class FixedPeriod(Period):
 class Timed(eqx.Module):
     """A system of either time domain. Only a discrete one has the field ``period``."""
 
-    if TYPE_CHECKING:
-        period: Period | None = None
-    else:
-        period = None
+    period = cast(Any, None)
 
     @property
     def dt(self) -> Any:

@@ -86,7 +86,7 @@ def _bound(flag: str, text: str, dt: float | None) -> Any:
     return _shape(flag, text, dt) if "," in text else _number(flag, text)
 
 
-def _budgets(flag: str, text: str, _: float | None) -> Any:
+def _budgets(flag: str, text: str, dt: float | None) -> Any:
     if "=" not in text and "," not in text:
         return _number(flag, text)
     budgets = {}

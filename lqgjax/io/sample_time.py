@@ -16,8 +16,8 @@ _SAMPLE_TIMES = ("dt", "Ts", "SampleTime", "sample_time", "sampling_time", "disc
 _DELAYS = ("InputDelay", "OutputDelay", "IODelay", "InternalDelay")
 # Names that mean a sample time too seldom to be taken for one.
 _DOUBTFUL = ("T", "h", "T0", "T_s", "Tsamp", "Te", "Ta")
-# No sampled model grows by more than this in a step.
-_FASTEST_GROWTH = 5
+# In a step, few sampled models grow by more than the first, and none by more than the second.
+_USUAL_GROWTH, _FASTEST_GROWTH = 1.5, 5
 
 
 class SampleTime(NamedTuple):
@@ -79,8 +79,11 @@ def _looks_continuous(A: np.ndarray, dt: float) -> bool:
     """Sampling puts the poles near 1, or at least inside the circle or to the right of it."""
     poles = np.linalg.eigvals(A)
     outside = (abs(poles) > 1.001) & (poles.real <= 1e-6 * abs(poles))
+    if outside.any() or abs(poles).max() > _FASTEST_GROWTH:
+        return True
     # A step of exactly 1 is the custom for a model that was never continuous.
-    return bool(outside.any() or abs(poles).max() > _FASTEST_GROWTH or (dt != 1 and A.trace() <= 0))
+    whole = (A.round() == A).all() and (np.eye(len(A)) != A).any()
+    return bool(dt != 1 and (A.trace() <= 0 or whole or abs(poles).max() > _USUAL_GROWTH))
 
 
 def plant_sample_time(scope: Scope, A: np.ndarray, given: Any, remarks: list[str]) -> SampleTime:

@@ -184,12 +184,17 @@ def _require_same(
     folder: Path, stored: dict[str, Any], header: dict[str, Any], files: dict[str, str]
 ) -> None:
     old, new = stored["settings"], header["settings"]
+
+    def shown(settings: dict[str, Any], name: str) -> str:
+        return repr(settings[name]) if name in settings else "not given"
+
     changes = [
-        f"{name} is {old[name]!r} there and {new[name]!r} here"
+        f"{name} is {shown(old, name)} there and {shown(new, name)} here"
         if name != "sha256"
         else _changed_plants(stored.get("files", files), files)
-        for name in new
-        if name in old and old[name] != new[name]
+        for name in new | old
+        if old.get(name) != new.get(name)
+        and (name in ("dt", "feedthrough") or name in old.keys() & new)
     ]
     if old != new:
         raise InputError(

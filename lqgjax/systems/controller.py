@@ -1,7 +1,8 @@
 """A dynamic output-feedback controller."""
 
 import functools
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Callable
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -39,10 +40,8 @@ class Controller(Timed):
     B: Float[Array, "q r"]
     C: Float[Array, "m q"]
 
-    if TYPE_CHECKING:
-        direct: Array | None = None
-    else:
-        direct = None
+    # This is a field only of a `GeneralController`.
+    direct = cast(Any, None)
 
     def __new__(
         cls, A: Any = None, B: Any = None, C: Any = None, D: Any = None, *, dt: Any = None
@@ -79,15 +78,14 @@ class Controller(Timed):
         """K(s) at one complex point or an array of them."""
         return StateSpace(self.A, self.B, self.C, self.direct, dt=self.period)(s)
 
-    @batched(z=1, y=1)
-    def step(self, z: Any, y: Any) -> tuple[Float[Array, " q"], Float[Array, " m"]]:
-        """One sample of a discrete controller: the next z, and u. It fits `jax.lax.scan`."""
-        if self.dt is None:
-            raise InputError("step is for a controller with a dt, and this one is continuous.")
-        sizes = ("z", z, self.order), ("y", y, self.B.shape[1])
-        return _step(
-            self, *(checks.matrix(*named, self.A.dtype, size, 1) for *named, size in sizes)
-        )
+    @property
+    def step(self) -> Callable[[Any, Any], tuple[Array, Array]]:
+        """``step(z, y)`` is one sample of a discrete controller: the next z, and u.
+
+        It can be given to `jax.lax.scan` as it is.
+        """
+        # A bound method would not do, since `scan` hashes its function and arrays have no hash.
+        return functools.partial(_checked_step, self)
 
 
 class GeneralController(Controller):
@@ -95,6 +93,14 @@ class GeneralController(Controller):
 
     direct: Float[Array, "m r"] | None
     period: Period | None
+
+
+@batched(z=1, y=1)
+def _checked_step(k: Controller, z: Any, y: Any) -> tuple[Array, Array]:
+    if k.dt is None:
+        raise InputError("step is for a controller with a dt, and this one is continuous.")
+    z = checks.matrix("z", z, k.A.dtype, k.order, 1, " to match A_K")
+    return _step(k, z, checks.matrix("y", y, k.A.dtype, k.B.shape[1], 1, " to match B_K"))
 
 
 @compiled()

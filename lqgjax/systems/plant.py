@@ -1,6 +1,6 @@
 """The LQG problem: a plant with its cost and noise weights."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -53,12 +53,10 @@ class Plant(Timed):
     N: Float[Array, "n m"]
     WV: Float[Array, "n r"]
 
-    if TYPE_CHECKING:
-        constant_cost: Any = 0.0
-        remainder: Any = None
-        strictly_causal: bool = True
-    else:
-        constant_cost, strictly_causal = 0.0, True
+    # These are fields only of a `DiscretePlant`.
+    constant_cost = cast(Any, 0.0)
+    remainder = cast(Any, None)
+    strictly_causal = True
 
     def __new__(cls, *_: Any, dt: Any = None, **__: Any) -> "Plant":
         return super().__new__(DiscretePlant if is_discrete(dt) else cls)

@@ -52,10 +52,12 @@ def discretize(plant: Plant, dt: Any, *, delay: Any = 0, delay_samples: int | No
             "discretize needs WV = 0: an instant's sample shares no noise with the process, so a "
             "cross intensity has no sampled form. Use plant.replace(WV=None)."
         )
-    times = [checks.real_array(*named, plant.A.dtype) for named in (("dt", dt), ("delay", delay))]
-    _require_times(*times)
-    length = _line_length(*times, delay_samples)
-    sampled = _discretize(plant, *times, length)
+    step, delay = (
+        checks.real_array(name, time, plant.A.dtype)
+        for name, time in (("dt", dt), ("delay", delay))
+    )
+    _require_times(step, delay)
+    sampled = _discretize(plant, step, delay, _line_length(step, delay, delay_samples))
     if not is_traced(sampled) and not all(np.isfinite(M).all() for M in jax.tree.leaves(sampled)):
         raise InputError(
             "The sampled plant overflows: dt is too long for an unstable mode, or for the fastest."

@@ -93,7 +93,7 @@ class TimeDomain(eqx.Module):
         """A pole for a state that does nothing, beside those of A."""
         return -typical_rate(A)
 
-    def growth(self, poles: Complex[Array, " n"]) -> Float[Array, " n"]:
+    def growth(self, poles: Any) -> Float[Array, " n"]:
         """A measure of a system's own poles that is negative for the stable ones."""
         return poles.real
 
@@ -163,7 +163,7 @@ class DiscreteTime(TimeDomain):
     def idle_pole(self, A: Matrix) -> Float[Array, ""]:
         return jnp.zeros((), A.dtype)
 
-    def growth(self, poles: Complex[Array, " n"]) -> Float[Array, " n"]:
+    def growth(self, poles: Any) -> Float[Array, " n"]:
         return abs(poles) - 1
 
     def poles(self, A: Matrix) -> Complex[Array, " n"]:

@@ -26,8 +26,11 @@ class BilinearBasis(Basis):
     """Functions of z: a constant if ``constant``, and then the images of those of ``inner``."""
 
     inner: Basis
-    period: Period = eqx.field()
-    constant: bool = eqx.field(static=True, default=False)
+    period: Period
+    constant: bool = eqx.field(static=True)
+
+    def __init__(self, inner: Basis, period: Period, constant: bool) -> None:
+        self.inner, self.period, self.constant = inner, period, constant
 
     @property  # type: ignore[misc]
     def terms(self) -> int:  # type: ignore[override]
