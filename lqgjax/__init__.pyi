@@ -30,6 +30,8 @@ from .systems.reduction import minimal_realization as minimal_realization
 from .systems.reduction import reduce_controller as reduce_controller
 from .systems.sampling import discretize as discretize
 from .systems.statespace import StateSpace as StateSpace
+from .systems.tracking import Servo as Servo
+from .systems.tracking import servo as servo
 from .transfer.basis import Laguerre as Laguerre
 from .transfer.basis import PoleResidue as PoleResidue
 from .transfer.function import Transfer as Transfer

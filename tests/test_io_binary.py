@@ -156,7 +156,7 @@ def test_published_matlab_files(name):
     assert_close(plant, lj.Plant(data["A"], data["B"], data["C"], D=data.get("D")), 0)
 
 
-def test_ss_objects_get_the_line_that_exports_them(tmp_path):
+def test_objects_that_cannot_be_read_get_the_line_that_exports_them(tmp_path):
     def add_object(file):
         file["G"] = np.array([[0xDD000000, 2, 1, 1, 1, 1]], np.uint32)
         file["G"].attrs.update(MATLAB_class=np.bytes_("ss"), MATLAB_object_decode=3)

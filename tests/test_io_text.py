@@ -107,6 +107,8 @@ def test_refusals_name_the_cause(write, content, message):
 def test_size_limits(write, monkeypatch):
     with pytest.raises(lj.InputError, match="nested deeper"):
         lj.load_plant(write("x." * 10**6 + "x = 1", "deep.toml"))
+    with pytest.raises(lj.InputError, match="limit of 2 MiB for TOML"):
+        lj.load_plant(write("x = [" + "0," * 2**20 + "]", "long.toml"))
     path = write(CLEAN)
     monkeypatch.setattr(text, "MAX_TEXT_BYTES", 10)
     with pytest.raises(lj.InputError, match="MiB for text"):

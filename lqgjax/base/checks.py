@@ -195,10 +195,20 @@ def require_single(name: str, M: Matrix) -> None:
         )
 
 
+def is_foreign_system(value: Any) -> bool:
+    """Whether it is a model of python-control or `scipy.signal`."""
+    return type(value).__module__.startswith(("control.", "scipy.signal."))
+
+
 def single(name: str, value: Any, kind: type) -> Any:
     """One system of this class."""
     if not isinstance(value, kind):
-        raise InputError(f"{name} must be an lqgjax.{kind.__name__}, not {type(value).__name__}.")
+        converter = {"Plant": "as_plant(system)", "Controller": "as_controller(system, sign=...)"}
+        way_on = is_foreign_system(value) and converter.get(kind.__name__)
+        raise InputError(
+            f"{name} must be an lqgjax.{kind.__name__}, not {type(value).__name__}."
+            + (f" Convert it with lqgjax.io.{way_on}." if way_on else "")
+        )
     require_single(name, value.A)  # type: ignore[attr-defined]
     return value
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from . import checks
 from .errors import InputError
+from .printing import Shown
 from .trees import Tree, is_traced
 
 # Sample times that differ by less than this share are the same, as those of two dtypes do.
@@ -33,7 +34,7 @@ class FixedPeriod(Period):
     value: float = eqx.field(static=True)
 
 
-class Timed(eqx.Module):
+class Timed(Shown):
     """A system of either time domain. Only a discrete one has the field ``period``."""
 
     period = cast(Any, None)
@@ -42,6 +43,10 @@ class Timed(eqx.Module):
     def dt(self) -> Any:
         """The sample time, or None in continuous time."""
         return None if self.period is None else self.period.value
+
+    def _shown(self) -> tuple[str, dict[str, Any]]:
+        name, fields = super()._shown()
+        return name.removeprefix("Discrete"), fields | {"period": None, "dt": self.dt}
 
 
 def is_discrete(dt: Any) -> bool:

@@ -1,9 +1,9 @@
 """How a computation ended."""
 
+import contextlib
 import enum
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .checks import item_name
 from .errors import SolverError
+from .printing import Shown
 
 
 class Status(enum.IntEnum):
@@ -27,6 +28,7 @@ class Status(enum.IntEnum):
     DIVERGED = 8
     SPECIFICATION_NOT_MET = 9
     ILL_CONDITIONED = 10
+    ZERO_AT_ORIGIN = 11
 
     @property
     def message(self) -> str:
@@ -43,12 +45,12 @@ _MESSAGES = {
     Status.NOT_STABILIZABLE: (
         "The plant is not stabilizable to working precision: B cannot move some mode of A that "
         "is unstable or on the imaginary axis (in discrete time, the unit circle). Add an "
-        "input, or remove that mode."
+        "input, or remove that mode. For integral action, use servo on the plant as it was."
     ),
     Status.NOT_DETECTABLE: (
         "The plant is not detectable to working precision: C cannot see some mode of A that is "
         "unstable or on the imaginary axis (in discrete time, the unit circle). Add a "
-        "sensor, or remove that mode."
+        "sensor, or remove that mode. For integral action, use servo on the plant as it was."
     ),
     Status.NO_OPTIMUM: (
         "No stabilizing controller attains the least cost: Q does not weigh, or W does not "
@@ -75,10 +77,15 @@ _MESSAGES = {
         "floating-point precision. Use float64 or better-conditioned state coordinates, or for a "
         "certificate a larger rtol."
     ),
+    Status.ZERO_AT_ORIGIN: (
+        "The plant has a zero at the origin (in discrete time, at 1) from its inputs to the "
+        "tracked outputs: no constant input holds them at every reference. Track fewer or other "
+        "outputs, such as a position in place of a velocity."
+    ),
 }
 
 
-class Result(eqx.Module):
+class Result(Shown):
     """What all results share: a `Status` code for each item of a batch."""
 
     status: Int[Array, ""]
@@ -95,6 +102,16 @@ class Result(eqx.Module):
         if codes.ndim and codes.any():
             return f"Item {item_name(codes != 0)}: {Status(int(codes[codes != 0][0])).message}"
         return Status(int(codes.max())).message
+
+    def _shown(self) -> tuple[str, dict[str, Any]]:
+        name, fields = super()._shown()
+        if not isinstance(self.status, jax.core.Tracer) and np.ndim(self.status) == 0:
+            with contextlib.suppress(ValueError, TypeError):  # A gradient is no status.
+                fields["status"] = Status(int(self.status)).name
+            for key in {"costs", "youla_costs"} & fields.keys():
+                if not isinstance(fields[key], jax.core.Tracer) and np.ndim(fields[key]) == 1:
+                    fields[key] = np.asarray(fields[key])[~np.isnan(np.asarray(fields[key]))]
+        return name, {key: value for key, value in fields.items() if key != "S0"}
 
 
 class History(Result):

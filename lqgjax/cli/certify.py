@@ -38,6 +38,9 @@ def add_certificate_arguments(parser: argparse.ArgumentParser) -> None:
         "--controller-variable", metavar="NAME", help="the struct that holds the controller"
     )
     parser.add_argument(
+        "--sign", type=int, choices=(1, -1), help="-1 if the controller's file is for u = -K y"
+    )
+    parser.add_argument(
         "--rtol",
         type=float,
         help="the gap, relative to the cost, that counts as optimal (default: 1e-8)",

@@ -61,8 +61,9 @@ def print_matrix(name: str, M: Any) -> None:
 
 def print_controller(k: "Controller") -> None:
     """Print a controller with its sign convention."""
-    law = "dz/dt = A z + B y" if k.dt is None else f"every {k.dt:g}, z+ = A z + B y"
-    direct = "" if k.direct is None else " + D y"
+    y = "y" if k.tracked is None else "[y; r]"
+    law = f"dz/dt = A z + B {y}" if k.dt is None else f"every {k.dt:g}, z+ = A z + B {y}"
+    direct = "" if k.direct is None else f" + D {y}"
     print(f"Controller of order {k.order}: {law}, u = +C z{direct} (positive feedback)")
     for name in "ABCD" if direct else "ABC":
         print_matrix(name, getattr(k, name))

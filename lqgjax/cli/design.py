@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError, SolverError
 from ..io.tables import format_table
-from . import console, jax_setup, output_files, plant_arguments
+from . import console, jax_setup, output_files, plant_arguments, tracking
 
 if TYPE_CHECKING:
     from ..robust.attempts import Design
@@ -52,6 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for signal in _SIGNALS:
         meaning = f"a frequency weight on the {signal}s in the cost"
         group.add_argument(f"--{signal}-filter", metavar="SHAPE", help=meaning)
+    tracking.add_tracking_arguments(parser)
     parser.add_argument(
         "--cost-tolerance",
         type=float,
@@ -60,7 +61,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--terms", type=int, metavar="COUNT", help="the size of the basis")
     output_files.add_output_arguments(parser, "the controller with its figures")
-    parser.add_argument("--plot", metavar="FILE", help="draw the gains before and after")
+    parser.add_argument(
+        "--plot", metavar="FILE", help="draw the loop, with the gains before and after"
+    )
 
 
 def _number(flag: str, text: str) -> float:
@@ -141,26 +144,32 @@ def _print_text(given: dict[str, Any], result: "Design") -> None:
 
 
 def _plot(path: str, plant: "Plant", given: dict[str, Any], result: "Design") -> None:
-    from ..plots import sensitivity
+    from ..plots import overview
     from ..systems.optimum import riccati_controller
+    from ..systems.tracking import servo
 
-    controllers = {
-        "LQG optimum": riccati_controller(plant, feedthrough=given["feedthrough"]),
-        "design": result.controller,
-    }
+    options = {"feedthrough": given["feedthrough"]}
+    if "track" in given:
+        best = servo(plant, given["track"], given["integral_weight"], **options).controller
+    else:
+        best = riccati_controller(plant, **options)
+    controllers = {"LQG optimum": best, "design": result.controller}
     bounds = {"sensitivity": None} | {name: given[f"max_{name}"] for name in result.peaks}
     if len(bounds) == 1:
         bounds["complementary_sensitivity"] = None
-    output_files.save_figure(path, sensitivity(plant, controllers, bounds=bounds))
+    output_files.save_figure(path, overview(plant, controllers, bounds=bounds))
 
 
 def run(args: argparse.Namespace) -> int:
     from ..robust.constrained_lqg import design
 
+    tracking.settle_arguments(args)
     output_files.check_outputs(args.output, args.plot, args.file)
     _specification(args)  # A fault in the flags comes before any in the file.
     plant = plant_arguments.read_plant(args).plant
     given = _specification(args, plant.dt) | {"feedthrough": args.feedthrough}
+    if args.track is not None:
+        given["track"], given["integral_weight"] = tracking.outputs_and_weight(args)
     console.note("Designing. The first problem of each size takes some seconds to compile.")
     with jax_setup.solving(plant.states):
         result = design(plant, **given, terms=args.terms, throw=False)

@@ -9,6 +9,7 @@ from ..base.errors import InputError
 from .console import note
 
 if TYPE_CHECKING:
+    from ..io.models import Reading
     from ..systems.controller import Controller
     from ..systems.plant import Plant
 
@@ -20,6 +21,7 @@ _WEIGHTS = {
     "V": "sensor noise intensity",
     "N": "cross weight, 2 x'Nu",
     "WV": "cross intensity, E[w v']",
+    "G": "noise input matrix",
 }
 
 
@@ -46,7 +48,10 @@ def add_plant_arguments(parser: argparse.ArgumentParser) -> None:
         choices=sorted(path.stem for path in _EXAMPLE_FOLDER.glob("*.toml")),
         help="a bundled plant, in place of FILE",
     )
-    parser.add_argument("--variable", metavar="NAME", help="the struct that holds the plant")
+    parser.add_argument(
+        "--variable", metavar="NAME", help="the struct, object or matrix of the plant"
+    )
+    parser.add_argument("--names", metavar="A=A2,W=Q", help="variables with other names")
     parser.add_argument(
         "--ignore",
         action="extend",
@@ -59,6 +64,7 @@ def add_plant_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dt", type=float, metavar="T", help="the file's model is discrete, or for 0 continuous")
     add("--sample-time", type=float, metavar="T", help="control a continuous plant digitally")
     add("--delay", type=float, metavar="T", help="with --sample-time, from a sample to its input")
+    add("--pade", type=int, metavar="N", help="the order that approximates the model's delays")
     add_feedthrough_argument(add)
     group = parser.add_argument_group(
         "weights",
@@ -71,8 +77,7 @@ def add_plant_arguments(parser: argparse.ArgumentParser) -> None:
 
 def read_plant(args: argparse.Namespace) -> Problem:
     """The float64 plant that the arguments name. What was read, and what was not, is noted."""
-    from ..base.periods import domain_name
-    from ..io.models import read_plant
+    from ..io.models import Options, read_plant
     from ..io.values import parse_matrix
 
     if (args.file is None) == (args.example is None):
@@ -82,18 +87,37 @@ def read_plant(args: argparse.Namespace) -> Problem:
     weights = {k: parse_matrix(f"--{k}", text) for k, text in texts.items() if text is not None}
     if args.delay is not None and args.sample_time is None:
         raise InputError("--delay needs --sample-time.")
-    reading = read_plant(path, args.variable, args.ignore, weights, widen=True, dt=args.dt)
-    plant, remarks, defaults, source = reading
-    sizes = {"state": plant.states, "input": plant.inputs, "output": plant.outputs}
-    summary = ", ".join(f"{size} {word}{'s' * (size != 1)}" for word, size in sizes.items())
-    identities = f"; {' = '.join(defaults)} = I by default" if defaults else ""
-    time = domain_name(plant.period) + (f" ({source})" if source and source != "dt" else "")
-    note(f"{args.example or args.file}: {summary}, in {time}{identities}.")
-    for remark in remarks:
-        note(remark)
+    options = Options(args.variable, args.ignore, _names(args.names), args.dt, args.pade)
+    reading = read_plant(path, options, weights, widen=True)
+    for line in _account(args.example or args.file, reading, set(weights)):
+        note(line)
+    plant = reading.plant
     return (
         Problem(plant, None) if args.sample_time is None else Problem(_sampled(plant, args), plant)
     )
+
+
+def _names(text: str | None) -> dict[str, str]:
+    pairs = [[part.strip() for part in pair.split("=")] for pair in text.split(",")] if text else []
+    if any(len(pair) != 2 for pair in pairs):
+        raise InputError(f"--names takes roles and variables, such as A=A2,C=Cy, not {text!r}.")
+    return {role: name for role, name in pairs}
+
+
+def _account(name: str, reading: "Reading", given: set[str]) -> list[str]:
+    """All that was taken from the file, in one line, and then the remarks."""
+    from ..base.periods import domain_name
+
+    plant, sources = reading.plant, reading.sources
+    sizes = {"state": plant.states, "input": plant.inputs, "output": plant.outputs}
+    parts = [", ".join(f"{size} {word}{'s' * (size != 1)}" for word, size in sizes.items())]
+    if defaults := [key for key in "QRWV" if key not in given and key not in sources]:
+        parts.append(f"{' = '.join(defaults)} = I by default")
+    parts += [f"{key} from the file's {sources[key]}" for key in _WEIGHTS if key in sources]
+    parts += [f"{key} from --{key}" for key in _WEIGHTS if key in given]
+    source = f" ({reading.dt_source})" if reading.dt_source not in (None, "dt") else ""
+    model = f"It is {reading.model}, in {domain_name(plant.period)}{source}."
+    return [f"{name}: {'; '.join(parts)}. {model}", *reading.remarks]
 
 
 def _sampled(plant: "Plant", args: argparse.Namespace) -> "Plant":
@@ -113,10 +137,13 @@ def _sampled(plant: "Plant", args: argparse.Namespace) -> "Plant":
 def read_controller(path: str, plant: "Plant", args: argparse.Namespace) -> "Controller":
     """A controller for the plant. One whose file states no sample time has the plant's."""
     from ..base.periods import domain_name
-    from ..io.models import load_controller
+    from ..io.controller_files import load_controller
 
     dt = plant.dt or args.dt
-    k = load_controller(path, variable=args.controller_variable, ignore=args.ignore, dt=dt)
-    if k.dt is not None:
-        note(f"{path}: a controller in {domain_name(k.period)}.")
+    k = load_controller(
+        path, variable=args.controller_variable, ignore=args.ignore, dt=dt, sign=args.sign
+    )
+    if k.dt is not None or args.sign is not None:
+        loop = "u = -K y" if args.sign == -1 else "u = +K y"
+        note(f"{path}: a controller K of order {k.order} in {domain_name(k.period)}, for {loop}.")
     return k

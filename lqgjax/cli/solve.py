@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError, SolverError
 from ..io.tables import format_table
-from . import console, jax_setup, output_files, plant_arguments
+from . import console, jax_setup, output_files, plant_arguments, tracking
 from .certify import add_certificate_arguments, certificate_fields, print_certificate
 
 if TYPE_CHECKING:
@@ -24,7 +24,8 @@ lqgjax solve --example doyle
 lqgjax solve plant.mat --R 0.1 --Q 1,10,1 --output result.mat
 lqgjax solve plant.mat --method riccati
 lqgjax solve plant.mat --sample-time 0.01 --delay 0.004
-lqgjax solve building.mat --ignore R --plot sensitivity.png
+lqgjax solve building.mat --ignore R --plot loop.png
+lqgjax solve motor.mat --track 0 --integral-weight 10
 lqgjax solve plant.json --start controller.npz --json
 """
 
@@ -38,12 +39,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="youla",
         help="Youla rounds (the default), or the Riccati design with the same certificate",
     )
+    tracking.add_tracking_arguments(parser)
     add_certificate_arguments(parser)
     parser.add_argument(
         "--max-rounds", type=int, metavar="COUNT", help="the limit on rounds (default: 40)"
     )
     output_files.add_output_arguments(parser, "the controller with its certificate")
-    parser.add_argument("--plot", metavar="FILE", help="draw the sensitivity, as .png or .svg")
+    parser.add_argument(
+        "--plot", metavar="FILE", help="draw the responses, the sensitivity and the margins"
+    )
 
 
 def _histories(solution: Solution) -> tuple[list[float], list[float]]:
@@ -99,8 +103,11 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--controller-variable needs --start.")
     if args.method == "riccati" and args.start is not None:
         raise InputError("--method riccati takes no --start. Leave one of them out.")
+    tracking.settle_arguments(args)
     output_files.check_outputs(args.output, args.plot, args.file, args.start)
     (plant, unsampled), start = plant_arguments.read_plant(args), None
+    if args.track is not None:
+        return tracking.run_servo(plant, args)
     if args.start is not None:
         start = plant_arguments.read_controller(args.start, plant, args)
     rtol = tolerance(args.rtol, plant.A.dtype)
@@ -126,10 +133,10 @@ def run(args: argparse.Namespace) -> int:
         raise SolverError(solution.message)
     output_files.save_output(args, solution)
     if args.plot is not None:
-        from ..plots import sensitivity
+        from ..plots import overview
 
         controllers = {} if start is None else {"start": start}
-        figure = sensitivity(plant, controllers | {"solution": solution.controller})
+        figure = overview(plant, controllers | {"solution": solution.controller})
         output_files.save_figure(args.plot, figure)
     if int(solution.status):
         console.note(f"lqgjax: not certified optimal. {solution.message}")

@@ -15,7 +15,6 @@ from ..base.atomic import atomic_write
 from ..base.errors import InputError
 from ..base.paths import refuse_url
 from .mat5 import read_mat5
-from .mat73 import read_mat73
 from .npz import read_npz, write_npz
 from .text import read_text
 from .variables import MAX_FILE_BYTES, MAX_TEXT_BYTES, Variables
@@ -50,6 +49,8 @@ def _binary_reader(data: bytes) -> Callable[[bytes], Variables] | None:
     if data[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return read_mat5
     if data[124:128] in (b"\x00\x02IM", b"\x02\x00MI"):
+        from .mat73 import read_mat73
+
         return read_mat73
     return read_npz if data.startswith((b"PK\x03\x04", b"PK\x05\x06")) else None
 
@@ -71,13 +72,18 @@ def _parse(data: bytes, suffix: str) -> Variables:
 
 
 @contextlib.contextmanager
-def open_variables(path: FilePath) -> Iterator[Variables]:
-    """A file's variables. An `InputError` raised in the block gains the file's name."""
+def open_variables(path: FilePath, packed: bool = False) -> Iterator[Variables]:
+    """A file's variables. An `InputError` raised in the block gains the file's name.
+
+    If ``packed``, the caller opens the structs that it needs.
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file, not {type(path).__name__}.")
     refuse_url(path)
     try:
-        yield _parse(_contents(path), Path(path).suffix.lower())
+        variables = _parse(_contents(path), Path(path).suffix.lower())
+        variables.open_structs(lambda _: not packed)
+        yield variables
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
 

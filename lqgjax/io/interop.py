@@ -102,25 +102,50 @@ def as_plant(system: Any, **weights: Any) -> Plant:
 
     Args:
         system: A state-space model, a transfer function, or zeros, poles and gain.
-        **weights: Q, R, W, V, N or WV, as for `Plant`.
+        **weights: Q, R, W, V, N, WV or G, as for `Plant`.
 
     Raises:
         InputError: If a transfer function is improper or constant, or has no accurate realization.
     """
     entries = _entries(system)
+    if entries is not None and weights.get("G") is not None:
+        raise InputError("A transfer function has no states for G to act on.")
     if "dt" in weights:
         raise InputError("as_plant takes the system's own dt. To sample a plant, use discretize.")
     dt = _sample_time(system)
     if entries is None:
-        return Plant(system.A, system.B, system.C, D=system.D, dt=dt, **weights)
+        return Plant(
+            system.A, system.B, system.C, D=system.D, dt=dt, **(_names(system, True) | weights)
+        )
     G = realize(entries, dt is not None)
     if not len(G.A):
         raise InputError("The transfer function is a constant gain, and a plant needs a state.")
     G, given = _coordinates(system, entries, G, weights)
+    weights = _names(system, False) | weights
     return Plant(G.A, G.B, G.C, D=G.D, dt=dt, **on_states(weights, G, given=given))
 
 
-def _checked_sign(sign: Any) -> int:
+def as_state_space(system: Any) -> Any:
+    """A `StateSpace` in place of a model of python-control or `scipy.signal`. Others pass."""
+    if not checks.is_foreign_system(system):
+        return system
+    entries, dt = _entries(system), _sample_time(system)
+    G = system if entries is None else realize(entries, dt is not None)
+    return StateSpace(G.A, G.B, G.C, G.D, dt=dt)
+
+
+def _names(system: Any, with_states: bool) -> dict[str, Any]:
+    """Those of python-control's labels that are not its defaults."""
+    found = {}
+    for kind, letter in (("input", "u"), ("output", "y"), ("state", "x"))[: 2 + with_states]:
+        labels = getattr(system, f"{kind}_labels", None) or []
+        if labels != [f"{letter}[{i}]" for i in range(len(labels))]:
+            found[f"{kind}_names"] = labels
+    return found
+
+
+def checked_sign(sign: Any) -> int:
+    """That of a loop in another library."""
     if isinstance(sign, bool) or sign not in (1, -1):
         raise InputError(_SIGN)
     return int(sign)
@@ -135,13 +160,14 @@ def as_controller(system: Any, *, sign: int | None = None) -> Controller:
         sign: Required: +1 if the loop is ``u = +K y``, as with ``control.h2syn``, and -1 if it is
             ``u = -K y``. The result always has ``u = +K y``.
     """
-    sign, entries = _checked_sign(sign), _entries(system)
+    sign, entries = checked_sign(sign), _entries(system)
     dt = _sample_time(system)
     K = system if entries is None else realize(entries, dt is not None)
     if np.any(K.D) and dt is None:
         raise InputError(
             "The controller's D is not zero. It must be strictly proper, or the sensor noise "
-            "reaches the input directly and the cost is infinite."
+            "reaches the input directly and the cost is infinite. For margins and responses alone, "
+            "build it as lqgjax.Controller(A, B, C, D)."
         )
     return Controller(K.A, K.B, sign * K.C, sign * K.D if np.any(K.D) else None, dt=dt)
 
@@ -154,7 +180,7 @@ def _matrices(model: Any, sign: int | None) -> System:
     checks.require_single("The model", model.A)
     G = as_system(model)
     if isinstance(model, Controller):
-        return G._replace(C=_checked_sign(sign) * G.C, D=_checked_sign(sign) * G.D + 0.0)
+        return G._replace(C=checked_sign(sign) * G.C, D=checked_sign(sign) * G.D + 0.0)
     if sign is not None:
         raise InputError("sign is only for a Controller.")
     return G
@@ -173,7 +199,14 @@ def to_control(model: Plant | Controller | StateSpace, *, sign: int | None = Non
             ``control.feedback(G, K, sign)``. +1 keeps the matrices, and -1 negates C and D.
     """
     matrices, dt = _matrices(model, sign), _sample_time_of(model) or 0
-    return import_extra("control", "control").ss(*matrices, dt=dt, remove_useless_states=False)
+    labels = {}
+    if isinstance(model, Plant) and model.names:
+        # python-control keeps the dot for a system's name, and needs each label once.
+        for kind in "input", "output", "state":
+            names = [name.replace(".", "_") for name in getattr(model, f"{kind}_names")]
+            labels |= {f"{kind}s": names} if len(set(names)) == len(names) else {}
+    control = import_extra("control", "control")
+    return control.ss(*matrices, dt=dt, remove_useless_states=False, **labels)
 
 
 def to_scipy(model: Plant | Controller | StateSpace, *, sign: int | None = None) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from ..base.errors import InputError
 from .values import is_description
-from .variables import Unreadable, Variables
+from .variables import Variables
 
 _METADATA: tuple[str, ...] = (
     "format_version",
@@ -45,17 +45,18 @@ def or_ignore(name: str) -> Iterator[None]:
         ) from None
 
 
-def drop(variables: Variables, ignore: str | Iterable[str]) -> list[str]:
+def drop(variables: Variables, ignore: Iterable[str], any_case: bool = True) -> list[str]:
     """Remove variables or whole structs, and return the names that matched nothing."""
 
     def matches(name: str, wanted: str) -> bool:
         return f".{wanted}." in f".{name}."
 
     missing = []
-    for wanted in dict.fromkeys([ignore] if isinstance(ignore, str) else ignore):
+    for wanted in dict.fromkeys(ignore):
         wanted = wanted.strip()
         names = [name for name in variables if matches(name, wanted)]
-        names = names or [name for name in variables if matches(name.lower(), wanted.lower())]
+        if any_case and not names:
+            names = [name for name in variables if matches(name.lower(), wanted.lower())]
         missing += [] if names else [wanted]
         for name in names:
             del variables[name]
@@ -67,42 +68,6 @@ def groups_with(variables: Variables, leaves: Sequence[str]) -> list[str]:
     lower = {name.lower() for name in variables}
     prefixes = dict.fromkeys(name.removesuffix(leaf(name)) for name in variables)
     return [p for p in prefixes if all((p + name).lower() in lower for name in leaves)]
-
-
-def choose_group(
-    variables: Variables,
-    groups: list[str],
-    variable: str | None,
-    preferred: Sequence[str],
-    flag: str,
-) -> str:
-    """The group that the user named, or the only one, or the first with a preferred name."""
-    if variable is not None:
-        named = [p for p in groups if p == f"{variable}."]
-        groups = named or [p for p in groups if p.lower() == f"{variable}.".lower()]
-    if not groups:
-        raise InputError(_nothing_found(variables, variable))
-    for name in preferred:
-        named = [p for p in groups if leaf(p[:-1]).lower() == name]
-        if len(named) == 1:
-            return named[0]
-    if len(groups) > 1:
-        raise InputError(
-            f"The file holds several models: {listing(p[:-1] or '(top level)' for p in groups)}. "
-            f'Choose one with {flag} NAME (in Python, variable="NAME").'
-        )
-    return groups[0]
-
-
-def _nothing_found(variables: Variables, variable: str | None) -> str:
-    names = sorted(variables, key=lambda name: name != variable)
-    unreadable = [name for name in names if isinstance(variables[name], Unreadable)]
-    unreadable.sort(key=lambda name: not variables[name].is_model)
-    where = "" if variable is None else f" in {variable}"
-    missing = [name for name in "ABC" if not groups_with(variables, name)]
-    message = f"Found no {' and no '.join(missing) or 'set of A, B and C'}{where}."
-    message += f" The file has: {listing(names) or 'no variables'}."
-    return message + "".join(f" {name} {variables[name].reason}" for name in unreadable[:1])
 
 
 class Scope:
@@ -136,6 +101,10 @@ class Scope:
                 with or_ignore(full):
                     raise InputError(f"{full} must be numbers, but it has {listing(fields)}.")
         return None
+
+    def original(self, name: str) -> str:
+        """What the file calls a variable."""
+        return self.variables.renamed.get(name, name)
 
     def unused(self) -> list[str]:
         """The variables that were not read and might have been meant to be."""

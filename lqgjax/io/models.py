@@ -1,47 +1,67 @@
-"""Plants and controllers from users' own files."""
+"""Plants from users' own files."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy.linalg
 
 from ..base import checks
 from ..base.errors import InputError
-from ..base.trees import changed
-from ..systems.controller import Controller
+from ..base.trees import astype
+from ..systems.host import System
 from ..systems.plant import Plant
-from ..systems.statespace import system_matrices
+from .candidates import (
+    Candidate,
+    called,
+    candidates,
+    choose_plant,
+    has_one_state,
+    open_needed,
+    rename,
+)
+from .delays import check_delays, delayed_entries, delayed_system
+from .description import Description, explicit
+from .file_models import describe, generalized_weights, source_of
+from .file_weights import FLOAT, WEIGHTS, Roles
 from .formats import FilePath, open_variables
-from .layout import Layout, take_layout
-from .lookup import Scope, choose_group, drop, groups_with, how_to_ignore, leaf, listing, or_ignore
-from .sample_time import SampleTime, plant_sample_time, require_no_delay, stated_sample_time
-from .saved import GENERAL_KINDS, restore
-from .values import as_matrix, shape_of
-from .variables import Unreadable, Variables
-
-_FLOAT = np.dtype(np.float64)
-_ROLES = {
-    "D": "the feedthrough",
-    "E": "the descriptor matrix",
-    "Q": "the state weight",
-    "R": "the input weight",
-    "W": "the process noise intensity",
-    "V": "the sensor noise intensity",
-    "N": "the cross weight",
-    "WV": "the cross intensity",
-}
-_WEIGHTS = ("Q", "R", "W", "V")
+from .layout import take_layout
+from .lookup import Scope, leaf, listing, or_ignore
+from .realization import realize
+from .sample_time import SampleTime, plant_sample_time
+from .saved import saved_system
+from .transfer_weights import on_states
+from .variables import Variables
 
 
 class Reading(NamedTuple):
-    """A plant, remarks on how it was read, the weights that are I, and where its dt is from."""
+    """A plant, and how it was read.
+
+    Attributes:
+        plant: The plant.
+        remarks: What could be a mistake.
+        model: What it was made of, in words.
+        sources: The variable that each weight came from.
+        dt_source: What set its time domain, unless nothing did.
+    """
 
     plant: Plant
     remarks: list[str]
-    defaults: list[str]
-    dt_source: str | None
+    model: str
+    sources: dict[str, str]
+    dt_source: str | None = None
+
+
+class Options(NamedTuple):
+    """The arguments of `load_plant` that say how to read."""
+
+    variable: str | None = None
+    ignore: Iterable[str] = ()
+    names: Mapping[str, str] | None = None
+    dt: Any = None
+    pade: int | None = None
 
 
 def load_plant(
@@ -49,291 +69,201 @@ def load_plant(
     *,
     variable: str | None = None,
     ignore: Iterable[str] = (),
+    names: Mapping[str, str] | None = None,
     dt: Any = None,
+    pade: int | None = None,
     **weights: Any,
 ) -> Plant:
     """Read a plant from a MATLAB ``.mat``, ``.npz``, JSON or TOML file.
 
-    The file has A, B and C, and may have D, E, Q, R, W, V, N and WV, in any letter case and
-    inside a struct or not. A warning lists the variables that were not used, so that a misspelt
-    weight does not pass for the identity.
+    The file has A, B and C, or ``num`` and ``den``, or a generalized plant, or one of MATLAB's
+    model objects. It may have weights too, in any letter case and inside a struct or not. A warning
+    lists the variables that were not used, so that a misspelt weight does not pass for I.
 
     Args:
         path: The file.
-        variable: The struct or table that holds the plant, if there are several.
+        variable: The model, if there are several: its struct, its object or its first matrix.
         ignore: Variables to leave out, such as an R that is not the input weight.
+        names: The variable for each role that has another name, as in ``{"A": "A2", "W": "Q"}``.
         dt: The sample time, or 0 for continuous time, whatever the file says. By default a ``dt``
             or ``Ts`` in the file makes the plant discrete, unless A looks continuous: then this
             argument is asked for.
-        **weights: Q, R, W, V, N or WV, as for `Plant`, in place of the file's.
+        pade: The order of the approximation of each delay of a continuous model.
+        **weights: Q, R, W, V, N, WV or G, as for `Plant`, in place of the file's.
 
     Raises:
         InputError: If the file is damaged, ambiguous or past a limit, or is not a valid plant.
         OSError: If it cannot be opened.
     """
-    plant, remarks, *_ = read_plant(path, variable, ignore, weights, dt=dt)
+    plant, remarks, *_ = read_plant(path, Options(variable, ignore, names, dt, pade), weights)
     if remarks:
         warnings.warn(f"{path}: {' '.join(remarks)}", stacklevel=2)
     return plant
 
 
 def read_plant(
-    path: FilePath,
-    variable: str | None,
-    ignore: Iterable[str],
-    weights: dict[str, Any],
-    widen: bool = False,
-    dt: Any = None,
+    path: FilePath, options: Options, weights: dict[str, Any], widen: bool = False
 ) -> Reading:
-    """`load_plant` with its remarks. ``widen`` reads a saved float32 plant as float64."""
-    unknown = sorted(set(weights) - {*_WEIGHTS, "N", "WV"})
-    if unknown:
-        raise InputError(f"The weights are Q, R, W, V, N and WV, not {listing(unknown)}.")
-    with open_variables(path) as variables:
+    """`load_plant` with its account. ``widen`` reads a saved float32 plant as float64."""
+    if unknown := sorted(set(weights) - {*WEIGHTS, "N", "WV", "G"}):
+        raise InputError(f"The weights are Q, R, W, V, N, WV and G, not {listing(unknown)}.")
+    with open_variables(path, packed=True) as variables:
         layout = take_layout(variables)
-        absent = drop(variables, ignore)
-        groups = _groups(variables, layout, "Plant")
-        group = choose_group(variables, groups, variable, ("", "plant"), "--variable")
-        scope = Scope(variables, group, siblings=("weights",))
-        require_no_delay(scope)
-        matrices, remarks = _system(scope, ("A", "B", "C")), list[str]()
-        optional = _optional(scope, matrices, weights, remarks)
-        if "E" in optional:
-            matrices = _explicit(matrices, *optional.pop("E"))
-            remarks.append("E is taken as a descriptor matrix: A and B are E^-1 A and E^-1 B.")
-        time, more = _saved_time(scope, layout, group, dt) if layout else (None, {})
-        time = time or plant_sample_time(scope, matrices[0], dt, remarks)
-        found = dict(zip("ABC", matrices, strict=True)) | {k: M for k, (_, M) in optional.items()}
-        if layout and not widen:
-            found = {key: M.astype(layout.dtype(f"{group}A")) for key, M in found.items()}
-        plant = Plant(**(found | weights), dt=time.dt, constant_cost=more.get("constant_cost"))
-        if more and more["remainder"].shape == plant.remainder.shape:
-            plant = changed(
-                plant, remainder=jax.device_put(more["remainder"].astype(plant.A.dtype))
-            )
-    defaults = [name for name in _WEIGHTS if (found | weights).get(name) is None]
-    if not layout and (unused := scope.unused()):
-        remarks.append(f"Not used: {listing(unused)}.")
-    if absent:
-        remarks.append(f"Nothing to ignore by the name {listing(absent)}.")
-    return Reading(plant, remarks, defaults, time.source)
 
+        def enough() -> bool:
+            found = [] if layout or options.names else candidates(variables)
+            if options.variable is not None:
+                return bool(called(found, options.variable))
+            return any(c.is_plain and not (c.prefix or has_one_state(variables, c)) for c in found)
 
-def _saved_time(scope: Scope, layout: Layout, group: str, given: Any) -> tuple[SampleTime, dict]:
-    """The sample time and the constant of a plant of ours, which leaves no doubt about them."""
-    if layout.kind(group[:-1]) == "Plant":
-        return SampleTime(0) if given is None else SampleTime(given, "as given"), {}
-    more = {name: _saved(scope, layout, group + name) for name in ("constant_cost", "remainder")}
-    dt = _saved(scope, layout, group + "dt")
-    if given is not None and given != dt:
-        raise InputError(f"The file holds a saved plant with dt = {dt}, not {given}.")
-    return SampleTime(float(dt), "dt"), more
-
-
-def _groups(variables: Variables, layout: Layout | None, kind: str) -> list[str]:
-    """Where A, B and C are. A file of ours also says whether they are a plant or a controller."""
-    groups = groups_with(variables, "ABC")
-    if layout is None or not groups:
-        return groups
-    groups = [group for group in groups if layout.kind(group[:-1]) in (kind, GENERAL_KINDS[kind])]
-    # A problem's start, a direction and a static part have only the type of a controller.
-    if kind == "Controller":
-        groups = [
-            group
-            for group in groups
-            if leaf(group[:-1]) in ("", "controller")
-            or layout.kind(group[:-1].rpartition(".")[0]) == "dict"
-        ]
-    if not groups:
-        raise InputError(f"The file holds a saved {layout.kind('')}, and no {kind.lower()}.")
-    return groups
-
-
-def _system(scope: Scope, spellings: Iterable[str], suffix: str = "") -> tuple:
-    """A, B and C, checked against each other."""
-    names = [str(scope.find(spelling, outside=False)) for spelling in spellings]
-    scope.seen.update(names)
-    A, B, C = (as_matrix(name, scope.variables[name]) for name in names)
-    if A.ndim == 1 and A.size > 1:
-        raise InputError(f"{names[0]} is a flat list of {A.size} numbers. Give a list of its rows.")
-    return system_matrices(A, B, C, _FLOAT, suffix)
-
-
-def _optional(
-    scope: Scope, system: tuple, given: dict[str, Any], remarks: list[str]
-) -> dict[str, tuple[str, np.ndarray]]:
-    """The name in the file and the checked value of each other matrix that the file has."""
-    (n, m), r = system[1].shape, len(system[2])
-    shapes = {"D": (r, m), "E": (n, n), "Q": (n, n), "R": (m, m), "W": (n, n), "V": (r, r)}
-    shapes |= {"N": (n, m), "WV": (n, r)}
-    capitals = all(leaf(str(scope.find(key, outside=False))) == key for key in "ABC")
-    found = {}
-    for key, shape in shapes.items():
-        if key in given:
-            scope.seen.update(prefix + key for prefix in scope.prefixes)
-            continue
-        name = scope.find(key, outside=key not in "DE")
-        if name is None:
-            continue
-        value = scope.variables[name]
-        if value is None or 0 in shape_of(value):
-            scope.seen.add(name)
-            continue
-        if leaf(name) != key:
-            # Beside a capital A, w is as likely a list of frequencies, and n a count.
-            if _is_size(scope, name, key, (n, m, r), capitals):
-                continue
-            if capitals and not _could_be(key, shape, shape_of(value)):
-                continue
-            remarks += [f"{name} is taken as {_ROLES[key]} {key}."] * capitals
-        with or_ignore(name):
-            found[key] = name, _checked(scope, name, key, shape)
-        scope.seen.add(name)
-    return found
-
-
-def _could_be(key: str, wanted: tuple[int, int], shape: tuple[int, ...]) -> bool:
-    """Whether a shape is anything like this matrix's. Any square could be a faulty weight."""
-    long = tuple(size for size in shape if size != 1)
-    if key in _WEIGHTS:
-        return long in ((), wanted[:1]) or (len(long) == 2 and long[0] == long[1])
-    return sorted(long) == sorted(size for size in wanted if size != 1)
-
-
-def _scalar(scope: Scope, name: str) -> float | None:
-    if name not in scope.variables or set(shape_of(scope.variables[name])) - {1}:
-        return None
-    try:
-        array = as_matrix(name, scope.variables[name])
-    except InputError:
-        return None
-    return float(array.item()) if array.size == 1 else None
-
-
-def _is_size(scope: Scope, name: str, key: str, sizes: tuple[int, ...], capitals: bool) -> bool:
-    """Whether n is the number of states. An r or q that might be a count as well is refused."""
-    value, states = _scalar(scope, name), sizes[0]
-    if key == "N" and value == states and sizes[:2] != (1, 1):
-        return True
-    counts = capitals or _scalar(scope, name[:-1] + "n") == states
-    # A weight of 1 is the default, so either reading of it gives the same plant.
-    if value in sizes and (key == "N" or (key in ("Q", "R") and counts and value != 1)):
-        raise InputError(
-            f"{name} = {value:g} could be {_ROLES[key]} {key}, or one of the plant's sizes. Rename "
-            f"it {key}, or leave it out with {how_to_ignore(name)}."
-        )
-    return False
-
-
-def _checked(scope: Scope, name: str, key: str, shape: tuple[int, int]) -> np.ndarray:
-    M = as_matrix(name, scope.variables[name])
-    if key not in _WEIGHTS and key != "E" and M.size == 1 and not M.any():
-        return np.zeros(shape)
-    try:
-        if key not in _WEIGHTS:
-            return checks.matrix(name, M, _FLOAT, *shape)
-        # MATLAB has no scalars or flat lists, only thin matrices.
-        M = checks.weight(name, M.squeeze() if scope.variables.from_matlab else M, _FLOAT, shape[0])
-        checks.require_definite(name, M, strict=key in "RV")
-        return M
-    except InputError as error:
-        raise InputError(f"{name} cannot be {_ROLES[key]}: {error}") from None
-
-
-def _explicit(system: tuple, name: str, E: np.ndarray) -> tuple:
-    """The system without its descriptor matrix. Units do not decide whether E is singular."""
-    (A, B, C), rows = system, abs(E).max(1, keepdims=True)
-    scaled = E / np.where(rows > 0, rows, 1)
-    columns = abs(scaled).max(0)
-    values = np.linalg.svd(scaled / np.where(columns > 0, columns, 1), compute_uv=False)
-    with or_ignore(name):
-        if values[-1] <= 1e-12 * values[0]:
-            raise InputError(
-                f"The descriptor matrix {name} is singular or nearly so, and cannot be inverted. "
-                "Eliminate the algebraic states first."
-            )
-    return np.linalg.solve(scaled, A / rows), np.linalg.solve(scaled, B / rows), C
-
-
-def load_controller(
-    path: FilePath, *, variable: str | None = None, ignore: Iterable[str] = (), dt: Any = None
-) -> Controller:
-    """Read a controller for ``u = +K y``, from a saved result or from a file of matrices.
-
-    The matrices are A_K, B_K and C_K, or Ak, Bk and Ck (or the same with c), or A, B and C. In
-    continuous time a feedthrough D must be zero. ``dt`` is the sample time of a file that states
-    none, and 0 makes any file of matrices continuous. Formats, the other arguments and errors are
-    those of `load_plant`.
-    """
-    with open_variables(path) as variables:
-        layout = take_layout(variables)
-        drop(variables, ignore)
-        suffix, groups = _controller_names(variables, layout, variable)
-        group = choose_group(
-            variables, groups, variable, ("controller", "k"), "--controller-variable"
-        )
-        scope = Scope(variables, group)
+        absent = open_needed(variables, options.ignore, enough, options.variable)
         if layout:
-            for key in "ABC":
-                _saved(scope, layout, group + key)
-            k = restore(group[:-1], layout, variables)
-            return Controller(k.A, k.B, k.C, k.direct, dt=k.period)
-        if not (suffix or variable) and leaf(group[:-1]).lower() not in ("controller", "k"):
-            _refuse_plant(scope)
-        require_no_delay(scope)
-        dt = None if dt == 0 else stated_sample_time(scope).dt or dt
-        matrices = _system(scope, [key + suffix for key in "ABC"], "_K")
-        name = scope.find("D" + suffix, outside=False)
-        D = (
-            as_matrix(name, variables[name])
-            if name and variables[name] is not None
-            else np.zeros(0)
+            reading = _of_ours(
+                *saved_system(variables, layout, "Plant", options.variable), options, weights, widen
+            )
+        else:
+            rename(variables, options.names)
+            reading = _of_any(variables, options, weights)
+    reading.remarks.extend([f"Nothing to ignore by the name {listing(absent)}."] * bool(absent))
+    return reading
+
+
+def _of_ours(
+    plant: Plant, kept: list[str], options: Options, weights: dict, widen: bool
+) -> Reading:
+    """``kept`` has the matrices that were not ignored."""
+    checks.require_single("The plant", plant.A)
+    plant = astype(plant, np.dtype(jax.dtypes.canonicalize_dtype(FLOAT))) if widen else plant
+    changes = {key: None for key in (*WEIGHTS, "N", "WV", "D") if key not in kept} | weights
+    if options.dt is not None and options.dt != (plant.dt or 0):
+        if plant.dt is not None:
+            raise InputError(
+                f"The file holds a saved plant with dt = {plant.dt}, not {options.dt}."
+            )
+        changes["dt"] = options.dt
+    sources = {key: key for key in WEIGHTS if key not in changes}
+    return Reading(plant.replace(**changes), [], "a saved plant", sources)
+
+
+def _of_any(variables: Variables, options: Options, given: dict[str, Any]) -> Reading:
+    found = candidates(variables)
+    c = choose_plant(variables, found, options.variable)
+    scope = Scope(variables, c.prefix, siblings=("weights",))
+    first = leaf(scope.find("A" + c.suffix, outside=False) or "A") if c.kind == "matrices" else "A"
+    roles = Roles(scope, c.suffix, capitals=first[0] == "A")
+    model = describe(c, roles)
+    remarks = [*model.remarks]
+    time = _sample_time(c, model, scope, options.dt, remarks)
+    G, weights = _realized(c, model, roles, given, time, options.pade, remarks)
+    names = {key: value for key, value in model.names.items() if any(value)}
+    names = _fitting(names, G, weights.pop("own_states"))
+    plant = Plant(G.A, G.B, G.C, D=G.D, dt=time.dt, **weights, **names)
+
+    remarks += roles.remarks
+    unused, others = scope.unused(), [other.name for other in found if other != c]
+    if c.kind == "object":  # The rest of a project is no weight.
+        unused = [name for name in unused if name.count(".") == 0]
+    if unused and (taken := [roles.sources[key] for key in WEIGHTS if key in roles.sources]):
+        taken = list(dict.fromkeys(taken))
+        remarks.append(
+            f"Taken as weights: {listing(taken)}. If they mean something else, leave them out with "
+            f"--ignore {','.join(taken)} (in Python, ignore={taken})."
         )
-        if D.any() and dt is None:
-            raise InputError(
-                f"{name} is not zero. A continuous controller must be strictly proper, or the "
-                "sensor noise reaches the input directly and the cost is infinite."
-            )
-        name = scope.find("E" + suffix, outside=False)
-        if name and variables[name] is not None and 0 not in shape_of(variables[name]):
-            matrices = _explicit(matrices, name, _checked(scope, name, "E", matrices[0].shape))
-        A, B, C = matrices
-        return Controller(A, B, C, D if D.any() else None, dt=dt)
+    if others and options.variable is None and c.kind != "object":
+        remarks.append(f"The file also holds {listing(others)}, which --variable would choose.")
+    remarks += [f"Not used: {listing(unused)}."] * bool(unused)
+    sources = {key: name for key, name in roles.sources.items() if key not in given}
+    return Reading(plant, remarks, source_of(c, scope), sources, time.source)
 
 
-def _controller_names(
-    variables: Variables, layout: Layout | None, variable: str | None
-) -> tuple[str, list[str]]:
-    """The suffix on the controller's A, B and C, and the groups that have them."""
-    found = {s: groups_with(variables, [key + s for key in "ABC"]) for s in ("_K", "k", "_c", "c")}
-    if variable is not None:
-        found = {s: [g for g in found[s] if g[:-1].lower() == variable.lower()] for s in found}
-    suffixes = [suffix for suffix, groups in found.items() if groups]
-    if len(suffixes) > 1:
-        names = listing(f"A{suffix}" for suffix in suffixes)
-        raise InputError(f"The file holds several controllers: {names}. Save one on its own.")
-    if suffixes:
-        return suffixes[0], found[suffixes[0]]
-    return "", _groups(variables, layout, "Controller")
-
-
-def _refuse_plant(scope: Scope) -> None:
-    """A bare A, B and C beside weights, or beside a MATLAB model, are likely the plant's."""
-    for other, value in scope.variables.items():
-        if isinstance(value, Unreadable) and value.is_model:
-            raise InputError(
-                f"The controller could be A, B and C, or {other}, which {value.reason}"
-            )
-    weights = [name for key in _WEIGHTS if (name := scope.find(key, outside=False))]
-    if weights or scope.prefixes[0].lower() == "plant.":
+def _sample_time(
+    c: Candidate, model: Description, scope: Scope, given: Any, remarks: list[str]
+) -> SampleTime:
+    if model.dt is not None and given is None:
+        return SampleTime(model.dt, f"{c.name}.Ts")
+    if isinstance(model.model, System):
+        A = model.model.A if model.E is None else np.linalg.pinv(model.E) @ model.model.A
+    else:
+        denominators = (
+            np.poly(g.poles).real.round(12) for row in model.model for g in row if len(g.poles)
+        )
+        A = scipy.linalg.block_diag(np.zeros((0, 0)), *map(scipy.linalg.companion, denominators))
+    time = plant_sample_time(scope, A if A.size else np.ones((1, 1)), given, remarks)
+    if time.source is None and c.suffix.lower().strip("_") in ("d", "z", "disc"):
         raise InputError(
-            f"A, B and C look like a plant's, beside {listing(weights) or 'no controller'}. Name "
-            "the controller's matrices Ak, Bk and Ck, or save them on their own."
+            f"{c.name} is named like a discrete model, but the file has no sample time. Give it "
+            "with --dt (in Python, dt=), which is 0 for continuous time."
         )
+    return time
 
 
-def _saved(scope: Scope, layout: Layout, name: str) -> np.ndarray:
-    M = layout.array(scope.variables, name)
-    if not np.isfinite(M).all():
-        raise InputError(f"{name} is NaN or infinite: the run that saved it found no controller.")
-    return M
+def _realized(
+    c: Candidate,
+    model: Description,
+    roles: Roles,
+    given: dict,
+    time: SampleTime,
+    pade: Any,
+    remarks: list[str],
+) -> tuple[System, dict[str, Any]]:
+    """The matrices with the delays in them, and the weights on all their states."""
+    G, discrete = model.model, bool(time.dt)
+    shape = G.D.shape if isinstance(G, System) else (len(G), len(G[0]))
+    delays, order = (
+        check_delays(model.delays, shape, discrete, pade),
+        None if discrete else pade or 1,
+    )
+    if not discrete and any(delay.any() for delay in delays):
+        remarks.append(f"Each delay is taken by its Pade approximation of order {pade}.")
+    if not isinstance(G, System):
+        G = realize(delayed_entries(G, delays, order), discrete)
+        if not len(G.A):
+            raise InputError("The transfer function is a constant gain, and a plant needs a state.")
+        if "G" in given:
+            raise InputError("A transfer function has no states for G to act on.")
+        roles.sizes, delays = (
+            (len(G.A), shape[1], shape[0]),
+            delays._replace(pairs=0 * delays.pairs),
+        )
+        weights = on_states(roles.weights(given, *shape) | given, G, given=[])
+    else:
+        if model.E is not None:
+            with or_ignore(roles.sources.get("E", "E")):
+                G = explicit(G, roles.sources.get("E", "E"), model.E)
+            remarks.append("E is taken as a descriptor matrix: A and B are E^-1 A and E^-1 B.")
+        roles.sizes = len(G.A), shape[1], shape[0]
+        weights = _state_weights(c, G, roles, given)
+    n = len(G.A)
+    if not any(delay.any() for delay in delays):
+        return G, weights | {"own_states": n}
+    # The states of a delay have no cost and no noise.
+    own, G = Plant(*G[:3], **weights), delayed_system(G, delays, order)
+    more = (0, len(G.A) - n)
+    padded = {key: np.pad(getattr(own, key), more) for key in ("Q", "W")}
+    padded |= {key: np.pad(getattr(own, key), (more, (0, 0))) for key in ("N", "WV")}
+    return G, padded | {"R": own.R, "V": own.V, "own_states": n}
+
+
+def _state_weights(c: Candidate, G: System, roles: Roles, given: dict[str, Any]) -> dict[str, Any]:
+    n = len(G.A)
+    if c.kind == "generalized":
+        roles.sources |= dict.fromkeys(("Q", "R", "N"), "C1 and D12")
+        roles.sources |= dict.fromkeys(("W", "V", "WV"), "B1 and D21")
+        return generalized_weights(roles.scope, G) | given
+    noise = given["G"] if "G" in given else roles.noise_input()
+    if noise is None:
+        return roles.weights(given, n, n) | given
+    noise = checks.matrix("G", noise, FLOAT, n, None, " to match A")
+    roles.remarks += ["G is taken as the noise input matrix: the noise is G W G'."] * (
+        "G" not in given
+    )
+    return roles.weights(given, n, noise.shape[1]) | given | {"G": noise}
+
+
+def _fitting(names: dict[str, tuple], G: System, own_states: int) -> dict[str, tuple]:
+    """The lists that have one name for each signal. The states of delays have none."""
+    sizes = {"input_names": G.B.shape[1], "output_names": len(G.C), "state_names": own_states}
+    blanks = {"state_names": ("",) * (len(G.A) - own_states)}
+    return {
+        key: value + blanks.get(key, ()) for key, value in names.items() if len(value) == sizes[key]
+    }

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.errors import InputError
+from .delays import numbers_in
 from .lookup import Scope, or_ignore
-from .values import as_array, shape_of, unpack
+from .values import as_array, shape_of
 
 _SAMPLE_TIMES = ("dt", "Ts", "SampleTime", "sample_time", "sampling_time", "discrete")
-_DELAYS = ("InputDelay", "OutputDelay", "IODelay", "InternalDelay")
 # Names that mean a sample time too seldom to be taken for one.
 _DOUBTFUL = ("T", "h", "T0", "T_s", "Tsamp", "Te", "Ta")
 # In a step, few sampled models grow by more than the first, and none by more than the second.
@@ -31,31 +31,11 @@ def _how_to_say(dt: float) -> str:
     return f"--dt {dt:g} (in Python, dt={dt:g})"
 
 
-def _numbers(scope: Scope, name: str) -> np.ndarray:
-    """The entries of a variable that are not zero. True counts as 1."""
-    scope.seen.add(name)
-    with or_ignore(name):
-        value = unpack(name, scope.variables[name])
-        numbers = as_array(name, int(bool(value)) if isinstance(value, bool | None) else value)
-    return numbers[numbers != 0]
-
-
-def require_no_delay(scope: Scope) -> None:
-    """Refuse a model with a delay."""
-    for name in filter(None, map(scope.find, _DELAYS)):
-        if _numbers(scope, name).size:
-            with or_ignore(name):
-                raise InputError(
-                    f"{name} is not zero. Approximate the delay first (pade), or for a digital "
-                    "controller give it as --delay."
-                )
-
-
 def stated_sample_time(scope: Scope) -> SampleTime:
     """What the file says. One that is left open, as MATLAB's -1 or as True, is 1."""
     stated = {}
     for name in filter(None, map(scope.find, _SAMPLE_TIMES)):
-        numbers = np.unique(_numbers(scope, name))
+        numbers = np.setdiff1d(numbers_in(scope, name), [0])
         if numbers.size > 1 or not ((numbers == -1) | (numbers > 0) & np.isfinite(numbers)).all():
             with or_ignore(name):
                 raise InputError(f"{name} must be one sample time, or 0 for continuous time.")

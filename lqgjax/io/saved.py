@@ -1,7 +1,9 @@
 """Saving and loading the package's own values."""
 
+import contextlib
 import dataclasses
 import importlib
+import json
 import re
 from typing import Any
 
@@ -15,10 +17,12 @@ from ..base.periods import FixedPeriod, Period
 from ..base.status import Result
 from ..base.trees import is_traced
 from ..systems.controller import GeneralController
-from ..systems.plant import DiscretePlant
+from ..systems.plant import DiscretePlant, NamedPlant
 from ..systems.statespace import DiscreteStateSpace
+from .candidates import Candidate, called, the_only
 from .formats import FilePath, open_variables, write_variables
 from .layout import Layout, array_type, header, take_layout
+from .lookup import groups_with, leaf
 from .values import unpack
 from .variables import MAX_NESTING, Variables
 
@@ -26,9 +30,11 @@ from .variables import MAX_NESTING, Variables
 _PACKAGES = ("lqgjax", "lqgjax.robust", "lqgjax.estimate")
 # A whitened problem has a name of its own, so that no earlier release takes it for a plain one.
 _PROBLEMS = ("YoulaProblem", "WhitenedYoulaProblem")
-# So has a system with a dt or a controller with a D. These are stored under the public names.
-GENERAL_KINDS = {"Plant": "DiscretePlant", "Controller": "GeneralController"}
-_GENERAL = {kind.__name__: kind for kind in (DiscretePlant, GeneralController, DiscreteStateSpace)}
+# So has a system with a dt, a D, references or names. Its fields are stored under public names.
+_GENERAL = {
+    kind.__name__: kind
+    for kind in (DiscretePlant, NamedPlant, GeneralController, DiscreteStateSpace)
+}
 _PUBLIC_NAMES = {"period": "dt", "direct": "D"}
 _SCALARS = {"bool": bool, "int": int, "float": float}
 _KEY = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
@@ -107,12 +113,29 @@ def _flatten(name: str, value: Any, types: dict[str, str], variables: dict[str, 
         types[name] = "None"
     elif isinstance(value, str):
         types[name], variables[name] = "str", value
+    elif isinstance(value, tuple) and _is_labels(value):
+        types[name], variables[name] = "tuple", json.dumps(value)
     elif is_traced(value):
         raise InputError("Cannot save inside a JAX transform. Return the value, then save it.")
     else:
         variables[name] = _array(name, value)
         scalar = type(value).__name__
         types[name] = scalar if scalar in _SCALARS else array_type(variables[name])
+
+
+def _is_labels(value: Any) -> bool:
+    """Whether it is names or indices, in tuples."""
+    return all(map(_is_labels, value)) if isinstance(value, tuple) else type(value) in (str, int)
+
+
+def _labels(name: str, text: Any) -> tuple:
+    def as_tuples(value: Any) -> Any:
+        return tuple(map(as_tuples, value)) if isinstance(value, list) else value
+
+    with contextlib.suppress(ValueError, TypeError, RecursionError):
+        if isinstance(labels := as_tuples(json.loads(text)), tuple) and _is_labels(labels):
+            return labels
+    raise InputError(f"The file is damaged: {name} is not a list of names.")
 
 
 def _array(name: str, value: Any) -> np.ndarray:
@@ -151,6 +174,8 @@ def restore(name: str, layout: Layout, variables: Variables) -> Any:
         return None
     if kind == "str":
         return str(unpack(name, variables.get(name, "")))
+    if kind == "tuple":
+        return _labels(name, unpack(name, variables.get(name, "")))
     if kind in _SCALARS:
         return _SCALARS[kind](layout.array(variables, name))
     if kind.endswith("]"):
@@ -161,12 +186,46 @@ def restore(name: str, layout: Layout, variables: Variables) -> Any:
     return fields if kind == "dict" else _build(kind, fields)
 
 
+def saved_system(
+    variables: Variables, layout: Layout, kind: str, variable: str | None
+) -> tuple[Any, list[str]]:
+    """The "Plant" or the "Controller" in a file of ours, and its fields that were not ignored."""
+    groups = [group[:-1] for group in groups_with(variables, "ABC")]
+    found = [name for name in groups if layout.kind(name).endswith(kind)]
+    if kind == "Controller":
+        # A problem's start, a direction and a static part have only the type of a controller.
+        found = [
+            name
+            for name in found
+            if leaf(name) in ("", "controller") or layout.kind(name.rpartition(".")[0]) == "dict"
+        ]
+    if groups and not found:
+        raise InputError(f"The file holds a saved {layout.kind('')}, and no {kind.lower()}.")
+    listed = [Candidate(name or "A", "matrices", f"{name}.".removeprefix(".")) for name in found]
+    listed = listed if variable is None else called(listed, variable)
+    for preferred in ("", "plant") if kind == "Plant" else ("controller", "k"):
+        if len(named := [c for c in listed if leaf(c.prefix[:-1]).lower() == preferred]) == 1:
+            listed = named
+    flag = "--variable" if kind == "Plant" else "--controller-variable"
+    name = the_only(variables, listed, variable, flag).prefix[:-1]
+    ignored = {
+        key
+        for key, full in layout.fields(name).items()
+        if kind == "Plant" and key.isupper() and full not in variables
+    }
+    fields = {
+        key: None if key in ignored else restore(full, layout, variables)
+        for key, full in layout.fields(name).items()
+    }
+    return _build(layout.kind(name), fields), [key for key in fields if key not in ignored]
+
+
 def _with_private_names(kind: str, fields: dict[str, Any], names: list[str]) -> dict[str, Any]:
     stored = {name: _PUBLIC_NAMES.get(name, name) for name in names}
     if missing := [name for name in stored.values() if name not in fields]:
         raise InputError(f"The file is damaged: its {kind} has no {missing[0]}.")
     fields, dt = {name: fields[stored[name]] for name in names}, fields["dt"]
-    if dt is None and kind == GENERAL_KINDS["Controller"]:
+    if dt is None and kind == "GeneralController":
         return fields
     if not (isinstance(dt, jax.Array) or (isinstance(dt, float) and 0 < dt < np.inf)):
         raise InputError(f"The file is damaged: its {kind} has the dt {dt!r:.60}.")
@@ -180,7 +239,7 @@ def _build(kind: str, fields: dict[str, Any]) -> Any:
     names = [field.name for field in dataclasses.fields(cls)]
     if kind in _PROBLEMS:
         names = ["plant", "k0", "basis", "reduced"] + ["spectral"] * (kind == _PROBLEMS[1])
-    if kind in _GENERAL:
+    if "period" in names:
         fields = _with_private_names(kind, fields, names)
     missing = [name for name in names if name not in fields]
     # A result from an earlier release has None in any field that was added since.

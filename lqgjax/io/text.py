@@ -6,7 +6,7 @@ import tomllib
 from typing import Any
 
 from ..base.errors import InputError
-from .variables import MAX_NESTING, MAX_TEXT_BYTES, Variables, check_nesting
+from .variables import MAX_NESTING, MAX_TEXT_BYTES, MAX_TOML_BYTES, Variables, check_nesting
 
 # tomllib takes quadratic time and memory in the number of parts of a dotted key.
 _DEEP_KEY = re.compile(
@@ -63,6 +63,11 @@ def read_text(data: bytes, suffix: str) -> Variables:
     if not text.strip():
         raise InputError("The file is empty.")
     is_json = suffix == ".json" or text.lstrip().startswith("{")
+    if not is_json and len(text) > MAX_TOML_BYTES:
+        raise InputError(
+            f"The file is not JSON, and is past the limit of {MAX_TOML_BYTES // 2**20} MiB for "
+            "TOML, which is slow to read. Save it as .npz, .mat or JSON."
+        )
     if not is_json and _DEEP_KEY.search(text):
         check_nesting(MAX_NESTING + 1)
     try:

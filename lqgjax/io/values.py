@@ -1,5 +1,6 @@
 """A variable, as a file or a person gave it, as an array of numbers."""
 
+import contextlib
 import re
 from typing import Any
 
@@ -9,6 +10,7 @@ from ..base.errors import InputError
 from .variables import MAX_NESTING, MAX_ORDER, Stored, Unreadable, check_nesting
 
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|inf(inity)?|nan)", re.I | re.ASCII)
+_PLAIN_NUMBERS = re.compile(r"[\d.eE+-]*", re.ASCII)
 _COMPLEX = re.compile(r"\(?[\d.e+\- ]*[\d.][ij]\)?", re.I)
 
 
@@ -39,8 +41,17 @@ def _number(name: str, value: Any) -> float:
 def _from_lists(name: str, value: Any) -> np.ndarray:
     if not isinstance(value, list):
         return np.array(_number(name, value))
-    if all(type(entry) is float for entry in value):
-        return np.array(value)
+    kinds = set(map(type, value))
+    # Whatever this fails on, the slow way below finds and names.
+    with contextlib.suppress(ValueError, OverflowError):
+        if kinds <= {float, int}:
+            return np.array(value, float)
+        if kinds == {str} and _PLAIN_NUMBERS.fullmatch("".join(value)):
+            return np.array(list(map(float, value)))
+    if kinds == {list} and len(set(map(len, value))) > 1:
+        i = next(i for i, row in enumerate(value) if len(row) != len(value[0]))
+        lengths = f"{name}[0] has {len(value[0])} entries, but {name}[{i}] has {len(value[i])}"
+        raise InputError(f"{name} is ragged: {lengths}.")
     rows = [_from_lists(f"{name}[{i}]", entry) for i, entry in enumerate(value)]
     for i, row in enumerate(rows):
         if row.shape != rows[0].shape:
@@ -106,6 +117,12 @@ def as_array(name: str, value: Any) -> np.ndarray:
         raise InputError(f"{name} has complex entries; it must be real.")
     with np.errstate(all="ignore"):
         return np.array(value.real, np.float64, order="C")
+
+
+def numbers_of(name: str, value: Any) -> np.ndarray:
+    """`as_array` for a setting, which may be null for 0, or a truth value."""
+    value = unpack(name, value)
+    return as_array(name, int(bool(value)) if isinstance(value, bool | None) else value)
 
 
 def as_matrix(name: str, value: Any) -> np.ndarray:

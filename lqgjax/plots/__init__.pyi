@@ -1,3 +1,5 @@
+from .loop_page import overview as overview
+from .loop_page import responses as responses
 from .robustness import controller_bode as controller_bode
 from .robustness import sensitivity as sensitivity
 from .robustness import trade_off as trade_off

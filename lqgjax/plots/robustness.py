@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base import checks
 from ..base.errors import InputError
+from ..io.interop import as_state_space
 from ..robust.attempts import Design
 from ..robust.maps import MAPS, loop_maps
 from ..systems.controller import Controller
@@ -19,7 +20,8 @@ _FREQUENCY = "Frequency (rad per unit of time)"
 _MOST_PANELS = 4
 
 
-def _labelled(controllers: Any) -> dict[str, Controller]:
+def labelled(controllers: Any) -> dict[str, Controller]:
+    """Checked controllers by their labels."""
     if isinstance(controllers, Controller):
         controllers = {"controller": controllers}
     if not (isinstance(controllers, Mapping) and controllers):
@@ -82,14 +84,21 @@ def sensitivity(
             number, a template or None. The default is the sensitivity and its complement.
         frequencies: The frequencies. The default covers the loops' poles.
     """
+    figure, axes = new_figure(1, len(bounds) if isinstance(bounds, Mapping) and bounds else 2)
+    draw_maps(axes.flat, plant, controllers, bounds, frequencies)
+    return figure
+
+
+def draw_maps(axes: Iterable, plant: Plant, controllers: Any, bounds: Any, frequencies: Any) -> int:
+    """Draw the panels of `sensitivity` on the first axes, and count them."""
     bounds = bounds or dict.fromkeys(["sensitivity", "complementary_sensitivity"])
     if not isinstance(bounds, Mapping) or not set(bounds) <= set(MAPS):
         raise InputError(f"bounds must be a dict with keys among {', '.join(MAPS)}.")
-    loops = {label: loop_maps(plant, k) for label, k in _labelled(controllers).items()}
+    bounds = {name: as_state_space(bound) for name, bound in bounds.items()}
+    loops = {label: loop_maps(plant, k) for label, k in labelled(controllers).items()}
     templates = [bound for bound in bounds.values() if isinstance(bound, StateSpace)]
     w = _frequencies(frequencies, [maps["sensitivity"] for maps in loops.values()] + templates)
-    figure, axes = new_figure(1, len(bounds))
-    for axis, (name, bound) in zip(axes.flat, bounds.items(), strict=True):
+    for axis, (name, bound) in zip(axes, bounds.items(), strict=False):
         for label, maps in loops.items():
             gain, stable = _gain(maps[name], w), (continuous_poles(maps[name]).real < 0).all()
             peak = max(np.nanmax(gain), _gain(maps[name], np.zeros(1))[0]) if stable else None
@@ -101,7 +110,7 @@ def sensitivity(
         title = name.replace("_", " ").capitalize()
         axis.set(title=title, xlabel=_FREQUENCY, ylabel="Largest singular value")
         axis.legend(fontsize="small")
-    return figure
+    return len(bounds)
 
 
 def _show_the_top(axis: Any) -> None:
@@ -121,7 +130,7 @@ def controller_bode(
         controllers: One controller, or several of one size by their labels.
         frequencies: The frequencies. The default covers the controllers' poles.
     """
-    controllers = _labelled(controllers)
+    controllers = {label: k.feedback for label, k in labelled(controllers).items()}
     w = _frequencies(frequencies, controllers.values())
     responses = {label: _response(k, w) for label, k in controllers.items()}
     shapes = {K.shape[1:] for K in responses.values()}
@@ -132,15 +141,23 @@ def controller_bode(
         return _singular_values(w, responses)
     figure, axes = new_figure(2, len(entries), sharex=True)
     for (i, j), (gain, phase) in zip(entries, axes.T, strict=True):
-        for label, K in responses.items():
+        angles = _phases([K[:, i, j] for K in responses.values()])
+        for (label, K), angle in zip(responses.items(), angles, strict=True):
             gain.loglog(w, abs(K[:, i, j]), label=label)
-            phase.semilogx(w, np.degrees(np.unwrap(np.angle(K[:, i, j]))))
+            phase.semilogx(w, angle)
         gain.set(
             title="K, with u = +K y" if len(entries) == 1 else f"y[{j}] to u[{i}]", ylabel="Gain"
         )
         phase.set(xlabel=_FREQUENCY, ylabel="Phase (degrees)")
     axes[0, 0].legend(fontsize="small")
     return figure
+
+
+def _phases(responses: list[np.ndarray]) -> list[np.ndarray]:
+    """In degrees and without jumps. Each curve takes the turn that keeps it nearest the first."""
+    first, *others = (np.degrees(np.unwrap(np.angle(values))) for values in responses)
+    turns = (np.round(np.nanmedian(angle - first) / 360) for angle in others)
+    return [first, *(angle - 360 * turn for angle, turn in zip(others, turns, strict=True))]
 
 
 def _singular_values(w: np.ndarray, responses: dict[str, np.ndarray]) -> Any:

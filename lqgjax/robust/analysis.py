@@ -1,6 +1,5 @@
 """How robust a given loop is: its poles, peak gains, disk margins and variances."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
@@ -9,8 +8,9 @@ from ..base import checks
 from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.errors import InputError
+from ..base.printing import Shown
 from ..base.trees import changed, item, stack
-from ..systems.controller import Controller, check_pair, of_pair
+from ..systems.controller import Controller, check_loop, of_loop, of_pair
 from ..systems.cost import cost_and_covariance
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
@@ -20,7 +20,7 @@ from .norm import Peak, peak_in_s_plane, stable_peak
 from .units import loop_scales, rescaled_controller, rescaled_plant
 
 
-@of_pair
+@of_loop
 def closed_loop_poles(plant: Plant, k: Controller) -> Complex[Array, " n+q"]:
     """The loop's poles, from the least stable. They have no derivative."""
     poles = loop_maps(plant, k)["sensitivity"].poles()
@@ -40,7 +40,7 @@ def one_shape(systems: list[StateSpace]) -> StateSpace:
     return stack(*map(padded, systems))
 
 
-@of_pair
+@of_loop
 def peak_gains(plant: Plant, k: Controller) -> dict[str, Peak]:
     """The `peak_gain` of each of the `loop_maps`. All are +inf unless the loop is stable."""
     G = disturbances_in_s_plane(plant, k)
@@ -49,7 +49,7 @@ def peak_gains(plant: Plant, k: Controller) -> dict[str, Peak]:
     return {name: item(peaks, i) for i, name in enumerate(MAPS)}
 
 
-class DiskMargin(eqx.Module):
+class DiskMargin(Shown):
     """What `disk_margin` returns.
 
     Attributes:
@@ -82,14 +82,19 @@ def disk_margin(
             once, by a full matrix d. That is a safe lower bound on the margin for independent
             changes in each signal.
     """
-    plant, k = check_pair(plant, k)
+    plant, k = check_loop(plant, k)
+    name = check_channel(plant, at, channel)
+    return _disk(stable_peak(_balanced_sensitivity(plant, k, name, channel)))
+
+
+def check_channel(plant: Plant, at: str, channel: int | None) -> str:
+    """The name of the sensitivity at that side of the plant."""
     if at not in ("output", "input"):
         raise InputError(f'at must be "output" or "input", not {at!r}.')
     size = plant.outputs if at == "output" else plant.inputs
     if channel is not None and checks.count("channel", channel) >= size:
         raise InputError(f"channel must be below {size}, the number of {at}s, not {channel}.")
-    name = "sensitivity" if at == "output" else "input_sensitivity"
-    return _disk(stable_peak(_balanced_sensitivity(plant, k, name, channel)))
+    return "sensitivity" if at == "output" else "input_sensitivity"
 
 
 @compiled("name", "channel")

@@ -11,21 +11,27 @@ from ..base import checks
 from ..base.batches import batched
 from ..base.compile import compiled, refuse_derivative
 from ..base.contexts import SMALL
+from ..base.errors import InputError
 from ..base.hurry import in_a_hurry
 from ..base.status import Status, require
-from ..base.trees import is_traced
+from ..base.trees import changed, is_traced
 from ..linalg.batching import chunked
 from ..systems.controller import leading_states
 from ..systems.plant import Plant, check_plant
 from ..systems.statespace import StateSpace
+from ..systems.tracking import check_tracking, compiled_servo
 from .attempts import Design, run_attempts
 from .filters import check_filter
+from .integral_action import servo_design, servo_plant
 from .maps import MAPS
-from .specification import check_specification
+from .specification import Specification, check_specification
 
 
 @batched(
-    allowed=Status.SPECIFICATION_NOT_MET, cost_tolerance=0, **{f"max_{name}": 0 for name in MAPS}
+    allowed=Status.SPECIFICATION_NOT_MET,
+    cost_tolerance=0,
+    integral_weight=2,
+    **{f"max_{name}": 0 for name in MAPS},
 )
 def design(
     plant: Plant,
@@ -39,6 +45,8 @@ def design(
     max_input_variance: Any = None,
     state_filter: StateSpace | None = None,
     input_filter: StateSpace | None = None,
+    track: Any = None,
+    integral_weight: Any = 1,
     cost_tolerance: Any = 2e-3,
     terms: int | None = None,
     feedthrough: bool = True,
@@ -47,7 +55,7 @@ def design(
     """The controller of least LQG cost that keeps closed-loop gains and variances within limits.
 
     Each bound is on the largest singular value of one of the `loop_maps`. It is a number, or a
-    scalar `StateSpace` whose gain is the bound at each frequency, such as a `template`. Bounds are
+    scalar system whose gain is the bound at each frequency, such as a `template`. Bounds are
     verified on the returned controller by true H-infinity norms. A specification that is not met
     is never raised: the status says so, and the result is the nearest that was reached.
 
@@ -66,6 +74,10 @@ def design(
         max_input_variance: Budgets on the inputs' variances, likewise.
         state_filter: A stable filter, scalar or n by n, that x passes through before it is weighed.
         input_filter: The same for u. Its D must be invertible.
+        track: True, or the outputs to track. The result is then a `servo`: its controller has
+            integral action and the inputs [y; r], and its costs weigh the integrals. It takes no
+            filters.
+        integral_weight: As in `servo`.
         cost_tolerance: About the share of the cost to give up for a lower order.
         terms: The size of the basis, at least 8. The default is 20 more than the loop has poles,
             or less for a plant with very many inputs and outputs.
@@ -79,6 +91,9 @@ def design(
         >>> print(result.ok, f"{result.peaks['sensitivity']:.2f}")
         True 1.50
     """
+    tracking = (
+        None if track is None or track is False else check_tracking(plant, track, integral_weight)
+    )
     plant = check_plant(plant, feedthrough)
     dtype = plant.A.dtype
     bounds = {
@@ -95,16 +110,33 @@ def design(
     )
     cost_tolerance = checks.positive("cost_tolerance", cost_tolerance, dtype)
     terms = None if terms is None else checks.count("terms", terms, 8)
-    problem = plant, specification, filters, cost_tolerance
-    # A large design takes too long to risk running it twice.
-    result = in_a_hurry(
-        _design, *problem, stages=run_attempts, lean_first=plant.states <= SMALL, terms=terms
-    )
+    if tracking is None:
+        result = _hurried(plant, specification, filters, cost_tolerance, terms)
+    elif state_filter is None and input_filter is None:
+        tracked, weight = tracking
+        best = in_a_hurry(compiled_servo, plant, weight, tracked=tracked)
+        require(best.status, throw, best)
+        augmented, limits = (
+            servo_plant(plant, weight, best, tracked),
+            changed(specification, tracked=tracked),
+        )
+        result = _hurried(augmented, limits, filters, cost_tolerance, terms)
+        result = servo_design(plant, weight, best, result, tracked)
+    else:
+        raise InputError("design takes filters or track, not both.")
     if is_traced(result):
         return result
     result = without_idle_states(result)
     require(result.status, throw and int(result.status) != Status.SPECIFICATION_NOT_MET, result)
     return result
+
+
+def _hurried(
+    plant: Plant, specification: Specification, filters: tuple, tolerance: Any, terms: Any
+) -> Design:
+    # A large design takes too long to risk running it twice.
+    problem, lean_first = (plant, specification, filters, tolerance), plant.states <= SMALL
+    return in_a_hurry(_design, *problem, stages=run_attempts, lean_first=lean_first, terms=terms)
 
 
 def without_idle_states(result: Design) -> Design:

@@ -120,7 +120,7 @@ def sample_bounds(at: DesignProblem, sections: Sections, w: Array) -> Bounds:
         shapes = (1, 1), (1, m), (plant.outputs, 1)
         centre, U, V = (jnp.zeros((*shape, len(w)), basis.dtype) for shape in shapes)
         return Bounds(centre, U, V, basis)
-    centre, U, V = affine_factors(plant, k, at.embedding, w)
+    centre, U, V = affine_factors(plant, k, at.embedding, w, at.specification.tracked)
     return Bounds(
         side_by_side([gain * sampled_map(name, m, centre) for name, gain in gains.items()]),
         side_by_side([sign(name) * gain * U[signals(name, m)[0]] for name, gain in gains.items()]),

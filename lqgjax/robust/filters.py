@@ -9,6 +9,7 @@ from jax.scipy.linalg import block_diag
 from ..base import checks
 from ..base.errors import InputError
 from ..base.trees import astype, is_traced
+from ..io.interop import as_state_space
 from ..systems.plant import Plant, cost_weight, with_remainder_of
 from ..systems.statespace import StateSpace
 from ..systems.time_domain import time_domain
@@ -19,7 +20,7 @@ def check_filter(name: str, F: Any, size: int, plant: Plant, invertible: bool) -
     """A stable filter for one signal or for ``size`` of them, or None."""
     if F is None:
         return None
-    checks.single(name, F, StateSpace)
+    F = checks.single(name, as_state_space(F), StateSpace)
     F = in_domain_of(plant, name, F)
     if F.D.shape not in ((1, 1), (size, size)):
         raise InputError(

@@ -76,7 +76,11 @@ def unverified(at: DesignProblem, order: int) -> Verified:
 
 def _peaks(at: DesignProblem, k: Controller, hints: Array, enough: Array) -> tuple[Peak, Array]:
     """The peak of each bounded map over its bound, and the most that it can be."""
-    maps = weighted_maps(at.specification, at.plant.inputs, disturbances_in_s_plane(at.plant, k))
+    maps = weighted_maps(
+        at.specification,
+        at.plant.inputs,
+        disturbances_in_s_plane(at.plant, k, at.specification.tracked),
+    )
     domain = time_domain(at.plant)
     sizes = domain.errors_in_s_plane(ports(at.plant, k).A, term_sizes(at.plant, k)[0])
     sizes = jnp.pad(sizes, (0, maps.A.shape[-1] - len(sizes)))
@@ -148,7 +152,7 @@ def _emphasized(at: DesignProblem) -> Plant:
 
 def _system_matrix(at: DesignProblem, k: Controller, w: Array) -> Lanes:
     """[jw I - A, B; -C, D] of the disturbance system, whose Schur complement is its response."""
-    G = disturbance_system(at.plant, k)
+    G = disturbance_system(at.plant, k, at.specification.tracked)
     states = jnp.diag(jnp.arange(len(G.A) + len(G.D)) < len(G.A))
     return (
         jnp.block([[-G.A, G.B], [-G.C, G.D]])[..., None]
@@ -165,7 +169,7 @@ def _screen(at: DesignProblem, M: Lanes, w: Array, gains: dict[str, Array]) -> t
     """A lower bound on the ratio, and for each map the frequency of its largest sample."""
     if not gains:
         return jnp.zeros((), w.dtype), w[:0]
-    m, size = at.plant.inputs, at.plant.inputs + at.plant.outputs
+    m, size = at.plant.inputs, at.plant.inputs + at.plant.outputs - len(at.specification.tracked)
     corner = M[-size:, -size:]
     corner = jnp.where(jnp.isfinite(corner).all((0, 1)), corner, jnp.eye(size)[..., None])
     maps = side_by_side([gain * sampled_map(name, m, corner) for name, gain in gains.items()])

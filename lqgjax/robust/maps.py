@@ -10,6 +10,7 @@ measured output, and its outputs are those two sums. With the plant G and ``u = 
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex
 
 from ..base import checks
@@ -21,7 +22,7 @@ from ..base.trees import nan_unless
 from ..linalg.lanes import Lanes, product
 from ..linalg.resolvent import response
 from ..linalg.small import dot
-from ..systems.controller import Controller, of_pair
+from ..systems.controller import Controller, of_loop
 from ..systems.embedding import Embedding
 from ..systems.plant import Plant
 from ..systems.ports import ports
@@ -41,17 +42,28 @@ MAPS = {
 }
 
 
-def disturbance_system(plant: Plant, k: Controller) -> StateSpace:
-    """The system of this module's docstring, with the increment for its A."""
-    p, n, m, r = ports(plant, k), plant.states, plant.inputs, plant.outputs
-    D = jnp.block([[p.D12[n:, :m], p.D11[n:, n:]], [p.D22[:r, :m], p.D21[:r, n:]]])
-    B, C = jnp.hstack([p.B2[:, :m], p.B1[:, n:]]), jnp.vstack([p.C1[n:], p.C2[:r]])
-    return StateSpace(p.A, B, C, D)
+def disturbance_system(plant: Plant, k: Controller, tracked: tuple[int, ...] = ()) -> StateSpace:
+    """The system of this module's docstring, with the increment for its A.
+
+    If outputs are ``tracked``, the plant's last states and outputs are their integrals, as in
+    `integral_action`. Those belong to the controller, so a disturbance of y reaches them.
+    """
+    p, n, m, r = ports(plant, k), plant.states, plant.inputs, plant.outputs - len(tracked)
+    y, of_output = slice(n, n + r), p.B1[:, n : n + r]
+    if tracked:
+        units = jnp.diagonal(plant.C[r:, -len(tracked) :])
+        of_output = of_output.at[:, np.array(tracked)].add(p.B1[:, n - len(tracked) : n] / units)
+    D = jnp.block([[p.D12[n:, :m], p.D11[n:, y]], [p.D22[:r, :m], p.D21[:r, y]]])
+    return StateSpace(
+        p.A, jnp.hstack([p.B2[:, :m], of_output]), jnp.vstack([p.C1[n:], p.C2[:r]]), D
+    )
 
 
-def disturbances_in_s_plane(plant: Plant, k: Controller) -> StateSpace:
+def disturbances_in_s_plane(
+    plant: Plant, k: Controller, tracked: tuple[int, ...] = ()
+) -> StateSpace:
     """The continuous system with the gains of `disturbance_system`."""
-    G = disturbance_system(plant, k)
+    G = disturbance_system(plant, k, tracked)
     return StateSpace(*time_domain(plant).in_s_plane(G.A, G.B, G.C, G.D))
 
 
@@ -80,21 +92,29 @@ def realized_map(name: str, inputs: int, G: StateSpace) -> StateSpace:
 
 
 def affine_factors(
-    plant: Plant, k: Controller, embedding: Embedding, frequencies: Array
+    plant: Plant,
+    k: Controller,
+    embedding: Embedding,
+    frequencies: Array,
+    tracked: tuple[int, ...] = (),
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Samples of the three factors with which the disturbance system is ``centre + U Q V``."""
-    G, p = disturbance_system(plant, k), ports(plant, k)
-    (E_in, E_out), (n, m), r = (embedding.inputs, embedding.outputs), plant.B.shape, plant.outputs
+    G, p = disturbance_system(plant, k, tracked), ports(plant, k)
+    (E_in, E_out), (n, m), r = (
+        (embedding.inputs, embedding.outputs),
+        plant.B.shape,
+        len(G.D) - plant.inputs,
+    )
     B, C = jnp.hstack([G.B, dot(p.B2, E_in)]), jnp.vstack([G.C, dot(E_out, p.C2)])
     D12 = dot(jnp.vstack([p.D12[n:], p.D22[:r]]), E_in)
-    D21 = dot(E_out, jnp.hstack([p.D22[:, :m], p.D21[:, n:]]))
+    D21 = dot(E_out, jnp.hstack([p.D22[:, :m], p.D21[:, n : n + r]]))
     D = jnp.block([[G.D, D12], [D21, dot(E_out, p.D22, E_in)]])
     points = time_domain(plant).point(frequencies)
     M = response(p.A, B, C, points) + D[..., None]
     return M[: m + r, : m + r], M[: m + r, m + r :], M[m + r :, : m + r]
 
 
-@of_pair
+@of_loop
 def loop_maps(plant: Plant, k: Controller) -> dict[str, StateSpace]:
     """The five closed-loop maps of a plant G and a controller K, by name.
 

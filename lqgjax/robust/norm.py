@@ -8,7 +8,6 @@ Balakrishnan; Bruinsma and Steinbuch).
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -16,7 +15,9 @@ from jaxtyping import Array, Float
 from ..base import checks
 from ..base.batches import batched
 from ..base.compile import compiled
+from ..base.printing import Shown
 from ..base.trees import all_finite, nan_unless, select
+from ..io.interop import as_state_space
 from ..linalg.dense import eigenvalues, invert, singular_values, solve
 from ..linalg.extended import power_of_two
 from ..linalg.lanes import Lanes
@@ -32,7 +33,7 @@ _WIDE_SPREAD = 1e3
 _FEW_STATES = 200
 
 
-class Peak(eqx.Module):
+class Peak(Shown):
     """What `peak_gain` returns.
 
     Attributes:
@@ -159,7 +160,7 @@ def peak_gain(system: StateSpace) -> Peak:
         >>> print(f"{lj.robust.peak_gain(resonance).gain:.1f}")
         50.0
     """
-    return stable_peak(checks.single("system", system, StateSpace))
+    return stable_peak(checks.single("system", as_state_space(system), StateSpace))
 
 
 @compiled()

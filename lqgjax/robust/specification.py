@@ -12,7 +12,8 @@ from ..base import checks
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.periods import is_discrete, require_same
-from ..base.trees import all_finite, astype, is_traced, nan_unless
+from ..base.trees import all_finite, astype, changed, is_traced, nan_unless
+from ..io.interop import as_state_space
 from ..linalg.lanes import Lanes
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace, in_s_plane
@@ -28,11 +29,13 @@ class Specification(eqx.Module):
         budgets: The largest variances.
         budgeted: Where each of those signals is in [x; u]. Inputs are counted from the end, so
             that the plant can gain states.
+        tracked: The outputs whose integrals are the plant's last states, if any.
     """
 
     bounds: dict[str, StateSpace]
     budgets: Float[Array, " budgets"]
     budgeted: tuple[int, ...] = eqx.field(static=True)
+    tracked: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
     def weights(self) -> dict[str, StateSpace]:
@@ -57,7 +60,7 @@ class Specification(eqx.Module):
     def rescaled(self, units: Float[Array, " n+m"]) -> "Specification":
         """The same limits, for the signals [x; u] / units."""
         units = units[np.array(self.budgeted, int)]
-        return Specification(self.bounds, self.budgets / units / units, self.budgeted)
+        return changed(self, budgets=self.budgets / units / units)
 
 
 def template(low: Any, high: Any, corner: Any, *, dt: Any = None) -> StateSpace:
@@ -91,7 +94,7 @@ def in_domain_of(plant: Plant, name: str, G: StateSpace) -> StateSpace:
 
 
 def _checked_bound(name: str, bound: Any, plant: Plant) -> StateSpace:
-    dtype = plant.A.dtype
+    dtype, bound = plant.A.dtype, as_state_space(bound)
     if not isinstance(bound, StateSpace):
         if callable(bound):
             raise InputError(

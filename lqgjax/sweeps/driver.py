@@ -137,6 +137,8 @@ def _source(plants: Any, reader: Reader | None, progress: bool) -> Source:
     raise InputError(
         "plants must be an lqgjax.sweeps.Generated, a Plant with a batch axis, or the path of a "
         f"folder, not {type(plants).__name__}."
+        + " Convert it with lqgjax.io.as_plant(system)."
+        * checks.is_foreign_system(plants)
     )
 
 

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,8 +41,9 @@ class Controller(Timed):
     B: Float[Array, "q r"]
     C: Float[Array, "m q"]
 
-    # This is a field only of a `GeneralController`.
+    # These are fields only of a `GeneralController`.
     direct = cast(Any, None)
+    tracked = cast(Any, None)
 
     def __new__(
         cls, A: Any = None, B: Any = None, C: Any = None, D: Any = None, *, dt: Any = None
@@ -56,6 +58,7 @@ class Controller(Timed):
         self.A, self.B, self.C = found[:3]
         if isinstance(self, GeneralController):
             self.direct, self.period = found[3] if direct else None, period
+            self.tracked = None
 
     @property
     def D(self) -> Float[Array, "m r"]:
@@ -63,6 +66,19 @@ class Controller(Timed):
         if self.direct is not None:
             return self.direct
         return jnp.zeros((*self.C.shape[:-1], self.B.shape[-1]), self.C.dtype)
+
+    @property
+    def feedback(self) -> "Controller":
+        """The part that acts on y, of a controller whose inputs are [y; r]. Any other is itself."""
+        if self.tracked is None:
+            return self
+        y = slice(-len(self.tracked))
+        D = None if self.direct is None else self.direct[..., y]
+        return with_direct(changed(self, B=self.B[..., y]), D, self.period)
+
+    def _shown(self) -> tuple[str, dict[str, Any]]:
+        matrices = {"A": self.A, "B": self.B, "C": self.C, "D": self.direct}
+        return "Controller", matrices | {"dt": self.dt, "tracked": self.tracked}
 
     @property
     def order(self) -> int:
@@ -89,10 +105,11 @@ class Controller(Timed):
 
 
 class GeneralController(Controller):
-    """What `Controller` makes when it is given a D or a dt."""
+    """What `Controller` makes when it is given a D or a dt. ``tracked`` has a servo's outputs."""
 
     direct: Float[Array, "m r"] | None
     period: Period | None
+    tracked: tuple[int, ...] | None = eqx.field(static=True)
 
 
 @batched(z=1, y=1)
@@ -113,17 +130,39 @@ def with_direct(k: Controller, D: Matrix | None, period: Period | None) -> Contr
     plain = D is None and period is None
     new = object.__new__(Controller if plain else GeneralController)
     vars(new).update(
-        {"A": k.A, "B": k.B, "C": k.C} | ({} if plain else {"direct": D, "period": period})
+        {"A": k.A, "B": k.B, "C": k.C}
+        | ({} if plain else {"direct": D, "period": period, "tracked": None})
     )
     return new
 
 
+def with_references(k: Controller, B_r: Matrix, tracked: tuple[int, ...]) -> Controller:
+    """The controller with a reference for each of these outputs, which enters its states alone."""
+    D = None if k.direct is None else jnp.pad(k.direct, ((0, 0), (0, len(tracked))))
+    return _marked(with_direct(changed(k, B=jnp.hstack([k.B, B_r])), D, k.period), tracked)
+
+
+def _marked(k: Controller, tracked: tuple[int, ...]) -> Controller:
+    new = object.__new__(GeneralController)
+    vars(new).update(vars(k), direct=k.direct, period=k.period, tracked=tracked)
+    return new
+
+
 def check_pair(plant: Any, k: Any, feedthrough: bool = True) -> tuple[Plant, Controller]:
-    """One plant and one controller that fit each other, in the plant's dtype.
+    """`check_loop` for a controller that has a cost, and no references."""
+    if getattr(k, "tracked", None) is not None:
+        raise InputError("The controller has reference inputs, and this takes its .feedback part.")
+    plant, k = check_loop(plant, k)
+    plant = check_plant(plant, feedthrough)
+    return plant, without_zero_feedthrough(k) if plant.strictly_causal else k
+
+
+def check_loop(plant: Any, k: Any) -> tuple[Plant, Controller]:
+    """One plant and the feedback part of one controller that fits it, in the plant's dtype.
 
     A fault that a transform hides makes the controller NaN.
     """
-    plant, k = check_plant(plant, feedthrough), checks.single("The controller", k, Controller)
+    plant, k = check_plant(plant), checks.single("The controller", k, Controller).feedback
     if k.B.shape[1] != plant.outputs:
         raise InputError(
             f"B_K must have one column for each of the plant's {plant.outputs} outputs, but it "
@@ -135,7 +174,6 @@ def check_pair(plant: Any, k: Any, feedthrough: bool = True) -> tuple[Plant, Con
             f"shape {k.C.shape}."
         )
     fits = require_same("The controller", k.period, plant.period, _MIXED)
-    k = without_zero_feedthrough(k) if plant.strictly_causal else k
     k = astype(with_direct(k, k.direct, None), plant.A.dtype)
     k = nan_unless(fits, k) if is_traced(fits) else k
     return plant, with_direct(k, k.direct, plant.period)
@@ -164,8 +202,17 @@ def check_start(plant: Any, k: Any, feedthrough: bool) -> tuple[Plant, Controlle
 
 def of_pair(function: Function) -> Function:
     """A public function of a plant and a controller: it checks them, and is compiled."""
+    return _checked_by(lambda plant, k: check_pair(*check_loop(plant, k)), function)
+
+
+def of_loop(function: Function) -> Function:
+    """`of_pair` for one that needs no cost, so that a continuous controller may have a D."""
+    return _checked_by(check_loop, function)
+
+
+def _checked_by(check: Callable, function: Function) -> Function:
     run = compiled()(function)
-    checked = functools.wraps(function)(lambda plant, k: run(*check_pair(plant, k)))
+    checked = functools.wraps(function)(lambda plant, k: run(*check(plant, k)))
     return batched()(cast(Function, checked))
 
 
@@ -229,4 +276,5 @@ def padded(k: Controller, order: int, pole: Any = None) -> Controller:
 
 def leading_states(k: Controller, order: int) -> Controller:
     """The controller without its later states."""
-    return Controller(k.A[:order, :order], k.B[:order], k.C[:, :order], k.direct, dt=k.period)
+    new = Controller(k.A[:order, :order], k.B[:order], k.C[:, :order], k.direct, dt=k.period)
+    return new if k.tracked is None else _marked(new, k.tracked)

@@ -32,7 +32,7 @@ def cost(plant: Plant, k: Controller) -> Float[Array, ""]:
         >>> float(lj.cost(lj.Plant(-1, 1, 1), lj.Controller(-1, 0, 0)).round(6))
         0.5
     """
-    plant, k = check_pair(plant, k)
+    plant, k = check_pair(plant, k.feedback if isinstance(k, Controller) else k)
     return in_a_hurry(_cost, plant, k) if may_be_observer(plant, k) else cost_of_any(plant, k)
 
 

@@ -1,12 +1,12 @@
 """The closed loop of `ports` with its Gramians, its cost and the paper's blocks."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..base.batches import batched
 from ..base.compile import compiled
+from ..base.printing import Shown
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, item, nan_unless
 from ..linalg.extended import extended_product
@@ -26,7 +26,7 @@ def trusted_cost(weight: Matrix, Sigma: Matrix, rest: Array | float = 0.0) -> Fl
     return jnp.where(value >= 1e2 * noise, value, jnp.inf)
 
 
-class ClosedLoop(eqx.Module):
+class ClosedLoop(Shown):
     """A plant and a controller in feedback. Make one with `close_loop`.
 
     Attributes:

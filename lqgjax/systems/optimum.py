@@ -34,6 +34,11 @@ class Optimum(NamedTuple):
     status: Int[Array, ""]
 
 
+def riccati_equation(plant: Plant) -> tuple[Matrix, ...]:
+    """The arguments of `TimeDomain.riccati` for the control equation."""
+    return time_domain(plant).of_plant(plant), plant.B, plant.Q, plant.R, plant.N
+
+
 def both_equations(plant: Plant) -> tuple:
     """The control and the filter equation, stacked, so that one compiled solver does both."""
     width = max(plant.inputs, plant.outputs)
@@ -56,20 +61,24 @@ def _design(plant: Plant) -> tuple[Gains, Array]:
     """The gains and J*. A gain is NaN if its equation has no solution, and J* if it is noise."""
     domain = time_domain(plant)
     P, H = jax.vmap(domain.riccati)(*both_equations(plant))
-    BP = dot(plant.B.T, P)
-    gains = domain.gains(plant, BP, dot(H, plant.C.T))
+    gains = domain.gains(plant, dot(plant.B.T, P), dot(H, plant.C.T))
+    return gains, cost_of_gains(plant, gains, P, H)
+
+
+def cost_of_gains(plant: Plant, gains: Gains, P: Matrix, H: Matrix) -> Array:
+    """The cost of the gains of these Riccati solutions, or NaN if it is lost in rounding."""
     # The input departs from the best state feedback by K times the estimate's error, and by G v.
     K, G, rest = gains.K, gains.G, plant.constant_cost
     if G is not None:
         K = K + dot(G, plant.C)
-        rest += jnp.vdot(G, dot(gains.R, G, plant.V) + 2 * dot(BP, plant.WV))
+        rest += jnp.vdot(G, dot(gains.R, G, plant.V) + 2 * dot(plant.B.T, P, plant.WV))
     weights, solutions = jnp.stack([plant.W, dot(K.T, gains.R, K)]), jnp.stack([P, H])
     # In good coordinates, terms cancel to round-off only where no noise reaches the cost.
     loops = _designed_loops(plant, gains)
     good = rounding_error(loops, loops).max() <= jnp.finfo(K.dtype).eps ** 0.75
     value = jnp.vdot(weights, solutions) + rest
     trusted = good | (trusted_cost(weights, solutions, rest) < jnp.inf)
-    return gains, nan_unless(trusted, jnp.where(value < 0, 0, value))
+    return nan_unless(trusted, jnp.where(value < 0, 0, value))
 
 
 def _cause(plant: Plant, K: Matrix, L: Matrix) -> Int[Array, ""]:

@@ -3,15 +3,18 @@
 from typing import Any, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..base import checks
+from ..base.contexts import numerics
 from ..base.errors import InputError
 from ..base.periods import Period, Timed, check_period, is_discrete, with_batch
 from ..base.trees import all_finite, changed, is_traced
 from ..linalg.small import is_definite
+from .signals import KEYWORDS, Names, check_names, labels
 from .statespace import feedthrough, system_matrices
 
 
@@ -35,8 +38,13 @@ class Plant(Timed):
         D: The r by m feedthrough. The default is zero.
         N: The n by m cross weight. The default is zero.
         WV: The n by r cross intensity ``E[w v']``. The default is zero.
+        G: The n by k matrix through which the noise enters. W is then k by k and WV k by r, and
+            the plant holds ``G W G'`` and ``G WV``.
         dt: The sample time. None, or 0, is continuous time.
         constant_cost: What a discrete plant adds to every cost. `discretize` sets it.
+        input_names: A name for each input, for figures and for choosing signals.
+        output_names: One for each output.
+        state_names: One for each state.
 
     Raises:
         InputError: If a shape is wrong, or a concrete value breaks one of these rules.
@@ -53,13 +61,15 @@ class Plant(Timed):
     N: Float[Array, "n m"]
     WV: Float[Array, "n r"]
 
-    # These are fields only of a `DiscretePlant`.
+    # These are fields only of a subclass.
+    names = cast(Any, None)
     constant_cost = cast(Any, 0.0)
     remainder = cast(Any, None)
     strictly_causal = True
 
-    def __new__(cls, *_: Any, dt: Any = None, **__: Any) -> "Plant":
-        return super().__new__(DiscretePlant if is_discrete(dt) else cls)
+    def __new__(cls, *_: Any, dt: Any = None, **others: Any) -> "Plant":
+        named = any(others.get(keyword) is not None for keyword in KEYWORDS)
+        return super().__new__(DiscretePlant if is_discrete(dt) else NamedPlant if named else cls)
 
     def __init__(
         self,
@@ -74,10 +84,14 @@ class Plant(Timed):
         D: Any = None,
         N: Any = None,
         WV: Any = None,
+        G: Any = None,
         dt: Any = None,
         constant_cost: Any = None,
+        input_names: Any = None,
+        output_names: Any = None,
+        state_names: Any = None,
     ) -> None:
-        dtype = checks.working_dtype(A, B, C, Q, R, W, V, D, N, WV)
+        dtype = checks.working_dtype(A, B, C, Q, R, W, V, D, N, WV, G)
         A, B, C = system_matrices(A, B, C, dtype)
         (n, m), r = B.shape[-2:], C.shape[-2]
         if 0 in (n, m, r):
@@ -87,7 +101,10 @@ class Plant(Timed):
             )
         D = feedthrough(D, dtype, r, m)
         Q, R, N = _weights(("Q", "R", "N"), Q, R, N, dtype, n, m, "the columns of B")
-        W, V, WV = _weights(("W", "V", "WV"), W, V, WV, dtype, n, r, "the rows of C")
+        W, V, WV = _noises(W, V, WV, G, dtype, n, r)
+        names = check_names((input_names, output_names, state_names), (m, r, n))
+        if isinstance(self, DiscretePlant | NamedPlant):
+            self.names = names
         matrices = dict(A=A, B=B, C=C, Q=Q, R=R, W=W, V=V, D=D, N=N, WV=WV)
         period = check_period(dt, dtype)
         if period is not None:
@@ -117,6 +134,29 @@ class Plant(Timed):
         return self.C.shape[-2]
 
     @property
+    def input_names(self) -> tuple[str, ...]:
+        """The given ones, or ``u[0]`` and so on."""
+        return labels(self.names, 0, self.inputs)
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        """The given ones, or ``y[0]`` and so on."""
+        return labels(self.names, 1, self.outputs)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The given ones, or ``x[0]`` and so on."""
+        return labels(self.names, 2, self.states)
+
+    def _shown(self) -> tuple[str, dict[str, Any]]:
+        fields = super()._shown()[1] | dict.fromkeys(("names", "remainder", "strictly_causal"))
+        for key in "D", "N", "WV", "constant_cost":
+            if isinstance(M := fields.get(key), jax.Array) and not (is_traced(M) or np.any(M)):
+                del fields[key]
+        given = zip(KEYWORDS, self.names or (), strict=False)
+        return "Plant", fields | {keyword: names for keyword, names in given if any(names)}
+
+    @property
     def _batch(self) -> tuple[int, ...]:
         return self.A.shape[:-2]
 
@@ -125,7 +165,9 @@ class Plant(Timed):
         given = {name: M for name, M in vars(self).items() if name[0].isupper()}
         if self.period is not None and is_discrete(matrices.get("dt", self.period)):
             given |= {"dt": self.period, "constant_cost": self.constant_cost}
-        plant = Plant(**(given | matrices))
+        if matrices.get("G") is not None:
+            given |= {"W": None, "WV": None}
+        plant = with_names(Plant(**(given | matrices)), self.names)
         if self.period is None or plant.period is None:
             return plant
         if "A" not in matrices:
@@ -145,6 +187,48 @@ class DiscretePlant(Plant):
     constant_cost: Float[Array, ""]
     remainder: Float[Array, " n"]
     strictly_causal: bool = eqx.field(static=True)
+    names: Names | None = eqx.field(static=True)
+
+
+class NamedPlant(Plant):
+    """What `Plant` makes when it is given names and no dt."""
+
+    names: Names | None = eqx.field(static=True)
+
+
+def _named(plant: Plant, names: Names | None) -> Plant:
+    kind = type(plant) if plant.dt is not None else Plant if names is None else NamedPlant
+    new: Any = object.__new__(kind)
+    vars(new).update(vars(plant), names=names)
+    if kind is Plant:
+        del vars(new)["names"]
+    return new
+
+
+def without_names(plant: Plant) -> Plant:
+    """Names are static, so a plant that kept them would be compiled for again."""
+    return plant if plant.names is None else _named(plant, None)
+
+
+def with_names(plant: Plant, names: Names | None) -> Plant:
+    """The plant with these names where it has none and they fit. New states come last."""
+    if names is None:
+        return plant
+    names = (*names[:2], names[2] + ("",) * (plant.states - len(names[2])))
+    sizes = plant.inputs, plant.outputs, plant.states
+    own = plant.names or tuple(("",) * size for size in sizes)
+    pairs = zip(own, names, strict=True)
+    return _named(plant, tuple(a if any(a) or len(a) != len(b) else b for a, b in pairs))
+
+
+def _noises(W: Any, V: Any, WV: Any, G: Any, dtype: np.dtype, n: int, r: int) -> tuple:
+    if G is None:
+        return _weights(("W", "V", "WV"), W, V, WV, dtype, n, r, "the rows of C")
+    G = checks.matrix("G", G, dtype, n, None, " to match A")
+    names = "W", "V", "WV"
+    W, V, WV = _weights(names, W, V, WV, dtype, G.shape[-1], r, "the rows of C", "the columns of G")
+    W, WV = numerics(lambda: (G @ W @ G.mT, G @ WV))()
+    return W / 2 + W.mT / 2, V, WV
 
 
 def _constant(value: Any, dtype: np.dtype) -> checks.Matrix:
@@ -163,16 +247,17 @@ def _weights(
     n: int,
     m: int,
     source: str,
+    first: str = "A",
 ) -> tuple:
     """One checked triple, of the cost or of the noise."""
     q_name, r_name, n_name = names
-    Q = checks.weight(q_name, Q, dtype, n, " to match A")
+    Q = checks.weight(q_name, Q, dtype, n, f" to match {first}")
     R = checks.weight(r_name, R, dtype, m, f" to match {source}")
     checks.require_definite(q_name, Q, strict=False)
     checks.require_definite(r_name, R, strict=True)
     if N is None:
         return Q, R, np.zeros((n, m), dtype)
-    N = checks.matrix(n_name, N, dtype, n, m, f" to match A and {source}")
+    N = checks.matrix(n_name, N, dtype, n, m, f" to match {first} and {source}")
     if not is_traced((Q, R, N)):
         q, r, cross = checks.broadcast_batch(**dict(zip(names, (Q, R, N), strict=True)))
         name = f"The joint weight [{q_name} {n_name}; {n_name}' {r_name}]"
@@ -222,4 +307,5 @@ def check_plant(plant: Any, feedthrough: bool = True) -> Plant:
         checks.single("The plant", plant, Plant),
         not checks.flag("feedthrough", feedthrough),
     )
+    plant = without_names(plant)
     return plant if plant.dt is None else changed(plant, strictly_causal=strict)

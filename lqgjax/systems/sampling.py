@@ -19,7 +19,15 @@ from ..base.periods import FixedPeriod
 from ..base.trees import all_finite, changed, is_traced
 from ..linalg.exponential import flow
 from ..linalg.small import Matrix, dot
-from .plant import Plant, check_plant, cost_weight, is_valid, with_remainder_of
+from .plant import (
+    Plant,
+    check_plant,
+    cost_weight,
+    is_valid,
+    with_names,
+    with_remainder_of,
+    without_names,
+)
 
 
 def discretize(plant: Plant, dt: Any, *, delay: Any = 0, delay_samples: int | None = None) -> Plant:
@@ -57,11 +65,14 @@ def discretize(plant: Plant, dt: Any, *, delay: Any = 0, delay_samples: int | No
         for name, time in (("dt", dt), ("delay", delay))
     )
     _require_times(step, delay)
-    sampled = _discretize(plant, step, delay, _line_length(step, delay, delay_samples))
+    sampled = _discretize(
+        without_names(plant), step, delay, _line_length(step, delay, delay_samples)
+    )
     if not is_traced(sampled) and not all(np.isfinite(M).all() for M in jax.tree.leaves(sampled)):
         raise InputError(
             "The sampled plant overflows: dt is too long for an unstable mode, or for the fastest."
         )
+    sampled = with_names(sampled, plant.names)
     fixed = not (is_traced(dt) or np.ndim(dt))
     return changed(sampled, period=FixedPeriod(float(dt))) if fixed else sampled
 

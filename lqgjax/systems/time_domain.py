@@ -15,12 +15,17 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..base.periods import Period
 from ..linalg import implicit
 from ..linalg.dense import invert
+from ..linalg.exponential import flow
 from ..linalg.implicit_riccati import care, dare
 from ..linalg.lanes import symmetric
 from ..linalg.small import Matrix, dot, solve_definite
 from ..linalg.spectrum import spectrum
 
 Frequencies = Float[Array, "*shape"]
+
+# A mode that shrinks to this in a step has no rate worth telling.
+_GONE = 0.1
+_BITS = 40
 
 
 class Gains(NamedTuple):
@@ -101,6 +106,14 @@ class TimeDomain(eqx.Module):
         """The modes of A in the s-plane, where the stable ones are on the left. No derivative."""
         return spectrum(A)
 
+    def rates(self, modes: Complex[Array, " n"]) -> Complex[Array, " n"]:
+        """The exponents in time of the eigenvalues of an increment."""
+        return modes
+
+    def growth_over(self, A: Matrix, time: Array) -> tuple[Array, Matrix]:
+        """The first instant from this time on, and the state's transition until then, less I."""
+        return time, flow(A, jnp.zeros_like(A), time).growth
+
     def point(self, w: Frequencies) -> Complex[Array, "*shape"]:
         """The point of the boundary of stability, as an increment, that jw stands for."""
         return 1j * w
@@ -169,6 +182,19 @@ class DiscreteTime(TimeDomain):
     def poles(self, A: Matrix) -> Complex[Array, " n"]:
         steps = spectrum(A)
         return steps / (1 + steps / 2) / self.dt
+
+    def rates(self, modes: Complex[Array, " n"]) -> Complex[Array, " n"]:
+        return jnp.log1p(jnp.where(abs(1 + modes) < _GONE, _GONE - 1, modes)) / self.dt
+
+    def growth_over(self, A: Matrix, time: Array) -> tuple[Array, Matrix]:
+        steps = jnp.clip(jnp.ceil(jax.lax.stop_gradient(time) / self.dt - 1e-6), 1, 2.0**_BITS - 1)
+
+        def square(so_far: Matrix, bit: Array) -> tuple[Matrix, None]:
+            so_far = 2 * so_far + dot(so_far, so_far)
+            return so_far + steps // bit % 2 * (A + dot(A, so_far)), None
+
+        bits = 2.0 ** jnp.arange(_BITS - 1, -1, -1, dtype=A.dtype)
+        return steps * self.dt, jax.lax.scan(square, jnp.zeros_like(A), bits)[0]
 
     def point(self, w: Frequencies) -> Complex[Array, "*shape"]:
         return 1j * w * self.dt / (1 - 0.5j * w * self.dt)

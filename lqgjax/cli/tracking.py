@@ -1,0 +1,63 @@
+"""--track: the arguments of a servo, and `lqgjax solve` for one."""
+
+import argparse
+import os
+from typing import TYPE_CHECKING, Any
+
+from ..base.errors import InputError, SolverError
+from . import console, jax_setup, output_files
+
+if TYPE_CHECKING:
+    from ..systems.plant import Plant
+
+
+def add_tracking_arguments(parser: argparse.ArgumentParser) -> None:
+    """--track and --integral-weight."""
+    add = parser.add_argument_group("tracking").add_argument
+    meaning = "follow a reference on these outputs, by index or name (default: all)"
+    add("--track", nargs="?", const="", metavar="OUTPUTS", help=meaning)
+    add("--integral-weight", metavar="M", help="the weight on their integrals (default: 1)")
+
+
+def settle_arguments(args: argparse.Namespace) -> None:
+    """A bare --track just before the file takes it for its value."""
+    if args.track and args.file is None and args.example is None and os.path.exists(args.track):
+        args.file, args.track = args.track, ""
+    if args.track is None and args.integral_weight is not None:
+        raise InputError("--integral-weight needs --track.")
+
+
+def outputs_and_weight(args: argparse.Namespace) -> tuple[Any, Any]:
+    """With --sample-time the weight is on the integrals in time, like every other cost."""
+    from ..io.values import parse_matrix
+
+    parts = [part.strip() for part in args.track.split(",")]
+    outputs = [int(part) if part.isdecimal() else part for part in parts] if args.track else True
+    weight = parse_matrix("--integral-weight", args.integral_weight or "1")
+    return outputs, weight * (args.sample_time or 1) ** 2
+
+
+def run_servo(plant: "Plant", args: argparse.Namespace) -> int:
+    """Design, print and save a servo, and return the exit code."""
+    from ..systems.tracking import servo
+
+    if args.start is not None:
+        raise InputError("--track takes no --start. Leave one of them out.")
+    with jax_setup.solving(plant.states):
+        result = servo(plant, *outputs_and_weight(args), feedthrough=args.feedthrough, throw=False)
+    found, k = not int(result.status), result.controller
+    if args.json:
+        fields = {"feedback": "u = +K [y; r]", "dt": plant.dt, "controller": k if found else None}
+        console.print_json(vars(result) | console.status_fields(result) | fields)
+    if not found:
+        raise SolverError(result.message)
+    if not args.json:
+        print(f"Tracks       {', '.join(plant.output_names[i] for i in k.tracked)}")
+        print(f"Cost         {float(result.cost):.12g}, with the weight on the integrals\n")
+        console.print_controller(k)
+    output_files.save_output(args, result)
+    if args.plot is not None:
+        from ..plots import overview
+
+        output_files.save_figure(args.plot, overview(plant, {"servo": k}))
+    return console.OK

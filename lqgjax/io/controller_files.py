@@ -1,0 +1,125 @@
+"""Controllers from users' own files."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..base import checks
+from ..base.errors import InputError
+from ..base.trees import changed
+from ..systems.controller import Controller
+from ..systems.host import System
+from .candidates import CONTROLLER_SUFFIXES, Candidate, called, candidates, open_needed, the_only
+from .delays import check_delays, delayed_system
+from .description import explicit
+from .file_models import describe
+from .file_weights import WEIGHTS, Roles
+from .formats import FilePath, open_variables
+from .interop import checked_sign
+from .layout import take_layout
+from .lookup import Scope, leaf, listing
+from .realization import realize
+from .sample_time import stated_sample_time
+from .saved import saved_system
+from .variables import Variables
+
+_FLAG = "--controller-variable"
+
+
+def load_controller(
+    path: FilePath,
+    *,
+    variable: str | None = None,
+    ignore: Iterable[str] = (),
+    dt: Any = None,
+    sign: int | None = None,
+) -> Controller:
+    """Read a controller, from a saved result, a file of matrices or one of MATLAB's objects.
+
+    The matrices are A_K, B_K and C_K, or Ak, Bk and Ck (or the same with c), or A, B and C. In
+    continuous time their D must be zero. Formats, the other arguments and errors are those of
+    `load_plant`. The result always has ``u = +K y``.
+
+    Args:
+        path: The file.
+        variable: The controller, if there are several models.
+        ignore: Variables to leave out.
+        dt: The sample time of a file that states none. 0 makes any file of matrices continuous.
+        sign: +1 if the file's loop is ``u = +K y``, and -1 if it is ``u = -K y``, as with a PID.
+            It is +1 for matrices, and has to be given for an object or a transfer function.
+    """
+    with open_variables(path, packed=True) as variables:
+        layout = take_layout(variables)
+
+        def enough() -> bool:
+            return not layout and bool(variable and called(candidates(variables), variable))
+
+        open_needed(variables, ignore, enough, variable)
+        if not layout:
+            return _of_any(variables, _choose(variables, variable), dt, sign)
+        k = saved_system(variables, layout, "Controller", variable)[0]
+        if not all(np.isfinite(M).all() for M in (k.A, k.B, k.C)):
+            raise InputError("A is NaN or infinite: the run that saved it found no controller.")
+        if sign is None or checked_sign(sign) == 1:
+            return k
+        return changed(k, C=-k.C, **({} if k.direct is None else {"direct": -k.D}))
+
+
+def _of_any(variables: Variables, c: Candidate, dt: Any, sign: int | None) -> Controller:
+    if sign is None and c.kind != "matrices":
+        raise InputError(
+            f"Say which way {c.name} is fed back: --sign -1 (in Python, sign=-1) for u = -K y, as "
+            "with MATLAB's feedback and a PID, or --sign 1 for u = +K y."
+        )
+    sign, scope = checked_sign(1 if sign is None else sign), Scope(variables, c.prefix)
+    model = describe(c, Roles(scope, c.suffix, capitals=False), "_K")
+    if model.dt is not None:
+        dt = model.dt
+    elif dt != 0:
+        dt = stated_sample_time(scope).dt or dt
+    K = model.model if isinstance(model.model, System) else realize(model.model, bool(dt))
+    K = K if model.E is None else explicit(K, "E", model.E)
+    if any(delay.any() for delay in model.delays):
+        if not dt:
+            raise InputError("The controller has a delay. Approximate it, or put it in the plant.")
+        K = delayed_system(K, check_delays(model.delays, K.D.shape, True, None), None)
+    if K.D.any() and not dt and c.kind == "matrices":
+        raise InputError(
+            f"D{c.suffix} is not zero. A continuous controller must be strictly proper, or the "
+            "sensor noise reaches the input directly and the cost is infinite."
+        )
+    k = Controller(K.A, K.B, sign * K.C, sign * K.D if K.D.any() else None, dt=dt)
+    checks.require_single("The controller", k.A)
+    return k
+
+
+def _choose(variables: Variables, variable: str | None) -> Candidate:
+    found = [c for c in candidates(variables) if c.kind != "generalized"]
+    found = found if variable is None else called(found, variable)
+    marked = [c for c in found if c.suffix.lower() in CONTROLLER_SUFFIXES]
+    if len({c.suffix.lower() for c in marked}) > 1:
+        names = listing(c.name for c in marked)
+        raise InputError(f"The file holds several controllers: {names}. Choose one with {_FLAG}.")
+    found = marked or found
+    for name in "controller", "k":
+        if len(named := [c for c in found if leaf(c.prefix[:-1]).lower() == name]) == 1:
+            return named[0]
+    plain = [c for c in found if c.is_plain]
+    objects = [c for c in found if c.kind == "object"]
+    if variable is None and len(plain) == 1:
+        _refuse_plant(Scope(variables, plain[0].prefix), objects)
+    return the_only(variables, plain or found, variable, _FLAG)
+
+
+def _refuse_plant(scope: Scope, objects: list[Candidate]) -> None:
+    """A bare A, B and C beside weights, or beside a MATLAB model, are likely the plant's."""
+    if objects:
+        names = listing(c.name for c in objects)
+        raise InputError(f"The controller could be A, B and C, or {names}. Choose with {_FLAG}.")
+    weights = [name for key in WEIGHTS if (name := scope.find(key, outside=False))]
+    if weights or scope.prefixes[0].lower() == "plant.":
+        raise InputError(
+            f"A, B and C look like a plant's, beside {listing(weights) or 'no controller'}. Name "
+            "the controller's matrices Ak, Bk and Ck, or save them on their own."
+        )

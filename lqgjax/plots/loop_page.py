@@ -1,0 +1,124 @@
+"""Figures of a loop in time, and the page that has all its views."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..base import checks
+from ..robust.analysis import disk_margin
+from ..robust.classical import margins
+from ..robust.steps import Responses, step_responses
+from ..systems.controller import Controller
+from ..systems.plant import Plant
+from .canvas import new_figure
+from .robustness import draw_maps, labelled
+
+_MOST_LABELS = 8
+
+
+def responses(plant: Plant, k: Controller, *, duration: Any = None) -> Any:
+    """The outputs and the inputs after a step in each reference, and at each input.
+
+    The arguments are those of `robust.step_responses`.
+    """
+    figure, axes = new_figure(2, 2, sharex=True)
+    _draw_responses(axes, plant, k, duration)
+    return figure
+
+
+def overview(
+    plant: Plant,
+    controllers: Controller | Mapping[str, Controller],
+    *,
+    bounds: Mapping[str, Any] | None = None,
+    duration: Any = None,
+) -> Any:
+    """One page with the step responses, the sensitivity and the margins.
+
+    Args:
+        plant: The plant.
+        controllers: One controller, or several by their labels. The responses are the last one's.
+        bounds: As in `sensitivity`.
+        duration: As in `robust.step_responses`.
+    """
+    controllers, panels = labelled(controllers), max(len(bounds or ()), 2)
+    figure, axes = new_figure(2 + -(-(panels - 2) // 3), 3)
+    label, k = list(controllers.items())[-1]
+    _draw_responses(axes[:2, :2], plant, k, duration)
+    rest = [*axes[:2, 2:].flat, *axes[2:].flat]
+    drawn = draw_maps(rest, plant, controllers, bounds, None)
+    for axis in rest[drawn:]:
+        axis.remove()
+    figure.suptitle(
+        _margins_text(plant, controllers),
+        family="monospace",
+        fontsize=9,
+        x=0.02,
+        ha="left",
+        multialignment="left",
+    )
+    axes[0, 0].set_title(
+        f"Step in the reference ({label})" if len(controllers) > 1 else "Step in the reference"
+    )
+    return figure
+
+
+def _margins_text(plant: Plant, controllers: dict[str, Controller]) -> str:
+    width = max(len("Margins at the input"), *map(len, controllers))
+    lines = [f"{'Margins at the input':<{width}}  {'gain':<20}{'phase':<11}{'disk: gain':<20}phase"]
+    for label, k in controllers.items():
+        one, disk = jax.device_get((margins(plant, k), disk_margin(plant, k, at="input")))
+        gains = (
+            f"{low:.3g} to {high:.3g}"
+            for low, high in ((one.lower_gain, one.gain), (1 / disk.gain, disk.gain))
+        )
+        phases = (f"{phase:.1f} deg" for phase in (one.phase, disk.phase))
+        figures = "".join(
+            f"{gain:<20}{phase:<11}" for gain, phase in zip(gains, phases, strict=True)
+        )
+        lines.append(f"{label:<{width}}  {figures if disk.size else 'unstable'}")
+    return "\n".join(lines)
+
+
+def _settling_time(found: Responses) -> float:
+    y = np.concatenate([found.y_from_reference, found.y_from_disturbance], axis=2)
+    moving = (abs(y - y[-1]) > 0.002 * abs(y).max((0, 1))).any((1, 2))
+    return float(min(found.times[-1], 1.3 * np.max(found.times[moving], initial=found.times[5])))
+
+
+def _draw_responses(axes: Any, plant: Plant, k: Controller, duration: Any) -> None:
+    checks.single("The plant", plant, Plant)
+    (k,) = labelled(k).values()
+    found = jax.device_get(step_responses(plant, k, duration=duration))
+    end = _settling_time(found) if duration is None else float(duration)
+    shown, style = found.times <= end * (1 + 1e-9), "default" if plant.dt is None else "steps-post"
+    steps = (
+        (
+            "Step in the reference",
+            found.reference_names,
+            found.y_from_reference,
+            found.u_from_reference,
+        ),
+        (
+            "Step disturbance at the input",
+            found.input_names,
+            found.y_from_disturbance,
+            found.u_from_disturbance,
+        ),
+    )
+    for (top, bottom), (title, causes, y, u) in zip(axes.T, steps, strict=True):
+        for axis, values, names in (top, y, found.output_names), (bottom, u, found.input_names):
+            for i, j in np.ndindex(values.shape[1:]):
+                label = names[i] if len(causes) == 1 else f"{names[i]}, step in {causes[j]}"
+                line = ("-", "--", ":", "-.")[j % 4]
+                held = {"drawstyle": style} if axis is bottom else {}
+                axis.plot(
+                    found.times[shown], values[shown, i, j], f"C{i % 10}{line}", label=label, **held
+                )
+            if len(axis.lines) <= _MOST_LABELS:
+                axis.legend(fontsize="small")
+        top.set(title=title, ylabel="Output")
+        bottom.set(xlabel="Time", ylabel="Commanded input")
+    axes[0, 0].axhline(1, color="k", linewidth=0.6, zorder=0)

@@ -1,0 +1,151 @@
+"""Gain and phase margins, one loop at a time, with no grid.
+
+With the loop's gain L and ``S = 1 / (1 + L)``, a factor g on L puts a pole on the axis where
+``S = g / (g - 1)``, which is real. And ``|L| = 1`` where ``Re S = 1 / 2``. Such frequencies are
+zeros of ``S(s) - S(-s)`` and of ``S(s) + S(-s) - 1``. Those only mark where to look: a crossing
+counts if the response itself changes sign there.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from ..base.batches import batched
+from ..base.compile import compiled, refuse_derivative
+from ..base.printing import Shown
+from ..base.trees import all_finite, nan_unless, select
+from ..linalg.dense import eigenvalues, solve
+from ..linalg.resolvent import response
+from ..systems.controller import Controller, check_loop
+from ..systems.plant import Plant
+from ..systems.ports import ports
+from ..systems.statespace import StateSpace, evened
+from ..systems.time_domain import time_domain
+from .analysis import check_channel
+from .maps import disturbances_in_s_plane, realized_map
+from .units import natural_rate, slowed
+
+_MOST_HALVINGS = 70
+
+
+class Margins(Shown):
+    """What `margins` returns. A frequency is NaN where there is no crossing.
+
+    Attributes:
+        gain: The factor by which the gain may grow. It may be infinite.
+        lower_gain: The factor to which it may fall. It may be zero.
+        phase: The change of phase that is allowed either way, in degrees. It may be infinite.
+        gain_frequency: Where the loop rings at ``gain``.
+        lower_gain_frequency: Where it rings at ``lower_gain``.
+        phase_frequency: Where the loop's gain is 1 with that least margin.
+    """
+
+    gain: Float[Array, ""]
+    lower_gain: Float[Array, ""]
+    phase: Float[Array, ""]
+    gain_frequency: Float[Array, ""]
+    lower_gain_frequency: Float[Array, ""]
+    phase_frequency: Float[Array, ""]
+
+
+@batched()
+def margins(
+    plant: Plant, k: Controller, *, at: str = "input", channel: int | None = None
+) -> Margins:
+    """The classical margins of one loop, with the others closed. There is no derivative.
+
+    They are 1, 1 and 0 unless the loop is stable.
+
+    Args:
+        plant: The plant.
+        k: The controller.
+        at: Where the loop is broken, at the plant's "input" or its "output".
+        channel: The signal there, counted from 0. By default each margin is the worst of them all.
+            Changes in several at once can do more harm, which `disk_margin` covers.
+
+    Example:
+        >>> import lqgjax as lj
+        >>> lags = lj.Plant([[-1, 1], [0, -1]], [0, 1], [1, 0])
+        >>> print(f"{lj.robust.margins(lags, lj.Controller(-1, 1, -2)).gain:.1f}")
+        4.0
+    """
+    plant, k = check_loop(plant, k)
+    return _margins(plant, k, check_channel(plant, at, channel), channel)
+
+
+@compiled("name", "channel")
+def _margins(plant: Plant, k: Controller, name: str, channel: int | None) -> Margins:
+    plant, k = refuse_derivative((plant, k), "margins", "use disk_margin")
+    domain, S = (
+        time_domain(plant),
+        realized_map(name, plant.inputs, disturbances_in_s_plane(plant, k)),
+    )
+    channels = jnp.arange(len(S.D)) if channel is None else jnp.array([channel])
+    rate = natural_rate(S.A)
+
+    def of_channel(i: Array) -> tuple:
+        one = StateSpace(S.A, S.B[:, i, None], S.C[i, None], S.D[i, i, None, None])
+        return _crossings(evened(slowed(one, rate)))
+
+    (w_real, real), (w_unit, unit) = jax.tree.map(jnp.ravel, jax.lax.map(of_channel, channels))
+    noise = jnp.finfo(rate.dtype).eps ** 0.7
+    factor = real.real / (real.real - 1)
+    up = _least(jnp.where(real.real > 1 + noise, factor, jnp.inf), w_real)
+    down = _least(jnp.where(real.real < -noise, -factor, jnp.inf), w_real)
+    angles = jnp.degrees(2 * jnp.arctan2(0.5, abs(unit.imag)))
+    phase = _least(jnp.where(jnp.isnan(angles), jnp.inf, angles), w_unit)
+    frequencies = (domain.unwarped(rate * w) for _, w in (up, down, phase))
+    found = Margins(up[0], jnp.maximum(-down[0], 0), phase[0], *frequencies)
+    none = Margins(*jnp.array([1, 1, 0, jnp.nan, jnp.nan, jnp.nan], rate.dtype))
+    return nan_unless(
+        all_finite((plant, k)), select(domain.is_stable(ports(plant, k).A), found, none)
+    )
+
+
+def _least(values: Array, w: Array) -> tuple[Array, Array]:
+    return values.min(), jnp.where(values.min() < jnp.inf, w[values.argmin()], jnp.nan)
+
+
+def _zeros(S: StateSpace, sign: int, constant: Any) -> Array:
+    """The sizes of the zeros of ``S(s) + sign S(-s) - constant``, by a shift and an inverse."""
+    D = (1 + sign) * S.D - constant
+    M = jnp.block([[block_diag(S.A, -S.A), jnp.vstack([S.B, S.B])], [S.C, -sign * S.C, D]])
+    states = jnp.diag(jnp.arange(len(M)) < len(M) - 1).astype(M.dtype)
+    shift = 0.731
+    return abs(shift + 1 / eigenvalues(solve(M - shift * states, states)))
+
+
+def _crossings(S: StateSpace) -> tuple[tuple[Array, Array], ...]:
+    """The frequencies and the values where S is real, and where its real part is 1 / 2, or NaN."""
+    poles, eps = abs(eigenvalues(S.A)), jnp.finfo(S.A.dtype).eps
+    low, high = poles.min() * eps**0.5, poles.max() / eps**0.5
+
+    def values(w: Array) -> Array:
+        return response(S.A, S.B, S.C, 1j * w.ravel())[0, 0].reshape(w.shape) + S.D[0, 0]
+
+    def error(value: Array) -> Array:
+        return jnp.stack([value[0].imag, value[1].real - 0.5])
+
+    marks = [jnp.append(_zeros(S, *form), poles) for form in ((-1, 0), (1, 1))]
+    w = jnp.sort(jnp.clip(jnp.nan_to_num(jnp.stack(marks), nan=low), low, high))
+    edges = jnp.hstack([w[:, :1] / 2, jnp.sqrt(w[:, 1:] * w[:, :-1]), 2 * w[:, -1:]])
+    above = error(values(edges)) > 0
+    crosses = above[:, 1:] != above[:, :-1]
+
+    def halve(state: tuple) -> tuple:
+        w, _, lower, upper, active, steps = state
+        value = values(w)
+        before = (error(value) > 0) == above[:, :-1]
+        lower, upper = jnp.where(before, w, lower), jnp.where(before, upper, w)
+        missed = abs(error(value)) > eps**0.7 * jnp.minimum(abs(value), abs(value - 1))
+        active &= missed & (upper > lower * (1 + eps**0.8))
+        return jnp.where(active, jnp.sqrt(lower * upper), w), value, lower, upper, active, steps + 1
+
+    start = w, 1j * w, edges[:, :-1], edges[:, 1:], crosses, 0
+    w, found, *_ = jax.lax.while_loop(lambda s: s[4].any() & (s[5] < _MOST_HALVINGS), halve, start)
+    found = jnp.where(crosses, found, jnp.nan * (1 + 1j))
+    ends = jnp.array([0, jnp.inf], w.dtype), jnp.append(values(0 * w[0, :1]), S.D[0, 0])
+    return (jnp.append(w[0], ends[0]), jnp.append(found[0], ends[1])), (w[1], found[1])

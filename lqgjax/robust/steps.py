@@ -1,0 +1,110 @@
+"""The closed loop's responses to steps, exact at each of their times."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..base import checks
+from ..base.batches import batched
+from ..base.compile import compiled
+from ..base.printing import Shown
+from ..linalg.small import Matrix, dot
+from ..linalg.spectrum import spectrum
+from ..systems.controller import Controller, check_loop
+from ..systems.plant import Plant
+from ..systems.statespace import StateSpace
+from ..systems.time_domain import time_domain
+from .maps import disturbance_system
+
+# A response has settled within this share of its range, and the window is a little longer.
+_SETTLED, _BEYOND = 0.004, 1.3
+_REFINEMENTS = 3
+
+
+class Responses(Shown):
+    """What `step_responses` returns. Entry ``[t, i, j]`` is signal i after a unit step in j.
+
+    Attributes:
+        times: The times, from the step on.
+        y_from_reference: The outputs after a step in each reference.
+        u_from_reference: What the controller commands then.
+        y_from_disturbance: The outputs after a step that adds to each of the plant's inputs.
+        u_from_disturbance: What the controller commands then.
+        input_names: The plant's.
+        output_names: The plant's.
+        reference_names: The outputs that have a reference.
+    """
+
+    times: Float[Array, " points"]
+    y_from_reference: Float[Array, "points r p"]
+    u_from_reference: Float[Array, "points m p"]
+    y_from_disturbance: Float[Array, "points r m"]
+    u_from_disturbance: Float[Array, "points m m"]
+    input_names: tuple[str, ...] = eqx.field(static=True)
+    output_names: tuple[str, ...] = eqx.field(static=True)
+    reference_names: tuple[str, ...] = eqx.field(static=True)
+
+
+@batched(memory=16, duration=0)
+def step_responses(
+    plant: Plant, k: Controller, *, duration: Any = None, points: int = 400
+) -> Responses:
+    """The responses of the loop, without noise, to steps in the references and at the inputs.
+
+    Args:
+        plant: The plant.
+        k: The controller, which need not stabilize it. One with no reference input, unlike those
+            of `servo`, is fed ``y - r``.
+        duration: The last time. The default is a little after the outputs have settled.
+        points: The number of times. In discrete time they are a whole number of samples apart, so
+            they may run on past the duration.
+    """
+    loop = check_loop(plant, k)
+    duration = None if duration is None else checks.positive("duration", duration, plant.A.dtype)
+    reference = None if k.tracked is None else k.B[:, plant.outputs :].astype(plant.A.dtype)
+    found = _responses(*loop, reference, duration, checks.count("points", points, 2))
+    names = plant.output_names
+    tracked = names if k.tracked is None else tuple(names[i] for i in k.tracked)
+    return Responses(*found, plant.input_names, names, tracked)
+
+
+def _driven(plant: Plant, k: Controller, reference: Matrix | None) -> StateSpace:
+    """From [d; r] to [u; y], with the increment for its A."""
+    G, m = disturbance_system(plant, k), plant.inputs
+    # Neither the command nor the output has the signal that was added to it.
+    D = G.D - jnp.eye(len(G.D), dtype=G.D.dtype)
+    if reference is None:
+        return StateSpace(G.A, G.B.at[:, m:].multiply(-1), G.C, D.at[:, m:].multiply(-1))
+    B = jnp.hstack([G.B[:, :m], jnp.pad(reference, ((plant.states, 0), (0, 0)))])
+    return StateSpace(G.A, B, G.C, jnp.pad(D[:, :m], ((0, 0), (0, reference.shape[1]))))
+
+
+@compiled("points")
+def _responses(plant: Plant, k: Controller, reference: Any, duration: Any, points: int) -> tuple:
+    G, domain, m = _driven(plant, k, reference), time_domain(plant), plant.inputs
+    n, held = len(G.A), jnp.pad(jnp.hstack([G.A, G.B]), ((0, G.B.shape[1]), (0, 0)))
+
+    def run(duration: Array) -> tuple[Array, Array]:
+        interval, growth = domain.growth_over(held, duration / (points - 1))
+
+        def step(X: Matrix, _: None) -> tuple[Matrix, Matrix]:
+            return X + (dot(growth[:n, :n], X) + growth[:n, n:]), dot(G.C, X) + G.D
+
+        return interval * jnp.arange(points), jax.lax.scan(step, 0 * G.B, length=points)[1]
+
+    def shorten(_: Array, duration: Array) -> Array:
+        times, values = run(duration)
+        y = values[:, m:]
+        moving = (abs(y - y[-1]) > _SETTLED * abs(y).max((0, 1))).any((1, 2))
+        return jnp.minimum(duration, _BEYOND * jnp.where(moving, times, times[1]).max())
+
+    if duration is None:
+        rates = domain.rates(spectrum(G.A))
+        slowest = jnp.maximum(abs(rates.real.max()), 1e-6 * abs(rates).min())
+        longest = jnp.where(rates.real.max() < 0, 10, 3) / jnp.where(slowest > 0, slowest, 1)
+        duration = jax.lax.stop_gradient(jax.lax.fori_loop(0, _REFINEMENTS, shorten, longest))
+    times, values = run(duration)
+    return times, values[:, m:, m:], values[:, :m, m:], values[:, m:, :m], values[:, :m, :m]

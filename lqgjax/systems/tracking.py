@@ -1,0 +1,161 @@
+"""LQG control with integral action.
+
+The integral of each tracked output's error is one more state for the state feedback. The controller
+computes it from the measurement and so knows it exactly: no filter estimates it, and nothing in the
+model can leave an error that it does not see.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float, Int
+
+from ..base import checks
+from ..base.batches import batched
+from ..base.compile import compiled
+from ..base.contexts import lean
+from ..base.errors import InputError
+from ..base.hurry import in_a_hurry
+from ..base.status import Result, Status, first_failure, require
+from ..base.trees import all_finite, changed, nan_unless
+from ..linalg.batching import only_if
+from ..linalg.causes import failure_cause
+from ..linalg.small import Matrix, dot, is_definite
+from .controller import Controller, controller_of, with_references
+from .optimum import cost_of_gains, riccati_equation
+from .plant import Plant, check_plant, dual, is_valid, with_remainder_of
+from .signals import chosen
+from .time_domain import time_domain
+
+
+class Servo(Result):
+    """What `servo` returns. Unless the status is OK, its numbers are NaN.
+
+    Attributes:
+        controller: Its inputs are [y; r], with one reference for each tracked output. Its states
+            are the estimate of x, and then the integrals of ``y - r``.
+        cost: The LQG cost at ``r = 0``, with the weight on the integrals.
+        state_gain: K in ``u = -K x - K_i integrals``, for the estimate of x.
+        integral_gain: K_i.
+        observer_gain: The Kalman filter's.
+    """
+
+    controller: Controller
+    cost: Float[Array, ""]
+    state_gain: Float[Array, "m n"]
+    integral_gain: Float[Array, "m p"]
+    observer_gain: Float[Array, "n r"]
+
+
+@batched(integral_weight=2)
+def servo(
+    plant: Plant,
+    outputs: Any = None,
+    integral_weight: Any = 1,
+    *,
+    feedthrough: bool = True,
+    throw: bool = True,
+) -> Servo:
+    """An LQG controller with integral action, under which outputs follow a reference.
+
+    A step in the reference or in a disturbance leaves no error, on any plant that the controller
+    stabilizes. It has derivatives in the plant and the weight.
+
+    Args:
+        plant: The plant.
+        outputs: The outputs to track, by index or by name, and no more than there are inputs. The
+            default is all.
+        integral_weight: The weight on the integrals of their errors, positive definite. In discrete
+            time it is on their sums, so a weight on the integrals is multiplied by ``dt**2``.
+        feedthrough: As in `riccati_controller`.
+        throw: Whether a concrete status other than OK raises `SolverError`, as for a plant with a
+            zero at the origin.
+
+    Example:
+        >>> import lqgjax as lj
+        >>> k = lj.servo(lj.Plant(-1, 1, 1), integral_weight=4).controller
+        >>> print(k.B.shape, f"{k.C[0, 1]:.1f}")
+        (2, 2) -2.0
+    """
+    tracked, weight = check_tracking(plant, outputs, integral_weight)
+    result = in_a_hurry(compiled_servo, check_plant(plant, feedthrough), weight, tracked=tracked)
+    require(result.status, throw, result)
+    return result
+
+
+def check_tracking(plant: Plant, outputs: Any, weight: Any) -> tuple[tuple[int, ...], Matrix]:
+    """The indices of the tracked outputs, and the weight on their integrals."""
+    check_plant(plant)
+    tracked = chosen("The tracked outputs", outputs, plant.output_names)
+    if len(tracked) > plant.inputs:
+        raise InputError(
+            f"There are too few inputs: {plant.inputs} cannot hold {len(tracked)} outputs at "
+            "independent references. Choose the outputs to track, as in outputs=[0] or --track 0."
+        )
+    why = " to match the tracked outputs"
+    weight = checks.weight("integral_weight", weight, plant.A.dtype, len(tracked), why)
+    checks.require_definite("integral_weight", weight, strict=True)
+    return tracked, jnp.asarray(weight)
+
+
+def selection(plant: Plant, tracked: tuple[int, ...]) -> Matrix:
+    """The matrix that picks the tracked outputs from y."""
+    return jnp.asarray(np.eye(plant.outputs, dtype=plant.A.dtype)[list(tracked)])
+
+
+def with_integrals(plant: Plant, tracked: tuple[int, ...], weight: Matrix) -> Plant:
+    """The plant with the integrals of the measured outputs as its last states."""
+    pick, more = selection(plant, tracked), (0, len(tracked))
+    still = time_domain(plant).whole(jnp.zeros_like(weight))
+    WV, VV = dot(plant.WV, pick.T), dot(pick, plant.V)
+    augmented = plant.replace(
+        A=block_diag(plant.A, still).at[plant.states :, : plant.states].set(dot(pick, plant.C)),
+        B=jnp.vstack([plant.B, dot(pick, plant.D)]),
+        C=jnp.pad(plant.C, ((0, 0), more)),
+        Q=block_diag(plant.Q, weight),
+        N=jnp.pad(plant.N, (more, (0, 0))),
+        W=jnp.block([[plant.W, WV], [WV.T, dot(VV, pick.T)]]),
+        WV=jnp.vstack([plant.WV, VV]),
+    )
+    return with_remainder_of(plant, augmented)
+
+
+@compiled("tracked")
+def compiled_servo(plant: Plant, weight: Matrix, tracked: tuple[int, ...]) -> Servo:
+    """`servo` for checked input."""
+    n, domain, p = plant.states, time_domain(plant), with_integrals(plant, tracked, weight)
+    P = domain.riccati(*riccati_equation(p))
+    H = jnp.pad(domain.riccati(*riccati_equation(dual(plant))), (0, len(tracked)))
+    # As in the textbooks, a measurement reaches u through the integrals only in the next step.
+    gains = domain.gains(changed(p, WV=p.WV.at[n:].set(0)), dot(p.B.T, P), dot(H, p.C.T))
+    k, pick = controller_of(p, gains), selection(plant, tracked)
+    k = changed(k, A=k.A.at[n:].set(p.A[n:].at[:, :n].set(0)), B=k.B.at[n:].set(pick))
+    k = with_references(
+        k, jnp.pad(-jnp.eye(len(pick), dtype=pick.dtype), ((n, 0), (0, 0))), tracked
+    )
+
+    found = k, cost_of_gains(p, gains, P, H), gains.K[:, :n], gains.K[:, n:], gains.L[:n]
+    valid, finite = is_valid(plant) & is_definite(weight, strict=True), all_finite(found)
+    status = first_failure((valid, Status.INVALID_INPUT), (finite, Status.ILL_CONDITIONED))
+    if not lean.value:
+        solved = all_finite(P), all_finite(H)
+        status = only_if(valid & ~finite, _cause, plant, p, *solved, otherwise=status)
+    return Servo(status, *nan_unless(status == Status.OK, found))
+
+
+def _cause(plant: Plant, augmented: Plant, has_P: Array, has_H: Array) -> Int[Array, ""]:
+    cause = functools.partial(failure_cause, discrete=time_domain(plant).discrete)
+    own, control, estimation = (
+        jnp.where(solved, Status.OK, cause(*riccati_equation(side)))
+        for side, solved in ((plant, has_P), (augmented, has_P), (dual(plant), has_H))
+    )
+    return first_failure(
+        (own != Status.NOT_STABILIZABLE, Status.NOT_STABILIZABLE),
+        (estimation != Status.NOT_STABILIZABLE, Status.NOT_DETECTABLE),
+        (control != Status.NOT_STABILIZABLE, Status.ZERO_AT_ORIGIN),
+        ((control != Status.NO_OPTIMUM) & (estimation != Status.NO_OPTIMUM), Status.NO_OPTIMUM),
+        (False, Status.ILL_CONDITIONED),
+    )
