@@ -89,7 +89,7 @@ def test_a_hidden_mode_is_named(cause, coordinates):
         plants.append(moved(lj.Plant(A, B, C, Q=Q), T, np.linalg.inv(T)))
     found = optima(stack(*plants))
     assert np.asarray(found.status).tolist() == [cause] * COUNT
-    assert np.isnan(item(found, 0).K).all()
+    assert np.isnan(item(found, 0).gains.K).all()
 
 
 def test_no_solution_is_returned_where_the_hamiltonian_has_poles_on_the_axis():

@@ -113,7 +113,7 @@ def test_a_failure_keeps_the_earlier_output(run):
         ("solve", "either a plant's FILE or --example"),
         ("solve absent.mat", "absent.mat: No such file"),
         ("solve .", "Is a directory"),
-        ("solve saddle.mat", "The file has: Ak, Bk, Ck"),
+        ("solve saddle.mat", "holds Ak, which may not be a plant"),
         ("solve --example doyle --q 1", "unrecognized"),
         ("solve --example doyle --R x", "--R is 'x'"),
         ("solve --example doyle --R 0", "R must be positive definite"),

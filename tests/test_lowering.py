@@ -50,6 +50,8 @@ def robust_analysis(p, k):
         r.disk_margin(p, k),
         r.variances(p, k),
         r.closed_loop_poles(p, k),
+        r.margins(p, k),
+        r.step_responses(p, k),
     )
 
 
@@ -68,6 +70,7 @@ FUNCTIONS = {
     "optimal_cost": lambda p, k: jax.value_and_grad(lj.optimal_cost)(p),
     "stabilizing_controller": lambda p, k: lj.stabilizing_controller(p, throw=False),
     "reduce_controller": lambda p, k: lj.reduce_controller(p, k, 1, throw=False),
+    "servo": lambda p, k: lj.servo(p),
     "solve": lambda p, k: lj.solve(p, throw=False),
     "solve from k0": lambda p, k: jax.grad(lambda p: lj.solve(p, k, throw=False).cost)(p),
     "certify and diagnose": lj.diagnose,
@@ -90,7 +93,7 @@ FUNCTIONS = {
 
 
 # These find the peak of a gain or the poles of a system, by LAPACK on the host.
-VISIT_THE_HOST = {"robust", "negative_curvature", "ClosedLoop"}
+VISIT_THE_HOST = {"robust", "ClosedLoop"}
 
 
 def lowered(name, platform, dtype):

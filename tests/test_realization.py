@@ -156,9 +156,9 @@ def test_the_round_off_of_a_conversion_does_not_split_an_integrator():
 def test_the_check_sees_one_small_entry_that_is_wrong():
     entries = [[from_coefficients(*g) for g in (lag(-1), lag(-1e5, gain=1e-12), ZERO)]]
     system = realize(entries)
-    assert has_response(system, entries)
-    assert not has_response(system._replace(B=system.B * [1, 1.0001, 1]), entries)
-    assert not has_response(system._replace(D=system.D + np.array([0, 0, 1e-3])), entries)
+    assert has_response(system, entries, False)
+    assert not has_response(system._replace(B=system.B * [1, 1.0001, 1]), entries, False)
+    assert not has_response(system._replace(D=system.D + np.array([0, 0, 1e-3])), entries, False)
 
 
 def test_only_a_stable_surplus_is_accepted(monkeypatch):

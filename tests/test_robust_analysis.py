@@ -148,3 +148,19 @@ def test_figures_draw_the_true_gains(loop):
     assert (*gain.lines[0].get_ydata(), *phase.lines[0].get_ydata()) == pytest.approx((2**0.5, -45))
     with pytest.raises(lj.InputError, match="keys among"):
         lj.plots.sensitivity(plant, k, bounds={"S": 2})
+
+
+@pytest.mark.parametrize("states", [0, 3])
+def test_the_peak_of_a_transfer_matrix_has_its_derivative(states):
+    rng = np.random.default_rng(0)
+    shapes = (states, states), (states, 2), (2, states), (2, 2)
+    A, B, C, D = (rng.normal(size=shape) for shape in shapes)
+    steps = [rng.normal(size=shape) for shape in shapes]
+    A = A - A.T - 0.3 * np.eye(states)
+
+    def gain(t):
+        moved = (M + t * step for M, step in zip((A, B, C, D), steps, strict=True))
+        return lj.robust.peak_gain(lj.StateSpace(*moved)).gain
+
+    slope = float(gain(1e-5) - gain(-1e-5)) / 2e-5
+    assert jax.grad(gain)(0.0) == pytest.approx(slope, rel=1e-4)

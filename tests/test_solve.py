@@ -8,7 +8,7 @@ import scipy.linalg
 
 import lqgjax as lj
 from lqgjax.base.trees import item, stack
-from lqgjax.linalg import implicit
+from lqgjax.linalg import implicit_riccati
 
 from .problems import (
     EXAMPLE_1_OPTIMUM,
@@ -53,7 +53,7 @@ def test_solve_finds_its_own_start(plant):
 
 def test_given_a_start_the_riccati_gains_serve_only_the_certificate(monkeypatch):
     plant = random_plant(0, 1, 1, 3)  # A shape that nothing has traced yet.
-    monkeypatch.setattr(implicit, "_unit_care", lambda A, B, Q: A * jnp.nan)
+    monkeypatch.setattr(implicit_riccati, "_care", lambda A, *_: A * jnp.nan)
     solution = lj.solve(plant, scipy_controller(plant, 100), throw=False)
     assert solution.status == lj.Status.ILL_CONDITIONED and not solution.certificate.optimal
     assert scipy_cost(plant, solution.controller) == pytest.approx(scipy_optimum(plant), rel=1e-10)

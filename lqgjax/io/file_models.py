@@ -1,5 +1,6 @@
 """From a candidate in a file to its matrices or its transfer function."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,8 @@ def describe(c: Candidate, roles: Roles, label: str = "") -> Description:
     if A.ndim == 1 and A.size > 1:
         raise InputError(f"{keys[0]} is a flat list of {A.size} numbers. Give a list of its rows.")
     A, B, C = system_matrices(A, B, C, FLOAT, label)
-    roles.sizes = (n, m, r) = (*B.shape, len(C))
+    (n, m), r = B.shape, len(C)
+    roles.sizes = n, m, r
     D = roles.find("D", (r, m), "D22" if c.kind == "generalized" else None)
     G = System(A, B, C, np.zeros((r, m)) if D is None else D)
     return Description(G, roles.find("E", (n, n)), None, stated_delays(scope), _names(scope))
@@ -66,8 +68,16 @@ def _names(scope: Scope) -> dict[str, tuple[str, ...]]:
         name = scope.find(key, outside=False) or scope.find(matlab, outside=False)
         if name and is_description(scope.variables[name]):
             value = unpack(name, scope.variables[name])
-            found[key] = (value,) if isinstance(value, str) else tuple(map(str, value))
+            found[key] = tuple(map(_label, [value] if isinstance(value, str) else value))
     return found
+
+
+def _label(value: Any) -> str:
+    """A name on one line."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(value))
+    if "\N{REPLACEMENT CHARACTER}" in text:
+        warnings.warn(f"The name {text!a:.60} lost letters. Save it as UTF-8.", stacklevel=2)
+    return " ".join(text.split())
 
 
 def _polynomials(scope: Scope, key: str) -> list[list[np.ndarray]]:

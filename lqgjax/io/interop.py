@@ -199,7 +199,7 @@ def to_control(model: Plant | Controller | StateSpace, *, sign: int | None = Non
             ``control.feedback(G, K, sign)``. +1 keeps the matrices, and -1 negates C and D.
     """
     matrices, dt = _matrices(model, sign), _sample_time_of(model) or 0
-    labels = {}
+    labels: dict[str, list[str]] = {}
     if isinstance(model, Plant) and model.names:
         # python-control keeps the dot for a system's name, and needs each label once.
         for kind in "input", "output", "state":

@@ -179,10 +179,12 @@ class _File:
         elif array.kind == _STRUCT and math.prod(array.shape) == 1 and "." in name:
             self.add_fields(name, whole())
         elif array.kind in (_STRUCT, _CELL):
-            read = (lambda: self.read(whole())) if array.kind == _CELL else None
-            other = Unreadable(NOT_A_MATRIX.reason, read=read)
+            cells = (lambda: self.read(whole())) if array.kind == _CELL else None
+            other = Unreadable(NOT_A_MATRIX.reason, read=cells)
             unpack = functools.partial(self.unpack, name, whole, other)
-            self.put(name, other if "." in name else Packed(other.reason, read=read, unpack=unpack))
+            self.put(
+                name, other if "." in name else Packed(other.reason, read=cells, unpack=unpack)
+            )
         else:
             self.put(name, NOT_A_MATRIX)
 

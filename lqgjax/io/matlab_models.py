@@ -1,5 +1,6 @@
 """MATLAB's model objects, from the properties that mat-io reads."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -121,7 +122,7 @@ def _pid(data: dict, dt: float) -> list[list[Ratio]]:
     return [[from_coefficients(num, den)]]
 
 
-_READERS = {
+_READERS: dict[str, Callable] = {
     "ss": _state_space,
     "idss": _identified,
     "tf": _transfer_function,

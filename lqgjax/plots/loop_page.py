@@ -85,7 +85,8 @@ def _margins_text(plant: Plant, controllers: dict[str, Controller]) -> str:
 def _settling_time(found: Responses) -> float:
     y = np.concatenate([found.y_from_reference, found.y_from_disturbance], axis=2)
     moving = (abs(y - y[-1]) > 0.002 * abs(y).max((0, 1))).any((1, 2))
-    return float(min(found.times[-1], 1.3 * np.max(found.times[moving], initial=found.times[5])))
+    times = np.asarray(found.times)
+    return float(min(times[-1], 1.3 * times[moving].max(initial=times[5])))
 
 
 def _draw_responses(axes: Any, plant: Plant, k: Controller, duration: Any) -> None:

@@ -15,10 +15,11 @@ from jaxtyping import Array, Float
 from ..base import checks
 from ..base.batches import batched
 from ..base.compile import compiled
+from ..base.contexts import numerics
 from ..base.printing import Shown
 from ..base.trees import all_finite, nan_unless, select
 from ..io.interop import as_state_space
-from ..linalg.dense import eigenvalues, invert, singular_values, solve
+from ..linalg.dense import eigenvalues, invert, singular_values, solve, svd
 from ..linalg.extended import power_of_two
 from ..linalg.lanes import Lanes
 from ..linalg.resolvent import response
@@ -47,16 +48,24 @@ class Peak(Shown):
 
 
 def largest_gain(G: Lanes) -> Float[Array, " lanes"]:
-    """The largest singular value in each lane."""
+    """The largest singular value in each lane, with no derivative."""
     if min(G.shape[:2]) == 1:
         return jnp.sqrt((G.real**2 + G.imag**2).sum((0, 1)))
     return jax.vmap(singular_values, 2)(G)[:, 0]
 
 
+@jax.custom_jvp
 def _norm(M: Array) -> Array:
     """The largest singular value, even where its square is out of range."""
-    size = power_of_two(abs(jax.lax.stop_gradient(M)).max())
+    size = power_of_two(abs(M).max())
     return size * largest_gain((M / size)[..., None])[0]
+
+
+@_norm.defjvp
+@numerics
+def _norm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    U, _, Vh = svd(*primals)
+    return _norm(*primals), jnp.vdot(U[:, 0], tangents[0] @ Vh[0].conj()).real
 
 
 def _gain_at(G: StateSpace, w: Array) -> Array:
@@ -167,7 +176,7 @@ def peak_gain(system: StateSpace) -> Peak:
 def stable_peak(G: StateSpace) -> Peak:
     """`peak_gain` for a checked system."""
     if not len(G.A):
-        return Peak(singular_values(G.D)[0], jnp.zeros((), G.D.dtype))
+        return Peak(_norm(G.D), jnp.zeros((), G.D.dtype))
     return peak_in_s_plane(in_s_plane(G if G.dt is None else evened(G)), (G,))
 
 

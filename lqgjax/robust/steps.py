@@ -65,10 +65,11 @@ def step_responses(
     loop = check_loop(plant, k)
     duration = None if duration is None else checks.positive("duration", duration, plant.A.dtype)
     reference = None if k.tracked is None else k.B[:, plant.outputs :].astype(plant.A.dtype)
-    found = _responses(*loop, reference, duration, checks.count("points", points, 2))
+    points = checks.count("points", points, 2)
+    times, y_r, u_r, y_d, u_d = _responses(*loop, reference, duration, points)
     names = plant.output_names
     tracked = names if k.tracked is None else tuple(names[i] for i in k.tracked)
-    return Responses(*found, plant.input_names, names, tracked)
+    return Responses(times, y_r, u_r, y_d, u_d, plant.input_names, names, tracked)
 
 
 def _driven(plant: Plant, k: Controller, reference: Matrix | None) -> StateSpace:

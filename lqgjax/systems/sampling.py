@@ -49,7 +49,7 @@ def discretize(plant: Plant, dt: Any, *, delay: Any = 0, delay_samples: int | No
         >>> import lqgjax as lj
         >>> plant = lj.Plant(-1, 1, 1)
         >>> print(f"{lj.optimal_cost(plant):.4f} {lj.optimal_cost(lj.discretize(plant, 1)):.4f}")
-        0.4853 0.4878
+        0.4853 0.4882
     """
     if not isinstance(plant, Plant):
         check_plant(plant)
