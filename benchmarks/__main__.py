@@ -24,6 +24,7 @@ OTHERS = (
     "certificate",
     "optimizers",
     "design_plants",
+    "tuning",
     "model_free",
     "sweep_scale",
 )

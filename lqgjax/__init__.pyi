@@ -37,6 +37,8 @@ from .transfer.basis import PoleResidue as PoleResidue
 from .transfer.function import Transfer as Transfer
 from .transfer.projection import Projection as Projection
 from .transfer.projection import project as project
+from .tuning.tuner import Tuning as Tuning
+from .tuning.tuner import tune as tune
 from .youla.algorithm_1 import Descent as Descent
 from .youla.algorithm_1 import youla_descent as youla_descent
 from .youla.algorithm_1_exact import ExactDescent as ExactDescent

@@ -10,7 +10,7 @@ import pytest
 
 PACKAGE = Path(__file__).resolve().parents[1] / "lqgjax"
 LAYERS = """
-base linalg systems io transfer direct youla robust estimate sweeps plots paper cli
+base linalg systems io transfer direct youla robust tuning estimate sweeps plots paper cli
 """.split()
 SOURCES = sorted([*PACKAGE.glob("*/**/*.py"), *PACKAGE.glob("*/**/*.pyi")])
 
@@ -61,7 +61,7 @@ def test_no_module_shadows_a_public_name(layer):
     assert {path.stem for path in (PACKAGE / layer).glob("*.py")}.isdisjoint(public)
 
 
-@pytest.mark.parametrize("layer", ["direct", "youla", "robust", "sweeps"])
+@pytest.mark.parametrize("layer", ["direct", "youla", "robust", "tuning", "sweeps"])
 def test_a_loops_equations_come_from_the_time_domain(layer):
     """So that another time domain is one more class, and not a copy of these layers."""
     texts = {path.name: path.read_text(encoding="utf-8") for path in (PACKAGE / layer).glob("*.py")}

@@ -25,11 +25,13 @@ def in_a_hurry(
     *args: Any,
     stages: Callable[..., Returned] | None = None,
     lean_first: bool = True,
+    optimize: bool = False,
     **static: Any,
 ) -> Returned:
     """``function(*args, **static)``, which fails by a status other than OK, or else by NaN.
 
-    ``stages`` is the same function in the form that `in_stages` takes.
+    ``stages`` is the same function in the form that `in_stages` takes. ``optimize`` is for one that
+    runs long even on a small problem.
     """
     if is_transformed(args):
         return function(*args, **static)
@@ -39,7 +41,7 @@ def in_a_hurry(
     if [device.platform for device in devices] == ["cpu"]:
         large = any(size > SMALL for a in arrays for size in np.shape(a))
         staged = functools.partial(stages or function, **static)
-        run = functools.partial(in_stages, staged, *args, optimize=large)
+        run = functools.partial(in_stages, staged, *args, optimize=optimize or large)
     with _without_collection():
         if lean_first:
             with lean(True):

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     SPECIFICATION_NOT_MET = 9
     ILL_CONDITIONED = 10
     ZERO_AT_ORIGIN = 11
+    NOT_STABILIZED = 12
 
     @property
     def message(self) -> str:
@@ -81,6 +82,10 @@ _MESSAGES = {
         "The plant has a zero at the origin (in discrete time, at 1) from its inputs to the "
         "tracked outputs: no constant input holds them at every reference. Track fewer or other "
         "outputs, such as a position in place of a velocity."
+    ),
+    Status.NOT_STABILIZED: (
+        "No stabilizing controller of this order or structure was found, from any start. There "
+        "may be none. Allow more states or free entries, or give more starts or one of your own."
     ),
 }
 

@@ -29,7 +29,7 @@ def item(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda a: a[index], tree)
 
 
-def changed(module: Tree, **fields: Any) -> Tree:
+def changed(module: Tree, /, **fields: Any) -> Tree:
     """A module with some fields replaced, without its constructor's checks."""
     new: Any = object.__new__(type(module))
     vars(new).update(vars(module), **fields)

@@ -19,7 +19,7 @@ from .. import __version__
 from ..base.errors import InputError, SolverError
 from . import console, jax_setup
 
-_COMMANDS = ("solve", "certify", "design", "sweep", "reproduce")
+_COMMANDS = ("solve", "certify", "design", "tune", "sweep", "reproduce")
 
 _EXAMPLES = """
 lqgjax solve --example doyle

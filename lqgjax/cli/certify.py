@@ -34,12 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_certificate_arguments(parser: argparse.ArgumentParser) -> None:
     """What `solve` takes too."""
-    parser.add_argument(
-        "--controller-variable", metavar="NAME", help="the struct that holds the controller"
-    )
-    parser.add_argument(
-        "--sign", type=int, choices=(1, -1), help="-1 if the controller's file is for u = -K y"
-    )
+    plant_arguments.add_controller_arguments(parser)
     parser.add_argument(
         "--rtol",
         type=float,

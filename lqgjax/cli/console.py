@@ -6,9 +6,10 @@ Results go to standard output, and everything else goes through `note` to standa
 import json
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from ..base.errors import SolverError
 from ..io.tables import format_table
 
 if TYPE_CHECKING:
@@ -48,6 +49,19 @@ def status_fields(result: Any) -> dict[str, Any]:
 
     status = Status(int(result.status))
     return {"status": status.name, "ok": status == Status.OK, "message": status.message}
+
+
+def print_result(as_json: bool, result: Any, print_text: Callable[[], None], **more: Any) -> None:
+    """Print a result that has a cost and a controller. With no controller, raise its status."""
+    found, k = math.isfinite(result.cost), result.controller
+    if as_json:
+        more |= {"feedback": f"u = +K {'y' if k.tracked is None else '[y; r]'}", "dt": k.dt}
+        more |= {"controller": k if found else None}
+        print_json(vars(result) | status_fields(result) | more)
+    if not found:
+        raise SolverError(result.message)
+    if not as_json:
+        print_text()
 
 
 def print_matrix(name: str, M: Any) -> None:

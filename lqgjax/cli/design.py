@@ -6,12 +6,11 @@ printed and saved, and the exit code is 1.
 """
 
 import argparse
-import math
 from typing import TYPE_CHECKING, Any
 
-from ..base.errors import InputError, SolverError
+from ..base.errors import InputError
 from ..io.tables import format_table
-from . import console, jax_setup, output_files, plant_arguments, tracking
+from . import console, jax_setup, limits, output_files, plant_arguments, tracking
 
 if TYPE_CHECKING:
     from ..robust.attempts import Design
@@ -23,33 +22,11 @@ lqgjax design plant.mat --max-sensitivity 0.1,2,5 --max-noise-to-control 30 --ou
 lqgjax design plant.json --max-input-variance 0=2.5 --input-filter 1,10,50 --json
 """
 
-_BOUNDS = {
-    "sensitivity": "S = (I - G K)^-1",
-    "complementary_sensitivity": "I - S",
-    "noise_to_control": "K S",
-    "input_sensitivity": "(I - K G)^-1",
-    "input_complementary_sensitivity": "I - (I - K G)^-1",
-}
-_SIGNALS = ("state", "input")
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     plant_arguments.add_plant_arguments(parser)
-    group = parser.add_argument_group(
-        "specification",
-        "A BOUND on a peak gain is a number or a SHAPE. A SHAPE is LOW,HIGH,CORNER, for the gain\n"
-        "of (HIGH s + LOW CORNER) / (s + CORNER). A BUDGET is one number for all the signals, or\n"
-        "a list such as 0=2.5,3=10 that counts them from 0.",
-    )
-    for name, formula in _BOUNDS.items():
-        group.add_argument(_flag(f"max_{name}"), metavar="BOUND", help=f"on {formula}")
-    for signal in _SIGNALS:
-        group.add_argument(f"--max-{signal}-variance", metavar="BUDGET", help=f"on the {signal}s")
-    for signal in _SIGNALS:
+    group = limits.add_limit_arguments(parser)
+    for signal in limits.SIGNALS:
         meaning = f"a frequency weight on the {signal}s in the cost"
         group.add_argument(f"--{signal}-filter", metavar="SHAPE", help=meaning)
     tracking.add_tracking_arguments(parser)
@@ -66,64 +43,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _number(flag: str, text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not 0 < value < math.inf:
-        raise InputError(f"{flag} takes positive numbers, not {text!r}.")
-    return value
-
-
-def _shape(flag: str, text: str, dt: float | None) -> Any:
-    from ..robust.specification import template
-
-    parts = text.split(",")
-    if len(parts) != 3:
-        raise InputError(f"A shape for {flag} is LOW,HIGH,CORNER, not {text!r}.")
-    return template(*(_number(flag, part) for part in parts), dt=dt)
-
-
-def _bound(flag: str, text: str, dt: float | None) -> Any:
-    return _shape(flag, text, dt) if "," in text else _number(flag, text)
-
-
-def _budgets(flag: str, text: str, dt: float | None) -> Any:
-    if "=" not in text and "," not in text:
-        return _number(flag, text)
-    budgets = {}
-    for index, _, value in (part.strip().partition("=") for part in text.split(",")):
-        if not (index.isdecimal() and value) or int(index) in budgets:
-            raise InputError(
-                f"A list for {flag} is like 0=2.5,3=10, each index once, not {text!r}."
-            )
-        budgets[int(index)] = _number(flag, value)
-    return budgets
-
-
 def _specification(args: argparse.Namespace, dt: float | None = None) -> dict[str, Any]:
     """The keyword arguments of `design` that the flags give."""
-    parsers = {f"max_{name}": _bound for name in _BOUNDS}
-    parsers |= {f"max_{signal}_variance": _budgets for signal in _SIGNALS}
-    parsers |= {f"{signal}_filter": _shape for signal in _SIGNALS}
-    texts = {name: getattr(args, name) for name in parsers}
-    given = {n: parsers[n](_flag(n), text, dt) for n, text in texts.items() if text is not None}
+    given = limits.given_limits(args, dt)
     if not given:
         raise InputError("Give a specification, such as --max-sensitivity 4, or use lqgjax solve.")
     if args.cost_tolerance is not None:
-        given["cost_tolerance"] = _number("--cost-tolerance", str(args.cost_tolerance))
+        given["cost_tolerance"] = limits.positive_number(
+            "--cost-tolerance", str(args.cost_tolerance)
+        )
     return given
 
 
 def _print_text(given: dict[str, Any], result: "Design") -> None:
-    rows = [("", "limit", "reached")]
-    for name, peak in result.peaks.items():
-        bound, label = given[f"max_{name}"], f"peak {name.replace('_', ' ')}"
-        if not isinstance(bound, float):
-            bound, label = 1, f"{label} over its shape"
-        rows.append((label, f"{bound:.6g}", f"{peak:.6g}"))
-    for signal in _SIGNALS:
+    rows = limits.peak_rows(given, result.peaks)
+    for signal in limits.SIGNALS:
         budgets = given.get(f"max_{signal}_variance", {})
         for index, value in enumerate(getattr(result, f"{signal}_variances").tolist()):
             if budget := budgets if isinstance(budgets, float) else budgets.get(index):
@@ -131,7 +65,7 @@ def _print_text(given: dict[str, Any], result: "Design") -> None:
     if len(rows) > 1:
         print(format_table(rows))
         print(f"The specification is {'NOT met' if int(result.status) else 'met'}.\n")
-    filtered = any(f"{signal}_filter" in given for signal in _SIGNALS)
+    filtered = any(f"{signal}_filter" in given for signal in limits.SIGNALS)
     rows = [
         ("", "order", "weighted cost" if filtered else "cost"),
         ("with no limits", "", f"{result.optimal_cost:.8g}"),
@@ -154,9 +88,7 @@ def _plot(path: str, plant: "Plant", given: dict[str, Any], result: "Design") ->
     else:
         best = riccati_controller(plant, **options)
     controllers = {"LQG optimum": best, "design": result.controller}
-    bounds = {"sensitivity": None} | {name: given[f"max_{name}"] for name in result.peaks}
-    if len(bounds) == 1:
-        bounds["complementary_sensitivity"] = None
+    bounds = limits.drawn_bounds(given, result.peaks)
     output_files.save_figure(path, overview(plant, controllers, bounds=bounds))
 
 
@@ -174,20 +106,8 @@ def run(args: argparse.Namespace) -> int:
     with jax_setup.solving(plant.states):
         result = design(plant, **given, terms=args.terms, throw=False)
 
-    found = math.isfinite(result.cost)
-    if args.json:
-        fields = (
-            vars(result) | console.status_fields(result) | {"feedback": "u = +K y", "dt": plant.dt}
-        )
-        console.print_json(fields | {"controller": result.controller if found else None})
-    elif found:
-        _print_text(given, result)
-    if not found:
-        raise SolverError(result.message)
+    console.print_result(args.json, result, lambda: _print_text(given, result))
     output_files.save_output(args, result)
     if args.plot is not None:
         _plot(args.plot, plant, given, result)
-    if int(result.status):
-        console.note(f"lqgjax: not met. {result.message}")
-        return console.NOT_OPTIMAL
-    return console.OK
+    return limits.exit_code(result)

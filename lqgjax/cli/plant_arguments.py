@@ -134,6 +134,13 @@ def _sampled(plant: "Plant", args: argparse.Namespace) -> "Plant":
     return sampled
 
 
+def add_controller_arguments(parser: argparse.ArgumentParser) -> None:
+    """--controller-variable and --sign, for `read_controller`."""
+    add = parser.add_argument
+    add("--controller-variable", metavar="NAME", help="the struct that holds the controller")
+    add("--sign", type=int, choices=(1, -1), help="-1 if the controller's file is for u = -K y")
+
+
 def read_controller(path: str, plant: "Plant", args: argparse.Namespace) -> "Controller":
     """A controller for the plant. One whose file states no sample time has the plant's."""
     from ..base.periods import domain_name

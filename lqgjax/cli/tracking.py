@@ -4,7 +4,7 @@ import argparse
 import os
 from typing import TYPE_CHECKING, Any
 
-from ..base.errors import InputError, SolverError
+from ..base.errors import InputError
 from . import console, jax_setup, output_files
 
 if TYPE_CHECKING:
@@ -19,10 +19,12 @@ def add_tracking_arguments(parser: argparse.ArgumentParser) -> None:
     add("--integral-weight", metavar="M", help="the weight on their integrals (default: 1)")
 
 
-def settle_arguments(args: argparse.Namespace) -> None:
+def settle_arguments(args: argparse.Namespace, implied: bool = False) -> None:
     """A bare --track just before the file takes it for its value."""
     if args.track and args.file is None and args.example is None and os.path.exists(args.track):
         args.file, args.track = args.track, ""
+    if implied and args.track is None:
+        args.track = ""
     if args.track is None and args.integral_weight is not None:
         raise InputError("--integral-weight needs --track.")
 
@@ -45,16 +47,14 @@ def run_servo(plant: "Plant", args: argparse.Namespace) -> int:
         raise InputError("--track takes no --start. Leave one of them out.")
     with jax_setup.solving(plant.states):
         result = servo(plant, *outputs_and_weight(args), feedthrough=args.feedthrough, throw=False)
-    found, k = not int(result.status), result.controller
-    if args.json:
-        fields = {"feedback": "u = +K [y; r]", "dt": plant.dt, "controller": k if found else None}
-        console.print_json(vars(result) | console.status_fields(result) | fields)
-    if not found:
-        raise SolverError(result.message)
-    if not args.json:
+    k = result.controller
+
+    def print_text() -> None:
         print(f"Tracks       {', '.join(plant.output_names[i] for i in k.tracked)}")
         print(f"Cost         {float(result.cost):.12g}, with the weight on the integrals\n")
         console.print_controller(k)
+
+    console.print_result(args.json, result, print_text)
     output_files.save_output(args, result)
     if args.plot is not None:
         from ..plots import overview

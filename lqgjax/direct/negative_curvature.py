@@ -47,13 +47,14 @@ def negative_curvature(plant: Plant, k: Controller, *, throw: bool = True) -> Cu
     second derivative is ``4 a' S0(p) b``. That can vanish at some p, so p is searched for.
     The result has no derivative. ``throw`` is as in `cost_gradient`.
     """
-    result = _negative_curvature(*check_pair(plant, k))
+    result = curvature_of(*check_pair(plant, k))
     require(result.status, throw, result)
     return result
 
 
 @compiled()
-def _negative_curvature(plant: Plant, k: Controller) -> Curvature:
+def curvature_of(plant: Plant, k: Controller) -> Curvature:
+    """`negative_curvature` for a checked pair."""
     plant, k = refuse_derivative((plant, k), "negative_curvature", "use close_loop(...).S0")
     loop = closed_loop(plant, k)
     S0, embedding, status = optimality_system(loop), reducing_embedding(loop), loop_status(loop)

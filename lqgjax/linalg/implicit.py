@@ -22,6 +22,8 @@ from .smith import smith
 # the stricter margin because it is formed with rounding, which can move a pole off the axis.
 _EQUATION_MARGIN = 0.95
 _LOOP_MARGIN = 0.82
+# What a search takes for stable must still be so when it is verified.
+_ROUGH_MARGIN = 0.75
 
 
 def increment(A: Matrix, discrete: bool) -> Matrix:
@@ -62,6 +64,17 @@ def lyapunov(A: Matrix, Q: Matrix, discrete: bool = False) -> Matrix:
 def gramian(A: Matrix, Q: Matrix, discrete: bool = False) -> Matrix:
     """`lyapunov` for a closed loop: always refined, and NaN if the loop is even marginal."""
     return _lyapunov(A, symmetric(Q), True, discrete)
+
+
+@compiled("discrete")
+def rough_gramian(A: Matrix, Q: Matrix, p: Array, discrete: bool = False) -> Matrix:
+    """`gramian` by one pass with the shift p: no pivoting, no check and no derivative."""
+
+    def kernel(A: Array, Q: Array, p: Array) -> Array:
+        X, stable, _ = smith(A, None, Q, _ROUGH_MARGIN, pivot=False, discrete=discrete, p=p)
+        return jnp.where(stable, symmetric(X), jnp.nan)
+
+    return over_lanes(kernel, len(A), like=A)(A, Q, p)
 
 
 @compiled()

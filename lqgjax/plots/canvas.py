@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..base.extras import import_extra
 
 
@@ -13,3 +15,20 @@ def new_figure(rows: int = 1, columns: int = 1, **subplots: Any) -> tuple[Any, A
     for axis in axes.flat:
         axis.grid(alpha=0.3)
     return figure, axes
+
+
+def draw_costs(
+    x: np.ndarray, costs: np.ndarray, met: np.ndarray, least: Any, labels: tuple[str, str]
+) -> tuple[Any, Any]:
+    """A figure and its axis: costs above the optimum, and a mark at the top where there is none."""
+    figure, ((axis,),) = new_figure()
+    axis.plot(x, np.where(met, costs, np.nan), ".-", label=labels[0])
+    axis.plot(x, least + 0 * x, "k--", linewidth=1, label="LQG optimum")
+    if not met.all():
+        edge = axis.get_xaxis_transform()
+        axis.plot(x[~met], 0.97 + 0 * x[~met], "C3x", transform=edge, label=labels[1])
+    if met.any() and costs[met].max() > 20 * costs[met].min() > 0:
+        axis.set_yscale("log")
+    axis.set(ylabel="Cost")
+    axis.legend(fontsize="small")
+    return figure, axis

@@ -14,7 +14,7 @@ from ..systems.controller import Controller
 from ..systems.host import as_system, continuous_poles
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
-from .canvas import new_figure
+from .canvas import draw_costs, new_figure
 
 _FREQUENCY = "Frequency (rad per unit of time)"
 _MOST_PANELS = 4
@@ -185,14 +185,6 @@ def trade_off(bounds: Any, designs: Design, *, label: str = "Bound on the sensit
         np.asarray(a)[order]
         for a in (bounds, designs.ok, designs.weighted_cost, designs.optimal_cost)
     )
-    figure, ((axis,),) = new_figure()
-    axis.plot(bounds, np.where(met, costs, np.nan), ".-", label="design")
-    axis.plot(bounds, least, "k--", linewidth=1, label="LQG optimum")
-    if not met.all():
-        edge = axis.get_xaxis_transform()
-        axis.plot(bounds[~met], 0.97 + 0 * bounds[~met], "C3x", transform=edge, label="not met")
-    if met.any() and costs[met].max() > 20 * costs[met].min() > 0:
-        axis.set_yscale("log")
-    axis.set(title="The price of robustness", xlabel=label, ylabel="Cost")
-    axis.legend(fontsize="small")
+    figure, axis = draw_costs(bounds, costs, met, least, ("design", "not met"))
+    axis.set(title="The price of robustness", xlabel=label)
     return figure

@@ -12,7 +12,7 @@ from ..base.compile import compiled
 from ..base.stages import repeat
 from ..base.status import Result, Status, first_failure
 from ..base.trees import nan_unless, select
-from ..systems.controller import Controller, controller_of
+from ..systems.controller import Controller, controller_of, padded
 from ..systems.optimum import Optimum, find_optimum
 from ..systems.plant import Plant, cost_weight
 from ..systems.statespace import Scales
@@ -20,9 +20,10 @@ from .basis_poles import default_terms
 from .basis_search import MOST_ROUNDS, Search, resume, start_search, take_round
 from .design_problem import DesignProblem, set_up
 from .filters import filtered_plant
-from .lowest_order import Verified, rank_states, reduce_and_verify, unverified
+from .lowest_order import rank_states, reduce_and_verify
 from .specification import Specification
 from .units import loop_scales, rescaled_controller, rescaled_plant
+from .verification import Verified, unverified
 
 _MOST_VERIFICATIONS = 6
 
@@ -120,7 +121,8 @@ def _prepare(
     )
     search = start_search(at, terms or default_terms(2 * len(at.sections), m * r))
     order = filtered.states + 2 * len(search.best.sections) * min(m, r)
-    blank = unverified(at, order), jnp.zeros_like(at.loop.cost), jnp.int32(order)
+    none = unverified(at.plant, at.specification, padded(at.loop.controller, order))
+    blank = none, jnp.zeros_like(at.loop.cost), jnp.int32(order)
     return _Frame(at, d, status), _Attempt(search, *blank, jnp.int32(0), status == Status.OK)
 
 
@@ -164,10 +166,6 @@ def _conclude(plant: Plant, specification: Specification, frame: _Frame, end: _A
     # A controller that was not reduced starts with an estimate of x, in the units that x came in.
     k = rescaled_controller(found.controller, jnp.where(found.order == full_order, 1 / d, 1))
     variances, usable = jnp.diagonal(covariance), found.ratio < jnp.inf
-    peaks = {
-        name: gain if W.A.size else gain / W.D[0, 0]
-        for (name, W), gain in zip(specification.weights.items(), found.peaks.gain, strict=True)
-    }
     return Design(
         status=status,
         controller=nan_unless(usable, k),
@@ -175,7 +173,7 @@ def _conclude(plant: Plant, specification: Specification, frame: _Frame, end: _A
             usable, jnp.vdot(cost_weight(plant), covariance) + plant.constant_cost, jnp.inf
         ),
         ratio=found.ratio,
-        peaks=peaks,
+        peaks=specification.named_peaks(found.peaks.gain),
         state_variances=variances[: plant.states],
         input_variances=variances[plant.states :],
         order=found.order,

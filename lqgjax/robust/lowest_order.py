@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,119 +11,24 @@ from ..base.compile import compiled
 from ..base.contexts import report
 from ..base.trees import select
 from ..linalg.lanes import Lanes
-from ..linalg.small import Matrix
-from ..systems.controller import Controller, padded
-from ..systems.cost import cost_and_covariance
+from ..systems.controller import Controller
 from ..systems.plant import Plant, cost_weight
-from ..systems.ports import ports, term_sizes
 from ..systems.reduction import balanced, truncated
-from ..systems.statespace import StateSpace, even_scales, rescaled
 from ..systems.time_domain import time_domain
 from ..transfer.sections import frequency_range
 from .basis_search import Trial
 from .design_problem import DesignProblem, realize
-from .maps import MAPS, disturbance_system, disturbances_in_s_plane, sampled_map
-from .norm import Peak, largest_gain, search_peak
-from .rounding import gain_error, tolerance, variance_errors
-from .specification import side_by_side, weight_gains, weighted_maps
+from .maps import MAPS, disturbance_system, sampled_map
+from .norm import largest_gain
+from .rounding import tolerance
+from .specification import side_by_side, weight_gains
+from .verification import Verified, unverified, verify
 
 # How much reduction may add to a ratio that is above 1 already.
 _SLIP = 1e-3
 _COST_EMPHASIS = 1e-3
 # The complex entries that the elimination may hold.
 _MOST_SCREENED = 2**25
-
-
-class Verified(NamedTuple):
-    """A controller with what it truly achieves.
-
-    Attributes:
-        controller: The controller, with idle states past its order.
-        order: That order.
-        cost: Its cost, +inf if it does not stabilize.
-        covariance: The covariance of [x; u].
-        peaks: The peak of each bounded map over its bound.
-        ratio: The largest ratio of a gain or a variance to its limit.
-        ceiling: The most that the ratio can be, given the tolerance and the rounding errors.
-    """
-
-    controller: Controller
-    order: Array
-    cost: Array
-    covariance: Matrix
-    peaks: Peak
-    ratio: Array
-    ceiling: Array
-
-    @property
-    def holds(self) -> Array:
-        """Whether every limit is certainly kept."""
-        return self.ceiling <= 1
-
-
-def unverified(at: DesignProblem, order: int) -> Verified:
-    """A place holder that any verified controller beats."""
-    dtype, size = at.loop.cost.dtype, at.plant.states + at.plant.inputs
-    infinite = jnp.array(jnp.inf, dtype)
-    peaks = jnp.full(len(at.specification.bounds), infinite)
-    k = padded(at.loop.controller, order)
-    covariance = jnp.full((size, size), infinite)
-    return Verified(
-        k, jnp.int32(order), infinite, covariance, Peak(peaks, peaks), infinite, infinite
-    )
-
-
-def _peaks(at: DesignProblem, k: Controller, hints: Array, enough: Array) -> tuple[Peak, Array]:
-    """The peak of each bounded map over its bound, and the most that it can be."""
-    maps = weighted_maps(
-        at.specification,
-        at.plant.inputs,
-        disturbances_in_s_plane(at.plant, k, at.specification.tracked),
-    )
-    domain = time_domain(at.plant)
-    sizes = domain.errors_in_s_plane(ports(at.plant, k).A, term_sizes(at.plant, k)[0])
-    sizes = jnp.pad(sizes, (0, maps.A.shape[-1] - len(sizes)))
-
-    def search(G: StateSpace, hint: Array) -> tuple[Peak, Array]:
-        d = even_scales(G)
-        G = rescaled(G, d)
-        peak = search_peak(G, hint, enough)
-        error = gain_error(G, peak.frequency, jnp.maximum(abs(G.A), sizes / d * d.T))[0]
-        # The gain at infinity is exact, so a sensitivity can keep a bound of 1.
-        missed = jnp.where(
-            domain.unwarped(peak.frequency) < jnp.inf, tolerance(error) * peak.gain, 0
-        )
-        return peak, peak.gain + missed + error
-
-    return jax.lax.map(lambda pair: search(*pair), (maps, hints))
-
-
-def _verify(
-    at: DesignProblem,
-    k: Controller,
-    order: Array,
-    hints: Array,
-    most_cost: Array,
-    most_ratio: Array,
-) -> Verified:
-    """The exact figures of a controller. Past either limit, they only show that it fails."""
-    specification, blank = at.specification, unverified(at, k.order)
-    cost, covariance = cost_and_covariance(at.plant, k)
-    variances = specification.variances(covariance) / specification.budgets
-    hopeful = (cost <= most_cost) & (cost < jnp.inf) & (variances <= most_ratio).all()
-
-    def examine() -> Verified:
-        peaks, ceilings = _peaks(at, k, hints, most_ratio) if len(hints) else (blank.peaks, hints)
-        if specification.budgeted:
-            errors = variance_errors(at.plant, k, jnp.array(specification.budgeted))
-            highest = variances * (1 + tolerance(cost)) + errors / specification.budgets
-            ceilings = jnp.concatenate([highest, ceilings])
-        ratio, ceiling = jnp.append(variances, peaks.gain).max(initial=0), ceilings.max(initial=0)
-        ratio, ceiling = (jnp.where(value >= 0, value, jnp.inf) for value in (ratio, ceiling))
-        return Verified(k, order, cost, covariance, peaks, ratio, ceiling)
-
-    failed = blank._replace(controller=k, order=order, cost=cost, covariance=covariance)
-    return jax.lax.cond(hopeful, examine, lambda: failed)
 
 
 def _emphasized(at: DesignProblem) -> Plant:
@@ -207,7 +111,7 @@ def reduce_and_verify(at: DesignProblem, trial: Trial, ranking: tuple) -> Verifi
     w = jnp.maximum(jnp.append(trial.added, 0), slowest / 100)
     gains = weight_gains(at.specification, w)
 
-    blank = unverified(at, full.order)
+    blank = unverified(at.plant, at.specification, full)
 
     def check(order: Array, hints: Array) -> tuple[Verified, Array]:
         """A truncation, or past the last the full controller and then the optimum. Does it pass?"""
@@ -215,7 +119,8 @@ def reduce_and_verify(at: DesignProblem, trial: Trial, ranking: tuple) -> Verifi
         kept = jnp.where(final, jnp.where(order > last + 1, n, full_order), order).astype(jnp.int32)
         k = select(final, select(order > last + 1, blank.controller, full), ordered)
         limits = (jnp.where(final, jnp.inf, limit) for limit in (most_cost, most_ratio))
-        found = _verify(at, truncated(k, kept), kept, hints, *limits)
+        found = verify(at.plant, at.specification, truncated(k, kept), hints, *limits)
+        found = found._replace(order=kept)
         report("Tried order {}: cost {:.6g}", kept, found.cost)
         keeps = jnp.where(trial.ratio <= 1, found.holds, found.ratio <= most_ratio)
         return found, jnp.where(final, found.ratio < jnp.inf, keeps) | (order > last + 1)

@@ -57,6 +57,13 @@ class Specification(eqx.Module):
         """The variances that have a budget."""
         return jnp.diagonal(covariance)[np.array(self.budgeted, int)]
 
+    def named_peaks(self, ratios: Array) -> dict[str, Array]:
+        """From each map's peak over its bound: the peak itself, unless the bound is a template."""
+        return {
+            name: ratio if W.A.size else ratio / W.D[0, 0]
+            for (name, W), ratio in zip(self.weights.items(), ratios, strict=True)
+        }
+
     def rescaled(self, units: Float[Array, " n+m"]) -> "Specification":
         """The same limits, for the signals [x; u] / units."""
         units = units[np.array(self.budgeted, int)]

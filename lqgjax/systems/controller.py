@@ -136,9 +136,12 @@ def with_direct(k: Controller, D: Matrix | None, period: Period | None) -> Contr
     return new
 
 
-def with_references(k: Controller, B_r: Matrix, tracked: tuple[int, ...]) -> Controller:
-    """The controller with a reference for each of these outputs, which enters its states alone."""
-    D = None if k.direct is None else jnp.pad(k.direct, ((0, 0), (0, len(tracked))))
+def with_references(
+    k: Controller, B_r: Matrix, tracked: tuple[int, ...], D_r: Matrix | float = 0.0
+) -> Controller:
+    """The controller with a reference for each of these outputs."""
+    D = k.direct
+    D = None if D is None else jnp.hstack([D, jnp.full((len(D), len(tracked)), D_r, D.dtype)])
     return _marked(with_direct(changed(k, B=jnp.hstack([k.B, B_r])), D, k.period), tracked)
 
 

@@ -57,6 +57,11 @@ class TimeDomain(eqx.Module):
 
     discrete = False
 
+    @property
+    def unit(self) -> Array | float:
+        """The time that an increment is for."""
+        return 1.0
+
     def increment(self, A: Matrix) -> Matrix:
         """That of a system's own state matrix."""
         return implicit.increment(A, self.discrete)
@@ -76,6 +81,22 @@ class TimeDomain(eqx.Module):
     def gramian(self, A: Matrix, Q: Matrix) -> Matrix:
         """The covariance of a state with the noise Q. NaN if unstable."""
         return implicit.gramian(A, Q, self.discrete)
+
+    def rough_gramian(self, A: Matrix, Q: Matrix, p: Array) -> Matrix:
+        """`gramian` for a search: unchecked, with no derivative, and quickest at `best_shift`."""
+        return implicit.rough_gramian(A, Q, p, self.discrete)
+
+    def discounted(self, A: Matrix, by: Array) -> Matrix:
+        """A with its poles moved inwards, so that it is stable if their `growth` is below that."""
+        return (A - by * jnp.eye(len(A), dtype=A.dtype)) / (1 + by * self.discrete)
+
+    def resolvable(self, rates: Array) -> Array:
+        """Sizes of an increment's eigenvalues, cut to those that a lag can have."""
+        return jnp.minimum(rates, 1) if self.discrete else rates
+
+    def by_euler(self, A: Matrix, B: Matrix, C: Matrix, backward: bool) -> tuple[Any, ...]:
+        """A, B, C and any D of a continuous system's counterpart, by one of Euler's rules."""
+        return A, B, C, None
 
     def is_stable(self, A: Matrix) -> Bool[Array, ""]:
         """Whether A is stable by the margin that `gramian` asks for."""
@@ -152,6 +173,16 @@ class DiscreteTime(TimeDomain):
     def dt(self) -> Array:
         """The sample time, with no derivative."""
         return jax.lax.stop_gradient(self.period.value)
+
+    @property
+    def unit(self) -> Array:
+        return self.dt
+
+    def by_euler(self, A: Matrix, B: Matrix, C: Matrix, backward: bool) -> tuple[Any, ...]:
+        if not backward:
+            return self.whole(self.dt * A), self.dt * B, C, None
+        U = invert(self.whole(-self.dt * A))
+        return U, self.dt * dot(U, B), dot(C, U), self.dt * dot(C, U, B)
 
     def of_plant(self, plant: Any) -> Matrix:
         return self.increment(plant.A) + jnp.diag(jax.lax.stop_gradient(plant.remainder))

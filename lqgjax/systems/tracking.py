@@ -123,12 +123,26 @@ def with_integrals(plant: Plant, tracked: tuple[int, ...], weight: Matrix) -> Pl
     return with_remainder_of(plant, augmented)
 
 
+def _solutions(plant: Plant, augmented: Plant) -> tuple[Matrix, Matrix]:
+    domain = time_domain(plant)
+    H = jnp.pad(
+        domain.riccati(*riccati_equation(dual(plant))), (0, augmented.states - plant.states)
+    )
+    return domain.riccati(*riccati_equation(augmented)), H
+
+
+def least_servo_cost(plant: Plant, weight: Matrix, tracked: tuple[int, ...]) -> Array:
+    """Below the servo's only where a controller may add the present error to its sums at once."""
+    p = with_integrals(plant, tracked, weight)
+    P, H = _solutions(plant, p)
+    return cost_of_gains(p, time_domain(p).gains(p, dot(p.B.T, P), dot(H, p.C.T)), P, H)
+
+
 @compiled("tracked")
 def compiled_servo(plant: Plant, weight: Matrix, tracked: tuple[int, ...]) -> Servo:
     """`servo` for checked input."""
     n, domain, p = plant.states, time_domain(plant), with_integrals(plant, tracked, weight)
-    P = domain.riccati(*riccati_equation(p))
-    H = jnp.pad(domain.riccati(*riccati_equation(dual(plant))), (0, len(tracked)))
+    P, H = _solutions(plant, p)
     # As in the textbooks, a measurement reaches u through the integrals only in the next step.
     gains = domain.gains(changed(p, WV=p.WV.at[n:].set(0)), dot(p.B.T, P), dot(H, p.C.T))
     k, pick = controller_of(p, gains), selection(plant, tracked)

@@ -1,0 +1,145 @@
+"""Find the best controller of a given order, or the best PI or PID controller.
+
+It searches from many starts, so the result is a local optimum unless it says otherwise. Prints the
+cost beside the global optimum, and the controller, whose loop is u = +K y. If the limits are not
+met, the nearest result is printed and saved, and the exit code is 1.
+"""
+
+import argparse
+import math
+from typing import TYPE_CHECKING, Any
+
+from ..base.errors import InputError
+from ..io.tables import format_table
+from . import console, jax_setup, limits, output_files, plant_arguments, tracking
+
+if TYPE_CHECKING:
+    from ..systems.plant import Plant
+    from ..tuning.tuner import Tuning
+
+EXAMPLES = """
+lqgjax tune --example doyle --order 3 --max-sensitivity 4 --plot-orders orders.png
+lqgjax tune motor.mat --structure pid --sample-time 0.01 --plot loop.png
+lqgjax tune plant.mat --order 2 --mask A="[1 0; 0 1]" --mask B="[1 0; 0 1]" --mask C="[1 0; 0 1]"
+lqgjax tune nominal.mat --also light.mat --also heavy.mat --over worst --order 2
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    plant_arguments.add_plant_arguments(parser)
+    add = parser.add_argument_group("the controller").add_argument
+    add("--order", type=int, metavar="N", help="its number of states")
+    add("--structure", choices=("pi", "pid"), help="in place of an order")
+    add("--mask", action="append", metavar="NAME=M", help="0 where A, B, C, D or a gain is fixed")
+    add("--start", metavar="FILE", help="a controller to start from, with the fixed entries")
+    add("--tf", type=float, metavar="T", help="fix the time constant of a PI's or PID's roll-off")
+    plant_arguments.add_controller_arguments(parser)
+    tracking.add_tracking_arguments(parser)
+    add = parser.add_argument_group("the search").add_argument
+    add("--also", action="append", metavar="FILE", help="one more plant that it must serve")
+    add("--over", choices=("mean", "worst"), help="the cost over those plants (default: mean)")
+    add("--starts", type=int, default=32, metavar="N", help="how many (default: 32)")
+    add("--seed", type=int, default=0, help="that of the random starts (default: 0)")
+    limits.add_limit_arguments(parser)
+    output_files.add_output_arguments(parser, "the controller with its figures")
+    parser.add_argument("--plot", metavar="FILE", help="draw the loop on the first plant")
+    parser.add_argument("--plot-orders", metavar="FILE", help="draw the cost against the order")
+
+
+def _check_flags(args: argparse.Namespace) -> None:
+    tracking.settle_arguments(args, implied=args.structure is not None)
+    if (args.structure is None) == (args.order is None and args.start is None):
+        raise InputError("Give either --order N or --start FILE, or else --structure pi or pid.")
+    if args.structure is None and (args.track is not None or args.tf is not None):
+        raise InputError("--track and --tf are for --structure pi or pid.")
+    if args.plot_orders and (args.structure or args.start or args.mask):
+        raise InputError("--plot-orders takes --order, and no --structure, --start or --mask.")
+    if args.over is not None and not args.also:
+        raise InputError("--over needs more plants, each given by --also FILE.")
+    inputs = args.file, args.start, *(args.also or ())
+    output_files.check_outputs(args.output, args.plot, *inputs)
+    output_files.check_outputs(None, args.plot_orders, *inputs)
+    limits.given_limits(args)
+
+
+def _structure(args: argparse.Namespace, plant: "Plant") -> dict[str, Any]:
+    """The arguments of `tune` that say which controllers are allowed."""
+    from ..io.values import parse_matrix
+
+    given: dict[str, Any] = {"order": args.order, "structure": args.structure}
+    for name, _, text in (entry.partition("=") for entry in args.mask or ()):
+        if not text:
+            raise InputError(f'--mask takes a name and a matrix, as in B="[1 0]", not {name!r}.')
+        given.setdefault("mask", {})[name.strip()] = parse_matrix(f"--mask {name}", text)
+    if args.start is not None:
+        given["start"] = plant_arguments.read_controller(args.start, plant, args)
+    if args.structure is not None:
+        given["track"], given["integral_weight"] = tracking.outputs_and_weight(args)
+    if args.tf is not None:
+        given["start"] = {"tf": limits.positive_number("--tf", str(args.tf))}
+        given.setdefault("mask", {})["tf"] = False
+    return given
+
+
+def _print_text(given: dict[str, Any], result: "Tuning") -> None:
+    if given:
+        rows = limits.peak_rows(given, result.peaks)
+        print(format_table([*rows, ("largest ratio to a limit", "1", f"{result.ratio:.6g}")]))
+        print(f"The specification is {'NOT met' if int(result.status) else 'met'}.\n")
+    if result.order_costs is not None and len(result.order_costs) > 1:
+        costs = (f"{c:.8g}" if c < math.inf else "none found" for c in result.order_costs.tolist())
+        print(format_table([("order", "cost"), *((str(q), c) for q, c in enumerate(costs, 1))]))
+        print()
+    print(f"Cost         {float(result.cost):.12g}")
+    if result.plant_costs is not None:
+        print(f"On each      {', '.join(f'{cost:.8g}' for cost in result.plant_costs.tolist())}")
+    print(f"Optimum      {float(result.optimal_cost):.12g}, for any controller and no limits")
+    print(f"Price        {100 * float(result.price):.4g}%")
+    print(f"Starts       {result.agreed} of {result.starts} ended within 0.1% of this cost")
+    local = "a local optimum" if result.converged else "the best found; the descent had not ended"
+    print(f"Result       {'certified globally optimal' if result.optimal else local}\n")
+    if result.gains is not None:
+        terms, lags = (" + kd s", "^2") if "kd" in result.gains else ("", "")
+        print(f"u = (kp + ki / s{terms}) (r - y) / (tf s + 1){lags}")
+        if (k := result.controller).dt is not None:
+            print(f"s = (z - 1) / {'dt' if k.direct is None else '(dt z)'}")
+        for name in (name for name in ("kp", "ki", "kd") if name in result.gains):
+            console.print_matrix(name, result.gains[name])
+        print(f"tf = {float(result.gains['tf']):.6g}\n")
+    console.print_controller(result.controller)
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..tuning.tuner import tune
+
+    _check_flags(args)
+    others = (vars(args) | {"file": path, "example": None} for path in args.also or ())
+    sources = args, *(argparse.Namespace(**fields) for fields in others)
+    plants = [plant_arguments.read_plant(source).plant for source in sources]
+    given, structure = limits.given_limits(args, plants[0].dt), _structure(args, plants[0])
+    console.note("Tuning. The first problem of each size takes some tens of seconds to compile.")
+    with jax_setup.solving(plants[0].states):
+        result = tune(
+            plants if args.also else plants[0],  # type: ignore[arg-type]
+            **structure,
+            **given,
+            over=(args.over or "mean") if args.also else None,
+            starts=args.starts,
+            seed=args.seed,
+            every_order=args.plot_orders is not None,
+            feedthrough=args.feedthrough,
+            throw=False,
+        )
+    console.print_result(args.json, result, lambda: _print_text(given, result), price=result.price)
+    output_files.save_output(args, result)
+    if args.plot is not None:
+        from ..plots import overview
+
+        bounds = limits.drawn_bounds(given, result.peaks)
+        figure = overview(plants[0], {"tune": result.controller}, bounds=bounds)
+        output_files.save_figure(args.plot, figure)
+    if args.plot_orders is not None:
+        from ..plots import cost_by_order
+
+        output_files.save_figure(args.plot_orders, cost_by_order(result))
+    return limits.exit_code(result)

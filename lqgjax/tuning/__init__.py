@@ -1,0 +1,1 @@
+"""The best controller of a given order or structure, from many starts."""

@@ -1,0 +1,179 @@
+"""From checked input to a verified best controller, in the form that `in_stages` takes.
+
+A free controller is found one order at a time, each from the best of the order below. So its cost
+cannot rise with the order. Several orders are padded to one size, and share its compiled code.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..base.compile import compiled
+from ..base.status import Status, first_failure
+from ..base.trees import all_finite, item, select
+from ..robust.verification import Verified, verify
+from ..systems.controller import Controller, controller_of, leading_states, padded
+from ..systems.optimum import find_optimum
+from ..systems.plant import Plant
+from ..systems.ports import loop_weights, ports
+from ..systems.reduction import truncated
+from ..systems.time_domain import time_domain, typical_rate
+from ..systems.tracking import compiled_servo, least_servo_cost
+from .merit import Goal
+from .multistart import Runs, descend_from
+from .starts import Guide, guide_of, starts_of_order, starts_of_structure
+from .structures import PID, Matrices, Structure, matrices_of
+
+# So many of the best ends are verified, and with them the first starts as they were.
+_ENDS, _FIRST = 6, 2
+_AGREEMENT = 1e-3
+
+
+class Found(NamedTuple):
+    """A controller with its exact figures, and what the search that found it saw.
+
+    Attributes:
+        values: Its structure's.
+        cost: The goal's, +inf unless every loop is stable.
+        verified: The figures on each plant.
+        agreed: How many starts ended with about its merit.
+        converged: Whether no step could improve on it.
+    """
+
+    values: Any
+    cost: Float[Array, ""]
+    verified: Verified
+    agreed: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+    @property
+    def holds(self) -> Array:
+        """Whether it stabilizes every plant and certainly keeps every limit."""
+        return (self.cost < jnp.inf) & self.verified.holds.all(-1)
+
+
+class Bound(NamedTuple):
+    """The guides, a cost that no controller is below, a status, and the guides' slowest rate."""
+
+    guides: Any
+    cost: Array
+    status: Array
+    slow: Array
+
+
+@compiled("tracked")
+def lower_bound(goal: Goal, tracked: tuple[int, ...]) -> Bound:
+    """From each plant's own optimum, which is a servo if outputs are tracked."""
+
+    def of_plant(plant: Plant) -> tuple:
+        if not tracked:
+            gains, cost, status = find_optimum(plant)
+            return guide_of(plant, controller_of(plant, gains)), cost, status
+        best = compiled_servo(plant, goal.integral_weight, tracked)
+        cost = least_servo_cost(plant, goal.integral_weight, tracked)
+        return guide_of(plant, best.controller.feedback), cost, best.status
+
+    guides, costs, statuses = jax.vmap(of_plant)(goal.plants)
+    status = first_failure(
+        (goal.limits.valid, Status.INVALID_INPUT),
+        (~statuses.any(), statuses[(statuses != 0).argmax()]),
+    )
+    return Bound(guides, goal.combined(costs), status, guides.rates.min())
+
+
+def _exactly(goal: Goal, structure: Structure, values: Any) -> Found:
+    k = structure.controller(values, item(goal.plants, 0))
+
+    def on(plant: Plant) -> Verified:
+        p = ports(plant, k)
+        hints = jnp.full(len(goal.limits.bounds), typical_rate(p.A) / time_domain(plant).unit)
+        found = verify(plant, goal.limits, k, hints)
+        if count := len(goal.integral_weight):
+            integrals = slice(plant.states, plant.states + count)
+            Sigma = time_domain(plant).gramian(p.A, loop_weights(plant, p)[1])
+            cost = found.cost + jnp.vdot(goal.integral_weight, Sigma[integrals, integrals])
+            found = found._replace(cost=jnp.where(found.cost < jnp.inf, cost, jnp.inf))
+        return found._replace(controller=None)  # type: ignore[arg-type]
+
+    verified = jax.lax.map(on, goal.plants) if goal.limits.bounds else jax.vmap(on)(goal.plants)
+    return Found(values, goal.combined(verified.cost), verified, jnp.int32(1), jnp.array(False))
+
+
+def _best(found: Found) -> Array:
+    """The cheapest of those that keep the limits, or else the nearest to keeping them."""
+    miss = jnp.where(found.holds, 0, jnp.maximum(found.verified.ratio.max(-1), 1))
+    return jnp.lexsort((found.cost, jnp.where(found.cost < jnp.inf, miss, jnp.inf)))[0]
+
+
+@compiled()
+def _verify_best(goal: Goal, structure: Structure, starts: Any, runs: Runs) -> Found:
+    ends = jnp.argsort(runs.merit)[:_ENDS]
+    values = jax.tree.map(lambda a, b: jnp.concatenate([a[ends], b[:_FIRST]]), runs.values, starts)
+    exactly = functools.partial(_exactly, goal, structure)
+    found = jax.lax.map(exactly, values) if goal.limits.bounds else jax.vmap(exactly)(values)
+    best = _best(found)
+    end = ends[jnp.where(best < len(ends), best, 0)]
+    near = abs(runs.merit - runs.merit[end]) <= _AGREEMENT
+    stable = found.cost[best] < jnp.inf
+    same = found.cost[jnp.where(best < len(ends), best, 0)] <= found.cost[best] * (1 + _AGREEMENT)
+    agreed = jnp.where(stable, jnp.maximum(same * near.sum(dtype=jnp.int32), 1), 0)
+    return item(found, best)._replace(agreed=agreed, converged=same & (near & runs.settled).any())
+
+
+def _search(goal: Goal, bound: Bound, structure: Structure, starts: Any) -> Found:
+    return _verify_best(goal, structure, starts, descend_from(goal, structure, starts, bound.slow))
+
+
+def best_of_structure(
+    goal: Goal, structure: Structure, seed: Array, count: int
+) -> tuple[Bound, Found, None]:
+    """One search."""
+    bound = lower_bound(goal, structure.tracked if isinstance(structure, PID) else ())
+    starts = starts_of_structure(bound.guides, structure, seed, count)
+    return bound, _search(goal, bound, structure, starts), None
+
+
+@compiled("size")
+def _below(guides: Guide, found: Found | None, size: int) -> tuple[Controller, Array]:
+    """The best of the order below at this size, and its costliest plant. At first that is zero."""
+    guide = item(guides, 0)
+    if found is None:
+        k = leading_states(padded(guide.optimum, max(size, guide.optimum.order)), size)
+        return truncated(k, 0), jnp.int32(0)
+    k = padded(Controller(**found.values, dt=guide.plant.period), size)
+    return k, found.verified.cost.argmax().astype(jnp.int32)
+
+
+@compiled()
+def _better(new: Found, old: Found, lower: Controller) -> Found:
+    """Rounding alone must not make the cost rise."""
+    old = old._replace(values=matrices_of(lower), agreed=new.agreed, converged=new.converged)
+    return select(_best(jax.tree.map(lambda *a: jnp.stack(a), new, old)) == 0, new, old)
+
+
+def best_of_order(goal: Goal, seed: Array, order: int, count: int) -> tuple[Bound, Found, list]:
+    """The list has what was found at each order."""
+    bound = lower_bound(goal, ())
+    steps: list[Found] = []
+    for q in range(1, order + 1):
+        size = max(2, 1 << (q - 1).bit_length()) if q <= 8 else -(-q // 4) * 4
+        lower, worst = _below(bound.guides, steps[-1] if steps else None, size)
+        starts = starts_of_order(bound.guides, lower, worst, np.int32(q), seed, count)
+        found = _search(goal, bound, *starts)
+        steps.append(_better(found, steps[-1], lower) if steps else found)
+    return bound, steps[-1], steps
+
+
+@compiled()
+def the_optimum(goal: Goal, structure: Matrices) -> tuple[Bound, Found, None]:
+    """With enough free states, one plant and no limits, there is nothing to search for."""
+    plant = item(goal.plants, 0)
+    gains, cost, status = find_optimum(plant)
+    k = padded(controller_of(plant, gains), len(structure.given["A"]))
+    found = _exactly(goal, structure, matrices_of(k))._replace(converged=all_finite(k))
+    status = first_failure((status == 0, status), (found.holds, Status.ILL_CONDITIONED))
+    return Bound(None, cost, status, cost), found, None

@@ -1,0 +1,69 @@
+"""The plants that one controller must serve."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base import checks
+from ..base.errors import InputError
+from ..base.periods import Period, map_periods
+from ..base.trees import changed, is_traced, item, nan_unless
+from ..systems.plant import Plant, check_plant, with_names, without_names
+
+
+class PlantSet(eqx.Module):
+    """Plants along one axis, which `batched` takes for one item."""
+
+    plants: Plant
+
+    @classmethod
+    def of(cls, plants: Any) -> "PlantSet":
+        """From a list of plants, or a batch with any axes."""
+        listed = list(plants) if isinstance(plants, list | tuple) else [plants]
+        for plant in listed or [None]:
+            if not isinstance(plant, Plant):
+                checks.single("The plant", plant, Plant)
+        flat = [_flat(without_names(plant)) for plant in listed]
+        kinds = {(jax.tree.structure(p), p.B.shape[1:], p.outputs, p.A.dtype) for p in flat}
+        if len(kinds) > 1:
+            raise InputError(
+                "The plants must have the same sizes, precision and sample time. Give a smaller "
+                "one more states that are stable, and that no signal, weight or noise touches."
+            )
+        joined = jax.tree.map(lambda *parts: _arrays(parts).concatenate(parts), *flat)
+        return cls(with_names(joined, listed[0].names))
+
+
+def _arrays(tree: Any) -> Any:
+    """NumPy compiles nothing."""
+    return jnp if is_traced(tree) else np
+
+
+def _flat(plants: Plant) -> Plant:
+    batch = plants.A.shape[:-2]
+    return jax.tree.map(
+        lambda a: _arrays(a).reshape(
+            _arrays(a).asarray(a), (math.prod(batch), *a.shape[len(batch) :])
+        ),
+        plants,
+    )
+
+
+def along_one_axis(plant: Any, feedthrough: bool) -> tuple[Plant, Plant]:
+    """The first plant as it was given, and all of them as `check_plant` leaves them."""
+    if not isinstance(plant, PlantSet):
+        return plant, _flat(check_plant(plant, feedthrough))
+    plants, count = plant.plants, len(plant.plants.A)
+    plants = map_periods(lambda p: Period(_arrays(p).broadcast_to(p.value, count)), plants)
+    if plants.period is not None:
+        same = (plants.dt == plants.dt[0]).all()
+        if not (is_traced(same) or same):
+            raise InputError("One controller has one sample time, but the plants have several.")
+        plants = changed(plants, A=nan_unless(same, plants.A)) if is_traced(same) else plants
+    first = item(plants, 0)
+    layout = jax.tree.structure(check_plant(first, feedthrough))
+    return first, jax.tree.unflatten(layout, jax.tree.leaves(plants))

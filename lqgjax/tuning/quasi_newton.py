@@ -1,0 +1,84 @@
+"""Optimistix's BFGS under a weak Wolfe line search, one evaluation at a step.
+
+Every step costs the same, so starts under `jax.vmap` never wait for each other's line searches.
+Wolfe's condition keeps BFGS going where the function is not convex, or has a kink (Lewis and
+Overton), which the backtracking search of Optimistix does not.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jaxtyping import Array
+
+from ..base.trees import select
+
+_DECREASE, _FLATTER = 1e-4, 0.9
+_MOST_TRIALS = 20
+# A step is first tried at no more than this multiple of the one before.
+_GROWTH = 4
+
+
+class _Search(NamedTuple):
+    """A line from x. The step size lies between ``short`` and ``long``."""
+
+    x: Array
+    model: Any
+    direction: Array
+    size: Array
+    short: Array
+    long: Array
+    trials: Array
+
+
+def minimize(
+    function: Callable[[Array], Array], start: Array, steps: Array, enough: Callable[[Array], Array]
+) -> tuple[Array, Array, Array]:
+    """The last point, its value, and whether no step could lower that.
+
+    The function may be +inf. Its Hessian should be near the identity, and its changes be relative,
+    as those of a logarithm are. The descent ends early at a point that is ``enough``.
+    """
+    bfgs: Any = optx.BFGS(0, 0)
+    tolerance = jnp.finfo(start.dtype).eps ** 0.65
+    zero, infinite = jnp.zeros((), start.dtype), jnp.full((), jnp.inf, start.dtype)
+
+    def step(state: tuple) -> tuple:
+        line, _, count = state
+        x = line.x + line.size * line.direction
+        value, gradient = jax.value_and_grad(function)(x)
+        slope = line.size * jnp.vdot(line.model.grad, line.direction)
+        lower = (value < line.model.f + _DECREASE * slope) & jnp.isfinite(gradient).all()
+        flatter = line.size * jnp.vdot(gradient, line.direction) >= _FLATTER * slope
+        accepted = lower & (flatter | (line.trials >= _MOST_TRIALS // 4) | enough(x))
+
+        found = optx.FunctionInfo.EvalGrad(value, gradient)
+        model = bfgs.update_hessian(line.x, x, line.model, found, None)[0]
+        direction = -model.hessian_inv.mv(gradient)
+        reach = jnp.where(count == 0, 1, _GROWTH * jnp.linalg.norm(x - line.x))
+        size = jnp.minimum(1, reach / jnp.linalg.norm(direction))
+        fresh = _Search(x, model, direction, size, zero, infinite, jnp.int32(0))
+
+        line = select(accepted, fresh, _bracketed(line, lower, slope, value - line.model.f))
+        promised = -jnp.maximum(line.size, accepted) * jnp.vdot(line.model.grad, line.direction)
+        return line, ~(promised > tolerance) | (line.trials >= _MOST_TRIALS), count + 1
+
+    model = bfgs.init_hessian(start, infinite, 0 * start)[0]
+    line, settled, _ = jax.lax.while_loop(
+        lambda state: ~state[1] & (state[2] < steps) & ~enough(state[0].x),
+        step,
+        (_Search(start, model, 0 * start, zero, zero, infinite, jnp.int32(0)), False, jnp.int32(0)),
+    )
+    return line.x, line.model.f, jnp.asarray(settled)
+
+
+def _bracketed(line: _Search, too_short: Array, slope: Array, change: Array) -> _Search:
+    """Lengthen, bisect, or at first go back to the least of the parabola."""
+    short = jnp.where(too_short, line.size, line.short)
+    long = jnp.where(too_short, line.long, line.size)
+    back = jnp.where(change < jnp.inf, jnp.clip(slope / (2 * (slope - change)), 0.1, 0.5), 0.25)
+    size = jnp.where(short > 0, (short + long) / 2, back * long)
+    size = jnp.where(long < jnp.inf, size, _GROWTH * short)
+    return line._replace(size=size, short=short, long=long, trials=line.trials + 1)

@@ -1,0 +1,171 @@
+"""The families of controllers that `tune` searches. Each maps a tree of values to a controller."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base import checks
+from ..base.errors import InputError
+from ..base.periods import Period
+from ..base.trees import astype, changed, is_traced
+from ..systems.controller import Controller, check_pair, check_start, with_references
+from ..systems.plant import Plant
+from ..systems.time_domain import time_domain
+from ..systems.tracking import selection
+
+
+class Structure(eqx.Module):
+    """``given`` is the first start. An entry where ``free`` is False keeps its value there."""
+
+    given: Any
+    free: Any
+
+    @abc.abstractmethod
+    def controller(self, values: Any, plant: Plant) -> Controller:
+        """The controller that acts on y."""
+
+
+class Matrices(Structure):
+    """The values are A, B, C and any D, by name."""
+
+    def controller(self, values: Any, plant: Plant) -> Controller:
+        return Controller(**values, dt=plant.period)
+
+
+def matrices_of(k: Controller) -> dict[str, Any]:
+    """The inverse of `Matrices.controller`."""
+    return {"A": k.A, "B": k.B, "C": k.C} | ({} if k.direct is None else {"D": k.direct})
+
+
+class PID(Structure):
+    """``u = (kp + ki / s + kd s) (r - y) / (tf s + 1)^2``, or with no kd and one power less.
+
+    The values hold the logarithm of tf. The first states are the integrals, as `servo` has them.
+    """
+
+    tracked: tuple[int, ...] = eqx.field(static=True)
+
+    def controller(self, values: Any, plant: Plant) -> Controller:
+        domain, rate = time_domain(plant), jnp.exp(-values["tf"])
+        (m, p), lags = values["ki"].shape, 1 + ("kd" in values)
+        derivative = rate * values.get("kd", 0)
+        chain = np.eye(lags * m, k=-m) - np.eye(lags * m)
+        A = jnp.pad(rate * chain.astype(rate.dtype), (p, 0))
+        A = A.at[p : p + m, :p].set(-rate * domain.unit * values["ki"])
+        drives = [rate * (derivative - values["kp"]), -rate * derivative][:lags]
+        B = jnp.vstack([selection(plant, self.tracked) / domain.unit, *drives])
+        C = jnp.eye(m, len(A), len(A) - m, dtype=A.dtype)
+        return Controller(*domain.by_euler(A, B, C, not plant.strictly_causal), dt=plant.period)
+
+    def with_references(self, k: Controller) -> Controller:
+        """The controller that acts on the error."""
+        return with_references(k, -k.B[:, self.tracked], self.tracked, -k.D[:, self.tracked])
+
+
+class Parts(eqx.Module):
+    """A user's module, taken apart so that it can pass through a transform."""
+
+    tuned: list
+    held: list
+    rest: tuple = eqx.field(static=True)
+    layout: Any = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, module: eqx.Module) -> "Parts":
+        """Its floating-point arrays are tuned, but for a sample time."""
+        leaves, layout = jax.tree.flatten(module, is_leaf=lambda a: isinstance(a, Period))
+        tuned, rest = eqx.partition(leaves, eqx.is_inexact_array, is_leaf=_is_period)
+        held, rest = eqx.partition(
+            rest, lambda a: eqx.is_array(a) or _is_period(a), is_leaf=_is_period
+        )
+        return cls(tuned, held, tuple(rest), layout)
+
+    def whole(self) -> Any:
+        """The inverse of `of`."""
+        leaves = eqx.combine(self.tuned, self.held, list(self.rest), is_leaf=_is_period)
+        return jax.tree.unflatten(self.layout, leaves)
+
+
+def _is_period(node: Any) -> bool:
+    return isinstance(node, Period)
+
+
+class UsersModule(Structure):
+    """The values are the tuned arrays of a module, whose call returns the controller."""
+
+    parts: Parts
+
+    def controller(self, values: Any, plant: Plant) -> Controller:
+        k = changed(self.parts, tuned=values).whole()()
+        return check_pair(plant, k, not plant.strictly_causal)[1]
+
+
+def _by_name(argument: str, value: Any, like: dict[str, Any]) -> dict[str, Any]:
+    """A dict with some of these names, as arrays of their shapes. A number stands for them all."""
+    if not isinstance(value, Mapping) or not set(value) <= set(like):
+        given = list(value) if isinstance(value, Mapping) else type(value).__name__
+        raise InputError(f"{argument} must be a dict with keys from {list(like)}, not {given}.")
+
+    def checked(name: str, M: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+        M = checks.real_array(name, M, dtype)
+        rows, columns = shape or (1, 1)
+        M = M.reshape(1, 1) if M.ndim == 0 else checks.matrix(name, M, dtype, rows, columns)
+        checks.require_single(name, M)
+        return (jnp if is_traced(M) else np).broadcast_to(M, (rows, columns)).reshape(shape)
+
+    return {
+        n: checked(f"{argument}[{n!r}]", M, like[n].shape, like[n].dtype) for n, M in value.items()
+    }
+
+
+def _free(mask: Any, given: dict[str, Any]) -> dict[str, Any]:
+    marked = _by_name("mask", {} if mask is None else mask, given)
+    return {n: marked[n] != 0 if n in marked else np.ones(M.shape, bool) for n, M in given.items()}
+
+
+def check_matrices(plant: Plant, order: Any, start: Any, mask: Any) -> Matrices:
+    """The structure that these arguments of `tune` stand for."""
+    if start is None:
+        q, (m, r) = checks.count("order", order, 1), (plant.inputs, plant.outputs)
+        shapes = {"A": (q, q), "B": (q, r), "C": (m, q), "D": (m, r)}
+        given = {name: np.zeros(shape, plant.A.dtype) for name, shape in shapes.items()}
+        given = {name: M for name, M in given.items() if name != "D" or not plant.strictly_causal}
+    else:
+        k = check_start(plant, start, not plant.strictly_causal)[1]
+        if k.order != checks.count("order", k.order if order is None else order, 1):
+            raise InputError(f"order is {order}, but start has {k.order} states.")
+        given = matrices_of(k)
+    return Matrices(given, _free(mask, given))
+
+
+def check_pid(plant: Plant, kind: str, tracked: tuple[int, ...], start: Any, mask: Any) -> PID:
+    """Likewise. A gain that ``start`` leaves out is zero."""
+    m, r, dtype = plant.inputs, plant.outputs, plant.A.dtype
+    shapes = {"kp": (m, r), "ki": (m, len(tracked)), "kd": (m, r), "tf": ()}
+    given = {name: np.zeros(shape, dtype) for name, shape in shapes.items()}
+    if kind == "pi":
+        del given["kd"]
+    chosen, free = _by_name("start", {} if start is None else start, given), _free(mask, given)
+    if "tf" in chosen:
+        chosen["tf"] = jnp.log(checks.positive("start['tf']", chosen["tf"], dtype))
+    elif not is_traced(free["tf"]) and not free["tf"]:
+        raise InputError("The mask fixes tf, so start must give it, as in start={'tf': 0.01}.")
+    return PID(given | chosen, free, tracked)
+
+
+def check_module(plant: Plant, parts: Parts) -> UsersModule:
+    """Likewise."""
+    module, given = parts.whole(), astype(parts.tuned, plant.A.dtype)
+    if not sum(a.size for a in jax.tree.leaves(given)):
+        raise InputError(
+            f"{type(module).__name__} has no floating-point array to tune. Make its parameters "
+            "arrays, as with jnp.array(1.0): a Python number stays fixed."
+        )
+    checks.single(f"What {type(module).__name__} returns", k := module(), Controller)
+    check_pair(plant, k, not plant.strictly_causal)
+    return UsersModule(given, jax.tree.map(lambda a: np.ones(a.shape, bool), given), parts)
