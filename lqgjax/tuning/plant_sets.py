@@ -55,6 +55,8 @@ def _flat(plants: Plant) -> Plant:
 
 def along_one_axis(plant: Any, feedthrough: bool) -> tuple[Plant, Plant]:
     """The first plant as it was given, and all of them as `check_plant` leaves them."""
+    if isinstance(plant, list | tuple):
+        raise InputError('A list of plants needs over="mean" or over="worst".')
     if not isinstance(plant, PlantSet):
         return plant, _flat(check_plant(plant, feedthrough))
     plants, count = plant.plants, len(plant.plants.A)

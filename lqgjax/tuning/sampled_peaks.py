@@ -17,7 +17,7 @@ from ..transfer.sections import mirrored_sections
 
 NODES = 80
 _SCANNED = 960
-_SQUARINGS = 10
+_SQUARINGS = 20
 
 
 def _largest_gain(G: Lanes) -> Array:

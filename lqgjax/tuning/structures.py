@@ -138,7 +138,7 @@ def check_matrices(plant: Plant, order: Any, start: Any, mask: Any) -> Matrices:
     else:
         k = check_start(plant, start, not plant.strictly_causal)[1]
         if k.order != checks.count("order", k.order if order is None else order, 1):
-            raise InputError(f"order is {order}, but start has {k.order} states.")
+            raise InputError(f"order is {order}, but start has {k.order} state(s).")
         given = matrices_of(k)
     return Matrices(given, _free(mask, given))
 
