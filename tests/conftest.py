@@ -1,13 +1,19 @@
 """The suite runs in float64, with implicit dtype and rank promotion as errors."""
 
+import gc
 import importlib.metadata
 import os
+from pathlib import Path
 
 # Compiling is most of the suite's time, and these flags more than halve it. Later versions of
-# jaxlib reject the second.
+# jaxlib reject the others.
 _flags = ["--xla_backend_optimization_level=0", os.getenv("XLA_FLAGS", "")]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
-    _flags.insert(1, "--xla_cpu_use_fusion_emitters=false")
+    _flags[1:1] = [
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_cpu_parallel_codegen_split_count=1",
+    ]
 os.environ["XLA_FLAGS"] = " ".join(_flags).strip()
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -19,6 +25,8 @@ from jax.experimental.compilation_cache import compilation_cache
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -44,4 +52,6 @@ def _shared_compilation_cache(tmp_path_factory):
 def _release_compiled_code():
     """Thousands of live executables would exhaust a process's memory maps."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()

@@ -10,6 +10,7 @@ import scipy.linalg
 
 import lqgjax as lj
 from lqgjax.cli import main, program_cache
+from lqgjax.systems.controller import with_references
 
 from .discrete_problems import discrete_plant, matrices, scipy_discrete_cost
 from .problems import assert_close, doyle, random_plant, scipy_controller, scipy_cost
@@ -75,18 +76,20 @@ def test_one_output_of_two_its_cost_and_its_responses(dt):
     k, steps = result.controller, lj.robust.step_responses(plant, result.controller)
     assert (k.tracked, k.B.shape, steps.reference_names) == ((1,), (4, 3), ("flow",))
 
-    loop = closed(plant, k)
-    times = np.asarray(steps.times)
-    fine = times if dt is None else dt * np.arange(round(times[-1] / dt) + 1)
-    expected = control.step_response(loop, fine).outputs.transpose(2, 0, 1)[:: len(fine) // 399]
-    found = np.block(
-        [
-            [steps.y_from_reference, steps.y_from_disturbance],
-            [steps.u_from_reference, steps.u_from_disturbance],
-        ]
-    )
-    assert_close(found, expected, 1e-9)
-    assert abs(found[-1, 1] - [1, 0, 0]).max() < 0.02
+    # A digital PID passes the reference straight on to u.
+    for controller in with_references(k.feedback, k.B[:, 2:], (1,), 0.7), k:
+        steps = lj.robust.step_responses(plant, controller)
+        times = np.asarray(steps.times)
+        fine = times if dt is None else dt * np.arange(round(times[-1] / dt) + 1)
+        expected = control.step_response(closed(plant, controller), fine).outputs
+        found = np.block(
+            [
+                [steps.y_from_reference, steps.y_from_disturbance],
+                [steps.u_from_reference, steps.u_from_disturbance],
+            ]
+        )
+        assert_close(found, expected.transpose(2, 0, 1)[:: len(fine) // 399], 1e-9)
+        assert abs(found[-1, 1] - [1, 0, 0]).max() < 0.02
 
     # The weight on the integral adds its variance, which is one more state of the loop.
     whole = lj.close_loop(plant, k)

@@ -173,7 +173,7 @@ def test_the_merit_has_its_gradient_with_every_kind_of_term(dt):
     plants = [discrete_plant(1, radius=0.7) if dt else random_plant(1, stable=True)] * 2
     plants[1] = plants[1].replace(B=1.1 * plants[1].B)
     k = lj.riccati_controller(plants[0].replace(R=30 * plants[0].R))
-    limits = check_specification(plants[0], {"sensitivity": 1.0}, {0: 0.1}, 0.01)
+    limits = check_specification(plants[0], (1.0, *[None] * 4), {0: 0.1}, 0.01)
     goal = Goal(stack(*map(check_plant, plants)), limits, np.eye(1), True)
     at = Setting(0.0, 2.0, 1.0, np.ones(2), np.tile(np.geomspace(0.1, 10, 5), (2, 1)))
     rng = np.random.default_rng(0)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .errors import InputError
-from .trees import is_traced
+from .trees import array_module, is_traced
 
 # A NumPy array, or a JAX tracer under a transform.
 Matrix = Any
@@ -144,7 +144,7 @@ def definiteness_scale(M: Matrix, strict: bool) -> tuple[Matrix, float]:
     The scale s makes the rule independent of units. For a semidefinite matrix it has a floor,
     because a zero on the diagonal may come out of a product as round-off of either sign.
     """
-    xp = jnp if is_traced(M) else np
+    xp = array_module(M)
     info, size = np.finfo(M.dtype), M.shape[-1]
     diagonal = abs(xp.diagonal(M, axis1=-2, axis2=-1))
     floor = 0 if strict else float(info.eps**0.25) * diagonal.max(-1, keepdims=True)
@@ -176,10 +176,7 @@ def broadcast_batch(**matrices: Matrix) -> list[Matrix]:
     except ValueError:
         shapes = ", ".join(f"{name} {M.shape}" for name, M in matrices.items())
         raise InputError(f"The matrices have different batch axes: {shapes}.") from None
-    return [
-        (jnp if is_traced(M) else np).broadcast_to(M, batch + M.shape[-2:])
-        for M in matrices.values()
-    ]
+    return [array_module(M).broadcast_to(M, batch + M.shape[-2:]) for M in matrices.values()]
 
 
 def common_batch(**matrices: Matrix) -> list[jax.Array]:

@@ -99,17 +99,18 @@ def require_continuous(name: str, *systems: Any) -> None:
         raise InputError(f"{name} is only for continuous time, and was given a system with a dt.")
 
 
-def _is_period(node: Any) -> bool:
+def is_period(node: Any) -> bool:
+    """For ``is_leaf``."""
     return isinstance(node, Period)
 
 
 def _periods(tree: Any) -> list[Period]:
-    return list(filter(_is_period, jax.tree.leaves(tree, is_leaf=_is_period)))
+    return list(filter(is_period, jax.tree.leaves(tree, is_leaf=is_period)))
 
 
 def map_periods(change: Callable[[Period], Period], tree: Tree) -> Tree:
     """The tree with each period changed."""
-    return jax.tree.map(lambda a: change(a) if _is_period(a) else a, tree, is_leaf=_is_period)
+    return jax.tree.map(lambda a: change(a) if is_period(a) else a, tree, is_leaf=is_period)
 
 
 def freed(system: Any) -> Any:

@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
@@ -49,6 +50,11 @@ def all_finite(tree: Any) -> Bool[Array, ""]:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf belongs to a JAX transform, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(tree: Any) -> Any:
+    """NumPy, which compiles nothing, unless a leaf is traced."""
+    return jnp if is_traced(tree) else np
 
 
 def inner(a: Tree, b: Tree) -> Array:

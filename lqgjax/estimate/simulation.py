@@ -5,7 +5,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..base import checks
@@ -13,7 +12,7 @@ from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.periods import check_period, require_same
-from ..base.trees import astype, is_traced, nan_unless
+from ..base.trees import array_module, astype, is_traced, nan_unless
 from ..linalg.small import Matrix, root
 from ..systems.controller import Controller, check_pair
 from ..systems.plant import Plant, cost_weight, is_valid, noise_intensity
@@ -39,7 +38,7 @@ class Sinusoid(eqx.Module):
 
     def __call__(self, t: Any) -> Float[Any, "*times m+q"]:
         """The inputs at one time or an array of them."""
-        xp = jnp if is_traced((self, t)) else np
+        xp = array_module((self, t))
         phase = xp.asarray(t, self.amplitudes.dtype)[..., None] * self.frequency
         return xp.sin(phase) * self.amplitudes.reshape((1,) * (phase.ndim - 1) + (-1,))
 

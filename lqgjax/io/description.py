@@ -11,13 +11,15 @@ from .transfer_entries import Ratio
 
 
 class Description(NamedTuple):
-    """Attributes:
-    model: Matrices, or the rows of a transfer matrix.
-    E: The descriptor matrix, if there is one.
-    dt: The sample time if the model has its own, and 0 if that is continuous time.
-    delays: Its delays.
-    names: The arguments of `Plant` that name signals.
-    remarks: What its user should know.
+    """What a reader found.
+
+    Attributes:
+        model: Matrices, or the rows of a transfer matrix.
+        E: The descriptor matrix, if there is one.
+        dt: The sample time if the model has its own, and 0 if that is continuous time.
+        delays: Its delays.
+        names: The arguments of `Plant` that name signals.
+        remarks: What its user should know.
     """
 
     model: System | list[list[Ratio]]

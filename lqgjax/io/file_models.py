@@ -29,8 +29,7 @@ def describe(c: Candidate, roles: Roles, label: str = "") -> Description:
         scope.seen.add(c.name)
         return describe_object(c.name, scope.variables[c.name])
     if c.kind == "transfer":
-        second = "denominator" if c.suffix == "erator" else f"den{c.suffix}"
-        entries = _entries(*(_polynomials(scope, key) for key in (f"num{c.suffix}", second)))
+        entries = _entries(*(_polynomials(scope, key) for key in _ratio_keys(c)))
         return Description(entries, None, None, stated_delays(scope), _names(scope))
     keys = ("A", "B2", "C2") if c.kind == "generalized" else [key + c.suffix for key in "ABC"]
     A, B, C = (_matrix(scope, key) for key in keys)
@@ -50,10 +49,14 @@ def source_of(c: Candidate, scope: Scope) -> str:
         return f"the MATLAB {scope.variables[c.name].model_class} object {c.name}"
     keys: Any = GENERALIZED if c.kind == "generalized" else [key + c.suffix for key in "ABC"]
     if c.kind == "transfer":
-        keys = f"num{c.suffix}", "denominator" if c.suffix == "erator" else f"den{c.suffix}"
+        keys = _ratio_keys(c)
     names = ", ".join(scope.original(str(scope.find(key, outside=False))) for key in keys)
     kinds = {"generalized": "generalized plant", "transfer": "transfer function"}
     return f"the {kinds.get(c.kind, 'matrices')} {names}"
+
+
+def _ratio_keys(c: Candidate) -> tuple[str, str]:
+    return f"num{c.suffix}", "denominator" if c.suffix == "erator" else f"den{c.suffix}"
 
 
 def _matrix(scope: Scope, key: str) -> np.ndarray:

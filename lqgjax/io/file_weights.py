@@ -79,9 +79,8 @@ class Roles:
         name = next((name for name in names if name in scope.variables), None)
         if name is None or isinstance(scope.variables[name], Unreadable | str | None):
             return None
-        if (shape_of(scope.variables[name]) or (1,))[
-            0
-        ] != n and name not in scope.variables.renamed:
+        rows = (shape_of(scope.variables[name]) or (1,))[0]
+        if rows != n and name not in scope.variables.renamed:
             return None
         with or_ignore(name):
             G = checks.matrix(name, as_matrix(name, scope.variables[name]), FLOAT, n, None)

@@ -7,15 +7,15 @@ from ..base.errors import InputError
 from .values import is_description
 from .variables import Variables
 
-_METADATA: tuple[str, ...] = (
+_METADATA = (
     "format_version",
     "name",
     "source",
     "version",
     "optimal_cost",
     "refined_cost",
+    "optimal_cost_without_feedthrough",
 )
-_METADATA += ("optimal_cost_without_feedthrough",)
 
 
 def leaf(name: str) -> str:

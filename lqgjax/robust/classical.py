@@ -79,10 +79,8 @@ def margins(
 @compiled("name", "channel")
 def _margins(plant: Plant, k: Controller, name: str, channel: int | None) -> Margins:
     plant, k = refuse_derivative((plant, k), "margins", "use disk_margin")
-    domain, S = (
-        time_domain(plant),
-        realized_map(name, plant.inputs, disturbances_in_s_plane(plant, k)),
-    )
+    domain = time_domain(plant)
+    S = realized_map(name, plant.inputs, disturbances_in_s_plane(plant, k))
     channels = jnp.arange(len(S.D)) if channel is None else jnp.array([channel])
     rate = natural_rate(S.A)
 

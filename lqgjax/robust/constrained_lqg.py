@@ -96,13 +96,13 @@ def design(
     )
     plant = check_plant(plant, feedthrough)
     dtype = plant.A.dtype
-    bounds = {
-        "sensitivity": max_sensitivity,
-        "complementary_sensitivity": max_complementary_sensitivity,
-        "noise_to_control": max_noise_to_control,
-        "input_sensitivity": max_input_sensitivity,
-        "input_complementary_sensitivity": max_input_complementary_sensitivity,
-    }
+    bounds = (
+        max_sensitivity,
+        max_complementary_sensitivity,
+        max_noise_to_control,
+        max_input_sensitivity,
+        max_input_complementary_sensitivity,
+    )
     specification = check_specification(plant, bounds, max_state_variance, max_input_variance)
     filters = (
         check_filter("state_filter", state_filter, plant.states, plant, invertible=False),
@@ -127,7 +127,7 @@ def design(
     if is_traced(result):
         return result
     result = without_idle_states(result)
-    require(result.status, throw and int(result.status) != Status.SPECIFICATION_NOT_MET, result)
+    require(result.status, throw, result, allowed=Status.SPECIFICATION_NOT_MET)
     return result
 
 

@@ -1,4 +1,4 @@
-"""A primal-dual interior-point method for the program of `program`.
+"""A primal-dual interior-point method for the program of `constraints`.
 
 It takes Mehrotra's predictor and corrector along the HKM direction. The level t starts high, so
 every iterate satisfies the matrix inequalities and the last one is usable however the method ends.

@@ -100,11 +100,8 @@ def affine_factors(
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Samples of the three factors with which the disturbance system is ``centre + U Q V``."""
     G, p = disturbance_system(plant, k, tracked), ports(plant, k)
-    (E_in, E_out), (n, m), r = (
-        (embedding.inputs, embedding.outputs),
-        plant.B.shape,
-        len(G.D) - plant.inputs,
-    )
+    E_in, E_out = embedding.inputs, embedding.outputs
+    (n, m), r = plant.B.shape, len(G.D) - plant.inputs
     B, C = jnp.hstack([G.B, dot(p.B2, E_in)]), jnp.vstack([G.C, dot(E_out, p.C2)])
     D12 = dot(jnp.vstack([p.D12[n:], p.D22[:r]]), E_in)
     D21 = dot(E_out, jnp.hstack([p.D22[:, :m], p.D21[:, n : n + r]]))

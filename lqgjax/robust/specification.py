@@ -12,13 +12,13 @@ from ..base import checks
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.periods import is_discrete, require_same
-from ..base.trees import all_finite, astype, changed, is_traced, nan_unless
+from ..base.trees import all_finite, array_module, astype, changed, is_traced, nan_unless
 from ..io.interop import as_state_space
 from ..linalg.lanes import Lanes
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace, in_s_plane
 from .analysis import one_shape
-from .maps import realized_map
+from .maps import MAPS, realized_map
 
 
 class Specification(eqx.Module):
@@ -164,16 +164,17 @@ def _checked_budgets(name: str, value: Any, size: int, dtype: np.dtype) -> dict[
 
 
 def check_specification(
-    plant: Plant, bounds: dict[str, Any], state_budgets: Any, input_budgets: Any
+    plant: Plant, bounds: tuple, state_budgets: Any, input_budgets: Any
 ) -> Specification:
-    """The specification that the arguments of `design` stand for."""
+    """The specification that the arguments of `design` stand for. Bounds follow `MAPS`."""
+    given = ((name, bound) for name, bound in zip(MAPS, bounds, strict=True) if bound is not None)
     dtype, m = plant.A.dtype, plant.inputs
     budgets = _checked_budgets("max_state_variance", state_budgets, plant.states, dtype)
     for index, budget in _checked_budgets("max_input_variance", input_budgets, m, dtype).items():
         budgets[index - m] = budget
     return Specification(
-        {n: _checked_bound(f"max_{n}", b, plant) for n, b in bounds.items() if b is not None},
-        (jnp if is_traced(budgets) else np).array(list(budgets.values()), dtype),
+        {name: _checked_bound(f"max_{name}", bound, plant) for name, bound in given},
+        array_module(budgets).array(list(budgets.values()), dtype),
         tuple(budgets),
     )
 

@@ -15,9 +15,9 @@ from ..linalg.small import Matrix, dot
 from ..linalg.spectrum import spectrum
 from ..systems.controller import Controller, check_loop
 from ..systems.plant import Plant
+from ..systems.ports import ports
 from ..systems.statespace import StateSpace
 from ..systems.time_domain import time_domain
-from .maps import disturbance_system
 
 # A response has settled within this share of its range, and the window is a little longer.
 _SETTLED, _BEYOND = 0.004, 1.3
@@ -64,7 +64,8 @@ def step_responses(
     """
     loop = check_loop(plant, k)
     duration = None if duration is None else checks.positive("duration", duration, plant.A.dtype)
-    reference = None if k.tracked is None else k.B[:, plant.outputs :].astype(plant.A.dtype)
+    drive = jnp.vstack([k.D, k.B]).astype(plant.A.dtype)
+    reference = -drive if k.tracked is None else drive[:, plant.outputs :]
     points = checks.count("points", points, 2)
     times, y_r, u_r, y_d, u_d = _responses(*loop, reference, duration, points)
     names = plant.output_names
@@ -72,19 +73,16 @@ def step_responses(
     return Responses(times, y_r, u_r, y_d, u_d, plant.input_names, names, tracked)
 
 
-def _driven(plant: Plant, k: Controller, reference: Matrix | None) -> StateSpace:
-    """From [d; r] to [u; y], with the increment for its A."""
-    G, m = disturbance_system(plant, k), plant.inputs
-    # Neither the command nor the output has the signal that was added to it.
-    D = G.D - jnp.eye(len(G.D), dtype=G.D.dtype)
-    if reference is None:
-        return StateSpace(G.A, G.B.at[:, m:].multiply(-1), G.C, D.at[:, m:].multiply(-1))
-    B = jnp.hstack([G.B[:, :m], jnp.pad(reference, ((plant.states, 0), (0, 0)))])
-    return StateSpace(G.A, B, G.C, jnp.pad(D[:, :m], ((0, 0), (0, reference.shape[1]))))
+def _driven(plant: Plant, k: Controller, reference: Matrix) -> StateSpace:
+    """From [d; r] to the command and y, with the increment for its A. ``reference`` is [D; B]."""
+    p, (n, m), r = ports(plant, k), plant.B.shape, plant.outputs
+    inputs = jnp.hstack([jnp.eye(len(reference), m, dtype=reference.dtype), reference])
+    D = dot(jnp.vstack([p.D12[n:], p.D22[:r]]), inputs).at[:m, :m].subtract(inputs[:m, :m])
+    return StateSpace(p.A, dot(p.B2, inputs), jnp.vstack([p.C1[n:], p.C2[:r]]), D)
 
 
 @compiled("points")
-def _responses(plant: Plant, k: Controller, reference: Any, duration: Any, points: int) -> tuple:
+def _responses(plant: Plant, k: Controller, reference: Matrix, duration: Any, points: int) -> tuple:
     G, domain, m = _driven(plant, k, reference), time_domain(plant), plant.inputs
     n, held = len(G.A), jnp.pad(jnp.hstack([G.A, G.B]), ((0, G.B.shape[1]), (0, 0)))
 

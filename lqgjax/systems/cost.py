@@ -62,9 +62,8 @@ def cost_and_covariance(plant: Plant, k: Controller) -> tuple[Array, Matrix]:
     p = ports(plant, k)
     weight, intensity = loop_weights(plant, p)
     Sigma = time_domain(plant).gramian(p.A, intensity)
-    return trusted_cost(weight, Sigma, cost_beside_states(plant, p)), signal_covariance(
-        plant, p, Sigma
-    )
+    value = trusted_cost(weight, Sigma, cost_beside_states(plant, p))
+    return value, signal_covariance(plant, p, Sigma)
 
 
 @batched()

@@ -86,10 +86,17 @@ def _cause(plant: Plant, K: Matrix, L: Matrix) -> Int[Array, ""]:
     cause = functools.partial(failure_cause, discrete=time_domain(plant).discrete)
     causes = jax.vmap(cause)(*both_equations(plant))
     control, estimation = jnp.where(jnp.stack([all_finite(K), all_finite(L)]), Status.OK, causes)
+    return design_failure(control, estimation, with_integrals=control)
+
+
+def design_failure(control: Array, estimation: Array, with_integrals: Array) -> Int[Array, ""]:
+    """The plant's fault, from the `failure_cause` of each equation, or OK if that was solved."""
     return first_failure(
         (control != Status.NOT_STABILIZABLE, Status.NOT_STABILIZABLE),
         (estimation != Status.NOT_STABILIZABLE, Status.NOT_DETECTABLE),
-        ((control != Status.NO_OPTIMUM) & (estimation != Status.NO_OPTIMUM), Status.NO_OPTIMUM),
+        (with_integrals != Status.NOT_STABILIZABLE, Status.ZERO_AT_ORIGIN),
+        (with_integrals != Status.NO_OPTIMUM, Status.NO_OPTIMUM),
+        (estimation != Status.NO_OPTIMUM, Status.NO_OPTIMUM),
         (False, Status.ILL_CONDITIONED),
     )
 

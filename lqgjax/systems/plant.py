@@ -303,9 +303,6 @@ def is_valid(plant: Plant) -> Bool[Array, ""]:
 
 def check_plant(plant: Any, feedthrough: bool = True) -> Plant:
     """One `Plant`, marked with whether its controllers may use the present measurement."""
-    plant, strict = (
-        checks.single("The plant", plant, Plant),
-        not checks.flag("feedthrough", feedthrough),
-    )
-    plant = without_names(plant)
+    plant = without_names(checks.single("The plant", plant, Plant))
+    strict = not checks.flag("feedthrough", feedthrough)
     return plant if plant.dt is None else changed(plant, strictly_causal=strict)

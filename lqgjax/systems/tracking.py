@@ -25,7 +25,7 @@ from ..linalg.batching import only_if
 from ..linalg.causes import failure_cause
 from ..linalg.small import Matrix, dot, is_definite
 from .controller import Controller, controller_of, with_references
-from .optimum import cost_of_gains, riccati_equation
+from .optimum import cost_of_gains, design_failure, riccati_equation
 from .plant import Plant, check_plant, dual, is_valid, with_remainder_of
 from .signals import chosen
 from .time_domain import time_domain
@@ -162,14 +162,7 @@ def compiled_servo(plant: Plant, weight: Matrix, tracked: tuple[int, ...]) -> Se
 
 def _cause(plant: Plant, augmented: Plant, has_P: Array, has_H: Array) -> Int[Array, ""]:
     cause = functools.partial(failure_cause, discrete=time_domain(plant).discrete)
-    own, control, estimation = (
-        jnp.where(solved, Status.OK, cause(*riccati_equation(side)))
-        for side, solved in ((plant, has_P), (augmented, has_P), (dual(plant), has_H))
-    )
-    return first_failure(
-        (own != Status.NOT_STABILIZABLE, Status.NOT_STABILIZABLE),
-        (estimation != Status.NOT_STABILIZABLE, Status.NOT_DETECTABLE),
-        (control != Status.NOT_STABILIZABLE, Status.ZERO_AT_ORIGIN),
-        ((control != Status.NO_OPTIMUM) & (estimation != Status.NO_OPTIMUM), Status.NO_OPTIMUM),
-        (False, Status.ILL_CONDITIONED),
+    sides = (plant, has_P), (dual(plant), has_H), (augmented, has_P)
+    return design_failure(
+        *(jnp.where(solved, Status.OK, cause(*riccati_equation(side))) for side, solved in sides)
     )

@@ -30,12 +30,23 @@ from .structures import Structure
 _WIDTH = 8
 # In units of the slowest rate.
 _LEAST_DISCOUNT = 1e-2
+# A late round of stabilizing must cut a start's growth to this share.
 _STALL = 0.7
+# Added to the unit diagonal of the metric, which is singular along changes of coordinates.
 _DAMPING = 1e-4
 
 
 class _Round(NamedTuple):
-    """The evaluations of a start, the share of the starts that take part, and the merit's shape."""
+    """One round's plan.
+
+    Attributes:
+        steps: The most evaluations of a start.
+        share: That of the starts which take part.
+        discount_price: Positive in the rounds that stabilize.
+        width: As in `Setting`.
+        limit_price: The ``price`` there.
+        patience: A start goes on if so many rounds like its last would make it the best.
+    """
 
     steps: Any
     share: Any

@@ -5,13 +5,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from ..base import checks
 from ..base.errors import InputError
 from ..base.periods import Period, map_periods
-from ..base.trees import changed, is_traced, item, nan_unless
+from ..base.trees import array_module, changed, is_traced, item, nan_unless
 from ..systems.plant import Plant, check_plant, with_names, without_names
 
 
@@ -34,22 +32,14 @@ class PlantSet(eqx.Module):
                 "The plants must have the same sizes, precision and sample time. Give a smaller "
                 "one more states that are stable, and that no signal, weight or noise touches."
             )
-        joined = jax.tree.map(lambda *parts: _arrays(parts).concatenate(parts), *flat)
+        joined = jax.tree.map(lambda *parts: array_module(parts).concatenate(parts), *flat)
         return cls(with_names(joined, listed[0].names))
 
 
-def _arrays(tree: Any) -> Any:
-    """NumPy compiles nothing."""
-    return jnp if is_traced(tree) else np
-
-
 def _flat(plants: Plant) -> Plant:
-    batch = plants.A.shape[:-2]
+    batch, xp = plants.A.shape[:-2], array_module(plants)
     return jax.tree.map(
-        lambda a: _arrays(a).reshape(
-            _arrays(a).asarray(a), (math.prod(batch), *a.shape[len(batch) :])
-        ),
-        plants,
+        lambda a: xp.asarray(a).reshape(math.prod(batch), *a.shape[len(batch) :]), plants
     )
 
 
@@ -60,7 +50,7 @@ def along_one_axis(plant: Any, feedthrough: bool) -> tuple[Plant, Plant]:
     if not isinstance(plant, PlantSet):
         return plant, _flat(check_plant(plant, feedthrough))
     plants, count = plant.plants, len(plant.plants.A)
-    plants = map_periods(lambda p: Period(_arrays(p).broadcast_to(p.value, count)), plants)
+    plants = map_periods(lambda p: Period(array_module(p).broadcast_to(p.value, count)), plants)
     if plants.period is not None:
         same = (plants.dt == plants.dt[0]).all()
         if not (is_traced(same) or same):

@@ -61,7 +61,7 @@ def _noise(key: Array, like: Any) -> Any:
 
 
 def _gains(guide: Guide, rates: Array) -> Array:
-    """A typical gain from each output to each input, for each bandwidth."""
+    """One over the standard deviation of each measurement, for each bandwidth."""
     noisy = guide.outputs + rates[..., None] * jnp.diagonal(guide.plant.V)
     return jax.lax.rsqrt(noisy)
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..base import checks
 from ..base.errors import InputError
-from ..base.periods import Period
-from ..base.trees import astype, changed, is_traced
+from ..base.periods import is_period
+from ..base.trees import array_module, astype, changed, is_traced
 from ..systems.controller import Controller, check_pair, check_start, with_references
 from ..systems.plant import Plant
 from ..systems.time_domain import time_domain
@@ -78,21 +78,17 @@ class Parts(eqx.Module):
     @classmethod
     def of(cls, module: eqx.Module) -> "Parts":
         """Its floating-point arrays are tuned, but for a sample time."""
-        leaves, layout = jax.tree.flatten(module, is_leaf=lambda a: isinstance(a, Period))
-        tuned, rest = eqx.partition(leaves, eqx.is_inexact_array, is_leaf=_is_period)
+        leaves, layout = jax.tree.flatten(module, is_leaf=is_period)
+        tuned, rest = eqx.partition(leaves, eqx.is_inexact_array, is_leaf=is_period)
         held, rest = eqx.partition(
-            rest, lambda a: eqx.is_array(a) or _is_period(a), is_leaf=_is_period
+            rest, lambda a: eqx.is_array(a) or is_period(a), is_leaf=is_period
         )
         return cls(tuned, held, tuple(rest), layout)
 
     def whole(self) -> Any:
         """The inverse of `of`."""
-        leaves = eqx.combine(self.tuned, self.held, list(self.rest), is_leaf=_is_period)
+        leaves = eqx.combine(self.tuned, self.held, list(self.rest), is_leaf=is_period)
         return jax.tree.unflatten(self.layout, leaves)
-
-
-def _is_period(node: Any) -> bool:
-    return isinstance(node, Period)
 
 
 class UsersModule(Structure):
@@ -116,7 +112,7 @@ def _by_name(argument: str, value: Any, like: dict[str, Any]) -> dict[str, Any]:
         rows, columns = shape or (1, 1)
         M = M.reshape(1, 1) if M.ndim == 0 else checks.matrix(name, M, dtype, rows, columns)
         checks.require_single(name, M)
-        return (jnp if is_traced(M) else np).broadcast_to(M, (rows, columns)).reshape(shape)
+        return array_module(M).broadcast_to(M, (rows, columns)).reshape(shape)
 
     return {
         n: checked(f"{argument}[{n!r}]", M, like[n].shape, like[n].dtype) for n, M in value.items()

@@ -173,9 +173,7 @@ def tune(
         max_input_sensitivity,
         max_input_complementary_sensitivity,
     )
-    limits = check_specification(
-        first, dict(zip(MAPS, bounds, strict=True)), max_state_variance, max_input_variance
-    )
+    limits = check_specification(first, bounds, max_state_variance, max_input_variance)
     goal = Goal(plants, limits, weight, over == "worst")
     if is_traced((goal, family)):
         goal, family = refuse_derivative((goal, family), "tune", "differentiate cost at its result")
@@ -250,10 +248,8 @@ def _conclude(
         (found.holds, Status.SPECIFICATION_NOT_MET),
     )
     usable = (status == Status.OK) | (status == Status.SPECIFICATION_NOT_MET)
-    k, values = (
-        family.controller(found.values, item(goal.plants, 0)),
-        nan_unless(usable, found.values),
-    )
+    k = family.controller(found.values, item(goal.plants, 0))
+    values = nan_unless(usable, found.values)
     if isinstance(family, Matrices):
         k = leading_states(k, len(family.given["A"]))
     if isinstance(family, PID):

@@ -3,9 +3,7 @@
 from jaxtyping import Array, Float, Int
 
 from ..base.status import Result
-from ..systems.controller import (
-    Controller,
-)
+from ..systems.controller import Controller
 from .certificate import Certificate
 
 PROGRESS = "Round {}: cost {:.10g}, gap {:.2g}"
