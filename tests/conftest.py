@@ -29,6 +29,16 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000)
 
 
+def pytest_configure(config):
+    config.option.loadscopereorder = False
+
+
+def pytest_collection_modifyitems(items):
+    """The files that compile little come last, so that the workers end together."""
+    light = "test_estimate", "test_interop", "test_io", "test_realization", "test_transfer"
+    items.sort(key=lambda test: test.path.name.startswith(light))
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _private_cache_folder(tmp_path_factory):
     """The command keeps compiled code in the user's cache folder. Tests leave that alone."""
@@ -53,5 +63,5 @@ def _release_compiled_code():
     """Thousands of live executables would exhaust a process's memory maps."""
     yield
     maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()

@@ -10,7 +10,6 @@ from pathlib import Path
 import jax
 import pytest
 import scipy.io
-from jax.experimental.compilation_cache import compilation_cache
 
 import lqgjax as lj
 from lqgjax.cli import jax_setup, main, plant_arguments, program_cache
@@ -20,25 +19,11 @@ from .problems import EXAMPLE_1_OPTIMUM, doyle, example_1, scipy_cost, scipy_opt
 SADDLE = {"Ak": [[-0.5, 0], [0, -0.5]], "Bk": [[0], [0]], "Ck": [[0, 0]]}
 
 
-@pytest.fixture(scope="module", autouse=True)
-def cache(tmp_path_factory):
-    """One cache for all these runs, so that each program is compiled once."""
-    names = ("jax_compilation_cache_dir", "jax_enable_compilation_cache")
-    before, folder = [getattr(jax.config, name) for name in names], tmp_path_factory.mktemp("cache")
-
-    def use(values):
-        for name, value in zip(names, values, strict=True):
-            jax.config.update(name, value)
-        compilation_cache.reset_cache()
-
-    use([str(folder), True])
-    yield folder
-    use(before)
-
-
 @pytest.fixture
 def run(capsys, tmp_path, monkeypatch):
+    """The command, on the programs that other tests have traced."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(program_cache, "recall", None)
     scipy.io.savemat("saddle.mat", SADDLE)
 
     def run(line):
@@ -49,13 +34,15 @@ def run(capsys, tmp_path, monkeypatch):
     return run
 
 
-def test_solve_prints_rounds_certificate_and_controller(run, cache):
-    code, out, err = run("solve --example doyle --plot doyle.png")
-    assert code == 0 and "2 states, 1 input, 1 output" in err
+def test_solve_prints_rounds_certificate_and_controller(capsys, tmp_path):
+    assert main(["solve", "--example", "doyle", "--plot", str(tmp_path / "doyle.png")]) == 0
+    out, err = capsys.readouterr()
+    assert "2 states, 1 input, 1 output" in err
     assert out.split("\n")[0].split("  ") == ["Round", "After the Youla step", "After reduction"]
     assert float(out.split("Cost")[1].split()[0]) == pytest.approx(750, 1e-8)
     assert "globally optimal" in out and "u = +C z" in out and "C =" in out
-    assert Path("doyle.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "doyle.png").read_bytes().startswith(b"\x89PNG")
+    cache = Path(jax.config.jax_compilation_cache_dir)
     assert list(cache.glob("*-program")), "the user's own cache folder is the one used"
 
 
@@ -90,11 +77,11 @@ def test_certify_tells_a_saddle_from_the_optimum(run):
 
 
 def test_solve_from_a_start(run):
-    code, out, _ = run("solve --example paper --start saddle.mat --max-rounds 2 --json")
+    code, out, _ = run("solve --example paper --start saddle.mat --json")
     assert code == 0 and out["costs"][0] == pytest.approx(5 / 3)
     k = lj.Controller(**out["controller"])
     assert scipy_cost(example_1(), k) == pytest.approx(EXAMPLE_1_OPTIMUM, 1e-8)
-    code, out, err = run("solve --example paper --start saddle.mat --max-rounds 2 --rtol 1e-300")
+    code, out, err = run("solve --example paper --start saddle.mat --rtol 1e-300")
     assert code == 1 and "Controller of order 2" in out and "not certified optimal" in err
 
 
@@ -152,9 +139,9 @@ for line in ["--version", "--help", *(f"{c} --help" for c in sys.argv[1:])]:
     assert main(line.split()) == 0
 assert not {"jax", "numpy"} & set(sys.modules)
 """
-    commands = ["solve", "certify", "design", "sweep", "reproduce"]
+    commands = ["solve", "certify", "design", "tune", "sweep", "reproduce"]
     out = subprocess.check_output([sys.executable, "-c", script, *commands], text=True)
-    assert out.startswith(f"lqgjax {lj.__version__}\n") and out.count("examples:") == 6
+    assert out.startswith(f"lqgjax {lj.__version__}\n") and out.count("examples:") == 7
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the cache folder is set as on Unix")

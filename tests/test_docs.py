@@ -1,58 +1,78 @@
 """The manual's code runs, its links resolve, and its reference is current."""
 
-import os
+import doctest
+import importlib
+import pkgutil
 import re
 import runpy
-import subprocess
-import sys
+import warnings
 from pathlib import Path
 
 import jax
 import pytest
 
-from . import reader
+import lqgjax
+from lqgjax.base import checks
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+JAX_DEFAULTS = {
+    "jax_enable_x64": False,
+    "jax_numpy_dtype_promotion": "standard",
+    "jax_numpy_rank_promotion": "allow",
+}
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+def run_page(page):
+    namespace = {"__name__": "manual"}
+    for number, block in enumerate(code_of(page), 1):
+        exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
+
+
+def configure(settings):
+    for name, value in settings.items():
+        jax.config.update(name, value)
 
 
 @pytest.fixture
-def read(tmp_path):
-    """A new process in an empty folder. It shares compiled code, and no other JAX setting."""
-    env = {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith("JAX_") or name == "JAX_PLATFORMS"
-    }
-    env["JAX_COMPILATION_CACHE_DIR"] = jax.config.jax_compilation_cache_dir
-    env["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
-    env["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
-    env["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), env.get("PYTHONPATH")]))
-
-    def run(*page):
-        command = [sys.executable, "-P", reader.__file__, *page]
-        return subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
-
-    return run
+def as_a_reader(tmp_path, monkeypatch):
+    """An empty folder, and none of the suite's JAX settings."""
+    monkeypatch.chdir(tmp_path)
+    before = {name: getattr(jax.config, name) for name in JAX_DEFAULTS}
+    configure(JAX_DEFAULTS)
+    checks._warn_that_x64_is_off.cache_clear()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", message=".*JAX will compute in float32")
+        yield
+    configure(before)
 
 
-@pytest.mark.parametrize("page", list(filter(reader.code_of, PAGES)), ids=lambda p: p.name)
-def test_the_code_on_a_page_runs(page, read):
-    run = read(page)
-    assert run.returncode == 0, run.stderr
-    assert re.search(r"\b(assert|print)\b", "".join(reader.code_of(page)))
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda p: p.name)
+def test_the_code_on_a_page_runs(page, as_a_reader):
+    assert re.search(r"\b(assert|print)\b", "".join(code_of(page)))
+    run_page(page)
 
 
-def test_the_examples_in_docstrings(read):
-    run = read()
-    assert run.returncode == 0, run.stdout + run.stderr
+def test_the_examples_in_docstrings(as_a_reader):
+    runner = doctest.DocTestRunner(verbose=False)
+    names = [module.name for module in pkgutil.walk_packages(lqgjax.__path__, "lqgjax.")]
+    for name in (name for name in names if "__main__" not in name):
+        for example in doctest.DocTestFinder().find(importlib.import_module(name)):
+            runner.run(example)
+            configure(JAX_DEFAULTS)
+    assert runner.failures == 0 and runner.tries > 10
 
 
-def test_a_page_that_forgets_x64_fails(read, tmp_path):
-    page = tmp_path / "page.md"
-    page.write_text("```python\nimport lqgjax, numpy\nlqgjax.Plant(numpy.eye(1), 1, 1)\n```\n")
-    run = read(page)
-    assert run.returncode != 0 and "JAX will compute in float32" in run.stderr
+def test_a_page_that_forgets_x64_fails(as_a_reader):
+    Path("page.md").write_text(
+        "```python\nimport lqgjax, numpy\nlqgjax.Plant(numpy.eye(1), 1, 1)\n```\n"
+    )
+    with pytest.raises(UserWarning, match="JAX will compute in float32"):
+        run_page(Path("page.md"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

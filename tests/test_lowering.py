@@ -71,6 +71,7 @@ FUNCTIONS = {
     "stabilizing_controller": lambda p, k: lj.stabilizing_controller(p, throw=False),
     "reduce_controller": lambda p, k: lj.reduce_controller(p, k, 1, throw=False),
     "servo": lambda p, k: lj.servo(p),
+    "tune": lambda p, k: lj.tune(p, 1),
     "solve": lambda p, k: lj.solve(p, throw=False),
     "solve from k0": lambda p, k: jax.grad(lambda p: lj.solve(p, k, throw=False).cost)(p),
     "certify and diagnose": lj.diagnose,
@@ -96,25 +97,26 @@ FUNCTIONS = {
 VISIT_THE_HOST = {"robust", "ClosedLoop"}
 
 
-def lowered(name, platform, dtype):
+def lowered(names, platform, dtype):
+    """As one program, so that what they share is lowered once."""
     args = jax.tree.map(lambda M: np.stack([M] * 40).astype(dtype), (example_1(), example_start(1)))
     with jax.enable_x64(dtype == np.float64):
-        traced = jax.jit(jax.vmap(FUNCTIONS[name])).trace(*args)
-        return traced.lower(lowering_platforms=(platform,)).as_text()
+        every = jax.vmap(lambda p, k: [FUNCTIONS[name](p, k) for name in names])
+        return jax.jit(every).trace(*args).lower(lowering_platforms=(platform,)).as_text()
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_lowers_for_cuda(name):
-    text = lowered(name, "cuda", np.float64)
+@pytest.mark.parametrize("on_host", [False, True])
+def test_lowers_for_cuda(on_host):
+    names = [name for name in FUNCTIONS if (name in VISIT_THE_HOST) == on_host]
+    text = lowered(names, "cuda", np.float64)
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert not [call for call in calls if "callback" in call or "lapack" in call]
-    assert any("hybrid" in call or "geev" in call for call in calls) == (name in VISIT_THE_HOST)
+    assert any("hybrid" in call or "geev" in call for call in calls) == on_host
     products = [line for line in text.splitlines() if "dot_general" in line]
-    assert all("HIGHEST" in line for line in products)
+    assert products and all("HIGHEST" in line for line in products)
 
 
-@pytest.mark.parametrize("name", ["solve", "certify and diagnose", "youla_descent", "whitened"])
 @pytest.mark.quick
-def test_lowers_for_a_tpu_in_float32(name):
-    text = lowered(name, "tpu", np.float32)
-    assert not re.findall("f64|callback|lapack", text)
+def test_lowers_for_a_tpu_in_float32():
+    names = "solve", "certify and diagnose", "youla_descent", "whitened"
+    assert not re.findall("f64|callback|lapack", lowered(names, "tpu", np.float32))

@@ -1,4 +1,4 @@
-"""The benchmark set, embedded in three shapes so that it compiles three times and not forty.
+"""The benchmark set, embedded in two shapes so that it compiles twice and not forty.
 
 `python -m benchmarks.plants` runs each plant in its own shape, and the larger ones too.
 """
@@ -17,7 +17,7 @@ from .problems import SHARED, needs_shared, published, scipy_controller, scipy_c
 
 pytestmark = needs_shared
 
-SHAPES = [(6, 3, 4), (12, 6, 9), (30, 10, 10)]
+SHAPES = [(12, 6, 9), (30, 10, 10)]
 
 
 def benchmark_set(shape):

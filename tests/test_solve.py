@@ -52,7 +52,7 @@ def test_solve_finds_its_own_start(plant):
 
 
 def test_given_a_start_the_riccati_gains_serve_only_the_certificate(monkeypatch):
-    plant = random_plant(0, 1, 1, 3)  # A shape that nothing has traced yet.
+    plant = random_plant(0, 1, 1, 7)  # A shape that no other test traces.
     monkeypatch.setattr(implicit_riccati, "_care", lambda A, *_: A * jnp.nan)
     solution = lj.solve(plant, scipy_controller(plant, 100), throw=False)
     assert solution.status == lj.Status.ILL_CONDITIONED and not solution.certificate.optimal
@@ -210,11 +210,16 @@ def test_implicit_derivatives_in_every_matrix_match_finite_differences():
         solution = lj.solve(plant, k0, rtol=1e-14)
         return solution.controller, solution.cost
 
-    derivatives = [
-        jax.jit(lambda p, d, f=f: jax.jvp(f, (p,), (d,))[1])
-        for f in (riccati_answers, solve_answers)
-    ]
-    gradient = jax.jit(jax.grad(lambda p: solve_answers(p)[1] + solve_answers(p)[0].B.sum()))(plant)
+    def objective(k, cost):
+        return cost + k.B.sum()
+
+    @jax.jit
+    def derivatives(plant, change):
+        """One solve serves both modes."""
+        forward = jax.linearize(solve_answers, plant)[1]
+        backward = jax.linear_transpose(lambda d: objective(*forward(d)), plant)
+        return jax.jvp(riccati_answers, (plant,), (change,))[1], forward(change), *backward(1.0)
+
     leaves, structure = jax.tree.flatten(plant)
     for index, name in enumerate(vars(plant)):
         direction = rng.normal(size=leaves[index].shape)
@@ -224,11 +229,12 @@ def test_implicit_derivatives_in_every_matrix_match_finite_differences():
         )
         d_controller, d_cost = finite_difference(scipy_answers, plant, change)
         expected = np.concatenate([*map(np.ravel, jax.tree.leaves(d_controller)), [d_cost]])
-        for derivative in derivatives:
-            found = np.concatenate([*map(np.ravel, jax.tree.leaves(derivative(plant, change)))])
+        *changes, gradient = derivatives(plant, change)
+        for derivative in changes:
+            found = np.concatenate([*map(np.ravel, jax.tree.leaves(derivative))])
             assert_close(found, expected, 1e-5)
         reverse = np.vdot(getattr(gradient, name), direction)
-        assert reverse == pytest.approx(float(d_cost + d_controller.B.sum()), rel=1e-4, abs=1e-7)
+        assert reverse == pytest.approx(float(objective(d_controller, d_cost)), rel=1e-4, abs=1e-7)
 
 
 def test_the_derivative_of_a_start_that_was_already_optimal_in_other_coordinates():

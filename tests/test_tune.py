@@ -265,12 +265,13 @@ class Lead(eqx.Module):
     zero: jax.Array
     log_pole: jax.Array
     positive: object = jnp.exp
-    sign: int = -1
+    negative: bool = True
 
     def __call__(self):
         pole = self.positive(self.log_pole)
         A, B = [[-pole, 1], [0, -pole]], [1, self.zero - pole]
-        return lj.Controller(jnp.array(A), jnp.array(B), jnp.array([self.sign * self.gain, 0]))
+        gain = -self.gain if self.negative else self.gain
+        return lj.Controller(jnp.array(A), jnp.array(B), jnp.array([gain, 0]))
 
 
 def test_a_module_is_tuned_from_an_unstable_start():

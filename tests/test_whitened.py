@@ -9,7 +9,7 @@ import pytest
 
 import lqgjax as lj
 from benchmarks.optimizers import RUNS, gaps, random_problem
-from lqgjax.base.trees import item, stack
+from lqgjax.base.trees import item
 from lqgjax.cli import main
 
 from .problems import (
@@ -20,6 +20,8 @@ from .problems import (
     scipy_cost,
     scipy_optimum,
 )
+from .test_sweep import WIDTH, batch
+from .test_sweep import run as run_sweep
 
 BASES = pytest.mark.parametrize("basis", [None, lj.Laguerre(4, 1.5)], ids=["default", "Laguerre"])
 ADAM = RUNS["adam"][0]
@@ -155,11 +157,9 @@ def test_what_cannot_be_whitened_says_why():
 
 
 def test_a_sweep_runs_an_optimizer(tmp_path, capsys):
-    plants = stack(*(random_plant(seed) for seed in range(4)))
-    results = lj.sweep(
-        plants, tmp_path / "a", method="youla_descent", optimizer="adam", progress=False
-    )
-    assert results.summary().certified == 4 and results.settings["steps"] == 1000
+    plants = batch()
+    results = run_sweep(plants, tmp_path / "a", method="youla_descent", optimizer="adam")
+    assert results.summary().certified == WIDTH and results.settings["steps"] == 1000
     best = scipy_optimum(item(plants, 2))
     assert scipy_cost(item(plants, 2), results.controller(2)) == pytest.approx(best, rel=1e-9)
     for options, message in [
@@ -173,6 +173,7 @@ def test_a_sweep_runs_an_optimizer(tmp_path, capsys):
     ]:
         with pytest.raises(lj.InputError, match=message):
             lj.sweep(plants, tmp_path / "b", **options)
-    line = "sweep --count 4 --states 3 --method youla_descent --whitened --json --quiet -o"
+    sizes = f"--count {WIDTH} --states 3 --inputs 1 --chunk-size {WIDTH} --devices 1"
+    line = f"sweep {sizes} --method youla_descent --whitened --json --quiet -o"
     assert main([*line.split(), str(tmp_path / "c")]) == 0
-    assert json.loads(capsys.readouterr().out)["certified"] == 4
+    assert json.loads(capsys.readouterr().out)["certified"] == WIDTH

@@ -46,10 +46,10 @@ def rounding_error(A: Lanes, loop: Lanes) -> PerLane:
 
 
 def _cayley(
-    sides: list[Lanes], C: Lanes, pivot: bool, p: PerLane | None
+    sides: list[Lanes], C: Lanes, pivot: bool, shift: PerLane | None
 ) -> tuple[list[Lanes], Lanes, PerLane]:
     """Each side's F, then X_0, and the size of the entries over the shift."""
-    p = 0.87 * sum(map(spectral_size, sides)) / len(sides) if p is None else p
+    p = 0.87 * sum(map(spectral_size, sides)) / len(sides) if shift is None else shift
     inverses = [inverse(p * identity_like(M) - M, pivot) for M in sides]
     Fs = [2 * product(U, M) for U, M in zip(inverses, sides, strict=True)]
     X = 2 * p * product(inverses[0], C, transpose(inverses[-1]))
