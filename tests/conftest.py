@@ -3,7 +3,6 @@
 import gc
 import importlib.metadata
 import os
-from pathlib import Path
 
 # Compiling is most of the suite's time, and these flags more than halve it. Later versions of
 # jaxlib reject the others.
@@ -62,6 +61,4 @@ def _shared_compilation_cache(tmp_path_factory):
 def _release_compiled_code():
     """Thousands of live executables would exhaust a process's memory maps."""
     yield
-    maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 35_000:
-        jax.clear_caches()
+    jax.clear_caches()
