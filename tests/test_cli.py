@@ -77,11 +77,11 @@ def test_certify_tells_a_saddle_from_the_optimum(run):
 
 
 def test_solve_from_a_start(run):
-    code, out, _ = run("solve --example paper --start saddle.mat --json")
+    code, out, _ = run("solve --example paper --start saddle.mat --max-rounds 2 --json")
     assert code == 0 and out["costs"][0] == pytest.approx(5 / 3)
     k = lj.Controller(**out["controller"])
     assert scipy_cost(example_1(), k) == pytest.approx(EXAMPLE_1_OPTIMUM, 1e-8)
-    code, out, err = run("solve --example paper --start saddle.mat --rtol 1e-300")
+    code, out, err = run("solve --example paper --start saddle.mat --max-rounds 2 --rtol 1e-300")
     assert code == 1 and "Controller of order 2" in out and "not certified optimal" in err
 
 

@@ -105,9 +105,10 @@ def lowered(names, platform, dtype):
         return jax.jit(every).trace(*args).lower(lowering_platforms=(platform,)).as_text()
 
 
-@pytest.mark.parametrize("on_host", [False, True])
-def test_lowers_for_cuda(on_host):
-    names = [name for name in FUNCTIONS if (name in VISIT_THE_HOST) == on_host]
+@pytest.mark.parametrize("name", [*sorted(VISIT_THE_HOST), "all others"])
+def test_lowers_for_cuda(name):
+    on_host = name in VISIT_THE_HOST
+    names = [name] if on_host else [other for other in FUNCTIONS if other not in VISIT_THE_HOST]
     text = lowered(names, "cuda", np.float64)
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert not [call for call in calls if "callback" in call or "lapack" in call]

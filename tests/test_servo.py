@@ -55,17 +55,15 @@ def test_it_is_lqr_with_integral_action_and_a_kalman_filter(dt):
 @both_domains
 def test_no_steady_error_on_a_plant_that_differs_from_its_model(dt):
     models = jax.tree.map(lambda *M: np.stack(M), *(plant_of(seed, dt) for seed in range(100)))
-    results = jax.device_get(jax.vmap(lj.servo)(models)) if dt is None else None
-    rng, checked = np.random.default_rng(0), 0
+    results, rng, checked = jax.device_get(jax.vmap(lj.servo)(models)), np.random.default_rng(0), 0
+    assert results.ok.all()
     for i in range(100):
-        model = item(models, i)
-        result = lj.servo(model) if results is None else item(results, i)
-        assert result.ok
+        model, k = item((models, results.controller), i)
         near = {key: getattr(model, key) for key in "ABCD"}
         real = model.replace(
             **{key: M * (1 + 0.01 * rng.normal(size=M.shape)) for key, M in near.items()}
         )
-        loop = closed(real, result.controller)
+        loop = closed(real, k)
         if (loop.poles().real if dt is None else abs(loop.poles()) - 1).max() < 0:
             np.testing.assert_allclose(loop.dcgain()[:2], np.eye(2, 4), atol=1e-9)
             checked += 1
