@@ -10,7 +10,7 @@ import numpy as np
 
 import lqgjax as lj
 
-from .reference import true_cost
+from .reference import Matrices, Problem, precise_cost, true_cost
 from .structures import FAMILIES, draw
 from .timing import print_table
 
@@ -28,6 +28,11 @@ def batch(cases: list[tuple]) -> tuple[lj.Plant, lj.Controller, np.ndarray, np.n
     return plants, starts, np.array(costs), np.array(optima)
 
 
+def _cost(problem: Problem, k: Matrices) -> float:
+    cost = true_cost(problem, k)
+    return cost if np.isfinite(cost) or not np.isfinite(k[0]).all() else precise_cost(problem, k)
+
+
 def measure(cases: list[tuple]) -> dict[str, np.ndarray]:
     """For each case, whether it has each fault, and the sizes of its errors."""
     plants, starts, cost, best = batch(cases)
@@ -35,7 +40,7 @@ def measure(cases: list[tuple]) -> dict[str, np.ndarray]:
     plain = np.asarray(jax.vmap(lj.cost)(plants, starts))
     solved = jax.tree.map(np.asarray, jax.vmap(lj.solve)(plants, starts))
     controllers = zip(*jax.tree.leaves(solved.controller), strict=True)
-    reached = np.array([true_cost(c[0], k) for c, k in zip(cases, controllers, strict=True)])
+    reached = np.array([_cost(c[0], k) for c, k in zip(cases, controllers, strict=True)])
     gap, decided = cost - best, found.status == lj.Status.OK
     large, slack = gap > 1e-6 * cost, 1e-10 * cost
     wrong = np.where(found.optimal, gap > RTOL * cost + slack, gap < RTOL * cost - slack)

@@ -3,6 +3,7 @@
 import warnings
 from typing import NamedTuple
 
+import mpmath
 import numpy as np
 import scipy.linalg
 
@@ -78,3 +79,18 @@ def true_cost(p: Problem, k: Matrices) -> float:
         return np.inf
     terms = np.block([[Q, zero], [zero.T, C_K.T @ R @ C_K]]) * Sigma
     return float(terms.sum()) if abs(terms).sum() <= 1e6 * terms.sum() else np.nan
+
+
+def precise_cost(p: Problem, k: Matrices) -> float:
+    """`true_cost` by doubling in 60 digits, for a loop that is too hard for that. It is slow."""
+    with mpmath.workdps(60):
+        A, B, C, Q, R, W, V, A_K, B_K, C_K = map(np.frompyfunc(mpmath.mpf, 1, 1), (*p, *k))
+        loop, zero = np.block([[A, B @ C_K], [B_K @ C, A_K]]), np.zeros((len(A), len(A_K)))
+        U = np.array(mpmath.inverse((np.eye(len(loop)) - loop).tolist()).tolist())
+        E = 2 * U - np.eye(len(loop))
+        Sigma = 2 * U @ np.block([[W, zero], [zero.T, B_K @ V @ B_K.T]]) @ U.T
+        for _ in range(80):
+            Sigma, E = Sigma + E @ Sigma @ E.T, E @ E
+            if abs(E).max() < 1e-30:
+                return float((np.block([[Q, zero], [zero.T, C_K.T @ R @ C_K]]) * Sigma).sum())
+    return np.inf

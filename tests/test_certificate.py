@@ -7,7 +7,7 @@ import scipy.linalg
 
 import lqgjax as lj
 from benchmarks.certificate import batch, measure
-from benchmarks.reference import Problem
+from benchmarks.reference import Problem, precise_cost
 from benchmarks.structures import FAMILIES, draw
 from lqgjax.base.trees import item
 
@@ -32,6 +32,12 @@ def test_verdicts_gaps_and_solutions(cases):
     faults = {name: np.flatnonzero(a).tolist() for name, a in found.items() if a.dtype == bool}
     assert len(faults) == 6 and not any(faults.values()), faults
     assert found["worst gap error"][:4].max() < 1e-8
+
+
+def test_the_two_references_agree(cases):
+    for problem, k, cost, _ in cases[::100]:
+        assert precise_cost(problem, k) == pytest.approx(cost, rel=1e-10)
+    assert precise_cost(problem, (-k[0], 0 * k[1], k[2])) == np.inf
 
 
 def test_the_youla_step_saves_most_of_the_gap(cases):

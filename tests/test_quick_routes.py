@@ -81,6 +81,14 @@ def test_high_gains_keep_the_digits_of_the_cost():
     assert solution.ok and solution.cost == pytest.approx(54687086305.733, rel=5e-9)
 
 
+def test_certify_accepts_an_observer_whose_whole_loop_is_beyond_the_precision():
+    n = 21
+    chain = lj.Plant(np.eye(n, k=1), np.eye(n)[-1], np.eye(n)[0])
+    # From 80-digit arithmetic.
+    found = lj.certify(chain, lj.riccati_controller(chain))
+    assert found.optimal and found.cost == pytest.approx(2.762606459139e19, rel=1e-11)
+
+
 @pytest.mark.quick
 def test_a_lean_program_that_fails_is_followed_by_the_whole_one():
     stiff = lj.Plant(np.diag([-1e-7, -1e3]), [1e-7, 1], [1e-7, 1])

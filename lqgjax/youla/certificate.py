@@ -14,7 +14,7 @@ from ..base.compile import compiled
 from ..base.contexts import SMALL, lean
 from ..base.hurry import in_a_hurry
 from ..base.status import Result, Status, first_failure, require
-from ..base.trees import all_finite, is_traced
+from ..base.trees import all_finite
 from ..linalg.batching import only_if
 from ..systems.controller import Controller, check_start
 from ..systems.cost import cost_of_any
@@ -99,10 +99,8 @@ def certify(
         True
     """
     plant, k = check_start(plant, k, feedthrough)
-    # One small plant gains nothing by the observer's route, and might have to compile both.
-    worth_it = is_traced((plant, k)) or plant.states > SMALL
-    rtol, observer = tolerance(rtol, plant.A.dtype), worth_it and may_be_observer(plant, k)
-    certificate = in_a_hurry(_certify, plant, k, rtol, stages=_stages, observer=observer)
+    rtol, observer = tolerance(rtol, plant.A.dtype), may_be_observer(plant, k)
+    certificate = in_a_hurry(_certify, plant, k, rtol, stages=_stages_alone, observer=observer)
     require(certificate.status, throw, certificate)
     return certificate
 
@@ -115,6 +113,11 @@ def _certify(plant: Plant, k: Controller, rtol: Array, observer: bool) -> Certif
 
 def _stages(plant: Plant, k: Controller, rtol: Array, observer: bool) -> Certificate:
     return certificate_of(plant, k, find_optimum(plant), rtol, observer)
+
+
+def _stages_alone(plant: Plant, k: Controller, rtol: Array, observer: bool) -> Certificate:
+    """One small plant first tries only the route that suits any controller."""
+    return _stages(plant, k, rtol, observer and (plant.states > SMALL or not lean.value))
 
 
 @jax.custom_jvp
