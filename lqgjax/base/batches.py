@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from .checks import item_name
-from .compile import cpu_options, intercepted, is_transformed, with_options
+from .compile import intercepted, is_transformed, on_one_core
 from .contexts import Function
 from .errors import InputError, SolverError
 from .hurry import failures
@@ -29,11 +29,6 @@ Shape = tuple[int, ...]
 # A block on a CPU has about this many entries in its largest argument.
 _ENTRIES = 2**17
 _ACCELERATOR_FACTOR = 16
-# Each block has a core to itself, so XLA should not split its work further.
-_ONE_THREAD = {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
 
 
 def core_count() -> int:
@@ -166,9 +161,7 @@ class _Batch:
         entries = max(a[0].size for a in jax.tree.leaves(self._rows(host, 0, 1)))
         most = _ENTRIES * (1 if on_cpu else _ACCELERATOR_FACTOR) // (memory * max(entries, 16))
         size, x64 = _block_size(total, max(most, 1), len(devices)), jax.enable_x64.value
-
-        options = cpu_options(optimize=True) | _ONE_THREAD
-        handler = functools.partial(with_options, options) if on_cpu else None
+        handler = on_one_core() if on_cpu else None
 
         def run(first: int) -> Any:
             device = devices[first // size % len(devices)]

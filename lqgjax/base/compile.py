@@ -9,7 +9,8 @@ from typing import Any, cast
 
 import jax
 import jaxlib
-from jax.sharding import get_abstract_mesh, use_abstract_mesh
+import numpy as np
+from jax.sharding import SingleDeviceSharding, get_abstract_mesh, use_abstract_mesh
 
 from .contexts import Function, numerics
 from .errors import InputError
@@ -54,6 +55,15 @@ def with_options(
         return function(*args, **kwargs)
 
 
+def on_one_core(**more: Any) -> Callable:
+    """An `interceptor` for work that has a core to itself, which XLA should not split further."""
+    options = cpu_options(optimize=True) | {
+        "xla_cpu_multi_thread_eigen": False,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
+    return functools.partial(with_options, options | more)
+
+
 def compiled(*static: str) -> Callable[[Function], Function]:
     """`jax.jit` with `numerics`, under any mesh. The arguments name the static parameters."""
 
@@ -89,10 +99,14 @@ def compiled(*static: str) -> Callable[[Function], Function]:
 
 def has_mesh(tree: Any) -> bool:
     """Whether a mesh is set, or any array is on one."""
-    arrays = (a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array))
-    return not (
-        get_abstract_mesh().empty and all(jax.typeof(a).sharding.mesh.empty for a in arrays)
-    )
+    return not get_abstract_mesh().empty or any(map(_is_on_mesh, jax.tree.leaves(tree)))
+
+
+def _is_on_mesh(a: Any) -> bool:
+    if isinstance(a, np.ndarray) or not isinstance(a, jax.Array):
+        return False
+    alone = not isinstance(a, jax.core.Tracer) and isinstance(a.sharding, SingleDeviceSharding)
+    return not (alone or jax.typeof(a).sharding.mesh.empty)
 
 
 def is_transformed(tree: Any) -> bool:

@@ -7,6 +7,7 @@ program starts to compile as soon as it is traced, while the next is being trace
 
 import contextvars
 import functools
+import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -22,6 +23,8 @@ Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
 # The command puts its cache here: from a function, its shapes and a description, an equal function.
 recall: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("recall", default=None)
+# Threads that need one program make it once.
+_TRACING = threading.RLock()
 
 
 class _Program(NamedTuple):
@@ -37,7 +40,8 @@ def in_stages(function: Callable[..., Returned], *args: Any, optimize: bool) -> 
         arrays = [a for a in leaves if hasattr(a, "dtype")]
         entries = tuple((a.shape, a.dtype) if hasattr(a, "dtype") else a for a in leaves)
         settings = lean.value, reporter.value, jax.enable_x64.value, jax.default_device.value
-        program = _program(stage, structure, entries, optimize, recall.get(), settings)
+        with _TRACING:
+            program = _program(stage, structure, entries, optimize, recall.get(), settings)
         return program.shapes if rehearsing else program.executable.result()(*arrays)
 
     with intercepted(functools.partial(call, rehearsing=True)):

@@ -79,15 +79,17 @@ def solving(states: int) -> Iterator[None]:
 
 
 def compile_quickly() -> None:
-    """Optimize little, for a run that is mostly compilation. Call it before any JAX array exists.
+    """Optimize nothing, for a run that is mostly compilation. Call it before any JAX array exists.
 
     An unknown flag would end the process, so these are set only for the jaxlib that has them.
     """
     from ..base.compile import cpu_options
 
-    options = cpu_options(optimize=True) | {"xla_backend_optimization_level": 1}
+    options = cpu_options(optimize=False)
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={v}".lower() for k, v in options.items()))
     gc.set_threshold(100_000)
+    # A thread that makes many short calls would wait after each for one that is tracing.
+    sys.setswitchinterval(2e-4)
 
 
 def use_cpu_devices(count: int) -> None:

@@ -7,6 +7,7 @@ are drawn too if matplotlib is installed.
 
 import argparse
 import importlib
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
@@ -52,13 +53,19 @@ def _figure_folder(args: argparse.Namespace) -> Path | None:
 def _compute(examples: dict[str, Any]) -> dict[str, dict]:
     """The parts of the examples, on all the cores. Most of their time goes to compiling."""
     from ..base.batches import core_count
+    from ..base.contexts import lean
+
+    def compute(part: Callable[[], dict]) -> dict:
+        """The paper's plant needs none of the branches for hard problems."""
+        with lean(True):
+            return part()
 
     parts = [
         (name, title, part) for name in examples for title, part in examples[name].PARTS.items()
     ]
     pool = ThreadPoolExecutor(core_count() + 1)
     try:
-        futures = {pool.submit(compute): (name, title) for name, title, compute in parts[::-1]}
+        futures = {pool.submit(compute, part): (name, title) for name, title, part in parts[::-1]}
         for done, future in enumerate(as_completed(futures), 1):
             future.result()
             name, title = futures[future]

@@ -111,7 +111,7 @@ class ExactBox:
 
     def costs(self, ks: Controller, seed: int = 0) -> Float[np.ndarray, " batch"]:
         """The steady-state costs of a batch."""
-        plant = check_pair(self._plant, item(jax.device_get(ks), 0))[0]
+        plant = check_pair(self._plant, jax.tree.map(lambda a: np.asarray(a)[0], ks))[0]
         if ks.direct is not None:
             raise InputError("The estimators take controllers that were built without a D.")
         ks = _round_up_order(ks)
@@ -134,13 +134,16 @@ class ExactBox:
 
 def _round_up_order(k: Controller) -> Controller:
     """Like `padded`, but on the host and for any batch, so that it compiles nothing."""
-    k = jax.device_get(k)
-    extra, batch = -k.order % _ORDER_STEP, [(0, 0)] * (k.A.ndim - 2)
-    rate = np.sqrt(abs(k.A * k.A.mT).sum((-2, -1)) / max(k.order, 1))[..., None]
-    A, new = np.pad(k.A, [*batch, (0, extra), (0, extra)]), np.arange(k.order, k.order + extra)
-    A[..., new, new] = -np.where(rate > 0, rate, 1)
-    B, C = np.pad(k.B, [*batch, (0, extra), (0, 0)]), np.pad(k.C, [*batch, (0, 0), (0, extra)])
-    return jax.tree.unflatten(jax.tree.structure(k), (A, B, C))
+    leaves, structure = jax.tree.flatten(k)
+    A, B, C = map(np.asarray, leaves)
+    (*batch, m, q), r = C.shape, B.shape[-1]
+    order = q + -q % _ORDER_STEP
+    shapes, new = ((order, order), (order, r), (m, order)), np.arange(q, order)
+    wide = [np.zeros((*batch, *shape), A.dtype) for shape in shapes]
+    wide[0][..., :q, :q], wide[1][..., :q, :], wide[2][..., :q] = A, B, C
+    rate = np.sqrt(abs(A * A.mT).sum((-2, -1)) / max(q, 1))[..., None]
+    wide[0][..., new, new] = -np.where(rate > 0, rate, 1)
+    return jax.tree.unflatten(structure, wide)
 
 
 _ports = compiled()(ports)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.compile import compiled
-from ..base.trees import astype, item
+from ..base.trees import astype
 from ..systems.controller import Controller
 from ..systems.embedding import Embedding
 from ..systems.host import System
@@ -35,7 +35,7 @@ class Parameterization(NamedTuple):
         """The controllers of at most BATCH points, on the host."""
         filled = points[np.minimum(np.arange(BATCH), len(points) - 1)]
         ks = _controllers(*astype((self, filled), self.k0.A.dtype))
-        return item(jax.device_get(ks), slice(len(points)))
+        return jax.tree.map(lambda a: np.asarray(a)[: len(points)], ks)
 
     def costs(self, experiments: Experiments, points: Points, seeds: list[int]) -> np.ndarray:
         """The measured cost of each point, as a mean over the seeds."""

@@ -10,7 +10,6 @@ from ..direct.policy import policy_gradient
 from ..io.models import load_plant
 from ..io.tables import format_table
 from ..systems.controller import Controller
-from ..systems.cost import cost_of_any
 from ..systems.optimum import riccati_controller
 from ..systems.plant import Plant
 from ..youla.algorithm_1 import youla_descent
@@ -39,12 +38,15 @@ def paper_start(gain: float) -> Controller:
 def _optimum() -> dict:
     plant = paper_plant()
     optimum = riccati_controller(plant)
+    best, printed, saddle = (
+        certify(plant, k) for k in (optimum, Controller(**_PRINTED), paper_start(0))
+    )
     return {
-        "optimal_cost": float(cost_of_any(plant, optimum)),
+        "optimal_cost": float(best.cost),
         "optimal_controller": {name: getattr(optimum, name).tolist() for name in "ABC"},
         "printed_controller": _PRINTED,
-        "printed_controller_cost": float(cost_of_any(plant, Controller(**_PRINTED))),
-        "saddle_excess_cost": float(certify(plant, paper_start(0)).excess_cost),
+        "printed_controller_cost": float(printed.cost),
+        "saddle_excess_cost": float(saddle.excess_cost),
     }
 
 
@@ -57,7 +59,7 @@ def _descents() -> dict:
         }
         for start, gain in _STARTS.items()
     }
-    best = float(cost_of_any(plant, riccati_controller(plant)))
+    best = float(certify(plant, riccati_controller(plant)).cost)
     errors = {
         start: {name: (np.asarray(J) / best - 1).tolist() for name, J in runs.items()}
         for start, runs in costs.items()
