@@ -5,6 +5,7 @@ that of the controller, judged in float64, and relative to the reference's optim
 """
 
 import functools
+import itertools
 import sys
 from collections.abc import Iterator
 
@@ -65,11 +66,16 @@ def gaps(problems: list[Problem], name: str, dtype: str) -> np.ndarray:
 
 
 def _published() -> Iterator[list[Problem]]:
+    """The benchmark set, a shape at a time."""
+    problems = []
     for data in published():
         if "optimal_cost" in data and len(data["A"]) <= 30:
             A, B, C = (np.array(data[name], float) for name in "ABC")
-            yield [Problem(A, B, C, *map(np.eye, (len(A), B.shape[1], len(A), len(C))))]
-            jax.clear_caches()
+            problems.append(Problem(A, B, C, *map(np.eye, (len(A), B.shape[1], len(A), len(C)))))
+    for shape, group in itertools.groupby(problems, lambda p: (*p.B.shape, len(p.C))):
+        print(shape, file=sys.stderr, flush=True)
+        yield list(group)
+        jax.clear_caches()
 
 
 def _row(plants: str, name: str, dtype: str, found: np.ndarray) -> dict:
