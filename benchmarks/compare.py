@@ -41,8 +41,9 @@ def slicot(name: str, routine: Callable[..., Any], target: float | None, **more:
 def compare(
     work: str, ours: Callable[..., Any], args: tuple, peers: list[Peer], error: Callable[..., float]
 ) -> list[dict]:
-    """A row for each peer. ``error(answer, *item)`` is taken at its worst on the items both ran.
+    """A row for each peer. ``error(answer, *item)`` is the worst of the items that both ran.
 
+    An answer that is not finite has no error, and ours are counted over the whole batch.
     ``ours`` takes the whole batch. On one core it takes that core's share, so one program serves.
     """
     print(work, file=sys.stderr, flush=True)
@@ -59,13 +60,11 @@ def compare(
         lambda: ours(*whole), on_one_core(lambda: ours(*part)), *calls, rounds=7
     )
     rows: dict[str, dict] = {}
+    every_answer = items(mine.result, total)
     for peer, theirs, some in zip(peers, others, problems, strict=True):
         results = items(theirs.result, len(some)) if peer.is_jax else theirs.result
         answers = [peer.answer(result, *item) for result, item in zip(results, some, strict=True)]
-        worst = [
-            float(np.max([error(answer, *item) for answer, item in zip(each, some, strict=True)]))
-            for each in (items(mine.result, len(some)), answers)
-        ]
+        worst = [_worst(error, each, some) for each in (every_answer[: len(some)], answers)]
         row = {
             "work": work,
             "batch": total,
@@ -78,10 +77,21 @@ def compare(
             "target": peer.target,
             "our_error": worst[0],
             "peer_error": worst[1],
+            "our_share_unanswered": float(np.mean([not _is_finite(a) for a in every_answer])),
             "compile_s": first - mine.seconds,
         }
         rows[peer.name] = min(rows.get(peer.name, row), row, key=lambda row: row["peer_us"])
     return list(rows.values())
+
+
+def _is_finite(answer: Any) -> bool:
+    return all(np.isfinite(a).all() for a in jax.tree.leaves(answer))
+
+
+def _worst(error: Callable[..., float], answers: list, problems: list) -> float:
+    pairs = zip(answers, problems, strict=True)
+    errors = [error(answer, *item) for answer, item in pairs if _is_finite(answer)]
+    return float(np.max(errors or [np.nan]))
 
 
 def _call(peer: Peer, problems: list) -> Callable[[], Any]:

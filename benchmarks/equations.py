@@ -4,6 +4,7 @@ The error is the residual over the sum of the norms of the equation's terms.
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -15,6 +16,11 @@ from .compare import Peer, compare, slicot
 from .inputs import controllers, inputs_for, items, loop, plants
 
 _DISCRETE_TARGETS = {4: 8, 16: 3}
+
+
+def _ours(solver: Callable) -> Callable:
+    """In float32 some equations are too hard, and those are counted."""
+    return functools.partial(solver, throw=False)
 
 
 def _relative(*terms: np.ndarray) -> float:
@@ -34,7 +40,11 @@ def _lyapunov(work: str, A: np.ndarray, Q: np.ndarray) -> list[dict]:
         Peer("SciPy", lambda A, Q: scipy.linalg.solve_continuous_lyapunov(A, -Q), count=few),
     ]
     return compare(
-        work, lj.linalg.solve_lyapunov, (A, Q), peers, lambda X, A, Q: _relative(A @ X, X @ A.T, Q)
+        work,
+        _ours(lj.linalg.solve_lyapunov),
+        (A, Q),
+        peers,
+        lambda X, A, Q: _relative(A @ X, X @ A.T, Q),
     )
 
 
@@ -64,7 +74,7 @@ def _riccati(n: int, count: int, dtype: str) -> list[dict]:
     ]
     return compare(
         f"Riccati, n = {n}",
-        lj.linalg.solve_care,
+        _ours(lj.linalg.solve_care),
         (plant.A, plant.B, plant.Q, plant.R),
         peers,
         lambda X, A, B, Q, _: _relative(A.T @ X, X @ A, Q, -(X @ B) @ (B.T @ X)),
@@ -87,7 +97,7 @@ def _discrete_lyapunov(n: int, count: int, dtype: str) -> list[dict]:
     ]
     return compare(
         f"Discrete Lyapunov, n = {n}",
-        lj.linalg.solve_discrete_lyapunov,
+        _ours(lj.linalg.solve_discrete_lyapunov),
         (A, plant.Q),
         peers,
         lambda X, A, Q: _relative(A @ X @ A.T, -X, Q),
@@ -107,7 +117,7 @@ def _discrete_riccati(n: int, count: int, dtype: str) -> list[dict]:
         Peer("SciPy", scipy.linalg.solve_discrete_are, count=few // 2),
     ]
     data = plant.A, plant.B, plant.Q, plant.R
-    return compare(f"Discrete Riccati, n = {n}", lj.linalg.solve_dare, data, peers, error)
+    return compare(f"Discrete Riccati, n = {n}", _ours(lj.linalg.solve_dare), data, peers, error)
 
 
 def run(quick: bool = False, dtype: str = "float64") -> list[dict]:

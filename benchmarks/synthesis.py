@@ -41,7 +41,8 @@ def _solved(*problem: object, **options: str) -> tuple:
 
 def _optimal_cost_by_certificate(batch: lj.Plant, k: lj.Controller) -> np.ndarray:
     certificate = lj.certify(batch, k)
-    return np.asarray(certificate.cost) - np.asarray(certificate.gap)
+    decided = np.asarray(certificate.status) == 0
+    return np.where(decided, certificate.cost, np.nan) - np.asarray(certificate.gap)
 
 
 def _two_riccati(binding: str, control: tuple, estimation: tuple) -> tuple:

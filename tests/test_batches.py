@@ -1,6 +1,8 @@
 """Leading batch axes: every item is what it is alone, and an error names its item."""
 
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -169,6 +171,20 @@ def test_threads_keep_the_callers_precision():
 def test_a_compiler_option_that_xla_does_not_know_costs_only_time(monkeypatch):
     monkeypatch.setattr(stages, "cpu_options", lambda optimize: {"xla_no_such_option": 1})
     assert hurry.in_a_hurry(compiled()(lambda plant: 2 * plant.Q), doyle()).sum() == 40
+
+
+def test_threads_that_need_one_program_make_it_once():
+    @compiled()
+    def slow_to_trace(x):
+        time.sleep(0.3)
+        return 2 * x
+
+    before = stages._program.cache_info().misses
+    with ThreadPoolExecutor(3) as pool:
+        found = list(
+            pool.map(lambda x: stages.in_stages(slow_to_trace, x, optimize=False), [W] * 3)
+        )
+    assert stages._program.cache_info().misses == before + 1 and np.array_equal(found, [2 * W] * 3)
 
 
 @pytest.mark.quick
