@@ -10,7 +10,7 @@ from typing import Any, cast
 import jax
 import jaxlib
 import numpy as np
-from jax.sharding import SingleDeviceSharding, get_abstract_mesh, use_abstract_mesh
+from jax.sharding import get_abstract_mesh, use_abstract_mesh
 
 from .contexts import Function, numerics
 from .errors import InputError
@@ -105,8 +105,7 @@ def has_mesh(tree: Any) -> bool:
 def _is_on_mesh(a: Any) -> bool:
     if isinstance(a, np.ndarray) or not isinstance(a, jax.Array):
         return False
-    alone = not isinstance(a, jax.core.Tracer) and isinstance(a.sharding, SingleDeviceSharding)
-    return not (alone or jax.typeof(a).sharding.mesh.empty)
+    return not jax.typeof(a).sharding.mesh.empty
 
 
 def is_transformed(tree: Any) -> bool:
