@@ -79,15 +79,20 @@ def only_if(
         total, count = len(needed), needed.sum(dtype=jnp.int32)
         if total <= width:
             return together(needed, args, otherwise)
-        order = jnp.argsort(~needed, stable=True)
+        order, places = jnp.argsort(~needed, stable=True), jnp.cumsum(needed, dtype=jnp.int32) - 1
 
         def run(chunk: jax.Array, results: Any) -> Any:
             # The last chunk is filled with copies of its last item.
             rows = order[jnp.minimum(chunk * width + jnp.arange(width), count - 1)]
             found = each(function, *item(args, rows))
-            return jax.tree.map(lambda old, new: old.at[rows].set(new), results, found)
+            put = functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=0)
+            return jax.tree.map(lambda old, new: put(old, new, chunk * width), results, found)
 
-        return jax.lax.fori_loop(0, -(-count // width), run, otherwise)
+        # The results are packed and then picked out, because XLA makes a loop of each scatter.
+        size = total + -total % width
+        blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), otherwise)
+        packed = jax.lax.fori_loop(0, -(-count // width), run, blank)
+        return jax.vmap(select)(needed, item(packed, places), otherwise)
 
     return itemwise(gathered, together, jax.lax.stop_gradient((needed, args, otherwise)), otherwise)
 

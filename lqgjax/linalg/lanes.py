@@ -6,11 +6,13 @@ functions call those. A lane is a plant in the solvers and a frequency in the Yo
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from ..base.trees import Tree
 from .dense import FEWEST_LANES, invert
 from .summation import total
 
@@ -35,7 +37,8 @@ def _product(A: Lanes, B: Lanes) -> Lanes:
 
 
 def _dot(A: Lanes, B: Lanes) -> Lanes:
-    return jnp.einsum("ikl,kjl->ijl", A, B, precision="highest")
+    A, B = (jnp.moveaxis(M, -1, 0) for M in (A, B))
+    return jnp.moveaxis(jnp.matmul(A, B, precision="highest"), 0, -1)
 
 
 @jax.jit
@@ -47,6 +50,18 @@ def _fused_product(A: Lanes, B: Lanes) -> Lanes:
             real, _fused_product(A.real, B.imag) + _fused_product(A.imag, B.real)
         )
     return total(jax.lax.expand_dims(A, [2]) * jax.lax.expand_dims(B, [0]), 1)
+
+
+def while_multiplying(unfinished: Callable, step: Callable, state: Tree, size: int) -> Tree:
+    """`jax.lax.while_loop` for products of matrices of this size, until no lane is unfinished.
+
+    XLA's ``dot`` needs the lanes first, so large matrices are turned once and not at every product.
+    """
+    if size <= _LARGEST_FUSED_PRODUCT:
+        return jax.lax.while_loop(lambda state: unfinished(state).any(), step, state)
+    state = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0)[..., None], state)
+    state = jax.lax.while_loop(lambda state: unfinished(state).any(), jax.vmap(step), state)
+    return jax.tree.map(lambda a: jnp.moveaxis(a[..., 0], 0, -1), state)
 
 
 def transpose(A: Lanes) -> Lanes:

@@ -35,6 +35,10 @@ def _combine(z: Parts, x: Parts, a: Array | float, y: Parts) -> Parts:
     )
 
 
+def _subtract(B: Parts, column: Parts, y: Parts) -> Parts:
+    return _combine(column, Parts(-y.real, -y.imag), 1.0, B)
+
+
 def _conjugate(z: Parts) -> Parts:
     return Parts(z.real, -z.imag)
 
@@ -70,21 +74,20 @@ def _eliminate(H: Matrix, s: Parts, current: Parts, B: Parts) -> tuple[Parts, Pa
     """Rotate the columns of H into ``current``, from the last. It returns that, B and the steps."""
 
     def eliminate(state: tuple, step: tuple) -> tuple:
-        """Row k of B is carried apart, or XLA would copy B to update it."""
-        (current, B, last_row), (k, entries, link) = state, step
+        """B is updated a step late, or XLA would make the finished column for each of B's."""
+        (current, B, finished, y), (k, entries, link) = state, step
+        B = _subtract(B, finished, y)
         neighbour, corner = _column(entries, k - 1, s), _row(current, k)
         scale = 1 / jnp.sqrt(link * link + corner.real * corner.real + corner.imag * corner.imag)
-        alpha, beta, y = jax.tree.map(lambda a: scale * a, (link, corner, last_row))
+        alpha, beta, y = jax.tree.map(lambda a: scale * a, (link, corner, _row(B, k)))
         finished = _combine(_conjugate(beta), current, alpha, neighbour)
-        B = _combine(finished, Parts(-y.real, -y.imag), 1.0, B)
-        return (_combine(beta, neighbour, -alpha, current), B, _row(B, k - 1)), (alpha, beta, y)
+        return (_combine(beta, neighbour, -alpha, current), B, finished, y), (alpha, beta, y)
 
     count = H.shape[1]
     steps: tuple = jnp.arange(1, count + 1), H.T, -jnp.diagonal(H, -1)
-    (current, B, _), steps = jax.lax.scan(
-        eliminate, (current, B, _row(B, count)), steps, reverse=True
-    )
-    return current, B, steps
+    start = current, B, *jax.tree.map(jnp.zeros_like, (current, _row(B, 0)))
+    (current, *last), steps = jax.lax.scan(eliminate, start, steps, reverse=True)
+    return current, _subtract(*last), steps
 
 
 def _eliminate_blocks(H: Matrix, s: Parts, current: Parts, B: Parts) -> tuple[Parts, Parts, tuple]:

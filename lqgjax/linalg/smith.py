@@ -10,7 +10,6 @@ The discrete equation ``A X + X B + A X B + C = 0`` has that form already, with 
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -23,6 +22,7 @@ from .lanes import (
     product,
     squared_norm,
     transpose,
+    while_multiplying,
 )
 
 # After more squarings than this, the equation is ill-conditioned enough to be refined.
@@ -91,8 +91,8 @@ def smith(
         return Fs, X, size, steps + active
 
     start = Fs, X, jnp.ones_like(rate), jnp.clip(saved, 0, limit).astype(jnp.int32)
-    _, X, size, steps = jax.lax.while_loop(
-        lambda state: (unfinished(state[2]) & (state[3] < limit)).any(), double, start
+    _, X, size, steps = while_multiplying(
+        lambda state: unfinished(state[2]) & (state[3] < limit), double, start, min(C.shape[:2])
     )
     return X, (size <= eps) & (steps <= limit), steps
 
