@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..base.contexts import lean
 from .small import Matrix
 
 # Every step passes over all of B, so the points are taken as many at a time as fit in the cache.
@@ -86,7 +87,9 @@ def _eliminate(H: Matrix, s: Parts, current: Parts, B: Parts) -> tuple[Parts, Pa
     count = H.shape[1]
     steps: tuple = jnp.arange(1, count + 1), H.T, -jnp.diagonal(H, -1)
     start = current, B, *jax.tree.map(jnp.zeros_like, (current, _row(B, 0)))
-    (current, *last), steps = jax.lax.scan(eliminate, start, steps, reverse=True)
+    # XLA does not vectorize an update in place. Two steps at a time pass over B half as often.
+    unroll = 1 if lean.value else 2
+    (current, *last), steps = jax.lax.scan(eliminate, start, steps, reverse=True, unroll=unroll)
     return current, _subtract(*last), steps
 
 
