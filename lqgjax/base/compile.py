@@ -40,19 +40,27 @@ def cpu_options(*, optimize: bool) -> dict[str, Any]:
     return options if optimize else options | {"xla_backend_optimization_level": 0}
 
 
-@functools.cache
-def _jit(function: Callable, static: tuple[str, ...], options: tuple) -> Callable:
-    return jax.jit(function, static_argnames=static, compiler_options=dict(options))
+def given_options(function: Callable, static: tuple[str, ...], options: tuple) -> Callable:
+    """A compiled function with XLA's options. They change, so one it rejects costs only time."""
+    tuned = jax.jit(function, static_argnames=static, compiler_options=dict(options))
+
+    def run(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return tuned(*args, **kwargs)
+        except jax.errors.JaxRuntimeError:
+            return function(*args, **kwargs)
+
+    return run
+
+
+_kept = functools.cache(given_options)
 
 
 def with_options(
     options: dict, function: Callable, static: tuple, args: tuple, kwargs: dict
 ) -> Any:
-    """A compiled function's result. XLA's options change, so one it rejects costs only time."""
-    try:
-        return _jit(function, static, tuple(options.items()))(*args, **kwargs)
-    except jax.errors.JaxRuntimeError:
-        return function(*args, **kwargs)
+    """The result of `given_options`, which is compiled once."""
+    return _kept(function, static, tuple(options.items()))(*args, **kwargs)
 
 
 def on_one_core(**more: Any) -> Callable:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..base import checks
+from ..base.compile import cpu_options, given_options
 from ..base.contexts import numerics
 from ..base.errors import InputError
 from ..base.trees import Tree
@@ -68,8 +69,11 @@ def _program(function: Callable[..., Any], options: tuple, mesh: Mesh, shapes: t
         return jax.lax.map(lambda block: run_block(*block), batches)
 
     # Automatic partitioning would run the whole loop over the blocks on every device.
-    return jax.jit(
+    run = jax.jit(
         jax.shard_map(
             run_shard, mesh=mesh, in_specs=_BY_PLANT, out_specs=_BY_PLANT, check_vma=False
         )
     )
+    if mesh.devices[0].platform != "cpu":
+        return run
+    return given_options(run, (), tuple(cpu_options(optimize=True).items()))
