@@ -9,6 +9,8 @@ import lqgjax as lj
 from benchmarks.inputs import plants as gaussian_plants
 from lqgjax.base.contexts import lean, reporter
 from lqgjax.base.trees import item, stack
+from lqgjax.linalg.batching import only_if
+from lqgjax.linalg.conjugate_gradient import maximize
 from lqgjax.linalg.pivoting import pivoted_inverse
 from lqgjax.linalg.shifted import Parts, shifted_solve
 from lqgjax.transfer.quadrature import _angle
@@ -156,6 +158,31 @@ def test_a_shifted_solve_in_several_parts(n):
         (1 + 1j * w)[:, None, None] * np.eye(n) - H, np.moveaxis(B * (1 - 1j), 2, 0)
     )
     assert_close(np.moveaxis(np.asarray(X.real) + 1j * np.asarray(X.imag), 2, 0), expected, 1e-11)
+
+
+@pytest.mark.quick
+def test_only_the_items_that_need_it_get_the_functions_result():
+    def one(needed, x):
+        return only_if(needed, lambda x: (2 * x, x[0] > 0), x, otherwise=(-x, x[1] > 0), width=4)
+
+    rng, run = np.random.default_rng(0), jax.jit(jax.vmap(one))
+    x = rng.normal(size=(11, 3))
+    for count in [*range(12)] * 5:
+        needed = rng.permutation(11) < count
+        found, flags = run(needed, x)
+        np.testing.assert_array_equal(found, np.where(needed[:, None], 2 * x, -x))
+        np.testing.assert_array_equal(flags, np.where(needed, x[:, 0], x[:, 1]) > 0)
+
+
+def test_conjugate_gradients_reach_the_maximum_unless_no_step_is_wanted():
+    rng = np.random.default_rng(0)
+    M, b = rng.normal(size=(6, 6)), rng.normal(size=6)
+    H = M @ M.T + np.eye(6)
+    run = jax.vmap(lambda negligible: maximize(lambda x: H @ x, lambda x: x, b, negligible))
+    x, value = run(np.array([0, np.inf]))
+    np.testing.assert_allclose(value[0], b @ np.linalg.solve(H, b), rtol=1e-7)
+    np.testing.assert_allclose(2 * b @ x[0] - x[0] @ H @ x[0], value[0], rtol=1e-12)
+    assert value[1] == 0 and not x[1].any()
 
 
 def test_the_angle_is_arctan2():

@@ -32,8 +32,8 @@ def maximize(H: Operator, inverse: Operator, b: Array, negligible: Array) -> tup
     """The x that maximizes ``2 b.x - x.H(x)``, and that value.
 
     ``inverse`` is no smaller than the inverse of H, so that the preconditioned residual bounds what
-    is left to gain. The steps end when that is ``negligible``, or a tiny share of the value. If
-    anything is negligible, no step is taken.
+    is left to gain. The steps end when that is ``negligible``, or a tiny share of the value. An
+    infinite ``negligible`` asks for no step at all.
     """
 
     def step(at: _State) -> _State:
