@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..base.batches import batched
 from ..base.compile import compiled
@@ -16,14 +16,16 @@ from ..base.status import Status, first_failure, require
 from ..base.trees import all_finite, is_traced, item, nan_unless, select, stack
 from ..linalg.batching import only_if
 from ..linalg.causes import failure_cause
-from ..linalg.dense import invert
 from ..linalg.small import Matrix, dot
-from ..linalg.smith import rounding_error, spectral_size
+from ..linalg.smith import rounding_error
 from .controller import Controller, controller_of
 from .loop import trusted_cost
 from .plant import Plant, check_plant, dual, is_valid
-from .ports import ports
+from .storage import designed_loops, stored_controller, with_derivative
 from .time_domain import Gains, time_domain
+
+# The share of the optimal cost that rounding the controller may add.
+_LARGEST_LOSS = 1e-3
 
 
 class Optimum(NamedTuple):
@@ -52,11 +54,6 @@ def both_equations(plant: Plant) -> tuple:
     return stack(equation(plant), equation(dual(plant)))
 
 
-def _designed_loops(plant: Plant, gains: Gains) -> Float[Array, "n n 2"]:
-    A = time_domain(plant).of_plant(plant)
-    return jnp.stack([A - dot(plant.B, gains.K), A - dot(gains.L, plant.C)], axis=-1)
-
-
 def _design(plant: Plant) -> tuple[Gains, Array]:
     """The gains and J*. A gain is NaN if its equation has no solution, and J* if it is noise."""
     domain = time_domain(plant)
@@ -74,7 +71,7 @@ def cost_of_gains(plant: Plant, gains: Gains, P: Matrix, H: Matrix) -> Array:
         rest += jnp.vdot(G, dot(gains.R, G, plant.V) + 2 * dot(plant.B.T, P, plant.WV))
     weights, solutions = jnp.stack([plant.W, dot(K.T, gains.R, K)]), jnp.stack([P, H])
     # In good coordinates, terms cancel to round-off only where no noise reaches the cost.
-    loops = _designed_loops(plant, gains)
+    loops = designed_loops(plant, gains)
     good = rounding_error(loops, loops).max() <= jnp.finfo(K.dtype).eps ** 0.75
     value = jnp.vdot(weights, solutions) + rest
     trusted = good | (trusted_cost(weights, solutions, rest) < jnp.inf)
@@ -138,32 +135,11 @@ def start_and_optimum(plant: Plant) -> tuple[Controller, Optimum]:
     return controller_of(plant, gains), optimum
 
 
-def _survives_rounding(plant: Plant, gains: Gains, k: Controller) -> Bool[Array, ""]:
-    """Whether storing an observer's A_K leaves the loop as it was designed.
-
-    High gains in poor coordinates give entries whose last digits decide stability. The test is the
-    relative change in the loop's characteristic polynomial, at a typical frequency.
-    """
-    plant, gains, k = jax.lax.stop_gradient((plant, gains, k))
-    loops = _designed_loops(plant, gains)
-
-    def is_small(A: Matrix, A_K: Matrix, loops: Array, rate: Array) -> Array:
-        s = 1j * rate * jnp.eye(len(A), dtype=A.dtype)
-        z_block = dot(invert(s - loops[..., 0]), s - A, invert(s - loops[..., 1]))
-        return jnp.finfo(A.dtype).eps * jnp.linalg.norm(A_K * z_block.T) <= 0.01
-
-    doubtful = rounding_error(k.A[..., None], loops).min() > 1e-7
-    if lean.value:
-        return ~doubtful
-    rate, A = jnp.sqrt(spectral_size(loops)).prod(), ports(plant, k).A[: k.order, : k.order]
-    return only_if(doubtful, is_small, A, k.A, loops, rate, otherwise=jnp.array(True))
-
-
 @compiled()
 def _controller(plant: Plant) -> Controller:
-    gains = _design(plant)[0]
-    k = controller_of(plant, gains)
-    return nan_unless(is_valid(plant) & all_finite(k) & _survives_rounding(plant, gains, k), k)
+    gains, value = _design(plant)
+    k, works = stored_controller(plant, gains, _LARGEST_LOSS * value)
+    return nan_unless(is_valid(plant) & works, with_derivative(k, plant, gains))
 
 
 @compiled()
@@ -175,10 +151,13 @@ def _cost(plant: Plant) -> Array:
 def _start(plant: Plant) -> Controller:
     """Zero weights stay zero if they can, because no other value would be free of units."""
     options = stack(_detuned(plant), _detuned(plant, definite=True), plant)
-    found = jax.vmap(all_finite)(jax.vmap(_design)(jax.lax.stop_gradient(options))[0])
+    # A start need only be stable, so rounding may double its cost.
+    fixed, wary = jax.lax.stop_gradient(options), jnp.array([True, True, False])
+    found, works = jax.vmap(stored_controller)(fixed, *jax.vmap(_design)(fixed), wary)
     # The chosen design is made again, so that a failed one cannot spoil its derivative.
-    chosen = item(options, found.argmax())
-    return nan_unless(is_valid(plant), _controller(chosen))
+    chosen, k = item((options, found), works.argmax())
+    k = with_derivative(k, chosen, _design(chosen)[0])
+    return nan_unless(is_valid(plant) & works.any(), k)
 
 
 def _explain(plant: Plant, answer: Array, throw: bool) -> None:
@@ -225,8 +204,9 @@ def stabilizing_controller(
     """A controller of order n that stabilizes the plant, to start an optimization from.
 
     It is the optimum for 100 R and V / 100, with no cross terms and with the diagonals of Q and
-    W. Where those miss a mode on the boundary of stability, their zeros are filled.
-    The options and failures are as in `riccati_controller`.
+    W. Where those miss a mode on the boundary of stability, their zeros are filled. If rounding
+    could make that loop unstable, it is the plant's own optimum. The options and failures are as in
+    `riccati_controller`.
     """
     plant = check_plant(plant, feedthrough)
     k = _start(plant)
