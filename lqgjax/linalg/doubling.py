@@ -20,7 +20,7 @@ from .smith import MANY_SQUARINGS, relative_size, smith
 
 _MOST_SQUARINGS = 50
 _MOST_NEWTON_STEPS = 80
-STABILITY_MARGIN = 0.9
+_STABILITY_MARGIN = 0.9
 # For each attempt: the shift, what is added to Q, and x, each over its natural size.
 # The first attempt is the quick one, with no pivoting.
 _ATTEMPTS = ((0.83, 0.0, 0.0), (0.61, 0.0, 0.0), (1.37, 1e-6, 0.0), (0.29, 1.0, 0.0))
@@ -51,12 +51,17 @@ def _double(E: Lanes, G: Lanes, X: Lanes, pivot: Array) -> tuple[Lanes, Array]:
     return jnp.where((size <= eps) & (steps <= _MOST_SQUARINGS), symmetric(X), jnp.nan), steps
 
 
+def feedback_gramian(loop: Lanes, C: Lanes, discrete: bool = False) -> Lanes:
+    """A designed loop's Gramian, unrefined. NaN unless it is stable by the Riccati margin."""
+    X, stable, _ = smith(loop, None, C, _STABILITY_MARGIN, discrete=discrete)
+    return jnp.where(stable, X, jnp.nan)
+
+
 def _newton_step(equation: Riccati, X: Lanes) -> Lanes:
     """The Newton correction of X, or NaN if X is not stabilizing."""
     residual, K = equation.residual(X)
     loop = transpose(equation.A - product(equation.B, K))
-    change, stable, _ = smith(loop, None, residual, STABILITY_MARGIN, discrete=equation.discrete)
-    return jnp.where(stable, symmetric(change), jnp.nan)
+    return symmetric(feedback_gramian(loop, residual, equation.discrete))
 
 
 def _polish(equation: Riccati, X: Lanes, active: Array, wary: Array) -> Lanes:

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from ..base.contexts import SMALL, lean
 from .coordinates import balance, controller_hessenberg
-from .doubling import STABILITY_MARGIN, balanced_doubling
+from .doubling import balanced_doubling, feedback_gramian
 from .extended import accurate_product
 from .lanes import (
     Lanes,
@@ -26,7 +26,7 @@ from .lanes import (
     transpose,
 )
 from .riccati_forms import Riccati
-from .smith import rounding_error, smith
+from .smith import rounding_error
 
 # A pole that rounding alone has moved off the axis has a drift of a half or more.
 _LARGEST_DRIFT = 0.2
@@ -37,12 +37,7 @@ def _pole_sensitivity(loop: Lanes, G: Lanes, discrete: bool) -> Lanes:
 
     Each Gramian of the loop divides a mode's share by twice its rate of decay.
     """
-
-    def gramian(_: Array, C: Lanes) -> Lanes:
-        Z, stable, _ = smith(loop, None, C, STABILITY_MARGIN, discrete=discrete)
-        return jnp.where(stable, Z, jnp.nan)
-
-    return 2 * jax.lax.fori_loop(0, 2, gramian, G)
+    return 2 * jax.lax.fori_loop(0, 2, lambda _, C: feedback_gramian(loop, C, discrete), G)
 
 
 class _Found(NamedTuple):

@@ -12,10 +12,10 @@ from ..base.contexts import lean
 from ..base.trees import all_finite
 from ..linalg.batching import only_if, over_lanes
 from ..linalg.dense import invert
-from ..linalg.doubling import STABILITY_MARGIN
+from ..linalg.doubling import feedback_gramian
 from ..linalg.extended import extended_product, extended_sum
 from ..linalg.small import Matrix, dot
-from ..linalg.smith import rounding_error, smith, spectral_size
+from ..linalg.smith import rounding_error, spectral_size
 from .controller import Controller, controller_of
 from .plant import Plant
 from .ports import ports
@@ -80,12 +80,7 @@ def _measured(plant: Plant, gains: Gains) -> tuple[Controller, Array]:
     F, G = jnp.moveaxis(designed_loops(plant, gains), -1, 0)
     loop = jnp.block([[F, scale * dot(plant.B, gains.K)], [-error / scale, G + error]])
     noise = jnp.pad(dot(gains.L, gains.V, gains.L.T), (0, n))
-
-    def covariance(A: Array, Q: Array) -> Array:
-        X, stable, _ = smith(A, None, Q, STABILITY_MARGIN)
-        return jnp.where(stable, X, jnp.nan)
-
-    Sigma = over_lanes(covariance, 2 * n, like=noise)(loop, noise)[n:, n:]
+    Sigma = over_lanes(feedback_gramian, 2 * n, like=noise)(loop, noise)[n:, n:]
     loss = scale**2 * abs(jnp.vdot(dot(gains.R, gains.K), dot(gains.K, Sigma)))
     return Controller(A_K, gains.L, -gains.K), loss
 
