@@ -54,6 +54,20 @@ def test_files_of_version_1_open(path):
     assert descent.problem.cost(descent.parameter) == pytest.approx(1.666284258736823, 1e-10)
 
 
+def test_the_kinds_of_release_2_open(path):
+    """Never write these again either."""
+    loaded = lj.io.load(DATA / f"release_2{path.suffix}")
+    assert (loaded["named"].input_names, loaded["sampled"].dt) == (("volts",), 0.05)
+    assert loaded["sampled"].constant_cost > 0 and loaded["digital"].D[0, 0] < 0
+    assert loaded["servo"].controller.tracked == (0,) and loaded["sensitivity"].dt == 0.05
+    assert loaded["solution"].certificate.gap < 1e-8
+    assert loaded["pid"].gains["kp"][0, 0] == pytest.approx(6.7453696)
+    assert loaded["margins"].gain == pytest.approx(240.10135381)
+    assert loaded["responses"].reference_names == ("speed",)
+    descent = loaded["descent"]
+    assert descent.problem.cost(descent.parameter) == pytest.approx(0.29013016)
+
+
 def test_training_resumes(path, stored):
     run = round_trip(path, stored["descent"])
     assert_identical(run, stored["descent"])

@@ -64,13 +64,12 @@ def flipped(data, place, mask=1):
     return data[:place] + bytes([data[place] ^ mask]) + data[place + 1 :]
 
 
-def remove_checksum(path):
+def remove_checksum(path, **options):
     """Leave the chunk as release 0.1.0 wrote it."""
     rows = pq.read_table(path)
     rows = rows.replace_schema_metadata({"lqgjax": rows.schema.metadata[b"lqgjax"]})
-    pq.write_table(
-        rows, path, compression="zstd", use_dictionary=["message"], write_page_checksum=True
-    )
+    options |= {"compression": "zstd", "use_dictionary": ["message"], "write_page_checksum": True}
+    pq.write_table(rows, path, **options)
 
 
 def test_copies_double_no_row_and_are_named_and_kept(out, finished, computed):
@@ -151,6 +150,23 @@ def test_no_flipped_bit_gives_other_rows(checksum, out, finished):
         assert rows is None or rows.equals(expected)
         damaged += rows is None
     assert damaged > len(flips) * (0.98 if checksum else 0.5)
+
+
+@pytest.mark.parametrize("version", ["1.0", "2.0"])
+def test_pages_of_either_version_open_whole_and_never_damaged(version, out, finished):
+    """Which version release 0.1.0 writes depends on pyarrow. These columns have several pages."""
+    path, expected = out / CHUNK, finished.table()[WIDTH : 2 * WIDTH]
+    remove_checksum(path, data_page_version=version, data_page_size=100, write_batch_size=8)
+    data, group = path.read_bytes(), pq.read_metadata(path).row_group(0)
+    assert store.rows_of(path, finished.settings, expected.column_names).equals(expected)
+    for column in map(group.column, (0, 6, 8, 17)):
+        start = column.dictionary_page_offset or column.data_page_offset
+        second = data.find(data[column.data_page_offset :][:3], start + 10)
+        for place in [*range(start, start + 26), *range(second, second + 26)]:
+            for mask in 2, 4, 16:
+                path.write_bytes(flipped(data, place, mask))
+                rows = store.rows_of(path, finished.settings, expected.column_names)
+                assert rows is None or rows.equals(expected)
 
 
 def test_a_column_that_points_at_the_page_of_another_is_damage(tmp_path):

@@ -1,4 +1,4 @@
-"""Reading stored sweeps. The folder under sweep_data was written once and must always open."""
+"""Reading stored sweeps. The folders under sweep_data were written once and must always open."""
 
 import json
 import shutil
@@ -26,6 +26,22 @@ def test_format_version_1_opens():
     assert (results.settings["method"], results.versions["lqgjax"]) == ("solve", "0.1.0")
     assert results.summary().failures == {"INVALID_INPUT": 1, "NOT_STABILIZABLE": 1}
     assert "certified  1 (33.33%)" in str(results.summary())
+
+
+def test_a_folder_of_release_1_with_version_2_pages_opens():
+    results = Results(VERSION_1.with_name("version_2_pages"))
+    assert (results.versions["lqgjax"], results.versions["pyarrow"]) == ("0.1.0", "27.0.0")
+    table = results.table()
+    assert table["certified"].to_pylist() == [True] * 3
+    np.testing.assert_allclose(table["cost"], table["optimal_cost"], rtol=1e-14)
+
+
+def test_the_columns_of_release_2_open():
+    results = Results(VERSION_1.with_name("release_2"))
+    assert results.table()["dt"].to_pylist() == [None, 0.05]
+    assert results.table()["cost"][1].as_py() == pytest.approx(0.290973324, rel=1e-8)
+    k = results.controller("sampled.json")
+    assert k.dt == 0.05 and k.D[0, 0] < 0
 
 
 def test_what_is_not_there_is_named(tmp_path):

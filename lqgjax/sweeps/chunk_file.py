@@ -1,7 +1,6 @@
 """The Parquet file of one chunk: writing it, and telling a whole one from a damaged one."""
 
 import json
-import re
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,15 +12,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ..base.errors import InputError
+from .pages import has_sound_pages
 from .rows import SCHEMA
 
 FORMAT_VERSION = 1
 _CHECKSUM, _BLANK = b"lqgjax-crc32:", b"--------"
-# A data page starts with its sizes and its checksum, then its count and its three encodings.
-_PAGE_HEADER = re.compile(
-    rb"\x15\0(?:\x15[\x80-\xff]*.){3}\x1c\x15[\x80-\xff]*.\x15(.)\x15(.)\x15(.)", re.DOTALL
-)
-_ENCODINGS = {0: "PLAIN", 2: "PLAIN_DICTIONARY", 3: "RLE", 8: "RLE_DICTIONARY"}
 # Every chunk has this many of the schema's columns. One that lacks a later column gets nulls.
 _FIRST_COLUMNS = 19
 _SETTINGS = {"source": str, "count": int, "method": str, "rtol": float, "dtype": str}
@@ -106,20 +101,13 @@ def _agrees_with_footer(file: pq.ParquetFile, rows: pa.Table, data: bytes) -> bo
         for place, name in enumerate(schema.names):
             column = group.column(place)
             start = column.dictionary_page_offset or column.data_page_offset
-            if start < end or not _has_stated_encodings(column, data):
+            if start < end or not has_sound_pages(column, footer.schema.column(place), data):
                 return False
             end = start + column.total_compressed_size
             entries[name] += column.num_values
     return footer.num_rows == len(rows) > 0 and all(
         _entries(rows[name]) == entries[name] for name in rows.column_names
     )
-
-
-def _has_stated_encodings(column: pq.ColumnChunkMetaData, data: bytes) -> bool:
-    page = _PAGE_HEADER.match(data, column.data_page_offset)
-    # Thrift stores twice the code.
-    codes = [byte // 2 for byte in b"".join(page.groups())] if page else []
-    return all(_ENCODINGS.get(code) in column.encodings for code in codes)
 
 
 def _entries(values: pa.ChunkedArray) -> int:
