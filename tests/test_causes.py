@@ -8,6 +8,7 @@ import scipy.linalg
 import lqgjax as lj
 from lqgjax import Status
 from lqgjax.base.trees import item, stack
+from lqgjax.linalg.modes import least_reached
 from lqgjax.systems.optimum import find_optimum
 
 from .hard_cases import POOR_COORDINATES
@@ -121,3 +122,73 @@ def test_a_cost_of_zero_is_an_answer_in_any_coordinates():
         stack(*(moved(plant, U, U.T) for U in (rotation(rng) for _ in range(COUNT))))
     ).cost
     assert ((costs >= 0) & (costs < 1e-14)).all()
+
+
+DOUBLE_INTEGRATOR = [[0, 1], [0, 0]], [0, 1], [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"W": [1, 0]}, "cost: W does not excite the mode at 0, which moves speed. Such"),
+        ({"Q": [0, 1]}, "cost: Q does not weigh the mode at 0, which moves place. Such"),
+        ({"A": [[0, 2], [-2, 0]], "Q": 0}, r"weigh the mode at 0 \+- 2j, which moves place, speed"),
+        ({"A": [[3, 0], [1, 0]]}, "B cannot move the mode at 3, which moves place"),
+        ({"C": [0, 1]}, "C cannot see the mode at 0, which moves place"),
+    ],
+)
+def test_an_error_names_the_matrix_the_mode_and_its_states(changes, message):
+    good = lj.Plant(*DOUBLE_INTEGRATOR, state_names=["place", "speed"])
+    with pytest.raises(lj.SolverError, match=message):
+        lj.optimal_cost(good.replace(**changes))
+    with pytest.raises(lj.SolverError, match=f"Item 1: .*{message}"):
+        lj.optimal_cost(stack(good, good.replace(**changes)))
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_the_mode_that_is_named_is_the_hidden_one(discrete):
+    """In any coordinates and units, and beside other unstable modes that B does move."""
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        A, B = rng.normal(size=(5, 5)), rng.normal(size=(5, 2))
+        A[0], B[0] = np.eye(5)[0] * rng.choice([0, rng.uniform(0.1, 2)]), 0
+        T = np.linalg.qr(rng.normal(size=(5, 5)))[0] * 10 ** rng.uniform(-3, 3, (5, 1))
+        mode = least_reached(T @ A @ np.linalg.inv(T), T @ B, discrete)
+        assert mode.pole == pytest.approx(A[0, 0] + discrete, abs=1e-8)
+
+
+def test_sampling_at_whole_half_periods_is_not_stabilizable():
+    rng = np.random.default_rng(0)
+    w, turns = 10 ** rng.uniform(-2, 2, 200), rng.integers(1, 5, 200)
+    plants = lj.Plant(w[:, None, None] * np.array([[0, 1], [-1, 0]]), [0, 1], [1, 0])
+    sampled = lj.discretize(plants, turns * np.pi / w)
+    assert np.isnan(lj.optimal_cost(sampled, throw=False)).all()
+    for i in range(200):
+        with pytest.raises(lj.SolverError, match=r"not stabilizable .* the mode at -?1, which"):
+            lj.optimal_cost(item(jax.tree.map(np.asarray, sampled), i))
+
+
+def test_an_ill_posed_loop_is_an_error():
+    plant, k = lj.Plant(0.5, 1, 1, D=3, dt=1), lj.Controller(0.5, 0, 0, 1 / 3, dt=1)
+    analyses = "step_responses margins closed_loop_poles loop_maps peak_gains disk_margin variances"
+    for function in lj.cost, lj.certify, *(getattr(lj.robust, name) for name in analyses.split()):
+        with pytest.raises(lj.InputError, match="ill-posed: I - D D_K is singular"):
+            function(plant, k)
+    assert jax.jit(lj.cost)(plant, k) == np.inf
+
+
+def test_the_pole_of_an_unstable_start_is_named():
+    with pytest.raises(lj.SolverError, match=r"does not stabilize.* loop is at 2\.$"):
+        lj.cost_gradient(lj.Plant(2, 1, 1), lj.Controller(-1, 0, 0))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_only_float32_is_advised_to_use_float64(dtype):
+    """Rounding can move the eight equal poles of this companion form across the unit circle."""
+    A = np.vstack([-np.poly([0.9 if dtype == np.float32 else 0.99] * 8)[1:], np.eye(7, 8)])
+    with pytest.raises(lj.SolverError) as error:
+        lj.linalg.solve_discrete_lyapunov(A.astype(dtype), np.eye(8, dtype=dtype))
+    result = lj.PolicyDescent(np.int32(Status.ILL_CONDITIONED), np.ones(1, dtype), None)
+    assert error.value.status == Status.ILL_CONDITIONED
+    assert ("float64" in str(error.value)) == ("float64" in result.message) == (dtype == np.float32)
+    assert not any("float64" in status.message for status in Status)

@@ -9,7 +9,7 @@ import lqgjax as lj
 from benchmarks.certificate import batch, measure
 from benchmarks.reference import Problem, precise_cost
 from benchmarks.structures import FAMILIES, draw
-from lqgjax.base.trees import item
+from lqgjax.base.trees import item, stack
 
 from .hard_cases import HIDDEN_STATES
 from .problems import doyle, scipy_controller, scipy_cost, scipy_optimum
@@ -125,6 +125,22 @@ def test_no_verdict_where_the_optimum_is_not_attained():
     solution = lj.solve(plant, k, throw=False)
     assert solution.status == lj.Status.NO_OPTIMUM and solution.cost < 0.01 * found.cost
     assert lj.solve(plant, method="riccati", throw=False).status == lj.Status.NO_OPTIMUM
+
+
+def test_solve_reaches_an_infimum_that_no_controller_attains():
+    """The cost does not weigh an integrator, so only the other state's Riccati equation counts."""
+    rng = np.random.default_rng(0)
+    pole, b, c = np.vstack([[-1, 1, 1], rng.uniform([-2, 0.5, 0.5], [-0.3, 2, 2], (99, 3))]).T
+    plants = [
+        lj.Plant(np.diag([0, p]), [x, 1], [y, 1], Q=[0, 1])
+        for p, x, y in zip(pole, b, c, strict=True)
+    ]
+    starts = [scipy_controller(plant.replace(Q=1)) for plant in plants]
+    starts[0] = lj.Controller(np.diag([-3.0, -1]), [1, 0], [-1, 0])
+    found, P = lj.solve(stack(*plants), stack(*starts)), pole + np.hypot(pole, 1)
+    H = [scipy.linalg.solve_continuous_are(p.A, p.C.T, np.eye(2), 1)[1, 1] for p in plants]
+    np.testing.assert_allclose(found.cost, P + P * P * np.array(H), rtol=1e-8)
+    assert found.certificate.optimal.all() and found.cost[0] == pytest.approx(0.495219285683, 1e-8)
 
 
 def test_no_verdict_where_round_off_is_larger_than_rtol():

@@ -138,12 +138,13 @@ def test_linear_errors_give_the_cause():
         solve_dare(1j, 1, 1, 1)
 
 
-def test_only_the_unstable_path_takes_a_schur_form():
+def test_only_the_unstable_path_needs_a_cpu():
     def traced(stable):
         A = np.zeros((999, 3, 3))
         return jax.jit(lambda A: solve_lyapunov(A, A, stable=stable)).trace(A)
 
-    assert "gees" not in traced(True).lower().as_text()
+    assert "gees" not in traced(True).lower(lowering_platforms=("cuda",)).as_text()
+    assert_lapack_batches_are_small(lambda A: solve_lyapunov(A, A), np.zeros((999, 3, 3)))
     with pytest.raises(lj.InputError, match="needs a CPU"):
         traced(False).lower(lowering_platforms=("cuda",))
     assert_lapack_batches_are_small(

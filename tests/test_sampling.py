@@ -124,3 +124,12 @@ def test_a_batch_of_sample_times():
 def test_bad_input_names_its_cause(call, cause):
     with pytest.raises(lj.InputError, match=cause):
         call()
+
+
+def test_a_delay_of_whole_samples_is_one_however_it_rounds():
+    """2.1 / 0.7 is just above 3, and 3 * 0.7 just below 2.1."""
+    dt = np.append(0.7, np.random.default_rng(0).uniform(0.05, 1, 199).round(2))
+    plant = lj.Plant(-1, 1, 10)
+    found = lj.optimal_cost(lj.discretize(plant, dt, delay=(3 * dt).round(2)))
+    assert_close(found, lj.optimal_cost(lj.discretize(plant, dt, delay=2.9999999999 * dt)), 1e-9)
+    assert_close(found[0], 0.499363200643522, 1e-12)

@@ -23,6 +23,7 @@ from lqgjax.tuning.merit import Goal, Setting, merit
 from lqgjax.tuning.structures import check_pid
 
 from .discrete_problems import discrete_loop, discrete_plant, scipy_discrete_cost
+from .exact import exact_cost
 from .problems import (
     doyle,
     non_minimal,
@@ -228,6 +229,24 @@ def cost_with_integral(plant, gains, weight):
     noise = np.pad(plant.W, (0, 5)) + on_y @ np.asarray(plant.V) @ on_y.T
     Q = scipy.linalg.block_diag(plant.Q, weight, np.zeros((4, 4))) + u.T @ np.asarray(plant.R) @ u
     return np.vdot(Q, scipy.linalg.solve_continuous_lyapunov(A, -noise))
+
+
+def test_a_digital_pid_is_stable_and_costs_what_it_says():
+    """The first two drove tf to 1e-16, where the controller's matrices are all round-off."""
+    low, high = [-1, -1, -3, -3, -1.7, -2], [1, 1, 0, 0, -0.7, 1]
+    rows = 10 ** np.random.default_rng(0).uniform(low, high, (100, 6))
+    rows[::3, 0] = 0
+    rows[:2] = [0, 7, 1e-3, 0.01, 0.05, 0.01], [0.3, 0.3, 1, 0.01, 0.1, 1]
+    edges = 0
+    for a, b, R, V, dt, weight in rows:
+        plant = lj.discretize(lj.Plant([[-a, 1], [0, -b]], [0, 1], [1, 0], R=R, V=V), dt)
+        found = lj.tune(plant, structure="pid", integral_weight=weight)
+        assert found.cost == pytest.approx(exact_cost(plant, found.controller, weight), rel=1e-10)
+        assert found.optimal_cost <= found.cost and found.gains["tf"] >= 0.999 * dt / 100
+        assert found.at_edge == ("edge of its range" in found.message)
+        assert found.at_edge or found.gains["tf"] > dt / 100
+        edges += bool(found.at_edge)
+    assert edges < 50
 
 
 def test_a_pid_tracks_and_has_the_cost_of_a_servo():

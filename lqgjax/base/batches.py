@@ -18,10 +18,11 @@ import numpy as np
 from .checks import item_name
 from .compile import intercepted, is_transformed, on_one_core
 from .contexts import Function
+from .derivatives import isolated
 from .errors import InputError, SolverError
 from .hurry import failures
 from .periods import for_any_period
-from .status import Status, require
+from .status import Status, precision_advice
 from .trees import is_traced, item
 
 Shape = tuple[int, ...]
@@ -38,19 +39,20 @@ def core_count() -> int:
 
 
 def batched(
-    *, memory: int = 1, allowed: Status = Status.OK, **ranks: int
+    *, memory: int = 1, allowed: Status | tuple = Status.OK, **ranks: int
 ) -> Callable[[Function], Function]:
     """Let a function of single items take batches, which broadcast.
 
     Args:
         memory: A factor by which to shrink the blocks, for a function that needs much of it.
-        allowed: A status that ``throw`` does not raise.
+        allowed: Any statuses that ``throw`` does not raise.
         **ranks: The arguments that are arrays, with the number of axes in one item. Systems say
             what their batch is themselves.
     """
 
     def decorate(function: Function) -> Function:
-        signature, single = inspect.signature(function), for_any_period(function)
+        signature = inspect.signature(function)
+        single = _isolating(for_any_period(_explaining(function, signature)))
 
         @functools.wraps(function)
         def dispatch(*args: Any, **kwargs: Any) -> Any:
@@ -70,6 +72,62 @@ def batched(
         return cast(Function, dispatch)
 
     return decorate
+
+
+def _explaining(function: Callable, signature: inspect.Signature) -> Callable:
+    def run(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return function(*args, **kwargs)
+        except SolverError as error:
+            error.args = (explained(error, signature.bind(*args, **kwargs).arguments),)
+            raise
+
+    return run
+
+
+def explained(error: SolverError, arguments: dict[str, Any]) -> str:
+    """An error's message, with what the arguments of the call show of its cause."""
+    text, plant, k = str(error), arguments.get("plant"), arguments.get("k", arguments.get("k0"))
+    if error.status is None or "float32" in text:
+        return text
+    status = Status(error.status)
+    fault = getattr(plant, "_fault", None)
+    if fault and text == status.message and not is_traced((plant, k)):
+        text = fault(status, k)
+    first = jax.tree.leaves(next(iter(arguments.values())))[0]
+    return text + precision_advice(status, getattr(first, "dtype", None))
+
+
+def _isolating(function: Callable) -> Callable:
+    """Under a transform, a failed item must not spoil the derivatives of the others."""
+
+    def run(*args: Any, **kwargs: Any) -> Any:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        traced = [i for i, a in enumerate(leaves) if isinstance(a, jax.core.Tracer)]
+        # A function, such as an optimizer, may close over tracers, which a derivative rule cannot.
+        if not any(_may_vary(leaves[i]) for i in traced) or any(map(inspect.isroutine, leaves)):
+            return function(*args, **kwargs)
+
+        def of_traced(values: list) -> Any:
+            given = dict(enumerate(leaves)) | dict(zip(traced, values, strict=True))
+            args, kwargs = jax.tree.unflatten(structure, given.values())
+            return function(*args, **kwargs)
+
+        # JAX's derivative rules reject a NumPy array under vmap, unless jit has seen it.
+        given = (leaves[i] if _may_vary(leaves[i]) else _as_is(leaves[i]) for i in traced)
+        return isolated(of_traced, list(given))
+
+    return run
+
+
+_as_is = jax.jit(lambda a: a.copy())
+
+
+def _may_vary(a: Any) -> bool:
+    """False for concrete numbers under vmap alone, of which no derivative can be asked."""
+    while hasattr(a, "batch_dim"):
+        a = a.val
+    return isinstance(a, jax.core.Tracer)
 
 
 def _batch_of(value: Any, rank: int | None) -> Shape:
@@ -181,20 +239,24 @@ class _Batch:
         with jax.default_device(home):
             return jax.device_put(jax.tree.map(join, *blocks))
 
-    def require(self, result: Any, allowed: Status) -> None:
+    def require(self, result: Any, allowed: Status | tuple) -> None:
         """Raise the error of the first item that failed. It holds the whole result."""
         failed = failures(result, len(self.shape))
         if hasattr(result, "status"):
-            failed &= np.asarray(result.status) != allowed
+            failed &= ~np.isin(result.status, allowed)
         if not failed.any():
             return
         others = f" {failed.sum()} of {failed.size} items failed; throw=False returns them all."
         name = f"Item {item_name(failed)}"
+        first = item(self._rows(self._on_host(), int(failed.argmax()), 1), 0)
         try:
+            status = Status.ILL_CONDITIONED
             if hasattr(result, "status"):
-                require(np.asarray(result.status)[failed][0], throw=True)
-            self._one(item(self._rows(self._on_host(), int(failed.argmax()), 1), 0))
-            require(jax.numpy.int32(Status.ILL_CONDITIONED), throw=True)
+                status = Status(np.asarray(result.status)[failed][0])
+            else:
+                self._one(first)
+            error = SolverError(status.message, status)
+            raise SolverError(explained(error, self.arguments | first), status)
         except SolverError as error:
             raise SolverError(f"{name}: {error}{others}", error.status, result) from None
         except InputError as error:

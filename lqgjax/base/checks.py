@@ -210,6 +210,14 @@ def single(name: str, value: Any, kind: type) -> Any:
     return value
 
 
+def refuse_subclass(system: Any, what: str) -> None:
+    """A user's subclass has only the fields of its parent, so it must not drop these in silence."""
+    raise InputError(
+        f"{type(system).__name__} is a subclass, which cannot hold {what}. Make the system itself "
+        "in a function or a method."
+    )
+
+
 def count(name: str, value: Any, least: int = 0) -> int:
     """A whole number that sets a shape or the bound of a loop."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:

@@ -13,9 +13,8 @@ import numpy as np
 from jax.sharding import get_abstract_mesh, use_abstract_mesh
 
 from .contexts import Function, numerics
-from .errors import InputError
 from .itemwise import NO_MESH, each, itemwise
-from .trees import Tree, is_traced
+from .trees import is_traced
 
 # XLA takes options only for a whole program. While this is set, each outermost call of a compiled
 # function goes to it, as the function, the names of its static parameters, args and kwargs.
@@ -130,26 +129,3 @@ def shapes_of(function: Callable[..., Any], *args: Any) -> Any:
             lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type), types
         )
         return jax.eval_shape(function, *shapes)
-
-
-def with_derivative_of(plain: Function, quick: Callable[..., Any]) -> Function:
-    """A function that is ``quick``, except that under a derivative it is the equal ``plain``."""
-    function = jax.custom_jvp(numerics(lambda *args: quick(*jax.lax.stop_gradient(args))))
-    function.defjvp(numerics(functools.partial(jax.jvp, plain)))
-    return cast(Function, function)
-
-
-def refuse_derivative(arguments: Tree, name: str, instead: str) -> Tree:
-    """The arguments of a function that has no derivative. Asking for one raises, and is not 0."""
-
-    @jax.custom_jvp
-    def identity(arguments: Tree) -> Tree:
-        return arguments
-
-    @identity.defjvp
-    def refuse(primals: tuple, tangents: tuple) -> tuple:
-        raise InputError(
-            f"{name} has no derivative. Apply jax.lax.stop_gradient to its arguments, or {instead}."
-        )
-
-    return identity(arguments)

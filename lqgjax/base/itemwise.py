@@ -47,8 +47,10 @@ def itemwise(on_cpu: Callable, elsewhere: Callable, args: tuple, like: Any) -> A
         return lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
 
     results = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in results]
-    work = _Work(flat(on_cpu), flat(elsewhere), results, (lean.value, reporter.value))
-    found = _itemwise.bind(*(jax.lax.expand_dims(a, [0]) for a in _alike(leaves)), work=work)
+    work = _Work(
+        flat(on_cpu), flat(elsewhere), results, (lean.value, reporter.value, jax.enable_x64.value)
+    )
+    found = _itemwise.bind(*(jax.lax.expand_dims(a, [0]) for a in varying_alike(leaves)), work=work)
     return jax.tree.unflatten(result_structure, [jax.lax.squeeze(a, [0]) for a in found])
 
 
@@ -59,7 +61,7 @@ def each(function: Callable[..., Any], *args: Any) -> Any:
     return jax.vmap(function)(*args)
 
 
-def _alike(leaves: list) -> list:
+def varying_alike(leaves: list) -> list:
     """Under `jax.shard_map`, arrays that all vary over the same axes of the mesh."""
     axes = [jax.typeof(a).manual_axis_type.varying for a in leaves]
     every = frozenset().union(*axes)
@@ -152,7 +154,7 @@ def _lower(context: Any, *values: Any, work: _Work, on_cpu: bool) -> Any:
     mesh, by_item = sharding.mesh, PartitionSpec(sharding.spec[0])
     run = numerics(work.on_cpu if on_cpu else work.elsewhere)
 
-    with lean(work.contexts[0]), reporter(work.contexts[1]):
+    with lean(work.contexts[0]), reporter(work.contexts[1]), jax.enable_x64(work.contexts[2]):
         if sharding.spec[0] is None:
             bare = [jax.core.ShapedArray(a.shape, a.dtype, a.weak_type) for a in context.avals_in]
             with use_abstract_mesh(NO_MESH):

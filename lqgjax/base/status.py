@@ -37,11 +37,13 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+_FLOATS = (np.float32, np.float64)
 _MESSAGES = {
     Status.OK: "Finished.",
     Status.INVALID_INPUT: (
         "The input has NaN or infinite entries, or weights that are not valid: R and V must be "
-        "positive definite, and [Q N; N' R] and [W WV; WV' V] positive semidefinite."
+        "positive definite, and [Q N; N' R] and [W WV; WV' V] positive semidefinite. Or the loop "
+        "is ill-posed, since I - D D_K is singular."
     ),
     Status.NOT_STABILIZABLE: (
         "The plant is not stabilizable to working precision: B cannot move some mode of A that "
@@ -65,7 +67,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "The cost stopped falling before the controller was certified optimal, as happens on "
-        "problems at the edge of the floating-point precision. Use float64, or a larger rtol."
+        "problems at the edge of the floating-point precision. Use a larger rtol."
     ),
     Status.MAX_STEPS: "The limit on steps or rounds came before the goal. Raise the limit.",
     Status.DIVERGED: "The iteration diverged. Use a smaller step size, or leave it unset.",
@@ -75,7 +77,7 @@ _MESSAGES = {
     ),
     Status.ILL_CONDITIONED: (
         "The problem is too ill-conditioned for an answer that can be trusted at this "
-        "floating-point precision. Use float64 or better-conditioned state coordinates, or for a "
+        "floating-point precision. Use better-conditioned state coordinates, or for a "
         "certificate a larger rtol."
     ),
     Status.ZERO_AT_ORIGIN: (
@@ -88,6 +90,12 @@ _MESSAGES = {
         "may be none. Allow more states or free entries, or give more starts or one of your own."
     ),
 }
+
+
+def precision_advice(status: Any, dtype: Any) -> str:
+    """What to add to the message of a computation in this dtype, if more digits would help it."""
+    helps = status in (Status.STALLED, Status.ILL_CONDITIONED) and dtype == np.float32
+    return " This ran in float32, so try float64." if helps else ""
 
 
 class Result(Shown):
@@ -104,9 +112,10 @@ class Result(Shown):
     def message(self) -> str:
         """The status in words. For a batch, that of the first item that is not OK."""
         codes = np.asarray(self.status)
-        if codes.ndim and codes.any():
-            return f"Item {item_name(codes != 0)}: {Status(int(codes[codes != 0][0])).message}"
-        return Status(int(codes.max())).message
+        status = Status(int(codes[codes != 0][0]) if codes.any() else 0)
+        item = f"Item {item_name(codes != 0)}: " if codes.ndim and codes.any() else ""
+        floats = [a.dtype for a in jax.tree.leaves(self) if getattr(a, "dtype", None) in _FLOATS]
+        return item + status.message + precision_advice(status, floats[0] if floats else None)
 
     def _shown(self) -> tuple[str, dict[str, Any]]:
         name, fields = super()._shown()

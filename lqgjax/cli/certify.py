@@ -91,7 +91,7 @@ def run(args: argparse.Namespace) -> int:
         print_certificate(certificate)
     output_files.save_output(args, certificate)
     if status != Status.OK:
-        console.note(f"lqgjax: {status.message}")
+        console.note(f"lqgjax: {console.cause(certificate, plant, k)}")
     if status in (Status.OK, Status.NOT_STABILIZING):
         return console.OK if certificate.optimal else console.NOT_OPTIMAL
     return console.FAILED

@@ -51,7 +51,17 @@ def status_fields(result: Any) -> dict[str, Any]:
     return {"status": status.name, "ok": status == Status.OK, "message": status.message}
 
 
-def print_result(as_json: bool, result: Any, print_text: Callable[[], None], **more: Any) -> None:
+def cause(result: Any, plant: Any, k: Any = None) -> str:
+    """The result's message, with the matrix and the mode at fault."""
+    from ..base.status import Status
+    from ..systems.faults import fault
+
+    return fault(Status(int(result.status)), plant, k)
+
+
+def print_result(
+    as_json: bool, plant: Any, result: Any, print_text: Callable[[], None], **more: Any
+) -> None:
     """Print a result that has a cost and a controller. With no controller, raise its status."""
     found, k = math.isfinite(result.cost), result.controller
     if as_json:
@@ -59,7 +69,7 @@ def print_result(as_json: bool, result: Any, print_text: Callable[[], None], **m
         more |= {"controller": k if found else None}
         print_json(vars(result) | status_fields(result) | more)
     if not found:
-        raise SolverError(result.message)
+        raise SolverError(cause(result, plant))
     if not as_json:
         print_text()
 

@@ -106,7 +106,7 @@ def run(args: argparse.Namespace) -> int:
     with jax_setup.solving(plant.states):
         result = design(plant, **given, terms=args.terms, throw=False)
 
-    console.print_result(args.json, result, lambda: _print_text(given, result))
+    console.print_result(args.json, plant, result, lambda: _print_text(given, result))
     output_files.save_output(args, result)
     if args.plot is not None:
         _plot(args.plot, plant, given, result)

@@ -130,7 +130,7 @@ def run(args: argparse.Namespace) -> int:
         print()
         console.print_controller(solution.controller)
     if not found:
-        raise SolverError(solution.message)
+        raise SolverError(console.cause(solution, plant, start))
     output_files.save_output(args, solution)
     if args.plot is not None:
         from ..plots import overview
@@ -139,6 +139,6 @@ def run(args: argparse.Namespace) -> int:
         figure = overview(plant, controllers | {"solution": solution.controller})
         output_files.save_figure(args.plot, figure)
     if int(solution.status):
-        console.note(f"lqgjax: not certified optimal. {solution.message}")
+        console.note(f"lqgjax: not certified optimal. {console.cause(solution, plant)}")
         return console.NOT_OPTIMAL
     return console.OK

@@ -54,7 +54,7 @@ def run_servo(plant: "Plant", args: argparse.Namespace) -> int:
         print(f"Cost         {float(result.cost):.12g}, with the weight on the integrals\n")
         console.print_controller(k)
 
-    console.print_result(args.json, result, print_text)
+    console.print_result(args.json, plant, result, print_text)
     output_files.save_output(args, result)
     if args.plot is not None:
         from ..plots import overview

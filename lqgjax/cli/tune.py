@@ -105,7 +105,8 @@ def _print_text(given: dict[str, Any], result: "Tuning") -> None:
             print(f"s = (z - 1) / {'dt' if k.direct is None else '(dt z)'}")
         for name in (name for name in ("kp", "ki", "kd") if name in result.gains):
             console.print_matrix(name, result.gains[name])
-        print(f"tf = {float(result.gains['tf']):.6g}\n")
+        edge = ", at the edge of its range. Give --tf for one beyond." if result.at_edge else ""
+        print(f"tf = {float(result.gains['tf']):.6g}{edge}\n")
     console.print_controller(result.controller)
 
 
@@ -130,7 +131,9 @@ def run(args: argparse.Namespace) -> int:
             feedthrough=args.feedthrough,
             throw=False,
         )
-    console.print_result(args.json, result, lambda: _print_text(given, result), price=result.price)
+    console.print_result(
+        args.json, plants[0], result, lambda: _print_text(given, result), price=result.price
+    )
     output_files.save_output(args, result)
     if args.plot is not None:
         from ..plots import overview

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..base import checks
-from ..base.compile import compiled, refuse_derivative
+from ..base.compile import compiled
+from ..base.derivatives import refuse_derivative
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, inner, select
 from ..systems.plant import Plant, is_valid

@@ -6,7 +6,6 @@ optimum, which is what dynamic output feedback lacks.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -14,10 +13,11 @@ from ..base import checks
 from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.status import History, Status, first_failure, require
-from ..base.trees import all_finite, nan_unless
+from ..base.trees import all_finite, changed, nan_unless
 from ..linalg.small import Matrix
-from ..systems.loop import trusted_cost
-from ..systems.plant import Plant, check_plant, cost_weight, is_valid
+from ..systems.controller import Controller
+from ..systems.loop import closed_loop
+from ..systems.plant import Plant, check_plant, is_valid
 from ..systems.statespace import StateSpace, from_increments
 from ..systems.time_domain import time_domain
 from .gradient_descent import check_steps, descend
@@ -41,10 +41,12 @@ def _checked(plant: Plant, K: Any) -> tuple[Plant, Matrix]:
 @compiled()
 def _analyse(plant: Plant, K: Matrix) -> tuple[Array, StateSpace, Array]:
     """The cost, the optimality condition and a status."""
-    domain, signals = time_domain(plant), jnp.vstack([jnp.eye(plant.states, dtype=K.dtype), K])
-    A, weight = domain.of_plant(plant) + plant.B @ K, signals.T @ cost_weight(plant) @ signals
-    gramians = jax.vmap(domain.gramian)
-    P, Sigma = gramians(jnp.stack([A.T, A]), jnp.stack([weight, plant.W]))
+    domain, (m, n) = time_domain(plant), K.shape
+    # A gain is a controller with no states, on a plant that measures x with no noise.
+    identity, zero = jnp.eye(n, dtype=K.dtype), jnp.zeros((n, n), K.dtype)
+    sensed = changed(plant, C=identity, D=jnp.zeros((n, m), K.dtype), V=zero, WV=zero)
+    loop = closed_loop(sensed, Controller(zero[:0, :0], zero[:0], K[:, :0], K, dt=plant.period))
+    A, P, Sigma = domain.of_plant(plant) + plant.B @ K, loop.P, loop.Sigma
     status = first_failure(
         (is_valid(plant) & all_finite(K), Status.INVALID_INPUT),
         (all_finite((P, Sigma)), Status.NOT_STABILIZING),
@@ -52,8 +54,7 @@ def _analyse(plant: Plant, K: Matrix) -> tuple[Array, StateSpace, Array]:
     C = domain.advanced(A.T, P @ plant.B).T + plant.R @ K + plant.N.T
     D = C @ Sigma if domain.discrete else None
     condition, ok = from_increments(plant, A, domain.advanced(A, Sigma), C, D), status == Status.OK
-    value = trusted_cost(weight, Sigma, plant.constant_cost)
-    return jnp.where(ok, value, jnp.inf), nan_unless(ok, condition), status
+    return jnp.where(ok, loop.cost, jnp.inf), nan_unless(ok, condition), status
 
 
 @batched(K=2)

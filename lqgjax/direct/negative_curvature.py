@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..base.batches import batched
-from ..base.compile import compiled, refuse_derivative
+from ..base.compile import compiled
+from ..base.derivatives import refuse_derivative
 from ..base.status import Result, Status, require
 from ..base.trees import nan_unless
 from ..linalg.dense import svd

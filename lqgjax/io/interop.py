@@ -11,11 +11,11 @@ from ..base.errors import InputError
 from ..base.extras import import_extra
 from ..systems.controller import Controller
 from ..systems.host import System, as_system
-from ..systems.plant import Plant
+from ..systems.origins import OF_TRANSFER_FUNCTION, has_arrays, on_states, state_sized
+from ..systems.plant import Plant, with_origin
 from ..systems.statespace import StateSpace
 from .realization import has_response, realize
 from .transfer_entries import Ratio, from_coefficients, from_roots
-from .transfer_weights import has_arrays, on_states, state_sized
 
 _SIGN = (
     "Say which way the controller is fed back: sign=+1 for u = +K y, as lqgjax has it, or sign=-1 "
@@ -75,8 +75,8 @@ def _coordinates(
     if not has_arrays(weights):
         return G, []
     theirs = _own_conversion(system)
-    given = state_sized(weights, len(theirs.A), G) if theirs else []
-    if not (names := given or state_sized(weights, len(G.A), G)):
+    given = state_sized(weights, len(theirs.A), *G.D.shape) if theirs else []
+    if not (names := given or state_sized(weights, len(G.A), *G.D.shape)):
         return G, []
     problem = f"A transfer function has no states of its own, but {' and '.join(names)} would weigh"
     way_on = (
@@ -122,7 +122,8 @@ def as_plant(system: Any, **weights: Any) -> Plant:
         raise InputError("The transfer function is a constant gain, and a plant needs a state.")
     G, given = _coordinates(system, entries, G, weights)
     weights = _names(system, False) | weights
-    return Plant(G.A, G.B, G.C, D=G.D, dt=dt, **on_states(weights, G, given=given))
+    plant = Plant(G.A, G.B, G.C, D=G.D, dt=dt, **on_states(weights, G.B, G.C, given=given))
+    return with_origin(plant, OF_TRANSFER_FUNCTION)
 
 
 def as_state_space(system: Any) -> Any:

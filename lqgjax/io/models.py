@@ -12,7 +12,8 @@ from ..base import checks
 from ..base.errors import InputError
 from ..base.trees import astype
 from ..systems.host import System
-from ..systems.plant import Plant
+from ..systems.origins import OF_TRANSFER_FUNCTION, on_states
+from ..systems.plant import Plant, with_origin
 from .candidates import (
     Candidate,
     called,
@@ -32,7 +33,6 @@ from .lookup import Scope, leaf, listing, or_ignore
 from .realization import realize
 from .sample_time import SampleTime, plant_sample_time
 from .saved import saved_system
-from .transfer_weights import on_states
 from .variables import Variables
 
 
@@ -158,6 +158,8 @@ def _of_any(variables: Variables, options: Options, given: dict[str, Any]) -> Re
     names = {key: value for key, value in model.names.items() if any(value)}
     names = _fitting(names, G, weights.pop("own_states"))
     plant = Plant(G.A, G.B, G.C, D=G.D, dt=time.dt, **weights, **names)
+    if not isinstance(model.model, System):
+        plant = with_origin(plant, OF_TRANSFER_FUNCTION)
 
     remarks += roles.remarks
     unused, others = scope.unused(), [other.name for other in found if other != c]
@@ -225,7 +227,7 @@ def _realized(
             (len(G.A), shape[1], shape[0]),
             delays._replace(pairs=0 * delays.pairs),
         )
-        weights = on_states(roles.weights(given, *shape) | given, G, given=[])
+        weights = on_states(roles.weights(given, *shape) | given, G.B, G.C, given=[])
     else:
         if model.E is not None:
             with or_ignore(roles.sources.get("E", "E")):
@@ -241,6 +243,8 @@ def _realized(
     more = (0, len(G.A) - n)
     padded = {key: np.pad(getattr(own, key), more) for key in ("Q", "W")}
     padded |= {key: np.pad(getattr(own, key), (more, (0, 0))) for key in ("N", "WV")}
+    if own.origin is not None:
+        padded |= own.origin.given | {"G": np.pad(own.origin.given["G"], (more, (0, 0)))}
     return G, padded | {"R": own.R, "V": own.V, "own_states": n}
 
 

@@ -17,6 +17,7 @@ from ..base.periods import FixedPeriod, Period
 from ..base.status import Result
 from ..base.trees import is_traced
 from ..systems.controller import GeneralController
+from ..systems.origins import Origin
 from ..systems.plant import DiscretePlant, NamedPlant
 from ..systems.statespace import DiscreteStateSpace
 from .candidates import Candidate, called, the_only
@@ -97,6 +98,8 @@ def public_fields(value: Any) -> dict[str, Any]:
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if type(value).__name__ not in _GENERAL:
         return fields
+    if (origin := fields.pop("origin", None)) is not None:
+        fields["origin"] = {"noises": origin.noises, "given": origin.noise_of(value.W)}
     return {_PUBLIC_NAMES.get(name, name): field for name, field in fields.items()} | {
         "dt": value.dt
     }
@@ -232,6 +235,14 @@ def _with_private_names(kind: str, fields: dict[str, Any], names: list[str]) -> 
     return fields | {"period": FixedPeriod(dt) if isinstance(dt, float) else Period(dt)}
 
 
+def _origin(stored: Any, W: Any) -> Origin | None:
+    if stored is None:
+        return None
+    if not (isinstance(stored, dict) and stored.keys() == {"noises", "given"}):
+        raise InputError("The file is damaged: its plant's origin is not whole.")
+    return Origin(stored["noises"], stored["given"], W)
+
+
 def _build(kind: str, fields: dict[str, Any]) -> Any:
     cls: Any = _public_class(_PROBLEMS[0] if kind in _PROBLEMS else kind)
     if cls is None:
@@ -239,6 +250,8 @@ def _build(kind: str, fields: dict[str, Any]) -> Any:
     names = [field.name for field in dataclasses.fields(cls)]
     if kind in _PROBLEMS:
         names = ["plant", "k0", "basis", "reduced"] + ["spectral"] * (kind == _PROBLEMS[1])
+    if "origin" in names:
+        fields = fields | {"origin": _origin(fields.get("origin"), fields.get("W"))}
     if "period" in names:
         fields = _with_private_names(kind, fields, names)
     missing = [name for name in names if name not in fields]

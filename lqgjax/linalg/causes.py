@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Int
 from ..base.compile import compiled
 from ..base.status import Status, first_failure
 from .coordinates import state_scales
-from .implicit import is_stable
 from .small import Matrix, dot, is_definite
 from .smith import entry_rate
+from .spectrum import balanced_spectrum
 from .standard_form import unit_form
 
 
@@ -53,9 +53,10 @@ def _hides_a_mode(A: Matrix, B: Matrix, discrete: bool) -> Bool[Array, ""]:
     rate = entry_rate(M[..., None])[0]
     # A mode on the axis may lie just left of it after the rounding of A.
     margin = jnp.finfo(A.dtype).eps ** 0.6 * rate
+    poles = balanced_spectrum(M - jnp.diag(jnp.where(hidden, 0, 1 if discrete else rate)))
     if discrete:
-        M, rate = M * (1 + margin), jnp.ones_like(rate)
-    return hidden.any() & ~is_stable(M + jnp.diag(jnp.where(hidden, margin, -rate)), discrete)
+        margin += jnp.finfo(A.dtype).eps ** 0.82
+    return hidden.any() & ((poles.real + discrete * abs(poles) ** 2 / 2).max() >= -margin)
 
 
 def _has_poor_coordinates(A: Matrix) -> Bool[Array, ""]:

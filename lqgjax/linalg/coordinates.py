@@ -54,14 +54,14 @@ class Hessenberg(NamedTuple):
     inverse: Lanes
 
 
-def hessenberg(A: Lanes) -> Hessenberg:
-    """Balance A, then reduce it to Hessenberg form by Householder reflections.
+def hessenberg(A: Lanes, balanced: bool = False) -> Hessenberg:
+    """Balance A unless it is ``balanced``, then reduce it by Householder reflections.
 
     Doubling suffers from ill-conditioned coordinates, but not from any diagonal scaling. The
     Hessenberg form of ``T A0 T^-1`` is ``R H0 R^-1`` with a triangular R, whose ill-conditioning
     lies mostly on its diagonal. So the reduction turns the one into the other.
     """
-    d = matrix_balance(A)
+    d = jnp.ones_like(A[:, :1]) if balanced else matrix_balance(A)
     rows = jnp.arange(len(A))[:, None, None]
 
     def reflect(k: Array, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:

@@ -1,9 +1,10 @@
 """Doubling for a balanced Riccati equation of either time domain, on lanes.
 
 Structure-preserving doubling (Chu, Fan and Lin) gives the stabilizing X, and Newton's
-method polishes it where the residual asks for that. Doubling needs Q to see every unstable mode.
+method polishes it where the residual or the proof of stability is in doubt.
+Doubling needs Q to see every unstable mode.
 Where it fails, it runs again with a definite Q, and Newton's method walks back to the given one.
-That walk needs a definite R. So for any other, doubling also runs on the equation for X - x I.
+Doubling also needs an R that is not tiny or singular, as that of the equation for X - x I is not.
 """
 
 import dataclasses
@@ -17,6 +18,7 @@ from ..base.contexts import lean
 from .lanes import Lanes, identity_like, inverse, product, squared_norm, symmetric, transpose
 from .riccati_forms import Riccati
 from .smith import MANY_SQUARINGS, relative_size, smith
+from .summation import total
 
 _MOST_SQUARINGS = 50
 _MOST_NEWTON_STEPS = 80
@@ -24,11 +26,15 @@ _STABILITY_MARGIN = 0.9
 # For each attempt: the shift, what is added to Q, and x, each over its natural size.
 # The first attempt is the quick one, with no pivoting.
 _ATTEMPTS = ((0.83, 0.0, 0.0), (0.61, 0.0, 0.0), (1.37, 1e-6, 0.0), (0.29, 1.0, 0.0))
-_FOR_ANY_R = ((0.71, 0.0, 1.3), (1.13, 0.0, 7e-5))
+_FOR_ANY_R = ((0.71, 0.0, 1.3), (1.13, 0.0, 7e-5), (0.93, 1e-3, 0.9))
 
 
-def _double(E: Lanes, G: Lanes, X: Lanes, pivot: Array) -> tuple[Lanes, Array]:
-    """X by doubling, NaN where that does not converge, and the squarings that it took."""
+def _double(E: Lanes, G: Lanes, X: Lanes, pivot: Array) -> tuple[Lanes, Array, Array]:
+    """X by doubling or NaN, the squarings that it took, and whether they show that X stabilizes.
+
+    After k of them E is ``(I + G X)`` times the closed loop to the power 2^k, so it vanishes only
+    for a stable loop. That holds in floating point while the I keeps its digits beside G X.
+    """
     eps, identity = float(jnp.finfo(E.dtype).eps), identity_like(E)
 
     def unfinished(size: Array) -> Array:
@@ -40,15 +46,16 @@ def _double(E: Lanes, G: Lanes, X: Lanes, pivot: Array) -> tuple[Lanes, Array]:
         W = inverse(identity + product(G, X), pivot)
         WE = product(W, E)
         X = jnp.where(active, X + product(transpose(E), product(X, WE)), X)
-        G = G + product(E, product(W, G), transpose(E))
+        G = jnp.where(active, G + product(E, product(W, G), transpose(E)), G)
         E = product(E, WE)
         return E, G, X, jnp.where(active, squared_norm(E), size), steps + active
 
     start = E, G, X, jnp.ones_like(E[0, 0]), jnp.zeros_like(E[0, 0], jnp.int32)
-    _, _, X, size, steps = jax.lax.while_loop(
+    _, G, X, size, steps = jax.lax.while_loop(
         lambda state: (unfinished(state[3]) & (state[4] < _MOST_SQUARINGS)).any(), double, start
     )
-    return jnp.where((size <= eps) & (steps <= _MOST_SQUARINGS), symmetric(X), jnp.nan), steps
+    found, shown = (size <= eps) & (steps <= _MOST_SQUARINGS), total(abs(G * X), 0, 1) <= eps**-0.6
+    return jnp.where(found, symmetric(X), jnp.nan), steps, shown
 
 
 def feedback_gramian(loop: Lanes, C: Lanes, discrete: bool = False) -> Lanes:
@@ -64,7 +71,7 @@ def _newton_step(equation: Riccati, X: Lanes) -> Lanes:
     return symmetric(feedback_gramian(loop, residual, equation.discrete))
 
 
-def _polish(equation: Riccati, X: Lanes, active: Array, wary: Array) -> Lanes:
+def _polish(equation: Riccati, X: Lanes, active: Array, wary: Array, enough: Array) -> Lanes:
     """Newton's method on the active lanes. NaN where it finds no stabilizing solution.
 
     With poles on the axis Newton's method converges linearly, and a small step proves nothing. So
@@ -79,7 +86,7 @@ def _polish(equation: Riccati, X: Lanes, active: Array, wary: Array) -> Lanes:
         # In poor coordinates the gain can still be halving while X seems to be at rest.
         gain = abs(product(B_T, X)) + eps**0.4 * product(abs(B_T), abs(X))
         size = jnp.maximum(relative_size(change, X), relative_size(product(B_T, change), gain))
-        converged = (size <= eps**0.55) & (~wary | (size <= 0.1 * previous))
+        converged = (size <= enough) & (~wary | (size <= 0.1 * previous))
         at_round_off = (size <= eps**0.45) & (size >= 0.95 * previous)
         return X, size, active & (size > 0) & ~converged & ~at_round_off, steps + 1
 
@@ -99,7 +106,8 @@ def balanced_doubling(equation: Riccati, wanted: Array) -> tuple[Lanes, Array]:
     X_size = rate / jnp.where(G_size > 0, G_size, 1)
     any_R = equation.R is not None and not lean.value
     attempts = _ATTEMPTS + _FOR_ANY_R * any_R
-    many = min(MANY_SQUARINGS, -0.4 * math.log2(jnp.finfo(A.dtype).eps))
+    eps = float(jnp.finfo(A.dtype).eps)
+    many = min(MANY_SQUARINGS, -0.4 * math.log2(eps))
 
     def attempt(state: tuple) -> tuple:
         X, slow, failed, number = state
@@ -107,12 +115,14 @@ def balanced_doubling(equation: Riccati, wanted: Array) -> tuple[Lanes, Array]:
         tried = dataclasses.replace(equation, Q=Q + added * rate * X_size * identity_like(A))
         if any_R:
             tried = jax.lax.cond(x > 0, lambda: equation.around(x * X_size), lambda: tried)
-        first, steps = _double(*tried.fixed_point(shift * rate, number > 0), number > 0)
+        first, steps, shown = _double(*tried.fixed_point(shift * rate, number > 0), number > 0)
         if any_R:
             first += x * X_size * identity_like(A)
         slow = jnp.where(failed, (steps > many) | (number > 0), slow)
-        rough = failed & (slow | ~equation.looks_accurate(first))
-        X = jnp.where(failed, _polish(equation, first, rough, slow), X)
+        rough = failed & (slow | ~shown | ~equation.looks_accurate(first))
+        # With a tiny R, parts of X that are nearly round-off still decide the gain.
+        enough = jnp.where(number > 0, eps**0.9, eps**0.55)
+        X = jnp.where(failed, _polish(equation, first, rough, slow, enough), X)
         return X, slow, failed & ~jnp.isfinite(X).all((0, 1)), number + 1
 
     start = jnp.zeros_like(A), jnp.zeros_like(wanted), wanted, 0

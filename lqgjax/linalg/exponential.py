@@ -48,10 +48,11 @@ def flow(A: Matrix, W: Matrix, t: Array) -> Flow:
         terms = Flow(power, spread, spread * h / (k + 1))
         return (power, moved + moved.T, jax.tree.map(jnp.add, so_far, terms)), None
 
-    def double(found: Flow, h: Array) -> tuple[Flow, Array]:
+    def double(found: Flow, h: Array, terms: Matrix) -> tuple[Flow, Array, Matrix]:
         growth, X, S = found
         E = identity + growth
-        return Flow(growth + dot(E, growth), X + dot(E, X, E.T), S + h * X + dot(E, S, E.T)), 2 * h
+        found = Flow(growth + dot(E, growth), X + dot(E, X, E.T), S + h * X + dot(E, S, E.T))
+        return found, 2 * h, jnp.maximum(terms, abs(growth))
 
     def step(state: tuple, left: Array) -> tuple[tuple, None]:
         """The idle steps come first, so that under vmap they cannot overflow."""
@@ -60,5 +61,9 @@ def flow(A: Matrix, W: Matrix, t: Array) -> Flow:
     identity, zero = jnp.eye(len(A), dtype=A.dtype), jnp.zeros_like(A)
     start = identity, h * W, Flow(zero, zero, zero)
     short = jax.lax.scan(add_term, start, jnp.arange(1, _TERMS + 1, dtype=A.dtype))[0][2]
-    growth, X, S = jax.lax.scan(step, (short, h), jnp.arange(_MOST_DOUBLINGS, 0, -1))[0][0]
+    end = jax.lax.scan(step, (short, h, zero), jnp.arange(_MOST_DOUBLINGS, 0, -1))[0]
+    (growth, X, S), _, terms = end
+    # After a whole number of half turns, an oscillation leaves round-off where there is nothing.
+    noise = abs(growth) <= jnp.finfo(A.dtype).eps ** 0.85 * terms
+    growth -= jax.lax.stop_gradient(jnp.where(noise, growth, 0))
     return nan_unless(doublings <= _MOST_DOUBLINGS, Flow(growth, symmetric(X), symmetric(S)))

@@ -8,15 +8,18 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ..base.compile import compiled
+from ..base.contexts import numerics
 from .batching import over_lanes
+from .extended import Wide
 from .lanes import symmetric
 from .real_form import from_real_form, real_form
-from .refinement import checked_smith, refined_smith
+from .refinement import Refined, checked_smith, refine, refined_smith
 from .small import Matrix, dot
 from .smith import smith
+from .spectrum import balanced_spectrum
 
 # The slowest decay that counts as stable is eps**margin times the rate of the matrix. A loop has
 # the stricter margin because it is formed with rounding, which can move a pole off the axis.
@@ -66,6 +69,33 @@ def gramian(A: Matrix, Q: Matrix, discrete: bool = False) -> Matrix:
     return _lyapunov(A, symmetric(Q), True, discrete)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+@compiled("discrete")
+def wide_gramian(A: Wide, Q: Wide, weight: Matrix, discrete: bool) -> Refined:
+    """`gramian` with more digits, for its inner product with about this weight."""
+
+    def kernel(A: Wide, Q: Wide, weight: Matrix) -> Refined:
+        return refine(A, None, Q, weight, _LOOP_MARGIN, discrete)
+
+    like = Refined(Wide(weight, weight), weight.sum())
+    return over_lanes(kernel, len(weight), like)(A, Q, weight) if weight.size else like
+
+
+@wide_gramian.defjvp
+@numerics
+def _wide_gramian_jvp(discrete: bool, primals: tuple, tangents: tuple) -> tuple[Refined, Refined]:
+    found, A, (dA, dQ, _) = wide_gramian(*primals, discrete), primals[0].high, tangents
+    X = found.X.high
+    half = dot(dA.high, X + dot(X, A.T) if discrete else X)
+    dX = gramian(A, 2 * half + dQ.high, discrete)
+    return found, Refined(Wide(dX, jnp.zeros_like(dX)), jnp.zeros_like(found.moved))
+
+
+def settled(value: Array, Sigma: Refined) -> Float[Array, ""]:
+    """A weighted sum of the Gramian's entries, or +inf unless refinement had made it accurate."""
+    return jnp.where(Sigma.moved <= jnp.finfo(value.dtype).eps ** 0.45 * value, value, jnp.inf)
+
+
 @compiled("discrete")
 def rough_gramian(A: Matrix, Q: Matrix, p: Array, discrete: bool = False) -> Matrix:
     """`gramian` by one pass with the shift p: no pivoting, no check and no derivative."""
@@ -90,5 +120,20 @@ def sylvester(A: Matrix, B: Matrix, C: Matrix) -> Matrix:
 
 @compiled("discrete")
 def is_stable(A: Matrix, discrete: bool = False) -> Bool[Array, ""]:
-    """Whether A is stable by the margin that `gramian` asks for."""
+    """Whether plain doubling shows that A is stable, by the margin that `gramian` asks for."""
     return over_lanes(lambda A: smith(A, None, A, _LOOP_MARGIN, discrete=discrete)[1], len(A))(A)
+
+
+@compiled("discrete")
+def is_unstable(A: Matrix, discrete: bool = False) -> Bool[Array, ""]:
+    """Whether some mode grows, or is marginal, by more than the error of the eigenvalues.
+
+    Those of A and of A' are rounded differently, which shows that error.
+    """
+    eps = jnp.finfo(A.dtype).eps
+    poles = jax.vmap(balanced_spectrum)(jnp.stack([A, A.T]))
+    growth = (poles.real + discrete * abs(poles) ** 2 / 2).max(1, initial=-jnp.inf)
+    rate, error = abs(poles).max(initial=discrete), abs(growth[0] - growth[1])
+    # A double pole on the boundary is found only to the root of eps.
+    marginal = (growth.max() >= -(eps**0.7) * rate) & (error <= eps**0.45 * rate)
+    return marginal | (growth.min() > 30 * error)

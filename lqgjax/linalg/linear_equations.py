@@ -12,6 +12,7 @@ from ..base.errors import SolverError
 from ..base.status import Status
 from ..base.trees import is_traced
 from . import implicit
+from .implicit import increment, is_unstable
 from .real_form import real_form
 from .schur import unique_solution
 
@@ -72,11 +73,15 @@ def _lyapunov(A: Any, Q: Any, discrete: bool, stable: bool, throw: bool) -> Arra
 
 @batched(A=2, Q=2)
 def _solve_lyapunov(A: Any, Q: Any, discrete: bool, stable: bool, throw: bool) -> Array:
-    return _solve(A, None, Q, discrete, stable, throw)
+    return _solution(A, None, Q, discrete, stable, throw)
 
 
 @batched(A=2, B=2, C=2)
 def _solve(A: Any, B: Any, C: Any, discrete: bool, stable: bool, throw: bool) -> Array:
+    return _solution(A, B, C, discrete, stable, throw)
+
+
+def _solution(A: Any, B: Any, C: Any, discrete: bool, stable: bool, throw: bool) -> Array:
     X = (_stable_solution if stable else unique_solution)(A, B, C, discrete)
     if throw and not is_traced(X) and not np.isfinite(X).all():
         raise (_instability if stable else _singularity)(A, B, discrete)
@@ -87,12 +92,12 @@ def _solve(A: Any, B: Any, C: Any, discrete: bool, stable: bool, throw: bool) ->
 def _stable_solution(A: Array, B: Array | None, C: Array, discrete: bool) -> Array:
     if B is not None:
         return implicit.sylvester(A, B, C)
-    return implicit.lyapunov(implicit.increment(A, discrete), C, discrete)
+    return implicit.lyapunov(increment(A, discrete), C, discrete)
 
 
 def _instability(A: np.ndarray, B: np.ndarray | None, discrete: bool) -> SolverError:
     for name, M in ("A", A), ("B", B):
-        if M is None or implicit.is_stable(implicit.increment(real_form(M), discrete), discrete):
+        if M is None or not is_unstable(increment(real_form(M), discrete), discrete):
             continue
         values = np.linalg.eigvals(M)
         worst = f"real part {values.real.max():.3g}. This solver needs them all negative"

@@ -3,19 +3,31 @@
 The arguments are those of `smith`.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..base.contexts import lean
-from .coordinates import hessenberg, matrix_balance
-from .extended import extended_product, extended_sum
-from .lanes import Lanes, product, symmetric, transpose
+from ..base.trees import item, select
+from .coordinates import matrix_balance
+from .extended import THIN, Wide, extended_product, extended_sum
+from .lanes import Lanes, PerLane, product, symmetric, transpose
 from .smith import MANY_SQUARINGS, entry_rate, relative_size, smith
+from .spectrum import real_schur
+from .summation import total
 
-# Refinement starts again in Hessenberg coordinates after this many passes.
+# Refinement starts again in Schur coordinates after this many passes.
 _PLAIN_PASSES = 8
 _MOST_PASSES = 16
+
+
+class Refined(NamedTuple):
+    """X, and by how much the last pass changed its inner product with a weight."""
+
+    X: Wide
+    moved: PerLane
 
 
 def checked_smith(A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bool) -> Lanes:
@@ -34,44 +46,68 @@ def refined_smith(
     A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bool, wanted: Array | bool = True
 ) -> Lanes:
     """X by iterative refinement. NaN where A is not stable or X cannot be made accurate."""
+    return symmetric_like(refine(Wide(A), B, Wide(C), None, margin, discrete, wanted).X.high, B, C)
+
+
+def refine(
+    A: Wide,
+    B: Lanes | None,
+    C: Wide,
+    weight: Lanes | None,
+    margin: float,
+    discrete: bool,
+    wanted: Array | bool = True,
+) -> Refined:
+    """`refined_smith` for data that may have more digits.
+
+    With a weight, X has more digits too, and the passes go on until their inner product settles.
+    That can be far smaller than its terms.
+    """
     # Pivoting depends on the units of the states, and so does the measure of the error.
-    left = matrix_balance(A)
+    left = matrix_balance(A.high)
     right = transpose(left if B is None else matrix_balance(transpose(B)))
     B = None if B is None else B * (transpose(right) / right)
-    A, C = A * (transpose(left) / left), C / (left * right)
-    return _refine(A, B, C, margin, discrete, wanted) * (left * right)
+    A, C = _scaled(A, transpose(left) / left), _scaled(C, 1 / (left * right))
+    weight = None if weight is None else weight * (left * right)
+    eps = float(jnp.finfo(C.high.dtype).eps)
 
-
-def _refine(
-    A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bool, wanted: Array | bool
-) -> Lanes:
-    eps = float(jnp.finfo(A.dtype).eps)
-
-    def refine(state: tuple) -> tuple:
-        X, error, active, passes = state
-        X = jnp.where(active & (passes == _PLAIN_PASSES), 0, X)
+    def improve(state: tuple) -> tuple:
+        (X, moved), error, last, active, passes = state
+        X = select(active & (passes == _PLAIN_PASSES), blank, X)
         residual = jax.lax.cond(
-            passes == 0, lambda: C, lambda: extended_residual(A, B, C, X, discrete)
+            passes == 0, lambda: C.high, lambda: extended_residual(A, B, C, X, discrete)
         )
         rotate = passes >= _PLAIN_PASSES
-        change, stable = _rotated_smith(A, B, residual, margin, discrete, rotate)
-        X = jnp.where(active & stable, X + change, X)
-        error = jnp.where(active, jnp.where(stable, relative_size(change, X), jnp.inf), error)
+        change, stable = _rotated_smith(A.high, B, residual, margin, discrete, rotate)
         # Stop at full accuracy, or settle for less rather than start again.
         enough = jnp.where(passes == _PLAIN_PASSES - 1, eps**0.45, eps**0.55)
-        active &= ~(error <= enough) & (stable | ~rotate)
+        new, settled = Refined(Wide(X.high + change), moved), active
+        if weight is not None:
+            change = symmetric(change)
+            new = Refined(extended_sum(X.high, X.low + change), abs(total(weight * change, 0, 1)))
+            settled = new.moved <= enough * abs(total(weight * new.X.high, 0, 1))
+        found = select(active & stable, new, Refined(X, moved))
+        size = jnp.where(stable, relative_size(change, new.X.high), jnp.inf)
+        # Where the passes converge slowly, more is left than the last one changed.
+        error = jnp.where(active, size / (1 - (passes > 0) * jnp.fmin(size / last, 0.9)), error)
+        active &= ~((error <= enough) & settled) & (stable | ~rotate)
         # More plain passes would only fail in the same way again.
         hopeless = ~(active & stable).any()
-        return X, error, active, jnp.maximum(passes + 1, _PLAIN_PASSES * hopeless)
+        return found, error, size, active, jnp.maximum(passes + 1, _PLAIN_PASSES * hopeless)
 
-    ones = jnp.ones(A.shape[2], A.dtype)
-    X, error, _, _ = jax.lax.while_loop(
-        lambda state: state[2].any() & (state[3] < _MOST_PASSES),
-        refine,
-        (jnp.zeros_like(C), ones, wanted & (ones > 0), jnp.int32(0)),
+    zero, ones = jnp.zeros_like(C.high), jnp.ones_like(C.high[0, 0])
+    blank = Wide(zero, None if weight is None else zero)
+    (X, moved), error, *_ = jax.lax.while_loop(
+        lambda state: state[3].any() & (state[4] < _MOST_PASSES),
+        improve,
+        (Refined(blank, ones), ones, ones, wanted & (ones > 0), jnp.int32(0)),
     )
-    trusted = (error <= eps**0.45) & jnp.isfinite(X).all((0, 1))
-    return jnp.where(trusted, symmetric_like(X, B, C), jnp.nan)
+    trusted = (error <= eps**0.45) & jnp.isfinite(X.high).all((0, 1))
+    return Refined(_scaled(X, jnp.where(trusted, left * right, jnp.nan)), moved)
+
+
+def _scaled(M: Wide, factors: Lanes) -> Wide:
+    return jax.tree.map(lambda part: part * factors, M)
 
 
 def symmetric_like(X: Lanes, B: Lanes | None, C: Lanes) -> Lanes:
@@ -92,37 +128,47 @@ def _looks_accurate(
     residual = AX + product(X + AX if discrete else X, transpose(A) if B is None else B) + C
     rows, columns = abs(X).max(1, keepdims=True), abs(X).max(0, keepdims=True)
     rows /= jnp.maximum(rows.max(0), info.tiny)
-    allowed = 32 * sum(C.shape[:2]) * info.eps * entry_rate(A) * rows * columns
-    return (abs(residual) <= allowed).all((0, 1))
+    terms = entry_rate(A) * rows * columns
+    small = abs(residual) <= 32 * sum(C.shape[:2]) * info.eps * terms
+    # A residual says little of an X whose terms dwarf all of C.
+    return small.all((0, 1)) & (abs(C) >= info.eps**0.45 * terms).any((0, 1))
 
 
-def extended_residual(
-    A: Lanes, B: Lanes | None, C: Lanes, X: Lanes, discrete: bool = False
-) -> Lanes:
+def extended_residual(A: Wide, B: Lanes | None, C: Wide, X: Wide, discrete: bool = False) -> Lanes:
     """The residual, with nearly twice the working digits."""
-    left_high, left_low = extended_product(A, X, twice=True)
-    B_T, rest = A if B is None else transpose(B), left_low
-    if discrete:
-        X, carried = extended_sum(X, left_high)
-        rest += product(carried + left_low, transpose(B_T))
-    right = extended_product(B_T, transpose(X), twice=True)
-    high, low = extended_sum(left_high, transpose(right[0]), C)
-    return high + (low + rest + transpose(right[1]))
+
+    def times(A: Wide | Lanes, X: Wide) -> tuple[Wide, Wide]:
+        """What the other side multiplies, transposed, and this side's product."""
+        AX = extended_product(A, X)
+        return (extended_sum(X, AX) if discrete else X).T, AX
+
+    if B is None and len(A.high) > THIN:
+        # A large product is a long program, so the two sides share one.
+        X = Wide(X.high, jnp.zeros_like(X.high)) if discrete and X.low is None else X
+        both = jax.lax.scan(lambda X, _: times(A, X), X, length=2)[1]
+        left, right = item(both, 0), item(both, 1)
+    else:
+        other, left = times(A, X)
+        right = times(A if B is None else transpose(B), other)[1]
+    return jnp.add(*extended_sum(left, right.T, C))
 
 
 def _rotated_smith(
     A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bool, rotate: Array
 ) -> tuple[Lanes, Bool[Array, " lanes"]]:
-    """`smith`, in Hessenberg coordinates if ``rotate``. That is slower, and a last resort."""
+    """`smith`, in Schur coordinates if ``rotate``. That is slower, and a last resort.
+
+    The powers of a matrix with clustered poles can grow so far before they decay that rounding them
+    makes them unstable. Those of a triangular one keep their poles.
+    """
     if lean.value:
         X, stable, _ = smith(A, B, C, margin, discrete=discrete)
         return X, stable & ~rotate
 
     def there() -> tuple:
-        left = hessenberg(A)
-        right = left if B is None else hessenberg(transpose(B))
-        C_new = product(left.inverse, C, transpose(right.inverse))
-        return left.H, None if B is None else transpose(right.H), C_new, left.T, right.T
+        A_new, left = jax.vmap(real_schur, 2, 2)(A)
+        B_new, right = (None, left) if B is None else jax.vmap(real_schur, 2, 2)(B)
+        return A_new, B_new, product(transpose(left), C, right), left, right
 
     def stay() -> tuple:
         left, right = (jnp.zeros((size, size, C.shape[2]), C.dtype) for size in C.shape[:2])

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from ..base.compile import compiled, with_derivative_of
+from ..base.compile import compiled
 from ..base.contexts import numerics
+from ..base.derivatives import with_derivative_of
 from .coordinates import hessenberg, state_scales
 from .dense import solve
 from .lanes import Lanes, inverse

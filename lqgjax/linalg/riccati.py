@@ -5,7 +5,7 @@ slowly is kept only if rounding the data could not have made its poles stable.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,7 @@ class _Found(NamedTuple):
 
     X: Lanes
     gain: Lanes
+    U: Any
     Z: Lanes
     XZ: Lanes
     newton_drift: PerLane
@@ -67,7 +68,7 @@ def _solve(equation: Riccati, wanted: Array, wary: Array) -> _Found:
     A, B, N = equation.A * ratio, equation.B / d, None if equation.N is None else equation.N * d
     equation = dataclasses.replace(equation, A=A, B=B, Q=equation.Q * outer, N=N)
     X, slow = balanced_doubling(equation, wanted)
-    (gain, G), doubtful = equation.feedback(X), wanted & (slow | wary)
+    (gain, G, U), doubtful = equation.feedback(X), wanted & (slow | wary)
 
     def sensitivity() -> tuple[Lanes, Lanes, PerLane]:
         loop = A - product(B, gain)
@@ -80,7 +81,7 @@ def _solve(equation: Riccati, wanted: Array, wary: Array) -> _Found:
     # A large plant nearly always has a slow mode, and takes long to solve twice.
     if not lean.value or len(A) > SMALL:
         rest = jax.lax.cond(doubtful.any(), sensitivity, lambda: rest)
-    return _Found(X / outer, gain / transpose(d), *rest)
+    return _Found(X / outer, gain / transpose(d), U, *rest)
 
 
 def _is_firm(found: _Found, equation: Riccati, sizes: tuple) -> Array:
@@ -88,6 +89,7 @@ def _is_firm(found: _Found, equation: Riccati, sizes: tuple) -> Array:
     stored = abs(A) + identity_like(A) if equation.discrete else A
     loop = equation.A - product(equation.B, found.gain)
     firm = _drift(found, stored, B, Q) <= _LARGEST_DRIFT
+    firm &= equation.determines_gain(found.X, found.gain, found.U)
     return firm & (rounding_error(equation.A, loop) <= 0.01)
 
 
@@ -100,8 +102,10 @@ def stabilizing_solution(equation: Riccati) -> Lanes:
 
     def rotate() -> tuple:
         _, T, inverse = controller_hessenberg(A, B)
-        products = (inverse, A, T), (inverse, B), (transpose(T), Q, T)
-        A_new, B_new, Q_new = (accurate_product(*factors) for factors in products)
+        # The two long products share their code, side by side in the lanes.
+        sides = (inverse, transpose(T)), (A, Q), (T, T)
+        A_new, Q_new = jnp.split(accurate_product(*(jnp.concatenate(M, 2) for M in sides)), 2, 2)
+        B_new = accurate_product(inverse, B)
         # A rotation spreads the round-off of the largest entry over them all, zeros included.
         d = abs(T).max(1, keepdims=True)
         units = d / transpose(d), d, 1 / (d * transpose(d))
@@ -116,6 +120,7 @@ def stabilizing_solution(equation: Riccati) -> Lanes:
         return _Found(
             symmetric(product(transpose(inverse), found.X, inverse)),
             product(found.gain, inverse),
+            found.U,
             product(T, found.Z, transpose(T)),
             product(transpose(inverse), found.XZ, transpose(T)),
             found.newton_drift,

@@ -15,9 +15,10 @@ from .causes import failure_cause
 from .implicit import increment
 from .implicit_riccati import care, dare
 from .lanes import symmetric
+from .modes import least_reached
 from .pencil import pencil_fault
 from .small import Matrix, dot
-from .standard_form import is_invertible, without_descriptor
+from .standard_form import is_invertible, unit_form, without_descriptor
 
 _NONE = "The Riccati equation has no stabilizing solution"
 
@@ -127,10 +128,18 @@ def _failure(A: Matrix, B: Matrix, Q: Matrix, R: Any, N: Any, discrete: bool) ->
     identities = np.eye(len(Q), dtype=R.dtype), np.eye(len(R), dtype=R.dtype), None
     weights: tuple = (Q, R, N) if definite else identities
     cause = Status(int(failure_cause(A, B, *weights, discrete=discrete)))
+    F, G, H = map(np.asarray, compiled()(unit_form)(A, B, *weights))
     if cause == Status.NOT_STABILIZABLE:
-        return SolverError(f"{_NONE}: (A, B) is not stabilizable to working precision.", cause)
+        mode = least_reached(F, G, discrete)
+        where = f" B cannot move {mode.described()}." if mode else ""
+        return SolverError(
+            f"{_NONE}: (A, B) is not stabilizable to working precision.{where}", cause
+        )
     if cause == Status.NO_OPTIMUM:
+        mode = least_reached(F.T, H, discrete, boundary=True)
         example = "as when Q does not weigh an undamped mode of A"
+        if mode and mode.reach <= np.finfo(A.dtype).eps ** 0.5:
+            example += f". Here that is {mode.described()}"
         return SolverError(f"{_NONE} to working precision: {boundary}, {example}.", cause)
     fault = None if definite else pencil_fault(A, B, Q, R, N, discrete)
     reasons = {

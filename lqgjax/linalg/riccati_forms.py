@@ -8,11 +8,13 @@ import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .extended import extended_product, extended_sum
+from .extended import Wide, extended_product, extended_sum
 from .lanes import Lanes, PerLane, identity_like, inverse, largest, product, symmetric, transpose
+from .summation import total
 
 # A residual of up to so many roundings of its terms needs no Newton step.
 _ROUNDINGS = 128
@@ -33,8 +35,15 @@ class Riccati(eqx.Module):
         """``B R^-1 B'``, or a matrix of that scale."""
 
     @abc.abstractmethod
-    def feedback(self, X: Lanes) -> tuple[Lanes, Lanes]:
-        """The gain K, and the G for which a change in X takes G times itself from the loop."""
+    def feedback(self, X: Lanes) -> tuple[Lanes, Lanes, Lanes | None]:
+        """The gain K, the G for which a change in X takes G times itself from the loop, and U.
+
+        In discrete time that is the inverse of the gain's weight.
+        """
+
+    def determines_gain(self, X: Lanes, K: Lanes, U: Lanes) -> Array | bool:
+        """Whether X, as rounded, has this `feedback`. A nearly singular weight spoils that."""
+        return True
 
     @abc.abstractmethod
     def around(self, x: PerLane) -> "Riccati":
@@ -64,8 +73,8 @@ class Continuous(Riccati):
     def coupling(self) -> Lanes:
         return product(self.B, self._signed(transpose(self.B)))
 
-    def feedback(self, X: Lanes) -> tuple[Lanes, Lanes]:
-        return self._signed(product(transpose(self.B), X)), self.coupling()
+    def feedback(self, X: Lanes) -> tuple[Lanes, Lanes, Lanes | None]:
+        return self._signed(product(transpose(self.B), X)), self.coupling(), None
 
     def around(self, x: PerLane) -> Riccati:
         A, G = self.A, x * self.coupling()
@@ -123,10 +132,18 @@ class Discrete(Riccati):
         BX = product(transpose(self.B), X)
         return self.R + product(BX, self.B), BX + product(BX, self.A) + transpose(self.N)
 
-    def feedback(self, X: Lanes) -> tuple[Lanes, Lanes]:
+    def feedback(self, X: Lanes) -> tuple[Lanes, Lanes, Lanes | None]:
         weight, S_T = self._input_terms(X)
         U = inverse(weight)
-        return product(U, S_T), product(self.B, U, transpose(self.B))
+        return product(U, S_T), product(self.B, U, transpose(self.B)), U
+
+    def determines_gain(self, X: Lanes, K: Lanes, U: Lanes) -> Array:
+        (weight, S_T), B = self._input_terms(X), abs(self.B)
+        lost = total(abs(U) * (abs(self.R) + product(transpose(B), abs(X), B)), 0, 1)
+        moved = total(
+            (abs(product(U, S_T - product(weight, K))) - 0.01 * abs(K)) * transpose(B), 0, 1
+        )
+        return (jnp.finfo(X.dtype).eps * lost <= 0.1) & (moved <= 0.01)
 
     def around(self, x: PerLane) -> Riccati:
         A, A_T = self.A, transpose(self.A)
@@ -164,11 +181,16 @@ class Discrete(Riccati):
         """The weight on x alone under ``u = -K x``, in which K's error is of second order."""
         n, (high, low) = len(X), self._step_weight(X)
         U = inverse(high[n:, n:])
-        K = product(U, high[n:, :n])
-        fed_high, fed_low = extended_product(high[:, n:], K, twice=False)
-        closed = (high[:, :n] - fed_high) + (low[:, :n] - fed_low - product(low[:, n:], K))
-        K += product(U, closed[n:])
-        return symmetric(closed[:n] - product(transpose(K), closed[n:])), K
+
+        def improve(_: Array, state: tuple) -> tuple[Lanes, Lanes]:
+            """A nearly singular weight leaves few digits in the first K."""
+            K = state[1]
+            fed = extended_product(Wide(high[:, n:], low[:, n:]), K, twice=False)
+            closed = (high[:, :n] - fed.high) + (low[:, :n] - fed.low)
+            K += product(U, closed[n:])
+            return symmetric(closed[:n] - product(transpose(K), closed[n:])), K
+
+        return jax.lax.fori_loop(0, 2, improve, (X, product(U, high[n:, :n])))
 
 
 def _is_round_off(residual: Lanes, terms: PerLane) -> Bool[Array, " lanes"]:

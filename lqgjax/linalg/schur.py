@@ -18,8 +18,7 @@ from ..base.contexts import numerics
 from ..base.errors import InputError
 from .coordinates import state_scales
 from .dense import factorize
-from .extended import extended_product, extended_sum
-from .lanes import product, transpose
+from .extended import Wide, extended_product, extended_sum
 from .real_form import from_real_form, real_form
 from .refinement import extended_residual, symmetric_like
 from .smith import relative_size
@@ -108,11 +107,9 @@ def _residual(A: Array, B: Array | None, C: Array, X: Array, discrete: bool) -> 
     """In extended precision."""
     like, (A, B, C, X) = C, map(_lane, (A, A.conj().T if B is None else B, C, X))
     if not discrete:
-        return from_real_form(extended_residual(A, B, C, X)[..., 0], like)
-    left_high, left_low = extended_product(A, X, twice=True)
-    both = extended_product(transpose(B), transpose(left_high), twice=True)
-    high, low = extended_sum(transpose(both[0]), -X, C)
-    return from_real_form((high + (low + transpose(both[1]) + product(left_low, B)))[..., 0], like)
+        return from_real_form(extended_residual(Wide(A), B, Wide(C), Wide(X))[..., 0], like)
+    both = extended_product(extended_product(A, X), B)
+    return from_real_form(jnp.add(*extended_sum(both, -X, C))[..., 0], like)
 
 
 def _refined(solve: Callable, A: Array, B: Array | None, C: Array, discrete: bool) -> Array:

@@ -1,4 +1,4 @@
-"""Eigenvalues that stay on the device.
+"""Eigenvalues and Schur forms that stay on the device.
 
 JAX has them only from LAPACK, which a GPU calls on the host for each matrix and a TPU cannot call.
 So accelerators run Francis's double-shift QR iteration, which is what LAPACK runs on a CPU.
@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex
 
 from ..base.compile import compiled
 from .coordinates import hessenberg, state_scales
-from .dense import eigenvalues
+from .dense import eigenvalues, factorize
 from .extended import power_of_two
 from .small import Matrix
 
@@ -34,15 +34,36 @@ def balanced_spectrum(A: Matrix) -> Complex[Array, " n"]:
     return eigenvalues(A, accelerated=_by_qr_iteration)
 
 
-def _by_qr_iteration(A: Matrix) -> Array:
-    unit = power_of_two(abs(A).max())
-    H = _deflated(jnp.triu(hessenberg(A[..., None] / unit).H[..., 0], -1))
-    H, _ = jax.lax.while_loop(
-        lambda state: _unfinished_rows(state[0]).any() & (state[1] < _SWEEPS_A_ROW * len(A)),
-        lambda state: (_deflated(_sweep(*state)), state[1] + 1),
-        (H, jnp.int32(0)),
+@compiled()
+def real_schur(A: Matrix) -> tuple[Matrix, Matrix]:
+    """T, triangular but for blocks of two rows, and U with ``A = U T U'``. No derivative."""
+    finite = jnp.isfinite(A).all()
+    T, U = factorize(
+        lambda A: tuple(jax.lax.linalg.schur(A)), jnp.where(finite, A, 0), accelerated=_iterated
     )
-    return jnp.where(_unfinished_rows(H).any(), jnp.nan, unit * _block_eigenvalues(H))
+    return jnp.where(finite, T, jnp.nan), U
+
+
+def _by_qr_iteration(A: Matrix) -> Array:
+    d, unit = state_scales(A), power_of_two(abs(A).max())
+    return unit * _block_eigenvalues(_iterated(A / d * d.T / unit, vectors=False)[0])
+
+
+def _iterated(A: Matrix, vectors: bool = True) -> tuple[Matrix, Matrix]:
+    """`real_schur`. Without ``vectors``, U has no rows."""
+    unit = power_of_two(abs(A).max())
+    H, U, _ = (M[..., 0] for M in hessenberg(A[..., None] / unit, balanced=True))
+
+    def iterate(state: tuple) -> tuple:
+        H, U = _sweep(*state)
+        return _deflated(H), U, state[2] + 1
+
+    H, U, _ = jax.lax.while_loop(
+        lambda state: _unfinished_rows(state[0]).any() & (state[2] < _SWEEPS_A_ROW * len(A)),
+        iterate,
+        (_deflated(jnp.triu(H, -1)), U if vectors else U[:0], jnp.int32(0)),
+    )
+    return jnp.where(_unfinished_rows(H).any(), jnp.nan, unit * H), U
 
 
 def _links(H: Matrix) -> Array:
@@ -64,12 +85,13 @@ def _deflated(H: Matrix) -> Matrix:
     return jnp.where(cut[:, None] & jnp.eye(len(H), k=-1, dtype=bool), 0, H)
 
 
-def _sweep(H: Matrix, number: Array) -> Matrix:
+def _sweep(H: Matrix, U: Matrix, number: Array) -> tuple[Matrix, Matrix]:
     """One double step on the last unfinished block: start a bulge, and chase it off the end."""
     rows = jnp.arange(len(H))
     last = jnp.where(_unfinished_rows(H), rows, 0).max()
     first = jnp.where((_links(H) == 0) & (rows < last), rows, 0).max()
-    H = jnp.pad(H, (0, 2))
+    # U is carried along below H, where the reflections reach only its columns.
+    H = jnp.vstack([jnp.pad(H, (0, 2)), jnp.pad(U, ((0, 0), (0, 2)))])
     (a, b), (c, d) = jax.lax.dynamic_slice(H, (last - 1, last - 1), (2, 2))
     nudge = (number % _PERIOD == _PERIOD - 1) * (abs(c) + abs(H[last - 1, last - 2]))
     a, d = a + 0.75 * nudge, d + 0.4 * nudge
@@ -85,13 +107,14 @@ def _sweep(H: Matrix, number: Array) -> Matrix:
         v = v.at[0].add(jnp.copysign(jnp.linalg.norm(v), v[0]))
         w = jnp.where(v.any(), 2 * v / (v * v).sum(), 0)
         band -= w[:, None] * (v[:, None] * band).sum(0)
-        chased = (inside & (jnp.arange(3) > 0))[:, None] & (jnp.arange(len(H)) == k - 1)
+        chased = (inside & (jnp.arange(3) > 0))[:, None] & (jnp.arange(H.shape[1]) == k - 1)
         H = jax.lax.dynamic_update_slice_in_dim(H, jnp.where(chased, 0, band), k, 0)
         band = jax.lax.dynamic_slice_in_dim(H, k, 3, axis=1)
         band -= (band * v).sum(1, keepdims=True) * w
         return jax.lax.dynamic_update_slice_in_dim(H, band, k, 1)
 
-    return jax.lax.fori_loop(0, len(rows) - 1, reflect, H)[:-2, :-2]
+    H = jax.lax.fori_loop(0, len(rows) - 1, reflect, H)[:, :-2]
+    return H[: len(rows)], H[len(rows) + 2 :]
 
 
 def _block_eigenvalues(H: Matrix) -> Array:

@@ -10,20 +10,21 @@ from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.printing import Shown
 from ..base.trees import changed, item, stack
+from ..linalg.eigenvalue_derivative import moving_eigenvalues
 from ..systems.controller import Controller, check_loop, of_loop, of_pair
-from ..systems.cost import cost_and_covariance
+from ..systems.covariance import cost_and_covariance
 from ..systems.plant import Plant
-from ..systems.statespace import StateSpace
+from ..systems.statespace import StateSpace, evened
 from ..systems.time_domain import time_domain, typical_rate
-from .maps import MAPS, disturbances_in_s_plane, loop_maps, realized_map
-from .norm import Peak, peak_in_s_plane, stable_peak
+from .maps import MAPS, disturbances_in_s_plane, exact_disturbances, realized_map
+from .norm import Peak, peak_in_s_plane
 from .units import loop_scales, rescaled_controller, rescaled_plant
 
 
 @of_loop
 def closed_loop_poles(plant: Plant, k: Controller) -> Complex[Array, " n+q"]:
-    """The loop's poles, from the least stable. They have no derivative."""
-    poles = loop_maps(plant, k)["sensitivity"].poles()
+    """The loop's poles, from the least stable. Their derivatives are as in `StateSpace.poles`."""
+    poles = moving_eigenvalues(evened(exact_disturbances(plant, k)).A) + time_domain(plant).discrete
     return poles[jnp.argsort(-time_domain(plant).growth(poles))]
 
 
@@ -43,7 +44,7 @@ def one_shape(systems: list[StateSpace]) -> StateSpace:
 @of_loop
 def peak_gains(plant: Plant, k: Controller) -> dict[str, Peak]:
     """The `peak_gain` of each of the `loop_maps`. All are +inf unless the loop is stable."""
-    G = disturbances_in_s_plane(plant, k)
+    G = disturbances_in_s_plane(plant, exact_disturbances(plant, k))
     maps = one_shape([realized_map(name, plant.inputs, G) for name in MAPS])
     peaks = jax.lax.map(lambda G: peak_in_s_plane(G, (plant, k)), maps)
     return {name: item(peaks, i) for i, name in enumerate(MAPS)}
@@ -84,7 +85,7 @@ def disk_margin(
     """
     plant, k = check_loop(plant, k)
     name = check_channel(plant, at, channel)
-    return _disk(stable_peak(_balanced_sensitivity(plant, k, name, channel)))
+    return _disk_margin(plant, k, name, channel)
 
 
 def check_channel(plant: Plant, at: str, channel: int | None) -> str:
@@ -98,18 +99,12 @@ def check_channel(plant: Plant, at: str, channel: int | None) -> str:
 
 
 @compiled("name", "channel")
-def _balanced_sensitivity(
-    plant: Plant, k: Controller, name: str, channel: int | None
-) -> StateSpace:
-    S = loop_maps(plant, k)[name]
-    kept = slice(None) if channel is None else slice(channel, channel + 1)
-    return changed(
-        S, B=S.B[:, kept], C=S.C[kept], D=(S.D - jnp.eye(len(S.D), dtype=S.D.dtype) / 2)[kept, kept]
-    )
-
-
-@compiled()
-def _disk(peak: Peak) -> DiskMargin:
+def _disk_margin(plant: Plant, k: Controller, name: str, channel: int | None) -> DiskMargin:
+    G = disturbances_in_s_plane(plant, exact_disturbances(plant, k))
+    S, kept = realized_map(name, plant.inputs, G), slice(None)
+    kept = kept if channel is None else slice(channel, channel + 1)
+    D = S.D - jnp.eye(len(S.D), dtype=S.D.dtype) / 2
+    peak = peak_in_s_plane(changed(S, B=S.B[:, kept], C=S.C[kept], D=D[kept, kept]), (plant, k))
     size = 1 / peak.gain
     gain = jnp.where(size >= 2, jnp.inf, (2 + size) / jnp.where(size >= 2, 1, 2 - size))
     return DiskMargin(size, gain, jnp.degrees(2 * jnp.arctan(size / 2)), peak.frequency)

@@ -14,18 +14,18 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from ..base.batches import batched
-from ..base.compile import compiled, refuse_derivative
+from ..base.compile import compiled
+from ..base.derivatives import refuse_derivative
 from ..base.printing import Shown
 from ..base.trees import all_finite, nan_unless, select
 from ..linalg.dense import eigenvalues, solve
 from ..linalg.resolvent import response
 from ..systems.controller import Controller, check_loop
 from ..systems.plant import Plant
-from ..systems.ports import ports
 from ..systems.statespace import StateSpace, evened
 from ..systems.time_domain import time_domain
 from .analysis import check_channel
-from .maps import disturbances_in_s_plane, realized_map
+from .maps import disturbances_in_s_plane, exact_disturbances, realized_map
 from .units import natural_rate, slowed
 
 _MOST_HALVINGS = 70
@@ -57,7 +57,7 @@ def margins(
 ) -> Margins:
     """The classical margins of one loop, with the others closed. There is no derivative.
 
-    They are 1, 1 and 0 unless the loop is stable.
+    They are 1, 1 and 0 for an unstable loop, and NaN for one that is too ill-conditioned to tell.
 
     Args:
         plant: The plant.
@@ -79,8 +79,8 @@ def margins(
 @compiled("name", "channel")
 def _margins(plant: Plant, k: Controller, name: str, channel: int | None) -> Margins:
     plant, k = refuse_derivative((plant, k), "margins", "use disk_margin")
-    domain = time_domain(plant)
-    S = realized_map(name, plant.inputs, disturbances_in_s_plane(plant, k))
+    domain, G = time_domain(plant), exact_disturbances(plant, k)
+    S = realized_map(name, plant.inputs, disturbances_in_s_plane(plant, G))
     channels = jnp.arange(len(S.D)) if channel is None else jnp.array([channel])
     rate = natural_rate(S.A)
 
@@ -98,9 +98,9 @@ def _margins(plant: Plant, k: Controller, name: str, channel: int | None) -> Mar
     frequencies = (domain.unwarped(rate * w) for _, w in (up, down, phase))
     found = Margins(up[0], jnp.maximum(-down[0], 0), phase[0], *frequencies)
     none = Margins(*jnp.array([1, 1, 0, jnp.nan, jnp.nan, jnp.nan], rate.dtype))
-    return nan_unless(
-        all_finite((plant, k)), select(domain.is_stable(ports(plant, k).A), found, none)
-    )
+    stable = domain.is_stable(G.A)
+    known = all_finite((plant, k)) & (stable | domain.is_unstable(G.A))
+    return nan_unless(known, select(stable, found, none))
 
 
 def _least(values: Array, w: Array) -> tuple[Array, Array]:

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..base import checks
 from ..base.batches import batched
-from ..base.compile import compiled, refuse_derivative
+from ..base.compile import compiled
 from ..base.contexts import SMALL
+from ..base.derivatives import refuse_derivative
 from ..base.errors import InputError
 from ..base.hurry import in_a_hurry
 from ..base.status import Status, require

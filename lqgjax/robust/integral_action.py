@@ -14,7 +14,7 @@ from ..base.status import Status, first_failure
 from ..base.trees import changed, nan_unless
 from ..linalg.small import Matrix, dot
 from ..systems.controller import Controller, with_direct, with_references
-from ..systems.cost import cost_and_covariance
+from ..systems.judgement import measured
 from ..systems.plant import Plant
 from ..systems.ports import ports
 from ..systems.time_domain import time_domain, typical_rate
@@ -52,11 +52,7 @@ def servo_design(
 ) -> Design:
     """The design for `servo_plant` as one for the plant. The integrals are the first states."""
     k, n, r, count = found.controller, plant.states, plant.outputs, len(tracked)
-    quiet = _measuring_integrals(
-        with_integrals(plant, tracked, weight), count, 0 * weight, 0 * weight
-    )
-    cost, covariance = cost_and_covariance(quiet, k)
-    variances, still = jnp.diagonal(covariance), time_domain(plant).whole(0 * weight)
+    still = time_domain(plant).whole(0 * weight)
     whole = Controller(
         block_diag(still, k.A).at[count:, :count].set(k.B[:, r:]),
         jnp.vstack([selection(plant, tracked), k.B[:, :r]]),
@@ -64,14 +60,20 @@ def servo_design(
     )
     whole = with_direct(whole, None if k.direct is None else k.D[:, :r], k.period)
     whole = with_references(whole, -jnp.eye(whole.order, count, dtype=k.A.dtype), tracked)
+    cost, covariance = measured(plant, whole, weight)
+    variances = jnp.diagonal(covariance)
     extra: Array = jnp.where(cost < jnp.inf, found.cost - cost, 0)
     return changed(
         found,
-        status=first_failure((best.ok, best.status), (found.ok, found.status)),
+        status=first_failure(
+            (best.ok, best.status),
+            (found.ok, found.status),
+            (cost < jnp.inf, Status.ILL_CONDITIONED),
+        ),
         controller=nan_unless(best.ok & (found.status != Status.INVALID_INPUT), whole),
         cost=cost,
         state_variances=variances[:n],
-        input_variances=variances[n + count :],
+        input_variances=variances[n:],
         order=found.order + count,
         full_order=found.full_order + count,
         weighted_cost=cost,

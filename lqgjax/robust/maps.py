@@ -18,15 +18,17 @@ from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.status import Status
-from ..base.trees import nan_unless
+from ..base.trees import item, nan_unless
 from ..linalg.lanes import Lanes, product
 from ..linalg.resolvent import response
 from ..linalg.small import dot
+from ..linalg.triangular import triangularized
 from ..systems.controller import Controller, of_loop
+from ..systems.covariance import loop_equations
 from ..systems.embedding import Embedding
 from ..systems.plant import Plant
 from ..systems.ports import ports
-from ..systems.statespace import StateSpace, from_increments
+from ..systems.statespace import StateSpace, evened, from_increments
 from ..systems.time_domain import time_domain
 from ..youla.parameter import YoulaParameter
 from ..youla.problem import YoulaProblem, around
@@ -59,12 +61,22 @@ def disturbance_system(plant: Plant, k: Controller, tracked: tuple[int, ...] = (
     )
 
 
-def disturbances_in_s_plane(
-    plant: Plant, k: Controller, tracked: tuple[int, ...] = ()
-) -> StateSpace:
-    """The continuous system with the gains of `disturbance_system`."""
-    G = disturbance_system(plant, k, tracked)
+def disturbances_in_s_plane(plant: Plant, G: StateSpace) -> StateSpace:
+    """The continuous system with the gains of the plant's `disturbance_system` G."""
     return StateSpace(*time_domain(plant).in_s_plane(G.A, G.B, G.C, G.D))
+
+
+def exact_disturbances(plant: Plant, k: Controller) -> StateSpace:
+    """`disturbance_system` for the analysis of any loop. A discrete one is `triangularized`."""
+    if plant.dt is None:
+        return disturbance_system(plant, k)
+    (rows, outputs), size = loop_equations(plant, k, disturbed=True), plant.states + k.order
+    A, B, C = (
+        item(rows, np.s_[:, :size]),
+        item(rows, np.s_[:, size:]),
+        item(outputs, np.s_[:, :size]),
+    )
+    return evened(StateSpace(*triangularized(A, B, C), outputs.high[:, size:]))
 
 
 def signals(name: str, inputs: int) -> tuple[slice, slice]:

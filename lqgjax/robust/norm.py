@@ -16,6 +16,7 @@ from ..base import checks
 from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.contexts import numerics
+from ..base.derivatives import without_derivative
 from ..base.printing import Shown
 from ..base.trees import all_finite, nan_unless, select
 from ..io.interop import as_state_space
@@ -158,7 +159,7 @@ def peak_gain(system: StateSpace) -> Peak:
 
     No grid is used, so no resonance is missed. The relative tolerance is the square root of the
     machine precision, in any units. The gain has a first derivative wherever the peak is reached
-    only once.
+    only once, and the frequency has none.
 
     In ill-conditioned coordinates, rounding the matrices alone can move the gain by more than that.
     The result is NaN if it could do so by the fourth root of the machine precision.
@@ -177,7 +178,7 @@ def stable_peak(G: StateSpace) -> Peak:
     """`peak_gain` for a checked system."""
     if not len(G.A):
         return Peak(_norm(G.D), jnp.zeros((), G.D.dtype))
-    return peak_in_s_plane(in_s_plane(G if G.dt is None else evened(G)), (G,))
+    return peak_in_s_plane(in_s_plane(G), (G,))
 
 
 def peak_in_s_plane(G: StateSpace, sources: tuple[Any, ...]) -> Peak:
@@ -197,10 +198,8 @@ def _continuous_peak(G: StateSpace) -> Peak:
     error, terms = gain_error(fixed, peak.frequency, abs(fixed.A))
     # Where the terms cancel, as in the difference of two equal systems, a tiny gain is an answer.
     trusted = stable & (error <= eps**0.25 * jnp.maximum(peak.gain, eps**0.5 * terms))
-    # If the two tests of stability disagree, neither can be believed.
-    unstable = ~stable & ~(eigenvalues(G.A).real.max() < -(eps**0.75))
+    unstable = ~stable & time_domain(G).is_unstable(G.A)
     # The peak is stationary in the frequency, so its derivative is that of the gain there.
     found = nan_unless(trusted | unstable, Peak(_gain_at(G, peak.frequency), rate * peak.frequency))
-    return Peak(
-        jnp.where(unstable, jnp.inf, found.gain), jnp.where(unstable, jnp.nan, found.frequency)
-    )
+    frequency = without_derivative(found.frequency, found.gain, "The frequency of a peak")
+    return Peak(jnp.where(unstable, jnp.inf, found.gain), jnp.where(unstable, jnp.nan, frequency))

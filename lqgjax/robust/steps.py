@@ -1,5 +1,7 @@
 """The closed loop's responses to steps, exact at each of their times."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +13,11 @@ from ..base import checks
 from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.printing import Shown
+from ..base.trees import astype
+from ..linalg.extended import power_of_two
 from ..linalg.small import Matrix, dot
 from ..linalg.spectrum import spectrum
-from ..systems.controller import Controller, check_loop
+from ..systems.controller import Controller, check_loop, with_direct
 from ..systems.plant import Plant
 from ..systems.ports import ports
 from ..systems.statespace import StateSpace
@@ -22,6 +26,11 @@ from ..systems.time_domain import time_domain
 # A response has settled within this share of its range, and the window is a little longer.
 _SETTLED, _BEYOND = 0.004, 1.3
 _REFINEMENTS = 3
+# Uneven times begin so many radians of the fastest mode apart, and their interval doubles in turn.
+_FIRST_TURN, _MOST_LEVELS = 0.04, 64
+# Even times serve if they miss no more of an extreme than this share of the response's range.
+_MISSED = 1e-3
+_PERIODS = 5
 
 
 class Responses(Shown):
@@ -58,16 +67,17 @@ def step_responses(
         plant: The plant.
         k: The controller, which need not stabilize it. One with no reference input, unlike those
             of `servo`, is fed ``y - r``.
-        duration: The last time. The default is a little after the outputs have settled.
+        duration: The last of evenly spaced times. The default is a little after the outputs have
+            settled, or a few periods of a loop that never does. Then the times are closer at first
+            if even ones would hide an overshoot.
         points: The number of times. In discrete time they are a whole number of samples apart, so
             they may run on past the duration.
     """
     loop = check_loop(plant, k)
     duration = None if duration is None else checks.positive("duration", duration, plant.A.dtype)
-    drive = jnp.vstack([k.D, k.B]).astype(plant.A.dtype)
-    reference = -drive if k.tracked is None else drive[:, plant.outputs :]
+    whole = astype(with_direct(k, k.direct, None), plant.A.dtype)
     points = checks.count("points", points, 2)
-    times, y_r, u_r, y_d, u_d = _responses(*loop, reference, duration, points)
+    times, y_r, u_r, y_d, u_d = _responses(*loop, whole, duration, points)
     names = plant.output_names
     tracked = names if k.tracked is None else tuple(names[i] for i in k.tracked)
     return Responses(times, y_r, u_r, y_d, u_d, plant.input_names, names, tracked)
@@ -82,28 +92,87 @@ def _driven(plant: Plant, k: Controller, reference: Matrix) -> StateSpace:
 
 
 @compiled("points")
-def _responses(plant: Plant, k: Controller, reference: Matrix, duration: Any, points: int) -> tuple:
+def _responses(plant: Plant, k: Controller, whole: Controller, duration: Any, points: int) -> tuple:
+    drive = jnp.vstack([whole.D, whole.B])
+    reference = drive[:, plant.outputs :] if drive.shape[1] > plant.outputs else -drive
     G, domain, m = _driven(plant, k, reference), time_domain(plant), plant.inputs
-    n, held = len(G.A), jnp.pad(jnp.hstack([G.A, G.B]), ((0, G.B.shape[1]), (0, 0)))
+    n = len(G.A)
 
-    def run(duration: Array) -> tuple[Array, Array]:
-        interval, growth = domain.growth_over(held, duration / (points - 1))
+    def run(G: StateSpace, duration: Array, levels: Array | None = None) -> tuple[Array, Array]:
+        """With so many lengths of interval, each twice the last, and by default one."""
+        held = jnp.pad(jnp.hstack([G.A, G.B]), ((0, G.B.shape[1]), (0, 0)))
+        lengths = _lengths(jnp.int32(1) if levels is None else levels, points, G.A.dtype)
+        interval, growth = domain.growth_over(held, duration / lengths[1:].sum())
 
-        def step(X: Matrix, _: None) -> tuple[Matrix, Matrix]:
-            return X + (dot(growth[:n, :n], X) + growth[:n, n:]), dot(G.C, X) + G.D
+        def step(state: tuple, doubles: Array) -> tuple[tuple, Matrix]:
+            X, growth = state
+            if levels is not None:
+                growth = jax.lax.cond(doubles, lambda F: 2 * F + dot(F, F), lambda F: F, growth)
+            return (X + (dot(growth[:n, :n], X) + growth[:n, n:]), growth), dot(G.C, X) + G.D
 
-        return interval * jnp.arange(points), jax.lax.scan(step, 0 * G.B, length=points)[1]
-
-    def shorten(_: Array, duration: Array) -> Array:
-        times, values = run(duration)
-        y = values[:, m:]
-        moving = (abs(y - y[-1]) > _SETTLED * abs(y).max((0, 1))).any((1, 2))
-        return jnp.minimum(duration, _BEYOND * jnp.where(moving, times, times[1]).max())
+        doubles = jnp.append(lengths[1:] > lengths[:-1], False)
+        return interval * (jnp.cumsum(lengths) - 1), jax.lax.scan(step, (0 * G.B, growth), doubles)[
+            1
+        ]
 
     if duration is None:
         rates = domain.rates(spectrum(G.A))
-        slowest = jnp.maximum(abs(rates.real.max()), 1e-6 * abs(rates).min())
-        longest = jnp.where(rates.real.max() < 0, 10, 3) / jnp.where(slowest > 0, slowest, 1)
-        duration = jax.lax.stop_gradient(jax.lax.fori_loop(0, _REFINEMENTS, shorten, longest))
-    times, values = run(duration)
+        finest = jnp.maximum(_FIRST_TURN / abs(rates).max(), domain.discrete * domain.unit)
+        trial = functools.partial(run, jax.lax.stop_gradient(G))
+        chosen = _chosen_times(trial, _longest(rates), finest, points, m)
+        times, values = run(G, *jax.lax.stop_gradient(chosen))
+    else:
+        times, values = run(G, duration)
     return times, values[:, m:, m:], values[:, :m, m:], values[:, m:, :m], values[:, :m, :m]
+
+
+def _longest(rates: Array) -> Array:
+    """A time in which every mode dies out, rings a few times, or the fastest to grow shows."""
+    sizes, eps = abs(rates), jnp.finfo(rates.dtype).eps
+    still = sizes <= eps**0.8 * sizes.max()
+    undamped = abs(rates.real) <= eps**0.5 * sizes
+    times = jnp.where(undamped, 2 * jnp.pi * _PERIODS / sizes, 10 / abs(rates.real))
+    growth = jnp.where(still | undamped, 0, rates.real).max()
+    return jnp.where(
+        growth > 0, 3 / growth, jnp.where(still.all(), 3, jnp.where(still, 0, times).max())
+    )
+
+
+def _lengths(levels: Array, points: int, dtype: Any) -> Array:
+    """The interval before each time, over the first. Each level has an equal share of the times."""
+    level = jnp.maximum(jnp.arange(points) - 1, 0) * levels // (points - 1)
+    return jnp.ldexp(jnp.ones(points, dtype), level)
+
+
+def _chosen_times(
+    run: Callable, longest: Array, finest: Array, points: int, inputs: int
+) -> tuple[Array, Array]:
+    """A duration and a number of levels. They are round, so nearby loops share them."""
+    choices = jnp.arange(1, min(_MOST_LEVELS, points))
+    totals = jax.vmap(lambda levels: _lengths(levels, points, finest.dtype)[1:].sum())(choices)
+
+    def enough(duration: Array) -> Array:
+        return choices[(duration / totals[:-1] > finest).sum()]
+
+    def try_out(state: tuple, number: Array) -> tuple[tuple, None]:
+        """Shorten the duration to what still moves. The last turn tries even times instead."""
+        duration, extremes, _ = state
+        times, values = run(duration, jnp.where(number > _REFINEMENTS, 1, enough(duration)))
+        y, found = values[:, inputs:], jnp.stack([values.max(0), -values.min(0)])
+        moving = (abs(y - y[-1]) > _SETTLED * abs(y).max((0, 1))).any((1, 2))
+        shorter = _rounded(_BEYOND * jnp.where(moving, times, times[1]).max())
+        duration = jnp.where(number < _REFINEMENTS, jnp.minimum(duration, shorter), duration)
+        # A signal that is round-off beside the others has no extremes to miss.
+        spans = found.sum(0) + jnp.finfo(y.dtype).eps ** 0.5 * abs(found).max((0, 1))
+        return (duration, found, (extremes - found > _MISSED * spans).any()), None
+
+    blank = jnp.zeros((2, *jax.eval_shape(run, longest)[1].shape[1:]), longest.dtype)
+    start = _rounded(longest), blank, jnp.array(False)
+    duration, _, hidden = jax.lax.scan(try_out, start, jnp.arange(_REFINEMENTS + 2))[0]
+    return duration, jnp.where(hidden, enough(duration), 1)
+
+
+def _rounded(time: Array) -> Array:
+    """Upwards, to a whole number of sixteenths of a power of two."""
+    unit = power_of_two(time) / 16
+    return jnp.where(time < jnp.inf, jnp.ceil(time / unit) * unit, time)

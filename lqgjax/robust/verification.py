@@ -8,12 +8,12 @@ from jaxtyping import Array
 
 from ..linalg.small import Matrix
 from ..systems.controller import Controller
-from ..systems.cost import cost_and_covariance
+from ..systems.judgement import measured
 from ..systems.plant import Plant
 from ..systems.ports import ports, term_sizes
 from ..systems.statespace import StateSpace, even_scales, rescaled
 from ..systems.time_domain import time_domain
-from .maps import disturbances_in_s_plane
+from .maps import disturbance_system, disturbances_in_s_plane
 from .norm import Peak, search_peak
 from .rounding import gain_error, tolerance, variance_errors
 from .specification import Specification, weighted_maps
@@ -64,7 +64,7 @@ def _peaks(
     maps = weighted_maps(
         specification,
         plant.inputs,
-        disturbances_in_s_plane(plant, k, specification.tracked),
+        disturbances_in_s_plane(plant, disturbance_system(plant, k, specification.tracked)),
     )
     domain = time_domain(plant)
     sizes = domain.errors_in_s_plane(ports(plant, k).A, term_sizes(plant, k)[0])
@@ -91,13 +91,14 @@ def verify(
     hints: Array,
     most_cost: Array | float = jnp.inf,
     most_ratio: Array | float = jnp.inf,
+    integral_weight: Matrix | None = None,
 ) -> Verified:
     """The exact figures of a controller. Past either limit, they only show that it fails.
 
     The search for each peak starts at its hint.
     """
     blank = unverified(plant, specification, k)
-    cost, covariance = cost_and_covariance(plant, k)
+    cost, covariance = measured(plant, k, integral_weight)
     variances = specification.variances(covariance) / specification.budgets
     hopeful = (cost <= most_cost) & (cost < jnp.inf) & (variances <= most_ratio).all()
 

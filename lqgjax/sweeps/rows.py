@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from ..base.status import Status
+from ..base.status import Status, precision_advice
 from ..systems.controller import Controller
 from .methods import LARGEST_STORED_ORDER, Outcome
 from .sources import Chunk, Sizes
@@ -50,6 +50,7 @@ def solved_rows(chunk: Chunk, sizes: Sizes, outcome: Outcome) -> pa.Table:
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         gap = np.where(cost == best, 0, (cost - best) / best)
     unless_failed = _TOO_LARGE if out.controller is None else None
+    messages = {code: code.message + precision_advice(code, out.cost.dtype) for code in Status}
     return _table(
         index=np.asarray(chunk.indices),
         name=chunk.names,
@@ -58,7 +59,7 @@ def solved_rows(chunk: Chunk, sizes: Sizes, outcome: Outcome) -> pa.Table:
         inputs=np.full(count, sizes[1]),
         outputs=np.full(count, sizes[2]),
         status=out.status,
-        message=[Status(code).message if code else unless_failed for code in out.status.tolist()],
+        message=[messages[code] if code else unless_failed for code in out.status.tolist()],
         certified=out.certified,
         cost=cost,
         optimal_cost=best,

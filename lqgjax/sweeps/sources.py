@@ -12,7 +12,7 @@ from ..base import checks
 from ..base.errors import InputError
 from ..base.periods import Period, freed, is_discrete, map_periods
 from ..base.trees import is_traced, item
-from ..systems.plant import Plant, without_names
+from ..systems.plant import Plant, bare
 from .generators import GENERATOR_VERSION, check_recipe, key_words, random_plants
 
 # States, inputs and outputs, and for a discrete file a 1. Files that hold no plant have ().
@@ -123,7 +123,7 @@ def with_own_periods(plants: Plant) -> Plant:
     """Each discrete plant with its dt as a leaf, and no names, so that plants stack."""
     return map_periods(
         lambda p: Period(np.broadcast_to(p.value, plants.A.shape[:-2])),
-        freed(without_names(plants)),
+        freed(bare(plants)),
     )
 
 

@@ -18,9 +18,10 @@ from ..base.errors import InputError
 from ..base.periods import Period, Timed, check_period, is_discrete, require_same, with_batch
 from ..base.trees import astype, changed, is_traced, nan_unless
 from ..linalg.dense import invert
+from ..linalg.extended import Wide, wide_dot
 from ..linalg.small import Matrix, dot
 from .plant import Plant, check_plant
-from .statespace import StateSpace, feedthrough, system_matrices
+from .statespace import evaluate, feedthrough, system_matrices
 from .time_domain import Gains, time_domain
 
 _MIXED = (
@@ -45,10 +46,10 @@ class Controller(Timed):
     direct = cast(Any, None)
     tracked = cast(Any, None)
 
-    def __new__(
-        cls, A: Any = None, B: Any = None, C: Any = None, D: Any = None, *, dt: Any = None
-    ) -> "Controller":
-        return super().__new__(GeneralController if is_discrete(dt) or D is not None else cls)
+    def __new__(cls, *args: Any, **kwargs: Any) -> "Controller":
+        D = args[3] if len(args) > 3 else kwargs.get("D")
+        general = cls is Controller and (is_discrete(kwargs.get("dt")) or D is not None)
+        return super().__new__(GeneralController if general else cls)
 
     def __init__(self, A: Any, B: Any, C: Any, D: Any = None, *, dt: Any = None) -> None:
         dtype = checks.working_dtype(A, B, C, D)
@@ -59,6 +60,8 @@ class Controller(Timed):
         if isinstance(self, GeneralController):
             self.direct, self.period = found[3] if direct else None, period
             self.tracked = None
+        elif direct or period is not None:
+            checks.refuse_subclass(self, "a D or a dt")
 
     @property
     def D(self) -> Float[Array, "m r"]:
@@ -92,7 +95,7 @@ class Controller(Timed):
     @batched()
     def __call__(self, s: Any) -> Complex[Array, "*points m r"]:
         """K(s) at one complex point or an array of them."""
-        return StateSpace(self.A, self.B, self.C, self.direct, dt=self.period)(s)
+        return evaluate(with_direct(self, self.direct, None), jnp.asarray(s))
 
     @property
     def step(self) -> Callable[[Any, Any], tuple[Array, Array]]:
@@ -179,7 +182,30 @@ def check_loop(plant: Any, k: Any) -> tuple[Plant, Controller]:
     fits = require_same("The controller", k.period, plant.period, _MIXED)
     k = astype(with_direct(k, k.direct, None), plant.A.dtype)
     k = nan_unless(fits, k) if is_traced(fits) else k
+    if k.direct is not None and not is_traced((plant.D, k.direct)):
+        _require_well_posed(np.asarray(plant.D), np.asarray(k.direct))
     return plant, with_direct(k, k.direct, plant.period)
+
+
+def closing_inverse(D: Any, D_K: Any) -> Matrix:
+    """``(I - D D_K)^-1``, which closes the algebraic loop, or NaN if it is lost in rounding."""
+    inverse = invert(jnp.eye(len(D), dtype=D.dtype) - dot(D, D_K))
+    return jnp.where(_is_well_posed(inverse, dot(abs(D), abs(D_K))), inverse, jnp.nan)
+
+
+def _is_well_posed(inverse: Any, terms: Any) -> Any:
+    return abs(inverse * terms.T).sum() <= float(np.finfo(terms.dtype).eps) ** -0.8
+
+
+def _require_well_posed(D: np.ndarray, D_K: np.ndarray) -> None:
+    M = np.eye(len(D), dtype=D.dtype) - D @ D_K
+    if np.isfinite(M).all() and not (
+        np.linalg.slogdet(M).sign and _is_well_posed(np.linalg.inv(M), abs(D) @ abs(D_K))
+    ):
+        raise InputError(
+            "The loop is ill-posed: I - D D_K is singular to working precision, for the plant's D "
+            "and the controller's, so the algebraic loop through them determines no u."
+        )
 
 
 def without_zero_feedthrough(k: Controller) -> Controller:
@@ -187,9 +213,9 @@ def without_zero_feedthrough(k: Controller) -> Controller:
     D, k = k.direct, with_direct(k, None, k.period)
     if D is None or is_traced(D):
         return k if D is None else changed(k, A=nan_unless(~D.any(), k.A))
-    if np.any(D) and k.dt is not None:
+    if np.asarray(D).any() and k.dt is not None:
         raise InputError("feedthrough=False allows no D, but the controller's D is not zero.")
-    if np.any(D):
+    if np.asarray(D).any():
         raise InputError(
             "The controller's D is not zero. In continuous time it must be strictly proper, or the "
             "sensor noise reaches the input directly and the cost is infinite."
@@ -222,7 +248,11 @@ def _checked_by(check: Callable, function: Function) -> Function:
 def observer_controller(plant: Plant, K: Matrix, L: Matrix, G: Matrix | None = None) -> Controller:
     """``u = -K z + G e``, where an observer with the gain L has the estimate z and the error e."""
     if G is None:
-        A = plant.A - dot(plant.B, K) - dot(L, plant.C - dot(plant.D, K))
+        # With high gains the cost turns on the last digits of A_K, so it is rounded only once.
+        drives = jax.tree.map(
+            lambda a, b: jnp.vstack([a, b]), Wide(K, 0 * K), wide_dot(-plant.D, K, plant.C)
+        )
+        A = wide_dot(-jnp.hstack([plant.B, L]), drives, plant.A).high
         return Controller(A, L, -K, dt=plant.period)
     closing = invert(jnp.eye(plant.inputs, dtype=K.dtype) + dot(G, plant.D))
     C, D, B = -dot(closing, K + dot(G, plant.C)), dot(closing, G), plant.B - dot(L, plant.D)

@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..base.batches import batched
-from ..base.compile import compiled, with_derivative_of
+from ..base.compile import compiled
 from ..base.contexts import lean
+from ..base.derivatives import with_derivative_of
 from ..base.hurry import in_a_hurry
 from ..base.periods import Period, map_periods
 from ..base.status import Status, require
@@ -13,10 +14,10 @@ from ..base.trees import nan_unless
 from ..linalg.batching import only_if
 from ..linalg.small import Matrix
 from .controller import Controller, check_pair, with_direct
-from .loop import ClosedLoop, closed_loop, loop_status, optimality_system, trusted_cost
+from .covariance import cost_and_covariance
+from .loop import ClosedLoop, closed_loop, loop_status, optimality_system
 from .observer_loop import cost_of_observer, is_observer, may_be_observer, observer_width
 from .plant import Plant, is_valid
-from .ports import cost_beside_states, loop_weights, ports, signal_covariance
 from .time_domain import time_domain
 
 
@@ -54,16 +55,6 @@ def _by_structure(plant: Plant, k: Controller) -> Array:
     if lean.value:
         return value
     return only_if(jnp.isnan(value), cost_of_any, plant, k, otherwise=value, width=width)
-
-
-@compiled()
-def cost_and_covariance(plant: Plant, k: Controller) -> tuple[Array, Matrix]:
-    """The cost, +inf unless the loop is stable, and the covariance of [x; u]."""
-    p = ports(plant, k)
-    weight, intensity = loop_weights(plant, p)
-    Sigma = time_domain(plant).gramian(p.A, intensity)
-    value = trusted_cost(weight, Sigma, cost_beside_states(plant, p))
-    return value, signal_covariance(plant, p, Sigma)
 
 
 @batched()

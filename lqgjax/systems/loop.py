@@ -6,24 +6,18 @@ from jaxtyping import Array, Float
 
 from ..base.batches import batched
 from ..base.compile import compiled
+from ..base.contexts import lean
 from ..base.printing import Shown
 from ..base.status import Status, first_failure
-from ..base.trees import all_finite, item, nan_unless
-from ..linalg.extended import extended_product
-from ..linalg.lanes import symmetric
+from ..base.trees import all_finite, nan_unless
+from ..linalg.batching import only_if
 from ..linalg.small import Matrix, dot, root
 from .controller import Controller, of_pair
+from .covariance import cost_from, gramians, wide_loop
 from .plant import Plant, cost_weight, is_valid, noise_intensity
-from .ports import cost_beside_states, loop_weights, ports
+from .ports import ports
 from .statespace import StateSpace, from_increments
 from .time_domain import time_domain
-
-
-def trusted_cost(weight: Matrix, Sigma: Matrix, rest: Array | float = 0.0) -> Float[Array, ""]:
-    """``tr(weight Sigma) + rest``, or +inf if Sigma is NaN or the sum is lost in its rounding."""
-    terms = weight * Sigma
-    value, noise = terms.sum() + rest, abs(terms).sum() * jnp.finfo(Sigma.dtype).eps
-    return jnp.where(value >= 1e2 * noise, value, jnp.inf)
 
 
 class ClosedLoop(Shown):
@@ -113,23 +107,9 @@ def optimality_system(loop: ClosedLoop) -> StateSpace:
 @compiled()
 def closed_loop(plant: Plant, k: Controller) -> ClosedLoop:
     """`close_loop` for a checked pair, whose weights the caller validates."""
-    p = ports(plant, k)
-    weight, intensity = loop_weights(plant, p)
-    gramians = jax.vmap(time_domain(plant).gramian)
-    P, Sigma = gramians(jnp.stack([p.A.T, p.A]), jnp.stack([weight, intensity]))
-    # The cost is both tr(weight Sigma) and tr(intensity P), and high gains make the first cancel.
-    lost = _rounded_away(weight, p.C1.T, dot(cost_weight(plant), p.C1))
-    rest = cost_beside_states(plant, p)
-    dual = trusted_cost(intensity, P, rest) + jnp.vdot(lost, Sigma)
-    cancels = abs(weight * Sigma).sum() > 1e4 * abs(intensity * P).sum()
-    cost = trusted_cost(weight, Sigma, rest)
-    return ClosedLoop(plant, k, P, Sigma, jnp.where(cancels & (cost < jnp.inf), dual, cost))
-
-
-def _rounded_away(rounded: Matrix, A: Matrix, B: Matrix) -> Matrix:
-    """``A B - rounded``, with no derivative."""
-    leading, rest = extended_product(*jax.lax.stop_gradient(item((A, B), (..., None))), twice=False)
-    return leading[..., 0] - symmetric(jax.lax.stop_gradient(rounded)) + rest[..., 0]
+    loop = wide_loop(plant, k)
+    P, Sigma = gramians(plant, loop, both=True)
+    return ClosedLoop(plant, k, P, Sigma.X.high, cost_from(plant, loop, Sigma)[0])
 
 
 @of_pair
@@ -158,7 +138,24 @@ def state_shares(loop: ClosedLoop) -> Float[Array, " q"]:
 
 def loop_status(loop: ClosedLoop) -> Array:
     """OK if the input is valid and the loop stable."""
+    valid = is_valid(loop.plant) & all_finite(loop.controller)
+    return first_failure((valid, Status.INVALID_INPUT), (False, stability_status(loop)))
+
+
+def stability_status(loop: ClosedLoop) -> Array:
+    """OK if the loop has its Gramians and cost. If not, whether it is unstable or lacks digits."""
+    found = all_finite((loop.cost, loop.P))
+    status = first_failure((found, Status.ILL_CONDITIONED))
+    if lean.value:
+        return status
+    return only_if(~found, _why_no_cost, loop.plant, loop.controller, otherwise=status)
+
+
+def _why_no_cost(plant: Plant, k: Controller) -> Array:
+    A = ports(plant, k).A
+    # A loop that is not well posed has no matrix.
     return first_failure(
-        (is_valid(loop.plant) & all_finite(loop.controller), Status.INVALID_INPUT),
-        (all_finite((loop.cost, loop.P)), Status.NOT_STABILIZING),
+        (all_finite(A), Status.INVALID_INPUT),
+        (~time_domain(plant).is_unstable(A), Status.NOT_STABILIZING),
+        (False, Status.ILL_CONDITIONED),
     )

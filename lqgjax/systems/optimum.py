@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..base.batches import batched
 from ..base.compile import compiled
-from ..base.contexts import lean
+from ..base.contexts import lean, numerics
 from ..base.hurry import in_a_hurry
 from ..base.status import Status, first_failure, require
 from ..base.trees import all_finite, is_traced, item, nan_unless, select, stack
@@ -19,13 +19,9 @@ from ..linalg.causes import failure_cause
 from ..linalg.small import Matrix, dot
 from ..linalg.smith import rounding_error
 from .controller import Controller, controller_of
-from .loop import trusted_cost
+from .judgement import LARGEST_LOSS, designed_loops, works
 from .plant import Plant, check_plant, dual, is_valid
-from .storage import designed_loops, stored_controller, with_derivative
 from .time_domain import Gains, time_domain
-
-# The share of the optimal cost that rounding the controller may add.
-_LARGEST_LOSS = 1e-3
 
 
 class Optimum(NamedTuple):
@@ -36,22 +32,22 @@ class Optimum(NamedTuple):
     status: Int[Array, ""]
 
 
-def riccati_equation(plant: Plant) -> tuple[Matrix, ...]:
-    """The arguments of `TimeDomain.riccati` for the control equation."""
-    return time_domain(plant).of_plant(plant), plant.B, plant.Q, plant.R, plant.N
-
-
 def both_equations(plant: Plant) -> tuple:
     """The control and the filter equation, stacked, so that one compiled solver does both."""
-    width = max(plant.inputs, plant.outputs)
+    return stacked_equations(plant, dual(plant))
+
+
+def stacked_equations(*sides: Plant) -> tuple:
+    """The control equations of plants of one order. Idle inputs give them one shape."""
+    width = max(side.inputs for side in sides)
 
     def equation(side: Plant) -> tuple:
         extra = width - side.inputs
         B, N = (jnp.pad(M, ((0, 0), (0, extra))) for M in (side.B, side.N))
         R = jnp.pad(side.R, (0, extra)) + jnp.diag(jnp.arange(width) >= side.inputs)
-        return time_domain(plant).of_plant(side), B, side.Q, R, N
+        return time_domain(side).of_plant(side), B, side.Q, R, N
 
-    return stack(equation(plant), equation(dual(plant)))
+    return stack(*map(equation, sides))
 
 
 def _design(plant: Plant) -> tuple[Gains, Array]:
@@ -72,9 +68,9 @@ def cost_of_gains(plant: Plant, gains: Gains, P: Matrix, H: Matrix) -> Array:
     weights, solutions = jnp.stack([plant.W, dot(K.T, gains.R, K)]), jnp.stack([P, H])
     # In good coordinates, terms cancel to round-off only where no noise reaches the cost.
     loops = designed_loops(plant, gains)
-    good = rounding_error(loops, loops).max() <= jnp.finfo(K.dtype).eps ** 0.75
-    value = jnp.vdot(weights, solutions) + rest
-    trusted = good | (trusted_cost(weights, solutions, rest) < jnp.inf)
+    eps, value = jnp.finfo(K.dtype).eps, jnp.vdot(weights, solutions) + rest
+    good = rounding_error(loops, loops).max() <= eps**0.75
+    trusted = good | (value >= 1e2 * eps * abs(weights * solutions).sum())
     return nan_unless(trusted, jnp.where(value < 0, 0, value))
 
 
@@ -138,8 +134,8 @@ def start_and_optimum(plant: Plant) -> tuple[Controller, Optimum]:
 @compiled()
 def _controller(plant: Plant) -> Controller:
     gains, value = _design(plant)
-    k, works = stored_controller(plant, gains, _LARGEST_LOSS * value)
-    return nan_unless(is_valid(plant) & works, with_derivative(k, plant, gains))
+    k = controller_of(plant, gains)
+    return nan_unless(is_valid(plant) & works(plant, k, gains, (1 + LARGEST_LOSS) * value), k)
 
 
 @compiled()
@@ -153,11 +149,25 @@ def _start(plant: Plant) -> Controller:
     options = stack(_detuned(plant), _detuned(plant, definite=True), plant)
     # A start need only be stable, so rounding may double its cost.
     fixed, wary = jax.lax.stop_gradient(options), jnp.array([True, True, False])
-    found, works = jax.vmap(stored_controller)(fixed, *jax.vmap(_design)(fixed), wary)
+    gains, values = jax.vmap(_design)(fixed)
+    found = jax.vmap(controller_of)(fixed, gains)
+    usable = jax.vmap(works)(fixed, found, gains, 2 * values, wary)
     # The chosen design is made again, so that a failed one cannot spoil its derivative.
-    chosen, k = item((options, found), works.argmax())
-    k = with_derivative(k, chosen, _design(chosen)[0])
-    return nan_unless(is_valid(plant) & works.any(), k)
+    chosen, k = item((options, found), usable.argmax())
+    return nan_unless(is_valid(plant) & usable.any(), _as_design_of(chosen, k))
+
+
+@jax.custom_jvp
+def _as_design_of(plant: Plant, k: Controller) -> Controller:
+    """Exactly these numbers, with the derivative of the plant's optimal controller."""
+    return k
+
+
+@_as_design_of.defjvp
+@numerics
+def _as_design_of_jvp(primals: tuple, tangents: tuple) -> tuple[Controller, Controller]:
+    change = jax.jvp(lambda p: controller_of(p, _design(p)[0]), primals[:1], tangents[:1])[1]
+    return _as_design_of(*primals), change
 
 
 def _explain(plant: Plant, answer: Array, throw: bool) -> None:

@@ -1,5 +1,6 @@
 """The LQG problem: a plant with its cost and noise weights."""
 
+import dataclasses
 from typing import Any, cast
 
 import equinox as eqx
@@ -12,10 +13,15 @@ from ..base import checks
 from ..base.contexts import numerics
 from ..base.errors import InputError
 from ..base.periods import Period, Timed, check_period, is_discrete, with_batch
+from ..base.status import Status
 from ..base.trees import all_finite, changed, is_traced
 from ..linalg.small import is_definite
+from .faults import fault
+from .origins import Origin, with_meanings
 from .signals import KEYWORDS, Names, check_names, labels
 from .statespace import feedthrough, system_matrices
+
+_MATRICES = ("A", "B", "C", "Q", "R", "W", "V", "D", "N", "WV")
 
 
 class Plant(Timed):
@@ -63,13 +69,16 @@ class Plant(Timed):
 
     # These are fields only of a subclass.
     names = cast(Any, None)
+    origin = cast(Any, None)
     constant_cost = cast(Any, 0.0)
     remainder = cast(Any, None)
     strictly_causal = True
 
     def __new__(cls, *_: Any, dt: Any = None, **others: Any) -> "Plant":
-        named = any(others.get(keyword) is not None for keyword in KEYWORDS)
-        return super().__new__(DiscretePlant if is_discrete(dt) else NamedPlant if named else cls)
+        if cls is Plant and is_discrete(dt):
+            return super().__new__(DiscretePlant)
+        more = any(others.get(keyword) is not None for keyword in (*KEYWORDS, "G"))
+        return super().__new__(NamedPlant if cls is Plant and more else cls)
 
     def __init__(
         self,
@@ -101,12 +110,13 @@ class Plant(Timed):
             )
         D = feedthrough(D, dtype, r, m)
         Q, R, N = _weights(("Q", "R", "N"), Q, R, N, dtype, n, m, "the columns of B")
-        W, V, WV = _noises(W, V, WV, G, dtype, n, r)
+        W, V, WV, noise = _noises(W, V, WV, G, dtype, n, r)
         names = check_names((input_names, output_names, state_names), (m, r, n))
-        if isinstance(self, DiscretePlant | NamedPlant):
-            self.names = names
         matrices = dict(A=A, B=B, C=C, Q=Q, R=R, W=W, V=V, D=D, N=N, WV=WV)
         period = check_period(dt, dtype)
+        general = isinstance(self, DiscretePlant | NamedPlant)
+        if not general and (names or period is not None):
+            checks.refuse_subclass(self, "names or a dt")
         if period is not None:
             matrices["constant_cost"] = _constant(constant_cost, dtype)
             matrices["remainder"] = np.zeros((n, 1), dtype)
@@ -117,6 +127,9 @@ class Plant(Timed):
         if period is not None:
             self.period, self.constant_cost = period, found[10][..., 0, 0]
             self.remainder, self.strictly_causal = found[11][..., 0], False
+        if general:
+            self.names = names
+            self.origin = Origin(noise["G"].shape[-1], noise, self.W) if noise else None
 
     @property
     def states(self) -> int:
@@ -149,9 +162,13 @@ class Plant(Timed):
         return labels(self.names, 2, self.states)
 
     def _shown(self) -> tuple[str, dict[str, Any]]:
-        fields = super()._shown()[1] | dict.fromkeys(("names", "remainder", "strictly_causal"))
+        fields = super()._shown()[1] | dict.fromkeys(
+            ("names", "origin", "remainder", "strictly_causal")
+        )
         for key in "D", "N", "WV", "constant_cost":
-            if isinstance(M := fields.get(key), jax.Array) and not (is_traced(M) or np.any(M)):
+            if isinstance(M := fields.get(key), jax.Array) and not (
+                is_traced(M) or np.asarray(M).any()
+            ):
                 del fields[key]
         given = zip(KEYWORDS, self.names or (), strict=False)
         return "Plant", fields | {keyword: names for keyword, names in given if any(names)}
@@ -160,14 +177,22 @@ class Plant(Timed):
     def _batch(self) -> tuple[int, ...]:
         return self.A.shape[:-2]
 
+    def _fault(self, status: Status, k: Any) -> str:
+        return fault(status, self, k)
+
     def replace(self, **matrices: Any) -> "Plant":
-        """A plant with some matrices changed, checked like a new one."""
-        given = {name: M for name, M in vars(self).items() if name[0].isupper()}
+        """A plant with some arguments changed, which mean what they did when it was made.
+
+        So W and WV pass through the plant's G, and the weights of a transfer function are on its
+        outputs and inputs. An array that fits only the states is on the states, and so is the
+        noise with ``G=None``. A plant that has been through a transform must be given its G again.
+        """
+        given = {name: getattr(self, name) for name in _MATRICES}
         if self.period is not None and is_discrete(matrices.get("dt", self.period)):
             given |= {"dt": self.period, "constant_cost": self.constant_cost}
-        if matrices.get("G") is not None:
-            given |= {"W": None, "WV": None}
-        plant = with_names(Plant(**(given | matrices)), self.names)
+        arguments, origin = with_meanings(given, matrices, self.origin)
+        plant = with_names(Plant(**arguments), self.names)
+        plant = plant if origin is None else with_origin(plant, origin)
         if self.period is None or plant.period is None:
             return plant
         if "A" not in matrices:
@@ -188,26 +213,40 @@ class DiscretePlant(Plant):
     remainder: Float[Array, " n"]
     strictly_causal: bool = eqx.field(static=True)
     names: Names | None = eqx.field(static=True)
+    origin: Origin | None = eqx.field(static=True)
 
 
 class NamedPlant(Plant):
-    """What `Plant` makes when it is given names and no dt."""
+    """What `Plant` makes when it has names or an `Origin`, and no dt."""
 
     names: Names | None = eqx.field(static=True)
+    origin: Origin | None = eqx.field(static=True)
+
+    def __init__(self, *args: Any, names: Any = None, origin: Any = None, **kwargs: Any) -> None:
+        """`dataclasses.replace` passes every field, and means the matrices as they are held."""
+        super().__init__(*args, **kwargs)
 
 
-def _named(plant: Plant, names: Names | None) -> Plant:
-    kind = type(plant) if plant.dt is not None else Plant if names is None else NamedPlant
+def _labelled(plant: Plant, names: Names | None, origin: Origin | None) -> Plant:
+    fields = {name: getattr(plant, name) for name in _MATRICES}
+    kind: type = Plant
+    if isinstance(plant, DiscretePlant):
+        kind, fields = DiscretePlant, vars(plant) | {"names": names, "origin": origin}
+    elif names is not None or origin is not None:
+        kind, fields = NamedPlant, fields | {"names": names, "origin": origin}
     new: Any = object.__new__(kind)
-    vars(new).update(vars(plant), names=names)
-    if kind is Plant:
-        del vars(new)["names"]
+    vars(new).update(fields)
     return new
 
 
-def without_names(plant: Plant) -> Plant:
-    """Names are static, so a plant that kept them would be compiled for again."""
-    return plant if plant.names is None else _named(plant, None)
+def bare(plant: Plant) -> Plant:
+    """Only the problem: no names, which would be compiled for, no origin and no user's subclass."""
+    return plant if type(plant) is Plant else _labelled(plant, None, None)
+
+
+def with_origin(plant: Plant, origin: Origin) -> Plant:
+    """The plant, with this record of what its weights were given on."""
+    return _labelled(plant, plant.names, dataclasses.replace(origin, made=plant.W))
 
 
 def with_names(plant: Plant, names: Names | None) -> Plant:
@@ -218,17 +257,19 @@ def with_names(plant: Plant, names: Names | None) -> Plant:
     sizes = plant.inputs, plant.outputs, plant.states
     own = plant.names or tuple(("",) * size for size in sizes)
     pairs = zip(own, names, strict=True)
-    return _named(plant, tuple(a if any(a) or len(a) != len(b) else b for a, b in pairs))
+    names = tuple(a if any(a) or len(a) != len(b) else b for a, b in pairs)
+    return _labelled(plant, names, plant.origin)
 
 
 def _noises(W: Any, V: Any, WV: Any, G: Any, dtype: np.dtype, n: int, r: int) -> tuple:
     if G is None:
-        return _weights(("W", "V", "WV"), W, V, WV, dtype, n, r, "the rows of C")
+        return *_weights(("W", "V", "WV"), W, V, WV, dtype, n, r, "the rows of C"), {}
     G = checks.matrix("G", G, dtype, n, None, " to match A")
     names = "W", "V", "WV"
     W, V, WV = _weights(names, W, V, WV, dtype, G.shape[-1], r, "the rows of C", "the columns of G")
+    given = {"G": G, "W": W, "WV": WV}
     W, WV = numerics(lambda: (G @ W @ G.mT, G @ WV))()
-    return W / 2 + W.mT / 2, V, WV
+    return W / 2 + W.mT / 2, V, WV, given
 
 
 def _constant(value: Any, dtype: np.dtype) -> checks.Matrix:
@@ -303,6 +344,6 @@ def is_valid(plant: Plant) -> Bool[Array, ""]:
 
 def check_plant(plant: Any, feedthrough: bool = True) -> Plant:
     """One `Plant`, marked with whether its controllers may use the present measurement."""
-    plant = without_names(checks.single("The plant", plant, Plant))
+    plant = bare(checks.single("The plant", plant, Plant))
     strict = not checks.flag("feedthrough", feedthrough)
     return plant if plant.dt is None else changed(plant, strictly_causal=strict)

@@ -12,9 +12,8 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from ..base.trees import changed
-from ..linalg.dense import invert
 from ..linalg.small import Matrix, dot
-from .controller import Controller
+from .controller import Controller, closing_inverse
 from .plant import Plant, cost_weight, noise_intensity
 from .time_domain import time_domain
 
@@ -63,7 +62,7 @@ def _without_direct_term(plant: Plant, k: Controller) -> Ports:
 
 def _direct_gain(plant: Plant, k: Controller) -> Matrix:
     """D_K, with the algebraic loop through the plant's D closed."""
-    return dot(k.D, invert(jnp.eye(plant.outputs, dtype=k.A.dtype) - dot(plant.D, k.D)))
+    return dot(k.D, closing_inverse(plant.D, k.D))
 
 
 def _fed_back(p: Ports, gain: Matrix) -> Ports:

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from ..base import checks
 from ..base.batches import batched
-from ..base.compile import compiled, refuse_derivative
+from ..base.compile import compiled
+from ..base.derivatives import refuse_derivative
 from ..base.errors import InputError
 from ..base.status import Status, first_failure, require
 from ..base.trees import changed, is_traced, nan_unless

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from ..base import checks
 from ..base.batches import batched
 from ..base.compile import compiled
+from ..base.derivatives import undefined_at
 from ..base.errors import InputError
 from ..base.periods import FixedPeriod
 from ..base.trees import all_finite, changed, is_traced
@@ -21,12 +22,12 @@ from ..linalg.exponential import flow
 from ..linalg.small import Matrix, dot
 from .plant import (
     Plant,
+    bare,
     check_plant,
     cost_weight,
     is_valid,
     with_names,
     with_remainder_of,
-    without_names,
 )
 
 
@@ -35,7 +36,7 @@ def discretize(plant: Plant, dt: Any, *, delay: Any = 0, delay_samples: int | No
 
     The result is a discrete `Plant` whose cost is the continuous one, the time between samples
     included. A sample has the noise covariance ``V / dt``. It has derivatives in the plant, dt and
-    the delay.
+    the delay. That in the delay is from the right at zero, where it exists only for D = 0.
 
     Args:
         plant: A continuous plant with no cross intensity WV.
@@ -55,7 +56,7 @@ def discretize(plant: Plant, dt: Any, *, delay: Any = 0, delay_samples: int | No
         check_plant(plant)
     if plant.dt is not None:
         raise InputError("discretize takes a continuous plant, and this one has a dt already.")
-    if not is_traced(plant.WV) and np.any(plant.WV):
+    if not is_traced(plant.WV) and np.asarray(plant.WV).any():
         raise InputError(
             "discretize needs WV = 0: an instant's sample shares no noise with the process, so a "
             "cross intensity has no sampled form. Use plant.replace(WV=None)."
@@ -65,9 +66,7 @@ def discretize(plant: Plant, dt: Any, *, delay: Any = 0, delay_samples: int | No
         for name, time in (("dt", dt), ("delay", delay))
     )
     _require_times(step, delay)
-    sampled = _discretize(
-        without_names(plant), step, delay, _line_length(step, delay, delay_samples)
-    )
+    sampled = _discretize(bare(plant), step, delay, _line_length(step, delay, delay_samples))
     if not is_traced(sampled) and not all(np.isfinite(M).all() for M in jax.tree.leaves(sampled)):
         raise InputError(
             "The sampled plant overflows: dt is too long for an unstable mode, or for the fastest."
@@ -92,11 +91,14 @@ def _samples(dt: Any, delay: Any) -> Any:
 def _line_length(dt: Any, delay: Any, given: int | None) -> int:
     if not is_traced(delay) and not delay.any():
         return 0 if given is None else checks.count("delay_samples", given)
-    # Under a derivative alone, the values are known.
+    # Under a derivative alone, the values are known. One in the delay needs a state to act on.
+    varies = is_traced(delay)
     dt, delay = (jax.lax.stop_gradient(a) if is_traced(a) else a for a in (dt, delay))
     if not is_traced((dt, delay)):
         needed = int(_samples(*np.broadcast_arrays(dt, delay)).max())
-        return needed if given is None else checks.count("delay_samples", given, needed)
+        if given is None:
+            return max(needed, varies)
+        return checks.count("delay_samples", given, needed)
     if given is None:
         raise InputError(
             "The delay sets the number of states, so where it or dt is traced, give delay_samples: "
@@ -126,7 +128,7 @@ def _discretize(plant: Plant, dt: Array, delay: Array, length: int) -> Plant:
         D=plant.D,
         N=weight[:n, n:],
         dt=dt,
-        constant_cost=jnp.maximum(jnp.vdot(plant.Q, both.accumulated[0, :n, :n]), 0) / dt,
+        constant_cost=_at_least_zero(jnp.vdot(plant.Q, both.accumulated[0, :n, :n])) / dt,
     )
     # The barrier keeps the compiler from cancelling the 1 that was added.
     rounded = jax.lax.optimization_barrier(jax.lax.stop_gradient(jnp.diagonal(sampled.A))) - 1
@@ -134,10 +136,21 @@ def _discretize(plant: Plant, dt: Array, delay: Array, length: int) -> Plant:
     sampled = changed(sampled, remainder=remainder)
     samples = _samples(*jax.lax.stop_gradient((dt, delay)))
     if length:
-        delayed = _delayed(sampled, held, noise, samples, samples * dt - delay, length)
+        # No delay is the limit of short ones, which gives it a derivative, unless D is in the way.
+        samples = jnp.maximum(samples, ~plant.D.any())
+        lead = _at_least_zero(samples * dt - delay)
+        jump = undefined_at(samples == 0, delay)
+        delayed = _delayed(changed(sampled, C=sampled.C + jump), held, noise, samples, lead, length)
         sampled = with_remainder_of(sampled, delayed)
+    else:
+        sampled = changed(sampled, C=sampled.C + undefined_at(True, delay))
     valid = is_valid(plant) & ~plant.WV.any() & (dt > 0) & (delay >= 0) & (samples <= length)
     return changed(sampled, A=jnp.where(valid & all_finite(sampled), sampled.A, jnp.nan))
+
+
+def _at_least_zero(x: Array) -> Array:
+    """Without the round-off that made x negative, and with x's own derivative."""
+    return x - jax.lax.stop_gradient(jnp.minimum(x, 0))
 
 
 def _transition(growth: Matrix) -> Matrix:

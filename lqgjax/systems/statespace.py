@@ -11,13 +11,16 @@ from ..base import checks
 from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.periods import Period, Timed, check_period, is_discrete, with_batch
-from ..base.trees import changed
+from ..base.trees import changed, nan_unless
 from ..linalg.coordinates import state_scales
 from ..linalg.dense import eigenvalues
-from ..linalg.extended import power_of_two
+from ..linalg.eigenvalue_derivative import moving_eigenvalues
+from ..linalg.extended import Wide, power_of_two, rounded_sum, wide_dot, wide_inner
+from ..linalg.implicit import settled, wide_gramian
 from ..linalg.lanes import Lanes
 from ..linalg.resolvent import after, before, resolvent_times, with_resolvent
 from ..linalg.small import safe_sqrt
+from ..linalg.triangular import triangularized
 from .time_domain import time_domain
 
 # One power of two for each state.
@@ -56,7 +59,7 @@ class StateSpace(Timed):
     D: Float[Array, "outputs inputs"]
 
     def __new__(cls, *_: Any, dt: Any = None, **__: Any) -> "StateSpace":
-        return super().__new__(DiscreteStateSpace if is_discrete(dt) else cls)
+        return super().__new__(DiscreteStateSpace if cls is StateSpace and is_discrete(dt) else cls)
 
     def __init__(self, A: Any, B: Any, C: Any, D: Any = None, *, dt: Any = None) -> None:
         dtype = checks.working_dtype(A, B, C, D)
@@ -65,8 +68,10 @@ class StateSpace(Timed):
         period, (self.A, self.B, self.C, self.D) = with_batch(
             check_period(dt, dtype), A=A, B=B, C=C, D=D
         )
-        if period is not None:
+        if isinstance(self, DiscreteStateSpace) and period is not None:
             self.period = period
+        elif period is not None:
+            checks.refuse_subclass(self, "a dt")
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -75,28 +80,33 @@ class StateSpace(Timed):
     @batched()
     def __call__(self, s: Any) -> Complex[Array, "*points outputs inputs"]:
         """G(s) at one complex point or an array of them."""
-        return _evaluate(self, jnp.asarray(s))
+        return evaluate(self, jnp.asarray(s))
 
     @batched()
     @compiled()
     def poles(self) -> Complex[Array, " n"]:
-        """The eigenvalues of A. They have no derivative."""
-        return eigenvalues(evened(self).A)
+        """The eigenvalues of A. Each has a first derivative, which is NaN if it is repeated."""
+        return moving_eigenvalues(evened(with_increment(self)).A) + time_domain(self).discrete
 
     @batched()
     @compiled()
     def h2_norm(self) -> Float[Array, ""]:
-        """The H2 norm, which is infinite unless A is stable and, in continuous time, D is zero."""
-        G, domain = evened(self), time_domain(self)
+        """The H2 norm, which is infinite unless A is stable and, in continuous time, D is zero.
+
+        It is NaN if the coordinates are too ill-conditioned for the precision to give it.
+        """
+        G, domain = evened(with_increment(self)), time_domain(self)
         # With B and C near 1, their squares stay within range.
         b, c = (power_of_two(abs(jax.lax.stop_gradient(M)).max(initial=0)) for M in (G.B, G.C))
-        B, C = G.B / b, G.C / c
-        squared = jnp.vdot(C.T @ C, domain.gramian(domain.increment(G.A), B @ B.T))
-        if domain.discrete:
-            norm = safe_sqrt(squared + ((G.D / b / c) ** 2).sum())
-            return jnp.where(jnp.isfinite(squared), b * c * norm, jnp.inf)
-        finite = jnp.isfinite(squared) & (G.D == 0).all()
-        return jnp.where(finite, b * c * safe_sqrt(squared), jnp.inf)
+        A, B, C = G.A, G.B / b, G.C / c
+        Sigma = wide_gramian(Wide(A), wide_dot(B, B.T), C.T @ C, domain.discrete)
+        squared = wide_inner(wide_dot(C, Sigma.X), C) + domain.discrete * ((G.D / b / c) ** 2).sum()
+        # Where the terms cancel, as in the difference of two equal systems, 0 is an answer.
+        noise = jnp.finfo(A.dtype).eps ** 1.4 * abs(C.T @ C * Sigma.X.high).sum()
+        found = (settled(squared, Sigma) < jnp.inf) | (abs(squared) + Sigma.moved <= noise)
+        passes = (G.D != 0).any() & (not domain.discrete)
+        infinite = passes | (jnp.isnan(squared) & domain.is_unstable(A))
+        return jnp.where(infinite, jnp.inf, nan_unless(found, b * c * safe_sqrt(squared)))
 
     @batched()
     def markov_parameters(self, count: int | None = None) -> Float[Array, "count outputs inputs"]:
@@ -115,10 +125,18 @@ def from_increments(like: Any, A: Array, B: Array, C: Array, D: Array | None = N
     return StateSpace(time_domain(like).whole(A), B, C, D, dt=like.period)
 
 
+def with_increment(G: StateSpace) -> StateSpace:
+    """G with the increment for its A. A discrete one is `triangularized` too."""
+    if G.dt is None:
+        return G
+    A = rounded_sum(G.A, -jnp.eye(len(G.A), dtype=G.A.dtype))
+    return StateSpace(*triangularized(A, Wide(G.B), Wide(G.C)), G.D)
+
+
 def in_s_plane(G: StateSpace) -> StateSpace:
     """The continuous system with the same gains on the boundary of stability."""
-    domain = time_domain(G)
-    return StateSpace(*domain.in_s_plane(domain.increment(G.A), G.B, G.C, G.D))
+    H = G if G.dt is None else evened(with_increment(G))
+    return StateSpace(*time_domain(G).in_s_plane(H.A, H.B, H.C, H.D))
 
 
 def _strengths(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
@@ -173,7 +191,8 @@ def as_points(s: Array, dtype: Any) -> Complex[Array, " points"]:
 
 
 @compiled()
-def _evaluate(G: StateSpace, s: Array) -> Array:
+def evaluate(G: Any, s: Array) -> Array:
+    """The transfer matrix of a system or a controller at these points."""
     values = before(G.C, resolvent_times(G.A, G.B, as_points(s, G.A.dtype)))
     return jnp.moveaxis(values, -1, 0).reshape(*s.shape, *G.D.shape) + G.D
 

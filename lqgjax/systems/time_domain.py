@@ -98,8 +98,12 @@ class TimeDomain(eqx.Module):
         """A, B, C and any D of a continuous system's counterpart, by one of Euler's rules."""
         return A, B, C, None
 
+    def is_unstable(self, A: Matrix) -> Bool[Array, ""]:
+        """Whether A is surely not stable. One that is neither is too ill-conditioned to tell."""
+        return implicit.is_unstable(A, self.discrete)
+
     def is_stable(self, A: Matrix) -> Bool[Array, ""]:
-        """Whether A is stable by the margin that `gramian` asks for."""
+        """Whether A is surely stable."""
         return implicit.is_stable(A, self.discrete)
 
     def riccati(self, A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix) -> Matrix:
@@ -225,7 +229,7 @@ class DiscreteTime(TimeDomain):
             return so_far + steps // bit % 2 * (A + dot(A, so_far)), None
 
         bits = 2.0 ** jnp.arange(_BITS - 1, -1, -1, dtype=A.dtype)
-        return steps * self.dt, jax.lax.scan(square, jnp.zeros_like(A), bits)[0]
+        return steps * self.period.value, jax.lax.scan(square, jnp.zeros_like(A), bits)[0]
 
     def point(self, w: Frequencies) -> Complex[Array, "*shape"]:
         return 1j * w * self.dt / (1 - 0.5j * w * self.dt)

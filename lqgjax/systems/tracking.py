@@ -8,6 +8,7 @@ model can leave an error that it does not see.
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
@@ -25,7 +26,8 @@ from ..linalg.batching import only_if
 from ..linalg.causes import failure_cause
 from ..linalg.small import Matrix, dot, is_definite
 from .controller import Controller, controller_of, with_references
-from .optimum import cost_of_gains, design_failure, riccati_equation
+from .judgement import LARGEST_LOSS, designed_loops, works
+from .optimum import cost_of_gains, design_failure, stacked_equations
 from .plant import Plant, check_plant, dual, is_valid, with_remainder_of
 from .signals import chosen
 from .time_domain import time_domain
@@ -123,12 +125,19 @@ def with_integrals(plant: Plant, tracked: tuple[int, ...], weight: Matrix) -> Pl
     return with_remainder_of(plant, augmented)
 
 
+def _idle_integrals(plant: Plant, augmented: Plant) -> Plant:
+    """The plant at the size of the augmented one. The new states are stable, and nothing else."""
+    domain, p, more = time_domain(plant), plant, (0, augmented.states - plant.states)
+    pole = domain.idle_pole(jax.lax.stop_gradient(p.A))
+    A = jnp.pad(p.A, more) + jnp.diag(jnp.arange(augmented.states) >= p.states) * pole
+    rows = {name: jnp.pad(getattr(p, name), (more, (0, 0))) for name in ("B", "N", "WV")}
+    return changed(augmented, A=A, Q=jnp.pad(p.Q, more), W=jnp.pad(p.W, more), **rows)
+
+
 def _solutions(plant: Plant, augmented: Plant) -> tuple[Matrix, Matrix]:
-    domain = time_domain(plant)
-    H = jnp.pad(
-        domain.riccati(*riccati_equation(dual(plant))), (0, augmented.states - plant.states)
-    )
-    return domain.riccati(*riccati_equation(augmented)), H
+    equations = stacked_equations(augmented, dual(_idle_integrals(plant, augmented)))
+    P, H = jax.vmap(time_domain(plant).riccati)(*equations)
+    return P, H
 
 
 def least_servo_cost(plant: Plant, weight: Matrix, tracked: tuple[int, ...]) -> Array:
@@ -151,18 +160,22 @@ def compiled_servo(plant: Plant, weight: Matrix, tracked: tuple[int, ...]) -> Se
         k, jnp.pad(-jnp.eye(len(pick), dtype=pick.dtype), ((n, 0), (0, 0))), tracked
     )
 
-    found = k, cost_of_gains(p, gains, P, H), gains.K[:, :n], gains.K[:, n:], gains.L[:n]
-    valid, finite = is_valid(plant) & is_definite(weight, strict=True), all_finite(found)
-    status = first_failure((valid, Status.INVALID_INPUT), (finite, Status.ILL_CONDITIONED))
+    cost, idle = cost_of_gains(p, gains, P, H), _idle_integrals(plant, p)
+    observer = designed_loops(idle, gains._replace(L=gains.L.at[n:].set(0)))[..., 1]
+    design = domain.of_plant(p), designed_loops(p, gains).at[..., 1].set(observer)
+    weights = block_diag(jnp.zeros_like(plant.Q), weight)
+    usable = works(plant, k, gains, (1 + LARGEST_LOSS) * cost, servo=(*design, weights))
+
+    found = k, cost, gains.K[:, :n], gains.K[:, n:], gains.L[:n]
+    valid, usable = is_valid(plant) & is_definite(weight, strict=True), usable & all_finite(found)
+    status = first_failure((valid, Status.INVALID_INPUT), (usable, Status.ILL_CONDITIONED))
     if not lean.value:
-        solved = all_finite(P), all_finite(H)
-        status = only_if(valid & ~finite, _cause, plant, p, *solved, otherwise=status)
+        solved = jnp.stack([all_finite(P), all_finite(H), all_finite(P)])
+        status = only_if(valid & ~usable, _cause, idle, p, solved, otherwise=status)
     return Servo(status, *nan_unless(status == Status.OK, found))
 
 
-def _cause(plant: Plant, augmented: Plant, has_P: Array, has_H: Array) -> Int[Array, ""]:
+def _cause(plant: Plant, augmented: Plant, solved: Array) -> Int[Array, ""]:
     cause = functools.partial(failure_cause, discrete=time_domain(plant).discrete)
-    sides = (plant, has_P), (dual(plant), has_H), (augmented, has_P)
-    return design_failure(
-        *(jnp.where(solved, Status.OK, cause(*riccati_equation(side))) for side, solved in sides)
-    )
+    causes = jax.vmap(cause)(*stacked_equations(plant, dual(plant), augmented))
+    return design_failure(*jnp.where(solved, Status.OK, causes))

@@ -13,6 +13,7 @@ from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.periods import require_continuous
 from ..base.trees import astype, is_traced, nan_unless
+from ..linalg.eigenvalue_derivative import following
 from ..linalg.small import safe_sqrt
 from ..linalg.spectrum import spectrum
 from ..systems.statespace import StateSpace
@@ -39,7 +40,7 @@ def project(system: StateSpace | Transfer, basis: Basis | None = None) -> Projec
     """The stable part of a system, expanded on a basis.
 
     This is the paper's stable projection, and also the conversion from state space and between
-    bases. First derivatives are exact.
+    bases. First derivatives are exact. On the default basis they are NaN if a pole repeats.
 
     Args:
         system: A `Transfer`, or a `StateSpace` with no pole on the imaginary axis. With such a
@@ -70,8 +71,8 @@ def project(system: StateSpace | Transfer, basis: Basis | None = None) -> Projec
 def _own_poles(system: StateSpace | Transfer) -> tuple[Sections, Array | bool]:
     """The system's poles, mirrored, and whether they are all off the axis."""
     if isinstance(system, Transfer):
-        return jax.lax.stop_gradient(system.basis.sections), True
-    poles = spectrum(system.A)
+        return system.basis.sections, True
+    poles = following(system.A, spectrum(system.A), False)
     margin = jnp.finfo(system.A.dtype).eps ** 0.75 * abs(poles).max()
     return mirrored_sections(poles), (abs(poles.real) > margin).all()
 
@@ -80,6 +81,7 @@ def _own_poles(system: StateSpace | Transfer) -> tuple[Sections, Array | bool]:
 def _project(system: StateSpace | Transfer, basis: Basis | None) -> Projection:
     own, off_axis = _own_poles(system)
     basis = PoleResidue(sections=own) if basis is None else astype(basis, own.dtype)
+    own = jax.lax.stop_gradient(own)
     # Each pole counts twice, so that the rule is exact for a first derivative too.
     poles = jnp.concatenate([own, basis.sections] * 2 + [own])
     rule = quadrature(jax.lax.stop_gradient(poles))

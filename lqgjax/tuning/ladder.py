@@ -19,7 +19,7 @@ from ..robust.verification import Verified, verify
 from ..systems.controller import Controller, controller_of, leading_states, padded
 from ..systems.optimum import find_optimum
 from ..systems.plant import Plant
-from ..systems.ports import loop_weights, ports
+from ..systems.ports import ports
 from ..systems.reduction import truncated
 from ..systems.time_domain import time_domain, typical_rate
 from ..systems.tracking import compiled_servo, least_servo_cost
@@ -38,6 +38,7 @@ class Found(NamedTuple):
 
     Attributes:
         values: Its structure's.
+        controller: The very numbers that were verified, which are those to return.
         cost: The goal's, +inf unless every loop is stable.
         verified: The figures on each plant.
         agreed: How many starts ended with about its merit.
@@ -45,6 +46,7 @@ class Found(NamedTuple):
     """
 
     values: Any
+    controller: Controller
     cost: Float[Array, ""]
     verified: Verified
     agreed: Int[Array, ""]
@@ -86,21 +88,17 @@ def lower_bound(goal: Goal, tracked: tuple[int, ...]) -> Bound:
 
 
 def _exactly(goal: Goal, structure: Structure, values: Any) -> Found:
-    k = structure.controller(values, item(goal.plants, 0))
+    k = structure.with_references(structure.controller(values, item(goal.plants, 0)))
+    k = jax.lax.optimization_barrier(k)
 
     def on(plant: Plant) -> Verified:
-        p = ports(plant, k)
-        hints = jnp.full(len(goal.limits.bounds), typical_rate(p.A) / time_domain(plant).unit)
-        found = verify(plant, goal.limits, k, hints)
-        if count := len(goal.integral_weight):
-            integrals = slice(plant.states, plant.states + count)
-            Sigma = time_domain(plant).gramian(p.A, loop_weights(plant, p)[1])
-            cost = found.cost + jnp.vdot(goal.integral_weight, Sigma[integrals, integrals])
-            found = found._replace(cost=jnp.where(found.cost < jnp.inf, cost, jnp.inf))
+        rate = typical_rate(ports(plant, k.feedback).A) / time_domain(plant).unit
+        hints = jnp.full(len(goal.limits.bounds), rate)
+        found = verify(plant, goal.limits, k.feedback, hints, integral_weight=goal.integral_weight)
         return found._replace(controller=None)  # type: ignore[arg-type]
 
     verified = jax.lax.map(on, goal.plants) if goal.limits.bounds else jax.vmap(on)(goal.plants)
-    return Found(values, goal.combined(verified.cost), verified, jnp.int32(1), jnp.array(False))
+    return Found(values, k, goal.combined(verified.cost), verified, jnp.int32(1), jnp.array(False))
 
 
 def _best(found: Found) -> Array:
@@ -128,13 +126,20 @@ def _search(goal: Goal, bound: Bound, structure: Structure, starts: Any) -> Foun
     return _verify_best(goal, structure, starts, descend_from(goal, structure, starts, bound.slow))
 
 
+@compiled()
+def _within_range(goal: Goal, structure: PID, guides: Guide) -> PID:
+    return structure.within_range(item(goal.plants, 0), guides.rates)
+
+
 def best_of_structure(
     goal: Goal, structure: Structure, seed: Array, count: int
-) -> tuple[Bound, Found, None]:
-    """One search."""
+) -> tuple[Structure, Bound, Found, None]:
+    """One search. The structure comes back with any range that the plants set."""
     bound = lower_bound(goal, structure.tracked if isinstance(structure, PID) else ())
+    if isinstance(structure, PID):
+        structure = _within_range(goal, structure, bound.guides)
     starts = starts_of_structure(bound.guides, structure, seed, count)
-    return bound, _search(goal, bound, structure, starts), None
+    return structure, bound, _search(goal, bound, structure, starts), None
 
 
 @compiled("size")
@@ -144,14 +149,16 @@ def _below(guides: Guide, found: Found | None, size: int) -> tuple[Controller, A
     if found is None:
         k = leading_states(padded(guide.optimum, max(size, guide.optimum.order)), size)
         return truncated(k, 0), jnp.int32(0)
-    k = padded(Controller(**found.values, dt=guide.plant.period), size)
+    k = padded(found.controller, size)
     return k, found.verified.cost.argmax().astype(jnp.int32)
 
 
 @compiled()
 def _better(new: Found, old: Found, lower: Controller) -> Found:
     """Rounding alone must not make the cost rise."""
-    old = old._replace(values=matrices_of(lower), agreed=new.agreed, converged=new.converged)
+    old = new._replace(
+        values=matrices_of(lower), controller=lower, cost=old.cost, verified=old.verified
+    )
     return select(_best(jax.tree.map(lambda *a: jnp.stack(a), new, old)) == 0, new, old)
 
 

@@ -57,7 +57,7 @@ class _Round(NamedTuple):
 
 
 _STABILIZING = [
-    _Round(20, 1, 16),
+    _Round(40, 1, 16),
     _Round(25, 1 / 2, 64),
     _Round(30, 1 / 4, 256),
     _Round(40, 1 / 4, 1024),

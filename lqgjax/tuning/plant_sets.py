@@ -10,7 +10,7 @@ from ..base import checks
 from ..base.errors import InputError
 from ..base.periods import Period, map_periods
 from ..base.trees import array_module, changed, is_traced, item, nan_unless
-from ..systems.plant import Plant, check_plant, with_names, without_names
+from ..systems.plant import Plant, bare, check_plant, with_names
 
 
 class PlantSet(eqx.Module):
@@ -25,7 +25,7 @@ class PlantSet(eqx.Module):
         for plant in listed or [None]:
             if not isinstance(plant, Plant):
                 checks.single("The plant", plant, Plant)
-        flat = [_flat(without_names(plant)) for plant in listed]
+        flat = [_flat(bare(plant)) for plant in listed]
         kinds = {(jax.tree.structure(p), p.B.shape[1:], p.outputs, p.A.dtype) for p in flat}
         if len(kinds) > 1:
             raise InputError(

@@ -14,7 +14,7 @@ from ..linalg.resolvent import response
 from ..linalg.small import dot, solve_semidefinite
 from ..linalg.spectrum import spectrum
 from ..systems.controller import Controller, leading_states, padded
-from ..systems.cost import cost_and_covariance
+from ..systems.covariance import cost_and_covariance
 from ..systems.plant import Plant
 from ..systems.ports import ports
 from ..systems.reduction import balanced, truncated

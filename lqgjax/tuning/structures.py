@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ..base import checks
 from ..base.errors import InputError
@@ -17,6 +18,10 @@ from ..systems.controller import Controller, check_pair, check_start, with_refer
 from ..systems.plant import Plant
 from ..systems.time_domain import time_domain
 from ..systems.tracking import selection
+
+# tf may be so many times shorter than the fastest time constant of the best servo's loop, or than
+# the sample time, and so many times longer than the slowest.
+_RANGE = 100
 
 
 class Structure(eqx.Module):
@@ -28,6 +33,10 @@ class Structure(eqx.Module):
     @abc.abstractmethod
     def controller(self, values: Any, plant: Plant) -> Controller:
         """The controller that acts on y."""
+
+    def with_references(self, k: Controller) -> Controller:
+        """That controller as `tune` returns it."""
+        return k
 
 
 class Matrices(Structure):
@@ -46,12 +55,31 @@ class PID(Structure):
     """``u = (kp + ki / s + kd s) (r - y) / (tf s + 1)^2``, or with no kd and one power less.
 
     The values hold the logarithm of tf. The first states are the integrals, as `servo` has them.
+    ``span`` has those of the least and the largest tf, which the cost alone does not bound.
     """
 
     tracked: tuple[int, ...] = eqx.field(static=True)
+    has_tf: bool = eqx.field(static=True)
+    span: Any = None
+
+    def within_range(self, plant: Plant, rates: Array) -> "PID":
+        """For a loop with these rates, as increments. A tf that was given is always in range."""
+        unit = time_domain(plant).unit
+        least: Any = unit / (_RANGE * rates.max())
+        if plant.dt is not None:
+            # Below dt / 2, the forward rule makes the filter unstable.
+            least = unit * (0.5 if plant.strictly_causal else 1 / _RANGE)
+        span, given = jnp.log(jnp.stack([least, _RANGE * unit / rates.min()])), self.given["tf"]
+        if self.has_tf:
+            span = jnp.stack([jnp.minimum(span[0], given), jnp.maximum(span[1], given)])
+        return changed(self, span=span)
+
+    def log_tf(self, values: Any) -> Array:
+        """That of these values, within the range."""
+        return values["tf"] if self.span is None else jnp.clip(values["tf"], *self.span)
 
     def controller(self, values: Any, plant: Plant) -> Controller:
-        domain, rate = time_domain(plant), jnp.exp(-values["tf"])
+        domain, rate = time_domain(plant), jnp.exp(-self.log_tf(values))
         (m, p), lags = values["ki"].shape, 1 + ("kd" in values)
         derivative = rate * values.get("kd", 0)
         chain = np.eye(lags * m, k=-m) - np.eye(lags * m)
@@ -151,7 +179,7 @@ def check_pid(plant: Plant, kind: str, tracked: tuple[int, ...], start: Any, mas
         chosen["tf"] = jnp.log(checks.positive("start['tf']", chosen["tf"], dtype))
     elif not is_traced(free["tf"]) and not free["tf"]:
         raise InputError("The mask fixes tf, so start must give it, as in start={'tf': 0.01}.")
-    return PID(given | chosen, free, tracked)
+    return PID(given | chosen, free, tracked, "tf" in chosen)
 
 
 def check_module(plant: Plant, parts: Parts) -> UsersModule:

@@ -11,12 +11,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..base import checks
 from ..base.batches import batched
-from ..base.compile import compiled, refuse_derivative
+from ..base.compile import compiled
 from ..base.contexts import Function
+from ..base.derivatives import refuse_derivative
 from ..base.errors import InputError
 from ..base.hurry import in_a_hurry
 from ..base.status import Result, Status, first_failure, require
-from ..base.trees import all_finite, changed, is_traced, item, nan_unless
+from ..base.trees import all_finite, changed, is_traced, nan_unless
 from ..robust.maps import MAPS
 from ..robust.specification import check_specification
 from ..systems.controller import Controller, leading_states
@@ -60,6 +61,8 @@ class Tuning(Result):
         peaks: As in `Design`, and the largest over the plants.
         gains: For a PI or PID, ``kp``, ``ki``, any ``kd``, and ``tf``.
         module: The tuned module, if one was given.
+        at_edge: Whether tf lies at an end of the range that is searched, so that one beyond it
+            might cost less. The message then says so.
     """
 
     controller: Controller
@@ -75,6 +78,13 @@ class Tuning(Result):
     peaks: dict[str, Float[Array, ""]]
     gains: dict[str, Array] | None
     module: Any
+    at_edge: Bool[Array, ""] = None  # type: ignore[assignment]
+
+    @property
+    def message(self) -> str:
+        """The status in words."""
+        edge = self.at_edge is not None and np.ndim(self.at_edge) == 0 and bool(self.at_edge)
+        return super().message + " The best tf lies at the edge of its range." * edge
 
     @property
     def price(self) -> Float[Array, ""]:
@@ -226,7 +236,7 @@ def _check_structure(
 
 
 def _of_structure(goal: Goal, family: Structure, seed: Array, count: int) -> Tuning:
-    return _conclude(goal, family, *best_of_structure(goal, family, seed, count), count)
+    return _conclude(goal, *best_of_structure(goal, family, seed, count), count)
 
 
 def _of_order(goal: Goal, family: Matrices, seed: Array, count: int) -> Tuning:
@@ -248,12 +258,14 @@ def _conclude(
         (found.holds, Status.SPECIFICATION_NOT_MET),
     )
     usable = (status == Status.OK) | (status == Status.SPECIFICATION_NOT_MET)
-    k = family.controller(found.values, item(goal.plants, 0))
-    values = nan_unless(usable, found.values)
+    k, values = found.controller, nan_unless(usable, found.values)
+    gains, at_edge = None, jnp.array(False)
     if isinstance(family, Matrices):
         k = leading_states(k, len(family.given["A"]))
     if isinstance(family, PID):
-        k = family.with_references(k)
+        log_tf = family.log_tf(values)
+        gains = values | {"tf": jnp.exp(log_tf)}
+        at_edge = family.free["tf"] & (abs(log_tf - family.span).min() <= 0.01)
     costs = [jnp.where(usable & step.holds, step.cost, jnp.inf) for step in steps or ()]
     return Tuning(
         status=status,
@@ -268,7 +280,8 @@ def _conclude(
         order_costs=jnp.stack(costs) if costs else None,
         ratio=found.verified.ratio.max(),
         peaks=goal.limits.named_peaks(found.verified.peaks.gain.max(0)),
-        gains=values | {"tf": jnp.exp(values["tf"])} if isinstance(family, PID) else None,
+        gains=gains,
+        at_edge=at_edge,
         module=changed(family.parts, tuned=values) if isinstance(family, UsersModule) else None,
     )
 

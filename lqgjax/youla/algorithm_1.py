@@ -6,17 +6,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Float
 
 from ..base.batches import batched
-from ..base.compile import compiled, with_derivative_of
+from ..base.compile import compiled
+from ..base.derivatives import with_derivative_of
 from ..base.errors import InputError
 from ..base.status import History, Status, first_failure, require
 from ..base.trees import is_traced
 from ..direct.gradient_descent import check_steps
 from ..linalg.batching import chunked
 from ..systems.controller import Controller, check_pair
+from ..systems.judgement import has_cost, is_doubtful
 from ..systems.plant import Plant
 from ..systems.reduction import minimal_realization
 from ..transfer.basis import Basis
@@ -24,6 +27,9 @@ from . import recurrence
 from .parameter import YoulaParameter
 from .problem import YoulaProblem, cost_and_gradient
 from .sampled import chunk_width
+
+# Until it is measured, a controller that rounding may have spoilt has this status.
+_DOUBTFUL = Status.STALLED
 
 
 class Descent(History):
@@ -36,7 +42,8 @@ class Descent(History):
         problem: The `YoulaProblem`, which holds the basis.
         step_size: The step that Algorithm 1 took, or NaN with an optimizer.
         status: OK, or DIVERGED if the cost ends above where it began. Algorithm 1 with a safe step
-            lowers the cost every time, so for it any rise is divergence.
+            lowers the cost every time, so for it any rise is divergence. ILL_CONDITIONED means that
+            rounding has left the controller without the last cost.
     """
 
     parameter: YoulaParameter
@@ -45,7 +52,6 @@ class Descent(History):
     step_size: Float[Array, ""]
 
 
-@batched(memory=16, allowed=Status.DIVERGED, step_size=0)
 def youla_descent(
     plant: Plant,
     k0: Controller,
@@ -81,8 +87,8 @@ def youla_descent(
         train_poles: Whether the optimizer also moves the basis's poles.
         minimal: Whether to return a `minimal_realization`. Not under a JAX transform.
         feedthrough: As in `riccati_controller`.
-        throw: Whether a concrete k0 that does not stabilize raises `SolverError`. Divergence is
-            only ever a status.
+        throw: Whether a concrete k0 that does not stabilize raises `SolverError`. Divergence and
+            a spoilt controller are only ever statuses.
 
     Example:
         >>> import lqgjax as lj
@@ -90,6 +96,34 @@ def youla_descent(
         >>> print(f"{run.costs[0]:.3f} {run.costs[-1]:.3f}")
         0.500 0.485
     """
+    options = basis, optimizer, parameter, reduced, whitened, train_poles, feedthrough, throw
+    run = _unjudged(plant, k0, steps, step_size, *options)
+    # Most concrete runs never compile the judge.
+    if is_traced(run.status) or (np.asarray(run.status) == _DOUBTFUL).any():
+        doubtful = run.status == int(_DOUBTFUL)
+        holds = has_cost(plant, run.controller, run.cost, doubtful)
+        verdict = first_failure((holds, Status.ILL_CONDITIONED))
+        run = dataclasses.replace(run, status=jnp.where(doubtful, verdict, run.status))
+    if minimal and (is_traced(run) or run.status.ndim or run.ok):
+        return dataclasses.replace(run, controller=minimal_realization(plant, run.controller))
+    return run
+
+
+@batched(memory=16, allowed=(Status.DIVERGED, _DOUBTFUL), step_size=0)
+def _unjudged(
+    plant: Plant,
+    k0: Controller,
+    steps: int,
+    step_size: Any,
+    basis: Basis | None,
+    optimizer: Any,
+    parameter: YoulaParameter | None,
+    reduced: bool,
+    whitened: bool,
+    train_poles: bool,
+    feedthrough: bool,
+    throw: bool,
+) -> Descent:
     plant, k0 = check_pair(plant, k0)
     step_size, steps = check_steps(plant, step_size, steps)
     if optimizer is not None and step_size is not None:
@@ -101,8 +135,6 @@ def youla_descent(
     )
     run = _descend(problem, parameter, step_size, steps, optimizer, train_poles)
     require(problem.status, throw, run)
-    if minimal and (is_traced(run) or run.ok):
-        return dataclasses.replace(run, controller=minimal_realization(plant, run.controller))
     return run
 
 
@@ -131,11 +163,13 @@ def _descend(
 
     slack = jnp.finfo(costs.dtype).eps ** 0.7 * jnp.maximum(costs[0], problem.loop.cost)
     fell = costs[-1] <= (costs.min() if optimizer is None else costs[0]) + slack
+    k = problem.controller(parameter)
     status = first_failure(
         (problem.status == Status.OK, problem.status),
         (fell & jnp.isfinite(costs[-1]), Status.DIVERGED),
+        (~is_doubtful(problem.loop, k, costs[-1]), _DOUBTFUL),
     )
-    return Descent(status, costs, parameter, problem.controller(parameter), problem, step_size)
+    return Descent(status, costs, parameter, k, problem, step_size)
 
 
 def _algorithm_1(

@@ -17,6 +17,7 @@ from ..base.trees import astype, is_traced
 from ..systems import host
 from ..systems.controller import Controller
 from ..systems.host import System
+from ..systems.judgement import has_cost, is_doubtful
 from ..systems.loop import ClosedLoop, close_loop, loop_status
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace, even_scales
@@ -31,7 +32,7 @@ class ExactDescent(History):
         parameter: The last Q(s), with the static part as its D.
         controller: The controller that it stands for.
         orders: The order of Q(s) at the start and after each step.
-        status: OK, or DIVERGED if the cost rose. The iteration stops there.
+        status: As in `Descent`. The iteration stops where the cost rises.
     """
 
     parameter: StateSpace
@@ -64,11 +65,15 @@ def exact_youla_descent(
     status = Status.OK if len(costs) > steps and not _rose(costs) else Status.DIVERGED
     dtype, missing = loop.cost.dtype, (0, steps + 1 - len(costs))
     parameter = StateSpace(*astype(Q, dtype))
+    k, cost = youla_controller(loop.controller, loop.M22, parameter), jnp.asarray(costs[-1], dtype)
+    doubtful = status == Status.OK and is_doubtful(loop, k, cost)
+    if doubtful and not has_cost(plant, k, cost, doubtful):
+        status = Status.ILL_CONDITIONED
     return ExactDescent(
         jnp.int32(status),
         jnp.asarray(np.pad(costs, missing, constant_values=np.inf).astype(dtype)),
         parameter,
-        youla_controller(loop.controller, loop.M22, parameter),
+        k,
         jnp.asarray(np.pad(orders, missing, mode="edge").astype(np.int32)),
     )
 

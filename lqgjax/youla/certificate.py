@@ -12,13 +12,14 @@ from ..base import checks
 from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.contexts import SMALL, lean
+from ..base.derivatives import without_derivative
 from ..base.hurry import in_a_hurry
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite
 from ..linalg.batching import only_if
 from ..systems.controller import Controller, check_start
 from ..systems.cost import cost_of_any
-from ..systems.loop import closed_loop, optimality_system
+from ..systems.loop import closed_loop, optimality_system, stability_status
 from ..systems.observer_loop import (
     ACCURACY,
     ObserverLoop,
@@ -81,7 +82,7 @@ def certify(
     The paper's theorem says that it is exactly when S0 is zero. One side of the certificate
     measures S0 by the cost that a Youla step saves, and the other by duality, from the Riccati
     solutions. Both are costs, so they depend on no coordinates, and each checks the other.
-    Only its ``cost`` has a derivative; JAX treats the rest as constant.
+    Only its ``cost`` has a derivative; asking for that of another part raises.
 
     Args:
         plant: The plant.
@@ -108,7 +109,15 @@ def certify(
 @compiled("observer")
 def _certify(plant: Plant, k: Controller, rtol: Array, observer: bool) -> Certificate:
     certificate = _stages(*jax.lax.stop_gradient((plant, k)), rtol, observer)
-    return dataclasses.replace(certificate, cost=_known_cost(certificate.cost, plant, k))
+    return with_cost(certificate, _known_cost(certificate.cost, plant, k))
+
+
+def with_cost(certificate: Certificate, cost: Array) -> Certificate:
+    """The certificate with its cost as the one part that has a derivative."""
+    parts = {name: getattr(certificate, name) for name in ("gap", "excess_cost", "S0")}
+    advice = "Differentiate cost less optimal_cost, or close_loop(plant, k).S0."
+    parts = without_derivative(parts, cost, "A certificate's gap, excess_cost or S0", advice)
+    return dataclasses.replace(certificate, cost=cost, **parts)
 
 
 def _stages(plant: Plant, k: Controller, rtol: Array, observer: bool) -> Certificate:
@@ -199,26 +208,25 @@ def _verdict(
     # The cost comes from a Gramian, J* from the Riccati equations and the gap from the quadrature,
     # so the amount by which they fail to add up measures the round-off of all three.
     round_off = abs(cost - best - gap) + eps * cost
-    sides_agree = (saving >= 0) & (saving <= gap * (1 + eps**0.25) + round_off + allowed / 10)
+    # The saving has round-off of its own, so near the optimum it can exceed the gap. That is no
+    # contradiction while both are within the tolerance.
+    ordered = saving <= gap * (1 + eps**0.25) + round_off + allowed / 10
     within = jnp.maximum(gap, saving) + round_off <= allowed
     beyond = (gap - round_off > allowed) & (round_off <= jnp.maximum(eps**0.25, rtol) * cost)
-    return sides_agree & (within | beyond), within
+    return (saving >= 0) & (within | (ordered & beyond)), within
 
 
 def judge(at: SampledProblem, optimum: Optimum, rtol: Array) -> Certificate:
     """The certificate of a loop."""
-    loop, eps = at.loop, jnp.finfo(at.loop.cost.dtype).eps
+    loop = at.loop
     valid = (optimum.status != Status.INVALID_INPUT) & all_finite(loop.controller)
     stable = valid & all_finite((loop.cost, loop.P))
     cost = jnp.where(stable, loop.cost, jnp.inf)
     gap, saving = optimality_gap(at, optimum), at.best_saving(1e-4 * rtol * cost)
     decided, within = _verdict(cost, gap, saving, optimum.cost, rtol)
-    # Gramians that fail although the poles are well inside the half-plane fail for lack of digits.
-    looks_stable = at.poles.real.max() < -(eps**0.4) * abs(at.poles).max()
     status = first_failure(
         (valid, Status.INVALID_INPUT),
-        (stable | looks_stable, Status.NOT_STABILIZING),
-        (stable, Status.ILL_CONDITIONED),
+        (stable, stability_status(loop)),
         # A plant that this controller stabilizes is stabilizable and detectable.
         (optimum.status != Status.NO_OPTIMUM, Status.NO_OPTIMUM),
         (decided, Status.ILL_CONDITIONED),

@@ -58,7 +58,7 @@ def general_rounds(
         loop = _first_improvement(plant, state.candidates, to_beat)
         cost = loop.cost
         at = sample_beside(loop, optimum)
-        certificate = judge(at, optimum, rtol)
+        certificate = _at_infimum(judge(at, optimum, rtol), to_beat)
         report(PROGRESS, state.number, cost, certificate.gap)
         costs = state.costs.at[state.number].set(cost)
 
@@ -73,13 +73,7 @@ def general_rounds(
             (state.best, state.certificate),
         )
         idle_rounds = jnp.where(better, 0, state.idle_rounds + 1)
-        # With no optimum to reach, the rounds go on while a Youla step saves anything.
-        spent = (
-            fits
-            & (certificate.status == Status.NO_OPTIMUM)
-            & (certificate.excess_cost <= rtol * cost)
-        )
-        stuck = (idle_rounds > _PATIENCE) | (cost == jnp.inf) | spent
+        stuck = (idle_rounds > _PATIENCE) | (cost == jnp.inf)
         candidates = jax.vmap(widen)(read_out(at, ~done))
         rescue = jnp.array(False)
         if reserve is not None:
@@ -111,6 +105,19 @@ def general_rounds(
     )
     state = jax.lax.while_loop(lambda s: s.running & (s.number <= max_rounds), take_round, state)
     return _conclude(state, given, n, started_from_riccati=reserve is not None)
+
+
+def _at_infimum(certificate: Certificate, previous: Array) -> Certificate:
+    """Where no controller attains the least cost, a verdict on the rounds in place of the gap's.
+
+    They are Newton's method, which then nears the infimum by a steady share in each round. So they
+    have reached it when a Youla step saves less than the tolerance, and the last round little more.
+    """
+    allowed, fell = certificate.rtol * certificate.cost, abs(previous - certificate.cost)
+    reached = (certificate.excess_cost <= allowed / 2) & (fell <= 8 * allowed)
+    reached &= certificate.status == Status.NO_OPTIMUM
+    status = jnp.where(reached, jnp.int32(Status.OK), certificate.status)
+    return dataclasses.replace(certificate, status=status, optimal=certificate.optimal | reached)
 
 
 def _first_improvement(plant: Plant, candidates: Controller, to_beat: Array) -> ClosedLoop:

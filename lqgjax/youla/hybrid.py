@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from ..base import checks
 from ..base.batches import batched
-from ..base.compile import compiled, refuse_derivative
+from ..base.compile import compiled
+from ..base.derivatives import refuse_derivative
 from ..base.errors import InputError
 from ..base.status import Result, Status, require
 from ..direct.gradient_descent import Iterate, first_iterate, searched_step

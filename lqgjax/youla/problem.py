@@ -34,8 +34,8 @@ from .whitening import SpectralBasis, Whitening, reflect
 class YoulaProblem(eqx.Module):
     """``J(Q) = ||M11 + M12 Q M21||^2`` around a stabilizing controller, for Q on a fixed basis.
 
-    The cost is evaluated exactly, by quadrature. With a given basis it is differentiable in the
-    plant and in k0 as well. The default basis follows the loop's poles with no derivative.
+    The cost is evaluated exactly, by quadrature. It is differentiable in the plant and in k0 as
+    well. The default basis follows the loop's poles, to first order, and holds repeated ones still.
 
     Args:
         plant: The plant.

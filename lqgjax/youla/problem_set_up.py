@@ -6,7 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..base.compile import compiled, with_derivative_of
+from ..base.compile import compiled
+from ..base.derivatives import with_derivative_of
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite
 from ..linalg.batching import chunked

@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..base.compile import compiled
 from ..linalg.conjugate_gradient import maximize
+from ..linalg.eigenvalue_derivative import following
 from ..linalg.lanes import Lanes, inverse, product
 from ..linalg.resolvent import after, before
 from ..linalg.small import Matrix
@@ -99,10 +100,11 @@ def sample(
     """
     A, domain = ports(loop.plant, loop.controller).A, time_domain(loop.plant)
     poles = domain.poles(A)
-    own = mirrored_sections(poles)
+    own, A = mirrored_sections(poles), domain.in_s_plane(A, A[:, :0], A[:0], A[:0, :0])[0]
     if basis is None:
-        basis = PoleResidue(sections=jnp.concatenate([own] * copies + [spread_sections(own)]))
-    functions, A = basis_for(loop.plant, basis), domain.in_s_plane(A, A[:, :0], A[:0], A[:0, :0])[0]
+        moving = mirrored_sections(following(A, poles, True))
+        basis = PoleResidue(sections=jnp.concatenate([moving] * copies + [spread_sections(moving)]))
+    functions = basis_for(loop.plant, basis)
     grid = make_grid(functions, loop_quadrature(functions.sections, A, own))
     spectra = sample_loop(loop, embedding, grid.frequencies, probe)
     return SampledProblem(loop, poles, embedding, basis, grid, spectra, grid.project(spectra.S0))

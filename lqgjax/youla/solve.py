@@ -12,6 +12,7 @@ from ..base import checks
 from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.contexts import lean, numerics
+from ..base.derivatives import without_derivative
 from ..base.errors import InputError
 from ..base.hurry import in_a_hurry
 from ..base.status import Status, first_failure, require
@@ -23,7 +24,7 @@ from ..systems.controller import Controller, check_start, controller_of, estimat
 from ..systems.loop import closed_loop
 from ..systems.optimum import Optimum, find_optimum, start_and_optimum
 from ..systems.plant import Plant, check_plant
-from .certificate import certificate_of, tolerance
+from .certificate import certificate_of, tolerance, with_cost
 from .general_rounds import general_rounds
 from .observer_rounds import may_start_observer_rounds, observer_rounds
 from .sampled import chunk_width
@@ -88,7 +89,12 @@ def compiled_solve(
     plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int, method: str, observer: bool
 ) -> Solution:
     """`solve` for checked input. ``observer`` is whether `observer_rounds` are worth a try."""
-    return _solve(plant, k0, rtol, max_rounds, method, observer)
+    found = _solve(plant, k0, rtol, max_rounds, method, observer)
+    history = {"costs": found.costs, "youla_costs": found.youla_costs}
+    history = without_derivative(history, found.cost, "The cost of a round", "Differentiate cost.")
+    return changed(
+        found, certificate=with_cost(found.certificate, found.certificate.cost), **history
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4, 5))

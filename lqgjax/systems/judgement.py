@@ -1,0 +1,124 @@
+"""Whether a designed controller works, exactly as it is returned.
+
+High gains in poor coordinates give entries whose last digits decide the cost, and even stability.
+So a design ends here, after its last conversion, and `measured` is the judge. Where that would take
+longer than the design, `works` and `is_doubtful` first ask whether rounding could have mattered.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Bool, Float
+
+from ..base.batches import batched
+from ..base.compile import compiled
+from ..base.contexts import lean
+from ..base.trees import all_finite
+from ..linalg.batching import only_if
+from ..linalg.dense import invert
+from ..linalg.small import Matrix, dot
+from ..linalg.smith import rounding_error
+from .controller import Controller, check_pair
+from .covariance import cost_and_covariance
+from .loop import ClosedLoop
+from .plant import Plant
+from .ports import ports
+from .time_domain import Gains, time_domain, typical_rate
+
+Loops = Float[Array, "n n 2"]
+
+# The share of its cost that rounding a controller may add.
+LARGEST_LOSS = 1e-3
+_RARE_WIDTH = 8
+# Rounding that moves typical poles by less than the first share is harmless. Below the second it
+# is if the slow poles are firm too.
+_HARMLESS, _SMALL = 1e-7, 1e-4
+
+
+def measured(
+    plant: Plant, k: Controller, integral_weight: Matrix | None = None
+) -> tuple[Array, Matrix]:
+    """The cost of these very numbers, +inf unless they stabilize, and the covariance of [x; u]."""
+    # Without the barrier, the compiler could make the controller a second time for this use.
+    return cost_and_covariance(plant, jax.lax.optimization_barrier(k).feedback, integral_weight)
+
+
+@compiled()
+def is_doubtful(loop: ClosedLoop, k: Controller, cost: Array) -> Bool[Array, ""]:
+    """Whether rounding may have moved the cost of a controller that holds a model of this loop."""
+    loop, k = jax.lax.stop_gradient((loop, k))
+    sizes = abs(ports(loop.plant, loop.controller).A) + block_diag(
+        abs(loop.plant.A), abs(loop.controller.A)
+    )
+    growth = jnp.maximum(typical_rate(k.A) / typical_rate(sizes), 1) ** 2
+    change = jnp.linalg.norm(dot(loop.P, loop.Sigma) * sizes) * growth
+    return ~(jnp.finfo(cost.dtype).eps * change <= LARGEST_LOSS / 10 * cost)
+
+
+@batched(cost=0, doubtful=0)
+def has_cost(plant: Plant, k: Controller, cost: Array, doubtful: Array) -> Bool[Array, ""]:
+    """Whether a controller has the cost that is claimed for it. Only a doubtful one is measured."""
+    return _has_cost(*check_pair(plant, k), cost, doubtful)
+
+
+@compiled()
+def _has_cost(plant: Plant, k: Controller, cost: Array, doubtful: Array) -> Array:
+    return only_if(doubtful, _is_near, plant, k, cost, otherwise=jnp.array(True), width=1)
+
+
+def _is_near(plant: Plant, k: Controller, cost: Array) -> Array:
+    return abs(measured(plant, k)[0] - cost) <= LARGEST_LOSS * cost
+
+
+def designed_loops(plant: Plant, gains: Gains) -> Loops:
+    """The dynamics of the state feedback and of the observer."""
+    A = time_domain(plant).of_plant(plant)
+    return jnp.stack([A - dot(plant.B, gains.K), A - dot(gains.L, plant.C)], axis=-1)
+
+
+def _slow_poles_are_firm(A: Matrix, A_K: Matrix, loops: Loops, precision: Array) -> Array:
+    """By the relative change that rounding makes in the loop's characteristic polynomial at 0."""
+    sides = jnp.moveaxis(loops, -1, 0)
+    inverses = jax.vmap(invert)(sides)
+    through_controller = A_K * dot(inverses[0], A, inverses[1]).T
+    return precision * jnp.linalg.norm(jnp.append(sides * inverses.mT, through_controller)) <= 1e-3
+
+
+def _stays_below(plant: Plant, k: Controller, weight: Matrix | None, most: Array) -> Array:
+    # An observer's loop is nearly triangular already, and needs no last resort.
+    with lean(True):
+        return measured(plant, k, weight)[0] <= most
+
+
+def works(
+    plant: Plant,
+    k: Controller,
+    gains: Gains,
+    most: Array,
+    wary: Array | bool = False,
+    servo: tuple[Matrix, Loops, Matrix] | None = None,
+) -> Bool[Array, ""]:
+    """Whether the controller of these gains stabilizes the plant, at a cost of at most ``most``.
+
+    A ``wary`` one is never passed at first sight. A servo brings the increment and the loops of its
+    design, and the weight on its leading states.
+    """
+    plant, k, gains, most, servo = jax.lax.stop_gradient((plant, k, gains, most, servo))
+    A, loops, weight = servo or (time_domain(plant).of_plant(plant), None, None)
+    loops = designed_loops(plant, gains) if loops is None else loops
+    growth = jnp.ones_like(most)
+    if gains.G is not None:
+        # The algebraic loop through D is opened to make the controller, and closed again in use.
+        growth = (1 + abs(gains.G * plant.D.T).sum()) * (1 + abs(k.feedback.D * plant.D.T).sum())
+    moved, finite = growth * rounding_error(k.A[..., None], loops).min(), all_finite(k)
+    harmless = (moved <= _HARMLESS) & ~jnp.asarray(wary)
+    if lean.value:
+        return finite & harmless
+    slow = A, k.A, loops, growth * jnp.finfo(A.dtype).eps
+    harmless = only_if(
+        ~harmless & (moved <= _SMALL), _slow_poles_are_firm, *slow, otherwise=harmless
+    )
+    problem = plant, k, weight, most
+    return finite & only_if(
+        finite & ~harmless, _stays_below, *problem, otherwise=harmless, width=_RARE_WIDTH
+    )

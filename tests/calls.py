@@ -1,0 +1,149 @@
+"""Every public function that takes a transform, as a function of a plant and a controller."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import lqgjax as lj
+
+QUIET = {"throw": False}
+W = np.array([0.5, 2.0])
+
+
+class Call(NamedTuple):
+    """``refused`` matches the paths of the parts that have no derivative."""
+
+    function: object
+    refused: str = "^$"
+    domains: tuple = ("continuous", "discrete")
+
+
+def picked(result, *names):
+    return {name: getattr(result, name) for name in names}
+
+
+def optimum(p, k):
+    functions = lj.riccati_controller, lj.optimal_cost
+    return [function(p, **QUIET) for function in functions]
+
+
+def equations(p, k):
+    linear, riccati = lj.linalg.solve_discrete_lyapunov, lj.linalg.solve_dare
+    if p.dt is None:
+        linear, riccati = lj.linalg.solve_lyapunov, lj.linalg.solve_care
+    found = [linear(p.A, p.Q, **QUIET), linear(p.A, p.Q, stable=False, **QUIET)]
+    if p.dt is None:
+        found.append(lj.linalg.solve_sylvester(p.A, k.A, p.Q, **QUIET))
+    return found, riccati(p.A, p.B, p.Q, p.R, p.N, **QUIET)
+
+
+def loop(p, k):
+    closed = lj.close_loop(p, k)
+    S0, parts = closed.S0, picked(closed, "P", "Sigma", "cost", "A", "M11", "M12", "M21", "M22")
+    return parts, S0(1j * W), S0.h2_norm(), S0.markov_parameters(), k(1j)
+
+
+def lqr(p, k):
+    gain = k.C / 4
+    found = [f(p, gain, **QUIET) for f in (lj.lqr.cost_gradient, lj.lqr.optimality_condition)]
+    return lj.lqr.cost(p, gain), found, lj.lqr.policy_gradient(p, gain, 2, 1e-3, **QUIET)
+
+
+def youla_problem(p, k, **options):
+    problem = lj.YoulaProblem(p, k, **options, **QUIET)
+    Q = jax.tree.map(lambda a: a + 0.01, problem.zero())
+    found = [problem.cost(Q), problem.gradient(Q), problem.smoothness(), problem.controller(Q)(1j)]
+    return problem.status, found, problem.transfer(Q)(1j * W), lj.robust.youla_maps(problem, Q, W)
+
+
+def transfers(p, k):
+    system = lj.StateSpace(p.A, p.B, p.C)
+    G, own = lj.project(system, lj.Laguerre(3)), lj.project(system).transfer
+    T = G.transfer
+    return G, own(1j * W), T.inner(own), T.residue(), T.to_state_space(), (2 * T - T).coefficients
+
+
+def poles(p, k):
+    """Conjugates may come in either order."""
+    found = lj.robust.closed_loop_poles(p, k), lj.StateSpace(p.A, p.B, p.C, dt=p.dt).poles()
+    return [(jnp.sort(z.real), jnp.sort(abs(z.imag))) for z in found]
+
+
+def peaks(p, k):
+    S = lj.robust.loop_maps(p, k)["noise_to_control"]
+    return S, lj.robust.peak_gain(S), lj.robust.peak_gains(p, k), lj.robust.disk_margin(p, k)
+
+
+def sampled(p, k):
+    p = p.replace(WV=None)
+    found = lj.discretize(p, p.R[..., 0, 0] / 4, delay=p.V[..., 0, 0] / 10, delay_samples=2)
+    return picked(found, *"A B C D Q R N W V WV constant_cost".split())
+
+
+def replaced(p, k):
+    made = lj.Plant(p.A, p.B, p.C, G=p.B, W=p.R, dt=p.dt).replace(W=p.R * p.R)
+    return made.W, made.replace(G=2 * p.B).W, p.replace(R=2 * p.R).R
+
+
+def simulated(p, k):
+    return lj.estimate.simulate(p, k, jax.random.key(0), steps=3, dt=None if p.dt else 0.1)
+
+
+def designed(p, k):
+    """A direct call leaves out the controller's idle states."""
+    found = lj.design(p, max_sensitivity=1.1, terms=8, **QUIET)
+    return picked(found, "status", "cost", "peaks", "order", "optimal_cost")
+
+
+def tuned(p, k):
+    found = lj.tune(p, structure="pi", track=0, starts=4, **QUIET)
+    return picked(found, "status", "cost", "optimal_cost")
+
+
+def descent(p, k):
+    found = lj.youla_descent(p, k, 3, **QUIET)
+    return picked(found, "status", "costs", "step_size"), found.controller(1j)
+
+
+def hybrid(p, k):
+    return picked(lj.hybrid_descent(p, k, steps=2, **QUIET), "status", "cost")
+
+
+CONTINUOUS, DISCRETE, ALL = ("continuous",), ("discrete",), ""
+CERTIFICATE = r"gap|excess_cost|S0\.\w+$"
+CALLS = {
+    "cost": Call(lambda p, k: (lj.cost(p, k), lj.cost_gradient(p, k, **QUIET))),
+    "optimum": Call(optimum),
+    "stabilizing_controller": Call(lambda p, k: lj.stabilizing_controller(p, **QUIET)),
+    "servo": Call(lambda p, k: lj.servo(p, 0, **QUIET)),
+    "equations": Call(equations),
+    "close_loop": Call(loop),
+    "reduce_controller": Call(lambda p, k: lj.reduce_controller(p, k, 1, **QUIET)(1j), ALL),
+    "certify": Call(lj.certify, CERTIFICATE),
+    "diagnose": Call(lj.diagnose, CERTIFICATE, CONTINUOUS),
+    "solve": Call(lambda p, k: lj.solve(p, rtol=1e-13, **QUIET), CERTIFICATE + "|costs"),
+    "hybrid_descent": Call(hybrid, ALL),
+    "policy_gradient": Call(lambda p, k: lj.policy_gradient(p, k, 2, 1e-3, **QUIET)),
+    "line_search": Call(lambda p, k: lj.policy_gradient(p, k, 2, **QUIET), ALL),
+    "negative_curvature": Call(lambda p, k: lj.negative_curvature(p, k, **QUIET).curvature, ALL),
+    "lqr": Call(lqr),
+    "youla_descent": Call(descent),
+    "YoulaProblem": Call(lambda p, k: youla_problem(p, k, basis=lj.Laguerre(3), reduced=True)),
+    "default_basis": Call(youla_problem),
+    "whitened": Call(lambda p, k: youla_problem(p, k, whitened=True)),
+    "project": Call(transfers, domains=CONTINUOUS),
+    "poles": Call(poles),
+    "peaks": Call(peaks, "frequency"),
+    "margins": Call(lj.robust.margins, ALL),
+    "variances": Call(lj.robust.variances),
+    "step_responses": Call(lambda p, k: lj.robust.step_responses(p, k, points=40)),
+    "discretize": Call(sampled, domains=CONTINUOUS),
+    "replace": Call(replaced),
+    "step": Call(lambda p, k: k.step(k.C[..., 0, :], k.B[..., 0, :]), domains=DISCRETE),
+    "simulate": Call(simulated, domains=DISCRETE),
+    "simulate_between_samples": Call(lambda p, k: simulated(p, k).costs, ALL, CONTINUOUS),
+    "design": Call(designed, ALL),
+    "tune": Call(tuned, ALL),
+}
