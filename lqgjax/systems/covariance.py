@@ -94,9 +94,10 @@ def _sheared(M: Wide, n: int, share: Array | None, down: int) -> Wide:
     """M with this share of its first n rows added to the next n, or the other way for -1."""
     if share is None:
         return M
-    rows = (np.arange(len(M.high)) // n == (down > 0))[:, None]
-    moved = jax.tree.map(lambda part: jnp.where(rows, share * jnp.roll(part, down * n, 0), 0), M)
-    return rounded_sum(M, moved)
+    first, second, rest = (item(M, part) for part in (np.s_[:n], np.s_[n : 2 * n], np.s_[2 * n :]))
+    source, target = (first, second)[::down]
+    target = rounded_sum(target, jax.tree.map(lambda part: share * part, source))
+    return _joined(0, *(source, target)[::down], rest)
 
 
 def _congruent(M: Wide, n: int, share: Array | None, down: int) -> Wide:
