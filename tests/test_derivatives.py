@@ -66,6 +66,27 @@ def test_the_slope_in_a_weight_of_zero():
     assert_close(slope(0.0), 6.2995813, 1e-7)
 
 
+def test_the_slopes_in_the_sample_time():
+    """With the matrices fixed, dt still places a given basis and a frequency on the circle."""
+
+    def figures(dt):
+        plant, k = lj.Plant(0.9, 0.5, 1, dt=dt), lj.Controller(0.3, 0.2, -0.4, -0.1, dt=dt)
+        found = [lj.robust.peak_gains(plant, k)["sensitivity"].gain]
+        for basis in lj.Laguerre(2), None:
+            problem = lj.YoulaProblem(plant, k, basis, reduced=True)
+            Q = jax.tree.map(lambda a: a + 0.1, problem.zero())
+            found += [
+                problem.cost(Q),
+                lj.robust.youla_maps(problem, Q, 2.0)["sensitivity"].real.sum(),
+            ]
+        return jnp.stack(found)
+
+    both = jax.jit(lambda dt: jax.jvp(figures, (dt,), (1.0,)))
+    differences = (both(0.2 + 1e-6)[0] - both(0.2 - 1e-6)[0]) / 2e-6
+    assert_close(both(0.2)[1], differences, 1e-7)
+    assert (abs(differences) > 1e-3).tolist() == [False, True, True, False, True]
+
+
 def test_x64_may_be_on_only_inside_a_traced_function():
     def corner(pole):
         with jax.enable_x64(True):

@@ -111,9 +111,8 @@ def _responses(plant: Plant, k: Controller, whole: Controller, duration: Any, po
             return (X + (dot(growth[:n, :n], X) + growth[:n, n:]), growth), dot(G.C, X) + G.D
 
         doubles = jnp.append(lengths[1:] > lengths[:-1], False)
-        return interval * (jnp.cumsum(lengths) - 1), jax.lax.scan(step, (0 * G.B, growth), doubles)[
-            1
-        ]
+        values = jax.lax.scan(step, (0 * G.B, growth), doubles)[1]
+        return interval * (jnp.cumsum(lengths) - 1), values
 
     if duration is None:
         rates = domain.rates(spectrum(G.A))
@@ -133,9 +132,8 @@ def _longest(rates: Array) -> Array:
     undamped = abs(rates.real) <= eps**0.5 * sizes
     times = jnp.where(undamped, 2 * jnp.pi * _PERIODS / sizes, 10 / abs(rates.real))
     growth = jnp.where(still | undamped, 0, rates.real).max()
-    return jnp.where(
-        growth > 0, 3 / growth, jnp.where(still.all(), 3, jnp.where(still, 0, times).max())
-    )
+    steady = jnp.where(still.all(), 3, jnp.where(still, 0, times).max())
+    return jnp.where(growth > 0, 3 / growth, steady)
 
 
 def _lengths(levels: Array, points: int, dtype: Any) -> Array:

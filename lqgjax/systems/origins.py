@@ -39,11 +39,8 @@ class Origin:
         return self.given if W is self.made else None
 
     def __reduce__(self) -> tuple:
-        return Origin, (self.noises,) if is_traced(self.made) else (
-            self.noises,
-            self.given,
-            self.made,
-        )
+        known = () if is_traced(self.made) else (self.given, self.made)
+        return Origin, (self.noises, *known)
 
 
 # Q and N weigh the outputs, and W and WV describe noise at the inputs.
@@ -110,10 +107,8 @@ def with_meanings(
     if origin.noises is None:
         if "G" in changes:
             return with_meanings(held, changes, None)
-        B, C = (
-            checks.matrix("B", new["B"], dtype, n, None),
-            checks.matrix("C", new["C"], dtype, None, n),
-        )
+        B = checks.matrix("B", new["B"], dtype, n, None)
+        C = checks.matrix("C", new["C"], dtype, None, n)
         kept = [name for name in STATE_WEIGHTS if name in fits or name not in changes]
         return on_states(new, B, C, given=kept), origin
     noise = origin.noise_of(held["W"])

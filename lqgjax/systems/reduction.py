@@ -11,11 +11,11 @@ from jaxtyping import Array, Float
 
 from ..base import checks
 from ..base.batches import batched
-from ..base.compile import compiled
+from ..base.compile import compiled, is_transformed
 from ..base.derivatives import refuse_derivative
 from ..base.errors import InputError
 from ..base.status import Status, first_failure, require
-from ..base.trees import changed, is_traced, nan_unless
+from ..base.trees import changed, nan_unless
 from ..linalg.dense import eigh, svd
 from ..linalg.small import Matrix
 from .controller import Controller, check_pair, leading_states
@@ -124,7 +124,7 @@ def minimal_realization(plant: Plant, k: Controller) -> Controller:
     does. At least one state is kept, and the cost is checked to be unchanged.
     """
     plant, k = check_pair(plant, k)
-    if is_traced((plant, k)):
+    if is_transformed((plant, k)):
         raise InputError(
             "A minimal realization has no fixed shape, so it cannot be made under a JAX transform. "
             "Use reduce_controller with a fixed order."

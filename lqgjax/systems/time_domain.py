@@ -175,8 +175,8 @@ class DiscreteTime(TimeDomain):
 
     @property
     def dt(self) -> Array:
-        """The sample time, with no derivative."""
-        return jax.lax.stop_gradient(self.period.value)
+        """The sample time."""
+        return self.period.value
 
     @property
     def unit(self) -> Array:
@@ -229,7 +229,7 @@ class DiscreteTime(TimeDomain):
             return so_far + steps // bit % 2 * (A + dot(A, so_far)), None
 
         bits = 2.0 ** jnp.arange(_BITS - 1, -1, -1, dtype=A.dtype)
-        return steps * self.period.value, jax.lax.scan(square, jnp.zeros_like(A), bits)[0]
+        return steps * self.dt, jax.lax.scan(square, jnp.zeros_like(A), bits)[0]
 
     def point(self, w: Frequencies) -> Complex[Array, "*shape"]:
         return 1j * w * self.dt / (1 - 0.5j * w * self.dt)

@@ -10,10 +10,11 @@ import scipy.linalg
 from jaxtyping import Array
 
 from ..base import checks
+from ..base.compile import is_transformed
 from ..base.errors import InputError
 from ..base.periods import require_continuous
 from ..base.status import History, Status, require
-from ..base.trees import astype, is_traced
+from ..base.trees import astype
 from ..systems import host
 from ..systems.controller import Controller
 from ..systems.host import System
@@ -50,7 +51,7 @@ def exact_youla_descent(
     largest. With ``rtol=0`` none is dropped, which is practical for about six steps.
     """
     require_continuous("exact_youla_descent", plant, k0)
-    if is_traced((plant, k0)):
+    if is_transformed((plant, k0)):
         raise InputError("exact_youla_descent cannot run under a JAX transform. Use youla_descent.")
     step_size = float(checks.positive("step_size", step_size, np.dtype(float)))
     if not 0 <= rtol < 1:
