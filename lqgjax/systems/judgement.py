@@ -7,13 +7,15 @@ longer than the design, `works` and `is_doubtful` first ask whether rounding cou
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from ..base.batches import batched
 from ..base.compile import compiled
 from ..base.contexts import lean
-from ..base.trees import all_finite
+from ..base.status import Status, first_failure
+from ..base.trees import all_finite, is_traced
 from ..linalg.batching import only_if
 from ..linalg.dense import invert
 from ..linalg.small import Matrix, dot
@@ -29,6 +31,8 @@ Loops = Float[Array, "n n 2"]
 
 # The share of its cost that rounding a controller may add.
 LARGEST_LOSS = 1e-3
+# The status of a descent that `is_doubtful`, until it is `judged`.
+DOUBTFUL = Status.STALLED
 _RARE_WIDTH = 8
 # Rounding that moves typical poles by less than the first share is harmless. Below the second it
 # is if the slow poles are firm too.
@@ -55,19 +59,29 @@ def is_doubtful(loop: ClosedLoop, k: Controller, cost: Array) -> Bool[Array, ""]
     return ~(jnp.finfo(cost.dtype).eps * change <= LARGEST_LOSS / 10 * cost)
 
 
-@batched(cost=0, doubtful=0)
-def has_cost(plant: Plant, k: Controller, cost: Array, doubtful: Array) -> Bool[Array, ""]:
-    """Whether a controller has the cost that is claimed for it. Only a doubtful one is measured."""
-    return _has_cost(*check_pair(plant, k), cost, doubtful)
+def judged(plant: Plant, k: Controller, cost: Array, status: Array) -> Array:
+    """The status, with `DOUBTFUL` replaced by whether the controller has the cost that is claimed.
+
+    A concrete one with no such doubt compiles nothing.
+    """
+    if is_traced(status) or (np.asarray(status) == DOUBTFUL).any():
+        return _judged_items(plant, k, cost, status)
+    return status
+
+
+@batched(cost=0, status=0)
+def _judged_items(plant: Plant, k: Controller, cost: Array, status: Array) -> Array:
+    return _judged_item(*check_pair(plant, k), cost, status)
 
 
 @compiled()
-def _has_cost(plant: Plant, k: Controller, cost: Array, doubtful: Array) -> Array:
-    return only_if(doubtful, _is_near, plant, k, cost, otherwise=jnp.array(True), width=1)
+def _judged_item(plant: Plant, k: Controller, cost: Array, status: Array) -> Array:
+    return only_if(status == DOUBTFUL, _verdict, plant, k, cost, otherwise=status, width=1)
 
 
-def _is_near(plant: Plant, k: Controller, cost: Array) -> Array:
-    return abs(measured(plant, k)[0] - cost) <= LARGEST_LOSS * cost
+def _verdict(plant: Plant, k: Controller, cost: Array) -> Array:
+    near = abs(measured(plant, k)[0] - cost) <= LARGEST_LOSS * cost
+    return first_failure((near, Status.ILL_CONDITIONED))
 
 
 def designed_loops(plant: Plant, gains: Gains) -> Loops:

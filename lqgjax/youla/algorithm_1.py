@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jaxtyping import Array, Float
 
@@ -19,7 +18,7 @@ from ..base.trees import is_traced
 from ..direct.gradient_descent import check_steps
 from ..linalg.batching import chunked
 from ..systems.controller import Controller, check_pair
-from ..systems.judgement import has_cost, is_doubtful
+from ..systems.judgement import DOUBTFUL, is_doubtful, judged
 from ..systems.plant import Plant
 from ..systems.reduction import minimal_realization
 from ..transfer.basis import Basis
@@ -27,9 +26,6 @@ from . import recurrence
 from .parameter import YoulaParameter
 from .problem import YoulaProblem, cost_and_gradient
 from .sampled import chunk_width
-
-# Until it is measured, a controller that rounding may have spoilt has this status.
-_DOUBTFUL = Status.STALLED
 
 
 class Descent(History):
@@ -98,18 +94,13 @@ def youla_descent(
     """
     options = basis, optimizer, parameter, reduced, whitened, train_poles, feedthrough, throw
     run = _unjudged(plant, k0, steps, step_size, *options)
-    # Most concrete runs never compile the judge.
-    if is_traced(run.status) or (np.asarray(run.status) == _DOUBTFUL).any():
-        doubtful = run.status == int(_DOUBTFUL)
-        holds = has_cost(plant, run.controller, run.cost, doubtful)
-        verdict = first_failure((holds, Status.ILL_CONDITIONED))
-        run = dataclasses.replace(run, status=jnp.where(doubtful, verdict, run.status))
+    run = dataclasses.replace(run, status=judged(plant, run.controller, run.cost, run.status))
     if minimal and (is_traced(run) or run.status.ndim or run.ok):
         return dataclasses.replace(run, controller=minimal_realization(plant, run.controller))
     return run
 
 
-@batched(memory=16, allowed=(Status.DIVERGED, _DOUBTFUL), step_size=0)
+@batched(memory=16, allowed=(Status.DIVERGED, DOUBTFUL), step_size=0)
 def _unjudged(
     plant: Plant,
     k0: Controller,
@@ -167,7 +158,7 @@ def _descend(
     status = first_failure(
         (problem.status == Status.OK, problem.status),
         (fell & jnp.isfinite(costs[-1]), Status.DIVERGED),
-        (~is_doubtful(problem.loop, k, costs[-1]), _DOUBTFUL),
+        (~is_doubtful(problem.loop, k, costs[-1]), DOUBTFUL),
     )
     return Descent(status, costs, parameter, k, problem, step_size)
 

@@ -18,7 +18,7 @@ from ..base.trees import astype
 from ..systems import host
 from ..systems.controller import Controller
 from ..systems.host import System
-from ..systems.judgement import has_cost, is_doubtful
+from ..systems.judgement import DOUBTFUL, is_doubtful, judged
 from ..systems.loop import ClosedLoop, close_loop, loop_status
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace, even_scales
@@ -67,11 +67,9 @@ def exact_youla_descent(
     dtype, missing = loop.cost.dtype, (0, steps + 1 - len(costs))
     parameter = StateSpace(*astype(Q, dtype))
     k, cost = youla_controller(loop.controller, loop.M22, parameter), jnp.asarray(costs[-1], dtype)
-    doubtful = status == Status.OK and is_doubtful(loop, k, cost)
-    if doubtful and not has_cost(plant, k, cost, doubtful):
-        status = Status.ILL_CONDITIONED
+    status = DOUBTFUL if status == Status.OK and is_doubtful(loop, k, cost) else status
     return ExactDescent(
-        jnp.int32(status),
+        judged(plant, k, cost, jnp.int32(status)),
         jnp.asarray(np.pad(costs, missing, constant_values=np.inf).astype(dtype)),
         parameter,
         k,
