@@ -4,6 +4,7 @@ Van Loan's block exponential holds exp(-A t), which overflows for a stiff A. Dou
 ``exp(A t) - I`` does not, and keeps the digits of slow modes.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..base.compile import compiled
-from ..base.trees import nan_unless
+from ..base.derivatives import with_derivative_of
+from ..base.trees import nan_unless, select
 from .coordinates import state_scales
 from .lanes import symmetric
 from .small import Matrix, dot
@@ -37,6 +39,12 @@ class Flow(NamedTuple):
 @compiled()
 def flow(A: Matrix, W: Matrix, t: Array) -> Flow:
     """It has derivatives of any order in all three."""
+    # JAX cannot transpose a branch that is batched after it has been differentiated.
+    plain, quick = (functools.partial(_flow, skips=skips) for skips in (False, True))
+    return with_derivative_of(plain, quick)(A, W, t)
+
+
+def _flow(A: Matrix, W: Matrix, t: Array, skips: bool) -> Flow:
     d = state_scales(A)
     sizes = abs(jax.lax.stop_gradient(t * A / d * d.T))
     doublings = jnp.maximum(jnp.ceil(jnp.log2(4 * (sizes + sizes.T).sum(0).max())), 0)
@@ -56,6 +64,8 @@ def flow(A: Matrix, W: Matrix, t: Array) -> Flow:
 
     def step(state: tuple, left: Array) -> tuple[tuple, None]:
         """The idle steps come first, so that under vmap they cannot overflow."""
+        if not skips:
+            return select(left <= doublings, double(*state), state), None
         return jax.lax.cond(left <= doublings, double, lambda *state: state, *state), None
 
     identity, zero = jnp.eye(len(A), dtype=A.dtype), jnp.zeros_like(A)

@@ -104,14 +104,19 @@ def _responses(plant: Plant, k: Controller, whole: Controller, duration: Any, po
         lengths = _lengths(jnp.int32(1) if levels is None else levels, points, G.A.dtype)
         interval, growth = domain.growth_over(held, duration / lengths[1:].sum())
 
-        def step(state: tuple, doubles: Array) -> tuple[tuple, Matrix]:
-            X, growth = state
-            if levels is not None:
-                growth = jax.lax.cond(doubles, lambda F: 2 * F + dot(F, F), lambda F: F, growth)
-            return (X + (dot(growth[:n, :n], X) + growth[:n, n:]), growth), dot(G.C, X) + G.D
+        lengths_used = 1 if levels is None else min(_MOST_LEVELS, points)
 
-        doubles = jnp.append(lengths[1:] > lengths[:-1], False)
-        values = jax.lax.scan(step, (0 * G.B, growth), doubles)[1]
+        def double(F: Matrix, level: Array) -> tuple[Matrix, Matrix]:
+            """A level that is not used must not overflow."""
+            used = jnp.where(2.0 ** (level + 1) <= lengths[-1], F, 0)
+            return 2 * used + dot(used, used), F[:n]
+
+        def step(X: Matrix, level: Array) -> tuple[Matrix, Matrix]:
+            return X + (dot(growths[level, :, :n], X) + growths[level, :, n:]), dot(G.C, X) + G.D
+
+        growths = jax.lax.scan(double, growth, jnp.arange(lengths_used, dtype=G.A.dtype))[1]
+        level = jnp.cumsum(jnp.append(lengths[1:] > lengths[:-1], False))
+        values = jax.lax.scan(step, 0 * G.B, level)[1]
         return interval * (jnp.cumsum(lengths) - 1), values
 
     if duration is None:
