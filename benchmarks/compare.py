@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lqgjax.base.batches import core_count
+from lqgjax.run.blocks import core_count
 
 from .inputs import items
 from .slicot import BINDINGS

@@ -17,7 +17,7 @@ from pathlib import Path
 import jax
 
 import lqgjax as lj
-from lqgjax.cli.sweep import default_cpu_devices
+from lqgjax.run.blocks import core_count
 
 from .timing import print_table
 
@@ -60,13 +60,13 @@ def _in_new_process(*arguments: int | str) -> dict:
 
 def memory(quick: bool = False, method: str = "solve") -> list[dict]:
     """The peak resident memory, compilation included, with the command's default devices."""
-    row = _in_new_process(3 * _CHUNK if quick else 1_000_000, method, default_cpu_devices())
+    row = _in_new_process(3 * _CHUNK if quick else 1_000_000, method, core_count())
     return [{"benchmark": "sweep memory"} | row | {"limit (MB)": 2000}]
 
 
 def devices(quick: bool = False, method: str = "solve") -> list[dict]:
     """Plants a second on one CPU device and on one for each core, writing included."""
-    counts = sorted({1, default_cpu_devices()})
+    counts = sorted({1, core_count()})
     rows = [_in_new_process((2 if quick else 10) * _CHUNK, method, count) for count in counts]
     return [
         {"benchmark": "sweep devices"} | row | {"speed-up": row["plants/s"] / rows[0]["plants/s"]}

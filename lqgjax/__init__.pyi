@@ -15,6 +15,7 @@ from .direct.policy import policy_gradient as policy_gradient
 from .io import load_controller as load_controller
 from .io import load_plant as load_plant
 from .robust import design as design
+from .run.cache import clear_cache as clear_cache
 from .sweeps import random_plants as random_plants
 from .sweeps import sweep as sweep
 from .systems.controller import Controller as Controller

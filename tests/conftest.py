@@ -39,22 +39,25 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _private_cache_folder(tmp_path_factory):
-    """The command keeps compiled code in the user's cache folder. Tests leave that alone."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
-        yield
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _shared_compilation_cache(tmp_path_factory):
-    """What one file or worker has compiled, the others load."""
+def _shared_caches(tmp_path_factory):
+    """What one file, worker or process has compiled, the others load. The user's are left alone."""
     folder = tmp_path_factory.getbasetemp()
     folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    os.environ["XDG_CACHE_HOME"] = str(folder / "home")
+    os.environ["LQGJAX_CACHE_DIR"] = str(folder / "programs")
     if jax.config.jax_compilation_cache_dir is None:
         jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
         compilation_cache.reset_cache()
+
+
+@pytest.fixture
+def patched_source(monkeypatch):
+    """For a test that patches code which is traced: it neither uses nor leaves any program."""
+    monkeypatch.setenv("LQGJAX_CACHE", "off")
+    jax.clear_caches()
+    yield monkeypatch
+    jax.clear_caches()
 
 
 @pytest.fixture(autouse=True, scope="module")

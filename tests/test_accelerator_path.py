@@ -10,8 +10,8 @@ from jax.interpreters import mlir
 import lqgjax as lj
 from benchmarks.certificate import measure
 from benchmarks.structures import FAMILIES, draw
-from lqgjax.base import itemwise
 from lqgjax.linalg.spectrum import spectrum
+from lqgjax.run import itemwise
 
 from .problems import EXAMPLE_1_OPTIMUM, example_1, example_start
 
@@ -25,7 +25,9 @@ def compile_for_the_cpu(on_cpu):
 @pytest.fixture(autouse=True, scope="module")
 def _as_on_an_accelerator():
     compile_for_the_cpu(False)
-    yield
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("LQGJAX_CACHE", "off")
+        yield
     compile_for_the_cpu(True)
 
 

@@ -1,19 +1,13 @@
 """Leading batch axes: every item is what it is alone, and an error names its item."""
 
-import threading
-import time
-from concurrent.futures import ThreadPoolExecutor
-
 import jax
 import numpy as np
 import pytest
 
 import lqgjax as lj
-from lqgjax.base import batches, hurry, stages
-from lqgjax.base.compile import compiled
 from lqgjax.base.trees import item, stack
 
-from .problems import assert_close, doyle, random_plant, scipy_controller, scipy_cost, scipy_optimum
+from .problems import assert_close, random_plant, scipy_controller, scipy_cost, scipy_optimum
 
 PLANTS = [random_plant(seed, stable=True) for seed in range(4)]
 STARTS = [scipy_controller(plant, 100) for plant in PLANTS]
@@ -146,62 +140,6 @@ def test_an_error_names_the_item_and_loses_no_other():
         lj.minimal_realization(stack(*PLANTS), STARTS[0])
 
 
-def test_blocks_are_bounded_and_run_on_every_core_at_once(monkeypatch):
-    monkeypatch.setattr(batches, "core_count", lambda: 3)
-    monkeypatch.setattr(batches, "_ENTRIES", 160)
-    meeting = threading.Barrier(3, timeout=60)
-
-    @batches.batched(x=1)
-    def ranks(x):
-        meeting.wait()
-        return x, jax.numpy.cumsum(x)
-
-    x = np.arange(960.0).reshape(480, 2)
-    same, sums = ranks(x)
-    assert np.array_equal(same, x) and np.array_equal(sums, x.cumsum(1))
-    assert batches._block_size(480, 10, 3) == 10 and batches._block_size(10**6, 8192, 2) <= 8192
-
-
 def test_threads_keep_the_callers_precision():
     with jax.enable_x64(False):
         assert lj.linalg.solve_lyapunov([[[-1]], [[-2]]], 1).dtype == np.float32
-
-
-@pytest.mark.quick
-def test_a_compiler_option_that_xla_does_not_know_costs_only_time(monkeypatch):
-    monkeypatch.setattr(stages, "cpu_options", lambda optimize: {"xla_no_such_option": 1})
-    assert hurry.in_a_hurry(compiled()(lambda plant: 2 * plant.Q), doyle()).sum() == 40
-
-
-def test_threads_that_need_one_program_make_it_once():
-    @compiled()
-    def slow_to_trace(x):
-        time.sleep(0.3)
-        return 2 * x
-
-    before = stages._program.cache_info().misses
-    with ThreadPoolExecutor(3) as pool:
-        found = list(
-            pool.map(lambda x: stages.in_stages(slow_to_trace, x, optimize=False), [W] * 3)
-        )
-    assert stages._program.cache_info().misses == before + 1 and np.array_equal(found, [2 * W] * 3)
-
-
-@pytest.mark.quick
-def test_stages_give_what_the_whole_program_gives():
-    @compiled("by")
-    def halve(state, by):
-        x = state[0] / by
-        return x, state[1] + 1, x.max() > 1
-
-    @compiled()
-    def start(x):
-        return x, jax.numpy.int32(0), x.max() > 1
-
-    def halvings(x):
-        return stages.repeat(lambda state: state[2], lambda state: halve(state, 2), start(x))[:2]
-
-    for top, count in (0.5, 0), (40.0, 6):
-        x = jax.numpy.array([top, -3.0])
-        for found, steps in stages.in_stages(halvings, x, optimize=False), jax.jit(halvings)(x):
-            assert steps == count and np.array_equal(found, x / 2**count)

@@ -1,8 +1,6 @@
 """The command's conventions, and its solve and certify."""
 
 import json
-import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +10,7 @@ import pytest
 import scipy.io
 
 import lqgjax as lj
-from lqgjax.cli import jax_setup, main, plant_arguments, program_cache
+from lqgjax.cli import main, plant_arguments
 
 from .problems import EXAMPLE_1_OPTIMUM, doyle, example_1, scipy_cost, scipy_optimum
 
@@ -21,9 +19,7 @@ SADDLE = {"Ak": [[-0.5, 0], [0, -0.5]], "Bk": [[0], [0]], "Ck": [[0, 0]]}
 
 @pytest.fixture
 def run(capsys, tmp_path, monkeypatch):
-    """The command, on the programs that other tests have traced."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(program_cache, "recall", None)
     scipy.io.savemat("saddle.mat", SADDLE)
 
     def run(line):
@@ -139,49 +135,6 @@ for line in ["--version", "--help", *(f"{c} --help" for c in sys.argv[1:])]:
     assert main(line.split()) == 0
 assert not {"jax", "numpy"} & set(sys.modules)
 """
-    commands = ["solve", "certify", "design", "tune", "sweep", "reproduce"]
+    commands = ["solve", "certify", "design", "tune", "sweep", "reproduce", "cache"]
     out = subprocess.check_output([sys.executable, "-c", script, *commands], text=True)
-    assert out.startswith(f"lqgjax {lj.__version__}\n") and out.count("examples:") == 7
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="the cache folder is set as on Unix")
-def test_the_cache_is_reused_and_heals(run, tmp_path):
-    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k or "PYTHON" in k}
-    # The command runs from a copy, because any edit of the source makes a new entry.
-    shutil.copytree(Path(lj.__file__).parent, tmp_path / "lqgjax")
-    environment["PYTHONPATH"] = str(tmp_path)
-    command = [sys.executable, "-m", "lqgjax", "certify", "--example", "paper", "saddle.mat"]
-
-    def certify(home):
-        variables = environment | {"XDG_CACHE_HOME": str(tmp_path / home)}
-        done = subprocess.run(command, env=variables, capture_output=True, text=True)
-        assert done.returncode == 1 and len(done.stderr.splitlines()) == 1, done.stderr
-        assert "Cost         1.66666666667" in done.stdout
-        return {path: path.stat().st_mtime_ns for path in tmp_path.glob(f"{home}/lqgjax/jax/*")}
-
-    entries = certify("home")
-    assert {path.name.rpartition("-")[2] for path in entries} == {"program", "cache"}
-    assert certify("home") == entries
-    for path in entries:
-        path.write_bytes(path.read_bytes()[:1000])
-    assert all(path.stat().st_size > 1000 for path in certify("home"))
-    assert certify("saddle.mat") == {}  # No folder can be made inside a file.
-
-
-def test_a_change_of_source_or_options_is_a_new_program(tmp_path, monkeypatch):
-    monkeypatch.setattr(program_cache, "__file__", str(tmp_path / "cli" / "program_cache.py"))
-    keys = set()
-    for source in ("x = 1", "x = 2"):
-        (tmp_path / "solver.py").write_text(source)
-        program_cache._source_digest.cache_clear()
-        keys |= {program_cache._key(("solve", {"max_rounds": limit})) for limit in (1, 2)}
-    assert len(keys) == 4
-
-
-def test_the_cache_drops_its_oldest_entries(tmp_path, monkeypatch):
-    monkeypatch.setattr(jax_setup, "_MAX_CACHE_BYTES", 25)
-    for age in range(4):
-        (tmp_path / str(age)).write_bytes(bytes(10))
-        os.utime(tmp_path / str(age), (1e9 - age, 1e9 - age))
-    jax_setup._prune(tmp_path)
-    assert sorted(os.listdir(tmp_path)) == ["0", "1"]
+    assert out.startswith(f"lqgjax {lj.__version__}\n") and out.count("examples:") == 8

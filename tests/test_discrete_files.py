@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.signal
 
 import lqgjax as lj
-from lqgjax.cli import main, program_cache
+from lqgjax.cli import main
 
 from .discrete_problems import (
     discrete_plant,
@@ -153,7 +153,6 @@ def test_sweeps():
 @pytest.fixture
 def run(capsys, monkeypatch):
     monkeypatch.setattr("lqgjax.cli.jax_setup.start_jax", lambda: None)
-    monkeypatch.setattr(program_cache, "recall", None)
     return lambda line: (main(line.split()), *capsys.readouterr())
 
 

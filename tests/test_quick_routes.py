@@ -7,14 +7,17 @@ import pytest
 
 import lqgjax as lj
 from benchmarks.inputs import plants as gaussian_plants
-from lqgjax.base.contexts import lean, reporter
 from lqgjax.base.trees import item, stack
-from lqgjax.linalg.batching import only_if
 from lqgjax.linalg.conjugate_gradient import maximize
 from lqgjax.linalg.pivoting import pivoted_inverse
 from lqgjax.linalg.shifted import Parts, shifted_solve
+from lqgjax.run.fallback import only_if
+from lqgjax.systems.cost import _observer_cost
+from lqgjax.systems.optimum import riccati_solutions
 from lqgjax.transfer.quadrature import _angle
 from lqgjax.youla import recurrence
+from lqgjax.youla.certificate import _of_observer
+from lqgjax.youla.observer_rounds import observer_rounds
 
 from .problems import (
     assert_close,
@@ -44,9 +47,10 @@ def test_the_observer_route_alone_certifies_in_any_units(cases):
     plants, _, factors = zip(
         *(in_other_units(*case, rng) for case in zip(*cases, strict=True)), strict=True
     )
-    with lean(True):
-        certificates = jax.jit(jax.vmap(lj.certify))(stack(*cases[0]), stack(*cases[1]))
-        optimal = jax.jit(jax.vmap(lambda p: lj.cost(p, lj.riccati_controller(p))))(stack(*plants))
+    certificates = jax.vmap(
+        lambda p, k: _of_observer(p, k, riccati_solutions(p), np.float64(1e-8))
+    )(stack(*cases[0]), stack(*cases[1]))
+    optimal = jax.vmap(lambda p: _observer_cost(p, lj.riccati_controller(p)))(stack(*plants))
     assert certificates.ok.mean() > 0.95 and np.isfinite(optimal).mean() > 0.95
     ok, found = np.asarray(certificates.ok), np.isfinite(optimal)
     np.testing.assert_allclose(
@@ -60,8 +64,9 @@ def test_the_observer_route_alone_certifies_in_any_units(cases):
 
 def test_the_observer_rounds_alone_solve_from_detuned_and_idle_starts(cases):
     plants = cases[0]
-    with lean(True):
-        found = jax.jit(jax.vmap(lj.solve))(stack(*plants), stack(*map(standard_start, plants)))
+    found = jax.vmap(
+        lambda p, k: observer_rounds(p, k, riccati_solutions(p), np.float64(1e-8), 40, None)
+    )(stack(*plants), stack(*map(standard_start, plants)))
     assert found.ok.mean() > 0.95 and found.rounds[found.ok].max() <= 3
     for i in np.flatnonzero(found.ok):
         assert scipy_cost(plants[i], item(found.controller, i)) == pytest.approx(
@@ -92,18 +97,9 @@ def test_certify_accepts_an_observer_whose_whole_loop_is_beyond_the_precision():
 
 
 @pytest.mark.quick
-def test_a_lean_program_that_fails_is_followed_by_the_whole_one():
-    stiff = lj.Plant(np.diag([-1e-7, -1e3]), [1e-7, 1], [1e-7, 1])
-    with lean(True):
-        assert np.isnan(jax.jit(lj.optimal_cost)(stiff))
-    assert lj.optimal_cost(stiff) == pytest.approx(scipy_optimum(stiff), rel=1e-6)
-
-
-@pytest.mark.quick
 def test_rounds_are_reported_as_they_end():
     lines = []
-    with reporter(lambda line: lines.append(line)):
-        solution = lj.solve(doyle())
+    solution = lj.solve(doyle(), progress=lines.append)
     jax.effects_barrier()
     assert len(lines) == solution.rounds + 1 and lines[-1].startswith(
         f"Round {solution.rounds}: cost 750"

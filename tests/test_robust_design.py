@@ -11,7 +11,7 @@ import pytest
 import lqgjax as lj
 from benchmarks.design_peer import ScalarCurve
 from lqgjax.base.trees import item, stack
-from lqgjax.cli import main, program_cache
+from lqgjax.cli import main
 
 from .problems import assert_close, doyle, random_plant, scipy_controller, scipy_cost
 from .test_robust_analysis import as_control, defined_maps
@@ -121,11 +121,10 @@ def test_an_array_of_bounds_is_a_batch():
     assert found.status.shape == found.peaks["sensitivity"].shape == (3,)
 
 
-def test_the_bisection_for_large_loops_keeps_the_limits(monkeypatch):
-    """A size that nothing else has compiled, so that the patches take effect."""
-    monkeypatch.setattr("lqgjax.robust.lowest_order._MOST_SCREENED", 0)
-    monkeypatch.setattr("lqgjax.robust.norm._FEW_STATES", 0)
-    monkeypatch.setattr("lqgjax.robust.constraints._ENTRIES_AT_ONCE", 0)
+def test_the_bisection_for_large_loops_keeps_the_limits(patched_source):
+    patched_source.setattr("lqgjax.robust.lowest_order._MOST_SCREENED", 0)
+    patched_source.setattr("lqgjax.robust.norm._FEW_STATES", 0)
+    patched_source.setattr("lqgjax.robust.constraints._ENTRIES_AT_ONCE", 0)
     result, w = lj.design(doyle(), max_sensitivity=4, terms=22), np.geomspace(0.01, 100, 20_000)
     k = jax.tree.map(np.asarray, result.controller)
     K = k.C @ np.linalg.solve(1j * w[:, None, None] * np.eye(k.order) - k.A, k.B)
@@ -274,7 +273,6 @@ def run(capsys, tmp_path, monkeypatch):
     """The command, on the code that the tests above have compiled."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("lqgjax.cli.jax_setup.start_jax", lambda: None)
-    monkeypatch.setattr(program_cache, "recall", None)
 
     def run(line):
         return main(["design", "--example", "doyle", *line.split()]), *capsys.readouterr()

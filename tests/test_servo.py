@@ -10,7 +10,7 @@ import scipy.linalg
 
 import lqgjax as lj
 from lqgjax.base.trees import item
-from lqgjax.cli import main, program_cache
+from lqgjax.cli import main
 from lqgjax.systems.controller import with_references
 
 from .discrete_problems import discrete_plant, matrices, scipy_discrete_cost
@@ -190,7 +190,6 @@ def test_printing_shows_numbers():
 def test_the_command(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("lqgjax.cli.jax_setup.start_jax", lambda: None)
-    monkeypatch.setattr(program_cache, "recall", None)
     lj.io.save("plant.mat", doyle())
     assert main("solve --track plant.mat --json -o servo.mat --plot page.png".split()) == 0
     k = lj.load_controller("servo.mat")

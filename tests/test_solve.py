@@ -51,9 +51,9 @@ def test_solve_finds_its_own_start(plant):
     assert solution.cost == pytest.approx(scipy_optimum(plant), rel=2e-8)
 
 
-def test_given_a_start_the_riccati_gains_serve_only_the_certificate(monkeypatch):
-    plant = random_plant(0, 1, 1, 7)  # A shape that no other test traces.
-    monkeypatch.setattr(implicit_riccati, "_care", lambda A, *_: A * jnp.nan)
+def test_given_a_start_the_riccati_gains_serve_only_the_certificate(patched_source):
+    plant = random_plant(0, 1, 1, 7)
+    patched_source.setattr(implicit_riccati, "_care", lambda A, *_: A * jnp.nan)
     solution = lj.solve(plant, scipy_controller(plant, 100), throw=False)
     assert solution.status == lj.Status.ILL_CONDITIONED and not solution.certificate.optimal
     assert scipy_cost(plant, solution.controller) == pytest.approx(scipy_optimum(plant), rel=1e-10)

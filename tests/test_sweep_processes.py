@@ -90,19 +90,20 @@ def test_the_command_resumes_after_a_kill_and_two_devices_give_the_rows_of_one(s
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 
-def test_every_device_takes_a_share_and_large_lapack_calls_do_not_deadlock(start):
+def test_results_stay_on_their_device_and_large_lapack_calls_do_not_deadlock(start):
     program = """if True:
-        import numpy as np
+        import jax, numpy as np
         from lqgjax.linalg.dense import invert
-        from lqgjax.sweeps.devices import each, gather, local_devices, spread
+        from lqgjax.sweeps.devices import each, local_devices
         A = np.eye(12) + np.random.default_rng(0).random((1001, 12, 12)) / 20
+        second = jax.device_put(A.astype("float32"), jax.devices()[1])
         for _ in range(20):
-            X = each(invert, spread(A, 1001, 256, local_devices(None)))
-            assert abs(gather(X)[:1001] @ A - np.eye(12)).max() < 1e-5
-        print(sorted((shard.device.id, len(shard.data)) for shard in X.addressable_shards))
+            assert abs(each(invert, A, on=local_devices(2)) @ A - np.eye(12)).max() < 1e-5
+            X = jax.jit(jax.vmap(invert))(A), jax.vmap(invert)(second), invert(second[0])
+        print([a.device.id for a in X], np.allclose(X[0], X[1], atol=1e-5))
     """
     output = start("-c", program, stdout=subprocess.PIPE).communicate(timeout=PATIENCE)[0]
-    assert output.strip() == "[(0, 2), (1, 2)]"
+    assert output.strip() == "[0, 1, 1] True"
 
 
 @pytest.fixture(scope="module")

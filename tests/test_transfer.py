@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 
 import lqgjax as lj
-from lqgjax.base.compile import numerics
+from lqgjax.base.numerics import numerics
 from lqgjax.transfer.quadrature import make_grid, quadrature
 
 from .problems import assert_close

@@ -21,12 +21,6 @@ from .problems import random_plant, scipy_controller
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture(autouse=True)
-def _blocks_of_two_share_the_program_of_vmap(monkeypatch):
-    monkeypatch.setattr("lqgjax.base.batches.on_one_core", lambda: None)
-    monkeypatch.setattr("lqgjax.base.batches.core_count", lambda: 2)
-
-
 @functools.cache
 def pairs(domain):
     plants = [random_plant(seed, 2, 1, 2, stable=True) for seed in (3, 3, 4)]

@@ -352,7 +352,6 @@ def test_bad_sets_of_plants():
 
 def test_the_command(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("lqgjax.cli.program_cache.recall", None)  # Reuse the programs above.
 
     def run(line):
         return main(f"tune {line}".split()), *capsys.readouterr()

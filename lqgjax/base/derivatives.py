@@ -6,6 +6,7 @@ number, so `_linear` is a primitive whose transpose may.
 """
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -16,10 +17,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from .compile import has_mesh
-from .contexts import Function, numerics
 from .errors import InputError
-from .itemwise import varying_alike
+from .meshes import has_mesh, varying_alike
+from .numerics import Function, numerics
 from .trees import Tree
 
 
@@ -102,7 +102,39 @@ def _nan_if_wanted(mask: Array, change: Array, otherwise: int, dtype: Any = None
     return _entrywise(forward, backward, change * (mask | True), known=(mask,))[0]
 
 
-def isolated(function: Callable[[list], Tree], leaves: list) -> Tree:
+def isolating(function: Callable) -> Callable:
+    """Under a transform, a failed item must not spoil the derivatives of the others."""
+
+    def run(*args: Any, **kwargs: Any) -> Any:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        traced = [i for i, a in enumerate(leaves) if isinstance(a, jax.core.Tracer)]
+        # A function, such as an optimizer, may close over tracers, which a derivative rule cannot.
+        if not any(_may_vary(leaves[i]) for i in traced) or any(map(inspect.isroutine, leaves)):
+            return function(*args, **kwargs)
+
+        def of_traced(values: list) -> Any:
+            given = dict(enumerate(leaves)) | dict(zip(traced, values, strict=True))
+            args, kwargs = jax.tree.unflatten(structure, given.values())
+            return function(*args, **kwargs)
+
+        # JAX's derivative rules reject a NumPy array under vmap, unless jit has seen it.
+        given = (leaves[i] if _may_vary(leaves[i]) else _as_is(leaves[i]) for i in traced)
+        return _isolated(of_traced, list(given))
+
+    return run
+
+
+_as_is = jax.jit(lambda a: a.copy())
+
+
+def _may_vary(a: Any) -> bool:
+    """False for concrete numbers under vmap alone, of which no derivative can be asked."""
+    while hasattr(a, "batch_dim"):
+        a = a.val
+    return isinstance(a, jax.core.Tracer)
+
+
+def _isolated(function: Callable[[list], Tree], leaves: list) -> Tree:
     """``function(leaves)`` for one item of traced arrays, with a derivative that is safe to batch.
 
     That of an entry which is not finite is NaN. An item of which nothing is wanted adds nothing.

@@ -2,11 +2,14 @@
 
 import dataclasses
 import textwrap
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+
+Progress = Callable[[str], Any] | None
 
 
 class Shown(eqx.Module):
@@ -37,3 +40,9 @@ def _text(value: Any, key: str) -> str:
     if isinstance(value, eqx.Module) and not isinstance(value, Shown):
         return f"{type(value).__name__}(...)"
     return str(value)
+
+
+def report(progress: Progress, line: str, *values: Any) -> None:
+    """From traced code, pass a formatted line to ``progress``. Without one, nothing is traced."""
+    if progress is not None:
+        jax.debug.callback(lambda *values: progress(line.format(*values)), *values)

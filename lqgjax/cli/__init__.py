@@ -19,7 +19,7 @@ from .. import __version__
 from ..base.errors import InputError, SolverError
 from . import console, jax_setup
 
-_COMMANDS = ("solve", "certify", "design", "tune", "sweep", "reproduce")
+_COMMANDS = ("solve", "certify", "design", "tune", "sweep", "reproduce", "cache")
 
 _EXAMPLES = """
 lqgjax solve --example doyle
@@ -116,7 +116,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(stop.code or 0)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = jax_setup.show_warning
+            warnings.showwarning = console.show_warning
             jax_setup.start_jax()
             code = args.run(args)
         sys.stdout.flush()

@@ -11,7 +11,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError
-from . import console, jax_setup, output_files, plant_arguments
+from . import console, output_files, plant_arguments
 
 if TYPE_CHECKING:
     from ..youla.certificate import Certificate
@@ -80,8 +80,7 @@ def run(args: argparse.Namespace) -> int:
     plant = plant_arguments.read_plant(args).plant
     k = plant_arguments.read_controller(args.controller, plant, args)
     rtol = tolerance(args.rtol, plant.A.dtype)
-    with jax_setup.solving(plant.states):
-        certificate = certify(plant, k, rtol=rtol, feedthrough=args.feedthrough)
+    certificate = certify(plant, k, rtol=rtol, feedthrough=args.feedthrough)
     status = Status(int(certificate.status))
     if args.json:
         console.print_json(

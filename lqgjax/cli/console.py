@@ -24,6 +24,11 @@ def note(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """Print a warning as one line."""
+    note(f"lqgjax: warning: {' '.join(str(message).split())}")
+
+
 def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
         value = value.tolist()

@@ -102,9 +102,9 @@ def run(args: argparse.Namespace) -> int:
     given = _specification(args, plant.dt) | {"feedthrough": args.feedthrough}
     if args.track is not None:
         given["track"], given["integral_weight"] = tracking.outputs_and_weight(args)
-    console.note("Designing. The first problem of each size takes some seconds to compile.")
-    with jax_setup.solving(plant.states):
-        result = design(plant, **given, terms=args.terms, throw=False)
+    result = design(
+        plant, **given, terms=args.terms, throw=False, progress=jax_setup.progress(plant.states)
+    )
 
     console.print_result(args.json, plant, result, lambda: _print_text(given, result))
     output_files.save_output(args, result)

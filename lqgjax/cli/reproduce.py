@@ -7,14 +7,13 @@ are drawn too if matplotlib is installed.
 
 import argparse
 import importlib
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
 from ..base.extras import import_extra
 from ..base.paths import refuse_url
-from . import console, jax_setup, output_files
+from . import console, output_files
 
 EXAMPLES = """
 lqgjax reproduce
@@ -52,20 +51,14 @@ def _figure_folder(args: argparse.Namespace) -> Path | None:
 
 def _compute(examples: dict[str, Any]) -> dict[str, dict]:
     """The parts of the examples, on all the cores. Most of their time goes to compiling."""
-    from ..base.batches import core_count
-    from ..base.contexts import lean
-
-    def compute(part: Callable[[], dict]) -> dict:
-        """The paper's plant needs none of the branches for hard problems."""
-        with lean(True):
-            return part()
+    from ..run.blocks import core_count
 
     parts = [
         (name, title, part) for name in examples for title, part in examples[name].PARTS.items()
     ]
     pool = ThreadPoolExecutor(core_count() + 1)
     try:
-        futures = {pool.submit(compute, part): (name, title) for name, title, part in parts[::-1]}
+        futures = {pool.submit(part): (name, title) for name, title, part in parts[::-1]}
         for done, future in enumerate(as_completed(futures), 1):
             future.result()
             name, title = futures[future]
@@ -80,7 +73,6 @@ def _compute(examples: dict[str, Any]) -> dict[str, dict]:
 
 def run(args: argparse.Namespace) -> int:
     """Print each example, and return the exit code."""
-    jax_setup.compile_quickly()
     folder, names = _figure_folder(args), [f"example_{number}" for number in args.example or "12"]
     examples = {name: importlib.import_module(f"..paper.{name}", __package__) for name in names}
     numbers = _compute(examples)

@@ -112,11 +112,10 @@ def run(args: argparse.Namespace) -> int:
         start = plant_arguments.read_controller(args.start, plant, args)
     rtol = tolerance(args.rtol, plant.A.dtype)
     limit = {} if args.max_rounds is None else {"max_rounds": args.max_rounds}
-    console.note("Solving. The first plant of each size takes some seconds to compile.")
-    with jax_setup.solving(plant.states):
-        options = {"method": args.method, "feedthrough": args.feedthrough} | limit
-        solution = solve(plant, start, throw=False, rtol=rtol, **options)
-        sampling = {} if unsampled is None else _price_of_sampling(unsampled, solution)
+    options = {"method": args.method, "feedthrough": args.feedthrough} | limit
+    options["progress"] = jax_setup.progress(plant.states)
+    solution = solve(plant, start, throw=False, rtol=rtol, **options)
+    sampling = {} if unsampled is None else _price_of_sampling(unsampled, solution)
 
     found = math.isfinite(solution.cost)
     if args.json:

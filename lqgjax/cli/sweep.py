@@ -37,7 +37,6 @@ FAMILIES = ("mixed", "stable", "unstable", "lightly_damped", "stiff")
 _RECIPE = ("count", "seed", "states", "inputs", "outputs", "family")
 _OPTIONS = ["method", "steps", "step_size", "whitened", "optimizer", "max_rounds", "rtol"]
 _OPTIONS += ["feedthrough", "dtype", "chunk_size", "devices"]
-_MOST_CPU_DEVICES = 32
 
 
 def _name(text: str) -> str:
@@ -98,13 +97,6 @@ def _check_plot(args: argparse.Namespace) -> None:
     output_files.check_outputs(None, args.plot)
 
 
-def default_cpu_devices() -> int:
-    """One for each core that this process may use."""
-    from ..base.batches import core_count
-
-    return min(core_count(), _MOST_CPU_DEVICES)
-
-
 @contextlib.contextmanager
 def _without_dask_logs(args: argparse.Namespace) -> Iterator[None]:
     """Dask logs tracebacks for a lost scheduler, which the command reports in one line."""
@@ -118,8 +110,8 @@ def _without_dask_logs(args: argparse.Namespace) -> Iterator[None]:
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.scheduler is None:
-        jax_setup.use_cpu_devices(max(args.devices or default_cpu_devices(), 1))
+    if args.scheduler is None and (args.devices or 0) > 1:
+        jax_setup.use_cpu_devices(args.devices)
     from ..io.models import load_plant
     from ..sweeps.driver import sweep
 
@@ -132,7 +124,6 @@ def run(args: argparse.Namespace) -> int:
         if args.folder is not None and args.dt is None:
             time = "the time domain that each file states, which the column dt holds"
         console.note(f"The plants are in {time}.")
-        console.note("Sweeping. The first chunk of each size takes some seconds to compile.")
     options = {name: getattr(args, name) for name in _OPTIONS}
     if args.folder is not None and args.dt is not None:
         options["reader"] = functools.partial(load_plant, dt=args.dt)

@@ -5,7 +5,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError
-from . import console, jax_setup, output_files
+from . import console, output_files
 
 if TYPE_CHECKING:
     from ..systems.plant import Plant
@@ -45,8 +45,7 @@ def run_servo(plant: "Plant", args: argparse.Namespace) -> int:
 
     if args.start is not None:
         raise InputError("--track takes no --start. Leave one of them out.")
-    with jax_setup.solving(plant.states):
-        result = servo(plant, *outputs_and_weight(args), feedthrough=args.feedthrough, throw=False)
+    result = servo(plant, *outputs_and_weight(args), feedthrough=args.feedthrough, throw=False)
     k = result.controller
 
     def print_text() -> None:

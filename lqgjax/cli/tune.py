@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError
 from ..io.tables import format_table
-from . import console, jax_setup, limits, output_files, plant_arguments, tracking
+from . import console, limits, output_files, plant_arguments, tracking
 
 if TYPE_CHECKING:
     from ..systems.plant import Plant
@@ -118,19 +118,17 @@ def run(args: argparse.Namespace) -> int:
     sources = args, *(argparse.Namespace(**fields) for fields in others)
     plants = [plant_arguments.read_plant(source).plant for source in sources]
     given, structure = limits.given_limits(args, plants[0].dt), _structure(args, plants[0])
-    console.note("Tuning. The first problem of each size takes some tens of seconds to compile.")
-    with jax_setup.solving(plants[0].states):
-        result = tune(
-            plants if args.also else plants[0],  # type: ignore[arg-type]
-            **structure,
-            **given,
-            over=(args.over or "mean") if args.also else None,
-            starts=args.starts,
-            seed=args.seed,
-            every_order=args.plot_orders is not None,
-            feedthrough=args.feedthrough,
-            throw=False,
-        )
+    result = tune(
+        plants if args.also else plants[0],  # type: ignore[arg-type]
+        **structure,
+        **given,
+        over=(args.over or "mean") if args.also else None,
+        starts=args.starts,
+        seed=args.seed,
+        every_order=args.plot_orders is not None,
+        feedthrough=args.feedthrough,
+        throw=False,
+    )
     console.print_result(
         args.json, plants[0], result, lambda: _print_text(given, result), price=result.price
     )

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..base import checks
-from ..base.compile import compiled
 from ..base.derivatives import refuse_derivative
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, inner, select
+from ..run.programs import compiled
 from ..systems.plant import Plant, is_valid
 
 # From a point to its cost and gradient.
@@ -73,7 +73,7 @@ def searched_step(evaluate: Evaluate, at: Iterate) -> Iterate:
     return select(accepted(trial) & (slope > 0), trial._replace(rate=next_rate), at)
 
 
-@compiled("cost_and_gradient", "steps")
+@compiled("cost_and_gradient", "steps", block=16)
 def descend(
     cost_and_gradient: Callable, plant: Plant, start: Any, step_size: Array | None, steps: int
 ) -> tuple[Array, Array, Any]:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
 from ..base.status import History, Status, first_failure, require
 from ..base.trees import all_finite, changed, nan_unless
 from ..linalg.small import Matrix
+from ..run.programs import compiled
+from ..run.public import batched
 from ..systems.controller import Controller
 from ..systems.loop import closed_loop
 from ..systems.plant import Plant, check_plant, is_valid

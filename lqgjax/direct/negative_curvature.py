@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base.batches import batched
-from ..base.compile import compiled
 from ..base.derivatives import refuse_derivative
 from ..base.status import Result, Status, require
 from ..base.trees import nan_unless
 from ..linalg.dense import svd
 from ..linalg.small import cholesky, solve_lower
+from ..run.programs import compiled
+from ..run.public import batched
 from ..systems.controller import Controller, check_pair, padded
 from ..systems.cost import change_of
 from ..systems.embedding import reducing_embedding
@@ -40,7 +40,7 @@ class Curvature(Result):
     pole: Float[Array, ""]
 
 
-@batched(memory=16)
+@batched()
 def negative_curvature(plant: Plant, k: Controller, *, throw: bool = True) -> Curvature:
     """Add one state to a controller, and find a direction in which the cost curves down.
 
@@ -53,7 +53,7 @@ def negative_curvature(plant: Plant, k: Controller, *, throw: bool = True) -> Cu
     return result
 
 
-@compiled()
+@compiled(block=16)
 def curvature_of(plant: Plant, k: Controller) -> Curvature:
     """`negative_curvature` for a checked pair."""
     plant, k = refuse_derivative((plant, k), "negative_curvature", "use close_loop(...).S0")

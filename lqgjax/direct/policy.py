@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.batches import batched
 from ..base.status import History, Status, require
 from ..base.trees import all_finite
+from ..run.public import batched
 from ..systems.controller import Controller, check_pair
 from ..systems.cost import loop_gradient
 from ..systems.loop import closed_loop

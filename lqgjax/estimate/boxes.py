@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..base import checks
-from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.periods import require_continuous
 from ..base.trees import astype, item
 from ..linalg.small import Matrix
+from ..run.programs import compiled
 from ..systems.controller import Controller, check_pair
 from ..systems.cost import cost_of_any
 from ..systems.host import System, is_stable

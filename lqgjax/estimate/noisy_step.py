@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.contexts import numerics
+from ..base.numerics import numerics
 from ..linalg.small import Matrix, root
 
 _TAYLOR_TERMS = 16

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..base.compile import compiled
 from ..base.trees import astype
+from ..run.programs import compiled
 from ..systems.controller import Controller
 from ..systems.embedding import Embedding
 from ..systems.host import System

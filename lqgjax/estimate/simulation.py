@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.periods import check_period, require_same
 from ..base.trees import array_module, astype, is_traced, nan_unless
 from ..linalg.small import Matrix, root
+from ..run.programs import compiled
+from ..run.public import batched
 from ..systems.controller import Controller, check_pair
 from ..systems.plant import Plant, cost_weight, is_valid, noise_intensity
 from ..systems.ports import ports
@@ -64,7 +64,7 @@ class Rollout(eqx.Module):
     costs: Float[Array, " steps"]
 
 
-@batched(memory=16, key=0, dt=0, auxiliary=2, start=0)
+@batched(key=0, dt=0, auxiliary=2, start=0)
 def simulate(
     plant: Plant,
     k: Controller,
@@ -147,7 +147,7 @@ def draw_noise(plant: Plant, key: PRNGKeyArray | None, order: int, steps: int) -
     return jax.vmap(column, out_axes=1)(jnp.arange(columns))
 
 
-@compiled("steps")
+@compiled("steps", block=16)
 def _simulate(
     plant: Plant, k: Controller, key: Any, dt: Array, auxiliary: Any, start: Array, steps: int
 ) -> Rollout:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..base.compile import compiled
 from ..base.status import Status, first_failure
+from ..run.programs import compiled
 from .coordinates import state_scales
 from .small import Matrix, dot, is_definite
 from .smith import entry_rate

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base.compile import compiled
-from .batching import over_lanes
+from ..run.chunks import over_lanes
+from ..run.programs import compiled
 from .extended import power_of_two
 from .lanes import Lanes, identity_like, product, transpose
 from .summation import total

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.compile import compiled
-from ..base.contexts import numerics
-from .batching import in_chunks, over_lanes
+from ..base.numerics import numerics
+from ..run.chunks import in_chunks, over_lanes
+from ..run.programs import compiled
 from .pivoting import pivoted_inverse
 
 _WORK_THAT_IS_SPLIT = 200_000

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.contexts import lean
 from .lanes import Lanes, identity_like, inverse, product, squared_norm, symmetric, transpose
 from .riccati_forms import Riccati
 from .smith import MANY_SQUARINGS, relative_size, smith
@@ -97,21 +96,24 @@ def _polish(equation: Riccati, X: Lanes, active: Array, wary: Array, enough: Arr
     return jnp.where(active, jnp.nan, X)
 
 
-def balanced_doubling(equation: Riccati, wanted: Array) -> tuple[Lanes, Array]:
-    """X in the wanted lanes or NaN, and whether it came so slowly that it may be marginal."""
+def balanced_doubling(equation: Riccati, wanted: Array, thorough: bool) -> tuple[Lanes, Array]:
+    """X in the wanted lanes or NaN, and whether it came so slowly that it may be marginal.
+
+    Unless it is ``thorough``, it makes only the first attempt.
+    """
     A, Q, G = equation.A, equation.Q, equation.coupling()
     G_size = jnp.sqrt(squared_norm(G))
     rate = jnp.sqrt((squared_norm(A) + abs(G * Q).sum((0, 1))) / len(A))
     rate = jnp.where(rate > 0, rate, 1)
     X_size = rate / jnp.where(G_size > 0, G_size, 1)
-    any_R = equation.R is not None and not lean.value
+    any_R = equation.R is not None and thorough
     attempts = _ATTEMPTS + _FOR_ANY_R * any_R
     eps = float(jnp.finfo(A.dtype).eps)
     many = min(MANY_SQUARINGS, -0.4 * math.log2(eps))
 
     def attempt(state: tuple) -> tuple:
         X, slow, failed, number = state
-        shift, added, x = attempts[0] if lean.value else jnp.asarray(attempts, A.dtype)[number]
+        shift, added, x = jnp.asarray(attempts, A.dtype)[number] if thorough else attempts[0]
         tried = dataclasses.replace(equation, Q=Q + added * rate * X_size * identity_like(A))
         if any_R:
             tried = jax.lax.cond(x > 0, lambda: equation.around(x * X_size), lambda: tried)
@@ -126,7 +128,7 @@ def balanced_doubling(equation: Riccati, wanted: Array) -> tuple[Lanes, Array]:
         return X, slow, failed & ~jnp.isfinite(X).all((0, 1)), number + 1
 
     start = jnp.zeros_like(A), jnp.zeros_like(wanted), wanted, 0
-    if lean.value:
+    if not thorough:
         return attempt(start)[:2]
     X, slow, failed, _ = jax.lax.while_loop(
         lambda state: state[2].any() & (state[3] < len(attempts)), attempt, start

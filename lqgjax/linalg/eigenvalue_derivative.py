@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from ..base.contexts import numerics
 from ..base.derivatives import refuse_derivative, undefined_where
+from ..base.numerics import numerics
 from .coordinates import state_scales
 from .dense import eigenvalues, factorize
 from .small import Matrix

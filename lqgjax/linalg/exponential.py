@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.compile import compiled
 from ..base.derivatives import with_derivative_of
 from ..base.trees import nan_unless, select
+from ..run.programs import compiled
 from .coordinates import state_scales
 from .lanes import symmetric
 from .small import Matrix, dot

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..base.contexts import numerics
+from ..base.numerics import numerics
 from ..base.trees import item
 from .lanes import Lanes, product
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..base.compile import compiled
-from ..base.contexts import numerics
-from .batching import over_lanes
+from ..base.numerics import numerics
+from ..run.chunks import over_lanes
+from ..run.programs import compiled
 from .extended import Wide
 from .lanes import symmetric
 from .real_form import from_real_form, real_form

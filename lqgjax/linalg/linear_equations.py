@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
 from ..base.errors import SolverError
 from ..base.status import Status
 from ..base.trees import is_traced
+from ..run.programs import compiled
+from ..run.public import batched
 from . import implicit
 from .implicit import increment, is_unstable
 from .real_form import real_form
@@ -88,7 +88,7 @@ def _solution(A: Any, B: Any, C: Any, discrete: bool, stable: bool, throw: bool)
     return X
 
 
-@compiled("discrete")
+@compiled("discrete", block=2048)
 def _stable_solution(A: Array, B: Array | None, C: Array, discrete: bool) -> Array:
     if B is not None:
         return implicit.sylvester(A, B, C)

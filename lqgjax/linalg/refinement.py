@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..base.contexts import lean
 from ..base.trees import item, select
 from .coordinates import matrix_balance
 from .extended import THIN, Wide, extended_product, extended_sum
@@ -161,9 +160,6 @@ def _rotated_smith(
     The powers of a matrix with clustered poles can grow so far before they decay that rounding them
     makes them unstable. Those of a triangular one keep their poles.
     """
-    if lean.value:
-        X, stable, _ = smith(A, B, C, margin, discrete=discrete)
-        return X, stable & ~rotate
 
     def there() -> tuple:
         A_new, left = jax.vmap(real_schur, 2, 2)(A)

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from ..base.compile import compiled
-from ..base.contexts import numerics
 from ..base.derivatives import with_derivative_of
+from ..base.numerics import numerics
+from ..run.blocks import in_parts
+from ..run.programs import compiled
 from .coordinates import hessenberg, state_scales
 from .dense import solve
 from .lanes import Lanes, inverse
@@ -26,13 +27,7 @@ def _shifted(A: Matrix, s: Array) -> Lanes:
 
 def _in_parts(part: Callable[[Array], Any], s: Array, entries: int) -> Any:
     """``part(s)`` on lanes of points, a few at a time if each takes many entries."""
-    total, width = len(s), max(1, _ENTRIES_AT_ONCE // max(1, entries))
-    if total <= width:
-        return part(s)
-    parts = jax.lax.map(part, jnp.pad(s, (0, -total % width), mode="edge").reshape(-1, width))
-    return jax.tree.map(
-        lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1)[..., :total], parts
-    )
+    return in_parts(part, (s,), max(1, _ENTRIES_AT_ONCE // max(1, entries)), axis=-1)
 
 
 def with_resolvent(use: Callable[[Lanes], Any], A: Matrix, s: Complex[Array, " points"]) -> Any:

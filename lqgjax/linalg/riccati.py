@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.contexts import SMALL, lean
 from .coordinates import balance, controller_hessenberg
 from .doubling import balanced_doubling, feedback_gramian
 from .extended import accurate_product
@@ -30,6 +29,7 @@ from .smith import rounding_error
 
 # A pole that rounding alone has moved off the axis has a drift of a half or more.
 _LARGEST_DRIFT = 0.2
+_LARGE = 32
 
 
 def _pole_sensitivity(loop: Lanes, G: Lanes, discrete: bool) -> Lanes:
@@ -61,13 +61,13 @@ def _drift(found: _Found, A: Lanes, B: Lanes, Q: Lanes) -> PerLane:
     return jnp.finfo(A.dtype).eps * jnp.sqrt(squared_norm(terms)) + 10 * abs(found.newton_drift)
 
 
-def _solve(equation: Riccati, wanted: Array, wary: Array) -> _Found:
+def _solve(equation: Riccati, wanted: Array, wary: Array, thorough: bool) -> _Found:
     """Unless ``wary``, Z is zero where X came too quickly to be near the axis."""
     d = balance(equation.A, equation.coupling(), equation.Q)
     outer, ratio = d * transpose(d), transpose(d) / d
     A, B, N = equation.A * ratio, equation.B / d, None if equation.N is None else equation.N * d
     equation = dataclasses.replace(equation, A=A, B=B, Q=equation.Q * outer, N=N)
-    X, slow = balanced_doubling(equation, wanted)
+    X, slow = balanced_doubling(equation, wanted, thorough)
     (gain, G, U), doubtful = equation.feedback(X), wanted & (slow | wary)
 
     def sensitivity() -> tuple[Lanes, Lanes, PerLane]:
@@ -79,7 +79,7 @@ def _solve(equation: Riccati, wanted: Array, wary: Array) -> _Found:
     zero = jnp.zeros_like(X)
     rest = zero, zero, jnp.where(doubtful, jnp.nan, zero[0, 0])
     # A large plant nearly always has a slow mode, and takes long to solve twice.
-    if not lean.value or len(A) > SMALL:
+    if thorough or len(A) > _LARGE:
         rest = jax.lax.cond(doubtful.any(), sensitivity, lambda: rest)
     return _Found(X / outer, gain / transpose(d), U, *rest)
 
@@ -93,11 +93,11 @@ def _is_firm(found: _Found, equation: Riccati, sizes: tuple) -> Array:
     return firm & (rounding_error(equation.A, loop) <= 0.01)
 
 
-def stabilizing_solution(equation: Riccati) -> Lanes:
-    """X in each lane, or NaN where there is no stabilizing solution to working precision."""
+def stabilizing_solution(equation: Riccati, thorough: bool) -> Lanes:
+    """X in each lane or NaN. If it is ``thorough``, NaN means that there is none to be had."""
     A, B, Q, every = equation.A, equation.B, equation.Q, jnp.ones(equation.A.shape[2], bool)
-    if lean.value:
-        found = _solve(equation, every, ~every)
+    if not thorough:
+        found = _solve(equation, every, ~every, thorough)
         return jnp.where(_is_firm(found, equation, (A, B, Q)), found.X, jnp.nan)
 
     def rotate() -> tuple:
@@ -130,7 +130,7 @@ def stabilizing_solution(equation: Riccati) -> Lanes:
         X, failed, number = state
         rotated = number > 0
         tried, sizes, *change = jax.lax.cond(rotated, rotate, lambda: (equation, (A, B, Q), A, A))
-        found = _solve(tried, failed, rotated)
+        found = _solve(tried, failed, rotated, thorough)
         found = jax.lax.cond(rotated, rotate_back, lambda found, *_: found, found, *change)
         firm = _is_firm(found, equation, sizes)
         return jnp.where(failed & firm, found.X, X), failed & ~firm, number + 1

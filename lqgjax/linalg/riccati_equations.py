@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
 from ..base.errors import InputError, SolverError
 from ..base.status import Status
 from ..base.trees import is_traced
+from ..run.fallback import quick_first
+from ..run.programs import compiled
+from ..run.public import batched
 from .causes import failure_cause
 from .implicit import increment
 from .implicit_riccati import care, dare
@@ -20,6 +21,7 @@ from .pencil import pencil_fault
 from .small import Matrix, dot
 from .standard_form import is_invertible, unit_form, without_descriptor
 
+_unit_form = compiled()(unit_form)
 _NONE = "The Riccati equation has no stabilizing solution"
 
 
@@ -94,7 +96,7 @@ def _require_invertible(name: str, M: Any) -> None:
 def _solve(
     A: Any, B: Any, Q: Any, R: Any, N: Any, E: Any, discrete: bool, definite: bool, throw: bool
 ) -> Array:
-    X = _solution(A, B, Q, R, N, E, discrete, definite)
+    X = quick_first(_riccati_equation, A, B, Q, R, N, E, discrete=discrete, definite=definite)
     if throw and not is_traced(X) and not np.isfinite(X).all():
         A, B, Q, N = _standard(A, B, Q, N, E, discrete)[1]
         raise _failure(A, B, Q, R, N, discrete)
@@ -110,12 +112,12 @@ def _standard(
     return without_descriptor(E, A - E if discrete else A, B, Q, N)
 
 
-@compiled("discrete", "definite")
-def _solution(
-    A: Any, B: Any, Q: Any, R: Any, N: Any, E: Any, discrete: bool, definite: bool
+@compiled("discrete", "definite", "thorough", block=1024)
+def _riccati_equation(
+    A: Any, B: Any, Q: Any, R: Any, N: Any, E: Any, discrete: bool, definite: bool, thorough: bool
 ) -> Matrix:
     S, (A, B, Q, N) = _standard(A, B, Q, N, E, discrete)
-    X = dare(A, B, Q, R, N) if discrete else care(A, B, Q, R, N, definite)
+    X = dare(A, B, Q, R, N, thorough) if discrete else care(A, B, Q, R, N, definite, thorough)
     return X if S is None else symmetric(dot(S.T, X, S))
 
 
@@ -128,7 +130,7 @@ def _failure(A: Matrix, B: Matrix, Q: Matrix, R: Any, N: Any, discrete: bool) ->
     identities = np.eye(len(Q), dtype=R.dtype), np.eye(len(R), dtype=R.dtype), None
     weights: tuple = (Q, R, N) if definite else identities
     cause = Status(int(failure_cause(A, B, *weights, discrete=discrete)))
-    F, G, H = map(np.asarray, compiled()(unit_form)(A, B, *weights))
+    F, G, H = map(np.asarray, _unit_form(A, B, *weights))
     if cause == Status.NOT_STABILIZABLE:
         mode = least_reached(F, G, discrete)
         where = f" B cannot move {mode.described()}." if mode else ""

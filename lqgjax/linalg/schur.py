@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..base.compile import compiled
-from ..base.contexts import numerics
 from ..base.errors import InputError
+from ..base.numerics import numerics
+from ..run.programs import compiled
 from .coordinates import state_scales
 from .dense import factorize
 from .extended import Wide, extended_product, extended_sum

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.contexts import lean
+from ..run.blocks import in_parts
 from .small import Matrix
 
 # Every step passes over all of B, so the points are taken as many at a time as fit in the cache.
@@ -46,18 +46,9 @@ def _conjugate(z: Parts) -> Parts:
 
 def shifted_solve(H: Matrix, s: Parts, B: Parts) -> Parts:
     """The solution for a B with the axes (n, columns, points). There is no derivative."""
-    n, columns, points = B.real.shape
+    n, columns, _ = B.real.shape
     most = max(_ENTRIES_AT_ONCE // (columns * min(n, 4 * _BLOCK)), 32)
-    if points <= most:
-        return _solve(H, s, B)
-    count = -(-points // most)
-
-    def split(a: Array) -> Array:
-        a = jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, -points % count)], mode="edge")
-        return jnp.moveaxis(a.reshape(*a.shape[:-1], count, -1), -2, 0)
-
-    X = jax.lax.map(lambda part: _solve(H, *part), jax.tree.map(split, (s, B)))
-    return Parts(*(jnp.moveaxis(a, 0, 2).reshape(n, columns, -1)[..., :points] for a in X))
+    return in_parts(functools.partial(_solve, H), (s, B), most, axis=-1)
 
 
 def _row(M: Parts, k: Array | int) -> Parts:
@@ -88,7 +79,7 @@ def _eliminate(H: Matrix, s: Parts, current: Parts, B: Parts) -> tuple[Parts, Pa
     steps: tuple = jnp.arange(1, count + 1), H.T, -jnp.diagonal(H, -1)
     start = current, B, *jax.tree.map(jnp.zeros_like, (current, _row(B, 0)))
     # XLA does not vectorize an update in place. Two steps at a time pass over B half as often.
-    unroll = 1 if lean.value else 2
+    unroll = 1 if len(H) <= 8 else 2
     (current, *last), steps = jax.lax.scan(eliminate, start, steps, reverse=True, unroll=unroll)
     return current, _subtract(*last), steps
 

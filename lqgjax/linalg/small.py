@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..base.checks import definiteness_scale
-from ..base.contexts import numerics
+from ..base.numerics import numerics
 from .dense import eigh, solve, svd
 from .lanes import symmetric
 from .summation import total

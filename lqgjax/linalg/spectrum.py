@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from ..base.compile import compiled
+from ..run.programs import compiled
 from .coordinates import hessenberg, state_scales
 from .dense import eigenvalues, factorize
 from .extended import power_of_two

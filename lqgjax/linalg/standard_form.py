@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..base.compile import compiled
 from ..base.trees import nan_unless
-from .batching import only_if
+from ..run.fallback import only_if
+from ..run.programs import compiled
 from .dense import eigh, solve
 from .extended import power_of_two
 from .lanes import symmetric

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from .. import estimate
-from ..base.compile import intercepted, on_one_core
 from ..systems.host import as_system
 from ..systems.loop import ClosedLoop, close_loop
 from ..transfer.basis import Laguerre
@@ -83,9 +82,7 @@ def _residue_errors(loop: ClosedLoop, box: estimate.BlackBox) -> dict:
     rows = []
     for samples, (paper, seeds) in _PAPER_RESIDUE.items():
         draw = partial(estimate.residue, box, loop.controller, M22, samples=samples, radius=1e-5)
-        # Alone in the two examples, these experiments take longer to run than to compile.
-        with intercepted(on_one_core(xla_backend_optimization_level=2)):
-            draws = [draw(seed=seed) for seed in range(seeds)]
+        draws = [draw(seed=seed) for seed in range(seeds)]
         errors = np.linalg.norm(np.array(draws) - exact, axis=(1, 2)) / np.linalg.norm(exact)
         rows.append(
             {

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.printing import Shown
 from ..base.trees import changed, item, stack
 from ..linalg.eigenvalue_derivative import moving_eigenvalues
+from ..run.programs import compiled
+from ..run.public import batched
 from ..systems.controller import Controller, check_loop, of_loop, of_pair
 from ..systems.covariance import cost_and_covariance
 from ..systems.plant import Plant
@@ -98,7 +98,7 @@ def check_channel(plant: Plant, at: str, channel: int | None) -> str:
     return "sensitivity" if at == "output" else "input_sensitivity"
 
 
-@compiled("name", "channel")
+@compiled("name", "channel", block=16)
 def _disk_margin(plant: Plant, k: Controller, name: str, channel: int | None) -> DiskMargin:
     G = disturbances_in_s_plane(plant, exact_disturbances(plant, k))
     S, kept = realized_map(name, plant.inputs, G), slice(None)

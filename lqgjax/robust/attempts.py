@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..base.compile import compiled
-from ..base.stages import repeat
+from ..base.printing import Progress
 from ..base.status import Result, Status, first_failure
 from ..base.trees import nan_unless, select
+from ..run.fallback import repeat
+from ..run.programs import compiled
 from ..systems.controller import Controller, controller_of, padded
 from ..systems.optimum import Optimum, find_optimum
 from ..systems.plant import Plant, cost_weight
@@ -80,31 +81,35 @@ class _Attempt(NamedTuple):
     excess: Array
     full_order: Array
     number: Array
-    unfinished: Array
+    running: Array
 
 
 def run_attempts(
-    plant: Plant, specification: Specification, filters: tuple, cost_tolerance: Array, terms: Any
+    plant: Plant,
+    specification: Specification,
+    filters: tuple,
+    cost_tolerance: Array,
+    terms: Any,
+    progress: Progress,
 ) -> Design:
-    """`design` for checked input, in the form that `in_stages` takes."""
-    frame, first = _prepare(*_optimum(plant, filters), specification, cost_tolerance, terms)
+    """`design` for checked input, as a chain of compiled functions."""
+    filtered = _filtered(plant, filters)
+    frame, first = _prepare(filtered, find_optimum(filtered), specification, cost_tolerance, terms)
 
-    def attempt(last: _Attempt) -> _Attempt:
-        search = _search(frame.at, last)
-        ranking = rank_states(frame.at, search.best)
-        return _review(frame.at, last, search, reduce_and_verify(frame.at, search.best, ranking))
+    def attempt(last: _Attempt, at: DesignProblem) -> _Attempt:
+        search = _search(at, last, progress)
+        found = reduce_and_verify(at, search.best, rank_states(at, search.best), progress)
+        return _review(at, last, search, found)
 
-    end = repeat(lambda last: last.unfinished, attempt, first)
-    return _conclude(plant, specification, frame, end)
-
-
-@compiled()
-def _optimum(plant: Plant, filters: tuple) -> tuple[Plant, Optimum]:
-    filtered = filtered_plant(plant, *filters)
-    return filtered, find_optimum(filtered)
+    return _conclude(plant, specification, frame, repeat(attempt, first, frame.at))
 
 
-@compiled("terms")
+@compiled(block=1)
+def _filtered(plant: Plant, filters: tuple) -> Plant:
+    return filtered_plant(plant, *filters)
+
+
+@compiled("terms", block=1)
 def _prepare(
     filtered: Plant, best: Optimum, specification: Specification, cost_tolerance: Array, terms: Any
 ) -> tuple[_Frame, _Attempt]:
@@ -126,16 +131,16 @@ def _prepare(
     return _Frame(at, d, status), _Attempt(search, *blank, jnp.int32(0), status == Status.OK)
 
 
-@compiled()
-def _search(at: DesignProblem, last: _Attempt) -> Search:
+@compiled("progress", block=1)
+def _search(at: DesignProblem, last: _Attempt, progress: Progress) -> Search:
     return jax.lax.while_loop(
         lambda search: search.running & (search.rounds < MOST_ROUNDS + last.number),
-        functools.partial(take_round, at),
+        functools.partial(take_round, at, progress=progress),
         last.search,
     )
 
 
-@compiled()
+@compiled(block=1)
 def _review(at: DesignProblem, last: _Attempt, search: Search, found: Verified) -> _Attempt:
     """Keep the better controller. Go on if it is not what the rounds believed they had reached."""
     c = search.best.coefficients
@@ -151,7 +156,7 @@ def _review(at: DesignProblem, last: _Attempt, search: Search, found: Verified) 
     return _Attempt(search, *best, number, fell_short & (number < _MOST_VERIFICATIONS))
 
 
-@compiled()
+@compiled(block=1)
 def _conclude(plant: Plant, specification: Specification, frame: _Frame, end: _Attempt) -> Design:
     (at, d, status), found, full_order = frame, end.found, end.full_order
     units = jnp.append(d, jnp.ones(plant.inputs, d.dtype))

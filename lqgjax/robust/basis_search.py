@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.contexts import report
+from ..base.printing import Progress, report
 from ..base.trees import select
 from ..systems.time_domain import time_domain
 from ..transfer.quadrature import Coefficients, Nodes
@@ -217,7 +217,7 @@ def _needs_refining(trial: Trial) -> Array:
     return (trial.ratio > goal) | (trial.margin > 1.5 * trial.next_margin)
 
 
-def take_round(at: DesignProblem, search: Search) -> Search:
+def take_round(at: DesignProblem, search: Search, progress: Progress) -> Search:
     """Solve on a basis adapted to the last trial, or on the best one with its peaks bounded too."""
     best, last, adapting = search.best, search.last, search.adapting
     sections = jax.lax.cond(
@@ -227,7 +227,13 @@ def take_round(at: DesignProblem, search: Search) -> Search:
     )
     trial = _try_basis(at, sections, best, search.rounds)
 
-    report(_PROGRESS, search.rounds + 1, at.loop.cost + at.unit * (trial.cost - 1), trial.ratio)
+    report(
+        progress,
+        _PROGRESS,
+        search.rounds + 1,
+        at.loop.cost + at.unit * (trial.cost - 1),
+        trial.ratio,
+    )
     improvement, usable = _improvement(trial, best), trial.ratio < jnp.inf
     setbacks = search.setbacks + (adapting & (improvement < -1))
     unsettled = (abs(improvement) > 1) & (~trial.reached | (trial.cost > 1 + _SAVING))

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from ..base.batches import batched
-from ..base.compile import compiled
 from ..base.derivatives import refuse_derivative
 from ..base.printing import Shown
 from ..base.trees import all_finite, nan_unless, select
 from ..linalg.dense import eigenvalues, solve
 from ..linalg.resolvent import response
+from ..run.programs import compiled
+from ..run.public import batched
 from ..systems.controller import Controller, check_loop
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace, evened
@@ -76,7 +76,7 @@ def margins(
     return _margins(plant, k, check_channel(plant, at, channel), channel)
 
 
-@compiled("name", "channel")
+@compiled("name", "channel", block=16)
 def _margins(plant: Plant, k: Controller, name: str, channel: int | None) -> Margins:
     plant, k = refuse_derivative((plant, k), "margins", "use disk_margin")
     domain, G = time_domain(plant), exact_disturbances(plant, k)

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
-from ..base.contexts import SMALL
 from ..base.derivatives import refuse_derivative
 from ..base.errors import InputError
-from ..base.hurry import in_a_hurry
+from ..base.printing import Progress
 from ..base.status import Status, require
 from ..base.trees import changed, is_traced
-from ..linalg.batching import chunked
+from ..run.chunks import chunked
+from ..run.fallback import quick_first
+from ..run.programs import compiled
+from ..run.public import batched
 from ..systems.controller import leading_states
 from ..systems.plant import Plant, check_plant
 from ..systems.statespace import StateSpace
@@ -52,6 +52,7 @@ def design(
     terms: int | None = None,
     feedthrough: bool = True,
     throw: bool = True,
+    progress: Progress = None,
 ) -> Design:
     """The controller of least LQG cost that keeps closed-loop gains and variances within limits.
 
@@ -85,6 +86,7 @@ def design(
         feedthrough: As in `riccati_controller`.
         throw: Whether a concrete plant with no LQG optimum, such as one that cannot be stabilized,
             raises `SolverError`. Nothing is raised under a JAX transform.
+        progress: As in `solve`.
 
     Example:
         >>> import lqgjax as lj
@@ -112,16 +114,16 @@ def design(
     cost_tolerance = checks.positive("cost_tolerance", cost_tolerance, dtype)
     terms = None if terms is None else checks.count("terms", terms, 8)
     if tracking is None:
-        result = _hurried(plant, specification, filters, cost_tolerance, terms)
+        result = _design(plant, specification, filters, cost_tolerance, terms, progress)
     elif state_filter is None and input_filter is None:
         tracked, weight = tracking
-        best = in_a_hurry(compiled_servo, plant, weight, tracked=tracked)
+        best = quick_first(compiled_servo, plant, weight, tracked=tracked)
         require(best.status, throw, best)
         augmented, limits = (
             servo_plant(plant, weight, best, tracked),
             changed(specification, tracked=tracked),
         )
-        result = _hurried(augmented, limits, filters, cost_tolerance, terms)
+        result = _design(augmented, limits, filters, cost_tolerance, terms, progress)
         result = servo_design(plant, weight, best, result, tracked)
     else:
         raise InputError("design takes filters or track, not both.")
@@ -132,14 +134,6 @@ def design(
     return result
 
 
-def _hurried(
-    plant: Plant, specification: Specification, filters: tuple, tolerance: Any, terms: Any
-) -> Design:
-    # A large design takes too long to risk running it twice.
-    problem, lean_first = (plant, specification, filters, tolerance), plant.states <= SMALL
-    return in_a_hurry(_design, *problem, stages=run_attempts, lean_first=lean_first, terms=terms)
-
-
 def without_idle_states(result: Design) -> Design:
     """One concrete result, with its controller cut to its order."""
     k = jax.tree.map(np.asarray, result.controller)
@@ -148,8 +142,16 @@ def without_idle_states(result: Design) -> Design:
     return eqx.tree_at(lambda r: r.controller, result, leading_states(k, int(result.order)))
 
 
-@compiled("terms")
-def _design(*problem: Any, terms: int | None) -> Design:
+@compiled("terms", "progress", stages=run_attempts)
+def _design(
+    plant: Plant,
+    specification: Specification,
+    filters: tuple,
+    cost_tolerance: Any,
+    terms: int | None,
+    progress: Progress,
+) -> Design:
+    problem = plant, specification, filters, cost_tolerance
     problem = refuse_derivative(problem, "design", "minimize a penalty on lqgjax.robust.youla_maps")
     # Items need very different numbers of steps, so on a CPU they run one at a time.
-    return chunked(functools.partial(run_attempts, terms=terms), 1)(*problem)
+    return chunked(functools.partial(run_attempts, terms=terms, progress=progress), 1)(*problem)

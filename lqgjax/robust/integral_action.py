@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from ..base.compile import compiled
 from ..base.status import Status, first_failure
 from ..base.trees import changed, nan_unless
 from ..linalg.small import Matrix, dot
+from ..run.programs import compiled
 from ..systems.controller import Controller, with_direct, with_references
 from ..systems.judgement import measured
 from ..systems.plant import Plant

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.compile import compiled
-from ..base.contexts import report
+from ..base.printing import Progress, report
 from ..base.trees import select
 from ..linalg.lanes import Lanes
+from ..run.programs import compiled
 from ..systems.controller import Controller
 from ..systems.plant import Plant, cost_weight
 from ..systems.reduction import balanced, truncated
@@ -81,15 +81,17 @@ def _screen(at: DesignProblem, M: Lanes, w: Array, gains: dict[str, Array]) -> t
     return ratios.max(), w[ratios.argmax(1)]
 
 
-@compiled()
+@compiled(block=1)
 def rank_states(at: DesignProblem, trial: Trial) -> tuple[Controller, Controller, Array]:
     """A trial's controller, the same with its states by falling weight, and those weights."""
     full = realize(at, trial.sections, trial.coefficients)
     return full, *balanced(_emphasized(at), full)[:2]
 
 
-@compiled()
-def reduce_and_verify(at: DesignProblem, trial: Trial, ranking: tuple) -> Verified:
+@compiled("progress", block=1)
+def reduce_and_verify(
+    at: DesignProblem, trial: Trial, ranking: tuple, progress: Progress
+) -> Verified:
     """The first balanced truncation of a trial's controller that passes, from order 1 upwards.
 
     After them comes the controller as it is, whatever it achieves, and if even that cannot be
@@ -121,7 +123,7 @@ def reduce_and_verify(at: DesignProblem, trial: Trial, ranking: tuple) -> Verifi
         limits = (jnp.where(final, jnp.inf, limit) for limit in (most_cost, most_ratio))
         found = verify(at.plant, at.specification, truncated(k, kept), hints, *limits)
         found = found._replace(order=kept)
-        report("Tried order {}: cost {:.6g}", kept, found.cost)
+        report(progress, "Tried order {}: cost {:.6g}", kept, found.cost)
         keeps = jnp.where(trial.ratio <= 1, found.holds, found.ratio <= most_ratio)
         return found, jnp.where(final, found.ratio < jnp.inf, keeps) | (order > last + 1)
 

@@ -14,8 +14,6 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.status import Status
 from ..base.trees import item, nan_unless
@@ -23,6 +21,8 @@ from ..linalg.lanes import Lanes, product
 from ..linalg.resolvent import response
 from ..linalg.small import dot
 from ..linalg.triangular import triangularized
+from ..run.programs import compiled
+from ..run.public import batched
 from ..systems.controller import Controller, of_loop
 from ..systems.covariance import loop_equations
 from ..systems.embedding import Embedding

@@ -13,10 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
-from ..base.contexts import numerics
 from ..base.derivatives import without_derivative
+from ..base.numerics import numerics
 from ..base.printing import Shown
 from ..base.trees import all_finite, nan_unless, select
 from ..io.interop import as_state_space
@@ -25,6 +23,8 @@ from ..linalg.extended import power_of_two
 from ..linalg.lanes import Lanes
 from ..linalg.resolvent import response
 from ..linalg.small import Matrix
+from ..run.programs import compiled
+from ..run.public import batched
 from ..systems.statespace import StateSpace, evened, in_s_plane
 from ..systems.time_domain import time_domain
 from .rounding import gain_error, tolerance
@@ -173,7 +173,7 @@ def peak_gain(system: StateSpace) -> Peak:
     return stable_peak(checks.single("system", as_state_space(system), StateSpace))
 
 
-@compiled()
+@compiled(block=16)
 def stable_peak(G: StateSpace) -> Peak:
     """`peak_gain` for a checked system."""
     if not len(G.A):
@@ -189,7 +189,7 @@ def peak_in_s_plane(G: StateSpace, sources: tuple[Any, ...]) -> Peak:
     return Peak(jnp.where(marginal, jnp.inf, peak.gain), domain.unwarped(peak.frequency))
 
 
-@compiled()
+@compiled(block=16)
 def _continuous_peak(G: StateSpace) -> Peak:
     rate, eps = natural_rate(G.A), jnp.finfo(G.A.dtype).eps
     G = evened(slowed(G, rate))

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
 from ..base.printing import Shown
 from ..base.trees import astype
 from ..linalg.extended import power_of_two
 from ..linalg.small import Matrix, dot
 from ..linalg.spectrum import spectrum
+from ..run.programs import compiled
+from ..run.public import batched
 from ..systems.controller import Controller, check_loop, with_direct
 from ..systems.plant import Plant
 from ..systems.ports import ports
@@ -57,7 +57,7 @@ class Responses(Shown):
     reference_names: tuple[str, ...] = eqx.field(static=True)
 
 
-@batched(memory=16, duration=0)
+@batched(duration=0)
 def step_responses(
     plant: Plant, k: Controller, *, duration: Any = None, points: int = 400
 ) -> Responses:
@@ -91,7 +91,7 @@ def _driven(plant: Plant, k: Controller, reference: Matrix) -> StateSpace:
     return StateSpace(p.A, dot(p.B2, inputs), jnp.vstack([p.C1[n:], p.C2[:r]]), D)
 
 
-@compiled("points")
+@compiled("points", block=16)
 def _responses(plant: Plant, k: Controller, whole: Controller, duration: Any, points: int) -> tuple:
     drive = jnp.vstack([whole.D, whole.B])
     reference = drive[:, plant.outputs :] if drive.shape[1] > plant.outputs else -drive

@@ -107,8 +107,7 @@ def sweep(
             part for part in _parts(source, widths) if not store.has(part.number, part.indices)
         ]
         jobs = (
-            Job(part.number, source.chunk(part.indices), part.width, chosen, dtype, devices)
-            for part in missing
+            Job(part.number, source.chunk(part.indices), chosen, dtype, devices) for part in missing
         )
         left = sum(len(part.indices) for part in missing)
         bar = stack.enter_context(_bar(settings["count"], left, progress))
@@ -122,7 +121,6 @@ def sweep(
 class _Part(NamedTuple):
     number: int
     indices: Sequence[int]
-    width: int
 
 
 def _source(plants: Any, reader: Reader | None, progress: bool) -> Source:
@@ -154,11 +152,11 @@ def _widths(source: Source, method: Method, chunk_size: int | None) -> list[int]
 
 def _parts(source: Source, widths: list[int]) -> Iterator[_Part]:
     cuts = (
-        (indices[first : first + width], width)
+        indices[first : first + width]
         for indices, width in zip(source.groups.values(), widths, strict=True)
         for first in range(0, len(indices), width)
     )
-    return (_Part(number, *cut) for number, cut in enumerate(cuts))
+    return (_Part(number, cut) for number, cut in enumerate(cuts))
 
 
 def _run(jobs: Iterator[Job], client: Any) -> Generator[tuple[int, pa.Table], None, None]:

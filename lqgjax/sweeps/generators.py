@@ -10,11 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
 from ..base import checks
-from ..base.compile import compiled
+from ..base.derivatives import with_derivative_of
 from ..base.errors import InputError
 from ..base.periods import is_discrete
-from ..base.trees import is_traced
+from ..base.trees import array_module, is_traced
 from ..linalg.exponential import flow
+from ..run.chunks import chunked
+from ..run.programs import compiled
 from ..systems.plant import Plant
 
 FAMILIES = ("mixed", "stable", "unstable", "lightly_damped", "stiff")
@@ -66,23 +68,15 @@ def random_plants(
         if start + count > _INDICES:
             raise InputError(f"One key has 2**32 plants, but start + count is {start + count}.")
         start = np.uint32(start)
-    plants = _generate(key_words(key), start, count, sizes, family, float_type(dtype))
-    if not is_discrete(dt):
-        return plants
-    A, B = _held(plants, checks.positive("dt", dt, plants.A.dtype))
-    return Plant(A, B, plants.C, dt=dt)
-
-
-@compiled()
-def _held(plants: Plant, dt: Array) -> tuple[Array, Array]:
-    """One plant at a time, so that its round-off does not depend on the batch."""
-
-    def one(p: Plant) -> Array:
-        held = jnp.pad(jnp.hstack([p.A, p.B]), ((0, p.inputs), (0, 0)))
-        return (jnp.eye(len(held), dtype=dt.dtype) + flow(held, 0 * held, dt).growth)[: p.states]
-
-    steps = jax.lax.map(one, plants)
-    return steps[..., : plants.states], steps[..., plants.states :]
+    dtype = float_type(dtype)
+    step = checks.positive("dt", dt, dtype) if is_discrete(dt) else None
+    # Blocks have one width whatever the count, so that sums are always taken in the same order.
+    width = min(max(2048 // sizes[0] ** 2, 1), 128)
+    firsts = start.astype(np.uint32) + np.arange(0, count, width, dtype=np.uint32)
+    words = key_words(key)
+    blocks = jax.vmap(lambda i: _random_plants(words, i, step, width, sizes, family, dtype))(firsts)
+    joined = (array_module(M).asarray(M).reshape(-1, *M.shape[2:])[:count] for M in blocks)
+    return Plant(*joined, dt=dt)
 
 
 def check_recipe(states: int, inputs: int, outputs: int, family: str) -> tuple[int, ...]:
@@ -127,17 +121,25 @@ def key_words(key: Any) -> Any:
     raise InputError(f"key must be one JAX key or an integer from 0 to 2**64 - 1, not {key!r:.60}.")
 
 
-@compiled("count", "sizes", "family", "dtype")
-def _generate(
-    words: Array, start: Array, count: int, sizes: tuple[int, ...], family: str, dtype: np.dtype
-) -> Plant:
-    # Blocks have one width whatever the count, so that sums are always taken in the same order.
-    width = min(max(2048 // sizes[0] ** 2, 1), 128)
-    indices = start.astype(jnp.uint32) + jnp.arange(count + -count % width, dtype=jnp.uint32)
-    one = functools.partial(_matrices, words, sizes=sizes, family=family, dtype=dtype)
-    with jax.threefry_partitionable(True):
-        blocks = jax.lax.map(jax.vmap(one), indices.reshape(-1, width))
-    return Plant(*(M.reshape(-1, *M.shape[2:])[:count] for M in blocks))
+@compiled("width", "sizes", "family", "dtype", block=1)
+def _random_plants(
+    words: Array, first: Array, dt: Any, width: int, sizes: tuple, family: str, dtype: np.dtype
+) -> tuple[Array, Array, Array]:
+    def block(words: Array, first: Array, dt: Any) -> tuple:
+        one = functools.partial(_matrices, words, sizes=sizes, family=family, dtype=dtype)
+        with jax.threefry_partitionable(True):
+            A, B, C = jax.vmap(one)(first + jnp.arange(width, dtype=jnp.uint32))
+        return (
+            (A, B, C) if dt is None else (*jax.lax.map(lambda M: _held(M[0], M[1], dt), (A, B)), C)
+        )
+
+    return with_derivative_of(block, chunked(block, 1))(words, first, dt)
+
+
+def _held(A: Array, B: Array, dt: Array) -> list[Array]:
+    held = jnp.pad(jnp.hstack([A, B]), ((0, B.shape[1]), (0, 0)))
+    step = jnp.eye(len(held), dtype=dt.dtype) + flow(held, 0 * held, dt).growth
+    return jnp.split(step[: len(A)], [len(A)], axis=1)
 
 
 def _matrices(

@@ -13,11 +13,10 @@ from .sources import Chunk, sizes_of
 
 
 class Job(NamedTuple):
-    """A chunk and all that is needed to run it. A short chunk is padded to ``width`` plants."""
+    """A chunk and all that is needed to run it."""
 
     number: int
     chunk: Chunk
-    width: int
     method: Method
     dtype: np.dtype
     devices: int | None
@@ -29,6 +28,6 @@ class Job(NamedTuple):
             return unread_rows(chunk)
         # The setting holds for this thread only, so a worker needs no set-up and keeps its own.
         with jax.enable_x64(bool(self.dtype == np.float64)):
-            plants = chunk.load(self.width, self.dtype)
-            outcome = self.method.run(plants, self.width, local_devices(self.devices))
+            plants = chunk.load(self.dtype)
+            outcome = self.method.run(plants, local_devices(self.devices))
         return solved_rows(chunk, sizes_of(plants), outcome)

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import optax
 
@@ -12,14 +13,14 @@ from ..base import checks
 from ..base.errors import InputError
 from ..base.status import Status
 from ..direct.policy import policy_gradient
+from ..run.jobs import Workers
 from ..systems.controller import Controller
 from ..systems.optimum import find_optimum, optimal_cost, stabilizing_controller
 from ..systems.plant import Plant, check_plant
 from ..youla.algorithm_1 import youla_descent
 from ..youla.certificate import certify, tolerance
 from ..youla.solve import solve
-from .devices import each, gather, spread
-from .sources import sizes_of
+from .devices import each
 
 # The order of Algorithm 1's controller grows like 4 n^2. At this one, its A takes 32 MB.
 LARGEST_STORED_ORDER = 2000
@@ -47,15 +48,12 @@ class Method:
     name: str
     options: dict[str, Any]
 
-    def run(self, plants: Plant, width: int, devices: list[Any]) -> Outcome:
-        """The outcome for a batch, padded to at least ``width`` plants."""
-        # A chunk of the default size has work for 32 devices or more.
-        block = min(max(self.chunk_size(*sizes_of(plants)) // 32, 1), 32)
-        plants = spread(plants, width, block, devices)
-        options = {"feedthrough": True} | self.options
+    def run(self, plants: Plant, on: Workers) -> Outcome:
+        """The outcome for a batch."""
+        options = {"feedthrough": True, "on": on} | self.options
         outcome = _METHODS[self.name][0](plants, **options)
-        best = each(optimal_cost, plants, feedthrough=options["feedthrough"], throw=False)
-        return outcome._replace(optimal_cost=gather(best), dt=gather(plants.dt))
+        best = each(optimal_cost, plants, on=on, feedthrough=options["feedthrough"], throw=False)
+        return outcome._replace(optimal_cost=best, dt=jax.tree.map(np.asarray, plants.dt))
 
     def chunk_size(self, states: int, inputs: int, outputs: int) -> int:
         """The power of two for which a chunk's plants and controllers take some tens of MB."""
@@ -116,14 +114,6 @@ def _start(plant: Plant, feedthrough: bool) -> tuple[Controller, Any]:
     return k, find_optimum(check_plant(plant, feedthrough)).status
 
 
-def _solution(plant: Plant, **options: Any) -> Outcome:
-    found = solve(plant, throw=False, **options)
-    excess = found.certificate.excess_cost
-    outcome = Outcome(found.status, found.ok, found.cost, excess, found.controller)
-    rounds: Any = dict(iterations=found.rounds, costs=found.costs, used_riccati=found.used_riccati)
-    return outcome if "method" in options else outcome._replace(**rounds)
-
-
 def _descent(plant: Plant, k0: Controller, descend: Callable[..., Any], **options: Any) -> tuple:
     run = descend(plant, k0, throw=False, **options)
     fits = run.controller.order <= max(k0.order, LARGEST_STORED_ORDER)
@@ -137,31 +127,33 @@ def _blame(cause: Any, status: Any) -> np.ndarray:
 
 
 def _by_solve(plants: Plant, **options: Any) -> Outcome:
-    return gather(each(_solution, plants, **options))
+    found = each(solve, plants, throw=False, **options)
+    excess = found.certificate.excess_cost
+    outcome = Outcome(found.status, found.ok, found.cost, excess, found.controller)
+    rounds: Any = dict(iterations=found.rounds, costs=found.costs, used_riccati=found.used_riccati)
+    return outcome if "method" in options else outcome._replace(**rounds)
 
 
 def _by_policy_gradient(plants: Plant, rtol: float, feedthrough: bool, **options: Any) -> Outcome:
-    start, cause = each(_start, plants, feedthrough=feedthrough)
+    start, cause = each(_start, plants, on=options["on"], feedthrough=feedthrough)
     status, costs, k = each(_descent, plants, start, descend=policy_gradient, **options)
-    return _with_history(
-        *gather(
-            (each(_verdict, plants, k, rtol=rtol, feedthrough=feedthrough), cause, status, costs)
-        )
-    )
+    verdict = each(_verdict, plants, k, on=options["on"], rtol=rtol, feedthrough=feedthrough)
+    return _with_history(verdict, cause, status, costs)
 
 
 def _by_youla_descent(plants: Plant, rtol: float, **options: Any) -> Outcome:
     """The controller is too large for `certify`, so a certified one of order n is the witness."""
     if "optimizer" in options:
         options["optimizer"] = _optimizer(options["optimizer"], options.pop("step_size"))
-    start, cause = each(_start, plants, feedthrough=options["feedthrough"])
-    status, costs, k = gather(each(_descent, plants, start, descend=youla_descent, **options))
-    witness = _by_solve(plants, rtol=rtol, method="riccati", feedthrough=options["feedthrough"])
+    shared = {name: options[name] for name in ("on", "feedthrough")}
+    start, cause = each(_start, plants, **shared)
+    status, costs, k = each(_descent, plants, start, descend=youla_descent, **options)
+    witness = _by_solve(plants, rtol=rtol, method="riccati", **shared)
     cost = costs[:, -1]
     with np.errstate(invalid="ignore"):
         excess = np.where(witness.certified, cost - witness.cost + witness.excess_cost, np.nan)
     outcome = Outcome(status, abs(excess) <= rtol * witness.cost, cost, np.maximum(excess, 0), k)
-    return _with_history(outcome, gather(cause), status, costs)
+    return _with_history(outcome, cause, status, costs)
 
 
 def _with_history(outcome: Outcome, cause: Any, status: Any, costs: Any) -> Outcome:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import pyarrow as pa
 
@@ -40,10 +39,9 @@ SCHEMA = pa.schema(
 _TOO_LARGE = f"The controller has more than {LARGEST_STORED_ORDER} states, so it is not stored."
 
 
-def solved_rows(chunk: Chunk, sizes: Sizes, outcome: Outcome) -> pa.Table:
-    """One row for each plant of the chunk. The outcome's later items are padding."""
+def solved_rows(chunk: Chunk, sizes: Sizes, out: Outcome) -> pa.Table:
+    """One row for each plant of the chunk."""
     count = len(chunk.indices)
-    out = jax.tree.map(lambda a: a[:count], outcome)
     # Without a stable loop there is no controller, and its cost is missing rather than infinite.
     found = np.isfinite(out.cost)
     cost, best = np.where(found, out.cost, np.nan).astype(float), out.optimal_cost.astype(float)

@@ -55,10 +55,10 @@ class Chunk(NamedTuple):
     names: list[str] | None = None
     remarks: list[str | None] | None = None
 
-    def load(self, width: int, dtype: np.dtype) -> Plant:
-        """The plants. Generated ones run on to ``width``, so that one program makes all chunks."""
+    def load(self, dtype: np.dtype) -> Plant:
+        """The plants."""
         if isinstance(self.plants, Generated):
-            arguments: dict[str, Any] = vars(self.plants) | {"count": width}
+            arguments: dict[str, Any] = vars(self.plants) | {"count": len(self.indices)}
             return with_own_periods(random_plants(**arguments, start=self.indices[0], dtype=dtype))
         with np.errstate(over="ignore"):
             return jax.tree.map(lambda a: a.astype(dtype), self.plants)

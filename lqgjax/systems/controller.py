@@ -11,15 +11,15 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
-from ..base.contexts import Function
 from ..base.errors import InputError
+from ..base.numerics import Function
 from ..base.periods import Period, Timed, check_period, is_discrete, require_same, with_batch
 from ..base.trees import astype, changed, is_traced, nan_unless
 from ..linalg.dense import invert
 from ..linalg.extended import Wide, wide_dot
 from ..linalg.small import Matrix, dot
+from ..run.programs import compiled
+from ..run.public import batched
 from .plant import Plant, check_plant
 from .statespace import evaluate, feedthrough, system_matrices
 from .time_domain import Gains, time_domain
@@ -123,7 +123,7 @@ def _checked_step(k: Controller, z: Any, y: Any) -> tuple[Array, Array]:
     return _step(k, z, checks.matrix("y", y, k.A.dtype, k.B.shape[1], 1, " to match B_K"))
 
 
-@compiled()
+@compiled(block=2048)
 def _step(k: Controller, z: Matrix, y: Matrix) -> tuple[Array, Array]:
     return (dot(k.A, z) + dot(k.B, y))[:, 0], (dot(k.C, z) + dot(k.D, y))[:, 0]
 

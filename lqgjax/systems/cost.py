@@ -3,16 +3,14 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base.batches import batched
-from ..base.compile import compiled
-from ..base.contexts import lean
 from ..base.derivatives import with_derivative_of
-from ..base.hurry import in_a_hurry
 from ..base.periods import Period, map_periods
 from ..base.status import Status, require
 from ..base.trees import nan_unless
-from ..linalg.batching import only_if
 from ..linalg.small import Matrix
+from ..run.fallback import only_if, or_else
+from ..run.programs import compiled
+from ..run.public import batched
 from .controller import Controller, check_pair, with_direct
 from .covariance import cost_and_covariance
 from .loop import ClosedLoop, closed_loop, loop_status, optimality_system
@@ -34,27 +32,29 @@ def cost(plant: Plant, k: Controller) -> Float[Array, ""]:
         0.5
     """
     plant, k = check_pair(plant, k.feedback if isinstance(k, Controller) else k)
-    return in_a_hurry(_cost, plant, k) if may_be_observer(plant, k) else cost_of_any(plant, k)
+    return (_cost if may_be_observer(plant, k) else cost_of_any)(plant, k)
 
 
-@compiled()
+@compiled(block=256)
 def cost_of_any(plant: Plant, k: Controller) -> Array:
     """`cost` for a checked pair, with no regard to the controller's structure."""
     return jnp.where(is_valid(plant), cost_and_covariance(plant, k)[0], jnp.inf)
 
 
-@compiled()
-def _cost(plant: Plant, k: Controller) -> Array:
-    return with_derivative_of(cost_of_any, _by_structure)(plant, k)
+@compiled(block=512)
+def _observer_cost(plant: Plant, k: Controller) -> Array:
+    unknown, width = jnp.full((), jnp.nan, k.A.dtype), observer_width(plant)
+    quick = is_valid(plant) & is_observer(plant, k)
+    return only_if(quick, cost_of_observer, plant, k, otherwise=unknown, width=width)
 
 
 def _by_structure(plant: Plant, k: Controller) -> Array:
-    unknown, width = jnp.full((), jnp.nan, k.A.dtype), observer_width(plant)
-    quick = is_valid(plant) & is_observer(plant, k)
-    value = only_if(quick, cost_of_observer, plant, k, otherwise=unknown, width=width)
-    if lean.value:
-        return value
-    return only_if(jnp.isnan(value), cost_of_any, plant, k, otherwise=value, width=width)
+    return or_else(_observer_cost(plant, k), cost_of_any, plant, k, width=observer_width(plant))
+
+
+@compiled(stages=_by_structure)
+def _cost(plant: Plant, k: Controller) -> Array:
+    return with_derivative_of(cost_of_any, _by_structure)(plant, k)
 
 
 @batched()
@@ -74,7 +74,7 @@ def cost_gradient(plant: Plant, k: Controller, *, throw: bool = True) -> Control
     return gradient if k.direct is None else with_direct(gradient, gradient.D, gradient.period)
 
 
-@compiled()
+@compiled(block=256)
 def _cost_gradient(plant: Plant, k: Controller) -> tuple[Controller, Array]:
     loop = closed_loop(plant, k)
     status = loop_status(loop)

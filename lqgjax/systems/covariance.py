@@ -15,12 +15,12 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from ..base.compile import compiled
 from ..base.trees import item, stack
 from ..linalg.extended import Wide, extended_sum, rounded_sum, wide_dot, wide_inner
 from ..linalg.implicit import settled, wide_gramian
 from ..linalg.refinement import Refined
 from ..linalg.small import Matrix, dot
+from ..run.programs import compiled
 from .controller import Controller, closing_inverse
 from .plant import Plant, cost_weight
 from .time_domain import time_domain

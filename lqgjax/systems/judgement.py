@@ -7,19 +7,16 @@ longer than the design, `works` and `is_doubtful` first ask whether rounding cou
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from ..base.batches import batched
-from ..base.compile import compiled
-from ..base.contexts import lean
 from ..base.status import Status, first_failure
-from ..base.trees import all_finite, is_traced
-from ..linalg.batching import only_if
+from ..base.trees import all_finite
 from ..linalg.dense import invert
 from ..linalg.small import Matrix, dot
 from ..linalg.smith import rounding_error
+from ..run.fallback import only_if
+from ..run.programs import compiled
 from .controller import Controller, check_pair
 from .covariance import cost_and_covariance
 from .loop import ClosedLoop
@@ -31,8 +28,6 @@ Loops = Float[Array, "n n 2"]
 
 # The share of its cost that rounding a controller may add.
 LARGEST_LOSS = 1e-3
-# The status of a descent that `is_doubtful`, until it is `judged`.
-DOUBTFUL = Status.STALLED
 _RARE_WIDTH = 8
 # Rounding that moves typical poles by less than the first share is harmless. Below the second it
 # is if the slow poles are firm too.
@@ -59,28 +54,10 @@ def is_doubtful(loop: ClosedLoop, k: Controller, cost: Array) -> Bool[Array, ""]
     return ~(jnp.finfo(cost.dtype).eps * change <= LARGEST_LOSS / 10 * cost)
 
 
-def judged(plant: Plant, k: Controller, cost: Array, status: Array) -> Array:
-    """The status, with `DOUBTFUL` replaced by whether the controller has the cost that is claimed.
-
-    A concrete one with no such doubt compiles nothing.
-    """
-    if is_traced(status) or (np.asarray(status) == DOUBTFUL).any():
-        return _judged_items(plant, k, cost, status)
-    return status
-
-
-@batched(cost=0, status=0)
-def _judged_items(plant: Plant, k: Controller, cost: Array, status: Array) -> Array:
-    return _judged_item(*check_pair(plant, k), cost, status)
-
-
-@compiled()
-def _judged_item(plant: Plant, k: Controller, cost: Array, status: Array) -> Array:
-    return only_if(status == DOUBTFUL, _verdict, plant, k, cost, otherwise=status, width=1)
-
-
-def _verdict(plant: Plant, k: Controller, cost: Array) -> Array:
-    near = abs(measured(plant, k)[0] - cost) <= LARGEST_LOSS * cost
+@compiled(block=1)
+def has_cost(plant: Plant, k: Controller, costs: Array) -> Array:
+    """The status of a controller that is claimed to have the last of these costs."""
+    near = abs(measured(*check_pair(plant, k))[0] - costs[-1]) <= LARGEST_LOSS * costs[-1]
     return first_failure((near, Status.ILL_CONDITIONED))
 
 
@@ -99,9 +76,7 @@ def _slow_poles_are_firm(A: Matrix, A_K: Matrix, loops: Loops, precision: Array)
 
 
 def _stays_below(plant: Plant, k: Controller, weight: Matrix | None, most: Array) -> Array:
-    # An observer's loop is nearly triangular already, and needs no last resort.
-    with lean(True):
-        return measured(plant, k, weight)[0] <= most
+    return measured(plant, k, weight)[0] <= most
 
 
 def works(
@@ -109,13 +84,15 @@ def works(
     k: Controller,
     gains: Gains,
     most: Array,
+    thorough: bool = True,
     wary: Array | bool = False,
     servo: tuple[Matrix, Loops, Matrix] | None = None,
 ) -> Bool[Array, ""]:
     """Whether the controller of these gains stabilizes the plant, at a cost of at most ``most``.
 
-    A ``wary`` one is never passed at first sight. A servo brings the increment and the loops of its
-    design, and the weight on its leading states.
+    Unless the test is ``thorough``, only one that rounding plainly cannot harm passes. A ``wary``
+    one never passes on that ground. A servo brings the increment and the loops of its design, and
+    the weight on its leading states.
     """
     plant, k, gains, most, servo = jax.lax.stop_gradient((plant, k, gains, most, servo))
     A, loops, weight = servo or (time_domain(plant).of_plant(plant), None, None)
@@ -126,7 +103,7 @@ def works(
         growth = (1 + abs(gains.G * plant.D.T).sum()) * (1 + abs(k.feedback.D * plant.D.T).sum())
     moved, finite = growth * rounding_error(k.A[..., None], loops).min(), all_finite(k)
     harmless = (moved <= _HARMLESS) & ~jnp.asarray(wary)
-    if lean.value:
+    if not thorough:
         return finite & harmless
     slow = A, k.A, loops, growth * jnp.finfo(A.dtype).eps
     harmless = only_if(

@@ -4,14 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base.batches import batched
-from ..base.compile import compiled
-from ..base.contexts import lean
 from ..base.printing import Shown
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, nan_unless
-from ..linalg.batching import only_if
 from ..linalg.small import Matrix, dot, root
+from ..run.fallback import only_if
+from ..run.programs import compiled
+from ..run.public import batched
 from .controller import Controller, of_pair
 from .covariance import cost_from, gramians, wide_loop
 from .plant import Plant, cost_weight, is_valid, noise_intensity
@@ -146,8 +145,6 @@ def stability_status(loop: ClosedLoop) -> Array:
     """OK if the loop has its Gramians and cost. If not, whether it is unstable or lacks digits."""
     found = all_finite((loop.cost, loop.P))
     status = first_failure((found, Status.ILL_CONDITIONED))
-    if lean.value:
-        return status
     return only_if(~found, _why_no_cost, loop.plant, loop.controller, otherwise=status)
 
 

@@ -13,16 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..base.compile import compiled
 from ..base.trees import is_traced, stack
-from ..linalg.batching import lane_count, over_lanes
 from ..linalg.feedback_cost import FeedbackCost, feedback_cost
 from ..linalg.lanes import symmetric
 from ..linalg.small import Matrix, cholesky, dot, solve_lower
 from ..linalg.smith import rounding_error, smith
+from ..linalg.summation import total
+from ..run.chunks import lane_count, over_lanes
+from ..run.programs import compiled
 from .controller import Controller, is_near_observer, observer_controller
 from .loop import ClosedLoop
-from .optimum import both_equations
+from .optimum import DETUNING, Solutions, both_equations
 from .plant import Plant
 
 Gains = Float[Array, "2 width n"]
@@ -48,6 +49,15 @@ class Sides(NamedTuple):
         return both(
             self.root.mT, stack(*(jnp.pad(M, ((0, width - len(M)), (0, 0))) for M in (K, L.T)))
         )
+
+    def optimum(self, X: Solutions) -> tuple[Gains, Float[Array, ""]]:
+        """The optimal gains and J*, from the Riccati solutions."""
+        gains = both(self.B.mT, X[:2]) + self.cross
+        return gains, total(X[0] * self.Q[1] + X[1] * dot(gains[0].T, gains[0]), 0, 1)
+
+    def start(self, X: Solutions) -> Gains:
+        """The gains of `stabilizing_controller`, from the solutions ``with_start``."""
+        return both(self.B.mT, X[2:]) * np.array([1 / DETUNING, DETUNING], X.dtype)[:, None, None]
 
     def controller(self, plant: Plant, gains: Gains) -> Controller:
         """The controller that has these gains."""

@@ -8,20 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..base.batches import batched
-from ..base.compile import compiled
-from ..base.contexts import lean, numerics
-from ..base.hurry import in_a_hurry
+from ..base.numerics import numerics
 from ..base.status import Status, first_failure, require
 from ..base.trees import all_finite, is_traced, item, nan_unless, select, stack
-from ..linalg.batching import only_if
 from ..linalg.causes import failure_cause
 from ..linalg.small import Matrix, dot
 from ..linalg.smith import rounding_error
+from ..run.fallback import only_if, quick_first
+from ..run.programs import compiled, staged
+from ..run.public import batched
 from .controller import Controller, controller_of
 from .judgement import LARGEST_LOSS, designed_loops, works
 from .plant import Plant, check_plant, dual, is_valid
 from .time_domain import Gains, time_domain
+
+# The start has R times this, and V over it.
+DETUNING = 100
+Solutions = Float[Array, "equations n n"]
 
 
 class Optimum(NamedTuple):
@@ -50,12 +53,22 @@ def stacked_equations(*sides: Plant) -> tuple:
     return stack(*map(equation, sides))
 
 
-def _design(plant: Plant) -> tuple[Gains, Array]:
+@compiled("with_start", "thorough", block=512)
+def _solutions(plant: Plant, with_start: bool, thorough: bool) -> Solutions:
+    plants = (plant, _detuned(plant)) if with_start else (plant,)
+    equations = stacked_equations(*(side for p in plants for side in (p, dual(p))))
+    return jax.vmap(functools.partial(time_domain(plant).riccati, thorough=thorough))(*equations)
+
+
+def riccati_solutions(plant: Plant, with_start: bool = False) -> Solutions:
+    """P and H, and then those of `stabilizing_controller`'s weights. A failure is NaN."""
+    return quick_first(_solutions, plant, with_start=with_start)
+
+
+def _design(plant: Plant, X: Solutions) -> tuple[Gains, Array]:
     """The gains and J*. A gain is NaN if its equation has no solution, and J* if it is noise."""
-    domain = time_domain(plant)
-    P, H = jax.vmap(domain.riccati)(*both_equations(plant))
-    gains = domain.gains(plant, dot(plant.B.T, P), dot(H, plant.C.T))
-    return gains, cost_of_gains(plant, gains, P, H)
+    gains = time_domain(plant).gains(plant, dot(plant.B.T, X[0]), dot(X[1], plant.C.T))
+    return gains, cost_of_gains(plant, gains, X[0], X[1])
 
 
 def cost_of_gains(plant: Plant, gains: Gains, P: Matrix, H: Matrix) -> Array:
@@ -74,14 +87,6 @@ def cost_of_gains(plant: Plant, gains: Gains, P: Matrix, H: Matrix) -> Array:
     return nan_unless(trusted, jnp.where(value < 0, 0, value))
 
 
-def _cause(plant: Plant, K: Matrix, L: Matrix) -> Int[Array, ""]:
-    """Why a valid plant has no design."""
-    cause = functools.partial(failure_cause, discrete=time_domain(plant).discrete)
-    causes = jax.vmap(cause)(*both_equations(plant))
-    control, estimation = jnp.where(jnp.stack([all_finite(K), all_finite(L)]), Status.OK, causes)
-    return design_failure(control, estimation, with_integrals=control)
-
-
 def design_failure(control: Array, estimation: Array, with_integrals: Array) -> Int[Array, ""]:
     """The plant's fault, from the `failure_cause` of each equation, or OK if that was solved."""
     return first_failure(
@@ -94,20 +99,44 @@ def design_failure(control: Array, estimation: Array, with_integrals: Array) -> 
     )
 
 
-def _with_status(plant: Plant, gains: Gains, value: Array) -> Optimum:
-    valid, found = is_valid(plant), all_finite((gains, value))
-    status = first_failure((valid, Status.INVALID_INPUT))
-    if lean.value:
-        status = first_failure((valid & found, Status.ILL_CONDITIONED))
-    else:
-        status = only_if(valid & ~found, _cause, plant, gains.K, gains.L, otherwise=status)
-    return Optimum(*nan_unless(valid & found, (gains, value)), status)
+@compiled(block=512)
+def _unexplained(plant: Plant, X: Solutions) -> tuple[Optimum, Array]:
+    (gains, value), valid = _design(plant, X), is_valid(plant)
+    found = all_finite((gains, value))
+    status = first_failure((valid, Status.INVALID_INPUT), (found, Status.ILL_CONDITIONED))
+    return Optimum(*nan_unless(valid & found, (gains, value)), status), valid & ~found
 
 
-@compiled()
+@compiled(block=8)
+def _cause(plant: Plant, X: Solutions) -> Int[Array, ""]:
+    """Why a valid plant has no design."""
+    cause = functools.partial(failure_cause, discrete=time_domain(plant).discrete)
+    causes = jax.vmap(cause)(*both_equations(plant))
+    control, estimation = jnp.where(jnp.isfinite(X[:2]).all((1, 2)), Status.OK, causes)
+    return design_failure(control, estimation, with_integrals=control)
+
+
+def optimum_of(plant: Plant, X: Solutions) -> Optimum:
+    """`find_optimum` from the solutions."""
+    found, failed = _unexplained(plant, X)
+    return found._replace(status=only_if(failed, _cause, plant, X, otherwise=found.status))
+
+
+@staged()
 def find_optimum(plant: Plant) -> Optimum:
     """The optimum, or the cause if there is none."""
-    return _with_status(plant, *_design(plant))
+    return optimum_of(plant, riccati_solutions(plant))
+
+
+def quick_optimum(plant: Plant) -> Optimum:
+    """`find_optimum` with no safeguards. A status other than OK says nothing of the plant."""
+    return _unexplained(plant, _solutions(plant, with_start=False, thorough=False))[0]
+
+
+def differentiable_optimum(plant: Plant) -> tuple[Controller, Array]:
+    """The optimal controller and its cost, unchecked."""
+    gains, value = _design(plant, riccati_solutions(plant))
+    return controller_of(plant, gains), value
 
 
 def _detuned(plant: Plant, definite: Array | bool = False) -> Plant:
@@ -119,28 +148,43 @@ def _detuned(plant: Plant, definite: Array | bool = False) -> Plant:
         return jnp.diag(jnp.where(entries > 0, entries, filler))
 
     Q, W = diagonal(plant.Q), diagonal(plant.W)
-    return plant.replace(Q=Q, R=100 * plant.R, W=W, V=plant.V / 100, N=None, WV=None)
+    return plant.replace(Q=Q, R=DETUNING * plant.R, W=W, V=plant.V / DETUNING, N=None, WV=None)
 
 
-@compiled()
-def start_and_optimum(plant: Plant) -> tuple[Controller, Optimum]:
-    """`find_optimum`, and from the same solver `stabilizing_controller` if there is an optimum."""
-    both = jax.vmap(_design)(stack(_detuned(plant), plant))
-    gains, optimum = item(both[0], 0), _with_status(plant, *item(both, 1))
-    gains = select(all_finite(gains) | lean.value, gains, optimum.gains)
-    return controller_of(plant, gains), optimum
+def start_of(plant: Plant, X: Solutions, optimum: Optimum) -> Controller:
+    """The design of the start's solutions, or the optimum if they have none."""
+    gains = _design(_detuned(plant), X[2:])[0]
+    return controller_of(plant, select(all_finite(gains), gains, optimum.gains))
 
 
-@compiled()
-def _controller(plant: Plant) -> Controller:
-    gains, value = _design(plant)
+class _Tried(NamedTuple):
+    """A controller or NaN. The status is true if a thorough test might pass it."""
+
+    controller: Controller
+    status: Array
+
+
+@compiled("thorough", block=512)
+def _tested(plant: Plant, X: Solutions, thorough: bool) -> _Tried:
+    (gains, value), valid = _design(plant, X), is_valid(plant)
     k = controller_of(plant, gains)
-    return nan_unless(is_valid(plant) & works(plant, k, gains, (1 + LARGEST_LOSS) * value), k)
+    passed = works(plant, k, gains, (1 + LARGEST_LOSS) * value, thorough)
+    return _Tried(nan_unless(valid & passed, k), valid & all_finite(k) & ~passed)
 
 
-@compiled()
-def _cost(plant: Plant) -> Array:
-    return nan_unless(is_valid(plant), _design(plant)[1])
+@staged()
+def _riccati_controller(plant: Plant) -> Controller:
+    return quick_first(_tested, plant, riccati_solutions(plant)).controller
+
+
+@compiled(block=1024)
+def _cost(plant: Plant, X: Solutions) -> Array:
+    return nan_unless(is_valid(plant), _design(plant, X)[1])
+
+
+@staged()
+def _optimal_cost(plant: Plant) -> Array:
+    return _cost(plant, riccati_solutions(plant))
 
 
 @compiled()
@@ -149,9 +193,9 @@ def _start(plant: Plant) -> Controller:
     options = stack(_detuned(plant), _detuned(plant, definite=True), plant)
     # A start need only be stable, so rounding may double its cost.
     fixed, wary = jax.lax.stop_gradient(options), jnp.array([True, True, False])
-    gains, values = jax.vmap(_design)(fixed)
+    gains, values = jax.vmap(lambda p: _design(p, riccati_solutions(p)))(fixed)
     found = jax.vmap(controller_of)(fixed, gains)
-    usable = jax.vmap(works)(fixed, found, gains, 2 * values, wary)
+    usable = jax.vmap(works)(fixed, found, gains, 2 * values, wary=wary)
     # The chosen design is made again, so that a failed one cannot spoil its derivative.
     chosen, k = item((options, found), usable.argmax())
     return nan_unless(is_valid(plant) & usable.any(), _as_design_of(chosen, k))
@@ -166,7 +210,7 @@ def _as_design_of(plant: Plant, k: Controller) -> Controller:
 @_as_design_of.defjvp
 @numerics
 def _as_design_of_jvp(primals: tuple, tangents: tuple) -> tuple[Controller, Controller]:
-    change = jax.jvp(lambda p: controller_of(p, _design(p)[0]), primals[:1], tangents[:1])[1]
+    change = jax.jvp(lambda p: differentiable_optimum(p)[0], primals[:1], tangents[:1])[1]
     return _as_design_of(*primals), change
 
 
@@ -190,7 +234,7 @@ def riccati_controller(plant: Plant, *, feedthrough: bool = True, throw: bool = 
             Otherwise, and always under a JAX transform, the controller is NaN.
     """
     plant = check_plant(plant, feedthrough)
-    k = in_a_hurry(_controller, plant)
+    k = _riccati_controller(plant)
     _explain(plant, k.A, throw)
     return k
 
@@ -202,7 +246,7 @@ def optimal_cost(plant: Plant, *, feedthrough: bool = True, throw: bool = True) 
     The options, derivatives and failures are as in `riccati_controller`.
     """
     plant = check_plant(plant, feedthrough)
-    value = in_a_hurry(_cost, plant)
+    value = _optimal_cost(plant)
     _explain(plant, value, throw)
     return value
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..base import checks
-from ..base.contexts import numerics
 from ..base.errors import InputError
+from ..base.numerics import numerics
 from ..base.trees import is_traced
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..base import checks
-from ..base.contexts import numerics
 from ..base.errors import InputError
+from ..base.numerics import numerics
 from ..base.periods import Period, Timed, check_period, is_discrete, with_batch
 from ..base.status import Status
 from ..base.trees import all_finite, changed, is_traced

@@ -10,14 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled, is_transformed
 from ..base.derivatives import refuse_derivative
 from ..base.errors import InputError
 from ..base.status import Status, first_failure, require
 from ..base.trees import changed, nan_unless
 from ..linalg.dense import eigh, svd
 from ..linalg.small import Matrix
+from ..run.jobs import is_transformed
+from ..run.programs import compiled
+from ..run.public import batched
 from .controller import Controller, check_pair, leading_states
 from .cost import cost_of_any
 from .loop import closed_loop, loop_status, state_shares
@@ -97,7 +98,7 @@ def reduce_controller(plant: Plant, k: Controller, order: int, *, throw: bool = 
     return reduced
 
 
-@compiled("order")
+@compiled("order", block=16)
 def _reduce(plant: Plant, k: Controller, order: int) -> tuple[Controller, Array, Array]:
     plant, k = refuse_derivative((plant, k), "reduce_controller", "reduce after training")
     ordered, weights, status = balanced(plant, k)

@@ -12,14 +12,14 @@ import numpy as np
 from jaxtyping import Array
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
 from ..base.derivatives import undefined_at
 from ..base.errors import InputError
 from ..base.periods import FixedPeriod
 from ..base.trees import all_finite, changed, is_traced
 from ..linalg.exponential import flow
 from ..linalg.small import Matrix, dot
+from ..run.programs import compiled
+from ..run.public import batched
 from .plant import (
     Plant,
     bare,

@@ -8,8 +8,6 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
 from ..base.periods import Period, Timed, check_period, is_discrete, with_batch
 from ..base.trees import changed, nan_unless
 from ..linalg.coordinates import state_scales
@@ -21,6 +19,8 @@ from ..linalg.lanes import Lanes
 from ..linalg.resolvent import after, before, resolvent_times, with_resolvent
 from ..linalg.small import safe_sqrt
 from ..linalg.triangular import triangularized
+from ..run.programs import compiled
+from ..run.public import batched
 from .time_domain import time_domain
 
 # One power of two for each state.

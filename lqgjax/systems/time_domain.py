@@ -106,9 +106,11 @@ class TimeDomain(eqx.Module):
         """Whether A is surely stable."""
         return implicit.is_stable(A, self.discrete)
 
-    def riccati(self, A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix) -> Matrix:
+    def riccati(
+        self, A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix, thorough: bool
+    ) -> Matrix:
         """The least cost to go, ``x'P x``. NaN if no stabilizing gain attains it."""
-        return care(A, B, Q, R, N, definite=True)
+        return care(A, B, Q, R, N, definite=True, thorough=thorough)
 
     def gains(self, plant: Any, BP: Matrix, HC: Matrix) -> Gains:
         """The best against a cost to go P and an error covariance H, given as B'P and H C'."""
@@ -191,8 +193,10 @@ class DiscreteTime(TimeDomain):
     def of_plant(self, plant: Any) -> Matrix:
         return self.increment(plant.A) + jnp.diag(jax.lax.stop_gradient(plant.remainder))
 
-    def riccati(self, A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix) -> Matrix:
-        return dare(A, B, Q, R, N)
+    def riccati(
+        self, A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix, thorough: bool
+    ) -> Matrix:
+        return dare(A, B, Q, R, N, thorough)
 
     def gains(self, plant: Any, BP: Matrix, HC: Matrix) -> Gains:
         A = self.of_plant(plant)

@@ -15,16 +15,14 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
-from ..base.contexts import lean
 from ..base.errors import InputError
-from ..base.hurry import in_a_hurry
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite, changed, nan_unless
-from ..linalg.batching import only_if
 from ..linalg.causes import failure_cause
 from ..linalg.small import Matrix, dot, is_definite
+from ..run.fallback import only_if, quick_first
+from ..run.programs import compiled
+from ..run.public import batched
 from .controller import Controller, controller_of, with_references
 from .judgement import LARGEST_LOSS, designed_loops, works
 from .optimum import cost_of_gains, design_failure, stacked_equations
@@ -83,7 +81,7 @@ def servo(
         (2, 2) -2.0
     """
     tracked, weight = check_tracking(plant, outputs, integral_weight)
-    result = in_a_hurry(compiled_servo, check_plant(plant, feedthrough), weight, tracked=tracked)
+    result = quick_first(compiled_servo, check_plant(plant, feedthrough), weight, tracked=tracked)
     require(result.status, throw, result)
     return result
 
@@ -134,24 +132,26 @@ def _idle_integrals(plant: Plant, augmented: Plant) -> Plant:
     return changed(augmented, A=A, Q=jnp.pad(p.Q, more), W=jnp.pad(p.W, more), **rows)
 
 
-def _solutions(plant: Plant, augmented: Plant) -> tuple[Matrix, Matrix]:
+def _solutions(plant: Plant, augmented: Plant, thorough: bool) -> tuple[Matrix, Matrix]:
     equations = stacked_equations(augmented, dual(_idle_integrals(plant, augmented)))
-    P, H = jax.vmap(time_domain(plant).riccati)(*equations)
+    P, H = jax.vmap(functools.partial(time_domain(plant).riccati, thorough=thorough))(*equations)
     return P, H
 
 
-def least_servo_cost(plant: Plant, weight: Matrix, tracked: tuple[int, ...]) -> Array:
+def least_servo_cost(
+    plant: Plant, weight: Matrix, tracked: tuple[int, ...], thorough: bool
+) -> Array:
     """Below the servo's only where a controller may add the present error to its sums at once."""
     p = with_integrals(plant, tracked, weight)
-    P, H = _solutions(plant, p)
+    P, H = _solutions(plant, p, thorough)
     return cost_of_gains(p, time_domain(p).gains(p, dot(p.B.T, P), dot(H, p.C.T)), P, H)
 
 
-@compiled("tracked")
-def compiled_servo(plant: Plant, weight: Matrix, tracked: tuple[int, ...]) -> Servo:
+@compiled("tracked", "thorough", block=256)
+def compiled_servo(plant: Plant, weight: Matrix, tracked: tuple[int, ...], thorough: bool) -> Servo:
     """`servo` for checked input."""
     n, domain, p = plant.states, time_domain(plant), with_integrals(plant, tracked, weight)
-    P, H = _solutions(plant, p)
+    P, H = _solutions(plant, p, thorough)
     # As in the textbooks, a measurement reaches u through the integrals only in the next step.
     gains = domain.gains(changed(p, WV=p.WV.at[n:].set(0)), dot(p.B.T, P), dot(H, p.C.T))
     k, pick = controller_of(p, gains), selection(plant, tracked)
@@ -164,12 +164,12 @@ def compiled_servo(plant: Plant, weight: Matrix, tracked: tuple[int, ...]) -> Se
     observer = designed_loops(idle, gains._replace(L=gains.L.at[n:].set(0)))[..., 1]
     design = domain.of_plant(p), designed_loops(p, gains).at[..., 1].set(observer)
     weights = block_diag(jnp.zeros_like(plant.Q), weight)
-    usable = works(plant, k, gains, (1 + LARGEST_LOSS) * cost, servo=(*design, weights))
+    usable = works(plant, k, gains, (1 + LARGEST_LOSS) * cost, thorough, servo=(*design, weights))
 
     found = k, cost, gains.K[:, :n], gains.K[:, n:], gains.L[:n]
     valid, usable = is_valid(plant) & is_definite(weight, strict=True), usable & all_finite(found)
     status = first_failure((valid, Status.INVALID_INPUT), (usable, Status.ILL_CONDITIONED))
-    if not lean.value:
+    if thorough:
         solved = jnp.stack([all_finite(P), all_finite(H), all_finite(P)])
         status = only_if(valid & ~usable, _cause, idle, p, solved, otherwise=status)
     return Servo(status, *nan_unless(status == Status.OK, found))

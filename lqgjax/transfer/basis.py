@@ -14,12 +14,12 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..base import checks
-from ..base.compile import compiled
-from ..base.contexts import numerics
 from ..base.errors import InputError
+from ..base.numerics import numerics
 from ..base.periods import Timed
 from ..base.trees import is_traced
 from ..linalg.small import Matrix
+from ..run.programs import compiled
 from ..systems.statespace import as_points
 from .sections import Sections, section_poles, sections_from_poles
 

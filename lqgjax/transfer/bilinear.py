@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..base.contexts import numerics
+from ..base.numerics import numerics
 from ..base.periods import Period
 from ..linalg.dense import invert
 from ..linalg.small import Matrix

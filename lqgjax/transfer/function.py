@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
-from ..base.contexts import numerics
 from ..base.errors import InputError
+from ..base.numerics import numerics
 from ..base.periods import require_continuous
 from ..base.trees import astype, is_traced, nan_unless
 from ..linalg.dense import solve
 from ..linalg.implicit import sylvester
 from ..linalg.small import Matrix
+from ..run.programs import compiled
+from ..run.public import batched
 from ..systems.statespace import StateSpace, feedthrough
 from .basis import Basis, PoleResidue
 

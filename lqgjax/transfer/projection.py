@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.periods import require_continuous
 from ..base.trees import astype, is_traced, nan_unless
 from ..linalg.eigenvalue_derivative import following
 from ..linalg.small import safe_sqrt
 from ..linalg.spectrum import spectrum
+from ..run.programs import compiled
+from ..run.public import batched
 from ..systems.statespace import StateSpace
 from .basis import Basis, PoleResidue
 from .function import Transfer, check_basis
@@ -35,7 +35,7 @@ class Projection(eqx.Module):
     error: Float[Array, ""]
 
 
-@batched(memory=16)
+@batched()
 def project(system: StateSpace | Transfer, basis: Basis | None = None) -> Projection:
     """The stable part of a system, expanded on a basis.
 
@@ -77,7 +77,7 @@ def _own_poles(system: StateSpace | Transfer) -> tuple[Sections, Array | bool]:
     return mirrored_sections(poles), (abs(poles.real) > margin).all()
 
 
-@compiled()
+@compiled(block=16)
 def _project(system: StateSpace | Transfer, basis: Basis | None) -> Projection:
     own, off_axis = _own_poles(system)
     basis = PoleResidue(sections=own) if basis is None else astype(basis, own.dtype)

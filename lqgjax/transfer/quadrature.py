@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..base.contexts import numerics
+from ..base.numerics import numerics
 from ..linalg.lanes import Lanes, product
 from ..linalg.resolvent import with_resolvent
 from ..linalg.small import Matrix

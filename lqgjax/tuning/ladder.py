@@ -1,4 +1,4 @@
-"""From checked input to a verified best controller, in the form that `in_stages` takes.
+"""From checked input to a verified best controller, as chains of compiled functions.
 
 A free controller is found one order at a time, each from the best of the order below. So its cost
 cannot rise with the order. Several orders are padded to one size, and share its compiled code.
@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..base.compile import compiled
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, item, select
 from ..robust.verification import Verified, verify
+from ..run.fallback import quick_first
+from ..run.programs import compiled
 from ..systems.controller import Controller, controller_of, leading_states, padded
-from ..systems.optimum import find_optimum
+from ..systems.optimum import find_optimum, quick_optimum
 from ..systems.plant import Plant
 from ..systems.ports import ports
 from ..systems.reduction import truncated
@@ -67,16 +68,16 @@ class Bound(NamedTuple):
     slow: Array
 
 
-@compiled("tracked")
-def lower_bound(goal: Goal, tracked: tuple[int, ...]) -> Bound:
+@compiled("tracked", "thorough", block=1)
+def lower_bound(goal: Goal, tracked: tuple[int, ...], thorough: bool) -> Bound:
     """From each plant's own optimum, which is a servo if outputs are tracked."""
 
     def of_plant(plant: Plant) -> tuple:
         if not tracked:
-            gains, cost, status = find_optimum(plant)
+            gains, cost, status = find_optimum(plant) if thorough else quick_optimum(plant)
             return guide_of(plant, controller_of(plant, gains)), cost, status
-        best = compiled_servo(plant, goal.integral_weight, tracked)
-        cost = least_servo_cost(plant, goal.integral_weight, tracked)
+        best = compiled_servo(plant, goal.integral_weight, tracked, thorough)
+        cost = least_servo_cost(plant, goal.integral_weight, tracked, thorough)
         return guide_of(plant, best.controller.feedback), cost, best.status
 
     guides, costs, statuses = jax.vmap(of_plant)(goal.plants)
@@ -107,7 +108,7 @@ def _best(found: Found) -> Array:
     return jnp.lexsort((found.cost, jnp.where(found.cost < jnp.inf, miss, jnp.inf)))[0]
 
 
-@compiled()
+@compiled(block=1)
 def _verify_best(goal: Goal, structure: Structure, starts: Any, runs: Runs) -> Found:
     ends = jnp.argsort(runs.merit)[:_ENDS]
     values = jax.tree.map(lambda a, b: jnp.concatenate([a[ends], b[:_FIRST]]), runs.values, starts)
@@ -126,7 +127,7 @@ def _search(goal: Goal, bound: Bound, structure: Structure, starts: Any) -> Foun
     return _verify_best(goal, structure, starts, descend_from(goal, structure, starts, bound.slow))
 
 
-@compiled()
+@compiled(block=1)
 def _within_range(goal: Goal, structure: PID, guides: Guide) -> PID:
     return structure.within_range(item(goal.plants, 0), guides.rates)
 
@@ -135,14 +136,15 @@ def best_of_structure(
     goal: Goal, structure: Structure, seed: Array, count: int
 ) -> tuple[Structure, Bound, Found, None]:
     """One search. The structure comes back with any range that the plants set."""
-    bound = lower_bound(goal, structure.tracked if isinstance(structure, PID) else ())
+    tracked = structure.tracked if isinstance(structure, PID) else ()
+    bound = quick_first(lower_bound, goal, tracked=tracked)
     if isinstance(structure, PID):
         structure = _within_range(goal, structure, bound.guides)
     starts = starts_of_structure(bound.guides, structure, seed, count)
     return structure, bound, _search(goal, bound, structure, starts), None
 
 
-@compiled("size")
+@compiled("size", block=1)
 def _below(guides: Guide, found: Found | None, size: int) -> tuple[Controller, Array]:
     """The best of the order below at this size, and its costliest plant. At first that is zero."""
     guide = item(guides, 0)
@@ -153,7 +155,7 @@ def _below(guides: Guide, found: Found | None, size: int) -> tuple[Controller, A
     return k, found.verified.cost.argmax().astype(jnp.int32)
 
 
-@compiled()
+@compiled(block=1)
 def _better(new: Found, old: Found, lower: Controller) -> Found:
     """Rounding alone must not make the cost rise."""
     old = new._replace(
@@ -164,7 +166,7 @@ def _better(new: Found, old: Found, lower: Controller) -> Found:
 
 def best_of_order(goal: Goal, seed: Array, order: int, count: int) -> tuple[Bound, Found, list]:
     """The list has what was found at each order."""
-    bound = lower_bound(goal, ())
+    bound = quick_first(lower_bound, goal, tracked=())
     steps: list[Found] = []
     for q in range(1, order + 1):
         size = max(2, 1 << (q - 1).bit_length()) if q <= 8 else -(-q // 4) * 4
@@ -175,7 +177,7 @@ def best_of_order(goal: Goal, seed: Array, order: int, count: int) -> tuple[Boun
     return bound, steps[-1], steps
 
 
-@compiled()
+@compiled(block=1)
 def the_optimum(goal: Goal, structure: Matrices) -> tuple[Bound, Found, None]:
     """With enough free states, one plant and no limits, there is nothing to search for."""
     plant = item(goal.plants, 0)

@@ -12,12 +12,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..base.compile import compiled, shapes_of
 from ..base.trees import item
-from ..linalg.batching import only_if
 from ..linalg.small import Matrix, cholesky, solve_lower
 from ..linalg.smith import best_shift
 from ..linalg.spectrum import spectrum
+from ..run.fallback import only_if
+from ..run.itemwise import shapes_of
+from ..run.programs import compiled
 from ..systems.cost import to_block
 from ..systems.ports import ports
 from ..systems.time_domain import time_domain, typical_rate
@@ -164,7 +165,7 @@ def descend_from(goal: Goal, structure: Structure, starts: Any, slow: Array) -> 
     return _take_rounds(goal, structure, starts, slow, table)
 
 
-@compiled()
+@compiled(block=1, long=True)
 def _take_rounds(goal: Goal, structure: Structure, starts: Any, slow: Array, table: Any) -> Runs:
     count, dtype = len(jax.tree.leaves(starts)[0]), slow.dtype
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ..base.compile import compiled
 from ..base.trees import all_finite, changed, item, select
 from ..direct.negative_curvature import curvature_of
 from ..linalg.resolvent import response
 from ..linalg.small import dot, solve_semidefinite
 from ..linalg.spectrum import spectrum
+from ..run.programs import compiled
 from ..systems.controller import Controller, leading_states, padded
 from ..systems.covariance import cost_and_covariance
 from ..systems.plant import Plant
@@ -111,7 +111,7 @@ def _for_each_start(make: Any, key: Array, guides: Guide, count: int) -> Any:
     return jax.vmap(make)(numbers, keys, item(guides, numbers % len(guides.rates)))
 
 
-@compiled("count")
+@compiled("count", block=1)
 def starts_of_order(
     guides: Guide, lower: Controller, worst: Array, order: Any, seed: Array, count: int
 ) -> tuple[Matrices, Any]:
@@ -195,7 +195,7 @@ def _module_start(structure: UsersModule, number: Array, key: Array, guide: Guid
     )
 
 
-@compiled("count")
+@compiled("count", block=1)
 def starts_of_structure(guides: Guide, structure: Structure, seed: Array, count: int) -> Any:
     """The first is the given one. All keep the entries that are fixed."""
     kinds: dict[type, Any] = {

@@ -10,16 +10,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
-from ..base.contexts import Function
 from ..base.derivatives import refuse_derivative
 from ..base.errors import InputError
-from ..base.hurry import in_a_hurry
+from ..base.numerics import Function
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite, changed, is_traced, nan_unless
 from ..robust.maps import MAPS
 from ..robust.specification import check_specification
+from ..run.programs import compiled, staged
+from ..run.public import batched
 from ..systems.controller import Controller, leading_states
 from ..systems.plant import Plant, check_plant
 from ..systems.tracking import check_tracking
@@ -111,7 +110,6 @@ def _with_whole_arguments(function: Function) -> Function:
 
 @_with_whole_arguments
 @batched(
-    memory=64,
     allowed=Status.SPECIFICATION_NOT_MET,
     integral_weight=2,
     **{f"max_{name}": 0 for name in MAPS},
@@ -194,9 +192,7 @@ def tune(
         fits = len(family.given["A"]) >= first.states and over is None and not goal.is_limited
         fits &= not checks.flag("every_order", every_order)
         run = _of_optimum if fits else functools.partial(_of_order, count=count)
-    result = in_a_hurry(
-        run, goal, family, seeded, lean_first=False, optimize=run is not _of_optimum
-    )
+    result = run(goal, family, seeded)
     result = changed(result, plant_costs=None if over is None else result.plant_costs)
     if len(plants.A) == 1 and not isinstance(family, PID):
         result = _certified(first, result, feedthrough)
@@ -235,19 +231,22 @@ def _check_structure(
     return check_module(checked, structure), no_weight
 
 
+@staged("count")
 def _of_structure(goal: Goal, family: Structure, seed: Array, count: int) -> Tuning:
     return _conclude(goal, *best_of_structure(goal, family, seed, count), count)
 
 
+@staged("count")
 def _of_order(goal: Goal, family: Matrices, seed: Array, count: int) -> Tuning:
     return _conclude(goal, family, *best_of_order(goal, seed, len(family.given["A"]), count), count)
 
 
+@staged()
 def _of_optimum(goal: Goal, family: Matrices, seed: Array) -> Tuning:
     return _conclude(goal, family, *the_optimum(goal, family), 1)
 
 
-@compiled("count")
+@compiled("count", block=1)
 def _conclude(
     goal: Goal, family: Structure, bound: Bound, found: Found, steps: list | None, count: int
 ) -> Tuning:

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from ..base.batches import batched
-from ..base.compile import compiled
 from ..base.derivatives import with_derivative_of
 from ..base.errors import InputError
 from ..base.status import History, Status, first_failure, require
-from ..base.trees import is_traced
+from ..base.trees import changed, is_traced
 from ..direct.gradient_descent import check_steps
-from ..linalg.batching import chunked
+from ..run.chunks import chunked
+from ..run.fallback import only_if
+from ..run.programs import compiled, staged
+from ..run.public import batched
 from ..systems.controller import Controller, check_pair
-from ..systems.judgement import DOUBTFUL, is_doubtful, judged
+from ..systems.judgement import has_cost, is_doubtful
 from ..systems.plant import Plant
 from ..systems.reduction import minimal_realization
 from ..transfer.basis import Basis
@@ -93,15 +94,14 @@ def youla_descent(
         0.500 0.485
     """
     options = basis, optimizer, parameter, reduced, whitened, train_poles, feedthrough, throw
-    run = _unjudged(plant, k0, steps, step_size, *options)
-    run = dataclasses.replace(run, status=judged(plant, run.controller, run.cost, run.status))
+    run = _descent(plant, k0, steps, step_size, *options)
     if minimal and (is_traced(run) or run.status.ndim or run.ok):
         return dataclasses.replace(run, controller=minimal_realization(plant, run.controller))
     return run
 
 
-@batched(memory=16, allowed=(Status.DIVERGED, DOUBTFUL), step_size=0)
-def _unjudged(
+@batched(allowed=(Status.DIVERGED, Status.ILL_CONDITIONED), step_size=0)
+def _descent(
     plant: Plant,
     k0: Controller,
     steps: int,
@@ -124,15 +124,21 @@ def _unjudged(
     problem = YoulaProblem(
         plant, k0, basis, reduced=reduced, whitened=whitened, feedthrough=feedthrough, throw=False
     )
-    run = _descend(problem, parameter, step_size, steps, optimizer, train_poles)
+    run, doubtful = _descend(problem, parameter, step_size, steps, optimizer, train_poles)
+    run = changed(run, status=_judged(doubtful, plant, run.controller, run.costs, run.status))
     require(problem.status, throw, run)
     return run
 
 
-@compiled("steps", "optimizer", "train_poles")
+@staged()
+def _judged(doubtful: Array, plant: Plant, k: Controller, costs: Array, status: Array) -> Array:
+    return only_if(doubtful, has_cost, plant, k, costs, otherwise=status, width=1)
+
+
+@compiled("steps", "optimizer", "train_poles", block=16)
 def _descend(
     problem: YoulaProblem, start: Any, step_size: Any, steps: int, optimizer: Any, train_poles: bool
-) -> Descent:
+) -> tuple[Descent, Array]:
     zero = problem.zero(train_poles=train_poles)
     start = zero if start is None else problem._checked(start)
     # A parameter to resume from may lack the parts that have been zero so far.
@@ -158,9 +164,9 @@ def _descend(
     status = first_failure(
         (problem.status == Status.OK, problem.status),
         (fell & jnp.isfinite(costs[-1]), Status.DIVERGED),
-        (~is_doubtful(problem.loop, k, costs[-1]), DOUBTFUL),
     )
-    return Descent(status, costs, parameter, k, problem, step_size)
+    doubtful = (status == Status.OK) & is_doubtful(problem.loop, k, costs[-1])
+    return Descent(status, costs, parameter, k, problem, step_size), doubtful
 
 
 def _algorithm_1(

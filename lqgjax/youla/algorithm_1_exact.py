@@ -10,15 +10,15 @@ import scipy.linalg
 from jaxtyping import Array
 
 from ..base import checks
-from ..base.compile import is_transformed
 from ..base.errors import InputError
 from ..base.periods import require_continuous
 from ..base.status import History, Status, require
 from ..base.trees import astype
+from ..run.jobs import is_transformed
 from ..systems import host
 from ..systems.controller import Controller
 from ..systems.host import System
-from ..systems.judgement import DOUBTFUL, is_doubtful, judged
+from ..systems.judgement import has_cost, is_doubtful
 from ..systems.loop import ClosedLoop, close_loop, loop_status
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace, even_scales
@@ -67,9 +67,10 @@ def exact_youla_descent(
     dtype, missing = loop.cost.dtype, (0, steps + 1 - len(costs))
     parameter = StateSpace(*astype(Q, dtype))
     k, cost = youla_controller(loop.controller, loop.M22, parameter), jnp.asarray(costs[-1], dtype)
-    status = DOUBTFUL if status == Status.OK and is_doubtful(loop, k, cost) else status
+    if status == Status.OK and is_doubtful(loop, k, cost):
+        status = Status(int(has_cost(plant, k, np.asarray(cost)[None])))
     return ExactDescent(
-        judged(plant, k, cost, jnp.int32(status)),
+        jnp.int32(status),
         jnp.asarray(np.pad(costs, missing, constant_values=np.inf).astype(dtype)),
         parameter,
         k,

@@ -9,14 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
-from ..base.contexts import SMALL, lean
 from ..base.derivatives import without_derivative
-from ..base.hurry import in_a_hurry
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite
-from ..linalg.batching import only_if
+from ..run.chunks import chunked
+from ..run.fallback import only_if, or_else
+from ..run.programs import compiled
+from ..run.public import batched
 from ..systems.controller import Controller, check_start
 from ..systems.cost import cost_of_any
 from ..systems.loop import closed_loop, optimality_system, stability_status
@@ -32,8 +31,8 @@ from ..systems.observer_loop import (
     sides_of,
     whole_loop,
 )
-from ..systems.optimum import Optimum, find_optimum
-from ..systems.plant import Plant
+from ..systems.optimum import Optimum, Solutions, optimum_of, riccati_solutions
+from ..systems.plant import Plant, is_valid
 from ..systems.statespace import StateSpace
 from .innovation import optimality_gap, sample_beside
 from .observer_problem import best_saving, sample_observer
@@ -101,12 +100,16 @@ def certify(
     """
     plant, k = check_start(plant, k, feedthrough)
     rtol, observer = tolerance(rtol, plant.A.dtype), may_be_observer(plant, k)
-    certificate = in_a_hurry(_certify, plant, k, rtol, stages=_stages_alone, observer=observer)
+    certificate = _certify(plant, k, rtol, observer)
     require(certificate.status, throw, certificate)
     return certificate
 
 
-@compiled("observer")
+def _stages(plant: Plant, k: Controller, rtol: Array, observer: bool) -> Certificate:
+    return certificate_of(plant, k, riccati_solutions(plant), rtol, observer)
+
+
+@compiled("observer", stages=_stages)
 def _certify(plant: Plant, k: Controller, rtol: Array, observer: bool) -> Certificate:
     certificate = _stages(*jax.lax.stop_gradient((plant, k)), rtol, observer)
     return with_cost(certificate, _known_cost(certificate.cost, plant, k))
@@ -120,15 +123,6 @@ def with_cost(certificate: Certificate, cost: Array) -> Certificate:
     return dataclasses.replace(certificate, cost=cost, **parts)
 
 
-def _stages(plant: Plant, k: Controller, rtol: Array, observer: bool) -> Certificate:
-    return certificate_of(plant, k, find_optimum(plant), rtol, observer)
-
-
-def _stages_alone(plant: Plant, k: Controller, rtol: Array, observer: bool) -> Certificate:
-    """One small plant first tries only the route that suits any controller."""
-    return _stages(plant, k, rtol, observer and (plant.states > SMALL or not lean.value))
-
-
 @jax.custom_jvp
 def _known_cost(value: Array, plant: Plant, k: Controller) -> Array:
     """A cost that has been computed already, with the derivatives of `cost`."""
@@ -140,30 +134,39 @@ def _known_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _known_cost(*primals), jax.jvp(cost_of_any, primals[1:], tangents[1:])[1]
 
 
-@compiled("observer")
 def certificate_of(
-    plant: Plant, k: Controller, optimum: Optimum, rtol: Array, observer: bool
+    plant: Plant, k: Controller, X: Solutions, rtol: Array, observer: bool
 ) -> Certificate:
     """By the quick route if k is an ``observer`` and that gives a verdict, or else by `judge`."""
-    problem, found = (plant, k, optimum, rtol), no_certificate(plant, k.order, rtol)
-    if observer:
-        width = observer_width(plant)
-        found = only_if(is_observer(plant, k), _of_observer, *problem, otherwise=found, width=width)
-        if lean.value:
-            return found
-    return only_if(~found.ok, _of_any, *problem, otherwise=found, width=chunk_width(plant))
+
+    def general(plant: Plant, k: Controller, X: Solutions, rtol: Array) -> Certificate:
+        return _of_any(plant, k, optimum_of(plant, X), rtol)
+
+    problem, width = (plant, k, X, rtol), chunk_width(plant)
+    if not observer:
+        return chunked(general, width)(*problem)
+    wanted, blank = _screened(plant, k, rtol)
+    found = only_if(wanted, _of_observer, *problem, otherwise=blank, width=observer_width(plant))
+    return or_else(found, general, *problem, width=width)
 
 
+@compiled(block=1024)
+def _screened(plant: Plant, k: Controller, rtol: Array) -> tuple[Array, Certificate]:
+    return is_valid(plant) & is_observer(plant, k), no_certificate(plant, k.order, rtol)
+
+
+@compiled(block=16)
 def _of_any(plant: Plant, k: Controller, optimum: Optimum, rtol: Array) -> Certificate:
     return judge(sample_beside(closed_loop(plant, k), optimum), optimum, rtol)
 
 
-def _of_observer(plant: Plant, k: Controller, optimum: Optimum, rtol: Array) -> Certificate:
+@compiled(block=128)
+def _of_observer(plant: Plant, k: Controller, X: Solutions, rtol: Array) -> Certificate:
     sides = sides_of(plant)
-    loop = observer_loop(sides, sides.scaled(-k.C, k.B))
-    at = sample_observer(sides, loop, sides.scaled(optimum.gains.K, optimum.gains.L))
+    loop, (optimal, best) = observer_loop(sides, sides.scaled(-k.C, k.B)), sides.optimum(X)
+    at = sample_observer(sides, loop, optimal)
     figures = at.cost, at.gap, best_saving(at, 1e-4 * rtol * at.cost)
-    found = observer_certificate(plant, k, sides, loop, figures, optimum, rtol)
+    found = observer_certificate(plant, k, sides, loop, figures, best, rtol)
     # The two routes embed Q differently, so they agree on the saving only where it is the whole
     # gap. Elsewhere `excess_cost` would depend on the controller's coordinates.
     agreed = found.gap - found.excess_cost <= jnp.finfo(rtol.dtype).eps ** 0.5 * found.cost
@@ -177,13 +180,13 @@ def observer_certificate(
     sides: Sides,
     loop: ObserverLoop,
     figures: tuple,
-    optimum: Optimum,
+    best: Array,
     rtol: Array,
 ) -> Certificate:
-    """From a cost, a gap and a saving. Unless the status is OK, `judge` has to decide."""
+    """From a cost, a gap, a saving and J*. Unless the status is OK, `judge` has to decide."""
     (cost, gap, saving), eps = figures, jnp.finfo(rtol.dtype).eps
-    decided, within = _verdict(cost, gap, saving, optimum.cost, rtol)
-    decided &= is_firm(loop, k) & (abs(cost - optimum.cost - gap) <= eps**ACCURACY * cost)
+    decided, within = _verdict(cost, gap, saving, best, rtol)
+    decided &= is_firm(loop, k) & (abs(cost - best - gap) <= eps**ACCURACY * cost)
     S0, gap = optimality_system(whole_loop(plant, k, sides, loop, cost)), jnp.minimum(gap, cost)
     status = first_failure((decided & all_finite(S0), Status.ILL_CONDITIONED))
     return Certificate(status, decided & within, jnp.minimum(saving, gap), cost, rtol, S0, gap)

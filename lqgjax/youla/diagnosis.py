@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..base.batches import batched
-from ..base.compile import compiled
 from ..base.periods import require_continuous
 from ..base.status import Result, require
 from ..linalg.dense import singular_values
 from ..linalg.small import Matrix, solve_semidefinite
+from ..run.programs import compiled
+from ..run.public import batched
 from ..systems.controller import Controller, check_pair
 from ..systems.loop import ClosedLoop, closed_loop, optimality_system, state_shares
 from ..systems.plant import Plant

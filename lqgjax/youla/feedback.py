@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
-from ..base.compile import compiled
 from ..linalg.dense import invert
+from ..run.programs import compiled
 from ..systems.controller import Controller
 from ..systems.statespace import StateSpace
 

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.compile import compiled
-from ..base.contexts import report
+from ..base.printing import Progress, report
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, item, nan_unless, select, stack
+from ..run.programs import compiled
 from ..systems.controller import Controller, controller_of, leading_states, padded
 from ..systems.loop import ClosedLoop, closed_loop
-from ..systems.optimum import Optimum
+from ..systems.optimum import Optimum, Solutions, start_of
 from ..systems.plant import Plant
 from ..systems.ports import ports
 from ..systems.time_domain import time_domain
@@ -39,13 +39,20 @@ class _State(NamedTuple):
     running: Array
 
 
-@compiled("max_rounds", "own_start")
+@compiled("max_rounds", "progress", block=16)
 def general_rounds(
-    plant: Plant, k0: Controller, optimum: Optimum, rtol: Array, max_rounds: int, own_start: bool
+    plant: Plant,
+    k0: Controller | None,
+    X: Solutions,
+    optimum: Optimum,
+    rtol: Array,
+    max_rounds: int,
+    progress: Progress,
 ) -> Solution:
-    """`solve`. With its ``own_start``, the Riccati controller is held in reserve."""
+    """`solve`. With no k0 it makes its own start, and holds the Riccati controller in reserve."""
     n, reserve = plant.states, None
-    if own_start:
+    if k0 is None:
+        k0 = start_of(plant, X, optimum)
         reserve, given = controller_of(plant, optimum.gains), optimum.status
     else:
         valid = (optimum.status != Status.INVALID_INPUT) & all_finite(k0)
@@ -59,7 +66,7 @@ def general_rounds(
         cost = loop.cost
         at = sample_beside(loop, optimum)
         certificate = _at_infimum(judge(at, optimum, rtol), to_beat)
-        report(PROGRESS, state.number, cost, certificate.gap)
+        report(progress, PROGRESS, state.number, cost, certificate.gap)
         costs = state.costs.at[state.number].set(cost)
 
         # A start of more than n states cannot be the answer. Round-off in the cost must not keep

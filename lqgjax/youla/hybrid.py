@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
 from ..base.derivatives import refuse_derivative
 from ..base.errors import InputError
 from ..base.status import Result, Status, require
 from ..direct.gradient_descent import Iterate, first_iterate, searched_step
 from ..direct.policy import cost_and_gradient
+from ..run.programs import compiled
+from ..run.public import batched
 from ..systems.controller import Controller, check_start, padded
 from ..systems.plant import Plant
 from .certificate import tolerance
-from .solve import compiled_solve
+from .solve import Options, solve_checked
 
 # Policy gradient has stalled after this many steps in a row that each gain less than this share.
 _SLOW_STEPS = 5
@@ -99,7 +99,7 @@ def _until_stalled(plant: Plant, k: Controller, steps: int) -> _Phase:
     return jax.lax.while_loop(lambda p: (p.taken < steps) & (p.slow < _SLOW_STEPS), step, start)
 
 
-@compiled("steps", "max_cycles")
+@compiled("steps", "max_cycles", block=16)
 def _hybrid(
     plant: Plant, k0: Controller, rtol: Array, steps: int, max_cycles: int
 ) -> HybridDescent:
@@ -107,7 +107,7 @@ def _hybrid(
 
     def cycle(run: HybridDescent) -> HybridDescent:
         phase = _until_stalled(plant, run.controller, steps)
-        escape = compiled_solve(plant, phase.at.point, rtol, 1, "youla", observer=False)
+        escape = solve_checked(plant, phase.at.point, rtol, Options(max_rounds=1))
         stuck = (escape.status == Status.MAX_STEPS) & (escape.cost >= run.cost)
         return HybridDescent(
             jnp.where(stuck, jnp.int32(Status.STALLED), escape.status),

@@ -16,13 +16,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..linalg.batching import over_lanes
 from ..linalg.conjugate_gradient import maximize
 from ..linalg.coordinates import Hessenberg, hessenberg
 from ..linalg.lanes import Lanes, identity_like, inverse, product, transpose
 from ..linalg.resolvent import adjoint
 from ..linalg.shifted import Parts, shifted_solve
 from ..linalg.spectrum import balanced_spectrum
+from ..run.chunks import over_lanes
 from ..systems.observer_loop import Gains, ObserverLoop, Sides, both, observer_cost
 from ..transfer.basis import PoleResidue
 from ..transfer.quadrature import Grid, make_grid, quadrature

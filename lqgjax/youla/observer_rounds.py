@@ -1,17 +1,19 @@
 """Rounds that stay among observer-based controllers. They have no safeguards, and may fail."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from ..base.compile import compiled
-from ..base.contexts import report
+from ..base.printing import Progress, report
 from ..base.status import Status, first_failure
-from ..base.trees import is_traced, select
-from ..linalg.batching import only_if
+from ..base.trees import all_finite, is_traced, select
+from ..run.chunks import chunked
+from ..run.fallback import repeat
+from ..run.programs import compiled, staged
 from ..systems.controller import Controller
 from ..systems.observer_loop import (
     Gains,
@@ -23,32 +25,33 @@ from ..systems.observer_loop import (
     observer_width,
     sides_of,
 )
-from ..systems.optimum import Optimum
-from ..systems.plant import Plant
-from .certificate import no_certificate, observer_certificate
+from ..systems.optimum import Solutions
+from ..systems.plant import Plant, is_valid
+from .certificate import observer_certificate
 from .observer_problem import best_saving, next_gains, sample_observer
 from .solution import PROGRESS, Solution
 
 _MOST_ROUNDS = 12
 
 
-class _Round(NamedTuple):
-    """A loop with its cost, gap and saving, and the gains that come next."""
-
-    loop: ObserverLoop
-    figures: tuple[Array, Array, Array]
-    gains: Gains
-    running: Array
-
-
-class _End(NamedTuple):
-    """The last round, and each round's cost before and after its step."""
+class _Problem(NamedTuple):
+    """What the rounds share: the optimal gains and J*, and whether k0 is an observer."""
 
     sides: Sides
+    optimal: Gains
+    best: Array
+    rtol: Array
     from_observer: Array
-    last: _Round
-    history: Array
-    rounds: Array
+
+
+class _State(NamedTuple):
+    """The last loop, the gains that come next, and each round's cost, gap and saving."""
+
+    loop: ObserverLoop
+    gains: Gains
+    history: Float[Array, "rounds 3"]
+    number: Array
+    running: Array
 
 
 def _is_idle(k: Controller) -> Any:
@@ -66,75 +69,61 @@ def may_start_observer_rounds(plant: Plant, k0: Controller | None) -> bool:
     return is_traced(k0) or bool(_is_idle(jax.tree.map(np.asarray, k0)))
 
 
-def _take_round(sides: Sides, gains: Gains, optimal: Gains, rtol: Array) -> _Round:
-    loop = observer_loop(sides, gains)
-    at = sample_observer(sides, loop, optimal)
-    # The margin leaves room for round-off.
-    running = at.gap > 0.9 * rtol * at.cost
-    figures = at.cost, at.gap, best_saving(at, 1e-4 * rtol * at.cost)
-    return _Round(loop, figures, next_gains(at, loop, running), running)
-
-
+@staged("max_rounds", "progress")
 def observer_rounds(
-    plant: Plant, k0: Controller, optimum: Optimum, rtol: Array, max_rounds: int
+    plant: Plant, k0: Any, X: Solutions, rtol: Array, max_rounds: int, progress: Progress
 ) -> Solution:
     """`solve`, if the status is OK. Any other says only that `general_rounds` have to decide."""
-    end = _iterate(plant, k0, optimum, rtol, min(max_rounds, _MOST_ROUNDS))
-    return _conclude(plant, k0, optimum, rtol, end, max_rounds)
+    problem, first = _begin(plant, k0, X, rtol, min(max_rounds, _MOST_ROUNDS))
+    take_round = functools.partial(_take_round, progress=progress)
+    last = repeat(take_round, first, problem, width=observer_width(plant))
+    conclude = functools.partial(_conclude, max_rounds=max_rounds)
+    return chunked(conclude, observer_width(plant))(plant, k0, problem, last)
 
 
-@compiled("limit")
-def _iterate(plant: Plant, k0: Controller, optimum: Optimum, rtol: Array, limit: int) -> _End:
-    sides, n, width = sides_of(plant), plant.states, observer_width(plant)
-    optimal = sides.scaled(optimum.gains.K, optimum.gains.L)
-    observer = is_observer(plant, k0) if k0.order == n else jnp.array(False)
-    gains = sides.scaled(-k0.C, k0.B) if k0.order == n else jnp.zeros_like(optimal)
-
-    def take_round(state: tuple) -> tuple:
-        last, history, number = state
-        problem = sides, last.gains, optimal, rtol
-        new = only_if(last.running, _take_round, *problem, otherwise=last, width=width)
-        cost, gap, saving = new.figures
-        report(PROGRESS, number, cost, gap)
-        entries = jnp.stack([cost, cost - jnp.minimum(saving, gap)])[:, None]
-        return new, jnp.where(jnp.arange(limit + 1) == number, entries, history), number + 1
-
-    unknown = jnp.full((), jnp.nan, rtol.dtype)
+@compiled("limit", block=1024)
+def _begin(plant: Plant, k0: Any, X: Solutions, rtol: Array, limit: int) -> tuple[_Problem, _State]:
+    sides, observer = sides_of(plant), jnp.array(k0 is None)
+    optimal, best = sides.optimum(X)
+    if k0 is None:
+        gains = sides.start(X)
+        gains = jnp.where(all_finite(gains), gains, optimal)
+    elif k0.order == plant.states:
+        gains, observer = sides.scaled(-k0.C, k0.B), is_observer(plant, k0)
+    else:
+        gains = jnp.zeros_like(optimal)
+    running = is_valid(plant) & (observer if k0 is None else observer | _is_idle(k0))
     blank = ObserverLoop(gains, sides.A, sides.A, gains, jnp.zeros(2, jnp.int32), gains[:, 0, 0])
-    first = _Round(blank, (unknown,) * 3, gains, observer | _is_idle(k0))
-    last, history, number = jax.lax.while_loop(
-        lambda state: state[0].running & (state[2] <= limit),
-        take_round,
-        (first, jnp.full((2, limit + 1), unknown), jnp.int32(0)),
-    )
-    return _End(sides, observer, last, history, number - 1)
+    history = jnp.full((limit + 1, 3), jnp.nan, rtol.dtype)
+    first = _State(blank, gains, history, jnp.int32(0), running)
+    return _Problem(sides, optimal, best, rtol, observer), first
+
+
+@compiled("progress")
+def _take_round(state: _State, problem: _Problem, progress: Progress) -> _State:
+    loop, rtol, number = observer_loop(problem.sides, state.gains), problem.rtol, state.number
+    at = sample_observer(problem.sides, loop, problem.optimal)
+    report(progress, PROGRESS, number, at.cost, at.gap)
+    # The margin leaves room for round-off.
+    running = (at.gap > 0.9 * rtol * at.cost) & (number + 1 < len(state.history))
+    figures = jnp.stack([at.cost, at.gap, best_saving(at, 1e-4 * rtol * at.cost)])
+    history = jnp.where(jnp.arange(len(state.history))[:, None] == number, figures, state.history)
+    return _State(loop, next_gains(at, loop, running), history, number + 1, running)
 
 
 @compiled("max_rounds")
-def _conclude(
-    plant: Plant, k0: Controller, optimum: Optimum, rtol: Array, end: _End, max_rounds: int
-) -> Solution:
-    (sides, observer, last, history, rounds), n = end, plant.states
-    k = sides.controller(plant, last.loop.gains)
-    if k0.order == n:
+def _conclude(plant: Plant, k0: Any, problem: _Problem, last: _State, max_rounds: int) -> Solution:
+    (sides, _, best, rtol, observer), rounds = problem, last.number - 1
+    k, (cost, gap, saving) = sides.controller(plant, last.loop.gains), last.history[rounds]
+    if k0 is not None and k0.order == plant.states:
         k = select(observer & (rounds == 0), k0, k)
+    certificate = observer_certificate(plant, k, sides, last.loop, (cost, gap, saving), best, rtol)
     # An idle start that is optimal is returned as it came, which takes the general route.
-    finished = (rounds >= ~observer) & ~last.running & (last.figures[0] <= history[0, 0])
-    problem = plant, k, sides, last.loop, last.figures, optimum, rtol
-    certificate = no_certificate(plant, n, rtol)
-    certificate = only_if(
-        finished, observer_certificate, *problem, otherwise=certificate, width=observer_width(plant)
+    finished = (rounds >= ~observer) & (gap <= 0.9 * rtol * cost) & (cost <= last.history[0, 0])
+    unused = (0, max_rounds + 1 - len(last.history)), (0, 0)
+    costs, gaps, savings = jnp.pad(last.history, unused, constant_values=jnp.nan).T
+    stepped = jnp.where(
+        jnp.arange(max_rounds + 1) < rounds, costs - jnp.minimum(savings, gaps), jnp.nan
     )
-    costs, youla_costs = jnp.pad(
-        history, ((0, 0), (0, max_rounds + 1 - history.shape[1])), constant_values=jnp.nan
-    )
-    return Solution(
-        first_failure((certificate.ok & certificate.optimal, Status.STALLED)),
-        k,
-        certificate.cost,
-        certificate,
-        rounds,
-        costs,
-        jnp.where(jnp.arange(max_rounds) < rounds, youla_costs[:-1], jnp.nan),
-        jnp.array(False),
-    )
+    status = first_failure((finished & certificate.optimal & certificate.ok, Status.STALLED))
+    return Solution(status, k, cost, certificate, rounds, costs, stepped[:-1], jnp.array(False))

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from ..base.batches import batched
-from ..base.compile import compiled
 from ..base.errors import InputError
 from ..base.status import Status, require
 from ..base.trees import astype, nan_unless
+from ..run.programs import compiled
+from ..run.public import batched
 from ..systems.controller import Controller, check_start, with_direct
 from ..systems.cost import from_block, to_block
 from ..systems.embedding import Embedding, reducing_embedding
@@ -196,7 +196,7 @@ class YoulaProblem(eqx.Module):
         return astype(parameter, like.coefficients.dtype)
 
 
-@batched(memory=16)
+@batched()
 def _problem(
     plant: Plant,
     k0: Controller,

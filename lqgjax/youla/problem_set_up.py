@@ -6,11 +6,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..base.compile import compiled
 from ..base.derivatives import with_derivative_of
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite
-from ..linalg.batching import chunked
+from ..run.chunks import chunked
+from ..run.programs import compiled
 from ..systems.controller import Controller
 from ..systems.embedding import full_embedding, reducing_embedding
 from ..systems.loop import closed_loop, loop_status
@@ -30,7 +30,7 @@ def retyped(basis: Basis, kind: type[PoleResidue]) -> PoleResidue:
     return new
 
 
-@compiled("reduced", "whitened")
+@compiled("reduced", "whitened", block=16)
 def set_up(plant: Plant, k0: Controller, basis: Any, reduced: bool, whitened: bool) -> tuple:
     """Those three, for checked input."""
     plain = functools.partial(_fields, reduced=reduced, whitened=whitened)

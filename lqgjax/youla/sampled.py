@@ -10,12 +10,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..base.compile import compiled
 from ..linalg.conjugate_gradient import maximize
 from ..linalg.eigenvalue_derivative import following
 from ..linalg.lanes import Lanes, inverse, product
 from ..linalg.resolvent import after, before
 from ..linalg.small import Matrix
+from ..run.programs import compiled
 from ..systems.embedding import Embedding
 from ..systems.loop import ClosedLoop
 from ..systems.plant import Plant

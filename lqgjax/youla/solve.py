@@ -1,7 +1,7 @@
 """The default solver: Youla rounds until the certificate holds."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,28 +9,44 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..base import checks
-from ..base.batches import batched
-from ..base.compile import compiled
-from ..base.contexts import lean, numerics
 from ..base.derivatives import without_derivative
 from ..base.errors import InputError
-from ..base.hurry import in_a_hurry
+from ..base.numerics import numerics
+from ..base.printing import Progress
 from ..base.status import Status, first_failure, require
 from ..base.trees import changed, nan_unless
-from ..linalg.batching import chunked, only_if
 from ..linalg.dense import invert
 from ..linalg.small import solve_semidefinite
+from ..run.chunks import chunked
+from ..run.fallback import or_else
+from ..run.programs import compiled
+from ..run.public import batched
 from ..systems.controller import Controller, check_start, controller_of, estimate_map
 from ..systems.loop import closed_loop
-from ..systems.optimum import Optimum, find_optimum, start_and_optimum
+from ..systems.optimum import (
+    Optimum,
+    Solutions,
+    differentiable_optimum,
+    optimum_of,
+    riccati_solutions,
+)
 from ..systems.plant import Plant, check_plant
-from .certificate import certificate_of, tolerance, with_cost
+from .certificate import Certificate, certificate_of, tolerance, with_cost
 from .general_rounds import general_rounds
 from .observer_rounds import may_start_observer_rounds, observer_rounds
 from .sampled import chunk_width
 from .solution import Solution
 
 METHODS = ("youla", "riccati")
+
+
+class Options(NamedTuple):
+    """The static arguments. ``observer`` is whether `observer_rounds` are worth a try."""
+
+    max_rounds: int
+    method: str = "youla"
+    observer: bool = False
+    progress: Progress = None
 
 
 @batched(rtol=0)
@@ -43,6 +59,7 @@ def solve(
     max_rounds: int = 40,
     method: str = "youla",
     feedthrough: bool = True,
+    progress: Progress = None,
 ) -> Solution:
     """Improve a controller until it is certified globally optimal.
 
@@ -62,6 +79,7 @@ def solve(
         method: "youla" for the rounds, or "riccati" for `riccati_controller` with the same
             certificate. That is quicker, and takes no start.
         feedthrough: As in `riccati_controller`.
+        progress: For one large plant, a function such as `print` to take a line after each round.
 
     Example:
         >>> import lqgjax as lj
@@ -76,20 +94,34 @@ def solve(
         raise InputError(f'method must be "youla" or "riccati", not {method!r}.')
     if method == "riccati" and k0 is not None:
         raise InputError('The method "riccati" takes no start. Leave it out, or use "youla".')
-    observer = may_start_observer_rounds(plant, k0)
-    options: dict[str, Any] = {"max_rounds": limit, "method": method, "observer": observer}
-    rtol = tolerance(rtol, plant.A.dtype)
-    solution = in_a_hurry(compiled_solve, plant, k0, rtol, stages=_stages, **options)
+    options = Options(limit, method, may_start_observer_rounds(plant, k0), progress)
+    solution = solve_checked(plant, k0, tolerance(rtol, plant.A.dtype), options)
     require(solution.status, throw, solution)
     return solution
 
 
-@compiled("max_rounds", "method", "observer")
-def compiled_solve(
-    plant: Plant, k0: Controller | None, rtol: Array, max_rounds: int, method: str, observer: bool
-) -> Solution:
-    """`solve` for checked input. ``observer`` is whether `observer_rounds` are worth a try."""
-    found = _solve(plant, k0, rtol, max_rounds, method, observer)
+def _stages(plant: Plant, k0: Controller | None, rtol: Array, options: Options) -> Solution:
+    max_rounds, method, observer, progress = options
+    X = riccati_solutions(plant, with_start=k0 is None and method == "youla")
+    if method == "riccati":
+        optimum = optimum_of(plant, X)
+        k = _controller(plant, optimum)
+        certificate = certificate_of(plant, k, X, rtol, observer)
+        return _without_rounds(k, optimum, certificate, max_rounds)
+
+    def general(plant: Plant, k0: Any, X: Solutions, rtol: Array) -> Solution:
+        return general_rounds(plant, k0, X, optimum_of(plant, X), rtol, max_rounds, progress)
+
+    problem, width = (plant, k0, X, rtol), chunk_width(plant)
+    if not observer:
+        return chunked(general, width)(*problem)
+    return or_else(observer_rounds(*problem, max_rounds, progress), general, *problem, width=width)
+
+
+@compiled("options", stages=_stages)
+def solve_checked(plant: Plant, k0: Controller | None, rtol: Array, options: Options) -> Solution:
+    """`solve` for checked input."""
+    found = _differentiable(plant, k0, rtol, options)
     history = {"costs": found.costs, "youla_costs": found.youla_costs}
     history = without_derivative(history, found.cost, "The cost of a round", "Differentiate cost.")
     return changed(
@@ -97,44 +129,16 @@ def compiled_solve(
     )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4, 5))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 @numerics
-def _solve(
-    plant: Plant, k0: Any, rtol: Array, max_rounds: int, method: str, observer: bool
-) -> Solution:
-    return _stages(*jax.lax.stop_gradient((plant, k0, rtol)), max_rounds, method, observer)
+def _differentiable(plant: Plant, k0: Any, rtol: Array, options: Options) -> Solution:
+    return _stages(*jax.lax.stop_gradient((plant, k0, rtol)), options)
 
 
-def _stages(
-    plant: Plant, k0: Any, rtol: Array, max_rounds: int, method: str, observer: bool
-) -> Solution:
-    if method == "riccati":
-        return _directly(plant, find_optimum(plant), rtol, max_rounds)
-    start, optimum = start_and_optimum(plant) if k0 is None else (k0, find_optimum(plant))
-    problem = plant, start, optimum, rtol
-    found = observer_rounds(*problem, max_rounds) if observer else None
-    if found is not None and lean.value:
-        return found
-    return _unless_solved(found, problem, max_rounds, own_start=k0 is None)
-
-
-@compiled("max_rounds", "own_start")
-def _unless_solved(
-    found: Solution | None, problem: tuple, max_rounds: int, own_start: bool
-) -> Solution:
-    general = functools.partial(general_rounds, max_rounds=max_rounds, own_start=own_start)
-    width = chunk_width(problem[0])
-    if found is None:
-        return chunked(general, width)(*problem)
-    return only_if(~found.ok, general, *problem, otherwise=found, width=width)
-
-
-@_solve.defjvp
+@_differentiable.defjvp
 @numerics
-def _solve_jvp(
-    max_rounds: int, method: str, observer: bool, primals: tuple, tangents: tuple
-) -> tuple:
-    solution = _solve(*primals, max_rounds, method, observer)
+def _solve_jvp(options: Options, primals: tuple, tangents: tuple) -> tuple:
+    solution = _differentiable(*primals, options)
     optimum = functools.partial(_optimum_in_coordinates_of, solution.controller, primals[0])
     change = jax.jvp(optimum, primals[:1], tangents[:1])[1]
     d_controller, d_cost = nan_unless(solution.ok, change)
@@ -150,19 +154,24 @@ def _optimum_in_coordinates_of(k: Controller, nominal: Plant, plant: Plant) -> t
     # The state of a read-out is the estimate of x already. For any other, T z is.
     T = estimate_map(nominal, k)
     T = jnp.where(T.any(), T, solve_semidefinite(Sigma[n:, n:], Sigma[n:, :n]).T)
-    T, (gains, cost, _) = jax.lax.stop_gradient(T), find_optimum(plant)
-    new, T_inverse = controller_of(plant, gains), invert(T)
+    T, (new, cost) = jax.lax.stop_gradient(T), differentiable_optimum(plant)
+    T_inverse = invert(T)
     return changed(new, A=T_inverse @ new.A @ T, B=T_inverse @ new.B, C=new.C @ T), cost
 
 
-@compiled("max_rounds")
-def _directly(plant: Plant, optimum: Optimum, rtol: Array, max_rounds: int) -> Solution:
-    k = controller_of(plant, optimum.gains)
-    certificate = certificate_of(plant, k, optimum, rtol, may_start_observer_rounds(plant, None))
+@compiled(block=1024)
+def _controller(plant: Plant, optimum: Optimum) -> Controller:
+    return controller_of(plant, optimum.gains)
+
+
+@compiled("max_rounds", block=1024)
+def _without_rounds(
+    k: Controller, optimum: Optimum, certificate: Certificate, max_rounds: int
+) -> Solution:
     status = first_failure(
         (optimum.status == Status.OK, optimum.status), (certificate.optimal, Status.ILL_CONDITIONED)
     )
-    cost, blank = certificate.cost, jnp.full(max_rounds, jnp.nan, rtol.dtype)
+    cost, blank = certificate.cost, jnp.full(max_rounds, jnp.nan, k.A.dtype)
     costs = jnp.append(jnp.where(optimum.status == Status.OK, cost, jnp.nan), blank)
     k = nan_unless(cost < jnp.inf, k)
     return Solution(status, k, cost, certificate, jnp.int32(0), costs, blank, jnp.array(True))

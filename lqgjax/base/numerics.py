@@ -1,4 +1,4 @@
-"""What a trace depends on besides its arguments."""
+"""Arithmetic that does not depend on the caller's JAX settings."""
 
 import functools
 from collections.abc import Callable
@@ -8,12 +8,10 @@ import jax
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Up to this size, one problem takes far longer to compile than to solve.
-SMALL = 32
-# While this is on, the branches for hard problems are left out, and those problems fail.
-lean = jax.make_user_context(default_value=False)
-# A function that takes each line of progress, or None.
-reporter = jax.make_user_context(default_value=None)
+
+def setting(name: str) -> Any:
+    """One of JAX's, as it is for this thread."""
+    return getattr(jax.config, f"jax_{name}")
 
 
 def numerics(function: Function) -> Function:
@@ -33,9 +31,3 @@ def numerics(function: Function) -> Function:
             return function(*args, **kwargs)
 
     return cast(Function, wrapped)
-
-
-def report(line: str, *values: Any) -> None:
-    """From traced code, pass a formatted line to the `reporter`. Without one, nothing is traced."""
-    if (show := reporter.value) is not None:
-        jax.debug.callback(lambda *values: show(line.format(*values)), *values)

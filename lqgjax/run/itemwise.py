@@ -16,8 +16,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec, use_abstract_mesh
 
-from .contexts import lean, numerics, reporter
-from .trees import item
+from ..base.meshes import varying_alike
+from ..base.numerics import numerics
+from ..base.trees import item
 
 NO_MESH = AbstractMesh((), ())
 Leaves = Callable[..., list]
@@ -30,10 +31,10 @@ class _Work:
     on_cpu: Leaves
     elsewhere: Leaves
     results: list[jax.ShapeDtypeStruct]
-    contexts: tuple
+    x64: bool
 
     def transformed(self, transform: Callable[[Leaves], Leaves], results: list) -> "_Work":
-        return _Work(transform(self.on_cpu), transform(self.elsewhere), results, self.contexts)
+        return _Work(transform(self.on_cpu), transform(self.elsewhere), results, self.x64)
 
 
 def itemwise(on_cpu: Callable, elsewhere: Callable, args: tuple, like: Any) -> Any:
@@ -47,9 +48,7 @@ def itemwise(on_cpu: Callable, elsewhere: Callable, args: tuple, like: Any) -> A
         return lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
 
     results = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in results]
-    work = _Work(
-        flat(on_cpu), flat(elsewhere), results, (lean.value, reporter.value, jax.enable_x64.value)
-    )
+    work = _Work(flat(on_cpu), flat(elsewhere), results, jax.enable_x64.value)
     found = _itemwise.bind(*(jax.lax.expand_dims(a, [0]) for a in varying_alike(leaves)), work=work)
     return jax.tree.unflatten(result_structure, [jax.lax.squeeze(a, [0]) for a in found])
 
@@ -61,14 +60,14 @@ def each(function: Callable[..., Any], *args: Any) -> Any:
     return jax.vmap(function)(*args)
 
 
-def varying_alike(leaves: list) -> list:
-    """Under `jax.shard_map`, arrays that all vary over the same axes of the mesh."""
-    axes = [jax.typeof(a).manual_axis_type.varying for a in leaves]
-    every = frozenset().union(*axes)
-    return [
-        a if own == every else jax.lax.pcast(a, tuple(every - own), to="varying")
-        for a, own in zip(leaves, axes, strict=True)
-    ]
+def shapes_of(function: Callable[..., Any], *args: Any) -> Any:
+    """`jax.eval_shape`, whatever mesh the arguments are on."""
+    types = jax.tree.map(jax.typeof, args)
+    with use_abstract_mesh(NO_MESH):
+        shapes = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type), types
+        )
+        return jax.eval_shape(function, *shapes)
 
 
 def _by_item(arguments: Any) -> Any:
@@ -154,7 +153,7 @@ def _lower(context: Any, *values: Any, work: _Work, on_cpu: bool) -> Any:
     mesh, by_item = sharding.mesh, PartitionSpec(sharding.spec[0])
     run = numerics(work.on_cpu if on_cpu else work.elsewhere)
 
-    with lean(work.contexts[0]), reporter(work.contexts[1]), jax.enable_x64(work.contexts[2]):
+    with jax.enable_x64(work.x64):
         if sharding.spec[0] is None:
             bare = [jax.core.ShapedArray(a.shape, a.dtype, a.weak_type) for a in context.avals_in]
             with use_abstract_mesh(NO_MESH):

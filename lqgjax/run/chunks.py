@@ -12,15 +12,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..base.compile import compiled, shapes_of
-from ..base.itemwise import each, itemwise
+from ..base.numerics import numerics
 from ..base.trees import item, select
+from .blocks import in_parts
+from .itemwise import each, itemwise, shapes_of
+from .jobs import job_of
 
-_RARE_WIDTH = 64
-
-
-def _total(args: Any) -> int:
-    return len(jax.tree.leaves(args)[0])
+RARE_WIDTH = 64
 
 
 def in_chunks(
@@ -32,21 +30,10 @@ def in_chunks(
     or off the CPU one call of ``accelerated``, if that is given. Giving the shapes of one item's
     result as ``like`` saves a trace.
     """
-    run_chunk = compiled()(run_chunk)
+    run_chunk = jax.jit(numerics(run_chunk))
 
     def on_cpu(*args: Any) -> Any:
-        total = _total(args)
-        if total <= width:
-            return run_chunk(*args)
-        count = -(-total // width)
-        even = -(-total // count)
-
-        def split(a: jax.Array) -> jax.Array:
-            filler = jnp.broadcast_to(a[-1:], (count * even - total, *a.shape[1:]))
-            return jnp.concatenate([a, filler]).reshape(count, even, *a.shape[1:])
-
-        chunks = jax.lax.map(lambda chunk: run_chunk(*chunk), jax.tree.map(split, args))
-        return jax.tree.map(lambda a: a.reshape(count * even, *a.shape[2:])[:total], chunks)
+        return in_parts(run_chunk, args, width)
 
     def run_one(*args: Any) -> Any:
         args = jax.lax.stop_gradient(args)
@@ -59,14 +46,13 @@ def in_chunks(
 
 
 def chunked(function: Callable[..., Any], width: int) -> Callable[..., Any]:
-    """A function of one item, whose vmap runs ``width`` items at a time."""
-    return in_chunks(lambda *args: each(function, *args), width)
+    """A function of one item, whose vmap runs ``width`` items at a time. A job has its blocks."""
+    traced = in_chunks(lambda *args: each(function, *args), width)
+    return lambda *args: (traced if job_of(args) is None else function)(*args)
 
 
-def only_if(
-    needed: jax.Array, function: Callable, *args: Any, otherwise: Any, width: int = _RARE_WIDTH
-) -> Any:
-    """``function(*args)`` if needed. Under vmap, a CPU gathers the items that need it."""
+def branch(needed: jax.Array, function: Callable, args: tuple, otherwise: Any, width: int) -> Any:
+    """`only_if` inside a program."""
 
     def together(needed: jax.Array, args: tuple, otherwise: Any) -> Any:
         def run() -> Any:

@@ -1,0 +1,78 @@
+"""Cutting an axis into blocks of one size. The last item fills any places past the end.
+
+`on_threads` does it for concrete arrays, so that one program serves every count. `in_parts` does it
+inside a program, to bound the working set.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
+
+
+def on_threads(
+    workers: Sequence[Callable], arrays: list, mapped: list[bool], size: int | None, results: list
+) -> None:
+    """Fill the results, with a thread for each worker. With no size, a block is a bare item."""
+    count, width, x64 = len(results[0]), size or 1, jax.enable_x64.value
+    firsts = list(range(0, count, width))[::-1]
+
+    def run(worker: Callable, first: int) -> None:
+        rows: Any = slice(first, first + width) if size else first
+        if first + width > count:
+            rows = np.minimum(np.arange(first, first + width), count - 1)
+        found = worker(*(a[rows] if own else a for a, own in zip(arrays, mapped, strict=True)))
+        for whole, part in zip(results, map(np.asarray, found), strict=True):
+            whole[first : first + width] = part[: count - first] if size else part
+
+    def work(worker: Callable) -> None:
+        with jax.enable_x64(x64):
+            while True:
+                try:
+                    first = firsts.pop()
+                except IndexError:
+                    return
+                run(worker, first)
+
+    with ThreadPoolExecutor(len(workers)) as pool:
+        try:
+            others = [pool.submit(work, worker) for worker in workers[1 : len(firsts)]]
+            work(workers[0])
+        finally:
+            firsts.clear()  # After an interruption, the others take no more.
+    for other in others:
+        other.result()
+
+
+def in_parts(function: Callable[..., Any], args: tuple, most: int, axis: int = 0) -> Any:
+    """``function(*args)``, on at most so many at a time along the first or the last axis."""
+    total = jax.tree.leaves(args)[0].shape[axis]
+    if total <= most:
+        return function(*args)
+    count = -(-total // most)
+
+    def split(a: jax.Array) -> jax.Array:
+        own = axis % a.ndim
+        last = jax.lax.slice_in_dim(a, total - 1, total, axis=own)
+        a = jnp.concatenate([a, last.repeat(-total % count, own)], own)
+        return jnp.moveaxis(
+            a.reshape(*a.shape[:own], count, -(-total // count), *a.shape[own + 1 :]), own, 0
+        )
+
+    def join(a: jax.Array) -> jax.Array:
+        own = axis % (a.ndim - 1)
+        return jax.lax.slice_in_dim(
+            jax.lax.collapse(jnp.moveaxis(a, 0, own), own, own + 2), 0, total, axis=own
+        )
+
+    return jax.tree.map(join, jax.lax.map(lambda part: function(*part), jax.tree.map(split, args)))

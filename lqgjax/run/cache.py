@@ -1,0 +1,193 @@
+"""Compiled programs on disk, so that a second process neither traces nor compiles.
+
+An entry is machine code, and loading it runs code. So it is read only from a file and a folder that
+are the user's alone. Any fault, in reading or in writing, costs only the time to compile.
+"""
+
+import contextlib
+import functools
+import hashlib
+import importlib.metadata
+import io
+import os
+import pickle
+import platform
+import re
+import stat
+import sys
+import time
+import types
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import platformdirs
+from jax.experimental import serialize_executable
+
+from ..base.atomic import atomic_write, target_of
+from ..base.errors import InputError
+from ..base.numerics import setting
+
+_HEADER = b"lqgjax program 1\n"
+_ENTRY = re.compile(r"[0-9a-f]{64}\.program")
+_PACKAGE = Path(__file__).parents[1]
+_TRACED = ("equinox", "jax", "jaxlib", "lineax", "numpy", "optax", "optimistix")
+
+
+def folder() -> Path:
+    """Where the entries are, or would be."""
+    if chosen := os.getenv("LQGJAX_CACHE_DIR"):
+        return Path(chosen).expanduser().absolute()
+    beside = str(setting("compilation_cache_dir") or "")
+    if beside and "://" not in beside:
+        return Path(beside, "lqgjax").absolute()
+    return _home() / "programs"
+
+
+def _home() -> Path:
+    return platformdirs.user_cache_path("lqgjax", appauthor=False)
+
+
+def limit() -> float:
+    """The most bytes to keep. Zero means that there is no cache."""
+    off = os.getenv("LQGJAX_CACHE", "").lower() in ("0", "false", "no", "off")
+    if off or not setting("enable_compilation_cache"):
+        return 0
+    megabytes = os.getenv("LQGJAX_CACHE_MB") or "1000"
+    if not re.fullmatch(r"[0-9]+\.?[0-9]*", megabytes):
+        raise InputError(f"LQGJAX_CACHE_MB must be a number of megabytes, not {megabytes!r:.60}.")
+    return float(megabytes) * 1e6
+
+
+def entries(place: Path) -> list[tuple[Path, os.stat_result]]:
+    """The files that we wrote there, whole or not, with the most recently used first."""
+    found = []
+    with contextlib.suppress(OSError):
+        for path in place.iterdir():
+            if _ENTRY.fullmatch(target_of(path.name) or path.name):
+                with contextlib.suppress(FileNotFoundError):
+                    found.append((path, path.lstat()))
+    return sorted(found, key=lambda entry: -entry[1].st_atime)
+
+
+def clear_cache() -> None:
+    """Delete the compiled programs that lqgjax keeps on disk.
+
+    No other file in their folder is touched. `jax.clear_caches` frees those in memory.
+    """
+    of_release_2 = (_home() / "jax").glob("*-*")
+    for path in [*(path for path, _ in entries(folder())), *of_release_2]:
+        path.unlink(missing_ok=True)
+
+
+def _is_ours(status: os.stat_result) -> bool:
+    # Windows has no such bits, and there a user's cache folder is private.
+    return os.name == "nt" or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
+
+
+def is_private(place: Path) -> bool:
+    """Whether nobody else can write to a folder that exists, or put another in its place."""
+    modes = (parent.stat().st_mode for parent in place.resolve().parents)
+    exposed = any(mode & stat.S_IWOTH and not mode & stat.S_ISVTX for mode in modes)
+    return _is_ours(place.stat()) and (os.name == "nt" or not exposed)
+
+
+def _processor() -> str:
+    """Unlike machines may share a home folder. Where no features are listed, each is its own."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
+        first = file.read(2**14).split("\n\n")[0]
+        if listed := re.findall(r"^(?:model name|flags|Features|CPU part)\s*:.*", first, re.M):
+            return "\n".join(listed)
+    return platform.node()
+
+
+@functools.cache
+def _installation() -> bytes:
+    """A digest of the source, the libraries that it traces, and the machine."""
+    versions = [importlib.metadata.version(name) for name in _TRACED]
+    machine = sys.version, sys.platform, platform.machine(), _processor()
+    digest = hashlib.sha256(repr((versions, machine)).encode())
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.digest()
+
+
+class _OwnCode(pickle.Pickler):
+    """Refuses a user's function or class, which can change without a change of its name."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, type | types.FunctionType | types.BuiltinFunctionType):
+            package = (value.__module__ or "").partition(".")[0]
+            if package not in ("builtins", "copyreg", "equinox", "lqgjax", "numpy"):
+                raise pickle.PicklingError(f"{value} is not in the key.")
+        return NotImplemented
+
+
+def _pickled(value: Any) -> bytes:
+    stream = io.BytesIO()
+    pickler = _OwnCode(stream)
+    pickler.fast = True  # Equal values then give equal bytes, whether or not they share parts.
+    pickler.dump(value)
+    return stream.getvalue()
+
+
+def path_of(description: Any) -> Path | None:
+    """The entry for a program, unless there is no cache or the description holds a user's code."""
+    if not limit():
+        return None
+    variables = [
+        (name, value)
+        for name, value in sorted(os.environ.items())
+        if name.startswith(("JAX_", "XLA_")) and "CACHE" not in name
+    ]
+    try:
+        key = hashlib.sha256(_installation() + _pickled((description, variables)))
+        return folder() / f"{key.hexdigest()}.program"
+    except Exception:
+        return None
+
+
+def _checksum(path: Path, payload: bytes) -> bytes:
+    return _HEADER + hashlib.sha256(path.name.encode() + payload).digest()
+
+
+def load(path: Path, device: Any) -> tuple[Any, jax.stages.Compiled] | None:
+    """What `store` was given, if it is there and sound."""
+    with contextlib.suppress(Exception):
+        if not (is_private(path.parent) and stat.S_ISREG(path.lstat().st_mode)):
+            return None
+        with open(path, "rb") as file:
+            status = os.fstat(file.fileno())
+            checksum, payload = file.read(len(_HEADER) + 32), file.read()
+        if not _is_ours(status) or checksum != _checksum(path, payload):
+            return None
+        outline, (code, *trees) = pickle.loads(payload)
+        if b"lapack_" in code:
+            # Tracing would have done this. A call of LAPACK without it ends the process.
+            lapack = importlib.import_module("jaxlib.lapack")
+            lapack.prepare_lapack_call("getrf_ffi", np.dtype(np.float32))
+        executable = serialize_executable.deserialize_and_load(
+            code, trees[0], trees[1], device.client, [device]
+        )
+        with contextlib.suppress(OSError):
+            os.utime(path, ns=(time.time_ns(), status.st_mtime_ns))
+        return outline, executable
+    return None
+
+
+def store(path: Path, outline: Any, executable: jax.stages.Compiled, most: float) -> None:
+    """Keep an executable that has not run yet, and then no more than so many bytes in all."""
+    with contextlib.suppress(Exception):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not is_private(path.parent):
+            return
+        _pickled(outline)
+        payload = pickle.dumps((outline, serialize_executable.serialize(executable)))
+        path.unlink(missing_ok=True)
+        with atomic_write(path) as file:
+            os.chmod(file.name, 0o600)
+            file.write(_checksum(path, payload) + payload)
+        for other, status in entries(path.parent):
+            if (most := most - status.st_size) < 0:
+                other.unlink(missing_ok=True)

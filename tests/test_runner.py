@@ -1,0 +1,194 @@
+"""The runner: blocks, threads, stages, and what is compiled when."""
+
+import contextlib
+import gc
+import io
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lqgjax as lj
+from benchmarks.inputs import plants as gaussian_plants
+from lqgjax.base.trees import item, stack
+from lqgjax.run import blocks, executables, jobs
+from lqgjax.run.fallback import only_if, or_else, quick_first, repeat
+from lqgjax.run.programs import compiled, staged
+
+from .problems import doyle, scipy_optimum
+
+pytestmark = pytest.mark.quick
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the functions that JAX lowers."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def used():
+    return {call.function.__name__: dict(call.static) for call, _ in executables._programs}
+
+
+def test_blocks_have_one_size_and_run_on_every_worker_at_once():
+    meeting, sizes = threading.Barrier(3, timeout=60), set()
+
+    def worker(x, shared):
+        meeting.wait()
+        sizes.add(x.shape)
+        return [x.cumsum(1) + shared]
+
+    x, sums = np.arange(114.0).reshape(57, 2), np.empty((57, 2))
+    blocks.on_threads([worker] * 3, [x, 1.0], [True, False], 10, [sums])
+    assert sizes == {(10, 2)} and np.array_equal(sums, x.cumsum(1) + 1)
+
+
+def test_an_error_in_a_worker_reaches_the_caller():
+    def worker(x):
+        if threading.current_thread() is not threading.main_thread():
+            raise MemoryError
+        time.sleep(0.01)
+        return [x]
+
+    with pytest.raises(MemoryError):
+        blocks.on_threads([worker] * 2, [np.ones(50)], [True], 1, [np.empty(50)])
+
+
+@pytest.mark.parametrize("axis", [0, -1])
+def test_parts_give_what_the_whole_gives(axis):
+    x = np.arange(77.0).reshape(7, 11)
+    found = jax.jit(lambda x: blocks.in_parts(lambda x: (2 * x, x.sum(~axis)), (x,), 3, axis))(x)
+    assert np.array_equal(found[0], 2 * x) and np.array_equal(found[1], x.sum(~axis))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lj.solve,
+        lj.riccati_controller,
+        lambda p: lj.certify(p, lj.riccati_controller(p)),
+        lambda p: lj.cost(p, lj.riccati_controller(p)),
+        lambda p: lj.linalg.solve_care(p.A, p.B, 1, 1),
+        lambda p: lj.random_plants(0, len(p.A)),
+        jax.vmap(lj.optimal_cost),
+    ],
+)
+def test_a_new_batch_size_compiles_nothing(function):
+    function(gaussian_plants(5, 4, 2, "float64"))
+    batches = [gaussian_plants(count, 4, 2, "float64") for count in (1, 2, 77, 300)]
+    with compilations() as names:
+        for batch in batches:
+            function(batch)
+    assert names == []
+
+
+def test_the_thorough_program_is_compiled_only_for_an_item_that_needs_it():
+    stiff = lj.Plant(np.diag([-1e-7, -1e3]), [1e-7, 1], [1e-7, 1])
+    jax.clear_caches()
+    assert used() == {}
+    easy = lj.optimal_cost(stack(doyle(), doyle()))
+    assert not used()["_solutions"]["thorough"]
+    mixed = lj.optimal_cost(stack(doyle(), stiff, doyle()))
+    assert used()["_solutions"]["thorough"] and np.array_equal(mixed[::2], easy)
+    assert mixed[1] == pytest.approx(scipy_optimum(stiff), rel=1e-6)
+
+
+class Halved(NamedTuple):
+    x: jax.Array
+    steps: jax.Array
+    running: jax.Array
+
+
+@compiled(block=4)
+def start(x):
+    return Halved(x, jnp.int32(0), x > 1)
+
+
+@compiled(block=2)
+def halve(state, by):
+    return Halved(state.x / by, state.steps + 1, state.x / by > 1)
+
+
+@compiled("thorough")
+def root(x, thorough):
+    return jnp.sqrt(abs(x) if thorough else x)
+
+
+@staged()
+def chain(x, by):
+    first = start(x)
+    end = repeat(halve, first, by)
+    rooted = or_else(root(end.x, False), lambda x: root(x, True), x)
+    return (
+        end.steps,
+        rooted,
+        quick_first(root, x),
+        only_if(first.running, start, by, otherwise=end).x,
+    )
+
+
+def test_every_way_to_call_a_chain_gives_one_answer():
+    x = np.random.default_rng(0).uniform(-40, 40, 21)
+    steps = np.ceil(np.log2(np.maximum(x, 1)))
+    expected = steps, np.sqrt(abs(x) / 2**steps), np.sqrt(abs(x)), np.where(x > 1, 2, x)
+    mapped = jax.vmap(chain, (0, None))
+    for found in (
+        mapped(x, 2.0),
+        jax.jit(mapped)(x, 2.0),
+        np.transpose([chain(a, 2.0) for a in x]),
+        jax.tree.map(np.ravel, jax.vmap(mapped, (0, None))(x.reshape(3, 7), 2.0)),
+        item(jax.vmap(lambda _: mapped(x, 2.0))(np.ones(2)), 1),
+    ):
+        np.testing.assert_allclose(found, expected, rtol=1e-14)
+
+
+def test_vmap_may_take_any_axis_or_none_of_its_items():
+    x = np.arange(6.0).reshape(2, 3)
+    assert np.allclose(jax.vmap(lambda x: root(x, False), 1, 1)(x), x**0.5)
+    assert jax.vmap(lambda x: root(x, False))(x[:0]).shape == (0, 3)
+
+
+def test_a_compiler_option_that_xla_does_not_know_costs_only_time(monkeypatch):
+    monkeypatch.setattr(jobs, "cpu_options", lambda **_: {"xla_no_such_option": 1})
+    assert compiled()(lambda plant: 2 * plant.Q)(doyle()).sum() == 40
+
+
+def slow_to_trace(seconds):
+    @compiled()
+    def waiting(x):
+        assert gc.isenabled()
+        time.sleep(seconds)
+        return 2 * x
+
+    return waiting
+
+
+def test_threads_that_need_one_program_make_it_once():
+    with compilations() as names, ThreadPoolExecutor(3) as pool:
+        found = list(pool.map(slow_to_trace(0.3), [np.ones(2)] * 3))
+    assert len(names) == 1 and np.array_equal(found, np.full((3, 2), 2))
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_only_a_terminal_is_told_of_a_long_compilation(monkeypatch, terminal):
+    stream = type("Stream", (io.StringIO,), {"isatty": lambda _: terminal})()
+    monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.setattr(executables, "_SECONDS_BEFORE_NOTICE", 0.01)
+    function = slow_to_trace(0.5)
+    function(np.eye(3)), function(np.eye(3))
+    assert stream.getvalue() == "lqgjax: compiling waiting for 3 states, once...\n" * terminal
