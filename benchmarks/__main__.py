@@ -102,7 +102,7 @@ def main() -> None:
     from .timing import print_table
 
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
+    jax.config.update("jax_enable_compilation_cache", False)  # This turns ours off too.
     report = {
         "format_version": FORMAT_VERSION,
         "machine": _machine(),

@@ -4,23 +4,16 @@ Each run is a new process, with JAX's default flags and a cache folder that star
 the whole process's, unless the program prints its own.
 """
 
-import io
-import os
-import subprocess
 import sys
-import tarfile
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 
 from .inputs import structure
+from .processes import ROOT, START, release, seconds
 
 COMMIT = "53ef277"
-ROOT = Path(__file__).resolve().parents[1]
-
-_START = "import jax, lqgjax as lj; jax.config.update('jax_enable_x64', True)\n"
 _RICCATI = "lj.riccati_controller(lj.Plant([[1, 1], [0, 1]], [0, 1], [1, 0]))"
 _DESCENT = """
 import timeit
@@ -33,23 +26,8 @@ print("seconds", min(times))
 
 
 def _seconds(source: Path, arguments: list[str]) -> float:
-    environment = {
-        k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_", "OPENBLAS"))
-    }
     with tempfile.TemporaryDirectory() as folder:
-        # platformdirs takes the cache folder from one of these, by platform.
-        environment |= dict.fromkeys(("XDG_CACHE_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA"), folder)
-        environment["PYTHONPATH"], start = str(source), time.perf_counter()
-        done = subprocess.run(
-            [sys.executable, *arguments],
-            cwd=folder,
-            env=environment,
-            check=True,
-            capture_output=True,
-            text=True,
-        )
-        seconds = time.perf_counter() - start
-    return float(done.stdout.split()[1]) if done.stdout.startswith("seconds") else seconds
+        return seconds(source, arguments, folder)
 
 
 def _cases(folder: Path) -> list[tuple[str, list[str], float, int]]:
@@ -58,10 +36,10 @@ def _cases(folder: Path) -> list[tuple[str, list[str], float, int]]:
     command, doyle = ["-m", "lqgjax"], ["--example", "doyle"]
     return [
         ("first lqgjax solve", [*command, "solve", *doyle], 2, 3),
-        ("first riccati_controller", ["-c", _START + _RICCATI], 2, 3),
+        ("first riccati_controller", ["-c", START + _RICCATI], 2, 3),
         ("first lqgjax design", [*command, "design", *doyle, "--max-sensitivity", "4"], 2, 1),
-        ("Algorithm 1, 14 steps", ["-c", _START + _DESCENT.format(steps=14, repeat=20)], 4, 1),
-        ("Algorithm 1, 1000 steps", ["-c", _START + _DESCENT.format(steps=1000, repeat=3)], 12, 1),
+        ("Algorithm 1, 14 steps", ["-c", START + _DESCENT.format(steps=14, repeat=20)], 4, 1),
+        ("Algorithm 1, 1000 steps", ["-c", START + _DESCENT.format(steps=1000, repeat=3)], 12, 1),
         ("lqgjax reproduce", [*command, "reproduce"], 3, 1),
         ("lqgjax solve, 270 states", [*command, "solve", str(folder / "structure.npz")], 5, 1),
     ]
@@ -69,16 +47,10 @@ def _cases(folder: Path) -> list[tuple[str, list[str], float, int]]:
 
 def run(quick: bool = False) -> list[dict]:
     """A row for each kind of run, or none in a checkout without the history."""
-    archive = subprocess.run(["git", "archive", COMMIT, "lqgjax"], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        print(f"This checkout has no commit {COMMIT} to compare with.", file=sys.stderr)
-        return []
-    rows = []
+    rows: list[dict] = []
     with tempfile.TemporaryDirectory() as name:
-        old = Path(name)
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(old, filter="data")
-        subprocess.run([sys.executable, "-m", "compileall", "-q", old, ROOT / "lqgjax"], check=True)
+        if (old := release(COMMIT, Path(name))) is None:
+            return rows
         for work, arguments, target, runs in _cases(old)[: 2 if quick else None]:
             times = [[_seconds(source, arguments) for source in (ROOT, old)] for _ in range(runs)]
             ours, theirs = np.min(times, axis=0).tolist()

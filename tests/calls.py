@@ -142,8 +142,7 @@ CALLS = {
     "discretize": Call(sampled, domains=CONTINUOUS),
     "replace": Call(replaced),
     "step": Call(lambda p, k: k.step(k.C[..., 0, :], k.B[..., 0, :]), domains=DISCRETE),
-    "simulate": Call(simulated, domains=DISCRETE),
-    "simulate_between_samples": Call(lambda p, k: simulated(p, k).costs, ALL, CONTINUOUS),
+    "simulate": Call(simulated),
     "design": Call(designed, ALL),
     "tune": Call(tuned, ALL),
 }

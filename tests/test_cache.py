@@ -90,6 +90,17 @@ def test_a_bad_entry_costs_only_time(folder, fault):
     assert compiles() and compiles() == (fault == "folder")
 
 
+def test_what_jaxs_own_cache_holds_is_not_stored_again():
+    least = jax.config.jax_persistent_cache_min_compile_time_secs
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    try:
+        assert compiles()
+        lj.clear_cache()
+        assert compiles() and not compiles()
+    finally:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
+
+
 def test_a_full_disk_costs_only_time_and_leaves_nothing(folder, monkeypatch):
     def fail(_):
         raise OSError(errno.ENOSPC, "No space left on device")

@@ -12,6 +12,7 @@ from lqgjax.linalg.conjugate_gradient import maximize
 from lqgjax.linalg.pivoting import pivoted_inverse
 from lqgjax.linalg.shifted import Parts, shifted_solve
 from lqgjax.run.fallback import only_if
+from lqgjax.run.programs import staged
 from lqgjax.systems.cost import _observer_cost
 from lqgjax.systems.optimum import riccati_solutions
 from lqgjax.transfer.quadrature import _angle
@@ -64,9 +65,10 @@ def test_the_observer_route_alone_certifies_in_any_units(cases):
 
 def test_the_observer_rounds_alone_solve_from_detuned_and_idle_starts(cases):
     plants = cases[0]
-    found = jax.vmap(
-        lambda p, k: observer_rounds(p, k, riccati_solutions(p), np.float64(1e-8), 40, None)
-    )(stack(*plants), stack(*map(standard_start, plants)))
+    alone = staged()(lambda p, k, rtol: observer_rounds(p, k, rtol, 40, None))
+    found = jax.vmap(lambda p, k: alone(p, k, np.float64(1e-8))[0])(
+        stack(*plants), stack(*map(standard_start, plants))
+    )
     assert found.ok.mean() > 0.95 and found.rounds[found.ok].max() <= 3
     for i in np.flatnonzero(found.ok):
         assert scipy_cost(plants[i], item(found.controller, i)) == pytest.approx(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .errors import InputError
+from .powers import CANCELLED, COARSE, DATA
 from .trees import array_module, is_traced
 
 # A NumPy array, or a JAX tracer under a transform.
@@ -117,7 +118,7 @@ def weight(name: str, value: Any, dtype: np.dtype, size: int, why: str = "") -> 
         root = np.sqrt(abs(np.diagonal(array, axis1=-2, axis2=-1)))
         scale = np.maximum(root[..., None] * root[..., None, :], abs(array))
         eps = np.finfo(dtype).eps
-        allowed = eps**0.6 * scale + 8 * size * eps * abs(array).max((-2, -1), keepdims=True)
+        allowed = eps**CANCELLED * scale + 8 * size * eps * abs(array).max((-2, -1), keepdims=True)
         skew = abs(array - array.mT)
         if (bad := (skew > allowed).any((-2, -1))).any():
             raise InputError(
@@ -138,23 +139,22 @@ def of_item(name: str, failed: np.ndarray) -> str:
     return f"{name} of item {item_name(failed)}" if np.ndim(failed) else name
 
 
-def definiteness_scale(M: Matrix, strict: bool) -> tuple[Matrix, float]:
+def definiteness_scale(diagonal: Matrix, strict: bool) -> tuple[Matrix, float]:
     """The rule for definiteness: M / outer(s, s) + slack I must be positive definite.
 
     The scale s makes the rule independent of units. For a semidefinite matrix it has a floor,
     because a zero on the diagonal may come out of a product as round-off of either sign.
     """
-    xp = array_module(M)
-    info, size = np.finfo(M.dtype), M.shape[-1]
-    diagonal = abs(xp.diagonal(M, axis1=-2, axis2=-1))
-    floor = 0 if strict else float(info.eps**0.25) * diagonal.max(-1, keepdims=True)
-    slack = -float(info.eps) * size if strict else float(info.eps**0.75) * 4 * size
+    xp, diagonal = array_module(diagonal), abs(diagonal)
+    info, size = np.finfo(diagonal.dtype), diagonal.shape[-1]
+    floor = 0 if strict else float(info.eps**COARSE) * diagonal.max(-1, keepdims=True)
+    slack = -float(info.eps) * size if strict else float(info.eps**DATA) * 4 * size
     return xp.sqrt(xp.maximum(xp.maximum(diagonal, floor), float(info.tiny) ** 0.5)), slack
 
 
 def is_definite(M: np.ndarray, *, strict: bool) -> np.ndarray:
     """Whether each concrete symmetric matrix is positive (semi)definite."""
-    scale, slack = definiteness_scale(M, strict)
+    scale, slack = definiteness_scale(np.diagonal(M, axis1=-2, axis2=-1), strict)
     return np.linalg.eigvalsh(M / scale[..., None] / scale[..., None, :]).min(-1) + slack > 0
 
 

@@ -141,7 +141,7 @@ class History(Result):
 
 def first_failure(*checks: tuple[Any, Any]) -> Int[Array, ""]:
     """The status of the first ``(holds, status)`` pair that does not hold, or else OK."""
-    code = jnp.int32(Status.OK)
+    code: Any = np.int32(Status.OK)
     for holds, status in reversed(checks):
         code = jnp.where(holds, code, jnp.asarray(status, jnp.int32))
     return code

@@ -1,5 +1,6 @@
 """Small operations on pytrees of arrays."""
 
+import functools
 from typing import Any, TypeVar
 
 import jax
@@ -44,7 +45,7 @@ def astype(tree: Tree, dtype: Any) -> Tree:
 
 def all_finite(tree: Any) -> Bool[Array, ""]:
     """Whether no entry is NaN or infinite."""
-    return jnp.isfinite(jnp.concatenate([a.ravel() for a in jax.tree.leaves(tree)])).all()
+    return functools.reduce(jnp.logical_and, (jnp.isfinite(a).all() for a in jax.tree.leaves(tree)))
 
 
 def is_traced(tree: Any) -> bool:

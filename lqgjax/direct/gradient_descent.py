@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from ..base import checks
 from ..base.derivatives import refuse_derivative
+from ..base.powers import NOISE
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, inner, select
 from ..run.programs import compiled
@@ -96,6 +97,6 @@ def descend(
     status = first_failure(
         (valid, Status.INVALID_INPUT),
         (jnp.isfinite(costs[0]), Status.NOT_STABILIZING),
-        (costs[-1] <= costs[0] * (1 + jnp.finfo(costs.dtype).eps ** 0.7), Status.DIVERGED),
+        (costs[-1] <= costs[0] * (1 + jnp.finfo(costs.dtype).eps ** NOISE), Status.DIVERGED),
     )
     return status, costs, last.point

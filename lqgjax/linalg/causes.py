@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from ..base.powers import CANCELLED, TOLERABLE
 from ..base.status import Status, first_failure
 from ..run.programs import compiled
 from .coordinates import state_scales
@@ -24,7 +25,7 @@ def _unreached_part(A: Matrix, B: Matrix) -> tuple[Matrix, Bool[Array, " n"]]:
     beside the terms that it came from, which is a rule that no change of units affects.
     """
     n, d = len(A), state_scales(A)
-    tolerance = jnp.finfo(A.dtype).eps ** 0.6
+    tolerance = jnp.finfo(A.dtype).eps ** CANCELLED
 
     def reach_one(_: Array, state: tuple) -> tuple:
         M, terms, hidden = state
@@ -52,7 +53,7 @@ def _hides_a_mode(A: Matrix, B: Matrix, discrete: bool) -> Bool[Array, ""]:
     M *= hidden * hidden[:, None]
     rate = entry_rate(M[..., None])[0]
     # A mode on the axis may lie just left of it after the rounding of A.
-    margin = jnp.finfo(A.dtype).eps ** 0.6 * rate
+    margin = jnp.finfo(A.dtype).eps ** CANCELLED * rate
     poles = balanced_spectrum(M - jnp.diag(jnp.where(hidden, 0, 1 if discrete else rate)))
     if discrete:
         margin += jnp.finfo(A.dtype).eps ** 0.82
@@ -63,7 +64,7 @@ def _has_poor_coordinates(A: Matrix) -> Bool[Array, ""]:
     """Whether A's entries dwarf its eigenvalues, in any units. Then most of A A cancels."""
     square = dot(A, A)
     rate, rate_of_square = (entry_rate(M[..., None])[0] for M in (A, square))
-    return square.any() & (rate_of_square < jnp.finfo(A.dtype).eps ** 0.2 * rate**2)
+    return square.any() & (rate_of_square < jnp.finfo(A.dtype).eps ** TOLERABLE * rate**2)
 
 
 @compiled("discrete")

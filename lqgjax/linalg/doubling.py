@@ -14,8 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..base.powers import CANCELLED, SETTLED, TRUSTED
 from .lanes import Lanes, identity_like, inverse, product, squared_norm, symmetric, transpose
-from .riccati_forms import Riccati
+from .passes import diagonal_change, until_settled
+from .riccati_forms import Continuous, Riccati
 from .smith import MANY_SQUARINGS, relative_size, smith
 from .summation import total
 
@@ -28,7 +30,7 @@ _ATTEMPTS = ((0.83, 0.0, 0.0), (0.61, 0.0, 0.0), (1.37, 1e-6, 0.0), (0.29, 1.0, 
 _FOR_ANY_R = ((0.71, 0.0, 1.3), (1.13, 0.0, 7e-5), (0.93, 1e-3, 0.9))
 
 
-def _double(E: Lanes, G: Lanes, X: Lanes, pivot: Array) -> tuple[Lanes, Array, Array]:
+def _double(E: Lanes, G: Lanes, X: Lanes, pivot: Array | bool) -> tuple[Lanes, Array, Array]:
     """X by doubling or NaN, the squarings that it took, and whether they show that X stabilizes.
 
     After k of them E is ``(I + G X)`` times the closed loop to the power 2^k, so it vanishes only
@@ -53,47 +55,75 @@ def _double(E: Lanes, G: Lanes, X: Lanes, pivot: Array) -> tuple[Lanes, Array, A
     _, G, X, size, steps = jax.lax.while_loop(
         lambda state: (unfinished(state[3]) & (state[4] < _MOST_SQUARINGS)).any(), double, start
     )
-    found, shown = (size <= eps) & (steps <= _MOST_SQUARINGS), total(abs(G * X), 0, 1) <= eps**-0.6
+    found, shown = (
+        (size <= eps) & (steps <= _MOST_SQUARINGS),
+        total(abs(G * X), 0, 1) <= eps**-CANCELLED,
+    )
     return jnp.where(found, symmetric(X), jnp.nan), steps, shown
 
 
-def feedback_gramian(loop: Lanes, C: Lanes, discrete: bool = False) -> Lanes:
+def feedback_gramian(loop: Lanes, C: Lanes, discrete: bool, pivot: bool = True) -> Lanes:
     """A designed loop's Gramian, unrefined. NaN unless it is stable by the Riccati margin."""
-    X, stable, _ = smith(loop, None, C, _STABILITY_MARGIN, discrete=discrete)
+    X, stable, _ = smith(loop, None, C, _STABILITY_MARGIN, pivot, discrete)
     return jnp.where(stable, X, jnp.nan)
 
 
-def _newton_step(equation: Riccati, X: Lanes) -> Lanes:
+def _newton_step(equation: Riccati, X: Lanes, pivot: bool) -> Lanes:
     """The Newton correction of X, or NaN if X is not stabilizing."""
     residual, K = equation.residual(X)
     loop = transpose(equation.A - product(equation.B, K))
-    return symmetric(feedback_gramian(loop, residual, equation.discrete))
+    return symmetric(feedback_gramian(loop, residual, equation.discrete, pivot))
 
 
-def _polish(equation: Riccati, X: Lanes, active: Array, wary: Array, enough: Array) -> Lanes:
+def _polish(
+    equation: Riccati, X: Lanes, active: Array, marginal: Array, enough: Array, pivot: bool
+) -> Lanes:
     """Newton's method on the active lanes. NaN where it finds no stabilizing solution.
 
     With poles on the axis Newton's method converges linearly, and a small step proves nothing. So
-    ``wary`` lanes go on until the steps either shrink quadratically or stop shrinking.
+    ``marginal`` lanes go on until the steps either shrink quadratically or stop shrinking.
     """
     eps, B_T = float(jnp.finfo(X.dtype).eps), transpose(equation.B)
 
-    def step(state: tuple) -> tuple:
-        X, previous, active, steps = state
-        change = _newton_step(equation, X)
-        X = jnp.where(active, X + change, X)
+    def step(found: tuple, _: Array) -> tuple[tuple, Array]:
+        X, previous = found
+        change = _newton_step(equation, X, pivot)
+        X += change
         # In poor coordinates the gain can still be halving while X seems to be at rest.
         gain = abs(product(B_T, X)) + eps**0.4 * product(abs(B_T), abs(X))
         size = jnp.maximum(relative_size(change, X), relative_size(product(B_T, change), gain))
-        converged = (size <= enough) & (~wary | (size <= 0.1 * previous))
-        at_round_off = (size <= eps**0.45) & (size >= 0.95 * previous)
-        return X, size, active & (size > 0) & ~converged & ~at_round_off, steps + 1
+        converged = (size <= enough) & (~marginal | (size <= 0.1 * previous))
+        at_round_off = (size <= eps**TRUSTED) & (size >= 0.95 * previous)
+        return (X, size), (size > 0) & ~converged & ~at_round_off
 
-    start = X, jnp.full_like(X[0, 0], jnp.nan), active, 0
-    X, _, active, _ = jax.lax.while_loop(
-        lambda state: state[2].any() & (state[3] < _MOST_NEWTON_STEPS), step, start
-    )
+    start = X, jnp.full_like(X[0, 0], jnp.nan)
+    (X, _), active = until_settled(step, start, active, _MOST_NEWTON_STEPS)
     return jnp.where(active, jnp.nan, X)
+
+
+def doubling_twice(A: Lanes, B: Lanes, Q: Lanes) -> Lanes:
+    """The continuous X for R = I in the least code, or NaN unless it comes easily.
+
+    The error of X solves a Riccati equation too, that of its loop and its residual. So one doubling
+    gives X, and then corrects it, measures its error and shows that it stabilizes.
+    """
+    eps, G = float(jnp.finfo(A.dtype).eps), product(B, transpose(B))
+    rate = jnp.sqrt(total(abs(A * transpose(A)) + abs(G * Q), 0, 1) / len(A))
+    shift = _ATTEMPTS[0][0] * jnp.where(rate > 0, rate, 1)
+
+    def correct(X: Lanes, passes: Array) -> tuple[Lanes, Array]:
+        residual, K = Continuous(A, B, Q).residual(X)
+        equation = Continuous(A - product(B, K), B, residual)
+        change, steps, _ = _double(*equation.fixed_point(shift, False), False)
+        X = jnp.where(steps <= _many_squarings(eps), X + change, jnp.nan)
+        return X, (diagonal_change(change, X) > eps**SETTLED) | (passes == 0)
+
+    X, unsettled = until_settled(correct, jnp.zeros_like(A), jnp.ones(A.shape[2], bool), 4)
+    return jnp.where(unsettled, jnp.nan, X)
+
+
+def _many_squarings(eps: float) -> float:
+    return min(MANY_SQUARINGS, -0.4 * math.log2(eps))
 
 
 def balanced_doubling(equation: Riccati, wanted: Array, thorough: bool) -> tuple[Lanes, Array]:
@@ -109,7 +139,6 @@ def balanced_doubling(equation: Riccati, wanted: Array, thorough: bool) -> tuple
     any_R = equation.R is not None and thorough
     attempts = _ATTEMPTS + _FOR_ANY_R * any_R
     eps = float(jnp.finfo(A.dtype).eps)
-    many = min(MANY_SQUARINGS, -0.4 * math.log2(eps))
 
     def attempt(state: tuple) -> tuple:
         X, slow, failed, number = state
@@ -120,11 +149,11 @@ def balanced_doubling(equation: Riccati, wanted: Array, thorough: bool) -> tuple
         first, steps, shown = _double(*tried.fixed_point(shift * rate, number > 0), number > 0)
         if any_R:
             first += x * X_size * identity_like(A)
-        slow = jnp.where(failed, (steps > many) | (number > 0), slow)
+        slow = jnp.where(failed, (steps > _many_squarings(eps)) | (number > 0), slow)
         rough = failed & (slow | ~shown | ~equation.looks_accurate(first))
         # With a tiny R, parts of X that are nearly round-off still decide the gain.
-        enough = jnp.where(number > 0, eps**0.9, eps**0.55)
-        X = jnp.where(failed, _polish(equation, first, rough, slow, enough), X)
+        enough = jnp.where(number > 0, eps**0.9, eps**SETTLED)
+        X = jnp.where(failed, _polish(equation, first, rough, slow, enough, thorough), X)
         return X, slow, failed & ~jnp.isfinite(X).all((0, 1)), number + 1
 
     start = jnp.zeros_like(A), jnp.zeros_like(wanted), wanted, 0

@@ -8,6 +8,7 @@ from jaxtyping import Array, Complex
 
 from ..base.derivatives import refuse_derivative, undefined_where
 from ..base.numerics import numerics
+from ..base.powers import DATA
 from .coordinates import state_scales
 from .dense import eigenvalues, factorize
 from .small import Matrix
@@ -41,6 +42,6 @@ def _following_jvp(hold_repeated: bool, primals: tuple, tangents: tuple) -> tupl
     right, left = jax.vmap(vectors)(jnp.where(finite, jnp.stack([A, A.T]), 0))
     overlap = (left * right).sum(0)
     gaps = jnp.where(jnp.eye(len(A), dtype=bool), jnp.inf, abs(values[:, None] - values)).min(1)
-    simple = finite & (gaps * abs(overlap) > jnp.finfo(A.dtype).eps ** 0.75 * abs(A).max())
+    simple = finite & (gaps * abs(overlap) > jnp.finfo(A.dtype).eps ** DATA * abs(A).max())
     change = (jnp.where(simple, left / overlap, 0) * (dA @ right)).sum(0)
     return values, change if hold_repeated else change + undefined_where(~simple, dA.sum())

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..base.derivatives import with_derivative_of
+from ..base.powers import ROUNDINGS
 from ..base.trees import nan_unless, select
 from ..run.programs import compiled
 from .coordinates import state_scales
@@ -29,11 +30,15 @@ class Flow(NamedTuple):
         growth: ``exp(A t) - I``.
         covariance: That of x at t, from rest.
         accumulated: The integral of that covariance up to t.
+        held: The integral of ``exp(A s)`` up to t, which is what a constant input does.
+        ramp: That of ``s exp(A s)``.
     """
 
     growth: Matrix
     covariance: Matrix
     accumulated: Matrix
+    held: Matrix
+    ramp: Matrix
 
 
 @compiled()
@@ -52,14 +57,18 @@ def _flow(A: Matrix, W: Matrix, t: Array, skips: bool) -> Flow:
 
     def add_term(state: tuple, k: Array) -> tuple[tuple, None]:
         power, spread, so_far = state
+        held, ramp = power * (h / k), power * (h * h / (k + 1))
         power, moved = dot(h * A, power) / k, dot(h * A, spread) / (k + 1)
-        terms = Flow(power, spread, spread * h / (k + 1))
+        terms = Flow(power, spread, spread * h / (k + 1), held, ramp)
         return (power, moved + moved.T, jax.tree.map(jnp.add, so_far, terms)), None
 
     def double(found: Flow, h: Array, terms: Matrix) -> tuple[Flow, Array, Matrix]:
-        growth, X, S = found
+        growth, X, S, held, ramp = found
         E = identity + growth
-        found = Flow(growth + dot(E, growth), X + dot(E, X, E.T), S + h * X + dot(E, S, E.T))
+        X, S = X + dot(E, X, E.T), S + h * X + dot(E, S, E.T)
+        found = Flow(
+            growth + dot(E, growth), X, S, held + dot(E, held), ramp + dot(E, ramp + h * held)
+        )
         return found, 2 * h, jnp.maximum(terms, abs(growth))
 
     def step(state: tuple, left: Array) -> tuple[tuple, None]:
@@ -69,11 +78,13 @@ def _flow(A: Matrix, W: Matrix, t: Array, skips: bool) -> Flow:
         return jax.lax.cond(left <= doublings, double, lambda *state: state, *state), None
 
     identity, zero = jnp.eye(len(A), dtype=A.dtype), jnp.zeros_like(A)
-    start = identity, h * W, Flow(zero, zero, zero)
+    start = identity, h * W, Flow(*[zero] * 5)
     short = jax.lax.scan(add_term, start, jnp.arange(1, _TERMS + 1, dtype=A.dtype))[0][2]
     end = jax.lax.scan(step, (short, h, zero), jnp.arange(_MOST_DOUBLINGS, 0, -1))[0]
-    (growth, X, S), _, terms = end
+    (growth, X, S, *integrals), _, terms = end
     # After a whole number of half turns, an oscillation leaves round-off where there is nothing.
-    noise = abs(growth) <= jnp.finfo(A.dtype).eps ** 0.85 * terms
+    noise = abs(growth) <= jnp.finfo(A.dtype).eps ** ROUNDINGS * terms
     growth -= jax.lax.stop_gradient(jnp.where(noise, growth, 0))
-    return nan_unless(doublings <= _MOST_DOUBLINGS, Flow(growth, symmetric(X), symmetric(S)))
+    return nan_unless(
+        doublings <= _MOST_DOUBLINGS, Flow(growth, symmetric(X), symmetric(S), *integrals)
+    )

@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..base.powers import TRUSTED
 from .lanes import Lanes, product, symmetric, transpose
+from .passes import diagonal_change, until_settled
 from .riccati_forms import Continuous
 from .smith import smith
 
@@ -37,11 +39,9 @@ class FeedbackCost(NamedTuple):
 
 def feedback_cost(A: Lanes, B: Lanes, Q: Lanes, K: Lanes) -> FeedbackCost:
     """NaN unless F is clearly stable and the diagonal of P settles."""
-    F, enough = transpose(A - product(B, K)), jnp.finfo(A.dtype).eps ** 0.45
+    F, enough = transpose(A - product(B, K)), jnp.finfo(A.dtype).eps ** TRUSTED
 
-    def refine(state: tuple) -> tuple:
-        found, active, passes = state
-
+    def correct(found: FeedbackCost, passes: Array) -> tuple[FeedbackCost, Array]:
         def from_residual() -> tuple[Lanes, Lanes]:
             residual, gain = Continuous(A, B, Q).residual(found.P)
             return residual, K - gain
@@ -50,16 +50,13 @@ def feedback_cost(A: Lanes, B: Lanes, Q: Lanes, K: Lanes) -> FeedbackCost:
         residual += product(transpose(error), error)
         change, stable, squarings = smith(F, None, residual, _MARGIN, pivot=False)
         change = jnp.where(stable, symmetric(change), jnp.nan)
-        P, moved = found.P + change, abs(jnp.diagonal(change))
-        moved = jnp.where(moved == 0, 0, moved / abs(jnp.diagonal(P))).max(1)
+        P = found.P + change
+        moved = diagonal_change(change, P)
         roughness = jnp.where(passes == 1, moved, found.roughness)
         new = FeedbackCost(P, error - product(transpose(B), change), squarings, roughness)
-        found = jax.tree.map(lambda a, b: jnp.where(active, a, b), new, found)
-        return found, active & (moved > enough), passes + 1
+        return new, moved > enough
 
     zero = jnp.zeros_like(A)
-    start = FeedbackCost(zero, K, zero[0, 0].astype(jnp.int32), zero[0, 0]), zero[0, 0] == 0, 0
-    found, active, _ = jax.lax.while_loop(
-        lambda state: state[1].any() & (state[2] < _MOST_PASSES), refine, start
-    )
+    start = FeedbackCost(zero, K, zero[0, 0].astype(jnp.int32), zero[0, 0])
+    found, active = until_settled(correct, start, zero[0, 0] == 0, _MOST_PASSES)
     return found._replace(P=jnp.where(active, jnp.nan, found.P))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..base.numerics import numerics
+from ..base.powers import NOISE, TRUSTED
 from ..run.chunks import over_lanes
 from ..run.programs import compiled
 from .extended import Wide
@@ -93,7 +94,7 @@ def _wide_gramian_jvp(discrete: bool, primals: tuple, tangents: tuple) -> tuple[
 
 def settled(value: Array, Sigma: Refined) -> Float[Array, ""]:
     """A weighted sum of the Gramian's entries, or +inf unless refinement had made it accurate."""
-    return jnp.where(Sigma.moved <= jnp.finfo(value.dtype).eps ** 0.45 * value, value, jnp.inf)
+    return jnp.where(Sigma.moved <= jnp.finfo(value.dtype).eps ** TRUSTED * value, value, jnp.inf)
 
 
 @compiled("discrete")
@@ -135,5 +136,5 @@ def is_unstable(A: Matrix, discrete: bool = False) -> Bool[Array, ""]:
     growth = (poles.real + discrete * abs(poles) ** 2 / 2).max(1, initial=-jnp.inf)
     rate, error = abs(poles).max(initial=discrete), abs(growth[0] - growth[1])
     # A double pole on the boundary is found only to the root of eps.
-    marginal = (growth.max() >= -(eps**0.7) * rate) & (error <= eps**0.45 * rate)
+    marginal = (growth.max() >= -(eps**NOISE) * rate) & (error <= eps**TRUSTED * rate)
     return marginal | (growth.min() > 30 * error)

@@ -7,9 +7,11 @@ functions call those. A lane is a plant in the solvers and a frequency in the Yo
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ..base.trees import Tree
@@ -74,9 +76,19 @@ def symmetric(A: Lanes) -> Lanes:
     return (A + transpose(A)) / 2
 
 
+def eye(size: int, dtype: Any) -> Any:
+    """The identity. A small one is a constant, which needs no code."""
+    return (np if size <= _LARGEST_ELIMINATION else jnp).eye(size, dtype=dtype)
+
+
+def diagonal(A: Array) -> Array:
+    """That of the first two axes. Unlike `jnp.diagonal`, it fuses with what uses it."""
+    return A.reshape(len(A) ** 2, *A.shape[2:])[:: len(A) + 1]
+
+
 def identity_like(A: Lanes) -> Lanes:
     """The identity that multiplies A from the left, as one lane that broadcasts."""
-    return jnp.eye(len(A), dtype=A.dtype)[..., None]
+    return eye(len(A), A.dtype)[..., None]
 
 
 def largest(A: Lanes) -> PerLane:
@@ -95,7 +107,8 @@ def inverse(A: Lanes, pivot: bool | Array = True) -> Lanes:
     Leaving out the pivoting is several times faster on small matrices. That is safe for a definite
     matrix, and for a first try whose result is checked.
     """
-    if pivot is True or A.shape[2] < FEWEST_LANES or len(A) > _LARGEST_ELIMINATION:
+    few = A.shape[2] < FEWEST_LANES and (pivot is not False or len(A) > _BLOCK)
+    if pivot is True or few or len(A) > _LARGEST_ELIMINATION:
         return jax.vmap(invert, 2, 2)(A)
     if pivot is not False:
         return jax.lax.cond(pivot, inverse, functools.partial(inverse, pivot=False), A)
@@ -103,15 +116,15 @@ def inverse(A: Lanes, pivot: bool | Array = True) -> Lanes:
     if size <= 2 * _BLOCK:
         return _gauss_jordan(A, 1)
     extra = -size % _BLOCK
-    filler = jnp.diag(jnp.arange(size + extra) >= size).astype(A.dtype)[..., None]
+    filler = np.diag(np.arange(size + extra) >= size).astype(A.dtype)[..., None]
     padded = jnp.pad(A, ((0, extra), (0, extra), (0, 0))) + filler
     return _gauss_jordan(padded, _BLOCK)[:size, :size]
 
 
 def _gauss_jordan(A: Lanes, width: int) -> Lanes:
     """Invert in place, eliminating ``width`` columns at a step."""
-    block = jnp.arange(len(A))[:, None, None] // width
-    identities = jnp.tile(jnp.eye(width, dtype=A.dtype), len(A) // width)[..., None]
+    block = np.arange(len(A))[:, None, None] // width
+    identities = np.tile(np.eye(width, dtype=A.dtype), len(A) // width)[..., None]
 
     def eliminate(k: Array, M: Lanes) -> Lanes:
         def part(M: Lanes, axis: int) -> Lanes:

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..base.powers import COARSE, HALF, NOISE
+
 _MOST_CANDIDATES = 40
 _MOST_NAMED = 4
 
@@ -43,17 +45,17 @@ def least_reached(A: Any, B: Any, discrete: bool, boundary: bool = False) -> Mod
     B = B * (rate / np.maximum(np.linalg.norm(B, axis=0), np.finfo(float).tiny ** 0.5))
     poles = np.linalg.eigvals(A)
     # Rounding splits a repeated pole, and leaves the mean of the parts in place.
-    near = abs(poles[:, None] - poles) <= eps**0.25 * rate
+    near = abs(poles[:, None] - poles) <= eps**COARSE * rate
     poles = np.unique(np.append(poles, near @ poles / near.sum(1)))
     growth = (poles.real + discrete * abs(poles) ** 2 / 2) / rate
     poles = poles[
-        (growth >= -(eps**0.5)) & (poles.imag >= 0) & ((growth <= eps**0.5) | (not boundary))
+        (growth >= -(eps**HALF)) & (poles.imag >= 0) & ((growth <= eps**HALF) | (not boundary))
     ]
 
     def mode(pole: complex) -> Mode:
         U, values, _ = np.linalg.svd(np.hstack([pole * np.eye(len(A)) - A, B]), full_matrices=False)
         pole += discrete
-        parts = (part * (abs(part) > eps**0.7 * rate) for part in (pole.real, pole.imag))
+        parts = (part * (abs(part) > eps**NOISE * rate) for part in (pole.real, pole.imag))
         return Mode(complex(*parts), abs(U[:, -1]), values[-1] / rate)
 
     return min(map(mode, poles[:_MOST_CANDIDATES]), key=lambda m: m.reach, default=None)

@@ -8,6 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..base.powers import COARSE, ROUNDINGS, TOLERABLE
+
 
 def _pencil(A: Any, B: Any, Q: Any, R: Any, N: Any, discrete: bool) -> tuple[np.ndarray, ...]:
     """M and L, balanced. An eigenvalue of ``M - s L`` is a pole, less 1 in discrete time."""
@@ -38,17 +40,17 @@ def pencil_fault(
     M, L = _pencil(np.asarray(A), np.asarray(B), Q, R, N, discrete)
     rate = np.linalg.norm(M) / np.linalg.norm(L)
     values = np.linalg.svd(M - 0.7j * rate * L, compute_uv=False)
-    if len(M) > 2 * n or values[-1] <= eps**0.85 * values[0]:
+    if len(M) > 2 * n or values[-1] <= eps**ROUNDINGS * values[0]:
         return "singular" if discrete else None
 
     def growth(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """That of the mode a / b, over a size that is not small where the mode is."""
         change = (a * b.conj()).real + discrete * abs(a) ** 2 / 2
         return change / np.maximum(
-            abs(a) * abs(b) + discrete * abs(a) ** 2, eps**0.2 * rate * abs(b) ** 2
+            abs(a) * abs(b) + discrete * abs(a) ** 2, eps**TOLERABLE * rate * abs(b) ** 2
         )
 
     *_, a, b, _, Z = scipy.linalg.ordqz(M, L, lambda a, b: growth(a, b) < 0, output="complex")
-    if abs(growth(a, b)).min() <= eps**0.25:
+    if abs(growth(a, b)).min() <= eps**COARSE:
         return "boundary"
     return "infinite" if np.linalg.svd(Z[:n, :n], compute_uv=False)[-1] <= 8 * n * eps else None

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..base.powers import SETTLED, TRUSTED
 from ..base.trees import item, select
 from .coordinates import matrix_balance
 from .extended import THIN, Wide, extended_product, extended_sum
@@ -79,7 +80,7 @@ def refine(
         rotate = passes >= _PLAIN_PASSES
         change, stable = _rotated_smith(A.high, B, residual, margin, discrete, rotate)
         # Stop at full accuracy, or settle for less rather than start again.
-        enough = jnp.where(passes == _PLAIN_PASSES - 1, eps**0.45, eps**0.55)
+        enough = jnp.where(passes == _PLAIN_PASSES - 1, eps**TRUSTED, eps**SETTLED)
         new, settled = Refined(Wide(X.high + change), moved), active
         if weight is not None:
             change = symmetric(change)
@@ -101,7 +102,7 @@ def refine(
         improve,
         (Refined(blank, ones), ones, ones, wanted & (ones > 0), jnp.int32(0)),
     )
-    trusted = (error <= eps**0.45) & jnp.isfinite(X.high).all((0, 1))
+    trusted = (error <= eps**TRUSTED) & jnp.isfinite(X.high).all((0, 1))
     return Refined(_scaled(X, jnp.where(trusted, left * right, jnp.nan)), moved)
 
 
@@ -130,7 +131,7 @@ def _looks_accurate(
     terms = entry_rate(A) * rows * columns
     small = abs(residual) <= 32 * sum(C.shape[:2]) * info.eps * terms
     # A residual says little of an X whose terms dwarf all of C.
-    return small.all((0, 1)) & (abs(C) >= info.eps**0.45 * terms).any((0, 1))
+    return small.all((0, 1)) & (abs(C) >= info.eps**TRUSTED * terms).any((0, 1))
 
 
 def extended_residual(A: Wide, B: Lanes | None, C: Wide, X: Wide, discrete: bool = False) -> Lanes:

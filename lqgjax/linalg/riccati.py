@@ -57,18 +57,20 @@ class _Found(NamedTuple):
 
 def _drift(found: _Found, A: Lanes, B: Lanes, Q: Lanes) -> PerLane:
     """The share of their distance from the axis by which rounding A, B and Q moves the poles."""
+    if found.Z is None:
+        return found.newton_drift
     terms = 2 * abs(found.XZ) * (abs(A) + product(abs(B), abs(found.gain))) + abs(found.Z * Q)
     return jnp.finfo(A.dtype).eps * jnp.sqrt(squared_norm(terms)) + 10 * abs(found.newton_drift)
 
 
-def _solve(equation: Riccati, wanted: Array, wary: Array, thorough: bool) -> _Found:
-    """Unless ``wary``, Z is zero where X came too quickly to be near the axis."""
+def _solve(equation: Riccati, wanted: Array, rotated: Array, thorough: bool) -> _Found:
+    """Unless ``rotated``, Z is zero where X came too quickly to be near the axis."""
     d = balance(equation.A, equation.coupling(), equation.Q)
     outer, ratio = d * transpose(d), transpose(d) / d
     A, B, N = equation.A * ratio, equation.B / d, None if equation.N is None else equation.N * d
     equation = dataclasses.replace(equation, A=A, B=B, Q=equation.Q * outer, N=N)
     X, slow = balanced_doubling(equation, wanted, thorough)
-    (gain, G, U), doubtful = equation.feedback(X), wanted & (slow | wary)
+    (gain, G, U), doubtful = equation.feedback(X), wanted & (slow | rotated)
 
     def sensitivity() -> tuple[Lanes, Lanes, PerLane]:
         loop = A - product(B, gain)
@@ -77,20 +79,20 @@ def _solve(equation: Riccati, wanted: Array, wary: Array, thorough: bool) -> _Fo
         return Z * outer, XZ * ratio, (Z * equation.residual(X)[0]).sum((0, 1))
 
     zero = jnp.zeros_like(X)
-    rest = zero, zero, jnp.where(doubtful, jnp.nan, zero[0, 0])
+    rest: tuple = None, None, jnp.where(doubtful, jnp.nan, zero[0, 0])
     # A large plant nearly always has a slow mode, and takes long to solve twice.
     if thorough or len(A) > _LARGE:
-        rest = jax.lax.cond(doubtful.any(), sensitivity, lambda: rest)
+        rest = jax.lax.cond(doubtful.any(), sensitivity, lambda: (zero, zero, rest[2]))
     return _Found(X / outer, gain / transpose(d), U, *rest)
 
 
-def _is_firm(found: _Found, equation: Riccati, sizes: tuple) -> Array:
+def _is_insensitive(found: _Found, equation: Riccati, sizes: tuple) -> Array:
     A, B, Q = sizes
     stored = abs(A) + identity_like(A) if equation.discrete else A
     loop = equation.A - product(equation.B, found.gain)
-    firm = _drift(found, stored, B, Q) <= _LARGEST_DRIFT
-    firm &= equation.determines_gain(found.X, found.gain, found.U)
-    return firm & (rounding_error(equation.A, loop) <= 0.01)
+    insensitive = _drift(found, stored, B, Q) <= _LARGEST_DRIFT
+    insensitive &= equation.determines_gain(found.X, found.gain, found.U)
+    return insensitive & (rounding_error(equation.A, loop) <= 0.01)
 
 
 def stabilizing_solution(equation: Riccati, thorough: bool) -> Lanes:
@@ -98,7 +100,7 @@ def stabilizing_solution(equation: Riccati, thorough: bool) -> Lanes:
     A, B, Q, every = equation.A, equation.B, equation.Q, jnp.ones(equation.A.shape[2], bool)
     if not thorough:
         found = _solve(equation, every, ~every, thorough)
-        return jnp.where(_is_firm(found, equation, (A, B, Q)), found.X, jnp.nan)
+        return jnp.where(_is_insensitive(found, equation, (A, B, Q)), found.X, jnp.nan)
 
     def rotate() -> tuple:
         _, T, inverse = controller_hessenberg(A, B)
@@ -132,8 +134,8 @@ def stabilizing_solution(equation: Riccati, thorough: bool) -> Lanes:
         tried, sizes, *change = jax.lax.cond(rotated, rotate, lambda: (equation, (A, B, Q), A, A))
         found = _solve(tried, failed, rotated, thorough)
         found = jax.lax.cond(rotated, rotate_back, lambda found, *_: found, found, *change)
-        firm = _is_firm(found, equation, sizes)
-        return jnp.where(failed & firm, found.X, X), failed & ~firm, number + 1
+        insensitive = _is_insensitive(found, equation, sizes)
+        return jnp.where(failed & insensitive, found.X, X), failed & ~insensitive, number + 1
 
     start = jnp.full_like(A, jnp.nan), every, 0
     return jax.lax.while_loop(lambda state: state[1].any() & (state[2] < 2), attempt, start)[0]

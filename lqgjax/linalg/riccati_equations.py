@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from ..base import checks
 from ..base.errors import InputError, SolverError
+from ..base.powers import HALF
 from ..base.status import Status
 from ..base.trees import is_traced
 from ..run.fallback import quick_first
@@ -140,7 +141,7 @@ def _failure(A: Matrix, B: Matrix, Q: Matrix, R: Any, N: Any, discrete: bool) ->
     if cause == Status.NO_OPTIMUM:
         mode = least_reached(F.T, H, discrete, boundary=True)
         example = "as when Q does not weigh an undamped mode of A"
-        if mode and mode.reach <= np.finfo(A.dtype).eps ** 0.5:
+        if mode and mode.reach <= np.finfo(A.dtype).eps ** HALF:
             example += f". Here that is {mode.described()}"
         return SolverError(f"{_NONE} to working precision: {boundary}, {example}.", cause)
     fault = None if definite else pencil_fault(A, B, Q, R, N, discrete)

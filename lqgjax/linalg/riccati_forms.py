@@ -50,7 +50,7 @@ class Riccati(eqx.Module):
         """The equation for ``X - x I``."""
 
     @abc.abstractmethod
-    def fixed_point(self, shift: PerLane, pivot: Array) -> tuple[Lanes, Lanes, Lanes]:
+    def fixed_point(self, shift: PerLane, pivot: Array | bool) -> tuple[Lanes, Lanes, Lanes]:
         """E, G and H."""
 
     @abc.abstractmethod
@@ -80,7 +80,7 @@ class Continuous(Riccati):
         A, G = self.A, x * self.coupling()
         return dataclasses.replace(self, A=A - G, Q=self.Q + x * (A + transpose(A) - G))
 
-    def fixed_point(self, shift: PerLane, pivot: Array) -> tuple[Lanes, Lanes, Lanes]:
+    def fixed_point(self, shift: PerLane, pivot: Array | bool) -> tuple[Lanes, Lanes, Lanes]:
         """By a Cayley transform of the Hamiltonian."""
         Q, identity = self.Q, identity_like(self.A)
         shifted = self.A - shift * identity
@@ -150,7 +150,7 @@ class Discrete(Riccati):
         R, S_T = self._input_terms(x * identity_like(A))
         return Discrete(A, self.B, self.Q + x * (A + A_T + product(A_T, A)), R, transpose(S_T))
 
-    def fixed_point(self, shift: PerLane, pivot: Array) -> tuple[Lanes, Lanes, Lanes]:
+    def fixed_point(self, shift: PerLane, pivot: Array | bool) -> tuple[Lanes, Lanes, Lanes]:
         """The equation has that form as it stands, if R is invertible."""
         U = inverse(self.R, pivot)
         K = product(U, transpose(self.N))

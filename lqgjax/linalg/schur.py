@@ -2,7 +2,7 @@
 
 Bartels and Stewart's method: in Schur coordinates, each column of X is a triangular solve. Computed
 eigenvalues do not show whether the equation is singular, since repeated ones keep few digits. So it
-is also solved for an arbitrary C. Both solutions must refine, and be firm against the rounding of
+is also solved for an arbitrary C. Both solutions must refine, and be insensitive to the rounding of
 A and B.
 """
 
@@ -15,10 +15,12 @@ from jaxtyping import Array
 
 from ..base.errors import InputError
 from ..base.numerics import numerics
+from ..base.powers import FINE, TOLERABLE, TRUSTED
 from ..run.programs import compiled
 from .coordinates import state_scales
 from .dense import factorize
 from .extended import Wide, extended_product, extended_sum
+from .passes import until_settled
 from .real_form import from_real_form, real_form
 from .refinement import extended_residual, symmetric_like
 from .smith import relative_size
@@ -66,8 +68,8 @@ def _balanced(A: Array, B: Array | None, C: Array, discrete: bool) -> Array:
     both = jax.vmap(lambda C: _refined(solve, A, B, C, discrete))(jnp.stack([C, arbitrary]))
     drift = jax.vmap(lambda X: _drift(solve, A, B, X, discrete))(both).max()
     X = symmetric_like(_lane(both[0]), B, _lane(C))[..., 0]
-    firm = drift <= jnp.finfo(C.dtype).eps ** 0.2
-    return from_real_form(jnp.where(firm, X, jnp.nan), C) * (left * right)
+    insensitive = drift <= jnp.finfo(C.dtype).eps ** TOLERABLE
+    return from_real_form(jnp.where(insensitive, X, jnp.nan), C) * (left * right)
 
 
 def _lane(M: Array) -> Array:
@@ -116,17 +118,14 @@ def _refined(solve: Callable, A: Array, B: Array | None, C: Array, discrete: boo
     """X by iterative refinement, or NaN if that does not converge."""
     eps = jnp.finfo(C.dtype).eps
 
-    def refine(state: tuple) -> tuple:
-        X, _, passes = state
-        change = solve(_residual(A, B, C, X, discrete))
-        return X + change, relative_size(abs(change), abs(X + change)), passes + 1
+    def correct(found: tuple, _: Array) -> tuple[tuple, Array]:
+        change = solve(_residual(A, B, C, found[0], discrete))
+        error = relative_size(abs(change), abs(found[0] + change))
+        return (found[0] + change, error), error > eps**FINE
 
-    X, error, _ = jax.lax.while_loop(
-        lambda state: (state[1] > eps**0.8) & (state[2] < _MOST_PASSES),
-        refine,
-        (jnp.zeros_like(C), jnp.ones((), eps.dtype), 0),
-    )
-    return jnp.where(error <= eps**0.45, X, jnp.nan)
+    start = jnp.zeros_like(C), jnp.ones((), eps.dtype)
+    (X, error), _ = until_settled(correct, start, jnp.array(True), _MOST_PASSES)
+    return jnp.where(error <= eps**TRUSTED, X, jnp.nan)
 
 
 def _drift(solve: Callable, A: Array, B: Array | None, X: Array, discrete: bool) -> Array:

@@ -8,8 +8,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..base.checks import definiteness_scale
 from ..base.numerics import numerics
+from ..base.powers import HALF
 from .dense import eigh, solve, svd
-from .lanes import symmetric
+from .lanes import diagonal, eye, symmetric
 from .summation import total
 
 Matrix = Float[Array, "rows columns"]
@@ -86,9 +87,15 @@ def solve_semidefinite(M: Matrix, B: Matrix, damping: Array | float = 0.0) -> Ma
 def is_definite(M: Matrix, *, strict: bool) -> Bool[Array, ""]:
     """The traced form of `checks.require_definite`."""
     M = jax.lax.stop_gradient(M)
-    scale, slack = definiteness_scale(M, strict)
-    shifted = M / scale[:, None] / scale[None] + slack * jnp.eye(len(M), dtype=M.dtype)
-    return jnp.isfinite(cholesky(shifted)).all()
+    scale, slack = definiteness_scale(diagonal(M), strict)
+
+    def eliminate(k: Array, rest: Matrix) -> Matrix:
+        row = jax.lax.dynamic_index_in_dim(rest, k, allow_negative_indices=False)
+        pivot = jax.lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
+        return jnp.where(pivot > 0, rest - row.T * row / pivot, jnp.nan)
+
+    shifted = symmetric(M) / (scale[:, None] * scale) + slack * eye(len(M), M.dtype)
+    return jnp.isfinite(jax.lax.fori_loop(0, len(M), eliminate, shifted)).all()
 
 
 def root(M: Matrix) -> Matrix:
@@ -119,7 +126,7 @@ def _root_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, 
     S = _root(*primals)
     values, vectors = eigh(S)
     sums = values[:, None] + values[None]
-    usable = sums > jnp.finfo(S.dtype).eps ** 0.5 * values[-1]
+    usable = sums > jnp.finfo(S.dtype).eps ** HALF * values[-1]
     inverse_sums = jnp.where(usable, 1 / jnp.where(usable, sums, 1), 0)
     return S, jax.lax.custom_linear_solve(
         lambda X: dot(S, X) + dot(X, S),

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Int
 from .lanes import (
     Lanes,
     PerLane,
+    diagonal,
     identity_like,
     inverse,
     largest,
@@ -24,6 +25,7 @@ from .lanes import (
     transpose,
     while_multiplying,
 )
+from .summation import total
 
 # After more squarings than this, the equation is ill-conditioned enough to be refined.
 MANY_SQUARINGS = 14
@@ -31,12 +33,12 @@ MANY_SQUARINGS = 14
 
 def entry_rate(A: Lanes) -> PerLane:
     """A typical size of A's eigenvalues that no diagonal scaling changes."""
-    return jnp.sqrt(abs(A * transpose(A)).sum((0, 1)) / len(A))
+    return jnp.sqrt(total(abs(A * transpose(A)), 0, 1) / len(A))
 
 
 def spectral_size(A: Lanes) -> PerLane:
     """About the root mean square of a stable A's eigenvalues, in any coordinates."""
-    squares = jnp.trace(A) ** 2 / len(A) + abs((A * transpose(A)).sum((0, 1)))
+    squares = total(diagonal(A), 0) ** 2 / len(A) + abs(total(A * transpose(A), 0, 1))
     return jnp.sqrt(squares / (2 * len(A)))
 
 
@@ -60,7 +62,7 @@ def smith(
     A: Lanes,
     B: Lanes | None,
     C: Lanes,
-    margin: float,
+    margin: float | None,
     pivot: bool = True,
     discrete: bool = False,
     p: PerLane | None = None,
@@ -68,15 +70,15 @@ def smith(
     """X, whether the doubling converged, and the squarings that it took. B = None means A'.
 
     A mode that decays more slowly than eps**margin times the rate of A counts as not stable. In
-    discrete time that rate is at least 1.
+    discrete time that rate is at least 1. With no margin, A is known to be stable.
     """
     eps = float(jnp.finfo(A.dtype).eps)
-    limit = math.ceil(math.log2(6 / eps**margin))
+    limit = math.ceil(math.log2(6 / eps ** (margin or 1)))
     Fs = [A] if B is None else [A, transpose(B)]
     Fs, X, rate = (Fs, C, entry_rate(A)) if discrete else _cayley(Fs, C, pivot, p)
     # The margin is relative to the size of the entries, which sets the round-off. A smaller shift
     # saves squarings, so those count as taken.
-    saved = jnp.log2(jnp.nan_to_num(rate, nan=1))
+    saved = jnp.zeros_like(rate) if margin is None else jnp.log2(jnp.nan_to_num(rate, nan=1))
 
     def unfinished(size: Array) -> Array:
         return (size > eps) & (size < jnp.inf)

@@ -14,6 +14,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from ..base.derivatives import refuse_derivative
+from ..base.powers import FINE, HALF, NOISE
 from ..base.printing import Shown
 from ..base.trees import all_finite, nan_unless, select
 from ..linalg.dense import eigenvalues, solve
@@ -89,7 +90,7 @@ def _margins(plant: Plant, k: Controller, name: str, channel: int | None) -> Mar
         return _crossings(evened(slowed(one, rate)))
 
     (w_real, real), (w_unit, unit) = jax.tree.map(jnp.ravel, jax.lax.map(of_channel, channels))
-    noise = jnp.finfo(rate.dtype).eps ** 0.7
+    noise = jnp.finfo(rate.dtype).eps ** NOISE
     factor = real.real / (real.real - 1)
     up = _least(jnp.where(real.real > 1 + noise, factor, jnp.inf), w_real)
     down = _least(jnp.where(real.real < -noise, -factor, jnp.inf), w_real)
@@ -119,7 +120,7 @@ def _zeros(S: StateSpace, sign: int, constant: Any) -> Array:
 def _crossings(S: StateSpace) -> tuple[tuple[Array, Array], ...]:
     """The frequencies and the values where S is real, and where its real part is 1 / 2, or NaN."""
     poles, eps = abs(eigenvalues(S.A)), jnp.finfo(S.A.dtype).eps
-    low, high = poles.min() * eps**0.5, poles.max() / eps**0.5
+    low, high = poles.min() * eps**HALF, poles.max() / eps**HALF
 
     def values(w: Array) -> Array:
         return response(S.A, S.B, S.C, 1j * w.ravel())[0, 0].reshape(w.shape) + S.D[0, 0]
@@ -138,8 +139,8 @@ def _crossings(S: StateSpace) -> tuple[tuple[Array, Array], ...]:
         value = values(w)
         before = (error(value) > 0) == above[:, :-1]
         lower, upper = jnp.where(before, w, lower), jnp.where(before, upper, w)
-        missed = abs(error(value)) > eps**0.7 * jnp.minimum(abs(value), abs(value - 1))
-        active &= missed & (upper > lower * (1 + eps**0.8))
+        missed = abs(error(value)) > eps**NOISE * jnp.minimum(abs(value), abs(value - 1))
+        active &= missed & (upper > lower * (1 + eps**FINE))
         return jnp.where(active, jnp.sqrt(lower * upper), w), value, lower, upper, active, steps + 1
 
     start = w, 1j * w, edges[:, :-1], edges[:, 1:], crosses, 0

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from ..base import checks
 from ..base.derivatives import without_derivative
 from ..base.numerics import numerics
+from ..base.powers import COARSE, HALF
 from ..base.printing import Shown
 from ..base.trees import all_finite, nan_unless, select
 from ..io.interop import as_state_space
@@ -197,7 +198,7 @@ def _continuous_peak(G: StateSpace) -> Peak:
     peak, stable = search_peak(fixed), time_domain(G).is_stable(fixed.A)
     error, terms = gain_error(fixed, peak.frequency, abs(fixed.A))
     # Where the terms cancel, as in the difference of two equal systems, a tiny gain is an answer.
-    trusted = stable & (error <= eps**0.25 * jnp.maximum(peak.gain, eps**0.5 * terms))
+    trusted = stable & (error <= eps**COARSE * jnp.maximum(peak.gain, eps**HALF * terms))
     unstable = ~stable & time_domain(G).is_unstable(G.A)
     # The peak is stationary in the frequency, so its derivative is that of the gain there.
     found = nan_unless(trusted | unstable, Peak(_gain_at(G, peak.frequency), rate * peak.frequency))

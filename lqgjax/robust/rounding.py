@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..base.powers import HALF
 from ..linalg.dense import solve
 from ..linalg.small import Matrix, dot
 from ..systems.controller import Controller
@@ -19,7 +20,7 @@ from ..systems.time_domain import time_domain
 
 def tolerance(like: Array) -> float:
     """The relative accuracy of the search for a peak, and of a refined Gramian."""
-    return float(jnp.finfo(like.dtype).eps ** 0.5)
+    return float(jnp.finfo(like.dtype).eps ** HALF)
 
 
 def gain_error(G: StateSpace, w: Array, sizes: Matrix) -> tuple[Array, Array]:

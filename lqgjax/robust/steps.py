@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..base import checks
+from ..base.powers import FINE, HALF
 from ..base.printing import Shown
 from ..base.trees import astype
 from ..linalg.extended import power_of_two
@@ -133,8 +134,8 @@ def _responses(plant: Plant, k: Controller, whole: Controller, duration: Any, po
 def _longest(rates: Array) -> Array:
     """A time in which every mode dies out, rings a few times, or the fastest to grow shows."""
     sizes, eps = abs(rates), jnp.finfo(rates.dtype).eps
-    still = sizes <= eps**0.8 * sizes.max()
-    undamped = abs(rates.real) <= eps**0.5 * sizes
+    still = sizes <= eps**FINE * sizes.max()
+    undamped = abs(rates.real) <= eps**HALF * sizes
     times = jnp.where(undamped, 2 * jnp.pi * _PERIODS / sizes, 10 / abs(rates.real))
     growth = jnp.where(still | undamped, 0, rates.real).max()
     steady = jnp.where(still.all(), 3, jnp.where(still, 0, times).max())
@@ -166,7 +167,7 @@ def _chosen_times(
         shorter = _rounded(_BEYOND * jnp.where(moving, times, times[1]).max())
         duration = jnp.where(number < _REFINEMENTS, jnp.minimum(duration, shorter), duration)
         # A signal that is round-off beside the others has no extremes to miss.
-        spans = found.sum(0) + jnp.finfo(y.dtype).eps ** 0.5 * abs(found).max((0, 1))
+        spans = found.sum(0) + jnp.finfo(y.dtype).eps ** HALF * abs(found).max((0, 1))
         return (duration, found, (extremes - found > _MISSED * spans).any()), None
 
     blank = jnp.zeros((2, *jax.eval_shape(run, longest)[1].shape[1:]), longest.dtype)

@@ -5,6 +5,7 @@ the next one is traced.
 """
 
 import collections
+import os
 import sys
 import threading
 from collections.abc import Callable
@@ -115,7 +116,7 @@ def _made(call: Call, settings: tuple, started: Callable[[Future], None]) -> Pro
 
     started(executable)
     try:
-        lowered, structure, types = _lowered(call)
+        lowered, structure, types = _lowered(call, unique=path is not None)
     except BaseException:
         executable.cancel()
         raise
@@ -143,7 +144,7 @@ def _sharding(call: Call) -> Any:
     return None if is_default else jax.sharding.SingleDeviceSharding(call.device)
 
 
-def _lowered(call: Call) -> tuple[jax.stages.Lowered, Any, list[Type]]:
+def _lowered(call: Call, unique: bool) -> tuple[jax.stages.Lowered, Any, list[Type]]:
     structures, block = [], () if call.size is None else (call.size,)
 
     def run(*leaves: Any) -> list:
@@ -152,7 +153,10 @@ def _lowered(call: Call) -> tuple[jax.stages.Lowered, Any, list[Type]]:
         structures.append(structure)
         return found
 
-    run.__name__, sharding = call.function.__name__, _sharding(call)
+    # An executable that came from JAX's own cache is serialized without its code. A new name keeps
+    # it from coming from there.
+    run.__name__ = call.function.__name__ + f"_{os.urandom(6).hex()}" * unique
+    sharding = _sharding(call)
     axes = tuple(0 if t.batched else None for t in call.types)
     shapes = (
         jax.ShapeDtypeStruct(

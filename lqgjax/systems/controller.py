@@ -14,6 +14,7 @@ from ..base import checks
 from ..base.errors import InputError
 from ..base.numerics import Function
 from ..base.periods import Period, Timed, check_period, is_discrete, require_same, with_batch
+from ..base.powers import DATA, FINE
 from ..base.trees import astype, changed, is_traced, nan_unless
 from ..linalg.dense import invert
 from ..linalg.extended import Wide, wide_dot
@@ -194,7 +195,7 @@ def closing_inverse(D: Any, D_K: Any) -> Matrix:
 
 
 def _is_well_posed(inverse: Any, terms: Any) -> Any:
-    return abs(inverse * terms.T).sum() <= float(np.finfo(terms.dtype).eps) ** -0.8
+    return abs(inverse * terms.T).sum() <= float(np.finfo(terms.dtype).eps) ** -FINE
 
 
 def _require_well_posed(D: np.ndarray, D_K: np.ndarray) -> None:
@@ -271,7 +272,7 @@ def estimate_map(plant: Plant, k: Controller) -> Matrix:
     if k.order < n:
         return 0 * identity
     return identity * is_near_observer(
-        plant, leading_states(k, n), jnp.finfo(k.A.dtype).eps ** 0.75
+        plant, leading_states(k, n), jnp.finfo(k.A.dtype).eps ** DATA
     )
 
 

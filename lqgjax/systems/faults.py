@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.powers import CANCELLED
 from ..base.status import Status
 from ..linalg.modes import least_reached, pole_text
 
@@ -50,7 +51,9 @@ def _missed_by_weights(A: np.ndarray, p: Any, discrete: bool) -> str:
         rest *= abs(rest) > 8 * np.finfo(A.dtype).eps * abs(Q)
         if mode := least_reached((A - B @ gain).T, rest, discrete, boundary=True):
             found[verb + ", apart from its cross term," * bool(N.any())] = mode
-    least = max(min((m.reach for m in found.values()), default=0), np.finfo(A.dtype).eps ** 0.6)
+    least = max(
+        min((m.reach for m in found.values()), default=0), np.finfo(A.dtype).eps ** CANCELLED
+    )
     named = (f"{v} {m.described(p.state_names)}" for v, m in found.items() if m.reach <= least)
     return ", and ".join(named)
 

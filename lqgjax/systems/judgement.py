@@ -30,7 +30,7 @@ Loops = Float[Array, "n n 2"]
 LARGEST_LOSS = 1e-3
 _RARE_WIDTH = 8
 # Rounding that moves typical poles by less than the first share is harmless. Below the second it
-# is if the slow poles are firm too.
+# is if the slow poles are insensitive too.
 _HARMLESS, _SMALL = 1e-7, 1e-4
 
 
@@ -67,7 +67,7 @@ def designed_loops(plant: Plant, gains: Gains) -> Loops:
     return jnp.stack([A - dot(plant.B, gains.K), A - dot(gains.L, plant.C)], axis=-1)
 
 
-def _slow_poles_are_firm(A: Matrix, A_K: Matrix, loops: Loops, precision: Array) -> Array:
+def _slow_poles_are_insensitive(A: Matrix, A_K: Matrix, loops: Loops, precision: Array) -> Array:
     """By the relative change that rounding makes in the loop's characteristic polynomial at 0."""
     sides = jnp.moveaxis(loops, -1, 0)
     inverses = jax.vmap(invert)(sides)
@@ -85,12 +85,12 @@ def works(
     gains: Gains,
     most: Array,
     thorough: bool = True,
-    wary: Array | bool = False,
+    strict: Array | bool = False,
     servo: tuple[Matrix, Loops, Matrix] | None = None,
 ) -> Bool[Array, ""]:
     """Whether the controller of these gains stabilizes the plant, at a cost of at most ``most``.
 
-    Unless the test is ``thorough``, only one that rounding plainly cannot harm passes. A ``wary``
+    Unless the test is ``thorough``, only one that rounding plainly cannot harm passes. A ``strict``
     one never passes on that ground. A servo brings the increment and the loops of its design, and
     the weight on its leading states.
     """
@@ -102,12 +102,12 @@ def works(
         # The algebraic loop through D is opened to make the controller, and closed again in use.
         growth = (1 + abs(gains.G * plant.D.T).sum()) * (1 + abs(k.feedback.D * plant.D.T).sum())
     moved, finite = growth * rounding_error(k.A[..., None], loops).min(), all_finite(k)
-    harmless = (moved <= _HARMLESS) & ~jnp.asarray(wary)
+    harmless = (moved <= _HARMLESS) & ~jnp.asarray(strict)
     if not thorough:
         return finite & harmless
     slow = A, k.A, loops, growth * jnp.finfo(A.dtype).eps
     harmless = only_if(
-        ~harmless & (moved <= _SMALL), _slow_poles_are_firm, *slow, otherwise=harmless
+        ~harmless & (moved <= _SMALL), _slow_poles_are_insensitive, *slow, otherwise=harmless
     )
     problem = plant, k, weight, most
     return finite & only_if(

@@ -13,7 +13,7 @@ from ..run.programs import compiled
 from ..run.public import batched
 from .controller import Controller, of_pair
 from .covariance import cost_from, gramians, wide_loop
-from .plant import Plant, cost_weight, is_valid, noise_intensity
+from .plant import Plant, cost_weight, dual, is_valid, noise_intensity
 from .ports import ports
 from .statespace import StateSpace, from_increments
 from .time_domain import time_domain
@@ -91,16 +91,28 @@ def _block(loop: ClosedLoop, row: int, column: int) -> StateSpace:
 def optimality_system(loop: ClosedLoop) -> StateSpace:
     """S0, in the paper's letters ``(C1 - B1 P)(sI - A)^-1 (B0 - Sigma C0)``."""
     plant, p, domain = loop.plant, ports(loop.plant, loop.controller), time_domain(loop.plant)
+    if plant.dt is None:
+        k = loop.controller
+        return StateSpace(
+            p.A,
+            _residual(dual(plant), k.C.T, k.B.T, loop.Sigma.T).T,
+            _residual(plant, k.B, k.C, loop.P),
+        )
     weighed, driven = dot(p.D12.T, cost_weight(plant)), dot(noise_intensity(plant), p.D21.T)
     BP, SigmaC = dot(p.B2.T, loop.P), dot(loop.Sigma, p.C2.T)
     C = domain.advanced(p.A.T, BP.T).T + dot(weighed, p.C1)
     B = domain.advanced(p.A, SigmaC) + dot(p.B1, driven)
-    if plant.dt is None:
-        return StateSpace(p.A, B, C)
     D = dot(BP, B) + dot(weighed, dot(p.C1, SigmaC) + dot(p.D11, driven))
     if plant.strictly_causal:
         D = D.at[: plant.inputs, : plant.outputs].set(0)
     return from_increments(plant, p.A, B, C, D)
+
+
+def _residual(plant: Plant, B_K: Matrix, C_K: Matrix, P: Matrix) -> Matrix:
+    """The C of a continuous S0. For the dual problem it is B'."""
+    n, R = plant.states, (plant.R + plant.R.T) / 2
+    weighed = jnp.hstack([plant.N.T, dot(R, C_K)])
+    return jnp.vstack([dot(plant.B.T, P[:n]) + dot(plant.D.T, dot(B_K.T, P[n:])) + weighed, P[n:]])
 
 
 @compiled()

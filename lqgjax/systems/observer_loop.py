@@ -6,6 +6,7 @@ has both along its first axis. Inputs and outputs are scaled so that R and V are
 the fewer are padded with zeros.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,9 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..base.powers import TOLERABLE
 from ..base.trees import is_traced, stack
+from ..linalg.doubling import doubling_twice
 from ..linalg.feedback_cost import FeedbackCost, feedback_cost
-from ..linalg.lanes import symmetric
+from ..linalg.lanes import eye, symmetric
+from ..linalg.riccati import stabilizing_solution
+from ..linalg.riccati_forms import Continuous
 from ..linalg.small import Matrix, cholesky, dot, solve_lower
 from ..linalg.smith import rounding_error, smith
 from ..linalg.summation import total
@@ -32,9 +37,11 @@ Gains = Float[Array, "2 width n"]
 _ROUNDINGS = 8
 # This route gives a cost only if its error is below eps to this power.
 ACCURACY = 0.6
+# Up to this order, the methods with the least code take little longer to run than the quickest.
+TINY = 4
 
 
-class Sides(NamedTuple):
+class DualEquations(NamedTuple):
     """A plant as two Riccati problems. ``root`` is the Cholesky factor of R, or of V."""
 
     A: Float[Array, "2 n n"]
@@ -46,18 +53,19 @@ class Sides(NamedTuple):
     def scaled(self, K: Matrix, L: Matrix) -> Gains:
         """K and L' as gains of the sides."""
         width = self.B.shape[2]
-        return both(
+        return dots(
             self.root.mT, stack(*(jnp.pad(M, ((0, width - len(M)), (0, 0))) for M in (K, L.T)))
         )
 
+    def equations(self) -> tuple[Array, Array, Array]:
+        """A, B and Q of the two equations, without cross terms."""
+        return self.A - dots(self.B, self.cross), self.B, self.Q - dots(self.cross.mT, self.cross)
+
     def optimum(self, X: Solutions) -> tuple[Gains, Float[Array, ""]]:
         """The optimal gains and J*, from the Riccati solutions."""
-        gains = both(self.B.mT, X[:2]) + self.cross
-        return gains, total(X[0] * self.Q[1] + X[1] * dot(gains[0].T, gains[0]), 0, 1)
-
-    def start(self, X: Solutions) -> Gains:
-        """The gains of `stabilizing_controller`, from the solutions ``with_start``."""
-        return both(self.B.mT, X[2:]) * np.array([1 / DETUNING, DETUNING], X.dtype)[:, None, None]
+        gains = dots(self.B.mT, X[:2]) + self.cross
+        K = gains[0][:, None]
+        return gains, total(X[0] * self.Q[1] / len(K) + K.mT * X[1] * K, 0, 1, 2)
 
     def controller(self, plant: Plant, gains: Gains) -> Controller:
         """The controller that has these gains."""
@@ -85,17 +93,36 @@ class ObserverLoop(NamedTuple):
     roughness: Array
 
 
-def both(*factors: Array) -> Array:
+def dots(*factors: Array) -> Array:
     """The matrix product on each side."""
     return jax.vmap(dot)(*factors)
 
 
-def sides_of(plant: Plant) -> Sides:
+def dual_equations(plant: Plant) -> DualEquations:
     """Set the two problems up."""
     A, B, Q, R, N = both_equations(plant)
     root = jax.vmap(cholesky)(R)
     B_T, cross = jnp.split(jax.vmap(solve_lower)(root, jnp.concatenate([B, N], 1).mT), 2, axis=2)
-    return Sides(A, B_T.mT, jax.vmap(symmetric)(Q), cross, root)
+    return DualEquations(A, B_T.mT, jax.vmap(symmetric)(Q), cross, root)
+
+
+def solve_dual_equations(
+    sides: DualEquations, with_start: bool, thorough: bool
+) -> tuple[Solutions, Gains | None]:
+    """`riccati_solutions`, and ``with_start`` the gains of `stabilizing_controller`."""
+    equations, n = sides.equations(), sides.A.shape[1]
+    roots = np.sqrt([1 / DETUNING, DETUNING]).astype(sides.A.dtype)[:, None, None]
+    if with_start:
+        start = sides.A, roots * sides.B, jnp.maximum(sides.Q, 0) * eye(n, roots.dtype)
+        equations = jax.tree.map(lambda *M: jnp.concatenate(M), equations, start)
+
+    def solve(A: Array, B: Array, Q: Array) -> Array:
+        if n <= TINY and not thorough:
+            return doubling_twice(A, B, Q)
+        return stabilizing_solution(Continuous(A, B, Q), thorough)
+
+    X = jax.vmap(over_lanes(solve, n, like=sides.A[0]))(*equations)
+    return X, roots**2 * dots(sides.B.mT, X[2:]) if with_start else None
 
 
 def is_observer(plant: Plant, k: Controller) -> Bool[Array, ""]:
@@ -117,62 +144,76 @@ def observer_width(plant: Plant) -> int:
 
 
 @compiled()
-def observer_loop(sides: Sides, gains: Gains) -> ObserverLoop:
+def observer_loop(sides: DualEquations, gains: Gains) -> ObserverLoop:
     """Its P is NaN if the loop is not stable, or is too hard for this route. No derivative."""
-    A, Q = sides.A - both(sides.B, sides.cross), sides.Q - both(sides.cross.mT, sides.cross)
+    A, _, Q = sides.equations()
     like = FeedbackCost(A[0], gains[0], jnp.int32(0), A[0, 0, 0])
     found = jax.vmap(over_lanes(feedback_cost, A.shape[1], like))(
         A, sides.B, Q, gains - sides.cross
     )
-    return ObserverLoop(gains, sides.A - both(sides.B, gains), *found)
+    return ObserverLoop(gains, sides.A - dots(sides.B, gains), *found)
 
 
-def observer_cost(sides: Sides, loop: ObserverLoop, coupling: Array) -> Float[Array, ""]:
+def observer_cost(sides: DualEquations, loop: ObserverLoop, coupling: Array) -> Float[Array, ""]:
     """The cost or NaN, from ``coupling = tr(error_K Sigma_ze K')``."""
     K, (P, H), W = loop.gains[0], loop.P, sides.Q[1]
-    cost = jnp.vdot(P, W) + jnp.vdot(dot(K, H), K - 2 * loop.errors[0]) - 2 * coupling
-    terms = abs(P * W).sum() + jnp.vdot(dot(abs(K), abs(H)), abs(K) + 2 * abs(loop.errors[0]))
+    K_i, K_j, error = K[:, :, None], K[:, None], 2 * loop.errors[0][:, None]
+    cost = total(P * W / len(K) + K_i * H * (K_j - error), 0, 1, 2) - 2 * coupling
+    terms = total(abs(P * W) / len(K) + abs(K_i * H) * (abs(K_j) + abs(error)), 0, 1, 2)
     eps = jnp.finfo(cost.dtype).eps
     return jnp.where(eps * terms <= eps**ACCURACY * cost, cost, jnp.nan)
 
 
-def is_firm(loop: ObserverLoop, k: Controller) -> Bool[Array, ""]:
+def tolerates_rounding(loop: ObserverLoop, k: Controller) -> Bool[Array, ""]:
     """Whether the rounding of A_K, which this route does not see, is too small to matter."""
     moved = rounding_error(k.A[..., None], jnp.moveaxis(loop.F, 0, -1)).max()
-    return moved * 2.0 ** loop.squarings.max() <= jnp.finfo(moved.dtype).eps ** 0.2
+    return moved * 2.0 ** loop.squarings.max() <= jnp.finfo(moved.dtype).eps ** TOLERABLE
 
 
 def sylvester(A: Matrix, B: Matrix, C: Matrix) -> Matrix:
     """X with A X + X B + C = 0 by plain doubling, for matrices that are known to be stable."""
-    return over_lanes(lambda A, B, C: smith(A, B, C, 1, pivot=False)[0], len(A), like=C)(A, B, C)
+    return over_lanes(lambda A, B, C: smith(A, B, C, None, pivot=False)[0], len(A), like=C)(A, B, C)
 
 
 def cost_of_observer(plant: Plant, k: Controller) -> Float[Array, ""]:
     """The cost of a controller that `is_observer`, or NaN."""
-    sides = sides_of(plant)
+    sides = dual_equations(plant)
     loop = observer_loop(sides, sides.scaled(-k.C, k.B))
     Sigma_ze = sylvester(loop.F[0], loop.F[1], -dot(loop.gains[1].T, loop.errors[1]))
     coupling = jnp.vdot(dot(loop.errors[0], Sigma_ze), loop.gains[0])
     cost, eps = observer_cost(sides, loop, coupling), jnp.finfo(coupling.dtype).eps
     # Sigma_ze is not refined.
     accurate = 100 * loop.roughness.max() * abs(coupling) <= eps**ACCURACY * cost
-    return jnp.where(is_firm(loop, k) & accurate, cost, jnp.nan)
+    return jnp.where(tolerates_rounding(loop, k) & accurate, cost, jnp.nan)
 
 
 def whole_loop(
-    plant: Plant, k: Controller, sides: Sides, loop: ObserverLoop, cost: Array
+    plant: Plant, k: Controller, sides: DualEquations, loop: ObserverLoop, cost: Array
 ) -> ClosedLoop:
     """The same loop with the Gramians of [x; z]."""
-    other = ObserverLoop(*(a[::-1] for a in loop))
+    n, other = plant.states, ObserverLoop(*(a[::-1] for a in loop))
+    # z is driven by L (C e + v). The covariance of e is known, so [z; e] is solved for without it.
+    fed = dots(other.gains.mT, jnp.concatenate([sides.B[::-1].mT, other.gains, -other.errors], 2))
+    LC, LL, cross = jnp.split(fed, 3, 2)
+    A = _blocks(loop.F, LC, 0, other.F.mT)
+    solve = over_lanes(_unchecked_gramian, 2 * n, like=A[0])
+    X = jax.vmap(solve)(A, _blocks(LL, cross, cross.mT, 0))
+    zz, ze = X[:, :n, :n], X[:, :n, n:]
+    signs = np.array([1, -1], X.dtype)[:, None, None]
+    Sigma, P = _blocks(zz + ze + ze.mT + other.P, signs * (zz + ze.mT), signs * (zz + ze), zz)
+    return ClosedLoop(plant, k, P, Sigma, cost)
 
-    def solve(equation: tuple, _: None) -> tuple[tuple, Array]:
-        """Sigma_ze and then Sigma_zz, by one compiled solver. z is driven by L (C e + v)."""
-        X = jax.vmap(sylvester)(loop.F, *equation)
-        fed = both(other.gains.mT, both(X, sides.B[::-1]).mT)
-        return (loop.F.mT, both(other.gains.mT, other.gains) + fed + fed.mT), X
 
-    cross, zz = jax.lax.scan(solve, (other.F, -both(other.gains.mT, other.errors)), length=2)[1]
-    xz = zz + cross.mT
-    Sigma, P = jnp.block([[xz + cross + other.P, xz], [xz.mT, zz]])
-    signs = jnp.repeat(jnp.array([1, -1], P.dtype), plant.states)
-    return ClosedLoop(plant, k, P * signs * signs[:, None], Sigma, cost)
+def _unchecked_gramian(A: Array, Q: Array) -> Array:
+    return smith(A, None, Q, None, pivot=False)[0]
+
+
+def _blocks(*quarters: Array | int) -> Array:
+    """`jnp.block` of four square matrices on each side, as one loop over the entries."""
+    places, n = np.eye(4).reshape(4, 2, 1, 2, 1), jnp.shape(quarters[0])[-1]
+    terms = (
+        jnp.where(place > 0, M[:, None, :, None], 0)
+        for place, M in zip(places, quarters, strict=True)
+        if not isinstance(M, int)
+    )
+    return functools.reduce(jnp.add, terms).reshape(2, 2 * n, 2 * n)

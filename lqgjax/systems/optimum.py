@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..base.numerics import numerics
+from ..base.powers import DATA
 from ..base.status import Status, first_failure, require
-from ..base.trees import all_finite, is_traced, item, nan_unless, select, stack
+from ..base.trees import all_finite, changed, is_traced, item, nan_unless, select, stack
 from ..linalg.causes import failure_cause
+from ..linalg.lanes import eye
 from ..linalg.small import Matrix, dot
 from ..linalg.smith import rounding_error
 from ..run.fallback import only_if, quick_first
@@ -47,7 +49,7 @@ def stacked_equations(*sides: Plant) -> tuple:
     def equation(side: Plant) -> tuple:
         extra = width - side.inputs
         B, N = (jnp.pad(M, ((0, 0), (0, extra))) for M in (side.B, side.N))
-        R = jnp.pad(side.R, (0, extra)) + jnp.diag(jnp.arange(width) >= side.inputs)
+        R = jnp.pad(side.R, (0, extra)) + np.diag(np.arange(width) >= side.inputs)
         return time_domain(side).of_plant(side), B, side.Q, R, N
 
     return stack(*map(equation, sides))
@@ -82,7 +84,7 @@ def cost_of_gains(plant: Plant, gains: Gains, P: Matrix, H: Matrix) -> Array:
     # In good coordinates, terms cancel to round-off only where no noise reaches the cost.
     loops = designed_loops(plant, gains)
     eps, value = jnp.finfo(K.dtype).eps, jnp.vdot(weights, solutions) + rest
-    good = rounding_error(loops, loops).max() <= eps**0.75
+    good = rounding_error(loops, loops).max() <= eps**DATA
     trusted = good | (value >= 1e2 * eps * abs(weights * solutions).sum())
     return nan_unless(trusted, jnp.where(value < 0, 0, value))
 
@@ -139,16 +141,17 @@ def differentiable_optimum(plant: Plant) -> tuple[Controller, Array]:
     return controller_of(plant, gains), value
 
 
-def _detuned(plant: Plant, definite: Array | bool = False) -> Plant:
+def _detuned(plant: Plant, definite: bool = False) -> Plant:
     """The weights of the start. If ``definite``, any stabilizable plant has their optimum."""
 
     def diagonal(M: Matrix) -> Matrix:
-        entries = jnp.diagonal(M)
-        filler = definite * jnp.where(entries.max() > 0, entries.max(), 1)
-        return jnp.diag(jnp.where(entries > 0, entries, filler))
+        identity = eye(len(M), M.dtype)
+        top = (M * identity).max()
+        return identity * jnp.where(M > 0, M, jnp.where(top > 0, top, 1) if definite else 0)
 
     Q, W = diagonal(plant.Q), diagonal(plant.W)
-    return plant.replace(Q=Q, R=DETUNING * plant.R, W=W, V=plant.V / DETUNING, N=None, WV=None)
+    crosses = {"N": jnp.zeros_like(plant.N), "WV": jnp.zeros_like(plant.WV)}
+    return changed(plant, Q=Q, R=DETUNING * plant.R, W=W, V=plant.V / DETUNING, **crosses)
 
 
 def start_of(plant: Plant, X: Solutions, optimum: Optimum) -> Controller:
@@ -192,10 +195,10 @@ def _start(plant: Plant) -> Controller:
     """Zero weights stay zero if they can, because no other value would be free of units."""
     options = stack(_detuned(plant), _detuned(plant, definite=True), plant)
     # A start need only be stable, so rounding may double its cost.
-    fixed, wary = jax.lax.stop_gradient(options), jnp.array([True, True, False])
+    fixed, strict = jax.lax.stop_gradient(options), jnp.array([True, True, False])
     gains, values = jax.vmap(lambda p: _design(p, riccati_solutions(p)))(fixed)
     found = jax.vmap(controller_of)(fixed, gains)
-    usable = jax.vmap(works)(fixed, found, gains, 2 * values, wary=wary)
+    usable = jax.vmap(works)(fixed, found, gains, 2 * values, strict=strict)
     # The chosen design is made again, so that a failed one cannot spoil its derivative.
     chosen, k = item((options, found), usable.argmax())
     return nan_unless(is_valid(plant) & usable.any(), _as_design_of(chosen, k))

@@ -1,6 +1,7 @@
 """The LQG problem: a plant with its cost and noise weights."""
 
 import dataclasses
+import functools
 from typing import Any, cast
 
 import equinox as eqx
@@ -334,11 +335,17 @@ def dual(plant: Plant) -> Plant:
 
 def is_valid(plant: Plant) -> Bool[Array, ""]:
     """The constructor's rules for values, in a form that works under a transform."""
-    valid = all_finite(plant)
+    # A weight that is not finite is not definite.
+    valid = all_finite((plant.A, plant.B, plant.C, plant.D, plant.remainder))
     if plant.dt is not None:
         valid &= (plant.dt > 0) & (plant.constant_cost >= 0)
-    for side in (plant, dual(plant)):
-        valid &= is_definite(side.R, strict=True) & is_definite(cost_weight(side), strict=False)
+        valid &= all_finite((plant.dt, plant.constant_cost))
+    for strict, pair in (True, (plant.R, plant.V)), (False, map(cost_weight, (plant, dual(plant)))):
+        test, (first, second) = functools.partial(is_definite, strict=strict), pair
+        if first.shape == second.shape:
+            valid &= jax.vmap(test)(jnp.stack([first, second])).all()
+        else:
+            valid &= test(first) & test(second)
     return valid
 
 

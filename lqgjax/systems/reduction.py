@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from ..base import checks
 from ..base.derivatives import refuse_derivative
 from ..base.errors import InputError
+from ..base.powers import NOISE, SQUARED
 from ..base.status import Status, first_failure, require
 from ..base.trees import changed, nan_unless
 from ..linalg.dense import eigh, svd
@@ -54,7 +55,7 @@ def balanced(plant: Plant, k: Controller) -> tuple[Controller, Array, Array]:
     """The controller with its states in falling order of weight, those weights, and a status."""
     loop, n = closed_loop(plant, k), plant.states
     shares = state_shares(loop)
-    matters = shares > jnp.finfo(shares.dtype).eps ** 2 * shares.max()
+    matters = shares > jnp.finfo(shares.dtype).eps ** SQUARED * shares.max()
     left, right, values = balancing(
         *(M[n:, n:] * matters * matters[:, None] for M in (loop.P, loop.Sigma))
     )
@@ -137,6 +138,6 @@ def minimal_realization(plant: Plant, k: Controller) -> Controller:
     values, full, eps = np.asarray(weights), float(cost_of_any(plant, k)), np.finfo(k.A.dtype).eps
     for power in reversed(_ROUND_OFF):
         order = max(1, int((values > eps**power * values[0]).sum()))
-        if abs(float(cost_of_any(plant, truncated(ordered, order))) - full) <= eps**0.7 * full:
+        if abs(float(cost_of_any(plant, truncated(ordered, order))) - full) <= eps**NOISE * full:
             return leading_states(ordered, order)
     return k

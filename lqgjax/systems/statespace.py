@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..base import checks
 from ..base.periods import Period, Timed, check_period, is_discrete, with_batch
+from ..base.powers import HALF
 from ..base.trees import changed, nan_unless
 from ..linalg.coordinates import state_scales
 from ..linalg.dense import eigenvalues
@@ -166,7 +167,7 @@ def even_scales(G: StateSpace) -> Scales:
         return jnp.ones((0, 1), A.dtype)
     d = state_scales(A)
     excited, seen = map(jnp.sqrt, _strengths(A / d * d.T, B / d, C * d.T))
-    faint = jnp.finfo(A.dtype).eps ** 0.5 * (excited * seen).max()
+    faint = jnp.finfo(A.dtype).eps ** HALF * (excited * seen).max()
     ratio = jnp.select(
         [seen == 0, excited == 0], [excited**2 / faint, faint / seen**2], excited / seen
     )

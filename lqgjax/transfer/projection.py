@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ..base import checks
 from ..base.errors import InputError
 from ..base.periods import require_continuous
+from ..base.powers import DATA
 from ..base.trees import astype, is_traced, nan_unless
 from ..linalg.eigenvalue_derivative import following
 from ..linalg.small import safe_sqrt
@@ -73,7 +74,7 @@ def _own_poles(system: StateSpace | Transfer) -> tuple[Sections, Array | bool]:
     if isinstance(system, Transfer):
         return system.basis.sections, True
     poles = following(system.A, spectrum(system.A), False)
-    margin = jnp.finfo(system.A.dtype).eps ** 0.75 * abs(poles).max()
+    margin = jnp.finfo(system.A.dtype).eps ** DATA * abs(poles).max()
     return mirrored_sections(poles), (abs(poles.real) > margin).all()
 
 

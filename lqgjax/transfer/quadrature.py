@@ -8,7 +8,6 @@ those poles.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -55,44 +54,39 @@ def _phase(sections: Sections, w: Nodes) -> tuple[Nodes, Nodes]:
     return theta, slope
 
 
-class _Search(NamedTuple):
-    """Each node with its bracket, the phase's slope there, and the longest step worth taking."""
-
-    w: Nodes
-    low: Nodes
-    high: Nodes
-    slope: Nodes
-    longest: Nodes
-    active: Array
-    steps: int
-
-
 def quadrature(sections: Sections) -> tuple[Nodes, Nodes]:
     """The frequencies and weights for these poles, which must have no derivative."""
     count, eps = len(sections), jnp.finfo(sections.dtype).eps
-    target = (jnp.arange(count, dtype=sections.dtype) + 0.5) * jnp.pi
+    target = ((np.arange(count) + 0.5) * np.pi).astype(sections.dtype)
     smallest, largest = frequency_range(sections)
 
-    def improve(at: _Search) -> _Search:
-        """Newton's method in log w, or bisection where that leaves the bracket or lags."""
-        w, (theta, slope) = at.w, _phase(sections, at.w)
+    def improve(state: tuple[Array, int]) -> tuple[Array, int]:
+        """Newton's method in log w, or bisection where that leaves the bracket or lags.
+
+        The rows are each node, its bracket, the phase's slope there, and the longest step worth
+        taking, which is 0 once it is found.
+        """
+        (w, low, high, _, longest), steps = state
+        theta, slope = _phase(sections, w)
         error = theta - target
-        low, high = jnp.where(error < 0, w, at.low), jnp.where(error < 0, at.high, w)
+        low, high = jnp.where(error < 0, w, low), jnp.where(error < 0, high, w)
         step = error / (w * slope)
         newton = w * (2 - step) / (2 + step)
-        useful = (newton > low) & (newton < high) & (abs(step) < at.longest)
+        useful = (newton > low) & (newton < high) & (abs(step) < longest)
         found = (abs(error) <= 4 * eps * target) | (abs(step) <= 2 * eps)
-        active = at.active & ~found & (high > low * (1 + 4 * eps))
-        new = jnp.where(useful, newton, jnp.sqrt(low) * jnp.sqrt(high))
+        active = (longest > 0) & ~found & (high > low * (1 + 4 * eps))
+        new = jnp.where(active, jnp.where(useful, newton, jnp.sqrt(low) * jnp.sqrt(high)), w)
         longest = jnp.where(useful, 1, 4) * abs(new - w) / (new + w)
-        return _Search(jnp.where(active, new, w), low, high, slope, longest, active, at.steps + 1)
+        return jnp.stack([new, low, high, slope, longest]), steps + 1
 
-    ones = jnp.ones_like(target)
-    guess = jnp.sort(jnp.sqrt(sections[:, 1])) * jnp.sqrt(jnp.tan(target / (2 * count)))
-    low, high = smallest / (4 * count) * ones, largest * (4 * count) * ones
-    start = _Search(jnp.clip(guess, low, high), low, high, ones, 2 * ones, ones > 0, 0)
-    end = jax.lax.while_loop(lambda at: at.active.any() & (at.steps < _MOST_STEPS), improve, start)
-    return end.w, 1 / end.slope
+    ones = np.ones_like(target)
+    guess = jnp.sqrt(jnp.sort(sections[:, 1]) * np.tan(target / (2 * count)))
+    low, high = smallest * (ones / (4 * count)), largest * (ones * 4 * count)
+    start = jnp.stack([jnp.clip(guess, low, high), low, high, ones, 2 * ones])
+    (w, _, _, slope, _), _ = jax.lax.while_loop(
+        lambda state: (state[0][-1] > 0).any() & (state[1] < _MOST_STEPS), improve, (start, 0)
+    )
+    return w, 1 / slope
 
 
 @jax.custom_jvp

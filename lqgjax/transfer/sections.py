@@ -4,7 +4,9 @@ A section is a complex pair or two real poles, and it is stable exactly when a a
 So a list of poles has one real shape, whatever mix of kinds it holds.
 """
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 Sections = Float[Array, "sections 2"]
@@ -14,7 +16,8 @@ def sections_from_poles(poles: Complex[Array, " poles"]) -> Sections:
     """Sections for poles whose conjugates are adjacent. An odd number gains one real pole."""
     if len(poles) % 2:
         poles = jnp.append(poles, -jnp.exp(jnp.log(abs(poles)).mean()))
-    first, second = poles[jnp.argsort(poles.imag == 0, stable=True)].reshape(-1, 2).T
+    _, poles = jax.lax.sort_key_val(poles.imag == 0, poles)
+    first, second = poles.reshape(-1, 2).T
     return jnp.stack([-(first + second).real, (first * second).real], axis=1)
 
 
@@ -40,6 +43,6 @@ def frequency_range(sections: Sections) -> tuple[Array, Array]:
 def spread_sections(sections: Sections, count: int = 4) -> Sections:
     """``count`` sections of real poles, evenly spread over and a little past the others' range."""
     low, high = frequency_range(sections)
-    steps = jnp.linspace(0, 1, 2 * count, dtype=sections.dtype)
+    steps = np.linspace(0, 1, 2 * count, dtype=sections.dtype)
     first, second = (low / 2 * (4 * high / low) ** steps).reshape(-1, 2).T
     return jnp.stack([first + second, first * second], axis=1)

@@ -13,6 +13,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
+from ..base.powers import FINE
 from ..base.trees import inner
 from ..linalg.small import Matrix, dot
 from ..robust.specification import Specification
@@ -109,7 +110,7 @@ def _loop(goal: Goal, plant: Plant, k: Controller, discount: Array, shift: Array
         passed = goal.limits.variances(signal_covariance(plant, p, 0 * Sigma))
         values += jnp.append(cost_beside_states(plant, p), passed)
     eps = jnp.finfo(A.dtype).eps
-    trusted = abs(errors[0]) + eps**0.8 * abs(Q[0] * Sigma).sum() <= eps**0.3 * values[0]
+    trusted = abs(errors[0]) + eps**FINE * abs(Q[0] * Sigma).sum() <= eps**0.3 * values[0]
     return _Loop(jnp.where(trusted, values, jnp.inf), p, P[0], Sigma)
 
 

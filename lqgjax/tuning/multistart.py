@@ -12,6 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Complex, Float
 
+from ..base.powers import NOISE
 from ..base.trees import item
 from ..linalg.small import Matrix, cholesky, solve_lower
 from ..linalg.smith import best_shift
@@ -109,7 +110,7 @@ def _poles_and_growth(goal: Goal, structure: Structure, values: Any) -> tuple[Ar
 
     def of_plant(plant: Any) -> tuple[Array, Array]:
         domain, A = time_domain(plant), ports(plant, k).A
-        poles, margin = spectrum(A), jnp.finfo(A.dtype).eps ** 0.7 * typical_rate(A)
+        poles, margin = spectrum(A), jnp.finfo(A.dtype).eps ** NOISE * typical_rate(A)
         return poles, domain.growth(poles + domain.discrete).max() + margin
 
     poles, growth = jax.vmap(of_plant)(goal.plants)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..base.derivatives import with_derivative_of
 from ..base.errors import InputError
+from ..base.powers import NOISE
 from ..base.status import History, Status, first_failure, require
 from ..base.trees import changed, is_traced
 from ..direct.gradient_descent import check_steps
@@ -158,7 +159,7 @@ def _descend(
         step_size = jnp.full((), jnp.nan, zero.coefficients.dtype)
         parameter, costs = _optimize(problem, start, optimizer, steps)
 
-    slack = jnp.finfo(costs.dtype).eps ** 0.7 * jnp.maximum(costs[0], problem.loop.cost)
+    slack = jnp.finfo(costs.dtype).eps ** NOISE * jnp.maximum(costs[0], problem.loop.cost)
     fell = costs[-1] <= (costs.min() if optimizer is None else costs[0]) + slack
     k = problem.controller(parameter)
     status = first_failure(

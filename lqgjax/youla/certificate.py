@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..base import checks
 from ..base.derivatives import without_derivative
+from ..base.powers import COARSE, HALF
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite
 from ..run.chunks import chunked
@@ -21,14 +22,14 @@ from ..systems.cost import cost_of_any
 from ..systems.loop import closed_loop, optimality_system, stability_status
 from ..systems.observer_loop import (
     ACCURACY,
+    DualEquations,
     ObserverLoop,
-    Sides,
-    is_firm,
+    dual_equations,
     is_observer,
     may_be_observer,
     observer_loop,
     observer_width,
-    sides_of,
+    tolerates_rounding,
     whole_loop,
 )
 from ..systems.optimum import Optimum, Solutions, optimum_of, riccati_solutions
@@ -162,14 +163,14 @@ def _of_any(plant: Plant, k: Controller, optimum: Optimum, rtol: Array) -> Certi
 
 @compiled(block=128)
 def _of_observer(plant: Plant, k: Controller, X: Solutions, rtol: Array) -> Certificate:
-    sides = sides_of(plant)
+    sides = dual_equations(plant)
     loop, (optimal, best) = observer_loop(sides, sides.scaled(-k.C, k.B)), sides.optimum(X)
     at = sample_observer(sides, loop, optimal)
-    figures = at.cost, at.gap, best_saving(at, 1e-4 * rtol * at.cost)
-    found = observer_certificate(plant, k, sides, loop, figures, best, rtol)
+    costs = at.cost, at.gap, best_saving(at, 1e-4 * rtol * at.cost)
+    found = observer_certificate(plant, k, sides, loop, costs, best, rtol)
     # The two routes embed Q differently, so they agree on the saving only where it is the whole
     # gap. Elsewhere `excess_cost` would depend on the controller's coordinates.
-    agreed = found.gap - found.excess_cost <= jnp.finfo(rtol.dtype).eps ** 0.5 * found.cost
+    agreed = found.gap - found.excess_cost <= jnp.finfo(rtol.dtype).eps ** HALF * found.cost
     status = first_failure((found.ok & agreed, Status.ILL_CONDITIONED))
     return dataclasses.replace(found, status=status, optimal=found.optimal & agreed)
 
@@ -177,18 +178,20 @@ def _of_observer(plant: Plant, k: Controller, X: Solutions, rtol: Array) -> Cert
 def observer_certificate(
     plant: Plant,
     k: Controller,
-    sides: Sides,
+    sides: DualEquations,
     loop: ObserverLoop,
-    figures: tuple,
+    costs: tuple,
     best: Array,
     rtol: Array,
 ) -> Certificate:
     """From a cost, a gap, a saving and J*. Unless the status is OK, `judge` has to decide."""
-    (cost, gap, saving), eps = figures, jnp.finfo(rtol.dtype).eps
+    (cost, gap, saving), eps = costs, jnp.finfo(rtol.dtype).eps
     decided, within = _verdict(cost, gap, saving, best, rtol)
-    decided &= is_firm(loop, k) & (abs(cost - best - gap) <= eps**ACCURACY * cost)
-    S0, gap = optimality_system(whole_loop(plant, k, sides, loop, cost)), jnp.minimum(gap, cost)
-    status = first_failure((decided & all_finite(S0), Status.ILL_CONDITIONED))
+    decided &= tolerates_rounding(loop, k) & (abs(cost - best - gap) <= eps**ACCURACY * cost)
+    whole = whole_loop(plant, k, sides, loop, cost)
+    S0, gap = optimality_system(whole), jnp.minimum(gap, cost)
+    decided &= all_finite(whole.P + whole.Sigma)
+    status = first_failure((decided, Status.ILL_CONDITIONED))
     return Certificate(status, decided & within, jnp.minimum(saving, gap), cost, rtol, S0, gap)
 
 
@@ -213,9 +216,9 @@ def _verdict(
     round_off = abs(cost - best - gap) + eps * cost
     # The saving has round-off of its own, so near the optimum it can exceed the gap. That is no
     # contradiction while both are within the tolerance.
-    ordered = saving <= gap * (1 + eps**0.25) + round_off + allowed / 10
+    ordered = saving <= gap * (1 + eps**COARSE) + round_off + allowed / 10
     within = jnp.maximum(gap, saving) + round_off <= allowed
-    beyond = (gap - round_off > allowed) & (round_off <= jnp.maximum(eps**0.25, rtol) * cost)
+    beyond = (gap - round_off > allowed) & (round_off <= jnp.maximum(eps**COARSE, rtol) * cost)
     return (saving >= 0) & (within | (ordered & beyond)), within
 
 

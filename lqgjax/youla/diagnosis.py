@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ..base.periods import require_continuous
+from ..base.powers import CANCELLED, NOISE
 from ..base.status import Result, require
 from ..linalg.dense import singular_values
 from ..linalg.small import Matrix, solve_semidefinite
@@ -84,7 +85,7 @@ def _residue_sizes(loop: ClosedLoop) -> tuple[Array, Array]:
     columns = jax.scipy.linalg.block_diag(plant.V, loop.Sigma[n:, n:] / rate)
     residue = S0.C @ S0.B
     # Round-off in a direction where both metrics are singular must not pass for a slope.
-    damping = jnp.finfo(residue.dtype).eps ** 0.6
+    damping = jnp.finfo(residue.dtype).eps ** CANCELLED
     sizes = (
         solve_semidefinite(rows, residue, damping)
         * solve_semidefinite(columns, residue.T, damping).T
@@ -96,7 +97,7 @@ def _has_full_rank(M: Matrix, rows: slice, columns: slice) -> Array:
     """Whether a block of a Gramian is invertible, once the Gramian has a unit diagonal."""
     scale = jnp.sqrt(jnp.diagonal(M))
     block = jnp.nan_to_num(M / jnp.outer(scale, scale), posinf=0, neginf=0)[rows, columns]
-    return singular_values(block)[-1] > jnp.finfo(M.dtype).eps ** 0.7
+    return singular_values(block)[-1] > jnp.finfo(M.dtype).eps ** NOISE
 
 
 @compiled()

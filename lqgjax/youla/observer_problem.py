@@ -14,19 +14,24 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..base.powers import SQUARED
 from ..linalg.conjugate_gradient import maximize
 from ..linalg.coordinates import Hessenberg, hessenberg
 from ..linalg.lanes import Lanes, identity_like, inverse, product, transpose
-from ..linalg.resolvent import adjoint
+from ..linalg.resolvent import adjoint, before
 from ..linalg.shifted import Parts, shifted_solve
 from ..linalg.spectrum import balanced_spectrum
+from ..linalg.summation import total
 from ..run.chunks import over_lanes
-from ..systems.observer_loop import Gains, ObserverLoop, Sides, both, observer_cost
+from ..systems.observer_loop import TINY, DualEquations, Gains, ObserverLoop, dots, observer_cost
 from ..transfer.basis import PoleResidue
 from ..transfer.quadrature import Grid, make_grid, quadrature
 from ..transfer.sections import mirrored_sections, spread_sections
+
+Samples = Complex[Array, "count rows columns nodes"]
 
 
 class ObserverProblem(NamedTuple):
@@ -35,85 +40,146 @@ class ObserverProblem(NamedTuple):
     Attributes:
         grid: A basis on the loop's poles, at the nodes of an exact rule.
         stable: Z and Y'.
-        spectra: left and right'.
-        inverses: Their inverses.
         S0: A function whose stable part is S0.
-        X: On each side, ``(sI - F')^-1 dK'`` in the coordinates T.
+        X: On each side, ``(sI - F')^-1 dK'``, in the coordinates T if there are any.
         T: The Hessenberg coordinates.
         cost: The loop's cost.
         gap: ``J(k) - J*``.
     """
 
     grid: Grid
-    stable: Complex[Array, "2 width width nodes"]
-    spectra: Complex[Array, "2 width width nodes"]
-    inverses: Complex[Array, "2 width width nodes"]
+    stable: Samples
     S0: Lanes
-    X: Parts
-    T: Float[Array, "2 n n"]
+    X: Samples
+    T: Float[Array, "2 n n"] | None
     cost: Array
     gap: Array
 
 
-def sample_observer(sides: Sides, loop: ObserverLoop, optimal: Gains) -> ObserverProblem:
+def _by_elimination(A: Array, w: Array, B: Array) -> Lanes:
+    """``(jw I - A)^-1 B`` without pivoting, which no change of units affects."""
+    n = len(A)
+
+    def eliminate(k: Array, M: Lanes) -> Lanes:
+        part = functools.partial(
+            jax.lax.dynamic_index_in_dim, index=k, allow_negative_indices=False
+        )
+        row, column = part(M, axis=0), part(M, axis=1)
+        pivot = part(row, axis=1)
+        row *= pivot.conj() * (1 / (pivot.real**2 + pivot.imag**2))
+        return jnp.where(np.arange(n)[:, None, None] == k, row, M - column * row)
+
+    shifts = np.eye(n, n + B.shape[1], dtype=A.dtype)[..., None] * w
+    M = jax.lax.complex(jnp.broadcast_to(jnp.hstack([-A, B])[..., None], shifts.shape), shifts)
+    return jax.lax.fori_loop(0, n, eliminate, M)[:, n:]
+
+
+def _by_hessenberg(H: Array, w: Array, B: Array) -> Lanes:
+    B = jnp.broadcast_to(B[..., None], (*B.shape, len(w)))
+    return jax.lax.complex(*shifted_solve(H, Parts(0 * w, w), Parts(B, jnp.zeros_like(B))))
+
+
+def _times(A: Lanes, B: Lanes) -> Lanes:
+    """`product` in the least code, for the few that are not in a loop."""
+    return total(A[:, :, None] * B, 1) if len(B) <= TINY else product(A, B)
+
+
+def sample_observer(sides: DualEquations, loop: ObserverLoop, optimal: Gains) -> ObserverProblem:
     """Set the problem up. The optimal gains serve only the gap."""
     n, width = sides.B.shape[1:]
-    H, T, T_inverse = jax.vmap(over_lanes(hessenberg, n, like=Hessenberg(*[sides.A[0]] * 3)))(
-        loop.F.mT
-    )
-    own = mirrored_sections(jax.vmap(balanced_spectrum)(jnp.triu(H, -1)).ravel())
+    # On each side, every product of one of these rows, the resolvent and one of these columns.
+    rows = jnp.concatenate([loop.errors, optimal - loop.gains], 1).mT
+    columns = jnp.concatenate([sides.B.mT, loop.gains[::-1], loop.errors[::-1], optimal[::-1]], 1)
+    H, T, solve = loop.F.mT, None, _by_elimination
+    if n > TINY:
+        H, T, T_inverse = jax.vmap(over_lanes(hessenberg, n, like=Hessenberg(*[H[0]] * 3)))(H)
+        H, solve = jnp.triu(H, -1), _by_hessenberg
+        rows, columns = dots(T_inverse, rows), dots(columns, T)
+    own = mirrored_sections(jax.vmap(balanced_spectrum)(H).ravel())
     basis = PoleResidue(sections=jnp.concatenate([own, spread_sections(own)]))
     grid = make_grid(basis, quadrature(jnp.concatenate([basis.sections, own])))
-
-    # On each side, every product of one of these rows, the resolvent and one of these columns.
-    rows = jnp.concatenate([loop.errors, optimal - loop.gains], 1)
-    columns = jnp.concatenate([sides.B.mT, loop.gains[::-1], loop.errors[::-1], optimal[::-1]], 1)
-    w = grid.frequencies
-    B = jnp.broadcast_to(both(T_inverse, rows.mT)[..., None], (2, n, 2 * width, len(w)))
-    X = jax.vmap(shifted_solve, (0, None, 0))(H, Parts(0 * w, w), Parts(B, jnp.zeros_like(B)))
-    products = jax.lax.complex(*(jnp.einsum("sin,snjw->sjiw", both(columns, T), M) for M in X))
-    (own_error, to_optimum), (their_error, their_distance) = jnp.moveaxis(
-        products.reshape(2, 2, width, 4, width, -1), 3, 2
+    X = jax.vmap(solve, (0, None, 0))(H, grid.frequencies, rows)
+    products = jax.vmap(_times if T is None else before)(
+        columns[..., None] if T is None else columns, X
+    )
+    (own_error, to_optimum), (their_error, their_distance) = jnp.transpose(
+        products.reshape(2, 4, width, 2, width, -1), (0, 3, 1, 4, 2, 5)
     )
     (minus_Z, dK_L, *_), (minus_Y, K_dL, dK_dL, _) = own_error, their_error.swapaxes(1, 2)
 
     stable, identity = -jnp.stack([minus_Z, transpose(minus_Y)]), identity_like(minus_Z)
-    spectra = identity + stable + jax.vmap(adjoint)(stable)
-    S0 = dK_dL - product(dK_L, transpose(spectra[1])) - product(identity - adjoint(minus_Z), K_dL)
+    right = identity - minus_Y - adjoint(minus_Y)
+    S0 = dK_dL - _times(dK_L, right) - _times(identity - adjoint(minus_Z), K_dL)
     # `innovation` has E, whose norm is the gap.
     residual, *_, direct = their_distance.swapaxes(1, 2)
-    E = product(to_optimum[1], identity + residual) + direct
-    cost = observer_cost(sides, loop, -grid.integrate(dK_L * K_dL.conj()).sum())
-    gap = grid.integrate(E * E.conj()).sum()
-    inverses = jax.vmap(lambda M: inverse(M, pivot=False))(spectra)
-    return ObserverProblem(
-        grid,
-        stable,
-        spectra,
-        inverses,
-        S0,
-        Parts(X.real[:, :, :width], X.imag[:, :, :width]),
-        T,
-        cost,
-        gap,
+    E = _times(to_optimum[1], identity + residual) + direct
+    coupling, gap = (
+        total((a.real * b.real + a.imag * b.imag) * grid.weights, 0, 1, 2)
+        for a, b in ((dK_L, K_dL), (E, E))
     )
+    cost = observer_cost(sides, loop, -coupling)
+    return ObserverProblem(grid, stable, S0, X[:, :, :width], T, cost, gap)
+
+
+def _best(at: ObserverProblem, negligible: list) -> tuple[Array, Array]:
+    """The best Q on the basis and its saving, and with more tolerances each side's predictor.
+
+    Each is held as the real and the imaginary parts of its samples, times the roots of the weights.
+    The basis is then an orthogonal projection.
+    """
+    roots, count = jnp.sqrt(at.grid.weights), len(negligible)
+    values = (at.grid.values.reshape(-1, 2, len(roots)) * roots).reshape(at.grid.values.shape)
+    projection = jnp.einsum("kv,kw->vw", values, values)
+
+    def project(parts: Array) -> Array:
+        return (parts.reshape(-1, len(projection)) @ projection).reshape(parts.shape)
+
+    def best(b: Array, factors: Array, negligible: Array) -> tuple[Array, Array]:
+        def multiplied(Q: Array, way: int) -> Array:
+            for M in factors[:, way]:
+                Q = total(M * Q.swapaxes(0, 1)[:, None, :, None], 2, 4)  # (M Q)'
+            return project(Q)
+
+        H, its_inverse = (functools.partial(multiplied, way=way) for way in (0, 1))
+        return maximize(H, its_inverse, project(b), negligible)
+
+    identity = identity_like(at.S0)
+    spectra = identity + at.stable + jax.vmap(adjoint)(at.stable)
+    inverses = jax.vmap(lambda M: inverse(M, pivot=False))(spectra)
+    # For each problem the left and the right factor, each with its inverse, in real form.
+    left, right = jnp.where(_at(1, 0), spectra[:, None], inverses[:, None])
+    chosen = jnp.where(
+        _at(2, 0),
+        jnp.where(_at(3, 2, count), right, left),
+        jnp.where(_at(3, 0, count), right, identity),
+    )
+    same, turn = (np.array(M, roots.dtype)[..., None] for M in (np.eye(2), [[0, -1], [1, 0]]))
+    factors = chosen.real[..., None, None, :] * same + chosen.imag[..., None, None, :] * turn
+    wanted = jnp.concatenate([-at.S0[None], at.stable])[:count, ..., None, :]
+    targets = jnp.where(np.array([[True], [False]]), wanted.real, wanted.imag) * roots
+    return jax.vmap(best)(targets, factors, jnp.stack(negligible))
+
+
+def _at(axis: int, index: int, size: int = 2) -> np.ndarray:
+    """A mask of one index, on an axis that is counted back from those of `Lanes`."""
+    return (np.arange(size) == index).reshape(-1, *[1] * (axis + 2))
 
 
 def best_saving(at: ObserverProblem, negligible: Array) -> Float[Array, ""]:
     """The cost that the best Q on the basis saves."""
-    H, inverse = (at.grid.multiplier(M[0], transpose(M[1])) for M in (at.spectra, at.inverses))
-    return maximize(H, inverse, -at.grid.project(at.S0), negligible)[1]
+    return _best(at, [negligible])[1][0]
 
 
-def next_gains(at: ObserverProblem, loop: ObserverLoop, wanted: Array) -> Gains:
-    """`read_out`'s first candidate: Newton's step, less what the basis filters explain."""
-    floor = jnp.where(wanted, jnp.finfo(at.cost.dtype).eps ** 2, jnp.inf).astype(at.cost.dtype)
-
-    def predictor(spectrum: Lanes, its_inverse: Lanes, stable: Lanes) -> Array:
-        H, inverse = (at.grid.multiplier(M, None) for M in (spectrum, its_inverse))
-        return at.grid.sample(maximize(H, inverse, at.grid.project(stable), floor)[0])
-
-    weighted = jax.vmap(predictor)(at.spectra, at.inverses, at.stable) * at.grid.weights
-    contract = functools.partial(jnp.einsum, "sjiw,snjw->sin")
-    explained = contract(weighted.real, at.X.real) + contract(weighted.imag, at.X.imag)
-    return loop.gains - loop.errors + both(explained, at.T.mT)
+def youla_step(
+    at: ObserverProblem, loop: ObserverLoop, negligible: Array, wanted: Array
+) -> tuple[Array, Gains]:
+    """`best_saving`, and `read_out`'s first candidate: Newton's step, less what Q explains."""
+    floor = jnp.where(wanted, jnp.finfo(at.cost.dtype).eps ** SQUARED, jnp.inf).astype(
+        at.cost.dtype
+    )
+    found, values = _best(at, [negligible, floor, floor])
+    predictors = (found[1:] * jnp.sqrt(at.grid.weights)).swapaxes(1, 2)[:, :, None]
+    X = at.X[:, None]
+    explained = total(predictors[..., 0, :] * X.real + predictors[..., 1, :] * X.imag, 3, 4)
+    explained = explained if at.T is None else dots(explained, at.T.mT)
+    return values[0], loop.gains - loop.errors + explained

@@ -11,24 +11,26 @@ from jaxtyping import Array, Float
 from ..base.printing import Progress, report
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, is_traced, select
+from ..linalg.summation import total
 from ..run.chunks import chunked
-from ..run.fallback import repeat
-from ..run.programs import compiled, staged
+from ..run.fallback import quick_first, repeat
+from ..run.programs import compiled
 from ..systems.controller import Controller
 from ..systems.observer_loop import (
+    DualEquations,
     Gains,
     ObserverLoop,
-    Sides,
+    dual_equations,
     is_observer,
     may_be_observer,
     observer_loop,
     observer_width,
-    sides_of,
+    solve_dual_equations,
 )
 from ..systems.optimum import Solutions
 from ..systems.plant import Plant, is_valid
 from .certificate import observer_certificate
-from .observer_problem import best_saving, next_gains, sample_observer
+from .observer_problem import sample_observer, youla_step
 from .solution import PROGRESS, Solution
 
 _MOST_ROUNDS = 12
@@ -37,7 +39,7 @@ _MOST_ROUNDS = 12
 class _Problem(NamedTuple):
     """What the rounds share: the optimal gains and J*, and whether k0 is an observer."""
 
-    sides: Sides
+    sides: DualEquations
     optimal: Gains
     best: Array
     rtol: Array
@@ -52,6 +54,15 @@ class _State(NamedTuple):
     history: Float[Array, "rounds 3"]
     number: Array
     running: Array
+
+
+class _Beginning(NamedTuple):
+    """The status is true if a Riccati equation is unsolved."""
+
+    status: Array
+    X: Solutions
+    problem: _Problem
+    first: _State
 
 
 def _is_idle(k: Controller) -> Any:
@@ -69,52 +80,56 @@ def may_start_observer_rounds(plant: Plant, k0: Controller | None) -> bool:
     return is_traced(k0) or bool(_is_idle(jax.tree.map(np.asarray, k0)))
 
 
-@staged("max_rounds", "progress")
 def observer_rounds(
-    plant: Plant, k0: Any, X: Solutions, rtol: Array, max_rounds: int, progress: Progress
-) -> Solution:
-    """`solve`, if the status is OK. Any other says only that `general_rounds` have to decide."""
-    problem, first = _begin(plant, k0, X, rtol, min(max_rounds, _MOST_ROUNDS))
-    take_round = functools.partial(_take_round, progress=progress)
-    last = repeat(take_round, first, problem, width=observer_width(plant))
+    plant: Plant, k0: Any, rtol: Array, max_rounds: int, progress: Progress
+) -> tuple[Solution, Solutions]:
+    """`solve` if the status is OK, and the Riccati solutions, with which `general_rounds` go on."""
+    _, X, problem, first = quick_first(_begin, plant, k0, rtol, limit=min(max_rounds, _MOST_ROUNDS))
+    take_round, width = functools.partial(_take_round, progress=progress), observer_width(plant)
+    last = repeat(take_round, first, problem, width=width)
     conclude = functools.partial(_conclude, max_rounds=max_rounds)
-    return chunked(conclude, observer_width(plant))(plant, k0, problem, last)
+    return chunked(conclude, width)(plant, k0, problem, last), X
 
 
-@compiled("limit", block=1024)
-def _begin(plant: Plant, k0: Any, X: Solutions, rtol: Array, limit: int) -> tuple[_Problem, _State]:
-    sides, observer = sides_of(plant), jnp.array(k0 is None)
-    optimal, best = sides.optimum(X)
-    if k0 is None:
-        gains = sides.start(X)
-        gains = jnp.where(all_finite(gains), gains, optimal)
+@compiled("limit", "thorough", block=256)
+def _begin(plant: Plant, k0: Any, rtol: Array, limit: int, thorough: bool) -> _Beginning:
+    sides, observer = dual_equations(plant), jnp.array(k0 is None)
+    X, gains = solve_dual_equations(sides, k0 is None, thorough)
+    (optimal, best), valid, solved = sides.optimum(X), is_valid(plant), all_finite(X)
+    if gains is not None:
+        gains = jnp.where(solved, gains, optimal)
     elif k0.order == plant.states:
         gains, observer = sides.scaled(-k0.C, k0.B), is_observer(plant, k0)
     else:
         gains = jnp.zeros_like(optimal)
-    running = is_valid(plant) & (observer if k0 is None else observer | _is_idle(k0))
+    running = valid & (observer if k0 is None else observer | _is_idle(k0))
     blank = ObserverLoop(gains, sides.A, sides.A, gains, jnp.zeros(2, jnp.int32), gains[:, 0, 0])
     history = jnp.full((limit + 1, 3), jnp.nan, rtol.dtype)
     first = _State(blank, gains, history, jnp.int32(0), running)
-    return _Problem(sides, optimal, best, rtol, observer), first
+    return _Beginning(valid & ~solved, X, _Problem(sides, optimal, best, rtol, observer), first)
 
 
-@compiled("progress")
+@compiled("progress", block=32)
 def _take_round(state: _State, problem: _Problem, progress: Progress) -> _State:
     loop, rtol, number = observer_loop(problem.sides, state.gains), problem.rtol, state.number
     at = sample_observer(problem.sides, loop, problem.optimal)
     report(progress, PROGRESS, number, at.cost, at.gap)
     # The margin leaves room for round-off.
     running = (at.gap > 0.9 * rtol * at.cost) & (number + 1 < len(state.history))
-    figures = jnp.stack([at.cost, at.gap, best_saving(at, 1e-4 * rtol * at.cost)])
-    history = jnp.where(jnp.arange(len(state.history))[:, None] == number, figures, state.history)
-    return _State(loop, next_gains(at, loop, running), history, number + 1, running)
+    saving, gains = youla_step(at, loop, 1e-4 * rtol * at.cost, running)
+    entries = jnp.stack([at.cost, at.gap, saving])
+    history = jnp.where(np.arange(len(state.history))[:, None] == number, entries, state.history)
+    return _State(loop, gains, history, number + 1, running)
 
 
-@compiled("max_rounds")
+@compiled("max_rounds", block=32)
 def _conclude(plant: Plant, k0: Any, problem: _Problem, last: _State, max_rounds: int) -> Solution:
     (sides, _, best, rtol, observer), rounds = problem, last.number - 1
-    k, (cost, gap, saving) = sides.controller(plant, last.loop.gains), last.history[rounds]
+    rows = np.arange(len(last.history))[:, None]
+    k, (cost, gap, saving) = (
+        sides.controller(plant, last.loop.gains),
+        total(jnp.where(rows == rounds, last.history, 0), 0),
+    )
     if k0 is not None and k0.order == plant.states:
         k = select(observer & (rounds == 0), k0, k)
     certificate = observer_certificate(plant, k, sides, last.loop, (cost, gap, saving), best, rtol)
@@ -123,7 +138,7 @@ def _conclude(plant: Plant, k0: Any, problem: _Problem, last: _State, max_rounds
     unused = (0, max_rounds + 1 - len(last.history)), (0, 0)
     costs, gaps, savings = jnp.pad(last.history, unused, constant_values=jnp.nan).T
     stepped = jnp.where(
-        jnp.arange(max_rounds + 1) < rounds, costs - jnp.minimum(savings, gaps), jnp.nan
+        np.arange(max_rounds + 1) < rounds, costs - jnp.minimum(savings, gaps), jnp.nan
     )
-    status = first_failure((finished & certificate.optimal & certificate.ok, Status.STALLED))
+    status = first_failure((finished & certificate.optimal, Status.STALLED))
     return Solution(status, k, cost, certificate, rounds, costs, stepped[:-1], jnp.array(False))

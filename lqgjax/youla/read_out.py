@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..base.powers import SQUARED
 from ..base.trees import changed, stack
 from ..linalg.conjugate_gradient import maximize
 from ..linalg.lanes import Lanes, transpose
@@ -44,7 +45,9 @@ def read_out(at: SampledProblem, wanted: Bool[Array, ""]) -> Controller:
     plant, n, spectra = at.loop.plant, at.loop.plant.states, at.spectra
     # A prediction uses the past alone, so a constant function is left out.
     grid = changed(at.grid, values=at.grid.values[-at.basis.terms :])
-    floor = jnp.where(wanted, jnp.finfo(plant.A.dtype).eps ** 2, jnp.inf).astype(plant.A.dtype)
+    floor = jnp.where(wanted, jnp.finfo(plant.A.dtype).eps ** SQUARED, jnp.inf).astype(
+        plant.A.dtype
+    )
     p = ports(plant, at.loop.controller)
     BP = dot(dot(p.B2, at.embedding.inputs).T, at.loop.P[:, :n])
     HC = dot(at.loop.Sigma[:n], dot(at.embedding.outputs, p.C2).T)

@@ -102,8 +102,8 @@ def solve(
 
 def _stages(plant: Plant, k0: Controller | None, rtol: Array, options: Options) -> Solution:
     max_rounds, method, observer, progress = options
-    X = riccati_solutions(plant, with_start=k0 is None and method == "youla")
     if method == "riccati":
+        X = riccati_solutions(plant)
         optimum = optimum_of(plant, X)
         k = _controller(plant, optimum)
         certificate = certificate_of(plant, k, X, rtol, observer)
@@ -112,10 +112,11 @@ def _stages(plant: Plant, k0: Controller | None, rtol: Array, options: Options) 
     def general(plant: Plant, k0: Any, X: Solutions, rtol: Array) -> Solution:
         return general_rounds(plant, k0, X, optimum_of(plant, X), rtol, max_rounds, progress)
 
-    problem, width = (plant, k0, X, rtol), chunk_width(plant)
+    width = chunk_width(plant)
     if not observer:
-        return chunked(general, width)(*problem)
-    return or_else(observer_rounds(*problem, max_rounds, progress), general, *problem, width=width)
+        return chunked(general, width)(plant, k0, riccati_solutions(plant, k0 is None), rtol)
+    found, X = observer_rounds(plant, k0, rtol, max_rounds, progress)
+    return or_else(found, general, plant, k0, X, rtol, width=width)
 
 
 @compiled("options", stages=_stages)

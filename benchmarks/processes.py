@@ -1,0 +1,42 @@
+"""Whole processes, of this checkout or of a release from the git history.
+
+Each has JAX's default flags, and keeps its cache in the folder that it is given.
+"""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+START = "import jax, lqgjax as lj; jax.config.update('jax_enable_x64', True)\n"
+# platformdirs takes the cache folder from one of these, by platform.
+_FOLDER_VARIABLES = ("XDG_CACHE_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA")
+
+
+def release(commit: str, folder: Path) -> Path | None:
+    """The folder, with that commit's package in it. A checkout without the history has none."""
+    subprocess.run([sys.executable, "-m", "compileall", "-q", ROOT / "lqgjax"], check=True)
+    archive = subprocess.run(["git", "archive", commit, "lqgjax"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        print(f"This checkout has no commit {commit} to compare with.", file=sys.stderr)
+        return None
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    return folder
+
+
+def seconds(source: Path, arguments: list[str], folder: str) -> float:
+    """The time that Python takes with these arguments, unless the program prints its own."""
+    settings = ("XLA_", "JAX_", "LQGJAX_", "OPENBLAS")
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(settings)}
+    environment |= dict.fromkeys(_FOLDER_VARIABLES, folder) | {"PYTHONPATH": str(source)}
+    start = time.perf_counter()
+    output = subprocess.check_output(
+        [sys.executable, *arguments], cwd=folder, env=environment, stderr=subprocess.PIPE, text=True
+    )
+    return float(output.split()[1]) if output.startswith("seconds") else time.perf_counter() - start
