@@ -5,7 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import pytest
 import scipy.io
 
@@ -38,8 +37,7 @@ def test_solve_prints_rounds_certificate_and_controller(capsys, tmp_path):
     assert float(out.split("Cost")[1].split()[0]) == pytest.approx(750, 1e-8)
     assert "globally optimal" in out and "u = +C z" in out and "C =" in out
     assert (tmp_path / "doyle.png").read_bytes().startswith(b"\x89PNG")
-    cache = Path(jax.config.jax_compilation_cache_dir)
-    assert list(cache.glob("*-program")), "the user's own cache folder is the one used"
+    assert main(["cache"]) == 0 and ": 0 programs" not in capsys.readouterr().out
 
 
 def test_solve_json_with_typed_weights_and_saved_output(run):

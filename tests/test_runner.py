@@ -120,7 +120,7 @@ def start(x):
 
 
 @compiled(block=2)
-def halve(state, by):
+def halve(by, state):
     return Halved(state.x / by, state.steps + 1, state.x / by > 1)
 
 

@@ -96,7 +96,7 @@ def run_attempts(
     filtered = _filtered(plant, filters)
     frame, first = _prepare(filtered, find_optimum(filtered), specification, cost_tolerance, terms)
 
-    def attempt(last: _Attempt, at: DesignProblem) -> _Attempt:
+    def attempt(at: DesignProblem, last: _Attempt) -> _Attempt:
         search = _search(at, last, progress)
         found = reduce_and_verify(at, search.best, rank_states(at, search.best), progress)
         return _review(at, last, search, found)

@@ -75,6 +75,12 @@ def cpu_options(*, optimize: bool, one_core: bool = False) -> dict[str, Any]:
     return options
 
 
+def default_device() -> Any:
+    """Where JAX puts an array that has no place of its own."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
 class _Programs(collections.OrderedDict):
     """Those in memory, with the latest used last."""
 
@@ -140,8 +146,9 @@ def _made(call: Call, settings: tuple, started: Callable[[Future], None]) -> Pro
 
 def _sharding(call: Call) -> Any:
     """None on the default device, so that results there are not committed to it."""
-    is_default = jax.device_put(0).devices() == {call.device}
-    return None if is_default else jax.sharding.SingleDeviceSharding(call.device)
+    return (
+        None if call.device == default_device() else jax.sharding.SingleDeviceSharding(call.device)
+    )
 
 
 def _lowered(call: Call, unique: bool) -> tuple[jax.stages.Lowered, Any, list[Type]]:

@@ -95,23 +95,23 @@ def quick_first(function: Callable[..., Tree], *args: Any, **static: Any) -> Tre
 
 
 def repeat(step: Callable[..., Any], state: Any, *args: Any, width: int | None = None) -> Any:
-    """``state = step(state, *args)`` while ``state.running``. A width is as in `only_if`."""
+    """``state = step(*args, state)`` while ``state.running``. A width is as in `only_if`."""
     if (job := job_of(state)) is None:
 
         def advance(state: Any) -> Any:
             if width is None:
-                return step(state, *args)
-            return branch(state.running, step, (state, *args), state, width)
+                return step(*args, state)
+            return branch(state.running, step, (*args, state), state, width)
 
         return jax.lax.while_loop(lambda state: state.running, advance, state)
 
-    step(state, *args)  # Its programs start to compile now.
+    step(*args, state)  # Its programs start to compile now.
     structure, types = jax.tree.structure(state), [a.type for a in jax.tree.leaves(state)]
 
     def compute(leaves: list) -> list:
         while np.any(running := jax.tree.unflatten(structure, leaves).running):
             now = jax.tree.unflatten(structure, later(types, job, leaves.copy))
-            leaves = _updated(job, running, step, (now, *args), leaves)
+            leaves = _updated(job, running, step, (*args, now), leaves)
         return leaves
 
     return _like(state, job, compute)

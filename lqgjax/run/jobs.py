@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.extend.core import Primitive
-from jax.interpreters import batching
+from jax.interpreters import batching, mlir
 
 from ..base.meshes import has_mesh
 from ..base.numerics import setting
 from ..base.trees import is_traced
 from .blocks import core_count, on_threads
-from .executables import Call, Notice, Type, cpu_options, program_of
+from .executables import Call, Notice, Type, cpu_options, default_device, program_of
 
 # Up to this size, one problem takes far longer to compile than to solve.
 SMALL = 32
@@ -78,7 +78,7 @@ def job_of(tree: Any) -> Job | None:
 def is_transformed(tree: Any) -> bool:
     """Whether the call is under a JAX transform or a mesh."""
     # Inside a caller's jit, even a constant is traced.
-    return is_traced(tree) or is_traced(jax.device_put(0)) or has_mesh(tree)
+    return is_traced(tree) or has_mesh(tree) or is_traced(_probe.bind())
 
 
 def is_concrete(leaves: list) -> bool:
@@ -169,7 +169,7 @@ def _launched(*leaves: Any, function: Callable, name: str, optimize: bool) -> li
 def _home(leaves: tuple) -> Any:
     """The device that an array is committed to, or else the default."""
     placed = next((a for a in leaves if isinstance(a, jax.Array) and a.committed), None)
-    return next(iter((jax.device_put(0) if placed is None else placed).devices()))
+    return default_device() if placed is None else next(iter(placed.devices()))
 
 
 def _run_batch(axis: Any, leaves: tuple, axes: tuple, **call: Any) -> tuple[list, list]:
@@ -189,6 +189,12 @@ def _run_batch(axis: Any, leaves: tuple, axes: tuple, **call: Any) -> tuple[list
     committed = any(getattr(a, "committed", False) for a in leaves)
     return jax.device_put(found, home if committed else None), [0] * len(found)
 
+
+# A constant that costs nothing, to see whether it is traced.
+_probe = Primitive("lqgjax_probe")
+_probe.def_impl(lambda: np.False_)
+_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), bool))
+mlir.register_lowering(_probe, lambda _: [mlir.ir_constant(np.False_)])
 
 # Its batching rule is the one way to see the whole of an array that vmap has wrapped.
 _under_vmap = Primitive("lqgjax_job")

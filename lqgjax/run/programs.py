@@ -78,4 +78,4 @@ def staged(*static: str) -> Callable[[Function], Function]:
 def _block_size(block: int, values: tuple) -> int:
     """A power of two, so that it divides into the chunks of the solvers."""
     entries = math.prod(getattr(jax.tree.leaves(values)[0], "shape", ()))
-    return 1 << max(block * 16 // max(entries, 16), 1).bit_length() - 1
+    return 1 << max(int(block * (16 / max(entries, 16)) ** 0.75), 1).bit_length() - 1

@@ -6,7 +6,6 @@ has both along its first axis. Inputs and outputs are scaled so that R and V are
 the fewer are padded with zeros.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -139,8 +138,7 @@ def may_be_observer(plant: Plant, k: Controller) -> bool:
 
 def observer_width(plant: Plant) -> int:
     """How many plants of this size take this route together on a CPU."""
-    lanes = lane_count(plant.states)
-    return lanes if plant.states <= 4 else max(lanes // 2, 1)
+    return max(lane_count(plant.states) // 2, 1)
 
 
 @compiled()
@@ -167,7 +165,10 @@ def observer_cost(sides: DualEquations, loop: ObserverLoop, coupling: Array) -> 
 def tolerates_rounding(loop: ObserverLoop, k: Controller) -> Bool[Array, ""]:
     """Whether the rounding of A_K, which this route does not see, is too small to matter."""
     moved = rounding_error(k.A[..., None], jnp.moveaxis(loop.F, 0, -1)).max()
-    return moved * 2.0 ** loop.squarings.max() <= jnp.finfo(moved.dtype).eps ** TOLERABLE
+    return (
+        moved * jnp.exp2(loop.squarings.max().astype(moved.dtype))
+        <= jnp.finfo(moved.dtype).eps ** TOLERABLE
+    )
 
 
 def sylvester(A: Matrix, B: Matrix, C: Matrix) -> Matrix:
@@ -191,29 +192,24 @@ def whole_loop(
     plant: Plant, k: Controller, sides: DualEquations, loop: ObserverLoop, cost: Array
 ) -> ClosedLoop:
     """The same loop with the Gramians of [x; z]."""
-    n, other = plant.states, ObserverLoop(*(a[::-1] for a in loop))
-    # z is driven by L (C e + v). The covariance of e is known, so [z; e] is solved for without it.
-    fed = dots(other.gains.mT, jnp.concatenate([sides.B[::-1].mT, other.gains, -other.errors], 2))
-    LC, LL, cross = jnp.split(fed, 3, 2)
-    A = _blocks(loop.F, LC, 0, other.F.mT)
-    solve = over_lanes(_unchecked_gramian, 2 * n, like=A[0])
-    X = jax.vmap(solve)(A, _blocks(LL, cross, cross.mT, 0))
-    zz, ze = X[:, :n, :n], X[:, :n, n:]
-    signs = np.array([1, -1], X.dtype)[:, None, None]
-    Sigma, P = _blocks(zz + ze + ze.mT + other.P, signs * (zz + ze.mT), signs * (zz + ze), zz)
-    return ClosedLoop(plant, k, P, Sigma, cost)
+    other = ObserverLoop(*(a[::-1] for a in loop))
 
+    def solve(state: tuple, _: None) -> tuple[tuple, None]:
+        """Sigma_ze and then Sigma_zz, by one compiled solver. z is driven by L (C e + v)."""
+        right, drive, _, last = state
+        X = jax.vmap(sylvester)(loop.F, right, drive)
+        half = other.gains / 2 + dots(X, sides.B[::-1]).mT
+        terms = other.gains[..., None] * half[:, :, None]
+        return (loop.F.mT, total(terms + terms.mT, 1), last, X), None
 
-def _unchecked_gramian(A: Array, Q: Array) -> Array:
-    return smith(A, None, Q, None, pivot=False)[0]
-
-
-def _blocks(*quarters: Array | int) -> Array:
-    """`jnp.block` of four square matrices on each side, as one loop over the entries."""
-    places, n = np.eye(4).reshape(4, 2, 1, 2, 1), jnp.shape(quarters[0])[-1]
-    terms = (
-        jnp.where(place > 0, M[:, None, :, None], 0)
-        for place, M in zip(places, quarters, strict=True)
-        if not isinstance(M, int)
+    start = other.F, -dots(other.gains.mT, other.errors), other.F, other.F
+    *_, ze, zz = jax.lax.scan(solve, start, length=2)[0]
+    xz, signs = zz + ze.mT, np.array([1, -1], zz.dtype)[:, None, None]
+    # As one loop over the entries, unlike `jnp.block`.
+    quarters = xz + ze + other.P, signs * xz, signs * xz.mT, zz
+    places, size = np.eye(4, dtype=bool).reshape(4, 2, 1, 2, 1), 2 * plant.states
+    whole = sum(
+        jnp.where(at, M[:, None, :, None], 0) for at, M in zip(places, quarters, strict=True)
     )
-    return functools.reduce(jnp.add, terms).reshape(2, 2 * n, 2 * n)
+    Sigma, P = jnp.reshape(whole, (2, size, size))
+    return ClosedLoop(plant, k, P, Sigma, cost)

@@ -31,6 +31,9 @@ from ..transfer.basis import PoleResidue
 from ..transfer.quadrature import Grid, make_grid, quadrature
 from ..transfer.sections import mirrored_sections, spread_sections
 
+# Whether the left and the right spectrum act: on Q, and on the predictor of each side.
+_ACTING = np.array([[True, True], [True, False], [False, True]])
+
 Samples = Complex[Array, "count rows columns nodes"]
 
 
@@ -124,45 +127,48 @@ def sample_observer(sides: DualEquations, loop: ObserverLoop, optimal: Gains) ->
 def _best(at: ObserverProblem, negligible: list) -> tuple[Array, Array]:
     """The best Q on the basis and its saving, and with more tolerances each side's predictor.
 
-    Each is held as the real and the imaginary parts of its samples, times the roots of the weights.
-    The basis is then an orthogonal projection.
+    Each is held as `_parts` of its samples, times the roots of the weights. The basis is then an
+    orthogonal projection.
     """
-    roots, count = jnp.sqrt(at.grid.weights), len(negligible)
-    values = (at.grid.values.reshape(-1, 2, len(roots)) * roots).reshape(at.grid.values.shape)
-    projection = jnp.einsum("kv,kw->vw", values, values)
+    count, nodes, roots = len(negligible), len(at.grid.weights), _roots(at.grid)
+    values = jnp.hstack([at.grid.values[:, :nodes], at.grid.values[:, : nodes - 1 : -1]]) * roots
+    projection = [jnp.einsum("kv,kw->vw", values, values)] if at.T is None else [values.T, values]
 
     def project(parts: Array) -> Array:
-        return (parts.reshape(-1, len(projection)) @ projection).reshape(parts.shape)
-
-    def best(b: Array, factors: Array, negligible: Array) -> tuple[Array, Array]:
-        def multiplied(Q: Array, way: int) -> Array:
-            for M in factors[:, way]:
-                Q = total(M * Q.swapaxes(0, 1)[:, None, :, None], 2, 4)  # (M Q)'
-            return project(Q)
-
-        H, its_inverse = (functools.partial(multiplied, way=way) for way in (0, 1))
-        return maximize(H, its_inverse, project(b), negligible)
+        rows = functools.reduce(jnp.matmul, projection, parts.reshape(-1, 2 * nodes))
+        return rows.reshape(parts.shape)
 
     identity = identity_like(at.S0)
     spectra = identity + at.stable + jax.vmap(adjoint)(at.stable)
     inverses = jax.vmap(lambda M: inverse(M, pivot=False))(spectra)
-    # For each problem the left and the right factor, each with its inverse, in real form.
-    left, right = jnp.where(_at(1, 0), spectra[:, None], inverses[:, None])
-    chosen = jnp.where(
-        _at(2, 0),
-        jnp.where(_at(3, 2, count), right, left),
-        jnp.where(_at(3, 0, count), right, identity),
-    )
-    same, turn = (np.array(M, roots.dtype)[..., None] for M in (np.eye(2), [[0, -1], [1, 0]]))
-    factors = chosen.real[..., None, None, :] * same + chosen.imag[..., None, None, :] * turn
-    wanted = jnp.concatenate([-at.S0[None], at.stable])[:count, ..., None, :]
-    targets = jnp.where(np.array([[True], [False]]), wanted.real, wanted.imag) * roots
-    return jax.vmap(best)(targets, factors, jnp.stack(negligible))
+    both = jnp.where(np.arange(2).reshape(2, 1, 1, 1, 1) == 0, spectra, inverses)[:, :, None]
+    is_real = np.arange(2).reshape(2, 1, 1, 1) == 0
+    table = _parts(*(jnp.where(is_real, both.real, sign * both.imag) for sign in (-1, 1)))
+
+    def best(acting: Array, b: Array, negligible: Array) -> tuple[Array, Array]:
+        def multiplied(way: int, Q: Array) -> Array:
+            for (real, imaginary), acts in zip(table[way], acting, strict=True):
+                Q = Q.swapaxes(0, 1)  # Q becomes (M Q)', or Q' where M does not act.
+                Q = jnp.where(
+                    acts, total(real * Q[:, None] + imaginary * Q[:, None, :, ::-1], 2), Q
+                )
+            return project(Q)
+
+        H, its_inverse = (functools.partial(multiplied, way) for way in (0, 1))
+        return maximize(H, its_inverse, project(b), negligible)
+
+    targets = jnp.stack([-at.S0, at.stable[0], transpose(at.stable[1])][:count])
+    targets = _parts(targets.real, targets.imag) * roots
+    return jax.vmap(best)(_ACTING[:count], targets, jnp.stack(negligible))
 
 
-def _at(axis: int, index: int, size: int = 2) -> np.ndarray:
-    """A mask of one index, on an axis that is counted back from those of `Lanes`."""
-    return (np.arange(size) == index).reshape(-1, *[1] * (axis + 2))
+def _parts(real: Array, imaginary: Array) -> Array:
+    """Both along one axis, so that reversing it swaps them. XLA vectorizes that well."""
+    return jnp.concatenate([real, imaginary[..., ::-1]], -1)
+
+
+def _roots(grid: Grid) -> Array:
+    return jnp.sqrt(_parts(grid.weights, grid.weights))
 
 
 def best_saving(at: ObserverProblem, negligible: Array) -> Float[Array, ""]:
@@ -178,8 +184,8 @@ def youla_step(
         at.cost.dtype
     )
     found, values = _best(at, [negligible, floor, floor])
-    predictors = (found[1:] * jnp.sqrt(at.grid.weights)).swapaxes(1, 2)[:, :, None]
-    X = at.X[:, None]
-    explained = total(predictors[..., 0, :] * X.real + predictors[..., 1, :] * X.imag, 3, 4)
+    predictors = jnp.where(_ACTING[1:, :1, None, None], found[1:].swapaxes(1, 2), found[1:])
+    predictors = (predictors * _roots(at.grid))[:, :, None]
+    explained = total(predictors * _parts(at.X.real, at.X.imag)[:, None], 3, 4)
     explained = explained if at.T is None else dots(explained, at.T.mT)
     return values[0], loop.gains - loop.errors + explained

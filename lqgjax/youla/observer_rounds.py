@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..base.printing import Progress, report
 from ..base.status import Status, first_failure
-from ..base.trees import all_finite, is_traced, select
+from ..base.trees import all_finite, changed, is_traced, select
 from ..linalg.summation import total
 from ..run.chunks import chunked
 from ..run.fallback import quick_first, repeat
@@ -109,8 +109,8 @@ def _begin(plant: Plant, k0: Any, rtol: Array, limit: int, thorough: bool) -> _B
     return _Beginning(valid & ~solved, X, _Problem(sides, optimal, best, rtol, observer), first)
 
 
-@compiled("progress", block=32)
-def _take_round(state: _State, problem: _Problem, progress: Progress) -> _State:
+@compiled("progress", block=256)
+def _take_round(problem: _Problem, state: _State, progress: Progress) -> _State:
     loop, rtol, number = observer_loop(problem.sides, state.gains), problem.rtol, state.number
     at = sample_observer(problem.sides, loop, problem.optimal)
     report(progress, PROGRESS, number, at.cost, at.gap)
@@ -122,7 +122,7 @@ def _take_round(state: _State, problem: _Problem, progress: Progress) -> _State:
     return _State(loop, gains, history, number + 1, running)
 
 
-@compiled("max_rounds", block=32)
+@compiled("max_rounds", block=128)
 def _conclude(plant: Plant, k0: Any, problem: _Problem, last: _State, max_rounds: int) -> Solution:
     (sides, _, best, rtol, observer), rounds = problem, last.number - 1
     rows = np.arange(len(last.history))[:, None]
@@ -141,4 +141,5 @@ def _conclude(plant: Plant, k0: Any, problem: _Problem, last: _State, max_rounds
         np.arange(max_rounds + 1) < rounds, costs - jnp.minimum(savings, gaps), jnp.nan
     )
     status = first_failure((finished & certificate.optimal, Status.STALLED))
+    certificate = changed(certificate, status=status)
     return Solution(status, k, cost, certificate, rounds, costs, stepped[:-1], jnp.array(False))
