@@ -40,11 +40,11 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True, scope="session")
 def _shared_caches(tmp_path_factory):
-    """What one file, worker or process has compiled, the others load. The user's are left alone."""
+    """What one file, worker or process has compiled, the others load."""
     folder = tmp_path_factory.getbasetemp()
     folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
     os.environ["XDG_CACHE_HOME"] = str(folder / "home")
-    os.environ["LQGJAX_CACHE_DIR"] = str(folder / "programs")
+    os.environ.setdefault("LQGJAX_CACHE_DIR", str(folder / "programs"))
     if jax.config.jax_compilation_cache_dir is None:
         jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)

@@ -89,7 +89,9 @@ def scipy_cost(plant, k):
         return np.inf
     noise = np.block([[W, WV @ Bk.T], [Bk @ WV.T, Bk @ V @ Bk.T]])
     weight = np.block([[Q, N @ Ck], [Ck.T @ N.T, Ck.T @ R @ Ck]])
-    return np.vdot(weight, scipy.linalg.solve_continuous_lyapunov(loop, -noise))
+    loop, (d, _) = scipy.linalg.matrix_balance(loop, permute=False, separate=True)
+    units = np.outer(d, d)
+    return np.vdot(weight * units, scipy.linalg.solve_continuous_lyapunov(loop, -noise / units))
 
 
 def scipy_optimum(plant):

@@ -15,6 +15,8 @@ from lqgjax.run import itemwise
 
 from .problems import EXAMPLE_1_OPTIMUM, example_1, example_start
 
+pytestmark = pytest.mark.slow
+
 
 def compile_for_the_cpu(on_cpu):
     rule = functools.partial(itemwise._lower, on_cpu=on_cpu)

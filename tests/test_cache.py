@@ -48,6 +48,7 @@ jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: eve
 poles = lj.StateSpace([[0, 1], [-2, -3]], [0, 1], [1, 0]).poles()
 X = lj.linalg.solve_lyapunov(-np.ones((3, 1, 1)), 1)
 assert np.allclose(np.sort(np.asarray(poles)), [-2, -1]) and np.allclose(X, 0.5)
+assert lj.solve(lj.Plant(1, 1, 1)).status.item() == 0
 assert jax.config.values == settings
 print(sum("/compile/" in event for event in events))
 """
@@ -174,6 +175,14 @@ def test_a_program_that_holds_a_users_code_is_not_stored():
     assert cache.path_of((lj.Plant, np.dtype(float), lj.Status.OK)) is not None
     for code in (compiles, lambda: 0, optax.adam(0.1), Path):
         assert cache.path_of(("descend", code)) is None
+
+
+def test_a_program_that_calls_back_is_not_stored(folder, capsys):
+    for _ in range(2):
+        jax.clear_caches()
+        assert lj.solve(lj.Plant(1, 1, 1), progress=print).ok
+        jax.effects_barrier()
+        assert capsys.readouterr().out.startswith("Round 0: cost")
 
 
 def test_the_precision_is_in_the_key():

@@ -45,6 +45,7 @@ def test_known_plants_in_poor_coordinates(A, B, C, best):
 
 
 @pytest.mark.parametrize("decades", [3, 4, 5, 6, 7, 9])
+@pytest.mark.slow
 def test_poor_coordinates_are_solved_where_scipy_does_and_never_blamed_on_the_plant(decades):
     rng, plants, best = np.random.default_rng(decades), [], []
     for seed in range(COUNT):

@@ -49,6 +49,7 @@ def test_the_youla_step_saves_most_of_the_gap(cases):
     assert (excess > 0.5 * (cost - best))[large].all()
 
 
+@pytest.mark.slow
 def test_float32_gives_no_false_verdict(cases):
     # A companion form's weights can overflow float32.
     plants, starts, cost, best = batch([case for case in cases if abs(case[0].A).max() < 1e9])
@@ -96,7 +97,7 @@ def test_reduction_loses_nothing_to_states_that_hardly_matter():
     plants, starts, cost, _ = batch(
         [draw(family, seed, (6, 2, 2, 8)) for family in families for seed in range(40)]
     )
-    kept = jax.jit(jax.vmap(lambda p, k: lj.cost(p, lj.reduce_controller(p, k, 8))))(plants, starts)
+    kept = lj.cost(plants, lj.reduce_controller(plants, starts, 8, throw=False))
     np.testing.assert_allclose(kept, cost, rtol=1e-7)
 
 
@@ -127,6 +128,7 @@ def test_no_verdict_where_the_optimum_is_not_attained():
     assert lj.solve(plant, method="riccati", throw=False).status == lj.Status.NO_OPTIMUM
 
 
+@pytest.mark.slow
 def test_solve_reaches_an_infimum_that_no_controller_attains():
     """The cost does not weigh an integrator, so only the other state's Riccati equation counts."""
     rng = np.random.default_rng(0)

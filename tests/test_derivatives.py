@@ -66,6 +66,7 @@ def test_the_slope_in_a_weight_of_zero():
     assert_close(slope(0.0), 6.2995813, 1e-7)
 
 
+@pytest.mark.slow
 def test_the_slopes_in_the_sample_time():
     """With the matrices fixed, dt still places a given basis and a frequency on the circle."""
 

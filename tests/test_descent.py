@@ -102,6 +102,7 @@ def test_divergence_is_a_status_and_a_bad_start_an_error():
     assert lj.youla_descent(example_1(), example_start(0), 14, 1e200).cost == np.inf
 
 
+@pytest.mark.slow
 def test_ten_thousand_steps_take_constant_memory_and_meet_the_theorems_bound():
     plant, k0 = example_1(), example_start(0)
 
@@ -202,6 +203,7 @@ def test_trained_poles_stay_stable_and_beat_fixed_ones():
     assert 5 / 3 - run.cost > 1.2 * (5 / 3 - fixed.cost) > 0
 
 
+@pytest.mark.slow
 def test_the_cost_has_exact_derivatives_in_the_plant_and_the_poles():
     plant, basis = random_plant(0, 2, 1, 1, stable=True), lj.PoleResidue([-1 + 1j, -1 - 1j])
     k0 = lj.Controller(-1, 0.1, 0.1)  # The loop has an odd order.

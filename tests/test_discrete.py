@@ -56,6 +56,7 @@ def test_a_controller_that_waits_is_optimal_only_among_those_that_wait():
 
 
 @needs_shared
+@pytest.mark.slow
 def test_published_plants():
     """Idle states, inputs and outputs give them one shape, and add a known cost of zero."""
     data, sizes = published_discrete(), (9, 4, 5)
@@ -81,6 +82,7 @@ def test_published_plants():
 
 
 @both_kinds
+@pytest.mark.slow
 def test_closed_form_gradients_equal_autodiff(feedthrough):
     plant = discrete_plant(1)
     k = scipy_discrete_controller(plant, feedthrough, detune=100)
@@ -126,6 +128,7 @@ def test_algorithm_1_leaves_a_saddle_where_policy_gradient_stays():
     assert_close(scipy_discrete_cost(plant, near) - start, 1e-6 * bend.curvature / 2, 1e-3)
 
 
+@pytest.mark.slow
 def test_optax_reaches_the_optimum_and_reduction_keeps_it():
     plant = discrete_plant(3)
     start = scipy_discrete_controller(plant, detune=100)
@@ -180,6 +183,7 @@ def test_norms_of_discrete_systems():
     assert (peaks.gain[1:] == np.inf).all()
 
 
+@pytest.mark.slow
 def test_design_keeps_its_limits_up_to_the_nyquist_frequency():
     for seed in range(6):
         plant = discrete_plant(seed, radius=0.9)
@@ -246,6 +250,7 @@ def test_continuous_systems_keep_their_leaves():
     assert lj.cost(plant, lj.Controller(k.A, k.B, k.C, D=0)) == lj.cost(plant, k)
 
 
+@pytest.mark.slow
 def test_the_engine_lowers_for_an_accelerator():
     def everything(plant, dt):
         sampled = lj.discretize(plant, dt)

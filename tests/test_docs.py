@@ -52,11 +52,13 @@ def as_a_reader(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda p: p.name)
+@pytest.mark.slow
 def test_the_code_on_a_page_runs(page, as_a_reader):
     assert re.search(r"\b(assert|print)\b", "".join(code_of(page)))
     run_page(page)
 
 
+@pytest.mark.slow
 def test_the_examples_in_docstrings(as_a_reader):
     runner = doctest.DocTestRunner(verbose=False)
     names = [module.name for module in pkgutil.walk_packages(lqgjax.__path__, "lqgjax.")]

@@ -198,6 +198,7 @@ def carex(name):
         *"2_9 2_9_filter 3_1 3_2 4_1 4_2 4_3".split(),
     ],
 )
+@pytest.mark.slow
 def test_carex(name):
     p = carex(name)
     A, G, Q, args = p["A"], p["G"], p["Q"], [p[key] for key in "ABQR"]
@@ -221,11 +222,13 @@ def test_carex(name):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_carex_with_poles_on_the_axis_is_refused():
     with pytest.raises(lj.SolverError, match="imaginary axis"):
         solve_care(*(carex("2_5")[key] for key in "ABQR"))
 
 
+@pytest.mark.slow
 def test_no_batched_lapack_call_is_large_enough_for_jaxlib_to_split():
     """jaxlib 0.10 can hang for ever in calls that it splits over its thread pool."""
     plants = lj.Plant(np.zeros((999, 6, 6)), np.ones((6, 5)), np.ones((5, 6)))

@@ -246,6 +246,7 @@ def test_second_derivatives_of_linear_equations(name, stable, is_complex):
 
 
 @pytest.mark.parametrize(("name", "kind"), [("care", "no diagonal"), ("dare", "singular R")])
+@pytest.mark.slow
 def test_second_derivatives_of_riccati_equations(name, kind):
     *data, E = riccati_data(np.random.default_rng(6), kind)
     assert_derivatives(
@@ -255,6 +256,7 @@ def test_second_derivatives_of_riccati_equations(name, kind):
 
 @needs_shared
 @pytest.mark.parametrize("name", "1_1 1_2 1_3 1_4 1_5 1_6 1_8 1_9 1_10 2_1 2_2 2_3 2_4 2_5".split())
+@pytest.mark.slow
 def test_darex(name):
     data = json.loads((SHARED / "darex" / f"DAREX_{name}.json").read_text())
     A, B, Q, R, N = (np.array(data[key], float) for key in "ABQRN")

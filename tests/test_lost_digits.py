@@ -159,6 +159,7 @@ def true_costs(plants, ks, weight=0):
 
 
 @pytest.mark.parametrize(("dtype", "dt"), [(np.float64, None), (np.float32, None), (np.float32, 1)])
+@pytest.mark.slow
 def test_a_cost_with_high_gains_is_right_or_refused(dtype, dt):
     plants = high_gain_plants(dtype, dt)
     wide = jax.tree.map(lambda M: M.astype(float), plants)
@@ -169,6 +170,7 @@ def test_a_cost_with_high_gains_is_right_or_refused(dtype, dt):
 
 
 @pytest.mark.parametrize("dt", [None, 1])
+@pytest.mark.slow
 def test_a_design_with_high_gains_costs_what_it_says_or_is_refused(dt):
     plants = high_gain_plants(np.float32, dt)
     costs = true_costs(plants, lj.riccati_controller(plants, throw=False))
@@ -183,6 +185,7 @@ def test_a_design_with_high_gains_costs_what_it_says_or_is_refused(dt):
     assert_right_or_refused(servos.cost, true_costs(plants, ks, 1), 1e-2, least=1)
 
 
+@pytest.mark.slow
 def test_a_descent_is_ok_only_if_its_controller_has_the_last_cost():
     plants = high_gain_plants(np.float32, None)
     starts = lj.stabilizing_controller(plants, throw=False)

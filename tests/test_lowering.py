@@ -11,6 +11,8 @@ import lqgjax as lj
 
 from .problems import example_1, example_start
 
+pytestmark = pytest.mark.slow
+
 
 def problem_methods(p, k):
     problem = lj.YoulaProblem(p, k, throw=False)

@@ -16,6 +16,8 @@ from lqgjax.base.trees import stack
 from .problems import assert_close, random_plant, scipy_controller, scipy_cost, scipy_optimum
 from .test_batches import FUNCTIONS
 
+pytestmark = pytest.mark.slow
+
 BY_PLANT = PartitionSpec("plants")
 
 

@@ -15,7 +15,7 @@ from lqgjax.base.trees import stack
 
 from .problems import SHARED, needs_shared, published, scipy_controller, scipy_cost, standard_start
 
-pytestmark = needs_shared
+pytestmark = [pytest.mark.slow, needs_shared]
 
 SHAPES = [(12, 6, 9), (30, 10, 10)]
 
@@ -74,7 +74,7 @@ def test_solve_and_certify(shape):
 def test_the_batched_riccati_controller(shape):
     plants, best = zip(*map(published, benchmark_set(shape)), strict=True)
     batch = stack(*(embedded(plant, standard_start(plant), shape)[0] for plant in plants))
-    costs = jax.jit(jax.vmap(lambda p: lj.cost(p, lj.riccati_controller(p))))(batch)
+    costs = lj.cost(batch, lj.riccati_controller(batch))
     np.testing.assert_allclose(costs, best, rtol=1e-8)
 
 

@@ -109,6 +109,7 @@ def test_rounds_are_reported_as_they_end():
 
 
 @pytest.mark.parametrize(("sizes", "reduced"), [((3, 2, 2), False), ((3, 1, 1), True)])
+@pytest.mark.slow
 def test_the_recurrence_takes_the_steps_of_gradient_descent(sizes, reduced):
     plants = [random_plant(seed, *sizes, stable=seed % 2) for seed in range(20)]
 

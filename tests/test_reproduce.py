@@ -10,6 +10,8 @@ from lqgjax.cli import main
 
 from .problems import EXAMPLE_1_OPTIMUM
 
+pytestmark = pytest.mark.slow
+
 
 def test_example_1_as_numbers(capsys):
     assert main(["reproduce", "--example", "1", "--json", "--no-figures"]) == 0

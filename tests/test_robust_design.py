@@ -121,6 +121,7 @@ def test_an_array_of_bounds_is_a_batch():
     assert found.status.shape == found.peaks["sensitivity"].shape == (3,)
 
 
+@pytest.mark.slow
 def test_the_bisection_for_large_loops_keeps_the_limits(patched_source):
     patched_source.setattr("lqgjax.robust.lowest_order._MOST_SCREENED", 0)
     patched_source.setattr("lqgjax.robust.norm._FEW_STATES", 0)
@@ -133,6 +134,7 @@ def test_the_bisection_for_large_loops_keeps_the_limits(patched_source):
     assert result.peaks["sensitivity"] == pytest.approx(peak, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_has_a_status_for_each_item_and_lowers_for_cuda():
     plants = stack(*[doyle()] * 4, lj.Plant(**UNSTABILIZABLE))
     bounds = np.array([4, 30, 0.9, -1, 4])
@@ -154,6 +156,7 @@ def test_a_batch_has_a_status_for_each_item_and_lowers_for_cuda():
     assert missed.get_xdata().tolist() == [0.9]
 
 
+@pytest.mark.slow
 def test_a_complementary_bound_with_a_state_filter():
     """A filter that is the constant 2, with a hidden state, is the weight 4 Q."""
     plant, double = doyle(), lj.StateSpace(-1, 0, 0, 2)
@@ -210,6 +213,7 @@ def convex_reference(plant, template, most_KS, budgets, F):
     return cp.Problem(cp.Minimize(cost), limits).solve(solver=cp.CLARABEL)
 
 
+@pytest.mark.slow
 def test_templates_budgets_and_filters_together():
     plant = random_plant(3, n=2, m=1, r=2, stable=True)
     template, F = lj.robust.template(0.4, 1.3, 1.0), lj.robust.template(1, 2, 3)

@@ -13,6 +13,8 @@ from lqgjax.base.trees import astype
 from .hard_cases import HIDDEN_STATES
 from .problems import assert_close, doyle, random_plant, scipy_controller, scipy_cost
 
+pytestmark = pytest.mark.slow
+
 # Low-pass filters of order eight, as the frequency and the damping of each section.
 FILTERS = [
     [(200, 0.5), (400, 0.5), (500, 0.7), (900, 0.1)],
@@ -76,7 +78,7 @@ def true_peak(plant, k):
     return max(slicot_norm(A, B, C, D), np.linalg.norm(values, 2, axis=(1, 2)).max())
 
 
-peak_gains = jax.jit(jax.vmap(lambda G: lj.robust.peak_gain(G).gain))
+peak_gains = jax.vmap(lambda G: lj.robust.peak_gain(G).gain)
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 import pytest
 
 import lqgjax as lj
+from benchmarks.inputs import controllers
 from benchmarks.inputs import plants as gaussian_plants
 from lqgjax.base.trees import item, stack
 from lqgjax.run import blocks, executables, jobs
@@ -95,6 +97,33 @@ def test_a_new_batch_size_compiles_nothing(function):
         for batch in batches:
             function(batch)
     assert names == []
+
+
+def fusions():
+    programs = executables._programs.values()
+    return sum(program.executable.result().as_text().count(" fusion(") for program in programs)
+
+
+@pytest.mark.skipif(
+    not jaxlib.__version__.startswith("0.10."), reason="each XLA counts its own way"
+)
+@pytest.mark.parametrize(
+    ("function", "states", "budget"),
+    [
+        (lambda p, k: lj.solve(p), 4, 250),
+        (lambda p, k: lj.solve(p), 8, 420),
+        (lj.certify, 4, 340),
+        (lambda p, k: lj.riccati_controller(p), 4, 170),
+        (lambda p, k: lj.optimal_cost(p), 4, 150),
+        (lj.cost, 4, 170),
+    ],
+)
+def test_what_ordinary_plants_compile_keeps_to_its_budget(patched_source, function, states, budget):
+    """Compiling takes about as long for each fusion."""
+    batch = gaussian_plants(40, states, 2, "float64")
+    optima = controllers(batch)
+    function(batch, optima)
+    assert budget / 2 < fusions() <= budget
 
 
 def test_the_thorough_program_is_compiled_only_for_an_item_that_needs_it():

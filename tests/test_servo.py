@@ -117,6 +117,7 @@ def test_plants_that_cannot_track():
 
 
 @both_domains
+@pytest.mark.slow
 def test_design_limits_a_servos_sensitivity(dt):
     plant = doyle() if dt is None else lj.discretize(doyle(), dt)
     weight, bound = (dt or 1) ** 2, control.tf(6, 1, dt or 0)

@@ -8,7 +8,7 @@ import scipy.linalg
 
 import lqgjax as lj
 from lqgjax.base.trees import item, stack
-from lqgjax.linalg import implicit_riccati
+from lqgjax.systems import observer_loop
 
 from .problems import (
     EXAMPLE_1_OPTIMUM,
@@ -53,7 +53,8 @@ def test_solve_finds_its_own_start(plant):
 
 def test_given_a_start_the_riccati_gains_serve_only_the_certificate(patched_source):
     plant = random_plant(0, 1, 1, 7)
-    patched_source.setattr(implicit_riccati, "_care", lambda A, *_: A * jnp.nan)
+    patched_source.setattr(observer_loop, "doubling_twice", lambda A, *_: A * jnp.nan)
+    patched_source.setattr(observer_loop, "stabilizing_solution", lambda e, _: e.A * jnp.nan)
     solution = lj.solve(plant, scipy_controller(plant, 100), throw=False)
     assert solution.status == lj.Status.ILL_CONDITIONED and not solution.certificate.optimal
     assert scipy_cost(plant, solution.controller) == pytest.approx(scipy_optimum(plant), rel=1e-10)
@@ -68,6 +69,7 @@ def test_the_riccati_method(plant):
     assert_close(solution.controller, scipy_controller(plant), 1e-12)
 
 
+@pytest.mark.slow
 def test_the_riccati_method_has_derivatives_and_refuses_a_start():
     slope = jax.grad(lambda R: lj.solve(doyle().replace(R=R), method="riccati").cost)(1.0)
     up, down = (scipy_optimum(doyle().replace(R=R)) for R in (1 + 1e-5, 1 - 1e-5))
@@ -84,7 +86,7 @@ def test_a_batch_in_wild_units_with_bad_items():
     plants, starts, factors = zip(
         *(in_other_units(p, standard_start(p), rng) for p in plain), strict=True
     )
-    plants, starts, solve = stack(*plants), stack(*starts), jax.jit(jax.vmap(lj.solve))
+    plants, starts, solve = stack(*plants), stack(*starts), jax.vmap(lj.solve)
     clean = solve(plants, starts)
     assert clean.ok.all()
     np.testing.assert_allclose(
@@ -196,6 +198,7 @@ def finite_difference(function, plant, change, step=1e-5):
     return jax.tree.map(lambda a, b: (a - b) / (2 * step), up, down)
 
 
+@pytest.mark.slow
 def test_implicit_derivatives_in_every_matrix_match_finite_differences():
     plant, rng = random_plant(3), np.random.default_rng(3)
     k0 = scipy_controller(plant, 100)
@@ -237,6 +240,7 @@ def test_implicit_derivatives_in_every_matrix_match_finite_differences():
         assert reverse == pytest.approx(float(objective(d_controller, d_cost)), rel=1e-4, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_start_that_was_already_optimal_in_other_coordinates():
     plant, T = doyle(), np.array([[1.0, 2], [-1, 3]])
     best = scipy_controller(plant)

@@ -72,6 +72,7 @@ def test_the_optimal_methods_agree_with_scipy(method, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["youla_descent", "policy_gradient"])
+@pytest.mark.slow
 def test_a_descent_stores_the_controller_that_has_its_cost(method, tmp_path):
     results = run(Generated(SEED, WIDTH, *SIZES), tmp_path, method=method)
     rows = results.table(["cost", "costs", "gap", "excess_cost", "certified"]).to_pylist()
@@ -98,6 +99,7 @@ def test_a_descent_is_certified_where_it_is_optimal(method, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["solve", "riccati", "youla_descent", "policy_gradient"])
+@pytest.mark.slow
 def test_a_failing_plant_is_a_row_and_changes_no_other(method, tmp_path):
     good = run(batch(), tmp_path / "good", method=method).table()
     results = run(with_faults(), tmp_path / "faults", method=method)

@@ -23,6 +23,8 @@ from lqgjax.sweeps import Results, cluster, generators, methods, store
 
 from .test_sweep import LONG, SEED, SHORT, SIZES, WIDTH, reference, run
 
+pytestmark = pytest.mark.slow
+
 PATIENCE = 600
 ARGUMENTS = (
     f"sweep --count {LONG.count} --seed {SEED} --states {SIZES[0]} --inputs {SIZES[1]} "

@@ -68,6 +68,13 @@ def moved(pair, t):
     return step(pair[0], "A B C D Q R N W V WV".split()), step(pair[1], ["A", "B", "C", "direct"])
 
 
+def as_traced(function, *args):
+    """What jit traces, run step by step, so that two traces share their inner programs."""
+    traced = jax.jit(function).trace(*args)
+    run, structure = jaxpr_as_fun(traced.jaxpr), jax.tree.structure(traced.out_info)
+    return lambda *args: jax.tree.unflatten(structure, run(*jax.tree.leaves(args)))
+
+
 def assert_derivatives(call, jitted, items):
     """Each part of the first item, by reverse mode, while the bad item shares the parameter."""
     here = parts(jitted(*items[0]))
@@ -105,16 +112,13 @@ def assert_derivatives(call, jitted, items):
 )
 def test_one_answer_and_a_right_derivative(name, domain):
     call, items = CALLS[name], pairs(domain)
-    direct, jitted = [call.function(*pair) for pair in items], jax.jit(call.function)
+    direct, jitted = [call.function(*pair) for pair in items], as_traced(call.function, *items[0])
     for path, a in parts(direct[0]).items():
         assert np.isfinite(a).any() or re.search("frequency|gain|phase|youla_costs", path), path
         assert not path.endswith("status") or a == lj.Status.OK
 
     assert_agree([jitted(*pair) for pair in items], direct, "jit")
-    # Running what jit has traced, step by step, reuses the programs of the direct call.
-    closed = jax.jit(lambda: call.function(*items[0])).trace()
-    found = jax.tree.unflatten(jax.tree.structure(closed.out_info), jaxpr_as_fun(closed.jaxpr)())
-    assert_agree(found, direct[0], "closed over")
+    assert_agree(as_traced(lambda: call.function(*items[0]))(), direct[0], "closed over")
     for how, function, count in ("vmap", jax.vmap(call.function), 2), ("batch", call.function, 3):
         found = function(*stack(*items[:count]))
         assert_agree([item(found, i) for i in range(count)], direct[:count], how)

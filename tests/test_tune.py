@@ -128,6 +128,7 @@ def test_masked_entries_keep_their_values():
 
 
 @pytest.mark.parametrize("over", ["mean", "worst"])
+@pytest.mark.slow
 def test_one_controller_serves_doyles_plant_with_its_gain_off(over):
     combine = {"mean": np.mean, "worst": np.max}[over]
     assert max(scipy_cost(plant, scipy_controller(doyle())) for plant in GAINS) == np.inf
@@ -142,6 +143,7 @@ def test_one_controller_serves_doyles_plant_with_its_gain_off(over):
     )
 
 
+@pytest.mark.slow
 def test_each_plant_of_a_batch_gets_its_own_in_discrete_time():
     plants = [discrete_plant(seed, n=2, m=1, r=1) for seed in range(3)]
     plants.append(plants[0].replace(B=[0, 0]))
@@ -155,6 +157,7 @@ def test_each_plant_of_a_batch_gets_its_own_in_discrete_time():
         )
 
 
+@pytest.mark.slow
 def test_a_limit_on_the_sensitivity_is_verified():
     result = lj.tune(doyle(), 2, max_sensitivity=4)
     G, K = lj.io.to_control(doyle()), lj.io.to_control(result.controller, sign=-1)
@@ -231,6 +234,7 @@ def cost_with_integral(plant, gains, weight):
     return np.vdot(Q, scipy.linalg.solve_continuous_lyapunov(A, -noise))
 
 
+@pytest.mark.slow
 def test_a_digital_pid_is_stable_and_costs_what_it_says():
     """The first two drove tf to 1e-16, where the controller's matrices are all round-off."""
     low, high = [-1, -1, -3, -3, -1.7, -2], [1, 1, 0, 0, -0.7, 1]
@@ -263,6 +267,7 @@ def test_a_pid_tracks_and_has_the_cost_of_a_servo():
     assert float(fixed.gains["tf"]) == pytest.approx(0.2) and fixed.gains["kd"] == 0
 
 
+@pytest.mark.slow
 def test_a_digital_pi_keeps_a_variance_within_its_budget():
     plant = lj.discretize(MOTOR, 0.01)
     budget = float(lj.robust.variances(plant, lj.servo(plant).controller)[1][0]) / 3
@@ -304,6 +309,7 @@ def test_a_module_is_tuned_from_an_unstable_start():
     assert_no_neighbour_is_better(lambda x: scipy_cost(doyle(), Lead(*x, np.exp)()), x)
 
 
+@pytest.mark.slow
 def test_it_lowers_for_cuda_and_refuses_a_derivative():
     traced = jax.jit(lambda plant: lj.tune(plant, structure="pi")).trace(MOTOR)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
@@ -350,6 +356,7 @@ def test_bad_sets_of_plants():
         lj.tune(GAINS, 1)
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
 

@@ -16,6 +16,8 @@ import lqgjax as lj
 from .problems import assert_close, random_plant, scipy_controller
 from .units import Units
 
+pytestmark = pytest.mark.slow
+
 FREQUENCIES = np.array([0.0, 0.3, 2.0, 11.0])
 CHECKS = {}
 

@@ -71,11 +71,13 @@ def problems():
 @pytest.mark.parametrize(
     ("name", "dtype"), [("adam", "float64"), ("adam", "float32"), ("lbfgs", "float64")]
 )
+@pytest.mark.slow
 def test_one_setting_converges_on_every_plant(problems, name, dtype):
     assert gaps(problems, name, dtype).max() < (1e-6 if dtype == "float64" else 1e-3)
 
 
 @pytest.mark.parametrize(("A", "B", "C", "best"), SLOW)
+@pytest.mark.slow
 def test_adam_on_slow_plants(A, B, C, best):
     plant, idle = lj.Plant(A, B, C), lj.Controller(-np.eye(3), np.zeros((3, 2)), np.zeros((2, 3)))
     run = lj.youla_descent(plant, idle, 1000, optimizer=ADAM, whitened=True)
@@ -117,6 +119,7 @@ def test_the_maps_are_those_of_the_controller(basis):
         assert_close(values, maps[name](1j * w), 1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_plant_match_finite_differences():
     plant, problem, Q = set_up(1, lj.Laguerre(4, 1.5))
     rng = np.random.default_rng(0)
@@ -156,6 +159,7 @@ def test_what_cannot_be_whitened_says_why():
         lj.YoulaProblem(undamped.replace(Q=0), scipy_controller(undamped), whitened=True)
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_an_optimizer(tmp_path, capsys):
     plants = batch()
     results = run_sweep(plants, tmp_path / "a", method="youla_descent", optimizer="adam")

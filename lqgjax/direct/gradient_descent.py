@@ -13,7 +13,7 @@ from ..base.derivatives import refuse_derivative
 from ..base.powers import NOISE
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, inner, select
-from ..run.programs import compiled
+from ..run import compiled
 from ..systems.plant import Plant, is_valid
 
 # From a point to its cost and gradient.

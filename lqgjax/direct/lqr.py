@@ -13,8 +13,7 @@ from ..base import checks
 from ..base.status import History, Status, first_failure, require
 from ..base.trees import all_finite, changed, nan_unless
 from ..linalg.small import Matrix
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from ..systems.controller import Controller
 from ..systems.loop import closed_loop
 from ..systems.plant import Plant, check_plant, is_valid

@@ -8,8 +8,7 @@ from ..base.status import Result, Status, require
 from ..base.trees import nan_unless
 from ..linalg.dense import svd
 from ..linalg.small import cholesky, solve_lower
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from ..systems.controller import Controller, check_pair, padded
 from ..systems.cost import change_of
 from ..systems.embedding import reducing_embedding

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from ..base.status import History, Status, require
 from ..base.trees import all_finite
-from ..run.public import batched
+from ..run import batched
 from ..systems.controller import Controller, check_pair
 from ..systems.cost import loop_gradient
 from ..systems.loop import closed_loop

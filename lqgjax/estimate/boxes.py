@@ -12,7 +12,7 @@ from ..base.errors import InputError
 from ..base.periods import require_continuous
 from ..base.trees import astype, item
 from ..linalg.small import Matrix
-from ..run.programs import compiled
+from ..run import compiled
 from ..systems.controller import Controller, check_pair
 from ..systems.cost import cost_of_any
 from ..systems.host import System, is_stable
@@ -20,9 +20,7 @@ from ..systems.plant import Plant, check_plant
 from ..systems.ports import ports
 from .simulation import Sinusoid, check_sinusoid, draw_noise, run, simulate
 
-# Controllers go through compiled code this many at a time, and with their order rounded up to a
-# multiple of _ORDER_STEP, so that few shapes are ever compiled.
-BATCH = 32
+# A controller's order is rounded up to a multiple of this, so that few shapes are ever compiled.
 _ORDER_STEP = 8
 _WARM_UP = 0.05
 
@@ -114,12 +112,7 @@ class ExactBox:
         plant = check_pair(self._plant, jax.tree.map(lambda a: np.asarray(a)[0], ks))[0]
         if ks.direct is not None:
             raise InputError("The estimators take controllers that were built without a D.")
-        ks = _round_up_order(ks)
-        parts = [
-            np.asarray(_costs(plant, item(ks, np.minimum(first + np.arange(BATCH), len(ks.A) - 1))))
-            for first in range(0, len(ks.A), BATCH)
-        ]
-        return np.concatenate(parts)[: len(ks.A)]
+        return np.asarray(jax.vmap(_cost, (None, 0))(plant, _round_up_order(ks)))
 
     def excite(self, k: Controller, excitation: Sinusoid, times: Any, seed: int = 0) -> np.ndarray:
         """The steady-state [y; z] without noise, or NaN if the loop is unstable."""
@@ -149,9 +142,9 @@ def _round_up_order(k: Controller) -> Controller:
 _ports = compiled()(ports)
 
 
-@compiled()
-def _costs(plant: Plant, ks: Controller) -> Array:
-    return jax.vmap(cost_of_any, (None, 0))(plant, ks)
+@compiled(block=16)
+def _cost(plant: Plant, k: Controller) -> Array:
+    return cost_of_any(plant, k)
 
 
 @compiled("steps")

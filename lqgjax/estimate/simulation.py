@@ -12,8 +12,7 @@ from ..base.errors import InputError
 from ..base.periods import check_period, require_same
 from ..base.trees import array_module, astype, is_traced, nan_unless
 from ..linalg.small import Matrix, root
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from ..systems.controller import Controller, check_pair
 from ..systems.plant import Plant, cost_weight, is_valid, noise_intensity
 from ..systems.ports import ports

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..base.powers import CANCELLED, TOLERABLE
 from ..base.status import Status, first_failure
-from ..run.programs import compiled
+from ..run import compiled
 from .coordinates import state_scales
 from .small import Matrix, dot, is_definite
 from .smith import entry_rate

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..run.chunks import over_lanes
-from ..run.programs import compiled
+from ..run import compiled, over_lanes
 from .extended import power_of_two
 from .lanes import Lanes, identity_like, product, transpose
 from .summation import total

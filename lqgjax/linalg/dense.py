@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..base.numerics import numerics
-from ..run.chunks import in_chunks, over_lanes
-from ..run.programs import compiled
+from ..run import compiled, in_chunks, over_lanes
 from .pivoting import pivoted_inverse
 
 _WORK_THAT_IS_SPLIT = 200_000

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from ..base.derivatives import with_derivative_of
 from ..base.powers import ROUNDINGS
 from ..base.trees import nan_unless, select
-from ..run.programs import compiled
+from ..run import compiled
 from .coordinates import state_scales
 from .lanes import symmetric
 from .small import Matrix, dot

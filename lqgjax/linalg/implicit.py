@@ -12,8 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..base.numerics import numerics
 from ..base.powers import NOISE, TRUSTED
-from ..run.chunks import over_lanes
-from ..run.programs import compiled
+from ..run import compiled, over_lanes
 from .extended import Wide
 from .lanes import symmetric
 from .real_form import from_real_form, real_form

@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ..base.numerics import numerics
-from ..run.chunks import over_lanes
-from ..run.programs import compiled
+from ..run import compiled, over_lanes
 from .dense import invert
 from .implicit import lyapunov
 from .lanes import symmetric

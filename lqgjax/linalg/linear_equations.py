@@ -9,8 +9,7 @@ from ..base import checks
 from ..base.errors import SolverError
 from ..base.status import Status
 from ..base.trees import is_traced
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from . import implicit
 from .implicit import increment, is_unstable
 from .real_form import real_form

@@ -9,8 +9,7 @@ from jaxtyping import Array, Complex
 
 from ..base.derivatives import with_derivative_of
 from ..base.numerics import numerics
-from ..run.blocks import in_parts
-from ..run.programs import compiled
+from ..run import compiled, in_parts
 from .coordinates import hessenberg, state_scales
 from .dense import solve
 from .lanes import Lanes, inverse

@@ -10,9 +10,7 @@ from ..base.errors import InputError, SolverError
 from ..base.powers import HALF
 from ..base.status import Status
 from ..base.trees import is_traced
-from ..run.fallback import quick_first
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled, quick_first
 from .causes import failure_cause
 from .implicit import increment
 from .implicit_riccati import care, dare

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from ..base.errors import InputError
 from ..base.numerics import numerics
 from ..base.powers import FINE, TOLERABLE, TRUSTED
-from ..run.programs import compiled
+from ..run import compiled
 from .coordinates import state_scales
 from .dense import factorize
 from .extended import Wide, extended_product, extended_sum

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..run.blocks import in_parts
+from ..run import in_parts
 from .small import Matrix
 
 # Every step passes over all of B, so the points are taken as many at a time as fit in the cache.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from ..run.programs import compiled
+from ..run import compiled
 from .coordinates import hessenberg, state_scales
 from .dense import eigenvalues, factorize
 from .extended import power_of_two

@@ -5,8 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..base.trees import nan_unless
-from ..run.fallback import only_if
-from ..run.programs import compiled
+from ..run import compiled, only_if
 from .dense import eigh, solve
 from .extended import power_of_two
 from .lanes import symmetric

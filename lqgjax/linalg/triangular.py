@@ -8,7 +8,7 @@ none, and leaves each pole on the diagonal, where rounding hardly moves it.
 import jax
 import jax.numpy as jnp
 
-from ..run.programs import compiled
+from ..run import compiled
 from .coordinates import state_scales
 from .extended import Wide, wide_dot
 from .small import Matrix, dot

@@ -9,8 +9,7 @@ from ..base.errors import InputError
 from ..base.printing import Shown
 from ..base.trees import changed, item, stack
 from ..linalg.eigenvalue_derivative import moving_eigenvalues
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from ..systems.controller import Controller, check_loop, of_loop, of_pair
 from ..systems.covariance import cost_and_covariance
 from ..systems.plant import Plant

@@ -11,8 +11,7 @@ from jaxtyping import Array, Float, Int
 from ..base.printing import Progress
 from ..base.status import Result, Status, first_failure
 from ..base.trees import nan_unless, select
-from ..run.fallback import repeat
-from ..run.programs import compiled
+from ..run import compiled, repeat
 from ..systems.controller import Controller, controller_of, padded
 from ..systems.optimum import Optimum, find_optimum
 from ..systems.plant import Plant, cost_weight

@@ -19,8 +19,7 @@ from ..base.printing import Shown
 from ..base.trees import all_finite, nan_unless, select
 from ..linalg.dense import eigenvalues, solve
 from ..linalg.resolvent import response
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from ..systems.controller import Controller, check_loop
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace, evened

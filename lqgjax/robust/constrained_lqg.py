@@ -13,10 +13,7 @@ from ..base.errors import InputError
 from ..base.printing import Progress
 from ..base.status import Status, require
 from ..base.trees import changed, is_traced
-from ..run.chunks import chunked
-from ..run.fallback import quick_first
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, chunked, compiled, quick_first
 from ..systems.controller import leading_states
 from ..systems.plant import Plant, check_plant
 from ..systems.statespace import StateSpace

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ..base.status import Status, first_failure
 from ..base.trees import changed, nan_unless
 from ..linalg.small import Matrix, dot
-from ..run.programs import compiled
+from ..run import compiled
 from ..systems.controller import Controller, with_direct, with_references
 from ..systems.judgement import measured
 from ..systems.plant import Plant

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ..base.printing import Progress, report
 from ..base.trees import select
 from ..linalg.lanes import Lanes
-from ..run.programs import compiled
+from ..run import compiled
 from ..systems.controller import Controller
 from ..systems.plant import Plant, cost_weight
 from ..systems.reduction import balanced, truncated

@@ -21,8 +21,7 @@ from ..linalg.lanes import Lanes, product
 from ..linalg.resolvent import response
 from ..linalg.small import dot
 from ..linalg.triangular import triangularized
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from ..systems.controller import Controller, of_loop
 from ..systems.covariance import loop_equations
 from ..systems.embedding import Embedding

@@ -24,8 +24,7 @@ from ..linalg.extended import power_of_two
 from ..linalg.lanes import Lanes
 from ..linalg.resolvent import response
 from ..linalg.small import Matrix
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from ..systems.statespace import StateSpace, evened, in_s_plane
 from ..systems.time_domain import time_domain
 from .rounding import gain_error, tolerance

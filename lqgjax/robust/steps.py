@@ -16,8 +16,7 @@ from ..base.trees import astype
 from ..linalg.extended import power_of_two
 from ..linalg.small import Matrix, dot
 from ..linalg.spectrum import spectrum
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from ..systems.controller import Controller, check_loop, with_direct
 from ..systems.plant import Plant
 from ..systems.ports import ports

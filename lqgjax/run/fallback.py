@@ -32,7 +32,7 @@ def _values(tree: Tree) -> Tree:
 
 def _updated(job: Job, needed: Any, function: Callable, args: tuple, old: list) -> list:
     """The leaves, with the function's results for the items that need it."""
-    rows = np.flatnonzero(needed)
+    rows = np.flatnonzero(np.asarray(needed))
     if not len(rows):
         return old
     if job.items in (None, len(rows)):
@@ -109,7 +109,7 @@ def repeat(step: Callable[..., Any], state: Any, *args: Any, width: int | None =
     structure, types = jax.tree.structure(state), [a.type for a in jax.tree.leaves(state)]
 
     def compute(leaves: list) -> list:
-        while np.any(running := jax.tree.unflatten(structure, leaves).running):
+        while (running := np.asarray(jax.tree.unflatten(structure, leaves).running)).any():
             now = jax.tree.unflatten(structure, later(types, job, leaves.copy))
             leaves = _updated(job, running, step, (*args, now), leaves)
         return leaves

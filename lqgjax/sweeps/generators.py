@@ -15,8 +15,7 @@ from ..base.errors import InputError
 from ..base.periods import is_discrete
 from ..base.trees import array_module, is_traced
 from ..linalg.exponential import flow
-from ..run.chunks import chunked
-from ..run.programs import compiled
+from ..run import chunked, compiled
 from ..systems.plant import Plant
 
 FAMILIES = ("mixed", "stable", "unstable", "lightly_damped", "stiff")

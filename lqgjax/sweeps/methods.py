@@ -12,6 +12,7 @@ import optax
 from ..base import checks
 from ..base.errors import InputError
 from ..base.status import Status
+from ..base.trees import item
 from ..direct.policy import policy_gradient
 from ..run.jobs import Workers
 from ..systems.controller import Controller
@@ -52,7 +53,11 @@ class Method:
         """The outcome for a batch."""
         options = {"feedthrough": True, "on": on} | self.options
         outcome = _METHODS[self.name][0](plants, **options)
-        best = each(optimal_cost, plants, on=on, feedthrough=options["feedthrough"], throw=False)
+        best = outcome.optimal_cost
+        best = np.full_like(outcome.cost, np.nan) if best is None else best
+        if (rows := np.flatnonzero(np.isnan(best))).size:
+            rest, causal = item(jax.tree.map(np.asarray, plants), rows), options["feedthrough"]
+            best[rows] = each(optimal_cost, rest, on=on, feedthrough=causal, throw=False)
         return outcome._replace(optimal_cost=best, dt=jax.tree.map(np.asarray, plants.dt))
 
     def chunk_size(self, states: int, inputs: int, outputs: int) -> int:
@@ -128,8 +133,9 @@ def _blame(cause: Any, status: Any) -> np.ndarray:
 
 def _by_solve(plants: Plant, **options: Any) -> Outcome:
     found = each(solve, plants, throw=False, **options)
-    excess = found.certificate.excess_cost
-    outcome = Outcome(found.status, found.ok, found.cost, excess, found.controller)
+    excess, gap = found.certificate.excess_cost, found.certificate.gap
+    best = found.cost - np.where(found.ok, gap, np.nan)
+    outcome = Outcome(found.status, found.ok, found.cost, excess, found.controller, best)
     rounds: Any = dict(iterations=found.rounds, costs=found.costs, used_riccati=found.used_riccati)
     return outcome if "method" in options else outcome._replace(**rounds)
 

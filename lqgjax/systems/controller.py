@@ -19,8 +19,7 @@ from ..base.trees import astype, changed, is_traced, nan_unless
 from ..linalg.dense import invert
 from ..linalg.extended import Wide, wide_dot
 from ..linalg.small import Matrix, dot
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from .plant import Plant, check_plant
 from .statespace import evaluate, feedthrough, system_matrices
 from .time_domain import Gains, time_domain

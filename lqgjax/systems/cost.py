@@ -8,9 +8,7 @@ from ..base.periods import Period, map_periods
 from ..base.status import Status, require
 from ..base.trees import nan_unless
 from ..linalg.small import Matrix
-from ..run.fallback import only_if, or_else
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled, only_if, or_else
 from .controller import Controller, check_pair, with_direct
 from .covariance import cost_and_covariance
 from .loop import ClosedLoop, closed_loop, loop_status, optimality_system

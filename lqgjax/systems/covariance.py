@@ -20,7 +20,7 @@ from ..linalg.extended import Wide, extended_sum, rounded_sum, wide_dot, wide_in
 from ..linalg.implicit import settled, wide_gramian
 from ..linalg.refinement import Refined
 from ..linalg.small import Matrix, dot
-from ..run.programs import compiled
+from ..run import compiled
 from .controller import Controller, closing_inverse
 from .plant import Plant, cost_weight
 from .time_domain import time_domain

@@ -15,8 +15,7 @@ from ..base.trees import all_finite
 from ..linalg.dense import invert
 from ..linalg.small import Matrix, dot
 from ..linalg.smith import rounding_error
-from ..run.fallback import only_if
-from ..run.programs import compiled
+from ..run import compiled, only_if
 from .controller import Controller, check_pair
 from .covariance import cost_and_covariance
 from .loop import ClosedLoop
@@ -50,8 +49,8 @@ def is_doubtful(loop: ClosedLoop, k: Controller, cost: Array) -> Bool[Array, ""]
         abs(loop.plant.A), abs(loop.controller.A)
     )
     growth = jnp.maximum(typical_rate(k.A) / typical_rate(sizes), 1) ** 2
-    change = jnp.linalg.norm(dot(loop.P, loop.Sigma) * sizes) * growth
-    return ~(jnp.finfo(cost.dtype).eps * change <= LARGEST_LOSS / 10 * cost)
+    change = jnp.linalg.norm(dot(abs(loop.P), abs(loop.Sigma)) * sizes) * growth
+    return ~(jnp.finfo(cost.dtype).eps * change <= LARGEST_LOSS / 50 * cost)
 
 
 @compiled(block=1)

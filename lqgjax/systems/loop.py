@@ -8,9 +8,7 @@ from ..base.printing import Shown
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, nan_unless
 from ..linalg.small import Matrix, dot, root
-from ..run.fallback import only_if
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled, only_if
 from .controller import Controller, of_pair
 from .covariance import cost_from, gramians, wide_loop
 from .plant import Plant, cost_weight, dual, is_valid, noise_intensity
@@ -147,6 +145,7 @@ def state_shares(loop: ClosedLoop) -> Float[Array, " q"]:
     return jnp.where(products > 0, products / whole, 0)[loop.plant.states :]
 
 
+@compiled()
 def loop_status(loop: ClosedLoop) -> Array:
     """OK if the input is valid and the loop stable."""
     valid = is_valid(loop.plant) & all_finite(loop.controller)

@@ -23,8 +23,7 @@ from ..linalg.riccati_forms import Continuous
 from ..linalg.small import Matrix, cholesky, dot, solve_lower
 from ..linalg.smith import rounding_error, smith
 from ..linalg.summation import total
-from ..run.chunks import lane_count, over_lanes
-from ..run.programs import compiled
+from ..run import compiled, lane_count, over_lanes
 from .controller import Controller, is_near_observer, observer_controller
 from .loop import ClosedLoop
 from .optimum import DETUNING, Solutions, both_equations

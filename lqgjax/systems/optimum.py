@@ -16,9 +16,7 @@ from ..linalg.causes import failure_cause
 from ..linalg.lanes import eye
 from ..linalg.small import Matrix, dot
 from ..linalg.smith import rounding_error
-from ..run.fallback import only_if, quick_first
-from ..run.programs import compiled, staged
-from ..run.public import batched
+from ..run import batched, compiled, only_if, quick_first, staged
 from .controller import Controller, controller_of
 from .judgement import LARGEST_LOSS, designed_loops, works
 from .plant import Plant, check_plant, dual, is_valid

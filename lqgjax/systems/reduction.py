@@ -17,9 +17,8 @@ from ..base.status import Status, first_failure, require
 from ..base.trees import changed, nan_unless
 from ..linalg.dense import eigh, svd
 from ..linalg.small import Matrix
+from ..run import batched, compiled
 from ..run.jobs import is_transformed
-from ..run.programs import compiled
-from ..run.public import batched
 from .controller import Controller, check_pair, leading_states
 from .cost import cost_of_any
 from .loop import closed_loop, loop_status, state_shares

@@ -18,8 +18,7 @@ from ..base.periods import FixedPeriod
 from ..base.trees import all_finite, changed, is_traced
 from ..linalg.exponential import flow
 from ..linalg.small import Matrix, dot
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from .plant import (
     Plant,
     bare,

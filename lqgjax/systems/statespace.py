@@ -20,8 +20,7 @@ from ..linalg.lanes import Lanes
 from ..linalg.resolvent import after, before, resolvent_times, with_resolvent
 from ..linalg.small import safe_sqrt
 from ..linalg.triangular import triangularized
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from .time_domain import time_domain
 
 # One power of two for each state.

@@ -20,9 +20,7 @@ from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite, changed, nan_unless
 from ..linalg.causes import failure_cause
 from ..linalg.small import Matrix, dot, is_definite
-from ..run.fallback import only_if, quick_first
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled, only_if, quick_first
 from .controller import Controller, controller_of, with_references
 from .judgement import LARGEST_LOSS, designed_loops, works
 from .optimum import cost_of_gains, design_failure, stacked_equations

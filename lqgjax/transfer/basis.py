@@ -19,7 +19,7 @@ from ..base.numerics import numerics
 from ..base.periods import Timed
 from ..base.trees import is_traced
 from ..linalg.small import Matrix
-from ..run.programs import compiled
+from ..run import compiled
 from ..systems.statespace import as_points
 from .sections import Sections, section_poles, sections_from_poles
 

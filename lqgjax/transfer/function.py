@@ -14,8 +14,7 @@ from ..base.trees import astype, is_traced, nan_unless
 from ..linalg.dense import solve
 from ..linalg.implicit import sylvester
 from ..linalg.small import Matrix
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from ..systems.statespace import StateSpace, feedthrough
 from .basis import Basis, PoleResidue
 

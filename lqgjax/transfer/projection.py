@@ -15,8 +15,7 @@ from ..base.trees import astype, is_traced, nan_unless
 from ..linalg.eigenvalue_derivative import following
 from ..linalg.small import safe_sqrt
 from ..linalg.spectrum import spectrum
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from ..systems.statespace import StateSpace
 from .basis import Basis, PoleResidue
 from .function import Transfer, check_basis

@@ -15,8 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, item, select
 from ..robust.verification import Verified, verify
-from ..run.fallback import quick_first
-from ..run.programs import compiled
+from ..run import compiled, quick_first
 from ..systems.controller import Controller, controller_of, leading_states, padded
 from ..systems.optimum import find_optimum, quick_optimum
 from ..systems.plant import Plant

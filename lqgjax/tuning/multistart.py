@@ -17,9 +17,8 @@ from ..base.trees import item
 from ..linalg.small import Matrix, cholesky, solve_lower
 from ..linalg.smith import best_shift
 from ..linalg.spectrum import spectrum
-from ..run.fallback import only_if
+from ..run import compiled, only_if
 from ..run.itemwise import shapes_of
-from ..run.programs import compiled
 from ..systems.cost import to_block
 from ..systems.ports import ports
 from ..systems.time_domain import time_domain, typical_rate

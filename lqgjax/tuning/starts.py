@@ -12,7 +12,7 @@ from ..direct.negative_curvature import curvature_of
 from ..linalg.resolvent import response
 from ..linalg.small import dot, solve_semidefinite
 from ..linalg.spectrum import spectrum
-from ..run.programs import compiled
+from ..run import compiled
 from ..systems.controller import Controller, leading_states, padded
 from ..systems.covariance import cost_and_covariance
 from ..systems.plant import Plant

@@ -17,8 +17,7 @@ from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite, changed, is_traced, nan_unless
 from ..robust.maps import MAPS
 from ..robust.specification import check_specification
-from ..run.programs import compiled, staged
-from ..run.public import batched
+from ..run import batched, compiled, staged
 from ..systems.controller import Controller, leading_states
 from ..systems.plant import Plant, check_plant
 from ..systems.tracking import check_tracking

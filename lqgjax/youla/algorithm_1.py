@@ -15,10 +15,7 @@ from ..base.powers import NOISE
 from ..base.status import History, Status, first_failure, require
 from ..base.trees import changed, is_traced
 from ..direct.gradient_descent import check_steps
-from ..run.chunks import chunked
-from ..run.fallback import only_if
-from ..run.programs import compiled, staged
-from ..run.public import batched
+from ..run import batched, chunked, compiled, only_if, staged
 from ..systems.controller import Controller, check_pair
 from ..systems.judgement import has_cost, is_doubtful
 from ..systems.plant import Plant

@@ -13,10 +13,7 @@ from ..base.derivatives import without_derivative
 from ..base.powers import COARSE, HALF
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite
-from ..run.chunks import chunked
-from ..run.fallback import only_if, or_else
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, chunked, compiled, only_if, or_else
 from ..systems.controller import Controller, check_start
 from ..systems.cost import cost_of_any
 from ..systems.loop import closed_loop, optimality_system, stability_status

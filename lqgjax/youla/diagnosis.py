@@ -12,8 +12,7 @@ from ..base.powers import CANCELLED, NOISE
 from ..base.status import Result, require
 from ..linalg.dense import singular_values
 from ..linalg.small import Matrix, solve_semidefinite
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from ..systems.controller import Controller, check_pair
 from ..systems.loop import ClosedLoop, closed_loop, optimality_system, state_shares
 from ..systems.plant import Plant

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
 from ..linalg.dense import invert
-from ..run.programs import compiled
+from ..run import compiled
 from ..systems.controller import Controller
 from ..systems.statespace import StateSpace
 

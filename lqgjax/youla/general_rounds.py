@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ..base.printing import Progress, report
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, item, nan_unless, select, stack
-from ..run.programs import compiled
+from ..run import compiled
 from ..systems.controller import Controller, controller_of, leading_states, padded
 from ..systems.loop import ClosedLoop, closed_loop
 from ..systems.optimum import Optimum, Solutions, start_of

@@ -13,8 +13,7 @@ from ..base.errors import InputError
 from ..base.status import Result, Status, require
 from ..direct.gradient_descent import Iterate, first_iterate, searched_step
 from ..direct.policy import cost_and_gradient
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from ..systems.controller import Controller, check_start, padded
 from ..systems.plant import Plant
 from .certificate import tolerance

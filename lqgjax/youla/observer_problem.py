@@ -25,7 +25,7 @@ from ..linalg.resolvent import adjoint, before
 from ..linalg.shifted import Parts, shifted_solve
 from ..linalg.spectrum import balanced_spectrum
 from ..linalg.summation import total
-from ..run.chunks import over_lanes
+from ..run import over_lanes
 from ..systems.observer_loop import TINY, DualEquations, Gains, ObserverLoop, dots, observer_cost
 from ..transfer.basis import PoleResidue
 from ..transfer.quadrature import Grid, make_grid, quadrature

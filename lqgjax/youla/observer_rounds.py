@@ -12,9 +12,7 @@ from ..base.printing import Progress, report
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, changed, is_traced, select
 from ..linalg.summation import total
-from ..run.chunks import chunked
-from ..run.fallback import quick_first, repeat
-from ..run.programs import compiled
+from ..run import chunked, compiled, quick_first, repeat
 from ..systems.controller import Controller
 from ..systems.observer_loop import (
     DualEquations,

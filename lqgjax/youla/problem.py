@@ -12,8 +12,7 @@ from jaxtyping import Array, Float
 from ..base.errors import InputError
 from ..base.status import Status, require
 from ..base.trees import astype, nan_unless
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, compiled
 from ..systems.controller import Controller, check_start, with_direct
 from ..systems.cost import from_block, to_block
 from ..systems.embedding import Embedding, reducing_embedding

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from ..base.derivatives import with_derivative_of
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite
-from ..run.chunks import chunked
-from ..run.programs import compiled
+from ..run import chunked, compiled
 from ..systems.controller import Controller
 from ..systems.embedding import full_embedding, reducing_embedding
 from ..systems.loop import closed_loop, loop_status

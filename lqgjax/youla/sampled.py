@@ -15,7 +15,7 @@ from ..linalg.eigenvalue_derivative import following
 from ..linalg.lanes import Lanes, inverse, product
 from ..linalg.resolvent import after, before
 from ..linalg.small import Matrix
-from ..run.programs import compiled
+from ..run import compiled
 from ..systems.embedding import Embedding
 from ..systems.loop import ClosedLoop
 from ..systems.plant import Plant

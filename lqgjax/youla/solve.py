@@ -17,10 +17,7 @@ from ..base.status import Status, first_failure, require
 from ..base.trees import changed, nan_unless
 from ..linalg.dense import invert
 from ..linalg.small import solve_semidefinite
-from ..run.chunks import chunked
-from ..run.fallback import or_else
-from ..run.programs import compiled
-from ..run.public import batched
+from ..run import batched, chunked, compiled, or_else
 from ..systems.controller import Controller, check_start, controller_of, estimate_map
 from ..systems.loop import closed_loop
 from ..systems.optimum import (
