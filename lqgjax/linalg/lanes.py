@@ -123,8 +123,8 @@ def inverse(A: Lanes, pivot: bool | Array = True) -> Lanes:
 
 def _gauss_jordan(A: Lanes, width: int) -> Lanes:
     """Invert in place, eliminating ``width`` columns at a step."""
-    block = np.arange(len(A))[:, None, None] // width
-    identities = np.tile(np.eye(width, dtype=A.dtype), len(A) // width)[..., None]
+    block: Any = np.arange(len(A))[:, None, None] // width
+    identities: Any = np.tile(np.eye(width, dtype=A.dtype), len(A) // width)[..., None]
 
     def eliminate(k: Array, M: Lanes) -> Lanes:
         def part(M: Lanes, axis: int) -> Lanes:

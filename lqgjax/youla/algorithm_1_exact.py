@@ -68,7 +68,7 @@ def exact_youla_descent(
     parameter = StateSpace(*astype(Q, dtype))
     k, cost = youla_controller(loop.controller, loop.M22, parameter), jnp.asarray(costs[-1], dtype)
     if status == Status.OK and is_doubtful(loop, k, cost):
-        status = Status(int(has_cost(plant, k, np.asarray(cost)[None])))
+        status = Status(int(has_cost(plant, k, cost[None])))
     return ExactDescent(
         jnp.int32(status),
         jnp.asarray(np.pad(costs, missing, constant_values=np.inf).astype(dtype)),

@@ -10,7 +10,7 @@ Every term has a factor that vanishes at the optimum, so nothing cancels there.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,9 +77,9 @@ def _by_elimination(A: Array, w: Array, B: Array) -> Lanes:
     return jax.lax.fori_loop(0, n, eliminate, M)[:, n:]
 
 
-def _by_hessenberg(H: Array, w: Array, B: Array) -> Lanes:
+def _by_hessenberg(A: Array, w: Array, B: Array) -> Lanes:
     B = jnp.broadcast_to(B[..., None], (*B.shape, len(w)))
-    return jax.lax.complex(*shifted_solve(H, Parts(0 * w, w), Parts(B, jnp.zeros_like(B))))
+    return jax.lax.complex(*shifted_solve(A, Parts(0 * w, w), Parts(B, jnp.zeros_like(B))))
 
 
 def _times(A: Lanes, B: Lanes) -> Lanes:
@@ -145,7 +145,7 @@ def _best(at: ObserverProblem, negligible: list) -> tuple[Array, Array]:
     is_real = np.arange(2).reshape(2, 1, 1, 1) == 0
     table = _parts(*(jnp.where(is_real, both.real, sign * both.imag) for sign in (-1, 1)))
 
-    def best(acting: Array, b: Array, negligible: Array) -> tuple[Array, Array]:
+    def best(acting: Any, b: Array, negligible: Array) -> tuple[Array, Array]:
         def multiplied(way: int, Q: Array) -> Array:
             for (real, imaginary), acts in zip(table[way], acting, strict=True):
                 Q = Q.swapaxes(0, 1)  # Q becomes (M Q)', or Q' where M does not act.
