@@ -48,7 +48,7 @@ _BESIDE_RELEASE = [
     ("lqgjax sweep on 10,000", _command("sweep --count 10000 --output out"), (4,)),
     ("jit(grad(optimal_cost))", _script(_GRADIENT), (2,)),
     ("lqgjax design", _command("design --example doyle --max-sensitivity 4"), (2, None)),
-    ("lqgjax tune", _command("tune --example doyle --order 1"), (2, None)),
+    ("lqgjax tune", _command("tune --example paper --order 1"), (2, None)),
 ]
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..base.numerics import numerics
 from ..linalg.exponential import flow
-from ..linalg.small import Matrix, root
+from ..linalg.small import Matrix, root, safe_sqrt
 
 
 class Step(eqx.Module):
@@ -31,7 +31,7 @@ def exact_step(A: Matrix, B: Matrix, dt: Array) -> Step:
     growth, covariance, _, hold, ramp = flow(A, B @ B.T, dt)
     span = jnp.sqrt(jnp.where(dt > 0, dt, 1))
     mean, slope = hold @ B / span, 3**0.5 * (hold - 2 * ramp / span**2) @ B / span
-    scale = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 0))
+    scale = safe_sqrt(jnp.diagonal(covariance))
     safe = jnp.where(scale > 0, scale, 1)
     rest = (covariance - mean @ mean.T - slope @ slope.T) / jnp.outer(safe, safe)
     # The symmetric root is continuous in A and B, so it too keeps nearby loops together.
