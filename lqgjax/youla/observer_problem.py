@@ -61,14 +61,11 @@ class ObserverProblem(NamedTuple):
 
 def _by_elimination(A: Array, w: Array, B: Array) -> Lanes:
     """``(jw I - A)^-1 B`` without pivoting, which no change of units affects."""
-    n = len(A)
+    n, part = len(A), functools.partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
 
     def eliminate(k: Array, M: Lanes) -> Lanes:
-        part = functools.partial(
-            jax.lax.dynamic_index_in_dim, index=k, allow_negative_indices=False
-        )
-        row, column = part(M, axis=0), part(M, axis=1)
-        pivot = part(row, axis=1)
+        row, column = part(M, k, 0), part(M, k, 1)
+        pivot = part(row, k, 1)
         row *= pivot.conj() * (1 / (pivot.real**2 + pivot.imag**2))
         return jnp.where(np.arange(n)[:, None, None] == k, row, M - column * row)
 
@@ -102,8 +99,8 @@ def sample_observer(sides: DualEquations, loop: ObserverLoop, optimal: Gains) ->
     basis = PoleResidue(sections=jnp.concatenate([own, spread_sections(own)]))
     grid = make_grid(basis, quadrature(jnp.concatenate([basis.sections, own])))
     X = jax.vmap(solve, (0, None, 0))(H, grid.frequencies, rows)
-    products = jax.vmap(_times if T is None else before)(
-        columns[..., None] if T is None else columns, X
+    products = (
+        jax.vmap(_times)(columns[..., None], X) if T is None else jax.vmap(before)(columns, X)
     )
     (own_error, to_optimum), (their_error, their_distance) = jnp.transpose(
         products.reshape(2, 4, width, 2, width, -1), (0, 3, 1, 4, 2, 5)
@@ -141,6 +138,7 @@ def _best(at: ObserverProblem, negligible: list) -> tuple[Array, Array]:
     identity = identity_like(at.S0)
     spectra = identity + at.stable + jax.vmap(adjoint)(at.stable)
     inverses = jax.vmap(lambda M: inverse(M, pivot=False))(spectra)
+    # The axes are the spectrum or its inverse, the side, and what multiplies Q or its reverse.
     both = jnp.where(np.arange(2).reshape(2, 1, 1, 1, 1) == 0, spectra, inverses)[:, :, None]
     is_real = np.arange(2).reshape(2, 1, 1, 1) == 0
     table = _parts(*(jnp.where(is_real, both.real, sign * both.imag) for sign in (-1, 1)))
@@ -149,9 +147,8 @@ def _best(at: ObserverProblem, negligible: list) -> tuple[Array, Array]:
         def multiplied(way: int, Q: Array) -> Array:
             for (real, imaginary), acts in zip(table[way], acting, strict=True):
                 Q = Q.swapaxes(0, 1)  # Q becomes (M Q)', or Q' where M does not act.
-                Q = jnp.where(
-                    acts, total(real * Q[:, None] + imaginary * Q[:, None, :, ::-1], 2), Q
-                )
+                terms = real * Q[:, None] + imaginary * Q[:, None, :, ::-1]
+                Q = jnp.where(acts, total(terms, 2), Q)
             return project(Q)
 
         H, its_inverse = (functools.partial(multiplied, way) for way in (0, 1))
@@ -180,9 +177,8 @@ def youla_step(
     at: ObserverProblem, loop: ObserverLoop, negligible: Array, wanted: Array
 ) -> tuple[Array, Gains]:
     """`best_saving`, and `read_out`'s first candidate: Newton's step, less what Q explains."""
-    floor = jnp.where(wanted, jnp.finfo(at.cost.dtype).eps ** SQUARED, jnp.inf).astype(
-        at.cost.dtype
-    )
+    eps = jnp.finfo(at.cost.dtype).eps
+    floor = jnp.where(wanted, eps**SQUARED, jnp.inf).astype(eps.dtype)
     found, values = _best(at, [negligible, floor, floor])
     predictors = jnp.where(_ACTING[1:, :1, None, None], found[1:].swapaxes(1, 2), found[1:])
     predictors = (predictors * _roots(at.grid))[:, :, None]
