@@ -7,19 +7,17 @@ import pytest
 
 import lqgjax as lj
 from benchmarks.inputs import plants as gaussian_plants
-from lqgjax.base.trees import item, stack
+from lqgjax.base.trees import changed, item, stack
 from lqgjax.linalg.conjugate_gradient import maximize
 from lqgjax.linalg.pivoting import pivoted_inverse
 from lqgjax.linalg.shifted import Parts, shifted_solve
 from lqgjax.run.fallback import only_if
-from lqgjax.run.programs import staged
 from lqgjax.systems.cost import _observer_cost
-from lqgjax.systems.optimum import riccati_solutions
 from lqgjax.transfer.quadrature import _angle
-from lqgjax.youla import recurrence
-from lqgjax.youla.certificate import _of_observer
-from lqgjax.youla.observer_rounds import observer_rounds
+from lqgjax.youla import certificate, recurrence, solve
 
+from .discrete_problems import discrete_plant, scipy_discrete_controller
+from .exact import exact_cost
 from .problems import (
     assert_close,
     doyle,
@@ -39,41 +37,81 @@ def cases():
     return plants, [scipy_controller(plant, 1.3) for plant in plants]
 
 
-def test_the_observer_route_alone_certifies_in_any_units(cases):
-    rng = np.random.default_rng(0)
-    cost, best = (
-        np.array(list(map(scipy_cost, *cases))),
-        np.array(list(map(scipy_optimum, cases[0]))),
-    )
+@pytest.fixture
+def quick_alone(monkeypatch):
+    """What the quick route hands over keeps the status with which it did so."""
+    for module in certificate, solve:
+        monkeypatch.setattr(module, "or_else", lambda found, *_, **__: found)
+
+
+def test_an_observers_cost_is_right_in_any_units(cases):
+    rng, best = np.random.default_rng(0), np.array(list(map(scipy_optimum, cases[0])))
     plants, _, factors = zip(
         *(in_other_units(*case, rng) for case in zip(*cases, strict=True)), strict=True
     )
-    certificates = jax.vmap(
-        lambda p, k: _of_observer(p, k, riccati_solutions(p), np.float64(1e-8))
-    )(stack(*cases[0]), stack(*cases[1]))
     optimal = jax.vmap(lambda p: _observer_cost(p, lj.riccati_controller(p)))(stack(*plants))
-    assert certificates.ok.mean() > 0.95 and np.isfinite(optimal).mean() > 0.95
-    ok, found = np.asarray(certificates.ok), np.isfinite(optimal)
-    np.testing.assert_allclose(
-        np.asarray(optimal / np.array(factors))[found], best[found], rtol=1e-8
-    )
-    np.testing.assert_allclose(certificates.gap[ok], (cost - best)[ok], rtol=1e-6)
-    assert (certificates.excess_cost > 0.9 * certificates.gap)[ok].all()
-    for i in np.flatnonzero(ok)[:5]:
-        assert_close(item(certificates.S0, i), lj.close_loop(cases[0][i], cases[1][i]).S0, 1e-8)
+    found = np.isfinite(optimal)
+    assert found.mean() > 0.95
+    np.testing.assert_allclose((optimal / np.array(factors))[found], best[found], rtol=1e-8)
 
 
-def test_the_observer_rounds_alone_solve_from_detuned_and_idle_starts(cases):
-    plants = cases[0]
-    alone = staged()(lambda p, k, rtol: observer_rounds(p, k, rtol, 40, None))
-    found = jax.vmap(lambda p, k: alone(p, k, np.float64(1e-8))[0])(
-        stack(*plants), stack(*map(standard_start, plants))
-    )
-    assert found.ok.mean() > 0.95 and found.rounds[found.ok].max() <= 3
-    for i in np.flatnonzero(found.ok):
-        assert scipy_cost(plants[i], item(found.controller, i)) == pytest.approx(
-            scipy_optimum(plants[i]), 2e-8
-        )
+def of_kind(kind):
+    """Plants as in `cases`, SciPy's design, an independent cost, and the options."""
+    if kind == "continuous":
+        plants = [random_plant(seed, 3, 1, 2, stable=seed % 2) for seed in range(100)]
+        return plants, scipy_controller, scipy_cost, {}
+    radii, direct = np.linspace(0.5, 1.3, 100), kind == "direct"
+    plants = [discrete_plant(seed, radius=radius, m=1) for seed, radius in enumerate(radii)]
+
+    def design(plant, detune=1):
+        return scipy_discrete_controller(plant, direct, detune)
+
+    return plants, design, exact_cost, {"feedthrough": direct}
+
+
+KINDS = "continuous", "direct", pytest.param("delayed", marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("detune", [1, 1.0003, 1.3])
+def test_the_observer_route_alone_certifies(quick_alone, kind, detune):
+    plants, design, true_cost, options = of_kind(kind)
+    controllers = [design(plant, detune) for plant in plants]
+    cost = np.array(list(map(true_cost, plants, controllers)))
+    gap = cost - [true_cost(plant, design(plant)) for plant in plants]
+    found = jax.device_get(lj.certify(stack(*plants), stack(*controllers), **options))
+    ok = found.status == 0
+    assert ok.mean() > 0.9
+    np.testing.assert_allclose(found.cost[ok], cost[ok], rtol=1e-9)
+    assert (abs(found.gap - gap) <= 1e-6 * gap + 1e-10 * cost)[ok].all()
+    assert (found.optimal == (gap <= 1e-8 * cost))[ok].all()
+    assert (found.excess_cost >= 0.9 * found.gap - 1e-20 * cost)[ok].all()
+    if detune > 1.1:
+        whole = lj.close_loop(stack(*plants), stack(*controllers)).S0
+        for i in np.flatnonzero(ok):
+            assert_close(item(found.S0, i), item(whole, i), 1e-7)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_observer_rounds_alone_end_at_round_off(quick_alone, kind):
+    plants, design, true_cost, options = of_kind(kind)
+    starts = [design(plant, 100) for plant in plants]
+    for i, plant in enumerate(plants):
+        poles = np.linalg.eigvals(plant.A)
+        if i % 2 and (poles.real.max() < 0 if plant.dt is None else abs(poles).max() < 1):
+            idle = -np.eye(3) if plant.dt is None else np.eye(3) / 2
+            starts[i] = changed(jax.tree.map(np.zeros_like, starts[i]), A=idle)
+    found = jax.device_get(lj.solve(stack(*plants), stack(*starts), throw=False, **options))
+    ok = found.status == 0
+    assert ok.mean() > 0.95 and found.rounds[ok].max() <= 3 and not found.used_riccati.any()
+    first, shares = np.array(list(map(true_cost, plants, starts))), []
+    np.testing.assert_allclose(found.costs[ok, 0], first[ok], rtol=1e-8)
+    for i in np.flatnonzero(ok):
+        assert_close(item(found.controller, i), design(plants[i]), 1e-9)
+        best = true_cost(plants[i], design(plants[i]))
+        shares.append((found.youla_costs[i, 0] - best) / (first[i] - best))
+    # The Youla step, and not the polish, goes nearly all the way.
+    assert np.median(shares) < 1e-3 and min(shares) > -1e-8
 
 
 def test_a_controller_that_is_only_near_an_observer_is_judged_as_it_is():

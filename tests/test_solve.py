@@ -8,7 +8,7 @@ import scipy.linalg
 
 import lqgjax as lj
 from lqgjax.base.trees import item, stack
-from lqgjax.systems import observer_loop
+from lqgjax.systems import dual_equations
 
 from .problems import (
     EXAMPLE_1_OPTIMUM,
@@ -53,8 +53,8 @@ def test_solve_finds_its_own_start(plant):
 
 def test_given_a_start_the_riccati_gains_serve_only_the_certificate(patched_source):
     plant = random_plant(0, 1, 1, 7)
-    patched_source.setattr(observer_loop, "doubling_twice", lambda A, *_: A * jnp.nan)
-    patched_source.setattr(observer_loop, "stabilizing_solution", lambda e, _: e.A * jnp.nan)
+    patched_source.setattr(dual_equations, "doubling_twice", lambda A, *_: A * jnp.nan)
+    patched_source.setattr(dual_equations, "stabilizing_solution", lambda e, _: e.A * jnp.nan)
     solution = lj.solve(plant, scipy_controller(plant, 100), throw=False)
     assert solution.status == lj.Status.ILL_CONDITIONED and not solution.certificate.optimal
     assert scipy_cost(plant, solution.controller) == pytest.approx(scipy_optimum(plant), rel=1e-10)

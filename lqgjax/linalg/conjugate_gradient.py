@@ -28,30 +28,34 @@ def _inner(a: Array, b: Array) -> Array:
     return total(a * b, *range(a.ndim))
 
 
-def maximize(H: Operator, inverse: Operator, b: Array, negligible: Array) -> tuple[Array, Array]:
+def maximize(
+    H: Operator, inverse: Operator, b: Array, negligible: Array | None, steps: int = _MOST_STEPS
+) -> tuple[Array, Array]:
     """The x that maximizes ``2 b.x - x.H(x)``, and that value.
 
     ``inverse`` is no smaller than the inverse of H, so that the preconditioned residual bounds what
     is left to gain. The steps end when that is ``negligible``, or a tiny share of the value. An
-    infinite ``negligible`` asks for no step at all.
+    infinite ``negligible`` asks for no step at all, and None for every one.
     """
 
     def step(at: _State) -> _State:
-        image = H(at.direction)
-        curvature = _inner(at.direction, image)
-        length = jnp.where(curvature > 0, at.left_to_gain / curvature, 0)
-        residual = at.residual - length * image
-        z = inverse(residual)
-        left_to_gain = _inner(residual, z)
-        direction = z + jnp.where(at.steps > 0, left_to_gain / at.left_to_gain, 0) * at.direction
-        x, value = at.x + length * at.direction, at.value + length * at.left_to_gain
-        return _State(x, value, residual, direction, left_to_gain, at.steps + 1)
+        z = inverse(at.residual)
+        left_to_gain = _inner(at.residual, z)
+        kept = jnp.where(at.left_to_gain > 0, left_to_gain / at.left_to_gain, 0)
+        direction = z + kept * at.direction
+        image = H(direction)
+        curvature = _inner(direction, image)
+        length = jnp.where(curvature > 0, left_to_gain / curvature, 0)
+        x, value = at.x + length * direction, at.value + length * left_to_gain
+        return _State(x, value, at.residual - length * image, direction, left_to_gain, at.steps + 1)
 
     def unfinished(at: _State) -> Array:
-        goal = jnp.where(at.steps < 2, 0, jnp.maximum(_TOLERANCE * at.value, negligible))
-        return (at.left_to_gain > goal) & (at.steps <= _MOST_STEPS) & (negligible != jnp.inf)
+        if negligible is None:
+            return at.steps < steps
+        goal = jnp.maximum(_TOLERANCE * at.value, negligible)
+        return (at.left_to_gain > goal) & (at.steps < steps)
 
-    # The first pass has no direction yet, and only preconditions b.
-    zero, huge = jnp.zeros_like(b), jnp.asarray(jnp.finfo(b.dtype).max)
-    end = jax.lax.while_loop(unfinished, step, _State(zero, 0 * huge, b, zero, huge, jnp.int32(0)))
+    zero, infinite = jnp.zeros_like(b), jnp.asarray(jnp.inf, b.dtype)
+    start = _State(zero, jnp.zeros_like(infinite), b, zero, infinite, jnp.int32(0))
+    end = jax.lax.while_loop(unfinished, step, start)
     return end.x, end.value

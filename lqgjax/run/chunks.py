@@ -95,4 +95,4 @@ def over_lanes(kernel: Callable[..., Any], size: int, like: Any = None) -> Calla
 
 def lane_count(size: int) -> int:
     """As many matrices as keep a kernel's working set in the cache."""
-    return 256 if size <= 4 else 32 if size <= 12 else 16 if size <= 20 else 8 if size <= 48 else 1
+    return 512 if size <= 4 else 32 if size <= 12 else 16 if size <= 20 else 8 if size <= 48 else 1

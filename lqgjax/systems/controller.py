@@ -275,25 +275,38 @@ def estimate_map(plant: Plant, k: Controller) -> Matrix:
     )
 
 
+def _observer_matrix(plant: Plant, k: Controller, sizes: bool) -> Any:
+    """The A_K that makes k an observer, or the ``sizes`` of its terms. NumPy compiles nothing."""
+    on_host = isinstance(k.A, np.ndarray) and isinstance(plant.A, np.ndarray)
+    times, inverse = (np.matmul, np.linalg.inv) if on_host else (dot, invert)
+    if k.direct is not None:
+        closing = inverse(np.eye(plant.inputs, dtype=k.A.dtype) - times(k.direct, plant.D))
+    p, k = jax.tree.map(abs, (plant, k)) if sizes else (plant, k)
+    # This is u where the estimate is exact.
+    u = k.C
+    if k.direct is not None:
+        u = times(abs(closing) if sizes else closing, k.C + times(k.direct, p.C))
+    return p.A + times(p.B, u) + (1 if sizes else -1) * times(k.B, p.C + times(p.D, u))
+
+
+def observer_terms(plant: Plant, k: Controller) -> Matrix:
+    """The sizes of the terms that add up to each entry of an observer's A_K."""
+    return _observer_matrix(plant, k, sizes=True)
+
+
 def is_near_observer(plant: Plant, k: Controller, rtol: Any) -> Any:
-    """Whether A_K is an observer's, to this share of the terms that add up to each entry.
+    """Whether A_K is an observer's, to this share of `observer_terms`."""
+    mismatch = abs(_observer_matrix(plant, k, sizes=False) - k.A)
+    return (mismatch <= rtol * observer_terms(plant, k)).all()
 
-    For NumPy arrays this compiles nothing.
-    """
-    times = np.matmul if isinstance(k.A, np.ndarray) and isinstance(plant.A, np.ndarray) else dot
 
-    direct, through = k.direct, plant.D
-
-    def observer(p: Plant, k: Controller, sign: int) -> Matrix:
-        if k.direct is None:
-            return p.A + times(p.B, k.C) + sign * times(k.B, p.C + times(p.D, k.C))
-        closing = invert(jnp.eye(p.inputs, dtype=p.A.dtype) - dot(direct, through))
-        # This is u where the estimate is exact.
-        u = times(abs(closing) if sign > 0 else closing, k.C + times(k.D, p.C))
-        return p.A + times(p.B, u) + sign * times(k.B, p.C + times(p.D, u))
-
-    terms = observer(jax.tree.map(abs, plant), jax.tree.map(abs, k), 1)
-    return (abs(observer(plant, k, -1) - k.A) <= rtol * terms).all()
+def observer_gains(plant: Plant, k: Controller) -> tuple[Matrix, Matrix, Matrix | None]:
+    """The K, L and G of which k is the `observer_controller`, if it is one."""
+    if k.direct is None:
+        return -k.C, k.B, None
+    closing = closing_inverse(plant.D, k.direct)
+    G, fed = dot(k.direct, closing), k.C + dot(k.direct, plant.C)
+    return -fed - dot(G, plant.D, fed), dot(k.B - dot(plant.B, k.direct), closing), G
 
 
 def padded(k: Controller, order: int, pole: Any = None) -> Controller:

@@ -30,7 +30,7 @@ def cost(plant: Plant, k: Controller) -> Float[Array, ""]:
         0.5
     """
     plant, k = check_pair(plant, k.feedback if isinstance(k, Controller) else k)
-    return (_cost if may_be_observer(plant, k) else cost_of_any)(plant, k)
+    return (_cost if plant.dt is None and may_be_observer(plant, k) else cost_of_any)(plant, k)
 
 
 @compiled(block=256)

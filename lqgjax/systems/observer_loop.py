@@ -1,11 +1,12 @@
 """The loop of an observer-based controller, as two problems of order n in place of one of 2n.
 
 With the error e = x - z, the loop is block triangular: z has the dynamics F = A - B K, and e has
-G = A - L C. The control side (F, K) and the estimation side (G', L') are dual, so each array here
-has both along its first axis. Inputs and outputs are scaled so that R and V are identities, and
-the fewer are padded with zeros.
+G = A - L C. The control side (F, K) and the estimation side (G', L') are those of `DualEquations`.
+In discrete time each loop scales its signals again, so that ``R + B'P B`` and ``V + C H C'`` are
+identities. The formulas of the two time domains are then nearly the same.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,123 +15,90 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..base.powers import TOLERABLE
-from ..base.trees import is_traced, stack
-from ..linalg.doubling import doubling_twice
+from ..base.trees import is_traced
 from ..linalg.feedback_cost import FeedbackCost, feedback_cost
-from ..linalg.lanes import eye, symmetric
-from ..linalg.riccati import stabilizing_solution
-from ..linalg.riccati_forms import Continuous
+from ..linalg.lanes import diagonal
 from ..linalg.small import Matrix, cholesky, dot, solve_lower
-from ..linalg.smith import rounding_error, smith
+from ..linalg.smith import entry_rate, rounding_error, smith
 from ..linalg.summation import total
 from ..run import compiled, lane_count, over_lanes
-from .controller import Controller, is_near_observer, observer_controller
+from .controller import Controller, is_near_observer, observer_terms
+from .dual_equations import DualEquations, Gains, Law, dots, dual_equations
 from .loop import ClosedLoop
-from .optimum import DETUNING, Solutions, both_equations
+from .optimum import Solutions
 from .plant import Plant
-
-Gains = Float[Array, "2 width n"]
 
 # How many roundings A_K may be from A - B K - L C.
 _ROUNDINGS = 8
 # This route gives a cost only if its error is below eps to this power.
 ACCURACY = 0.6
-# Up to this order, the methods with the least code take little longer to run than the quickest.
-TINY = 4
-
-
-class DualEquations(NamedTuple):
-    """A plant as two Riccati problems. ``root`` is the Cholesky factor of R, or of V."""
-
-    A: Float[Array, "2 n n"]
-    B: Float[Array, "2 n width"]
-    Q: Float[Array, "2 n n"]
-    cross: Gains
-    root: Float[Array, "2 width width"]
-
-    def scaled(self, K: Matrix, L: Matrix) -> Gains:
-        """K and L' as gains of the sides."""
-        width = self.B.shape[2]
-        return dots(
-            self.root.mT, stack(*(jnp.pad(M, ((0, width - len(M)), (0, 0))) for M in (K, L.T)))
-        )
-
-    def equations(self) -> tuple[Array, Array, Array]:
-        """A, B and Q of the two equations, without cross terms."""
-        return self.A - dots(self.B, self.cross), self.B, self.Q - dots(self.cross.mT, self.cross)
-
-    def optimum(self, X: Solutions) -> tuple[Gains, Float[Array, ""]]:
-        """The optimal gains and J*, from the Riccati solutions."""
-        gains = dots(self.B.mT, X[:2]) + self.cross
-        K = gains[0][:, None]
-        return gains, total(X[0] * self.Q[1] / len(K) + K.mT * X[1] * K, 0, 1, 2)
-
-    def controller(self, plant: Plant, gains: Gains) -> Controller:
-        """The controller that has these gains."""
-        K, L = jax.vmap(solve_lower)(self.root.mT[:, ::-1, ::-1], gains[:, ::-1])[:, ::-1]
-        return observer_controller(plant, K[: plant.inputs], L[: plant.outputs].T)
 
 
 class ObserverLoop(NamedTuple):
-    """What `observer_loop` returns.
+    """What `observer_loop` returns, in the loop's own scaling.
 
     Attributes:
-        gains: K and L'.
+        law: K, L' and any direct gain.
+        errors: By how much each misses the best against P. They vanish at the optimum.
         F: F and G'.
+        B: B and C'.
         P: The cost to go of x under ``u = -K x``, and the covariance H of e.
-        errors: By how much each gain misses ``B'P + N'``. Both vanish at the optimum.
+        root: The scaling, from that of `DualEquations`, or None in continuous time.
         squarings: The doubling steps in which each side decays.
-        roughness: The relative error of doubling on each side without refinement.
+        miss: That of each side's `FeedbackCost`.
     """
 
-    gains: Gains
+    law: Law
+    errors: Law
     F: Float[Array, "2 n n"]
+    B: Float[Array, "2 n width"]
     P: Float[Array, "2 n n"]
-    errors: Gains
+    root: Array | None
     squarings: Array
-    roughness: Array
+    miss: Array
+
+    @property
+    def acting(self) -> Gains:
+        """The gains from e to u and, transposed, from the innovation to z."""
+        return _acting(self.law, self.B)
 
 
-def dots(*factors: Array) -> Array:
-    """The matrix product on each side."""
-    return jax.vmap(dot)(*factors)
+class Gramians(NamedTuple):
+    """Each has the covariance on its first side, and the dual on its second.
+
+    Attributes:
+        ze: That of z with e.
+        zz: That of z.
+        beside: What that of z would be if white noise drove it through other gains.
+    """
+
+    ze: Float[Array, "2 n n"]
+    zz: Float[Array, "2 n n"]
+    beside: Float[Array, "2 n n"]
 
 
-def dual_equations(plant: Plant) -> DualEquations:
-    """Set the two problems up."""
-    A, B, Q, R, N = both_equations(plant)
-    root = jax.vmap(cholesky)(R)
-    B_T, cross = jnp.split(jax.vmap(solve_lower)(root, jnp.concatenate([B, N], 1).mT), 2, axis=2)
-    return DualEquations(A, B_T.mT, jax.vmap(symmetric)(Q), cross, root)
+class Best(NamedTuple):
+    """The optimal law in its own scaling, with the B and the root of that, and J*."""
+
+    law: Law
+    B: Float[Array, "2 n width"]
+    root: Array | None
+    cost: Array
 
 
-def solve_dual_equations(
-    sides: DualEquations, with_start: bool, thorough: bool
-) -> tuple[Solutions, Gains | None]:
-    """`riccati_solutions`, and ``with_start`` the gains of `stabilizing_controller`."""
-    equations, n = sides.equations(), sides.A.shape[1]
-    roots = np.sqrt([1 / DETUNING, DETUNING]).astype(sides.A.dtype)[:, None, None]
-    if with_start:
-        start = sides.A, roots * sides.B, jnp.maximum(sides.Q, 0) * eye(n, roots.dtype)
-        equations = jax.tree.map(lambda *M: jnp.concatenate(M), equations, start)
-
-    def solve(A: Array, B: Array, Q: Array) -> Array:
-        if n <= TINY and not thorough:
-            return doubling_twice(A, B, Q)
-        return stabilizing_solution(Continuous(A, B, Q), thorough)
-
-    X = jax.vmap(over_lanes(solve, n, like=sides.A[0]))(*equations)
-    return X, roots**2 * dots(sides.B.mT, X[2:]) if with_start else None
+def _acting(law: Law, B: Array) -> Gains:
+    gains, G = law
+    return gains if G is None else gains + dots(jnp.stack([G, G.T]), B[::-1].mT)
 
 
 def is_observer(plant: Plant, k: Controller) -> Bool[Array, ""]:
-    """Whether a controller of order n is `observer_controller` of its own B and C, to round-off."""
+    """Whether a controller of order n is `observer_controller` of its own gains, to round-off."""
     return is_near_observer(plant, k, _ROUNDINGS * jnp.finfo(k.A.dtype).eps)
 
 
 def may_be_observer(plant: Plant, k: Controller) -> bool:
-    """False if the order, or concrete values, show that it is not. The route is continuous."""
-    if k.order != plant.states or plant.dt is not None:
+    """False if the order, or concrete values, show that it is not."""
+    if k.order != plant.states:
         return False
     return is_traced((plant, k)) or bool(is_observer(*jax.tree.map(np.asarray, (plant, k))))
 
@@ -141,71 +109,153 @@ def observer_width(plant: Plant) -> int:
 
 
 @compiled()
-def observer_loop(sides: DualEquations, gains: Gains) -> ObserverLoop:
-    """Its P is NaN if the loop is not stable, or is too hard for this route. No derivative."""
-    A, _, Q = sides.equations()
-    like = FeedbackCost(A[0], gains[0], jnp.int32(0), A[0, 0, 0])
-    found = jax.vmap(over_lanes(feedback_cost, A.shape[1], like))(
-        A, sides.B, Q, gains - sides.cross
-    )
-    return ObserverLoop(gains, sides.A - dots(sides.B, gains), *found)
+def observer_loop(sides: DualEquations, law: Law, polish: Array | None = None) -> ObserverLoop:
+    """Its P is NaN if the loop is not stable, or is too hard for this route. No derivative.
+
+    To ``polish`` is to take Newton's steps on gains that are near the optimum, and the best G.
+    """
+    (A, B, Q), number = sides.equations(), sides.A[0, 0, 0]
+    like = FeedbackCost(law.gains[0], A[0], law.gains[0], jnp.int32(0), number)
+    solve = over_lanes(functools.partial(feedback_cost, discrete=sides.discrete), len(A[0]), like)
+    found = jax.vmap(solve, (0, 0, 0, 0, 0, None))(A, B, Q, law.gains, sides.cross, polish)
+    return _scaled_loop(sides, found, law.direct, polish)
+
+
+def _scaled_loop(
+    sides: DualEquations, found: FeedbackCost, G: Matrix | None, best: Array | bool | None
+) -> ObserverLoop:
+    law, errors, B, P, root = Law(found.K, G), Law(found.error), sides.B, found.P, None
+    if sides.discrete:
+        root = jax.vmap(cholesky)(sides.weight(P))
+        B = jax.vmap(solve_lower)(root, B.mT).mT
+    law, errors = law.scaled(root), errors.scaled(root)
+    if G is not None:
+        # The innovation tells of the present state, and of the noise that is about to act.
+        told = dot(law.gains[0] - errors.gains[0], P[1], B[1])
+        told += dot(B[0].T, P[0], solve_lower(root[1], sides.cross[1]).T)
+        G = law.direct if best is None else jnp.where(best, -told, law.direct)
+        law, errors = Law(law.gains, G), Law(errors.gains, G + told)
+    return ObserverLoop(law, errors, sides.A - dots(sides.B, found.K), B, P, root, *found[3:])
+
+
+def observer_optimum(sides: DualEquations, X: Solutions, direct: bool) -> Best:
+    """With a ``direct`` gain or not, from the Riccati solutions."""
+    K = sides.best_gains(X[:2], 1.0, sides.cross)
+    found = FeedbackCost(K, X[:2], jnp.zeros_like(K), *[jnp.zeros(2)] * 2)
+    loop = _scaled_loop(sides, found, jnp.zeros_like(sides.root[0]) if direct else None, True)
+    return Best(loop.law, loop.B, loop.root, _cost_terms(sides, loop)[0])
+
+
+def _cost_terms(sides: DualEquations, loop: ObserverLoop) -> Float[Array, " 2"]:
+    """The sum of the terms that need no coupling, and the sum of their sizes."""
+    ((K, _), G), (P, H) = loop.law, loop.P
+
+    def both(M: Array) -> Array:
+        return jnp.where(np.arange(2).reshape(2, 1, 1, 1) == 0, M, abs(M))
+
+    others = both(K[:, None]) + both(-2 * loop.errors.gains[0][:, None])
+    cost = total(both(P * sides.Q[1]) / len(K) + both(K[:, :, None] * H) * others, 1, 2, 3)
+    if G is not None:
+        cost += total(both(G * (2 * loop.errors.direct - G)), 1, 2, 3)
+    return cost + sides.constant if sides.discrete else cost
 
 
 def observer_cost(sides: DualEquations, loop: ObserverLoop, coupling: Array) -> Float[Array, ""]:
     """The cost or NaN, from ``coupling = tr(error_K Sigma_ze K')``."""
-    K, (P, H), W = loop.gains[0], loop.P, sides.Q[1]
-    K_i, K_j, error = K[:, :, None], K[:, None], 2 * loop.errors[0][:, None]
-    cost = total(P * W / len(K) + K_i * H * (K_j - error), 0, 1, 2) - 2 * coupling
-    terms = total(abs(P * W) / len(K) + abs(K_i * H) * (abs(K_j) + abs(error)), 0, 1, 2)
-    eps = jnp.finfo(cost.dtype).eps
+    (cost, terms), eps = _cost_terms(sides, loop), jnp.finfo(coupling.dtype).eps
+    cost -= 2 * coupling
     return jnp.where(eps * terms <= eps**ACCURACY * cost, cost, jnp.nan)
 
 
 def tolerates_rounding(loop: ObserverLoop, k: Controller) -> Bool[Array, ""]:
-    """Whether the rounding of A_K, which this route does not see, is too small to matter."""
-    moved = rounding_error(k.A[..., None], jnp.moveaxis(loop.F, 0, -1)).max()
-    return (
-        moved * jnp.exp2(loop.squarings.max().astype(moved.dtype))
-        <= jnp.finfo(moved.dtype).eps ** TOLERABLE
-    )
+    """Whether the rounding of A_K, which this route does not see, leaves the poles in place."""
+    eps = jnp.finfo(k.A.dtype).eps
+    if k.dt is None:
+        moved = rounding_error(k.A[..., None], jnp.moveaxis(loop.F, 0, -1)).max()
+    else:
+        moved = eps * (1 + entry_rate(k.A) ** 2)
+    return moved * jnp.exp2(loop.squarings.max().astype(moved.dtype)) <= eps**TOLERABLE
 
 
-def sylvester(A: Matrix, B: Matrix, C: Matrix) -> Matrix:
-    """X with A X + X B + C = 0 by plain doubling, for matrices that are known to be stable."""
-    return over_lanes(lambda A, B, C: smith(A, B, C, None, pivot=False)[0], len(A), like=C)(A, B, C)
+def rounding_loss(whole: ClosedLoop, loop: ObserverLoop) -> Array:
+    """A bound on what rounding a discrete A_K costs near the optimum, as a noise that drives z."""
+    n, errors = whole.plant.states, observer_terms(whole.plant, whole.controller)
+    errors *= jnp.finfo(errors.dtype).eps
+    white = total(abs(diagonal(whole.P)[n:, None] * diagonal(whole.Sigma)[n:]) * errors**2, 0, 1)
+    return white * jnp.exp2(loop.squarings.max().astype(white.dtype))
+
+
+def _sylvester(A: Matrix, B: Matrix, C: Matrix, discrete: bool) -> Matrix:
+    """By plain doubling, for matrices that are known to be stable."""
+
+    def solve(A: Array, B: Array, C: Array) -> Array:
+        return smith(A, B, C, None, False, discrete)[0]
+
+    return over_lanes(solve, len(A), like=C)(A, B, C)
+
+
+def coupling_of(loop: ObserverLoop, Sigma_ze: Matrix) -> Array:
+    """What `observer_cost` takes."""
+    return total(loop.errors.gains[0][:, :, None] * Sigma_ze * loop.acting[0][:, None], 0, 1, 2)
 
 
 def cost_of_observer(plant: Plant, k: Controller) -> Float[Array, ""]:
-    """The cost of a controller that `is_observer`, or NaN."""
+    """The cost of a continuous controller that `is_observer`, or NaN."""
     sides = dual_equations(plant)
-    loop = observer_loop(sides, sides.scaled(-k.C, k.B))
-    Sigma_ze = sylvester(loop.F[0], loop.F[1], -dot(loop.gains[1].T, loop.errors[1]))
-    coupling = jnp.vdot(dot(loop.errors[0], Sigma_ze), loop.gains[0])
+    loop = observer_loop(sides, sides.law_of(plant, k))
+    drive = -dot(loop.acting[1].T, loop.errors.gains[1])
+    coupling = coupling_of(loop, _sylvester(loop.F[0], loop.F[1], drive, False))
     cost, eps = observer_cost(sides, loop, coupling), jnp.finfo(coupling.dtype).eps
     # Sigma_ze is not refined.
-    accurate = 100 * loop.roughness.max() * abs(coupling) <= eps**ACCURACY * cost
+    accurate = 100 * loop.miss.max() * abs(coupling) <= eps**ACCURACY * cost
     return jnp.where(tolerates_rounding(loop, k) & accurate, cost, jnp.nan)
 
 
+def _gramians(loop: ObserverLoop, others: Gains) -> Gramians:
+    """By one compiled solver, in turn. The innovation ``C e + v`` drives z."""
+    gains, discrete = loop.acting[::-1], loop.root is not None
+
+    def solve(state: tuple, is_first: Array) -> tuple[tuple, None]:
+        right, drive, _, *last = state
+        X = jax.vmap(functools.partial(_sylvester, discrete=discrete))(loop.F, right, drive)
+        seen, through = dots(X, loop.B[::-1]), jnp.where(is_first, gains, others[::-1])
+        seen = (seen + dots(loop.F, seen) if discrete else seen).mT
+        terms = through[..., None] * (through / 2 + jnp.where(is_first, seen, 0))[:, :, None]
+        return (loop.F.mT, total(terms + terms.mT, 1), *last, X), None
+
+    start = loop.F[::-1], -dots(gains.mT, loop.errors.gains[::-1]), *[loop.F] * 3
+    return Gramians(*jax.lax.scan(solve, start, np.arange(3) == 0)[0][2:])
+
+
+def gap_and_saving(loop: ObserverLoop, best: Best) -> tuple[Gramians, Array, Array]:
+    """``J(k) - J*``, and what Newton's step saves to second order, which needs no ``best``.
+
+    If d is the Kalman filter's estimate less z, u departs from the optimal law by ``dK z + K* d``
+    and dG times the innovation. The gap is the variance of that, in which every term is small.
+    """
+    law = loop.law.unscaled(loop.root).scaled(best.root)
+    distance = jax.tree.map(jnp.subtract, law, best.law)
+    optimal = _acting(Law(best.law.gains, law.direct), best.B)
+    gramians = _gramians(loop, optimal)
+
+    def variance(change: Law, K: Matrix, of_filter: Matrix) -> Array:
+        ((dK, dL), dG), (ze, zz, _) = change, gramians
+        terms = dK[..., None] * (zz[0] * dK[:, None] - 2 * ze[0] * K[:, None])
+        squares = total(terms + dL[..., None] * of_filter * dL[:, None], 0, 1, 2)
+        return jnp.maximum(squares if dG is None else squares + total(dG * dG, 0, 1), 0)
+
+    gap = variance(distance, optimal[0], gramians.beside[1])
+    return gramians, gap, variance(loop.errors, loop.acting[0], gramians.zz[1])
+
+
 def whole_loop(
-    plant: Plant, k: Controller, sides: DualEquations, loop: ObserverLoop, cost: Array
+    plant: Plant, k: Controller, loop: ObserverLoop, gramians: Gramians, cost: Array
 ) -> ClosedLoop:
     """The same loop with the Gramians of [x; z]."""
-    other = ObserverLoop(*(a[::-1] for a in loop))
-
-    def solve(state: tuple, _: None) -> tuple[tuple, None]:
-        """Sigma_ze and then Sigma_zz, by one compiled solver. z is driven by L (C e + v)."""
-        right, drive, _, last = state
-        X = jax.vmap(sylvester)(loop.F, right, drive)
-        half = other.gains / 2 + dots(X, sides.B[::-1]).mT
-        terms = other.gains[..., None] * half[:, :, None]
-        return (loop.F.mT, total(terms + terms.mT, 1), last, X), None
-
-    start = other.F, -dots(other.gains.mT, other.errors), other.F, other.F
-    *_, ze, zz = jax.lax.scan(solve, start, length=2)[0]
+    ze, zz, _ = gramians
     xz, signs = zz + ze.mT, np.array([1, -1], zz.dtype)[:, None, None]
     # As one loop over the entries, unlike `jnp.block`.
-    quarters = xz + ze + other.P, signs * xz, signs * xz.mT, zz
+    quarters = xz + ze + loop.P[::-1], signs * xz, signs * xz.mT, zz
     places, size = np.eye(4, dtype=bool).reshape(4, 2, 1, 2, 1), 2 * plant.states
     whole = sum(
         jnp.where(at, M[:, None, :, None], 0) for at, M in zip(places, quarters, strict=True)

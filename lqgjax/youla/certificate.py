@@ -1,7 +1,7 @@
 """Whether a controller is globally optimal."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +10,27 @@ from jaxtyping import Array, Bool, Float
 
 from ..base import checks
 from ..base.derivatives import without_derivative
-from ..base.powers import COARSE, HALF
+from ..base.powers import COARSE, DATA, HALF
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite
 from ..run import batched, chunked, compiled, only_if, or_else
 from ..systems.controller import Controller, check_start
 from ..systems.cost import cost_of_any
+from ..systems.dual_equations import DualEquations, dual_equations
 from ..systems.loop import closed_loop, optimality_system, stability_status
 from ..systems.observer_loop import (
     ACCURACY,
-    DualEquations,
+    Best,
     ObserverLoop,
-    dual_equations,
+    coupling_of,
+    gap_and_saving,
     is_observer,
     may_be_observer,
+    observer_cost,
     observer_loop,
+    observer_optimum,
     observer_width,
+    rounding_loss,
     tolerates_rounding,
     whole_loop,
 )
@@ -143,14 +148,23 @@ def certificate_of(
     problem, width = (plant, k, X, rtol), chunk_width(plant)
     if not observer:
         return chunked(general, width)(*problem)
-    wanted, blank = _screened(plant, k, rtol)
-    found = only_if(wanted, _of_observer, *problem, otherwise=blank, width=observer_width(plant))
+    (wanted, blank), few = _screened(plant, k, rtol), observer_width(plant)
+    found, best = only_if(wanted, _of_observer, *problem, otherwise=blank, width=few)
+    found = only_if(best.far, _by_samples, plant, k, found, best.cost, otherwise=found, width=few)
     return or_else(found, general, *problem, width=width)
 
 
+class _Rest(NamedTuple):
+    """Whether a sampled saving might give the verdict that Gramians did not, and J*."""
+
+    far: Array
+    cost: Array
+
+
 @compiled(block=1024)
-def _screened(plant: Plant, k: Controller, rtol: Array) -> tuple[Array, Certificate]:
-    return is_valid(plant) & is_observer(plant, k), no_certificate(plant, k.order, rtol)
+def _screened(plant: Plant, k: Controller, rtol: Array) -> tuple[Array, tuple]:
+    blank = no_certificate(plant, k.order, rtol), _Rest(jnp.array(False), rtol)
+    return is_valid(plant) & is_observer(plant, k), blank
 
 
 @compiled(block=16)
@@ -158,38 +172,60 @@ def _of_any(plant: Plant, k: Controller, optimum: Optimum, rtol: Array) -> Certi
     return judge(sample_beside(closed_loop(plant, k), optimum), optimum, rtol)
 
 
-@compiled(block=128)
-def _of_observer(plant: Plant, k: Controller, X: Solutions, rtol: Array) -> Certificate:
+@compiled(block=256)
+def _of_observer(plant: Plant, k: Controller, X: Solutions, rtol: Array) -> tuple:
     sides = dual_equations(plant)
-    loop, (optimal, best) = observer_loop(sides, sides.scaled(-k.C, k.B)), sides.optimum(X)
-    at = sample_observer(sides, loop, optimal)
-    costs = at.cost, at.gap, best_saving(at, 1e-4 * rtol * at.cost)
-    found = observer_certificate(plant, k, sides, loop, costs, best, rtol)
-    # The two routes embed Q differently, so they agree on the saving only where it is the whole
-    # gap. Elsewhere `excess_cost` would depend on the controller's coordinates.
-    agreed = found.gap - found.excess_cost <= jnp.finfo(rtol.dtype).eps ** HALF * found.cost
-    status = first_failure((found.ok & agreed, Status.ILL_CONDITIONED))
-    return dataclasses.replace(found, status=status, optimal=found.optimal & agreed)
+    best = observer_optimum(sides, X, k.direct is not None)
+    loop = observer_loop(sides, sides.law_of(plant, k))
+    found, far = observer_certificate(plant, k, sides, loop, best, rtol)
+    return found, _Rest(far, best.cost)
 
 
 def observer_certificate(
-    plant: Plant,
-    k: Controller,
-    sides: DualEquations,
-    loop: ObserverLoop,
-    costs: tuple,
-    best: Array,
-    rtol: Array,
-) -> Certificate:
-    """From a cost, a gap, a saving and J*. Unless the status is OK, `judge` has to decide."""
-    (cost, gap, saving), eps = costs, jnp.finfo(rtol.dtype).eps
-    decided, within = _verdict(cost, gap, saving, best, rtol)
-    decided &= tolerates_rounding(loop, k) & (abs(cost - best - gap) <= eps**ACCURACY * cost)
-    whole = whole_loop(plant, k, sides, loop, cost)
+    plant: Plant, k: Controller, sides: DualEquations, loop: ObserverLoop, best: Best, rtol: Array
+) -> tuple[Certificate, Array]:
+    """From Gramians alone, and whether it lacks a verdict only because k is far from the optimum.
+
+    Near the optimum the best Youla step is Newton's, so its saving needs no basis and no grid.
+    """
+    (gramians, gap, saving), eps = gap_and_saving(loop, best), jnp.finfo(rtol.dtype).eps
+    cost = observer_cost(sides, loop, coupling_of(loop, gramians.ze[0]))
+    whole, allowed = whole_loop(plant, k, loop, gramians, cost), eps**ACCURACY * cost
+    usable = tolerates_rounding(loop, k) & all_finite(whole.P + whole.Sigma)
+    usable &= abs(cost - best.cost - gap) <= allowed
+    if sides.discrete:
+        usable &= rounding_loss(whole, loop) <= jnp.minimum(allowed, rtol / 10 * cost)
+    near = (gap <= eps**HALF * cost) & (abs(gap - saving) <= gap / 10 + eps**DATA * cost)
+    # The two differ by a term of third order, which is no contradiction.
+    saving = jnp.where(saving <= 1.1 * gap, jnp.minimum(saving, gap), saving)
     S0, gap = optimality_system(whole), jnp.minimum(gap, cost)
-    decided &= all_finite(whole.P + whole.Sigma)
-    status = first_failure((decided, Status.ILL_CONDITIONED))
-    return Certificate(status, decided & within, jnp.minimum(saving, gap), cost, rtol, S0, gap)
+    found = _decided(
+        Certificate(usable, usable, gap, cost, rtol, S0, gap), saving, best.cost, usable & near
+    )
+    return found, usable & ~near
+
+
+@compiled(block=64)
+def _by_samples(plant: Plant, k: Controller, found: Certificate, best: Array) -> Certificate:
+    sides = dual_equations(plant)
+    at = sample_observer(sides, observer_loop(sides, sides.law_of(plant, k)))
+    saving = best_saving(at, 1e-4 * found.rtol * found.cost)
+    # The two routes embed Q differently, so they agree on the saving only where it is the whole
+    # gap. Elsewhere `excess_cost` would depend on the controller's coordinates.
+    agreed = found.gap - saving <= jnp.finfo(best.dtype).eps ** HALF * found.cost
+    return _decided(found, saving, best, agreed)
+
+
+def _decided(found: Certificate, saving: Array, best: Array, usable: Array) -> Certificate:
+    """With the verdict on this saving. Unless the status is OK, `judge` has to decide."""
+    decided, within = _verdict(found.cost, found.gap, saving, best, found.rtol)
+    status, excess = (
+        first_failure((usable & decided, Status.ILL_CONDITIONED)),
+        jnp.minimum(saving, found.gap),
+    )
+    return dataclasses.replace(
+        found, status=status, optimal=usable & decided & within, excess_cost=excess
+    )
 
 
 def no_certificate(plant: Plant, order: int, rtol: Array) -> Certificate:

@@ -1,4 +1,7 @@
-"""Rounds that stay among observer-based controllers. They have no safeguards, and may fail."""
+"""Rounds that stay among observer-based controllers. They have no safeguards, and may fail.
+
+Each takes a Youla step. Once that lands near the optimum, Newton's method polishes the two gains.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -8,24 +11,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..base.powers import DATA
 from ..base.printing import Progress, report
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, changed, is_traced, select
-from ..linalg.summation import total
-from ..run import chunked, compiled, quick_first, repeat
+from ..linalg.feedback_cost import is_polished
+from ..run import chunked, compiled, only_if, quick_first, repeat
 from ..systems.controller import Controller
-from ..systems.observer_loop import (
+from ..systems.dual_equations import (
     DualEquations,
-    Gains,
-    ObserverLoop,
+    Law,
     dual_equations,
+    solve_dual_equations,
+    start_gains,
+)
+from ..systems.observer_loop import (
+    Best,
+    ObserverLoop,
     is_observer,
     may_be_observer,
     observer_loop,
+    observer_optimum,
     observer_width,
-    solve_dual_equations,
 )
-from ..systems.optimum import Solutions
+from ..systems.optimum import Solutions, riccati_solutions
 from ..systems.plant import Plant, is_valid
 from .certificate import observer_certificate
 from .observer_problem import sample_observer, youla_step
@@ -35,23 +44,33 @@ _MOST_ROUNDS = 12
 
 
 class _Problem(NamedTuple):
-    """What the rounds share: the optimal gains and J*, and whether k0 is an observer."""
+    """What the rounds share: the optimum, and whether the start is an observer.
+
+    A start whose gap is below the share ``kept`` of its cost is the answer.
+    """
 
     sides: DualEquations
-    optimal: Gains
-    best: Array
-    rtol: Array
+    best: Best
+    kept: Array
     from_observer: Array
 
 
-class _State(NamedTuple):
-    """The last loop, the gains that come next, and each round's cost, gap and saving."""
+class _Step(NamedTuple):
+    """The law that comes next, and each round's cost before and after its Youla step."""
 
-    loop: ObserverLoop
-    gains: Gains
-    history: Float[Array, "rounds 3"]
+    law: Law
+    history: Float[Array, "rounds 2"]
     number: Array
     running: Array
+
+
+class _State(NamedTuple):
+    loop: ObserverLoop
+    step: _Step
+
+    @property
+    def running(self) -> Array:
+        return self.step.running
 
 
 class _Beginning(NamedTuple):
@@ -65,16 +84,16 @@ class _Beginning(NamedTuple):
 
 def _is_idle(k: Controller) -> Any:
     """Whether k does nothing and is plainly stable, so that zero gains stand for it."""
-    dominant = (2 * k.A.diagonal() + abs(k.A).sum(1) < 0).all()
-    return dominant & (k.B == 0).all() & (k.C == 0).all()
+    rows = abs(k.A).sum(1)
+    dominant = (2 * k.A.diagonal() + rows < 0 if k.dt is None else rows < 1).all()
+    idle = dominant & (k.B == 0).all() & (k.C == 0).all()
+    return idle if k.direct is None else idle & (k.direct == 0).all()
 
 
 def may_start_observer_rounds(plant: Plant, k0: Controller | None) -> bool:
-    """False in discrete time, or if k0 is seen to be neither an observer nor idle."""
-    if plant.dt is not None or k0 is None:
-        return plant.dt is None
-    if k0.order > plant.states or may_be_observer(plant, k0):
-        return k0.order == plant.states
+    """False if k0 is seen to be neither an observer nor idle."""
+    if k0 is None or k0.order > plant.states or may_be_observer(plant, k0):
+        return k0 is None or k0.order == plant.states
     return is_traced(k0) or bool(_is_idle(jax.tree.map(np.asarray, k0)))
 
 
@@ -82,62 +101,97 @@ def observer_rounds(
     plant: Plant, k0: Any, rtol: Array, max_rounds: int, progress: Progress
 ) -> tuple[Solution, Solutions]:
     """`solve` if the status is OK, and the Riccati solutions, with which `general_rounds` go on."""
-    _, X, problem, first = quick_first(_begin, plant, k0, rtol, limit=min(max_rounds, _MOST_ROUNDS))
-    take_round, width = functools.partial(_take_round, progress=progress), observer_width(plant)
-    last = repeat(take_round, first, problem, width=width)
-    conclude = functools.partial(_conclude, max_rounds=max_rounds)
-    return chunked(conclude, width)(plant, k0, problem, last), X
-
-
-@compiled("limit", "thorough", block=256)
-def _begin(plant: Plant, k0: Any, rtol: Array, limit: int, thorough: bool) -> _Beginning:
-    sides, observer = dual_equations(plant), jnp.array(k0 is None)
-    X, gains = solve_dual_equations(sides, k0 is None, thorough)
-    (optimal, best), valid, solved = sides.optimum(X), is_valid(plant), all_finite(X)
-    if gains is not None:
-        gains = jnp.where(solved, gains, optimal)
-    elif k0.order == plant.states:
-        gains, observer = sides.scaled(-k0.C, k0.B), is_observer(plant, k0)
+    limit, width = min(max_rounds, _MOST_ROUNDS), observer_width(plant)
+    if plant.dt is None:
+        _, X, problem, first = quick_first(_begin, plant, k0, rtol, None, limit=limit)
     else:
-        gains = jnp.zeros_like(optimal)
-    running = valid & (observer if k0 is None else observer | _is_idle(k0))
-    blank = ObserverLoop(gains, sides.A, sides.A, gains, jnp.zeros(2, jnp.int32), gains[:, 0, 0])
-    history = jnp.full((limit + 1, 3), jnp.nan, rtol.dtype)
-    first = _State(blank, gains, history, jnp.int32(0), running)
-    return _Beginning(valid & ~solved, X, _Problem(sides, optimal, best, rtol, observer), first)
+        X = riccati_solutions(plant, k0 is None)
+        *_, problem, first = _begin(plant, k0, rtol, X, limit=limit, thorough=False)
+
+    def take_round(problem: _Problem, state: _State) -> _State:
+        loop, step = _evaluate(problem.sides, problem.from_observer, state.step)
+        move = functools.partial(_move, progress=progress)
+        return _State(
+            loop, only_if(step.running, move, problem, loop, step, otherwise=step, width=width)
+        )
+
+    last = repeat(take_round, first, problem, width=width)
+    conclude = functools.partial(_conclude, max_rounds=max_rounds, progress=progress)
+    return chunked(conclude, width)(plant, k0, rtol, problem, last), X
 
 
-@compiled("progress", block=256)
-def _take_round(problem: _Problem, state: _State, progress: Progress) -> _State:
-    loop, rtol, number = observer_loop(problem.sides, state.gains), problem.rtol, state.number
-    at = sample_observer(problem.sides, loop, problem.optimal)
-    report(progress, PROGRESS, number, at.cost, at.gap)
-    # The margin leaves room for round-off.
-    running = (at.gap > 0.9 * rtol * at.cost) & (number + 1 < len(state.history))
-    saving, gains = youla_step(at, loop, 1e-4 * rtol * at.cost, running)
-    entries = jnp.stack([at.cost, at.gap, saving])
-    history = jnp.where(np.arange(len(state.history))[:, None] == number, entries, state.history)
-    return _State(loop, gains, history, number + 1, running)
-
-
-@compiled("max_rounds", block=128)
-def _conclude(plant: Plant, k0: Any, problem: _Problem, last: _State, max_rounds: int) -> Solution:
-    (sides, _, best, rtol, observer), rounds = problem, last.number - 1
-    rows = np.arange(len(last.history))[:, None]
-    k, (cost, gap, saving) = (
-        sides.controller(plant, last.loop.gains),
-        total(jnp.where(rows == rounds, last.history, 0), 0),
+@compiled("limit", "thorough", block=512)
+def _begin(plant: Plant, k0: Any, rtol: Array, X: Any, limit: int, thorough: bool) -> _Beginning:
+    sides, observer, direct = (
+        dual_equations(plant),
+        jnp.array(k0 is None),
+        not plant.strictly_causal,
     )
+    X = solve_dual_equations(sides, k0 is None, thorough) if X is None else X
+    best, valid, solved = (
+        observer_optimum(sides, X, direct),
+        is_valid(plant),
+        all_finite(X),
+    )
+    optimal = best.law.unscaled(best.root)
+    law = jax.tree.map(jnp.zeros_like, optimal)
+    if k0 is None:
+        law = law._replace(gains=jnp.where(solved, start_gains(sides, X), optimal.gains))
+    elif k0.order == plant.states:
+        law, observer = sides.law_of(plant, k0), is_observer(plant, k0)
+    running = valid & (observer if k0 is None else observer | _is_idle(k0))
+    # The margin leaves room for round-off.
+    kept = jnp.where(observer & (k0 is not None), 0.9 * rtol, -1)
+    step = _Step(law, jnp.full((limit + 1, 2), jnp.nan, rtol.dtype), jnp.int32(0), running)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(observer_loop, sides, law, running))
+    problem = _Problem(sides, best, kept, observer)
+    return _Beginning(valid & ~solved, X, problem, _State(blank, step))
+
+
+@compiled(block=512)
+def _evaluate(sides: DualEquations, from_observer: Array, step: _Step) -> _State:
+    loop = observer_loop(sides, step.law, step.number > 0)
+    finished = (step.number >= ~from_observer) & is_polished(loop.miss).all()
+    running = ~finished & all_finite(loop.P) & (step.number + 1 < len(step.history))
+    return _State(loop, step._replace(running=running))
+
+
+@compiled("progress", block=64)
+def _move(problem: _Problem, loop: ObserverLoop, step: _Step, progress: Progress) -> _Step:
+    at, number = sample_observer(problem.sides, loop), step.number
+    gap, (saving, law) = at.cost - problem.best.cost, youla_step(at, loop)
+    running = gap > jnp.where(number > 0, -1, problem.kept) * at.cost
+    if progress is not None:
+        jax.lax.cond(
+            running, lambda: report(progress, PROGRESS, number, at.cost, gap), lambda: None
+        )
+    entries = jnp.stack([at.cost, at.cost - jnp.clip(saving, 0, abs(gap))])
+    here = running & (np.arange(len(step.history))[:, None] == number)
+    return _Step(law, jnp.where(here, entries, step.history), number + running, running)
+
+
+@compiled("max_rounds", "progress", block=256)
+def _conclude(
+    plant: Plant,
+    k0: Any,
+    rtol: Array,
+    problem: _Problem,
+    last: _State,
+    max_rounds: int,
+    progress: Progress,
+) -> Solution:
+    (sides, best, _, observer), (loop, (_, history, rounds, _)) = problem, last
+    k = sides.controller(plant, loop.law.unscaled(loop.root))
     if k0 is not None and k0.order == plant.states:
         k = select(observer & (rounds == 0), k0, k)
-    certificate = observer_certificate(plant, k, sides, last.loop, (cost, gap, saving), best, rtol)
+    certificate = observer_certificate(plant, k, sides, loop, best, rtol)[0]
+    cost, unused = certificate.cost, ((0, max_rounds + 1 - len(history)), (0, 0))
+    report(progress, PROGRESS, rounds, cost, certificate.gap)
     # An idle start that is optimal is returned as it came, which takes the general route.
-    finished = (rounds >= ~observer) & (gap <= 0.9 * rtol * cost) & (cost <= last.history[0, 0])
-    unused = (0, max_rounds + 1 - len(last.history)), (0, 0)
-    costs, gaps, savings = jnp.pad(last.history, unused, constant_values=jnp.nan).T
-    stepped = jnp.where(
-        np.arange(max_rounds + 1) < rounds, costs - jnp.minimum(savings, gaps), jnp.nan
-    )
+    worse = cost > history[0, 0] * (1 + jnp.finfo(cost.dtype).eps ** DATA)
+    finished = (rounds >= ~observer) & ~worse
+    costs, stepped = jnp.pad(jnp.maximum(history, cost), unused, constant_values=jnp.nan).T
+    costs = jnp.where(np.arange(max_rounds + 1) == rounds, cost, costs)
     status = first_failure((finished & certificate.optimal, Status.STALLED))
     certificate = changed(certificate, status=status)
     return Solution(status, k, cost, certificate, rounds, costs, stepped[:-1], jnp.array(False))
