@@ -88,6 +88,8 @@ def test_the_observer_route_alone_certifies(quick_alone, kind, detune):
     assert (found.excess_cost >= 0.9 * found.gap - 1e-20 * cost)[ok].all()
     if detune > 1.1:
         whole = lj.close_loop(stack(*plants), stack(*controllers)).S0
+        if kind == "delayed":  # A direct gain from y to u is then no direction to move in.
+            whole = changed(whole, D=whole.D.at[:, :1, :2].set(0))
         for i in np.flatnonzero(ok):
             assert_close(item(found.S0, i), item(whole, i), 1e-7)
 

@@ -6,7 +6,7 @@ K to B'P before a pass makes that pass a step of Newton's method. Discrete time 
 and the weight ``I + B'P B`` on the gain's error.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxtyping import Array
 from ..base.powers import DATA, TRUSTED
 from .lanes import Lanes, PerLane, diagonal, identity_like, inverse, product, symmetric, transpose
 from .passes import diagonal_change, until_settled
-from .riccati_forms import Continuous, Discrete
+from .riccati_forms import Continuous, Discrete, Riccati
 from .smith import smith
 from .summation import total
 
@@ -51,14 +51,14 @@ def is_polished(miss: Array) -> Array:
 
 
 def feedback_cost(
-    A: Lanes, B: Lanes, Q: Lanes, K: Lanes, cross: Lanes, polish: Array | None, discrete: bool
+    A: Lanes, B: Lanes, Q: Lanes, K: Lanes, cross: Lanes, polish: Any, discrete: bool
 ) -> FeedbackCost:
     """NaN unless F is clearly stable and the diagonal of P settles.
 
     The equation is that of the gain ``K - cross``. Newton's method moves K in the lanes to polish.
     """
     info, B_T = jnp.finfo(A.dtype), transpose(B)
-    equation = Continuous(A, B, Q)
+    equation: Riccati = Continuous(A, B, Q)
     if discrete:
         unit = identity_like(B_T) + 0 * K[:, :1]
         equation = Discrete(A, B, Q, unit, jnp.zeros_like(B))

@@ -1,9 +1,10 @@
-"""Cutting an axis into blocks of one size. The last item fills any places past the end.
+"""Cutting an axis into blocks of one size.
 
 `on_threads` does it for concrete arrays, so that one program serves every count. `in_parts` does it
 inside a program, to bound the working set.
 """
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -23,7 +24,10 @@ def core_count() -> int:
 def on_threads(
     workers: Sequence[Callable], arrays: list, mapped: list[bool], size: int | None, results: list
 ) -> None:
-    """Fill the results, with a thread for each worker. With no size, a block is a bare item."""
+    """Fill the results, with a thread for each worker. The last item pads the last block.
+
+    With no size, a block is a bare item.
+    """
     count, width, x64 = len(results[0]), size or 1, jax.enable_x64.value
     firsts = list(range(0, count, width))[::-1]
 
@@ -55,24 +59,26 @@ def on_threads(
 
 
 def in_parts(function: Callable[..., Any], args: tuple, most: int, axis: int = 0) -> Any:
-    """``function(*args)``, on at most so many at a time along the first or the last axis."""
+    """``function(*args)``, on at most so many at a time along the first or the last axis.
+
+    The last part may overlap the one before, so that nothing is padded or copied whole.
+    """
     total = jax.tree.leaves(args)[0].shape[axis]
     if total <= most:
         return function(*args)
-    count = -(-total // most)
+    count, function = -(-total // most), jax.jit(function)
+    size = -(-total // count)
 
-    def split(a: jax.Array) -> jax.Array:
-        own = axis % a.ndim
-        last = jax.lax.slice_in_dim(a, total - 1, total, axis=own)
-        a = jnp.concatenate([a, last.repeat(-total % count, own)], own)
-        return jnp.moveaxis(
-            a.reshape(*a.shape[:own], count, -(-total // count), *a.shape[own + 1 :]), own, 0
-        )
+    def part(first: Any) -> Any:
+        take = functools.partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
+        return function(*jax.tree.map(lambda a: take(a, first, size, axis % a.ndim), args))
 
-    def join(a: jax.Array) -> jax.Array:
-        own = axis % (a.ndim - 1)
-        return jax.lax.slice_in_dim(
-            jax.lax.collapse(jnp.moveaxis(a, 0, own), own, own + 2), 0, total, axis=own
-        )
+    def blank(a: Any) -> jax.Array:
+        return jnp.zeros((*a.shape[:-1], total) if axis else (total, *a.shape[1:]), a.dtype)
 
-    return jax.tree.map(join, jax.lax.map(lambda part: function(*part), jax.tree.map(split, args)))
+    def fill(number: jax.Array, results: Any) -> Any:
+        first = jnp.minimum(number * size, total - size)
+        put = functools.partial(jax.lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
+        return jax.tree.map(lambda a, b: put(a, b, first, axis % a.ndim), results, part(first))
+
+    return jax.lax.fori_loop(0, count, fill, jax.tree.map(blank, jax.eval_shape(part, 0)))

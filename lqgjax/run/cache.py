@@ -26,8 +26,8 @@ import platformdirs
 from jax.experimental import serialize_executable
 
 from ..base.atomic import atomic_write, target_of
-from ..base.errors import InputError
 from ..base.numerics import setting
+from .scratch import megabytes
 
 _HEADER = b"lqgjax program 1\n"
 _ENTRY = re.compile(r"[0-9a-f]{64}\.program")
@@ -54,10 +54,7 @@ def limit() -> float:
     off = os.getenv("LQGJAX_CACHE", "").lower() in ("0", "false", "no", "off")
     if off or not setting("enable_compilation_cache"):
         return 0
-    megabytes = os.getenv("LQGJAX_CACHE_MB") or "1000"
-    if not re.fullmatch(r"[0-9]+\.?[0-9]*", megabytes):
-        raise InputError(f"LQGJAX_CACHE_MB must be a number of megabytes, not {megabytes!r:.60}.")
-    return float(megabytes) * 1e6
+    return megabytes("LQGJAX_CACHE_MB", 1000)
 
 
 def entries(place: Path) -> list[tuple[Path, os.stat_result]]:

@@ -1,8 +1,9 @@
 """A JAX primitive for work that treats each item of a batch on its own.
 
-It does three things that ordinary JAX code cannot. Any nesting of vmaps folds into one axis of
+It does four things that ordinary JAX code cannot. Any nesting of vmaps folds into one axis of
 items. The code for those items is chosen by the platform that the program is compiled for, and only
-that code is traced. And that code sees no mesh: each device runs it on its own items.
+that code is traced. That code sees no mesh: each device runs it on its own items. And it may take
+them a part at a time, derivatives included, which bounds its memory.
 """
 
 import dataclasses
@@ -13,12 +14,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import AbstractMesh, PartitionSpec, use_abstract_mesh
 
 from ..base.meshes import varying_alike
 from ..base.numerics import numerics
 from ..base.trees import item
+from .blocks import in_parts
 
 NO_MESH = AbstractMesh((), ())
 Leaves = Callable[..., list]
@@ -26,18 +28,25 @@ Leaves = Callable[..., list]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Work:
-    """Two functions of arrays with a leading axis of items, and one item's results."""
+    """Two functions of arrays with a leading axis of items, and one item's results.
+
+    They take at ``most`` so many items at a time, if that is given.
+    """
 
     on_cpu: Leaves
     elsewhere: Leaves
     results: list[jax.ShapeDtypeStruct]
     x64: bool
+    most: int | None
 
     def transformed(self, transform: Callable[[Leaves], Leaves], results: list) -> "_Work":
-        return _Work(transform(self.on_cpu), transform(self.elsewhere), results, self.x64)
+        functions = transform(self.on_cpu), transform(self.elsewhere)
+        return _Work(*functions, results, self.x64, self.most)
 
 
-def itemwise(on_cpu: Callable, elsewhere: Callable, args: tuple, like: Any) -> Any:
+def itemwise(
+    on_cpu: Callable, elsewhere: Callable, args: tuple, like: Any, most: int | None = None
+) -> Any:
     """What the platform's function gives for one item, whose result has the shapes of ``like``.
 
     Both functions take and return pytrees with a leading axis, and close over no tracer.
@@ -48,7 +57,7 @@ def itemwise(on_cpu: Callable, elsewhere: Callable, args: tuple, like: Any) -> A
         return lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
 
     results = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in results]
-    work = _Work(flat(on_cpu), flat(elsewhere), results, jax.enable_x64.value)
+    work = _Work(flat(on_cpu), flat(elsewhere), results, jax.enable_x64.value, most)
     found = _itemwise.bind(*(jax.lax.expand_dims(a, [0]) for a in varying_alike(leaves)), work=work)
     return jax.tree.unflatten(result_structure, [jax.lax.squeeze(a, [0]) for a in found])
 
@@ -148,20 +157,45 @@ def _transpose(cotangents: list, *leaves: Any, work: _Work) -> list:
     return [found[varied.index(i)] if i in varied else None for i in range(len(leaves))]
 
 
+def _unused_dropped(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    work, kept = equation.params["work"], [i for i, wanted in enumerate(used) if wanted]
+    if len(kept) in (0, len(used)) or work.most is None:
+        return [bool(kept)] * len(equation.invars), equation if kept else None
+
+    def fewer(function: Leaves) -> Leaves:
+        return lambda *leaves: _of_some(function, leaves, [], kept)()
+
+    work = work.transformed(fewer, [work.results[i] for i in kept])
+    outputs = [equation.outvars[i] for i in kept]
+    return [True] * len(equation.invars), equation.replace(outvars=outputs, params={"work": work})
+
+
 def _lower(context: Any, *values: Any, work: _Work, on_cpu: bool) -> Any:
-    sharding = _by_item(context.avals_in).sharding
-    mesh, by_item = sharding.mesh, PartitionSpec(sharding.spec[0])
-    run = numerics(work.on_cpu if on_cpu else work.elsewhere)
+    first, function = _by_item(context.avals_in), work.on_cpu if on_cpu else work.elsewhere
+    mesh, axes = first.sharding.mesh, first.sharding.spec[0]
+    # The compiler would gather the items of an Auto axis before any loop over them.
+    automatic = axes is None and mesh.auto_axes and first.shape[0] >= mesh.size
+    by_item = PartitionSpec(mesh.auto_axes if automatic else axes)
+
+    def run(*leaves: jax.Array) -> list:
+        return in_parts(numerics(function), leaves, work.most or first.shape[0])
+
+    def split(*leaves: jax.Array) -> list:
+        local = functools.partial(_itemwise.bind, work=work)
+        local = jax.shard_map(local, mesh=mesh, in_specs=by_item, out_specs=by_item)
+        if not automatic:
+            return local(*jax.reshard(leaves, by_item))
+        extra = [(0, -first.shape[0] % mesh.size)]
+        found = local(*(jnp.pad(a, extra + [(0, 0)] * (a.ndim - 1), "edge") for a in leaves))
+        return [a[: first.shape[0]] for a in found]
 
     with jax.enable_x64(work.x64):
-        if sharding.spec[0] is None:
+        if axes is None and not automatic:
             bare = [jax.core.ShapedArray(a.shape, a.dtype, a.weak_type) for a in context.avals_in]
             with use_abstract_mesh(NO_MESH):
                 return mlir.lower_fun(run)(context.replace(avals_in=bare), *values)
-        local = functools.partial(_itemwise.bind, work=work)
-        split = jax.shard_map(local, mesh=mesh, in_specs=by_item, out_specs=by_item)
         with use_abstract_mesh(mesh):
-            return mlir.lower_fun(lambda *a: split(*jax.reshard(a, by_item)))(context, *values)
+            return mlir.lower_fun(split)(context, *values)
 
 
 def _run_now(*leaves: jax.Array, work: _Work) -> list:
@@ -176,5 +210,6 @@ _itemwise.def_abstract_eval(_types)
 batching.fancy_primitive_batchers[_itemwise] = _fold
 ad.primitive_jvps[_itemwise] = _jvp
 ad.primitive_transposes[_itemwise] = _transpose
+partial_eval.dce_rules[_itemwise] = _unused_dropped
 mlir.register_lowering(_itemwise, functools.partial(_lower, on_cpu=False))
 mlir.register_lowering(_itemwise, functools.partial(_lower, on_cpu=True), platform="cpu")

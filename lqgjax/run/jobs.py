@@ -20,10 +20,12 @@ from ..base.numerics import setting
 from ..base.trees import is_traced
 from .blocks import core_count, on_threads
 from .executables import Call, Notice, Type, cpu_options, default_device, program_of
+from .scratch import COPIES, most_items
 
 # Up to this size, one problem takes far longer to compile than to solve.
 SMALL = 32
-_ACCELERATOR_FACTOR = 256
+# An accelerator takes the least of these that holds the batch, if its scratch memory allows.
+_ACCELERATOR_BLOCKS = (64, 1024, 16384)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,6 +120,12 @@ def later(types: list[Type], job: Job, compute: Callable[[], list]) -> list[Pend
     ]
 
 
+def _accelerator_block(job: Job, leaves: list[Pending]) -> int:
+    share = -(-(job.items or 1) // len(job.devices))
+    block = min(size for size in _ACCELERATOR_BLOCKS if size >= min(share, _ACCELERATOR_BLOCKS[-1]))
+    return min(block, most_items(leaves, COPIES))
+
+
 def stage(function: Any, static: tuple, arguments: dict, block: int, optimize: bool) -> Any:
     """A jitted function of these arguments, in blocks of this size on a CPU."""
     (leaves, structure), job = jax.tree.flatten(arguments), job_of(arguments)
@@ -125,7 +133,7 @@ def stage(function: Any, static: tuple, arguments: dict, block: int, optimize: b
     leaves, many = [given(a, job) for a in leaves], job.items is not None
     options = cpu_options(optimize=job.optimize or optimize, one_core=many)
     if job.devices[0].platform != "cpu":
-        options, block = {}, block * _ACCELERATOR_FACTOR if block > 1 else 1
+        options, block = {}, _accelerator_block(job, leaves) if block > 1 else 1
     size = block if many and block > 1 else None
     types = tuple(a.type if size else a.type._replace(batched=False) for a in leaves)
     call = functools.partial(Call, function, static, structure, types, size, tuple(options.items()))

@@ -22,22 +22,26 @@ from ..base.status import Status, precision_advice
 from ..base.trees import is_traced, item
 from .fallback import failures
 from .jobs import is_transformed, on_host
+from .scratch import COPIES, bounded
 
 Shape = tuple[int, ...]
 
 
-def batched(*, allowed: Status | tuple = Status.OK, **ranks: int) -> Callable[[Function], Function]:
+def batched(
+    *, allowed: Status | tuple = Status.OK, copies: int = COPIES, **ranks: int
+) -> Callable[[Function], Function]:
     """Let a function of single items take batches, which broadcast.
 
     Args:
         allowed: Any statuses that ``throw`` does not raise.
+        copies: As in `bounded`.
         **ranks: The arguments that are arrays, with the number of axes in one item. Systems say
             what their batch is themselves.
     """
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
-        single = isolating(for_any_period(_explaining(function, signature)))
+        single = isolating(for_any_period(bounded(_explaining(function, signature), copies)))
 
         @functools.wraps(function)
         def dispatch(*args: Any, **kwargs: Any) -> Any:

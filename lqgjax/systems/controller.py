@@ -278,7 +278,8 @@ def estimate_map(plant: Plant, k: Controller) -> Matrix:
 def _observer_matrix(plant: Plant, k: Controller, sizes: bool) -> Any:
     """The A_K that makes k an observer, or the ``sizes`` of its terms. NumPy compiles nothing."""
     on_host = isinstance(k.A, np.ndarray) and isinstance(plant.A, np.ndarray)
-    times, inverse = (np.matmul, np.linalg.inv) if on_host else (dot, invert)
+    routines: tuple = (np.matmul, np.linalg.inv) if on_host else (dot, invert)
+    times, inverse = routines
     if k.direct is not None:
         closing = inverse(np.eye(plant.inputs, dtype=k.A.dtype) - times(k.direct, plant.D))
     p, k = jax.tree.map(abs, (plant, k)) if sizes else (plant, k)

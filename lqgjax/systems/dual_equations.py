@@ -4,7 +4,7 @@ Each array has both sides along its first axis. Inputs and outputs are scaled so
 identities, and the fewer are padded with zeros.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class Law(NamedTuple):
     """``u = -K z + G e``: K and L' as the gains of the sides, and G if there is one."""
 
     gains: Gains
-    direct: Matrix | None = None
+    direct: Any = None
 
     def scaled(self, root: Array | None) -> "Law":
         """For inputs and outputs that are multiplied by the transpose of each side's root."""
@@ -59,7 +59,7 @@ class DualEquations(NamedTuple):
     Q: Float[Array, "2 n n"]
     cross: Gains
     root: Float[Array, "2 width width"]
-    constant: Array | None
+    constant: Any
 
     @property
     def discrete(self) -> bool:
@@ -70,11 +70,11 @@ class DualEquations(NamedTuple):
         """A, B and Q of the two equations, without cross terms."""
         return self.A - dots(self.B, self.cross), self.B, self.Q - dots(self.cross.mT, self.cross)
 
-    def weight(self, P: Array, R: Array | float = 1.0) -> Array:
+    def weight(self, P: Array, R: Any = 1.0) -> Array:
         """That of a step's input, against the costs to go P."""
         return R * eye(self.B.shape[2], P.dtype) + dots(self.B.mT, P, self.B)
 
-    def best_gains(self, P: Array, R: Array | float, cross: Array | float) -> Gains:
+    def best_gains(self, P: Array, R: Any, cross: Array | float) -> Gains:
         """Against the costs to go P, if the inputs' weight is R times the identity."""
         BP = dots(self.B.mT, P)
         if not self.discrete:

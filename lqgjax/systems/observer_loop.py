@@ -129,7 +129,7 @@ def _scaled_loop(
         root = jax.vmap(cholesky)(sides.weight(P))
         B = jax.vmap(solve_lower)(root, B.mT).mT
     law, errors = law.scaled(root), errors.scaled(root)
-    if G is not None:
+    if G is not None and root is not None:
         # The innovation tells of the present state, and of the noise that is about to act.
         told = dot(law.gains[0] - errors.gains[0], P[1], B[1])
         told += dot(B[0].T, P[0], solve_lower(root[1], sides.cross[1]).T)

@@ -94,10 +94,16 @@ def _times(A: Lanes, B: Lanes) -> Lanes:
 def _grid(H: Array, discrete: bool) -> Grid:
     poles = jax.vmap(balanced_spectrum)(H).ravel()
     own = mirrored_sections(poles / (2 + poles) if discrete else poles)
-    # The last is the pole at z = 0.
-    sections = [own, spread_sections(own), np.array([[2, 1]][:discrete], H.dtype).reshape(-1, 2)]
+    sections = [own, spread_sections(own)]
+    if discrete:
+        sections.append(jnp.array([[2, 1]], H.dtype))  # Two poles at z = 0.
     basis = PoleResidue(sections=jnp.concatenate(sections))
     return make_grid(basis, quadrature(jnp.concatenate([basis.sections, own])))
+
+
+def _at_nodes(s: Array, discrete: bool) -> tuple:
+    """The point as an increment, and the factors that carry f(z) and z f(z) to the s-plane."""
+    return (2 * s / (1 - s), 2**0.5 / (1 + s), 2**0.5 / (1 - s)) if discrete else (s, 1.0, 1.0)
 
 
 def sample_observer(sides: DualEquations, loop: ObserverLoop) -> ObserverProblem:
@@ -111,9 +117,7 @@ def sample_observer(sides: DualEquations, loop: ObserverLoop) -> ObserverProblem
         H, solve = jnp.triu(H, -1), _by_hessenberg
         rows, columns = dots(T_inverse, rows), dots(columns, T)
     grid = _grid(H, sides.discrete)
-    point, lag, lead = (s := 1j * grid.frequencies), 1.0, 1.0
-    if sides.discrete:
-        point, lag, lead = 2 * s / (1 - s), 2**0.5 / (1 + s), 2**0.5 / (1 - s)
+    point, lag, lead = _at_nodes(1j * grid.frequencies, sides.discrete)
     X = jax.vmap(solve, (0, None, 0))(H, Parts(point.real, point.imag), rows)
     products = (
         jax.vmap(_times)(columns[..., None], X) if T is None else jax.vmap(before)(columns, X)

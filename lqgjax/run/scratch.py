@@ -1,0 +1,70 @@
+"""The bound on scratch memory: a batch that would need more is taken a part at a time.
+
+The need of one item is taken as so many copies of its arguments. `benchmarks/gpu.py` measures it.
+"""
+
+import functools
+import math
+import os
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from ..base.errors import InputError
+from .itemwise import each, itemwise
+
+COPIES = 128
+
+
+def megabytes(name: str, default: int) -> float:
+    """The bytes that an environment variable allows."""
+    text = os.getenv(name) or str(default)
+    if not re.fullmatch(r"[0-9]+\.?[0-9]*", text):
+        raise InputError(f"{name} must be a number of megabytes, not {text!r:.60}.")
+    return float(text) * 1e6
+
+
+def most_items(arrays: list, copies: int) -> int:
+    """How many items with such arguments fit."""
+    size = sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays)
+    return max(int(megabytes("LQGJAX_SCRATCH_MB", 1000) / (copies * max(size, 1))), 1)
+
+
+def _traced_items(tracers: list) -> int:
+    """Those of the vmaps that can be seen from here, or 1 if they hold concrete arrays alone."""
+    sizes, traced = {}, False
+    for a in tracers:
+        while isinstance(a, jax.core.Tracer):
+            axis = getattr(a, "batch_dim", None)
+            if axis is not None:
+                sizes[id(a._trace)] = a.val.shape[axis]  # type: ignore[attr-defined]
+            traced |= not hasattr(a, "batch_dim")
+            a = a.val if hasattr(a, "batch_dim") else getattr(a, "primal", None)  # type: ignore[attr-defined]
+    return math.prod(sizes.values()) if traced else 1
+
+
+def bounded(function: Callable, copies: int) -> Callable:
+    """A function of one item. If a batch must be cut, its derivatives compute each part again."""
+
+    def run(*args: Any, **kwargs: Any) -> Any:
+        leaves = jax.tree.leaves((args, kwargs))
+        items = _traced_items(leaves)
+        if items == 1 or items <= (most := most_items(list(filter(_is_array, leaves)), copies)):
+            return function(*args, **kwargs)
+        # Every tracer becomes a constant of this, with any that an optimizer has closed over.
+        closed, like = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
+
+        def one(constants: list) -> list:
+            return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))()
+
+        batch = functools.partial(each, one)
+        return itemwise(batch, batch, (closed.consts,), like, most)
+
+    return run
+
+
+def _is_array(a: Any) -> bool:
+    return hasattr(a, "shape") and hasattr(a, "dtype")
