@@ -16,7 +16,7 @@ from ..run import compiled, over_lanes
 from .extended import Wide
 from .lanes import symmetric
 from .real_form import from_real_form, real_form
-from .refinement import Refined, checked_smith, refine, refined_smith
+from .refinement import Refined, checked_smith, refine, refined_smith, smith_twice
 from .small import Matrix, dot
 from .smith import smith
 from .spectrum import balanced_spectrum
@@ -105,6 +105,13 @@ def rough_gramian(A: Matrix, Q: Matrix, p: Array, discrete: bool = False) -> Mat
         return jnp.where(stable, symmetric(X), jnp.nan)
 
     return over_lanes(kernel, len(A), like=A)(A, Q, p)
+
+
+@compiled("discrete")
+def easy_gramian(A: Matrix, Q: Matrix, discrete: bool) -> Matrix:
+    """`gramian` in working precision, with no derivative. NaN unless that is plainly enough."""
+    kernel = functools.partial(smith_twice, margin=_ROUGH_MARGIN, discrete=discrete)
+    return over_lanes(kernel, len(A), like=A)(A, Q)
 
 
 @compiled()

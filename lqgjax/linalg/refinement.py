@@ -13,7 +13,7 @@ from ..base.powers import SETTLED, TRUSTED
 from ..base.trees import item, select
 from .coordinates import matrix_balance
 from .extended import THIN, Wide, extended_product, extended_sum
-from .lanes import Lanes, PerLane, product, symmetric, transpose
+from .lanes import Lanes, PerLane, diagonal, product, symmetric, transpose
 from .smith import MANY_SQUARINGS, entry_rate, relative_size, smith
 from .spectrum import real_schur
 from .summation import total
@@ -40,6 +40,20 @@ def checked_smith(A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: 
         lambda: jnp.where(doubtful, refined_smith(A, B, C, margin, discrete, doubtful), X),
         lambda: X,
     )
+
+
+def smith_twice(A: Lanes, C: Lanes, margin: float, discrete: bool) -> Lanes:
+    """The Gramian in the least code, or NaN unless a second pass shows that it has settled."""
+
+    def correct(_: Array, state: tuple) -> tuple[Lanes, Lanes]:
+        residual = _residual(A, None, C, state[0], discrete)
+        change, stable, _ = smith(A, None, residual, margin, pivot=False, discrete=discrete)
+        return jnp.where(stable, state[0] + symmetric(change), jnp.nan), change
+
+    X, change = jax.lax.fori_loop(0, 2, correct, (jnp.zeros_like(C),) * 2)
+    root = jnp.sqrt(diagonal(X))
+    settled = abs(change) <= jnp.finfo(X.dtype).eps ** SETTLED * root[:, None] * root
+    return jnp.where(settled.all((0, 1)), X, jnp.nan)
 
 
 def refined_smith(
@@ -119,13 +133,16 @@ def symmetric_like(X: Lanes, B: Lanes | None, C: Lanes) -> Lanes:
     return jnp.where((abs(C - transpose(C)) <= allowed).all((0, 1)), symmetric(X), X)
 
 
+def _residual(A: Lanes, B: Lanes | None, C: Lanes, X: Lanes, discrete: bool) -> Lanes:
+    AX = product(A, X)
+    return AX + product(X + AX if discrete else X, transpose(A) if B is None else B) + C
+
+
 def _looks_accurate(
     A: Lanes, B: Lanes | None, C: Lanes, X: Lanes, discrete: bool
 ) -> Bool[Array, " lanes"]:
     """Whether each entry of the residual is round-off, on the scale of its row and column of X."""
-    info = jnp.finfo(A.dtype)
-    AX = product(A, X)
-    residual = AX + product(X + AX if discrete else X, transpose(A) if B is None else B) + C
+    info, residual = jnp.finfo(A.dtype), _residual(A, B, C, X, discrete)
     rows, columns = abs(X).max(1, keepdims=True), abs(X).max(0, keepdims=True)
     rows /= jnp.maximum(rows.max(0), info.tiny)
     terms = entry_rate(A) * rows * columns

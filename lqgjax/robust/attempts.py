@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..base.powers import DATA
 from ..base.printing import Progress
 from ..base.status import Result, Status, first_failure
-from ..base.trees import nan_unless, select
-from ..run import compiled, repeat
+from ..base.trees import changed, nan_unless, select
+from ..run import compiled, or_else, repeat
 from ..systems.controller import Controller, controller_of, padded
+from ..systems.loop import ClosedLoop, closed_loop, easy_loop
 from ..systems.optimum import Optimum, find_optimum
 from ..systems.plant import Plant, cost_weight
 from ..systems.statespace import Scales
@@ -93,7 +95,10 @@ def run_attempts(
 ) -> Design:
     """`design` for checked input, as a chain of compiled functions."""
     filtered = _filtered(plant, filters)
-    frame, first = _prepare(filtered, find_optimum(filtered), specification, cost_tolerance, terms)
+    best = find_optimum(filtered)
+    d, easy = _in_even_units(filtered, best)
+    loop = or_else(easy, closed_loop, easy.plant, easy.controller)
+    frame, first = _prepare(loop, d, best, specification, cost_tolerance, terms)
 
     def attempt(at: DesignProblem, last: _Attempt) -> _Attempt:
         search = _search(at, last, progress)
@@ -108,23 +113,36 @@ def _filtered(plant: Plant, filters: tuple) -> Plant:
     return filtered_plant(plant, *filters)
 
 
+@compiled(block=1)
+def _in_even_units(filtered: Plant, best: Optimum) -> tuple[Scales, ClosedLoop]:
+    """Those units, and the optimal loop, whose cost is NaN unless two methods agree on it."""
+    optimum = controller_of(filtered, best.gains)
+    d = loop_scales(filtered, optimum)[: filtered.states]
+    loop = easy_loop(rescaled_plant(filtered, d), rescaled_controller(optimum, d))
+    agrees = abs(loop.cost - best.cost) <= jnp.finfo(d.dtype).eps ** DATA * best.cost
+    return d, changed(loop, cost=nan_unless(agrees, best.cost))
+
+
 @compiled("terms", block=1)
 def _prepare(
-    filtered: Plant, best: Optimum, specification: Specification, cost_tolerance: Array, terms: Any
+    loop: ClosedLoop,
+    d: Scales,
+    best: Optimum,
+    specification: Specification,
+    cost_tolerance: Array,
+    terms: Any,
 ) -> tuple[_Frame, _Attempt]:
-    optimum, m, r = controller_of(filtered, best.gains), filtered.inputs, filtered.outputs
-    d = loop_scales(filtered, optimum)[: filtered.states]
+    m, r = loop.plant.inputs, loop.plant.outputs
     units = jnp.append(d, jnp.ones(m, d.dtype))
-    even = rescaled_plant(filtered, d), rescaled_controller(optimum, d)
     gains = best.gains._replace(K=best.gains.K * d.T, L=best.gains.L / d)
-    at = set_up(*even, gains, specification.rescaled(units), cost_tolerance)
+    at = set_up(loop, gains, specification.rescaled(units), cost_tolerance)
     status = first_failure(
         (specification.valid & (cost_tolerance > 0), Status.INVALID_INPUT),
         (best.status == Status.OK, best.status),
         (at.loop.cost < jnp.inf, Status.ILL_CONDITIONED),
     )
     search = start_search(at, terms or default_terms(2 * len(at.sections), m * r))
-    order = filtered.states + 2 * len(search.best.sections) * min(m, r)
+    order = len(d) + 2 * len(search.best.sections) * min(m, r)
     none = unverified(at.plant, at.specification, padded(at.loop.controller, order))
     blank = none, jnp.zeros_like(at.loop.cost), jnp.int32(order)
     return _Frame(at, d, status), _Attempt(search, *blank, jnp.int32(0), status == Status.OK)

@@ -13,7 +13,7 @@ from ..linalg.small import Matrix
 from ..linalg.spectrum import spectrum
 from ..systems.controller import Controller
 from ..systems.embedding import Embedding
-from ..systems.loop import ClosedLoop, closed_loop
+from ..systems.loop import ClosedLoop
 from ..systems.plant import Plant
 from ..systems.ports import ports, signal_covariance
 from ..systems.time_domain import Gains, time_domain
@@ -82,14 +82,10 @@ class DesignProblem(eqx.Module):
 
 
 def set_up(
-    plant: Plant,
-    optimum: Controller,
-    gains: Gains,
-    specification: Specification,
-    cost_tolerance: Array,
+    loop: ClosedLoop, gains: Gains, specification: Specification, cost_tolerance: Array
 ) -> DesignProblem:
-    """Set up the problem."""
-    loop, own = closed_loop(plant, optimum), time_domain(plant).poles(ports(plant, optimum).A)
+    """The problem around the optimal loop."""
+    own = time_domain(loop.plant).poles(ports(loop.plant, loop.controller).A)
     zeros = [spectrum(W.A) for W in specification.weights.values() if W.A.size]
     sections = jnp.concatenate([mirrored_sections(poles) for poles in (own, *zeros)])
     unscaled = DesignProblem(

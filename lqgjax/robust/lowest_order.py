@@ -10,8 +10,9 @@ from jaxtyping import Array
 from ..base.printing import Progress, report
 from ..base.trees import select
 from ..linalg.lanes import Lanes
-from ..run import compiled
+from ..run import compiled, or_else
 from ..systems.controller import Controller
+from ..systems.loop import closed_loop, easy_loop
 from ..systems.plant import Plant, cost_weight
 from ..systems.reduction import balanced, truncated
 from ..systems.time_domain import time_domain
@@ -82,10 +83,14 @@ def _screen(at: DesignProblem, M: Lanes, w: Array, gains: dict[str, Array]) -> t
 
 
 @compiled(block=1)
+def _emphasized_pair(at: DesignProblem, trial: Trial) -> tuple[Plant, Controller]:
+    return _emphasized(at), realize(at, trial.sections, trial.coefficients)
+
+
 def rank_states(at: DesignProblem, trial: Trial) -> tuple[Controller, Controller, Array]:
     """A trial's controller, the same with its states by falling weight, and those weights."""
-    full = realize(at, trial.sections, trial.coefficients)
-    return full, *balanced(_emphasized(at), full)[:2]
+    pair = _emphasized_pair(at, trial)
+    return pair[1], *balanced(or_else(easy_loop(*pair), closed_loop, *pair))
 
 
 @compiled("progress", block=1)

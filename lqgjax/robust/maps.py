@@ -7,21 +7,15 @@ measured output, and its outputs are those two sums. With the plant G and ``u = 
     [ G (I - K G)^-1    (I - G K)^-1   ]
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array
 
-from ..base import checks
-from ..base.errors import InputError
-from ..base.status import Status
-from ..base.trees import item, nan_unless
-from ..linalg.lanes import Lanes, product
+from ..base.trees import item
+from ..linalg.lanes import Lanes
 from ..linalg.resolvent import response
 from ..linalg.small import dot
 from ..linalg.triangular import triangularized
-from ..run import batched, compiled
 from ..systems.controller import Controller, of_loop
 from ..systems.covariance import loop_equations
 from ..systems.embedding import Embedding
@@ -29,8 +23,6 @@ from ..systems.plant import Plant
 from ..systems.ports import ports
 from ..systems.statespace import StateSpace, evened, from_increments
 from ..systems.time_domain import time_domain
-from ..youla.parameter import YoulaParameter
-from ..youla.problem import YoulaProblem, around
 
 # For each map: the side of the plant that it ends at and starts from, and whether it is I minus
 # that block.
@@ -133,41 +125,3 @@ def loop_maps(plant: Plant, k: Controller) -> dict[str, StateSpace]:
     G = disturbance_system(plant, k)
     G = from_increments(plant, G.A, G.B, G.C, G.D)
     return {name: realized_map(name, plant.inputs, G) for name in MAPS}
-
-
-@batched()
-def youla_maps(
-    problem: YoulaProblem, parameter: YoulaParameter, frequencies: Any
-) -> dict[str, Complex[Array, "*frequencies rows columns"]]:
-    """The frequency responses of `loop_maps`, as differentiable functions of a Youla parameter.
-
-    They are affine in the parameter's coefficients and static part. So a convex penalty on them,
-    added to ``problem.cost(parameter)``, has no local minima, and every iterate stabilizes.
-
-    Args:
-        problem: A `YoulaProblem`, full or reduced. If its status is not OK, the maps are NaN.
-        parameter: A parameter of that problem.
-        frequencies: One real frequency or an array of them, in radians per unit of time.
-    """
-    if not isinstance(problem, YoulaProblem):
-        raise InputError(f"problem must be a YoulaProblem, not {type(problem).__name__}.")
-    frequencies = checks.real_array("frequencies", frequencies, problem.loop.plant.A.dtype)
-    return _youla_maps(problem, problem._checked(parameter), frequencies)
-
-
-@compiled()
-def _youla_maps(
-    problem: YoulaProblem, parameter: YoulaParameter, frequencies: Array
-) -> dict[str, Array]:
-    plant = problem.loop.plant
-    w = time_domain(plant).warped(frequencies.ravel())
-    k, embedding, Q = around(problem, parameter)
-    centre, U, V = affine_factors(plant, k, embedding, w)
-    Q_w = jnp.einsum("kw,kij->ijw", Q.basis.on_boundary(w), Q.coefficients) + Q.D[..., None]
-    values = centre + product(U, Q_w, V)
-    values = nan_unless(problem.status == Status.OK, values)
-    maps = {name: sampled_map(name, plant.inputs, values) for name in MAPS}
-    return {
-        name: jnp.moveaxis(M, 2, 0).reshape(frequencies.shape + M.shape[:2])
-        for name, M in maps.items()
-    }

@@ -6,13 +6,14 @@ from jaxtyping import Array, Float
 
 from ..base.printing import Shown
 from ..base.status import Status, first_failure
-from ..base.trees import all_finite, nan_unless
+from ..base.trees import all_finite, nan_unless, stack
+from ..linalg.implicit import easy_gramian
 from ..linalg.small import Matrix, dot, root
 from ..run import batched, compiled, only_if
 from .controller import Controller, of_pair
 from .covariance import cost_from, gramians, wide_loop
 from .plant import Plant, cost_weight, dual, is_valid, noise_intensity
-from .ports import ports
+from .ports import cost_beside_states, loop_weights, ports
 from .statespace import StateSpace, from_increments
 from .time_domain import time_domain
 
@@ -119,6 +120,16 @@ def closed_loop(plant: Plant, k: Controller) -> ClosedLoop:
     loop = wide_loop(plant, k)
     P, Sigma = gramians(plant, loop, both=True)
     return ClosedLoop(plant, k, P, Sigma.X.high, cost_from(plant, loop, Sigma)[0])
+
+
+@compiled(block=1)
+def easy_loop(plant: Plant, k: Controller) -> ClosedLoop:
+    """`closed_loop` in a third of the code, to guide a search. NaN unless well conditioned."""
+    p, discrete = ports(plant, k), time_domain(plant).discrete
+    weight, intensity = loop_weights(plant, p)
+    equations = stack((p.A.T, weight), (p.A, intensity))
+    P, Sigma = jax.vmap(lambda A, Q: easy_gramian(A, Q, discrete))(*equations)
+    return ClosedLoop(plant, k, P, Sigma, jnp.vdot(weight, Sigma) + cost_beside_states(plant, p))
 
 
 @of_pair

@@ -13,6 +13,7 @@ from ..base.powers import DATA
 from ..base.status import Status, first_failure, require
 from ..base.trees import all_finite, changed, is_traced, item, nan_unless, select, stack
 from ..linalg.causes import failure_cause
+from ..linalg.implicit import lyapunov
 from ..linalg.lanes import eye
 from ..linalg.small import Matrix, dot
 from ..linalg.smith import rounding_error
@@ -183,9 +184,50 @@ def _cost(plant: Plant, X: Solutions) -> Array:
     return nan_unless(is_valid(plant), _design(plant, X)[1])
 
 
-@staged()
-def _optimal_cost(plant: Plant) -> Array:
+def _slopes(plant: Plant, gains: Gains, X: Solutions) -> dict[str, Matrix]:
+    """The gradient of the least cost, which is that of its controller's cost, by the matrices.
+
+    The estimate and its error are uncorrelated, with the covariances Z and H. The cost to go is
+    ``x'P x``, plus the error weighed by Y.
+    """
+    (K, L, G, R, V), (P, H), B, C, domain = gains, X, plant.B, plant.C, time_domain(plant)
+    control, observer = jnp.moveaxis(designed_loops(plant, gains), -1, 0)
+    driving, leaking = (L, K) if G is None else (L + dot(B, G), K + dot(G, C))
+    equations = (control, dot(driving, V, driving.T)), (observer.T, dot(leaking.T, R, leaking))
+    Z, Y = jax.vmap(functools.partial(lyapunov, discrete=domain.discrete))(*stack(*equations))
+    PZ, YH = dot(P, domain.advanced(control, Z)), dot(Y, domain.advanced(observer, H))
+    ZK, YL, PH = dot(Z, K.T), dot(Y, L), dot(P, domain.advanced(domain.of_plant(plant), H))
+    slopes = {"A": 2 * (PZ + YH + PH), "B": -2 * dot(PZ, K.T), "C": -2 * dot(L.T, YH)}
+    slopes |= {"Q": Z + H, "R": dot(K, ZK), "N": -2 * ZK}
+    slopes |= {"W": P + Y, "V": dot(L.T, YL), "WV": -2 * YL}
+    if G is not None:
+        PBG, GCH, VG, GR = dot(P, B, G), dot(G, C, H), dot(V, G.T), dot(G.T, R)
+        direct = {"A": 2 * dot(P, B, GCH), "B": 2 * dot(P, driving, VG)}
+        direct |= {"C": 2 * dot(GR, leaking, H), "R": dot(G, VG), "N": 2 * GCH.T}
+        direct |= {"V": dot(GR, G), "WV": 2 * PBG}
+        slopes |= {name: slopes[name] + M for name, M in direct.items()}
+    return slopes
+
+
+def _cost_in_stages(plant: Plant) -> Array:
     return _cost(plant, riccati_solutions(plant))
+
+
+_least_cost = jax.custom_jvp(_cost_in_stages)
+
+
+@_least_cost.defjvp
+@numerics
+def _least_cost_jvp(primals: tuple[Plant], tangents: tuple[Plant]) -> tuple[Array, Array]:
+    (plant,), (change,), X = primals, tangents, riccati_solutions(*primals)
+    gains, value = _design(plant, X)
+    terms = (jnp.vdot(M, getattr(change, name)) for name, M in _slopes(plant, gains, X).items())
+    return nan_unless(is_valid(plant), value), sum(terms, change.constant_cost)
+
+
+@compiled(stages=_cost_in_stages)
+def _optimal_cost(plant: Plant) -> Array:
+    return _least_cost(plant)
 
 
 @compiled()

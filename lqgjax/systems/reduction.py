@@ -21,7 +21,7 @@ from ..run import batched, compiled
 from ..run.jobs import is_transformed
 from .controller import Controller, check_pair, leading_states
 from .cost import cost_of_any
-from .loop import closed_loop, loop_status, state_shares
+from .loop import ClosedLoop, closed_loop, loop_status, state_shares
 from .plant import Plant
 from .time_domain import time_domain
 
@@ -49,10 +49,10 @@ def balancing(P: Matrix, Sigma: Matrix) -> tuple[Matrix, Matrix, Float[Array, " 
     return (observed @ U * scale).T, excited @ Vt.T * scale, jnp.where(kept, values, 0)
 
 
-@compiled()
-def balanced(plant: Plant, k: Controller) -> tuple[Controller, Array, Array]:
-    """The controller with its states in falling order of weight, those weights, and a status."""
-    loop, n = closed_loop(plant, k), plant.states
+@compiled(block=1)
+def balanced(loop: ClosedLoop) -> tuple[Controller, Array]:
+    """The loop's controller with its states in falling order of weight, and those weights."""
+    plant, k, n = loop.plant, loop.controller, loop.plant.states
     shares = state_shares(loop)
     matters = shares > jnp.finfo(shares.dtype).eps ** SQUARED * shares.max()
     left, right, values = balancing(
@@ -63,7 +63,13 @@ def balanced(plant: Plant, k: Controller) -> tuple[Controller, Array, Array]:
     k = changed(
         k, A=domain.whole(left @ domain.increment(k.A) @ right), B=left @ k.B, C=k.C @ right
     )
-    return truncated(k, (values > 0).sum()), values, loop_status(loop)
+    return truncated(k, (values > 0).sum()), values
+
+
+@compiled()
+def _balanced(plant: Plant, k: Controller) -> tuple[Controller, Array, Array]:
+    loop = closed_loop(plant, k)
+    return *balanced(loop), loop_status(loop)
 
 
 @compiled()
@@ -101,7 +107,7 @@ def reduce_controller(plant: Plant, k: Controller, order: int, *, throw: bool = 
 @compiled("order", block=16)
 def _reduce(plant: Plant, k: Controller, order: int) -> tuple[Controller, Array, Array]:
     plant, k = refuse_derivative((plant, k), "reduce_controller", "reduce after training")
-    ordered, weights, status = balanced(plant, k)
+    ordered, weights, status = _balanced(plant, k)
     floors = jnp.finfo(weights.dtype).eps ** jnp.array([jnp.inf, *_ROUND_OFF], weights.dtype)
 
     def attempt(state: tuple) -> tuple:
@@ -132,7 +138,7 @@ def minimal_realization(plant: Plant, k: Controller) -> Controller:
         )
     if k.order <= 1:
         return k
-    ordered, weights, status = balanced(plant, k)
+    ordered, weights, status = _balanced(plant, k)
     require(status, throw=True)
     values, full, eps = np.asarray(weights), float(cost_of_any(plant, k)), np.finfo(k.A.dtype).eps
     for power in reversed(_ROUND_OFF):

@@ -15,8 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, item, select
 from ..robust.verification import Verified, verify
-from ..run import compiled, quick_first
+from ..run import compiled, or_else, quick_first
 from ..systems.controller import Controller, controller_of, leading_states, padded
+from ..systems.loop import ClosedLoop, closed_loop, easy_loop
 from ..systems.optimum import find_optimum, quick_optimum
 from ..systems.plant import Plant
 from ..systems.ports import ports
@@ -24,8 +25,8 @@ from ..systems.reduction import truncated
 from ..systems.time_domain import time_domain, typical_rate
 from ..systems.tracking import compiled_servo, least_servo_cost
 from .merit import Goal
-from .multistart import Runs, descend_from
-from .starts import Guide, guide_of, starts_of_order, starts_of_structure
+from .multistart import Runs, descend_from, start_compiling
+from .starts import Guide, Way, guide_of, starts_of_order, starts_of_structure, way_down
 from .structures import PID, Matrices, Structure, matrices_of
 
 # So many of the best ends are verified, and with them the first starts as they were.
@@ -59,32 +60,49 @@ class Found(NamedTuple):
 
 
 class Bound(NamedTuple):
-    """The guides, a cost that no controller is below, a status, and the guides' slowest rate."""
+    """Each plant's own optimum, a cost that no controller is below, and a status."""
 
-    guides: Any
+    optima: Any
     cost: Array
     status: Array
-    slow: Array
 
 
 @compiled("tracked", "thorough", block=1)
-def lower_bound(goal: Goal, tracked: tuple[int, ...], thorough: bool) -> Bound:
-    """From each plant's own optimum, which is a servo if outputs are tracked."""
+def _lower_bound(goal: Goal, tracked: tuple[int, ...], thorough: bool) -> Bound:
+    """The optima are servos if outputs are tracked."""
 
     def of_plant(plant: Plant) -> tuple:
         if not tracked:
             gains, cost, status = find_optimum(plant) if thorough else quick_optimum(plant)
-            return guide_of(plant, controller_of(plant, gains)), cost, status
+            return controller_of(plant, gains), cost, status
         best = compiled_servo(plant, goal.integral_weight, tracked, thorough)
         cost = least_servo_cost(plant, goal.integral_weight, tracked, thorough)
-        return guide_of(plant, best.controller.feedback), cost, best.status
+        return best.controller.feedback, cost, best.status
 
-    guides, costs, statuses = jax.vmap(of_plant)(goal.plants)
+    optima, costs, statuses = jax.vmap(of_plant)(goal.plants)
     status = first_failure(
         (goal.limits.valid, Status.INVALID_INPUT),
         (~statuses.any(), statuses[(statuses != 0).argmax()]),
     )
-    return Bound(guides, goal.combined(costs), status, guides.rates.min())
+    return Bound(optima, goal.combined(costs), status)
+
+
+@compiled("easy", block=1)
+def _loops(plants: Plant, optima: Controller, easy: bool = False) -> ClosedLoop:
+    return jax.vmap(easy_loop if easy else closed_loop)(plants, optima)
+
+
+@compiled(block=1)
+def _guides(loops: ClosedLoop) -> tuple[Guide, Array]:
+    guides = jax.vmap(guide_of)(loops)
+    return guides, guides.rates.min()
+
+
+def _bound_and_guides(goal: Goal, tracked: tuple[int, ...]) -> tuple[Bound, Guide, Array]:
+    """Last comes the slowest rate of the optimal loops."""
+    bound = quick_first(_lower_bound, goal, tracked=tracked)
+    pairs = goal.plants, bound.optima
+    return bound, *_guides(or_else(_loops(*pairs, easy=True), _loops, *pairs))
 
 
 def _exactly(goal: Goal, structure: Structure, values: Any) -> Found:
@@ -122,8 +140,8 @@ def _verify_best(goal: Goal, structure: Structure, starts: Any, runs: Runs) -> F
     return item(found, best)._replace(agreed=agreed, converged=same & (near & runs.settled).any())
 
 
-def _search(goal: Goal, bound: Bound, structure: Structure, starts: Any) -> Found:
-    return _verify_best(goal, structure, starts, descend_from(goal, structure, starts, bound.slow))
+def _search(goal: Goal, slow: Array, structure: Structure, starts: Any) -> Found:
+    return _verify_best(goal, structure, starts, descend_from(goal, structure, starts, slow))
 
 
 @compiled(block=1)
@@ -136,22 +154,21 @@ def best_of_structure(
 ) -> tuple[Structure, Bound, Found, None]:
     """One search. The structure comes back with any range that the plants set."""
     tracked = structure.tracked if isinstance(structure, PID) else ()
-    bound = quick_first(lower_bound, goal, tracked=tracked)
+    start_compiling(goal, structure, count)
+    bound, guides, slow = _bound_and_guides(goal, tracked)
     if isinstance(structure, PID):
-        structure = _within_range(goal, structure, bound.guides)
-    starts = starts_of_structure(bound.guides, structure, seed, count)
-    return structure, bound, _search(goal, bound, structure, starts), None
+        structure = _within_range(goal, structure, guides)
+    starts = starts_of_structure(guides, structure, seed, count)
+    return structure, bound, _search(goal, slow, structure, starts), None
 
 
 @compiled("size", block=1)
-def _below(guides: Guide, found: Found | None, size: int) -> tuple[Controller, Array]:
-    """The best of the order below at this size, and its costliest plant. At first that is zero."""
-    guide = item(guides, 0)
-    if found is None:
-        k = leading_states(padded(guide.optimum, max(size, guide.optimum.order)), size)
-        return truncated(k, 0), jnp.int32(0)
-    k = padded(found.controller, size)
-    return k, found.verified.cost.argmax().astype(jnp.int32)
+def _below(guides: Guide, found: Found | None, size: int) -> Controller:
+    """The best of the order below, at this size. At first that is zero."""
+    if found is not None:
+        return padded(found.controller, size)
+    k = item(guides.optimum, 0)
+    return truncated(leading_states(padded(k, max(size, k.order)), size), 0)
 
 
 @compiled(block=1)
@@ -163,15 +180,21 @@ def _better(new: Found, old: Found, lower: Controller) -> Found:
     return select(_best(jax.tree.map(lambda *a: jnp.stack(a), new, old)) == 0, new, old)
 
 
-def best_of_order(goal: Goal, seed: Array, order: int, count: int) -> tuple[Bound, Found, list]:
-    """The list has what was found at each order."""
-    bound = quick_first(lower_bound, goal, tracked=())
+def best_of_order(
+    goal: Goal, structure: Matrices, seed: Array, count: int
+) -> tuple[Bound, Found, list]:
+    """The list has what was found at each order, up to that of the structure."""
+    start_compiling(goal, structure.zeros(2), count)
+    bound, guides, slow = _bound_and_guides(goal, ())
     steps: list[Found] = []
-    for q in range(1, order + 1):
+    for q in range(1, len(structure.given["A"]) + 1):
         size = max(2, 1 << (q - 1).bit_length()) if q <= 8 else -(-q // 4) * 4
-        lower, worst = _below(bound.guides, steps[-1] if steps else None, size)
-        starts = starts_of_order(bound.guides, lower, worst, np.int32(q), seed, count)
-        found = _search(goal, bound, *starts)
+        lower = _below(guides, steps[-1] if steps else None, size)
+        way = Way(np.False_, lower, lower)
+        if steps:
+            way = way_down(guides, lower, steps[-1].verified.cost, np.int32(q))
+        starts = starts_of_order(guides, lower, way, np.int32(q), seed, count)
+        found = _search(goal, slow, *starts)
         steps.append(_better(found, steps[-1], lower) if steps else found)
     return bound, steps[-1], steps
 
@@ -184,4 +207,4 @@ def the_optimum(goal: Goal, structure: Matrices) -> tuple[Bound, Found, None]:
     k = padded(controller_of(plant, gains), len(structure.given["A"]))
     found = _exactly(goal, structure, matrices_of(k))._replace(converged=all_finite(k))
     status = first_failure((status == 0, status), (found.holds, Status.ILL_CONDITIONED))
-    return Bound(None, cost, status, cost), found, None
+    return Bound(None, cost, status), found, None

@@ -19,6 +19,7 @@ from ..linalg.smith import best_shift
 from ..linalg.spectrum import spectrum
 from ..run import compiled, only_if
 from ..run.itemwise import shapes_of
+from ..run.jobs import job_of
 from ..systems.cost import to_block
 from ..systems.ports import ports
 from ..systems.time_domain import time_domain, typical_rate
@@ -159,10 +160,17 @@ def _one_round(goal: Goal, structure: Structure, run: Runs, plan: _Round, slow: 
     return Runs(values, run.poles, run.growth, value, run.merit - value, settled & ~unstable)
 
 
-def descend_from(goal: Goal, structure: Structure, starts: Any, slow: Array) -> Runs:
+def descend_from(goal: Goal, structure: Structure, starts: Any, slow: Any) -> Runs:
     """Starts have a leading axis. ``slow`` is a rate that is small for the problem."""
     table = np.array(_STABILIZING + (_WITH_KINKS if goal.has_kinks else _SMOOTH), slow.dtype)
     return _take_rounds(goal, structure, starts, slow, table)
+
+
+def start_compiling(goal: Goal, structure: Structure, count: int) -> None:
+    """The descent takes longest to compile, so a job begins with a call of it that never runs."""
+    if job_of(goal) is not None:
+        starts = jax.tree.map(lambda a: np.zeros((count, *a.shape), a.dtype), structure.given)
+        descend_from(goal, structure, starts, np.zeros((), goal.plants.A.dtype))
 
 
 @compiled(block=1, long=True)

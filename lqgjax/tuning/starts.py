@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
@@ -13,10 +14,10 @@ from ..linalg.resolvent import response
 from ..linalg.small import dot, solve_semidefinite
 from ..linalg.spectrum import spectrum
 from ..run import compiled
-from ..systems.controller import Controller, leading_states, padded
-from ..systems.covariance import cost_and_covariance
+from ..systems.controller import Controller, padded
+from ..systems.loop import ClosedLoop
 from ..systems.plant import Plant
-from ..systems.ports import ports
+from ..systems.ports import ports, signal_covariance
 from ..systems.reduction import balanced, truncated
 from ..systems.time_domain import time_domain
 from .structures import PID, Matrices, Structure, UsersModule, matrices_of
@@ -42,22 +43,41 @@ class Guide(NamedTuple):
     outputs: Float[Array, " r"]
 
 
-def guide_of(plant: Plant, optimum: Controller) -> Guide:
-    """The guide of this pair."""
-    (cost, covariance), n = cost_and_covariance(plant, optimum), plant.states
+def guide_of(loop: ClosedLoop) -> Guide:
+    """The guide of an optimal loop."""
+    plant, cost, n, p = loop.plant, loop.cost, loop.plant.states, ports(loop.plant, loop.controller)
+    covariance = signal_covariance(plant, p, loop.Sigma)
     inputs = jnp.maximum(jnp.diagonal(covariance)[n:], 1e-8 * cost / jnp.diagonal(plant.R))
     outputs = abs(jnp.diagonal(dot(plant.C, covariance[:n, :n], plant.C.T)))
-    rates = jnp.sort(abs(spectrum(ports(plant, optimum).A)))
-    return Guide(plant, balanced(plant, optimum)[0], cost, rates, jnp.sqrt(inputs), outputs)
+    rates = jnp.sort(abs(spectrum(p.A)))
+    return Guide(plant, balanced(loop)[0], cost, rates, jnp.sqrt(inputs), outputs)
 
 
-def _decades(key: Array, low: float, high: float, like: Array) -> Array:
-    return 10 ** jax.random.uniform(key, like.shape, like.dtype, low, high)
+class _Draws(NamedTuple):
+    """One start's numbers, uniform on (0, 1). Each call of a generator is a loop to compile.
+
+    Attributes:
+        entries: One for each entry of a random start.
+        shakes: One for each entry of the given start.
+        poles: For each state, one to choose a rate and one to change it.
+        ranks: One for each state of the optimum, padded.
+        scales: Two for sizes.
+    """
+
+    entries: Any
+    shakes: Any
+    poles: Any
+    ranks: Any
+    scales: Any
 
 
-def _noise(key: Array, like: Any) -> Any:
-    flat, unravel = ravel_pytree(like)
-    return unravel(jax.random.normal(key, flat.shape, flat.dtype))
+def _decades(draw: Array, low: float, high: float) -> Array:
+    return 10 ** (low + (high - low) * draw)
+
+
+def _noise(draws: Any) -> Any:
+    """Logistic, with unit variance."""
+    return jax.tree.map(lambda u: 0.55 * jnp.log(u / (1 - u)), draws)
 
 
 def _gains(guide: Guide, rates: Array) -> Array:
@@ -66,18 +86,15 @@ def _gains(guide: Guide, rates: Array) -> Array:
     return jax.lax.rsqrt(noisy)
 
 
-def _random_rates(key: Array, guide: Guide, count: int) -> Array:
-    pick, spread = jax.random.split(key)
-    rates = jax.random.choice(pick, guide.rates, (count,))
-    return rates * _decades(spread, -0.7, 0.7, rates)
+def _random_rates(draws: _Draws, guide: Guide) -> Array:
+    rates = guide.rates[(draws.poles[0] * len(guide.rates)).astype(jnp.int32)]
+    return time_domain(guide.plant).resolvable(rates * _decades(draws.poles[1], -0.7, 0.7))
 
 
-def _random_controller(key: Array, guide: Guide, like: Controller) -> Controller:
-    keys, domain = jax.random.split(key, 3), time_domain(like)
-    noise, rates = _noise(keys[0], matrices_of(like)), _random_rates(keys[1], guide, like.order)
-    rates = domain.resolvable(rates)
+def _random_controller(draws: _Draws, guide: Guide, like: Controller) -> Controller:
+    domain, noise, rates = time_domain(like), _noise(draws.entries), _random_rates(draws, guide)
     root, gains = jnp.sqrt(rates), _gains(guide, rates)
-    inputs = guide.inputs[:, None] * _decades(keys[2], -1, 1, rates[0])
+    inputs = guide.inputs[:, None] * _decades(draws.scales[0], -1, 1)
     coupling = noise["A"] - 0.6 * noise["A"].T
     A = domain.whole(root[:, None] * coupling * root - jnp.diag(rates))
     k = changed(like, A=A, B=root[:, None] * noise["B"] * gains, C=inputs * noise["C"] * root)
@@ -90,88 +107,96 @@ def _states(k: Controller, index: Array) -> Controller:
     return changed(k, A=k.A[index][:, index], B=k.B[index], C=k.C[:, index])
 
 
-def _shaken(key: Array, values: Any, size: Array | float) -> Any:
-    return jax.tree.map(lambda a, noise: a * (1 + size * noise), values, _noise(key, values))
+def _shaken(draws: _Draws, values: Any, size: Array | float) -> Any:
+    return jax.tree.map(lambda a, noise: a * (1 + size * noise), values, _noise(draws.shakes))
 
 
-def _truncation(guide: Guide, size: int, key: Array | None = None) -> Controller:
-    """The leading states of the optimum, or with a key a random choice that favours them."""
-    k = padded(guide.optimum, max(size, guide.optimum.order))
-    if key is not None:
-        places = jnp.arange(k.order)
-        ranks = jnp.log1p(places) + jax.random.gumbel(key, places.shape) * 0.7
-        k = _states(k, jnp.argsort(jnp.where(places < guide.optimum.order, ranks, jnp.inf)))
-    return leading_states(k, size)
+def _truncation(guide: Guide, size: int, draws: _Draws, at_random: Array) -> Controller:
+    """The leading states of the optimum, or a random choice that favours them."""
+    k, places = padded(guide.optimum, len(draws.ranks)), np.arange(len(draws.ranks))
+    ranks = np.log1p(places) - at_random * 0.7 * jnp.log(-jnp.log(draws.ranks))
+    return _states(k, jnp.argsort(jnp.where(places < guide.optimum.order, ranks, jnp.inf))[:size])
 
 
-def _for_each_start(make: Any, key: Array, guides: Guide, count: int) -> Any:
-    """``make(number, key, guide)``, with the plants taking turns."""
-    numbers = jnp.arange(count)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
-    return jax.vmap(make)(numbers, keys, item(guides, numbers % len(guides.rates)))
+def _for_each_start(
+    make: Any, seed: Array, guides: Guide, count: int, entries: Any, order: int = 1
+) -> Any:
+    """``make(number, draws, guide)``, with the plants taking turns."""
+    dtype, numbers = guides.rates.dtype, np.arange(count)
+    shapes = (2, order), max(order, guides.optimum.A.shape[-1]), 2
+    flat, unravel = ravel_pytree(_Draws(entries, entries, *(np.zeros(s, dtype) for s in shapes)))
+    uniform = jax.random.uniform(
+        jax.random.key(seed), (count, len(flat)), flat.dtype, jnp.finfo(flat.dtype).eps
+    )
+    turns = item(guides, numbers % len(guides.rates))
+    return jax.vmap(make)(numbers, jax.vmap(unravel)(uniform), turns)
+
+
+class Way(NamedTuple):
+    """A line of controllers, if it is ``found``. The cost falls by the square of the step."""
+
+    found: Any
+    start: Controller
+    direction: Controller
+
+
+@compiled(block=1)
+def way_down(guides: Guide, lower: Controller, costs: Array, order: Any) -> Way:
+    """The negative curvature that one more state gives, on the plant that costs most."""
+    way, places = curvature_of(item(guides.plant, costs.argmax()), lower), jnp.arange(lower.order)
+    direction = jax.tree.map(lambda a: a * jnp.sqrt(2 / abs(way.curvature)), way.direction)
+    into_place = jnp.where(places == order - 1, lower.order, places)
+    return Way(way.ok, _states(way.controller, into_place), _states(direction, into_place))
 
 
 @compiled("count", block=1)
 def starts_of_order(
-    guides: Guide, lower: Controller, worst: Array, order: Any, seed: Array, count: int
+    guides: Guide, lower: Controller, way: Way, order: Any, seed: Array, count: int
 ) -> tuple[Matrices, Any]:
-    """The structure of this order, padded to that of ``lower``, and its starts.
-
-    ``lower`` is the best with one state less, and ``worst`` the plant on which it costs most.
-    """
+    """The structure of this order and its starts, padded as ``lower``, the best of one less, is."""
     size, new = lower.order, jnp.arange(lower.order) == order - 1
-    way = curvature_of(item(guides.plant, worst), lower)
-    into_place = jnp.where(new, size, jnp.arange(size))
 
-    def make(number: Array, key: Array, guide: Guide) -> Any:
-        keys = jax.random.split(key, 3)
-        random = _random_controller(keys[0], guide, lower)
-        # Along the negative curvature, so far that the cost would fall by this share.
-        share = _decades(keys[1], -3, -0.5, way.curvature)
-        step = jnp.sqrt(2 * share * guide.cost / abs(way.curvature))
-        grown = jax.tree.map(lambda a, b: a + step * b, way.controller, way.direction)
+    def make(number: Array, draws: _Draws, guide: Guide) -> Any:
+        random = _random_controller(draws, guide, lower)
+        cut = _truncation(guide, size, draws, number > 0)
+        step = jnp.sqrt(_decades(draws.scales[1], -3, -0.5) * guide.cost)
+        grown = jax.tree.map(lambda a, b: a + step * b, way.start, way.direction)
         joined = changed(
             lower,
             A=jnp.where(new | new[:, None], random.A * new * new[:, None], lower.A),
             B=jnp.where(new[:, None], random.B, lower.B),
             C=jnp.where(new, 0.3 * random.C, lower.C),
         )
-        k = select((number % 4 == 0) & way.ok, joined, random)
-        mixed = jax.tree.map(
-            lambda a, b: 0.9 * a + 0.1 * b, _truncation(guide, size, keys[2]), random
-        )
+        k = select((number % 4 == 0) & way.found, joined, random)
+        mixed = jax.tree.map(lambda a, b: 0.9 * a + 0.1 * b, cut, random)
         k = select(number % 4 == 1, mixed, k)
-        k = select((number == 2) | (number == 6), _states(grown, into_place), k)
-        k = select(number == 0, _truncation(guide, size), select(number == 1, lower, k))
+        k = select(((number == 2) | (number == 6)) & way.found, grown, k)
+        k = select(number == 0, cut, select(number == 1, lower, k))
         return matrices_of(truncated(select(all_finite(k), k, random), order))
 
-    used, key = jnp.arange(size) < order, jax.random.fold_in(jax.random.key(seed), order)
+    used, seed = jnp.arange(size) < order, seed + order.astype(seed.dtype)
     free: dict[str, Any] = {"A": used & used[:, None], "B": used[:, None], "C": used, "D": True}
     given = matrices_of(lower)
     free = {name: jnp.broadcast_to(free[name], M.shape) for name, M in given.items()}
-    return Matrices(given, free), _for_each_start(make, key, guides, count)
+    return Matrices(given, free), _for_each_start(make, seed, guides, count, given, size)
 
 
-def _matrices_start(structure: Matrices, number: Array, key: Array, guide: Guide) -> Any:
-    like, keys = structure.controller(structure.given, guide.plant), jax.random.split(key, 3)
-    random = _random_controller(keys[0], guide, like)
-    chosen = select(
-        number == 1, _truncation(guide, like.order), _truncation(guide, like.order, keys[1])
-    )
-    values = matrices_of(select(number % 4 == 1, chosen, random))
+def _matrices_start(structure: Matrices, number: Array, draws: _Draws, guide: Guide) -> Any:
+    like = structure.controller(structure.given, guide.plant)
+    chosen = _truncation(guide, like.order, draws, number > 1)
+    values = matrices_of(select(number % 4 == 1, chosen, _random_controller(draws, guide, like)))
     is_given = (number % 4 == 0) & like.B.any()
-    return select(is_given, _shaken(keys[2], structure.given, 0.3), values)
+    return select(is_given, _shaken(draws, structure.given, 0.3), values)
 
 
-def _pid_start(structure: PID, number: Array, key: Array, guide: Guide) -> Any:
+def _pid_start(structure: PID, number: Array, draws: _Draws, guide: Guide) -> Any:
     """Random gains, or those that fit the optimum below a random bandwidth."""
-    keys, domain, k = jax.random.split(key, 4), time_domain(guide.plant), guide.optimum
-    rate = domain.resolvable(_random_rates(keys[0], guide, 1))[0]
-    roll_off = domain.resolvable(rate * _decades(keys[1], 0.3, 1.3, rate)) / domain.unit
-    size = guide.inputs[:, None] * _gains(guide, rate) * _decades(keys[2], -1.5, 0.5, rate)
+    domain, k, rate = time_domain(guide.plant), guide.optimum, _random_rates(draws, guide)[0]
+    roll_off = domain.resolvable(rate * _decades(draws.scales[0], 0.3, 1.3)) / domain.unit
+    size = guide.inputs[:, None] * _gains(guide, rate) * _decades(draws.scales[1], -1.5, 0.5)
     rate, powers = rate / domain.unit, {"kp": 0, "ki": -1, "kd": 1}
     powers = {name: power for name, power in powers.items() if name in structure.given}
-    random = size * jax.random.normal(keys[3], (len(powers), *size.shape), size.dtype)
+    random = size * _noise(draws.entries[: len(powers)])
 
     w = jnp.geomspace(0.03, 2, 8, dtype=rate.dtype)
     K = response(domain.increment(k.A), k.B, k.C, domain.point(rate * w)) + k.D[..., None]
@@ -185,31 +210,29 @@ def _pid_start(structure: PID, number: Array, key: Array, guide: Guide) -> Any:
     return values | {"ki": values["ki"][:, structure.tracked], "tf": -jnp.log(roll_off)}
 
 
-def _module_start(structure: UsersModule, number: Array, key: Array, guide: Guide) -> Any:
+def _module_start(structure: UsersModule, number: Array, draws: _Draws, guide: Guide) -> Any:
     """The given values, changed by anything from a little to beyond recognition."""
-    keys, like = jax.random.split(key, 4), guide.rates[0]
-    shaken = _shaken(keys[0], structure.given, _decades(keys[1], -1, 1, like))
-    size = _decades(keys[2], -1, 1, like)
-    return jax.tree.map(
-        lambda a, noise: jnp.where(a == 0, size * noise, a), shaken, _noise(keys[3], shaken)
-    )
+    change, size = _decades(draws.scales, -1, 1)
+    shaken, noise = _shaken(draws, structure.given, change), _noise(draws.entries)
+    return jax.tree.map(lambda a, noise: jnp.where(a == 0, size * noise, a), shaken, noise)
 
 
 @compiled("count", block=1)
 def starts_of_structure(guides: Guide, structure: Structure, seed: Array, count: int) -> Any:
     """The first is the given one. All keep the entries that are fixed."""
-    kinds: dict[type, Any] = {
-        Matrices: _matrices_start,
-        PID: _pid_start,
-        UsersModule: _module_start,
-    }
+    start: Any = _module_start
+    entries, order = structure.given, 1
+    if isinstance(structure, Matrices):
+        start, order = _matrices_start, len(structure.given["A"])
+    if isinstance(structure, PID):
+        start, entries = _pid_start, jnp.stack([structure.given["kp"]] * 3)
 
-    def make(number: Array, key: Array, guide: Guide) -> Any:
+    def make(number: Array, draws: _Draws, guide: Guide) -> Any:
         return jax.tree.map(
             lambda free, new, given: jnp.where(free & (number > 0), new, given),
             structure.free,
-            kinds[type(structure)](structure, number, key, guide),
+            start(structure, number, draws, guide),
             structure.given,
         )
 
-    return _for_each_start(make, jax.random.key(seed), guides, count)
+    return _for_each_start(make, seed, guides, count, entries, order)

@@ -45,6 +45,12 @@ class Matrices(Structure):
     def controller(self, values: Any, plant: Plant) -> Controller:
         return Controller(**values, dt=plant.period)
 
+    def zeros(self, order: int) -> "Matrices":
+        """A structure of another order, with nothing given and nothing free."""
+        (m, _), (_, r), dtype = self.given["C"].shape, self.given["B"].shape, self.given["A"].dtype
+        shapes = {"A": (order, order), "B": (order, r), "C": (m, order), "D": (m, r)}
+        return Matrices(*({n: np.zeros(shapes[n], t) for n in self.given} for t in (dtype, bool)))
+
 
 def matrices_of(k: Controller) -> dict[str, Any]:
     """The inverse of `Matrices.controller`."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -14,7 +15,7 @@ from ..base.derivatives import refuse_derivative
 from ..base.errors import InputError
 from ..base.numerics import Function
 from ..base.status import Result, Status, first_failure, require
-from ..base.trees import all_finite, changed, is_traced, nan_unless
+from ..base.trees import all_finite, array_module, changed, is_traced, nan_unless
 from ..robust.maps import MAPS
 from ..robust.specification import check_specification
 from ..run import batched, compiled, staged
@@ -87,8 +88,11 @@ class Tuning(Result):
     @property
     def price(self) -> Float[Array, ""]:
         """What the structure and the limits cost, as a share of ``optimal_cost``."""
-        above = jnp.maximum(self.cost - self.optimal_cost, 0)
-        return jnp.where(above == 0, 0, above / self.optimal_cost)
+        xp = array_module(self)
+        cost, least = xp.asarray(self.cost), xp.asarray(self.optimal_cost)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = xp.where(cost <= least, 0, (cost - least) / least)
+        return jax.device_put(share)
 
 
 def _with_whole_arguments(function: Function) -> Function:
@@ -237,7 +241,7 @@ def _of_structure(goal: Goal, family: Structure, seed: Array, count: int) -> Tun
 
 @staged("count")
 def _of_order(goal: Goal, family: Matrices, seed: Array, count: int) -> Tuning:
-    return _conclude(goal, family, *best_of_order(goal, seed, len(family.given["A"]), count), count)
+    return _conclude(goal, family, *best_of_order(goal, family, seed, count), count)
 
 
 @staged()

@@ -1,0 +1,16 @@
+from .analysis import DiskMargin as DiskMargin
+from .analysis import closed_loop_poles as closed_loop_poles
+from .analysis import disk_margin as disk_margin
+from .analysis import peak_gains as peak_gains
+from .analysis import variances as variances
+from .attempts import Design as Design
+from .classical import Margins as Margins
+from .classical import margins as margins
+from .constrained_lqg import design as design
+from .maps import loop_maps as loop_maps
+from .norm import Peak as Peak
+from .norm import peak_gain as peak_gain
+from .parameter_maps import youla_maps as youla_maps
+from .specification import template as template
+from .steps import Responses as Responses
+from .steps import step_responses as step_responses
