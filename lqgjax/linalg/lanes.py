@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ..base.trees import Tree
+from ..run import MOST_LANES
 from .dense import FEWEST_LANES, invert
 from .summation import total
 
@@ -58,9 +59,12 @@ def while_multiplying(unfinished: Callable, step: Callable, state: Tree, size: i
     """`jax.lax.while_loop` for products of matrices of this size, until no lane is unfinished.
 
     XLA's ``dot`` needs the lanes first, so large matrices are turned once and not at every product.
+    Only an accelerator has more than `MOST_LANES`. Its host waits at each test, so it tests less.
     """
     if size <= _LARGEST_FUSED_PRODUCT:
-        return jax.lax.while_loop(lambda state: unfinished(state).any(), step, state)
+        many = jax.tree.leaves(state)[0].shape[-1] > MOST_LANES
+        steps = (lambda state: step(step(step(state)))) if many else step
+        return jax.lax.while_loop(lambda state: unfinished(state).any(), steps, state)
     state = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0)[..., None], state)
     state = jax.lax.while_loop(lambda state: unfinished(state).any(), jax.vmap(step), state)
     return jax.tree.map(lambda a: jnp.moveaxis(a[..., 0], 0, -1), state)

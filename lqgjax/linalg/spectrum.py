@@ -113,7 +113,7 @@ def _sweep(H: Matrix, U: Matrix, number: Array) -> tuple[Matrix, Matrix]:
         band -= (band * v).sum(1, keepdims=True) * w
         return jax.lax.dynamic_update_slice_in_dim(H, band, k, 1)
 
-    H = jax.lax.fori_loop(0, len(rows) - 1, reflect, H)[:, :-2]
+    H = jax.lax.fori_loop(0, len(rows) - 1, reflect, H, unroll=len(rows) <= 4)[:, :-2]
     return H[: len(rows)], H[len(rows) + 2 :]
 
 

@@ -1,7 +1,8 @@
 """The runner: all that knows of batches, blocks, threads, devices and the cache."""
 
 from .blocks import in_parts
-from .chunks import chunked, in_chunks, lane_count, over_lanes
+from .chunks import MOST_LANES, chunked, in_chunks, lane_count, over_lanes
 from .fallback import only_if, or_else, quick_first, repeat
 from .programs import compiled, staged
 from .public import batched
+from .scratch import bounded

@@ -2,7 +2,7 @@
 
 Left alone, vmap runs every item for as long as the slowest one, on arrays too large for the
 cache. On a CPU these rules cut the batch into chunks and run one chunk at a time. An accelerator
-takes the whole batch at once. No result has a derivative: the caller supplies one.
+takes as much as `scratch` allows. No result has a derivative: the caller supplies one.
 """
 
 import functools
@@ -17,8 +17,12 @@ from ..base.trees import item, select
 from .blocks import in_parts
 from .itemwise import each, itemwise, shapes_of
 from .jobs import job_of
+from .scratch import most_items
 
 RARE_WIDTH = 64
+# A branch lies inside a call whose scratch is bounded. Only far larger arguments cut it again.
+_BRANCH_COPIES = 16
+MOST_LANES = 512
 
 
 def in_chunks(
@@ -61,7 +65,7 @@ def branch(needed: jax.Array, function: Callable, args: tuple, otherwise: Any, w
 
         return jax.lax.cond(needed.any(), run, lambda: otherwise)
 
-    def gathered(needed: jax.Array, args: tuple, otherwise: Any) -> Any:
+    def gathered(width: int, needed: jax.Array, args: tuple, otherwise: Any) -> Any:
         total, count = len(needed), needed.sum(dtype=jnp.int32)
         if total <= width:
             return together(needed, args, otherwise)
@@ -80,7 +84,10 @@ def branch(needed: jax.Array, function: Callable, args: tuple, otherwise: Any, w
         packed = jax.lax.fori_loop(0, -(-count // width), run, blank)
         return jax.vmap(select)(needed, item(packed, places), otherwise)
 
-    return itemwise(gathered, together, jax.lax.stop_gradient((needed, args, otherwise)), otherwise)
+    arguments = jax.lax.stop_gradient((needed, args, otherwise))
+    widths = width, most_items(jax.tree.leaves(arguments[1]), _BRANCH_COPIES)
+    on_cpu, elsewhere = (functools.partial(gathered, most) for most in widths)
+    return itemwise(on_cpu, elsewhere, arguments, otherwise)
 
 
 def over_lanes(kernel: Callable[..., Any], size: int, like: Any = None) -> Callable[..., Any]:
@@ -95,4 +102,5 @@ def over_lanes(kernel: Callable[..., Any], size: int, like: Any = None) -> Calla
 
 def lane_count(size: int) -> int:
     """As many matrices as keep a kernel's working set in the cache."""
-    return 512 if size <= 4 else 32 if size <= 12 else 16 if size <= 20 else 8 if size <= 48 else 1
+    counts = (4, MOST_LANES), (12, 32), (20, 16), (48, 8)
+    return next((count for largest, count in counts if size <= largest), 1)

@@ -8,11 +8,13 @@ them a part at a time, derivatives included, which bounds its memory.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import AbstractMesh, PartitionSpec, use_abstract_mesh
@@ -170,15 +172,23 @@ def _unused_dropped(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
     return [True] * len(equation.invars), equation.replace(outvars=outputs, params={"work": work})
 
 
+def _by_rows(arrays: Any) -> list:
+    """Or the compiler would copy a whole batch into the layout that suits the work on a part."""
+    return [with_layout_constraint(a, Layout(tuple(range(a.ndim)))) for a in arrays]
+
+
 def _lower(context: Any, *values: Any, work: _Work, on_cpu: bool) -> Any:
-    first, function = _by_item(context.avals_in), work.on_cpu if on_cpu else work.elsewhere
+    first = _by_item(context.avals_in)
+    function = numerics(work.on_cpu if on_cpu else work.elsewhere)
     mesh, axes = first.sharding.mesh, first.sharding.spec[0]
     # The compiler would gather the items of an Auto axis before any loop over them.
     automatic = axes is None and mesh.auto_axes and first.shape[0] >= mesh.size
     by_item = PartitionSpec(mesh.auto_axes if automatic else axes)
 
     def run(*leaves: jax.Array) -> list:
-        return in_parts(numerics(function), leaves, work.most or first.shape[0])
+        if first.shape[0] <= (work.most or math.inf):
+            return function(*leaves)
+        return in_parts(lambda *part: _by_rows(function(*_by_rows(part))), leaves, work.most or 1)
 
     def split(*leaves: jax.Array) -> list:
         local = functools.partial(_itemwise.bind, work=work)

@@ -1,6 +1,7 @@
 """The bound on scratch memory: a batch that would need more is taken a part at a time.
 
-The need of one item is taken as so many copies of its arguments. `benchmarks/gpu.py` measures it.
+The need of one item is taken as so many copies of its arguments, which `benchmarks/gpu.py` checks.
+Beyond 8 states there are more in proportion, since a Youla problem has a matrix at each node.
 """
 
 import functools
@@ -30,7 +31,9 @@ def megabytes(name: str, default: int) -> float:
 def most_items(arrays: list, copies: int) -> int:
     """How many items with such arguments fit."""
     size = sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays)
-    return max(int(megabytes("LQGJAX_SCRATCH_MB", 1000) / (copies * max(size, 1))), 1)
+    side = max((min(a.shape[-2:]) for a in arrays if len(a.shape) > 1), default=0)
+    need = copies * max(size, 1) * max(side / 8, 1)
+    return max(int(megabytes("LQGJAX_SCRATCH_MB", 1000) / need), 1)
 
 
 def _traced_items(tracers: list) -> int:
@@ -46,12 +49,16 @@ def _traced_items(tracers: list) -> int:
     return math.prod(sizes.values()) if traced else 1
 
 
-def bounded(function: Callable, copies: int) -> Callable:
-    """A function of one item. If a batch must be cut, its derivatives compute each part again."""
+def bounded(function: Callable, copies: int = COPIES, always: bool = False) -> Callable:
+    """A function of one item. If a batch must be cut, its derivatives compute each part again.
+
+    So only a batch that is in sight is cut. An inner jit or scan hides one, and a function that
+    needs no derivative asks to be cut ``always``.
+    """
 
     def run(*args: Any, **kwargs: Any) -> Any:
         leaves = jax.tree.leaves((args, kwargs))
-        items = _traced_items(leaves)
+        items = math.inf if always else _traced_items(leaves)
         if items == 1 or items <= (most := most_items(list(filter(_is_array, leaves)), copies)):
             return function(*args, **kwargs)
         # Every tracer becomes a constant of this, with any that an optimizer has closed over.

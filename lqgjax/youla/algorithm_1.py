@@ -98,7 +98,7 @@ def youla_descent(
     return run
 
 
-@batched(allowed=(Status.DIVERGED, Status.ILL_CONDITIONED), step_size=0)
+@batched(allowed=(Status.DIVERGED, Status.ILL_CONDITIONED), copies=1536, step_size=0)
 def _descent(
     plant: Plant,
     k0: Controller,

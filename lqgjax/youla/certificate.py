@@ -13,7 +13,7 @@ from ..base.derivatives import without_derivative
 from ..base.powers import COARSE, DATA, HALF
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite
-from ..run import batched, chunked, compiled, only_if, or_else
+from ..run import batched, bounded, chunked, compiled, only_if, or_else
 from ..systems.controller import Controller, check_start
 from ..systems.cost import cost_of_any
 from ..systems.dual_equations import DualEquations, dual_equations
@@ -114,7 +114,7 @@ def _stages(plant: Plant, k: Controller, rtol: Array, observer: bool) -> Certifi
 
 @compiled("observer", stages=_stages)
 def _certify(plant: Plant, k: Controller, rtol: Array, observer: bool) -> Certificate:
-    certificate = _stages(*jax.lax.stop_gradient((plant, k)), rtol, observer)
+    certificate = bounded(_stages, always=True)(*jax.lax.stop_gradient((plant, k, rtol)), observer)
     return with_cost(certificate, _known_cost(certificate.cost, plant, k))
 
 

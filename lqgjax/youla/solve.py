@@ -17,7 +17,7 @@ from ..base.status import Status, first_failure, require
 from ..base.trees import changed, nan_unless
 from ..linalg.dense import invert
 from ..linalg.small import solve_semidefinite
-from ..run import batched, chunked, compiled, or_else
+from ..run import batched, bounded, chunked, compiled, or_else
 from ..systems.controller import Controller, check_start, controller_of, estimate_map
 from ..systems.loop import closed_loop
 from ..systems.optimum import (
@@ -130,7 +130,7 @@ def solve_checked(plant: Plant, k0: Controller | None, rtol: Array, options: Opt
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 @numerics
 def _differentiable(plant: Plant, k0: Any, rtol: Array, options: Options) -> Solution:
-    return _stages(*jax.lax.stop_gradient((plant, k0, rtol)), options)
+    return bounded(_stages, always=True)(*jax.lax.stop_gradient((plant, k0, rtol)), options)
 
 
 @_differentiable.defjvp
