@@ -20,6 +20,7 @@ from .passes import diagonal_change, until_settled
 from .riccati_forms import Continuous, Riccati
 from .smith import MANY_SQUARINGS, relative_size, smith
 from .summation import total
+from .updates import kept
 
 _MOST_SQUARINGS = 50
 _MOST_NEWTON_STEPS = 80
@@ -46,8 +47,8 @@ def _double(E: Lanes, G: Lanes, X: Lanes, pivot: Array | bool) -> tuple[Lanes, A
         active = unfinished(size)
         W = inverse(identity + product(G, X), pivot)
         WE = product(W, E)
-        X = jnp.where(active, X + product(transpose(E), product(X, WE)), X)
-        G = jnp.where(active, G + product(E, product(W, G), transpose(E)), G)
+        X = jnp.where(active, kept(X) + product(transpose(E), product(X, WE)), X)
+        G = jnp.where(active, kept(G) + product(E, product(W, G), transpose(E)), G)
         E = product(E, WE)
         return E, G, X, jnp.where(active, squared_norm(E), size), steps + active
 

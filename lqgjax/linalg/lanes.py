@@ -102,7 +102,9 @@ def largest(A: Lanes) -> PerLane:
 
 def squared_norm(A: Lanes) -> PerLane:
     """The squared Frobenius norm in each lane."""
-    return total(A * A, 0, 1)
+    if A.shape[2] > 1 or len(A) <= _LARGEST_FUSED_PRODUCT:
+        return total(A * A, 0, 1)
+    return total(abs(total(A * A, 0)), 0)  # With no lanes to vectorize over, the columns serve.
 
 
 def inverse(A: Lanes, pivot: bool | Array = True) -> Lanes:

@@ -26,6 +26,7 @@ from .lanes import (
     while_multiplying,
 )
 from .summation import total
+from .updates import kept
 
 # After more squarings than this, the equation is ill-conditioned enough to be refined.
 MANY_SQUARINGS = 14
@@ -87,7 +88,7 @@ def smith(
         Fs, X, size, steps = state
         active = unfinished(size)
         Es = [identity_like(F) + F for F in Fs]
-        X = jnp.where(active, X + product(Es[0], X, transpose(Es[-1])), X)
+        X = jnp.where(active, kept(X) + product(Es[0], X, transpose(Es[-1])), X)
         Fs = [F + product(E, F) for E, F in zip(Es, Fs, strict=True)]
         size = jnp.where(active, sum(squared_norm(identity_like(F) + F) for F in Fs), size)
         return Fs, X, size, steps + active
