@@ -1,7 +1,6 @@
 """Run the benchmarks on whatever device JAX finds, and write them as JSON and a plot.
 
-The default set needs nothing but this repository. The peers always run in float64, and those that
-are not JAX code run on the CPU.
+The default set needs nothing but this repository. The peers always run in float64, on the CPU.
 """
 
 import argparse
@@ -15,8 +14,9 @@ import platform
 from pathlib import Path
 
 FORMAT_VERSION = 1
-SPEED = ("equations", "synthesis", "scaling", "startup", "design")
+SPEED = ("equations", "synthesis", "scaling", "startup", "second_release", "design")
 OTHERS = (
+    "gpu",
     "first_release",
     "size",
     "plants",
@@ -46,6 +46,18 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--quick", action="store_true", help="only the smallest cases")
     parser.add_argument("--output", type=Path, default=Path("benchmark-results"), metavar="FOLDER")
     return parser.parse_args()
+
+
+def _require_gpu() -> None:
+    import jax
+
+    try:
+        jax.devices("gpu")
+    except RuntimeError as error:
+        raise SystemExit(
+            "JAX finds no GPU. Check that nvidia-smi shows one, and install a CUDA build, as with "
+            f'pip install "jax[cuda13]". Or leave out --device gpu.\nJAX said: {error}'
+        ) from None
 
 
 def _machine() -> dict:
@@ -93,11 +105,18 @@ def _plot(report: dict, path: Path) -> None:
 def main() -> None:
     """Run the chosen benchmarks. The files are rewritten after each one."""
     args = _arguments()
-    if args.device:
-        os.environ["JAX_PLATFORMS"] = "cpu" if args.device == "cpu" else "cuda,cpu"
+    if args.device == "cpu":
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    elif args.device:
+        os.environ.pop("JAX_PLATFORMS", None)  # JAX then prefers a GPU of any make.
     # The peers are faster with one BLAS thread at these sizes.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Some benchmarks start processes, which need the GPU's memory too.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     import jax
+
+    if args.device == "gpu":
+        _require_gpu()
 
     from .timing import print_table
 

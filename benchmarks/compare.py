@@ -47,20 +47,25 @@ def compare(
     ``ours`` takes the whole batch. On one core it takes that core's share, so one program serves.
     """
     print(work, file=sys.stderr, flush=True)
-    total, on_cpu = len(jax.tree.leaves(args)[0]), jax.default_backend() == "cpu"
+    distinct, on_cpu = len(jax.tree.leaves(args)[0]), jax.default_backend() == "cpu"
+    total = distinct * (1 if on_cpu else _copies_that_fit(args))
     share = -(-total // core_count()) if on_cpu else total
-    whole, part = jax.device_put((args, jax.tree.map(lambda M: M[:share], args)))
+    whole, part = (
+        jax.device_put(jax.tree.map(lambda M, rows=rows: M[rows], args))
+        for rows in (np.arange(total) % distinct, np.arange(share if on_cpu else 0))
+    )
     start = time.perf_counter()
     jax.block_until_ready(ours(*whole))
     first = time.perf_counter() - start
 
-    problems = [items(args, min(peer.count, total)) for peer in peers]
+    problems = [items(args, min(peer.count, distinct)) for peer in peers]
     calls = [_call(peer, some) for peer, some in zip(peers, problems, strict=True)]
-    mine, alone, *others = race(
-        lambda: ours(*whole), on_one_core(lambda: ours(*part)), *calls, rounds=7
-    )
+    if on_cpu:
+        calls.append(on_one_core(lambda: ours(*part)))
+    mine, *others = race(lambda: ours(*whole), *calls)
+    alone = others.pop().seconds / share if on_cpu else None
     rows: dict[str, dict] = {}
-    every_answer = items(mine.result, total)
+    every_answer = items(mine.result, distinct)
     for peer, theirs, some in zip(peers, others, problems, strict=True):
         results = items(theirs.result, len(some)) if peer.is_jax else theirs.result
         answers = [peer.answer(result, *item) for result, item in zip(results, some, strict=True)]
@@ -73,7 +78,7 @@ def compare(
             "ours_us": 1e6 * mine.seconds / total,
             "peer_us": 1e6 * theirs.seconds / len(some),
             "ratio": theirs.seconds / len(some) / (mine.seconds / total),
-            "ratio_on_one_core": theirs.seconds / len(some) / (alone.seconds / share),
+            "ratio_on_one_core": alone and theirs.seconds / len(some) / alone,
             "target": peer.target,
             "our_error": worst[0],
             "peer_error": worst[1],
@@ -82,6 +87,12 @@ def compare(
         }
         rows[peer.name] = min(rows.get(peer.name, row), row, key=lambda row: row["peer_us"])
     return list(rows.values())
+
+
+def _copies_that_fit(args: tuple) -> int:
+    """A GPU needs a longer batch. With its results and scratch, that leaves most memory free."""
+    memory = (jax.devices()[0].memory_stats() or {}).get("bytes_limit", 2e9)
+    return int(np.clip(memory // (64 * sum(M.nbytes for M in jax.tree.leaves(args))), 1, 32))
 
 
 def _is_finite(answer: Any) -> bool:
@@ -96,6 +107,8 @@ def _worst(error: Callable[..., float], answers: list, problems: list) -> float:
 
 def _call(peer: Peer, problems: list) -> Callable[[], Any]:
     if peer.is_jax:
-        return prepare(jax.vmap(peer.function), *jax.tree.map(lambda *M: np.stack(M), *problems))[0]
+        batch = jax.tree.map(lambda *M: np.stack(M), *problems)
+        # The peer needs Schur forms, which JAX has only on a CPU.
+        return prepare(jax.vmap(peer.function), *jax.device_put(batch, jax.devices("cpu")[0]))[0]
     arranged = [peer.arrange(*item) for item in problems]
     return lambda: [peer.function(*arguments) for arguments in arranged]

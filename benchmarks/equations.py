@@ -15,6 +15,7 @@ from . import slicot as routines
 from .compare import Peer, compare, slicot
 from .inputs import controllers, inputs_for, items, loop, plants
 
+_LOOP_TARGETS = {4: 3, 16: 1}
 _DISCRETE_TARGETS = {4: 8, 16: 3}
 
 
@@ -27,13 +28,13 @@ def _relative(*terms: np.ndarray) -> float:
     return float(np.linalg.norm(sum(terms)) / sum(map(np.linalg.norm, terms)))
 
 
-def _lyapunov(work: str, A: np.ndarray, Q: np.ndarray) -> list[dict]:
+def _lyapunov(work: str, A: np.ndarray, Q: np.ndarray, target: float | None = None) -> list[dict]:
     few = max(4, 1024 // A.shape[1])
     peers = [
         *slicot(
             "sb03md",
             routines.lyapunov,
-            None,
+            target,
             count=few,
             arrange=lambda A, Q: routines.arranged(A, -Q),
         ),
@@ -57,7 +58,7 @@ def _of_an_optimal_loop(n: int, count: int, dtype: str) -> list[dict]:
     batch = plants(count // 4, n, 2, dtype)
     loops = [loop(p, (k.A, k.B, k.C)) for p, k in items((batch, controllers(batch)), count // 4)]
     A, B, _ = (np.stack(M).astype(dtype) for M in zip(*loops, strict=True))
-    return _lyapunov(f"Lyapunov of the optimal loop, n = {n}", A, B @ B.mT)
+    return _lyapunov(f"Lyapunov of the optimal loop, n = {n}", A, B @ B.mT, _LOOP_TARGETS[n])
 
 
 def _for_sb02md(A: np.ndarray, B: np.ndarray, Q: np.ndarray, _: np.ndarray) -> tuple:

@@ -12,17 +12,10 @@ import numpy as np
 
 from .inputs import structure
 from .processes import ROOT, START, release, seconds
+from .second_release import DESCENT
 
 COMMIT = "53ef277"
 _RICCATI = "lj.riccati_controller(lj.Plant([[1, 1], [0, 1]], [0, 1], [1, 0]))"
-_DESCENT = """
-import timeit
-plants = lj.random_plants(0, 256, 4, 1, 1, family="stable")
-starts = jax.jit(jax.vmap(lj.stabilizing_controller))(plants)
-run = jax.jit(jax.vmap(lambda p, k: lj.youla_descent(p, k, {steps}).costs))
-times = timeit.repeat(lambda: run(plants, starts).block_until_ready(), number=1, repeat={repeat})
-print("seconds", min(times))
-"""
 
 
 def _seconds(source: Path, arguments: list[str]) -> float:
@@ -38,8 +31,8 @@ def _cases(folder: Path) -> list[tuple[str, list[str], float, int]]:
         ("first lqgjax solve", [*command, "solve", *doyle], 2, 3),
         ("first riccati_controller", ["-c", START + _RICCATI], 2, 3),
         ("first lqgjax design", [*command, "design", *doyle, "--max-sensitivity", "4"], 2, 1),
-        ("Algorithm 1, 14 steps", ["-c", START + _DESCENT.format(steps=14, repeat=20)], 4, 1),
-        ("Algorithm 1, 1000 steps", ["-c", START + _DESCENT.format(steps=1000, repeat=3)], 12, 1),
+        ("Algorithm 1, 14 steps", ["-c", START + DESCENT.format(steps=14, repeat=20)], 4, 1),
+        ("Algorithm 1, 1000 steps", ["-c", START + DESCENT.format(steps=1000, repeat=3)], 12, 1),
         ("lqgjax reproduce", [*command, "reproduce"], 3, 1),
         ("lqgjax solve, 270 states", [*command, "solve", str(folder / "structure.npz")], 5, 1),
     ]

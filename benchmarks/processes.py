@@ -11,15 +11,21 @@ import tarfile
 import time
 from pathlib import Path
 
+import jax
+
 ROOT = Path(__file__).resolve().parents[1]
 START = "import jax, lqgjax as lj; jax.config.update('jax_enable_x64', True)\n"
 # platformdirs takes the cache folder from one of these, by platform.
 _FOLDER_VARIABLES = ("XDG_CACHE_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA")
+_DEVICE_VARIABLES = ("JAX_PLATFORMS", "XLA_PYTHON_CLIENT_PREALLOCATE")
 
 
 def release(commit: str, folder: Path) -> Path | None:
     """The folder, with that commit's package in it. A checkout without the history has none."""
     subprocess.run([sys.executable, "-m", "compileall", "-q", ROOT / "lqgjax"], check=True)
+    if jax.default_backend() != "cpu":
+        print("Earlier releases are compared only on a CPU.", file=sys.stderr)
+        return None
     archive = subprocess.run(["git", "archive", commit, "lqgjax"], cwd=ROOT, capture_output=True)
     if archive.returncode:
         print(f"This checkout has no commit {commit} to compare with.", file=sys.stderr)
@@ -35,6 +41,7 @@ def seconds(source: Path, arguments: list[str], folder: str) -> float:
     settings = ("XLA_", "JAX_", "LQGJAX_", "OPENBLAS")
     environment = {k: v for k, v in os.environ.items() if not k.startswith(settings)}
     environment |= dict.fromkeys(_FOLDER_VARIABLES, folder) | {"PYTHONPATH": str(source)}
+    environment |= {k: os.environ[k] for k in _DEVICE_VARIABLES if k in os.environ}
     start = time.perf_counter()
     output = subprocess.check_output(
         [sys.executable, *arguments], cwd=folder, env=environment, stderr=subprocess.PIPE, text=True

@@ -8,6 +8,7 @@ import contrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import scipy.linalg
 
 import lqgjax as lj
@@ -17,7 +18,7 @@ from .compare import Peer, compare, slicot
 from .inputs import Matrices, controllers, loop, observer, plants, scipy_design
 
 # For each size: the batch, and the targets in the order of `_designs`.
-SIZES = {4: (4096, (2, 4, None, 3, 6, 8)), 16: (256, (1, 2, None, 1.5, 2.5, 4))}
+SIZES = {4: (4096, (4, 10, None, 3, 6, 16)), 16: (256, (2, 4, None, 1.5, 3, 6))}
 
 
 def _scipy_cost(p: lj.Plant, k: Matrices) -> float:
@@ -30,7 +31,12 @@ def _gap(k: Matrices, p: lj.Plant, *_: object) -> float:
 
 
 def _matrices(k: lj.Controller) -> tuple:
-    return k.A, k.B, k.C
+    return (k.A, k.B, k.C) if k.dt is None else (k.A, k.B, k.C, k.D)
+
+
+def _trace(Sigma: np.ndarray, p: lj.Plant, k: lj.Controller) -> float:
+    C = loop(p, _matrices(k))[2]
+    return float(np.vdot(C.T @ C, Sigma))
 
 
 def _solved(*problem: object, **options: str) -> tuple:
@@ -70,10 +76,6 @@ def _designs(n: int, dtype: str) -> list[dict]:
         A, B, _ = loop(p, _matrices(k))
         return routines.arranged(A, -B @ B.T)
 
-    def trace(Sigma: np.ndarray, p: lj.Plant, k: lj.Controller) -> float:
-        C = loop(p, _matrices(k))[2]
-        return float(np.vdot(C.T @ C, Sigma))
-
     def both_equations(p: lj.Plant) -> tuple:
         return routines.arranged(p.A, p.B @ p.B.T, p.Q), routines.arranged(p.A.T, p.C.T @ p.C, p.W)
 
@@ -97,7 +99,7 @@ def _designs(n: int, dtype: str) -> list[dict]:
 
     # These two are so quick that they need a larger batch.
     batch, optimal = jax.tree.map(lambda M: np.tile(M, (4, 1, 1)), (batch, optimal))
-    peers = slicot("sb03md", routines.lyapunov, targets[4], arrange=loop_equation, answer=trace)
+    peers = slicot("sb03md", routines.lyapunov, targets[4], arrange=loop_equation, answer=_trace)
     rows += compare(
         f"cost of the optimum, n = {n}", lj.cost, (batch, optimal), peers, against_optimum
     )
@@ -123,7 +125,7 @@ def _discrete(n: int, dtype: str) -> list[dict]:
     def value(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> np.ndarray:
         return C @ np.linalg.solve(1j * np.eye(n) - A, B) + D
 
-    def error(k: tuple, p: lj.Plant) -> float:
+    def error(k: tuple, p: lj.Plant, *_: object) -> float:
         P = scipy.linalg.solve_discrete_are(p.A, p.B, p.Q, p.R)
         H = scipy.linalg.solve_discrete_are(p.A.T, p.C.T, p.W, p.V)
         K = np.linalg.solve(p.R + p.B.T @ P @ p.B, p.B.T @ P @ p.A)
@@ -131,15 +133,60 @@ def _discrete(n: int, dtype: str) -> list[dict]:
         best = value(F - F @ M @ p.C, F @ M, K @ M @ p.C - K, -K @ M)
         return float(np.linalg.norm(value(*k) - best) / np.linalg.norm(best))
 
-    def ours(p: lj.Plant) -> tuple:
-        k = lj.riccati_controller(p, throw=False)
-        return *_matrices(k), k.D
+    def certified(p: lj.Plant, k: lj.Controller) -> tuple:
+        optimal = np.asarray(lj.certify(p, k).optimal)[:, None, None]
+        return tuple(np.where(optimal, M, np.nan) for M in _matrices(k))
 
-    batch = jax.device_get(plants(4 * SIZES[n][0], n, 2, dtype).replace(dt=1.0))
-    peer = Peer(
-        "sb10ed", routines.discrete_h2_design, {4: 10, 16: 4}[n], arrange=routines.generalized_plant
+    def peer(target: float | None) -> list[Peer]:
+        design, arrange = routines.discrete_h2_design, routines.generalized_plant
+        return [Peer("sb10ed", design, target, arrange=lambda p, *_: arrange(p))]
+
+    def designed(p: lj.Plant) -> lj.Controller:
+        return lj.riccati_controller(p, throw=False)
+
+    batch = plants(SIZES[n][0], n, 2, dtype).replace(dt=1.0)
+    batch, optimal, detuned = jax.device_get(
+        (batch, designed(batch), designed(batch.replace(R=100, V=0.01)))
     )
-    return compare(f"discrete riccati_controller, n = {n}", ours, (batch,), [peer], error)
+    larger = jax.tree.map(lambda M: np.tile(M, (4, 1, 1)), batch)
+    runs = {
+        "solve": (_solved, (batch, detuned), None),
+        "certify the optimum": (certified, (batch, optimal), None),
+        "riccati_controller": (lambda p: _matrices(designed(p)), (larger,), {4: 10, 16: 4}[n]),
+    }
+    return [
+        row
+        for name, (ours, args, target) in runs.items()
+        for row in compare(f"discrete {name}, n = {n}", ours, args, peer(target), error)
+    ]
+
+
+def _training_step(n: int, dtype: str) -> list[dict]:
+    """Adam on every plant's controller. The peer solves the two equations that a gradient needs."""
+    optimizer = optax.adam(1e-4)
+
+    @jax.jit
+    @jax.vmap
+    def step(p: lj.Plant, k: lj.Controller) -> tuple:
+        value, gradient = jax.value_and_grad(lj.cost, 1)(p, k)
+        return value, optax.apply_updates(k, optimizer.update(gradient, optimizer.init(k))[0])
+
+    def equations(p: lj.Plant, k: lj.Controller) -> tuple:
+        A, B, C = loop(p, _matrices(k))
+        return routines.arranged(A, -B @ B.T), routines.arranged(A.T, -C.T @ C)
+
+    def gramians(binding: str, *equations: tuple) -> list:
+        return [routines.lyapunov(binding, *equation) for equation in equations]
+
+    def error(value: float, p: lj.Plant, k: lj.Controller) -> float:
+        return abs(value / _scipy_cost(p, _matrices(k)) - 1)
+
+    batch = plants(SIZES[n][0], n, 2, dtype, stable=True)
+    peers = slicot(
+        "two sb03md", gramians, None, arrange=equations, answer=lambda X, *pair: _trace(X[0], *pair)
+    )
+    args = batch, controllers(batch, detune=100)
+    return compare(f"one Optax step, n = {n}", lambda *args: step(*args)[0], args, peers, error)
 
 
 def _gradient(count: int, dtype: str) -> list[dict]:
@@ -167,5 +214,6 @@ def _gradient(count: int, dtype: str) -> list[dict]:
 
 def run(quick: bool = False, dtype: str = "float64") -> list[dict]:
     """A row for each workload and peer."""
-    rows = [row for n in (4, 16)[: 2 - quick] for row in _designs(n, dtype) + _discrete(n, dtype)]
+    kinds = _designs, _discrete, _training_step
+    rows = [row for n in (4, 16)[: 2 - quick] for kind in kinds for row in kind(n, dtype)]
     return rows if quick else rows + _gradient(256, dtype)

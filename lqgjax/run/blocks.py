@@ -31,22 +31,30 @@ def on_threads(
     count, width, x64 = len(results[0]), size or 1, jax.enable_x64.value
     firsts = list(range(0, count, width))[::-1]
 
-    def run(worker: Callable, first: int) -> None:
+    def start(worker: Callable) -> tuple[int, list] | None:
+        try:
+            first = firsts.pop()
+        except IndexError:
+            return None
         rows: Any = slice(first, first + width) if size else first
         if first + width > count:
             rows = np.minimum(np.arange(first, first + width), count - 1)
-        found = worker(*(a[rows] if own else a for a, own in zip(arrays, mapped, strict=True)))
-        for whole, part in zip(results, map(np.asarray, found), strict=True):
-            whole[first : first + width] = part[: count - first] if size else part
+        return first, worker(
+            *(a[rows] if own else a for a, own in zip(arrays, mapped, strict=True))
+        )
 
     def work(worker: Callable) -> None:
         with jax.enable_x64(x64):
-            while True:
-                try:
-                    first = firsts.pop()
-                except IndexError:
-                    return
-                run(worker, first)
+            block = start(worker)
+            while block:
+                # The next block is queued, so the device works while this one is copied.
+                (first, found), block = (
+                    block,
+                    start(worker) if len(firsts) >= len(workers) else None,
+                )
+                for whole, part in zip(results, map(np.asarray, found), strict=True):
+                    whole[first : first + width] = part[: count - first] if size else part
+                block = block or start(worker)
 
     with ThreadPoolExecutor(len(workers)) as pool:
         try:

@@ -156,7 +156,7 @@ def _evaluate(sides: DualEquations, from_observer: Array, step: _Step) -> _State
     return _State(loop, step._replace(running=running))
 
 
-@compiled("progress", block=64)
+@compiled("progress", block=128)
 def _move(problem: _Problem, loop: ObserverLoop, step: _Step, progress: Progress) -> _Step:
     at, number = sample_observer(problem.sides, loop), step.number
     gap, (saving, law) = at.cost - problem.best.cost, youla_step(at, loop)
