@@ -15,7 +15,12 @@ def has_mesh(tree: Any) -> bool:
 def _is_on_mesh(a: Any) -> bool:
     if isinstance(a, np.ndarray) or not isinstance(a, jax.Array):
         return False
-    return not jax.typeof(a).sharding.mesh.empty
+    return not type_of(a).sharding.mesh.empty
+
+
+def type_of(a: Any) -> Any:
+    """`jax.typeof`, several times as quick for an array that has its type at hand."""
+    return getattr(a, "aval", None) or jax.typeof(a)
 
 
 def varying_alike(leaves: list) -> list:

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from ..base.meshes import has_mesh
+from ..base.meshes import has_mesh, type_of
 from ..base.numerics import setting
 from ..base.trees import is_traced
 from .blocks import core_count, on_threads
@@ -106,7 +106,7 @@ def given(a: Any, job: Job, batched: bool = False) -> Pending:
     if batched:
         own = Type(a.shape[1:], jax.dtypes.canonicalize_dtype(a.dtype, True), False, True)
     else:
-        whole = jax.typeof(a)
+        whole = type_of(a)
         own = Type(whole.shape, whole.dtype, whole.weak_type, False)
     return Pending(own, job, lambda: a)
 
@@ -135,7 +135,7 @@ def stage(function: Any, static: tuple, arguments: dict, block: int, optimize: b
     if job.devices[0].platform != "cpu":
         options, block = {}, _accelerator_block(job, leaves) if block > 1 else 1
     size = block if many and block > 1 else None
-    types = tuple(a.type if size else a.type._replace(batched=False) for a in leaves)
+    types = tuple(a.type._replace(batched=False) if many and not size else a.type for a in leaves)
     call = functools.partial(Call, function, static, structure, types, size, tuple(options.items()))
     programs = {d: program_of(call(d), job.notice) for d in dict.fromkeys(job.devices)}
     first = programs[job.devices[0]]
@@ -169,7 +169,7 @@ def launch(function: Callable, args: tuple, name: str, optimize: bool) -> Any:
 def _launched(*leaves: Any, function: Callable, name: str, optimize: bool) -> list:
     if is_traced(leaves):
         return _under_vmap.bind(*leaves, function=function, name=name, optimize=optimize)
-    large = any(size > SMALL for a in leaves for size in np.shape(a))
+    large = any(size > SMALL for a in leaves for size in getattr(a, "shape", ()))
     job = Job((_home(leaves),), None, optimize or large, Notice(name, np.shape(leaves[0])))
     return [given(a, job).get() for a in function(*(given(a, job) for a in leaves))]
 
