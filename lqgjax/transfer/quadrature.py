@@ -6,8 +6,10 @@ frequencies where theta is an odd multiple of pi / 2, with the weights 1 / theta
 those poles.
 """
 
+import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -45,18 +47,22 @@ def _angle(y: Array, x: Array) -> Array:
     return (2 - c * (2 - s)) * (math.pi / 4) + half * series
 
 
-def _phase(sections: Sections, w: Nodes) -> tuple[Nodes, Nodes]:
+def _phase(sections: Sections, w: Nodes, counts: Any = 1) -> tuple[Nodes, Nodes]:
     """theta and its slope."""
     a, b = sections.T[..., None]
     real = b / w - w
     slope = a * (b / w + w) / (w * (real * real + a * a))
-    theta, slope = total(jnp.stack([_angle(a, real), slope]), 1)
+    theta, slope = total(jnp.stack([counts * _angle(a, real), counts * slope]), 1)
     return theta, slope
 
 
-def quadrature(sections: Sections) -> tuple[Nodes, Nodes]:
-    """The frequencies and weights for these poles, which must have no derivative."""
-    count, eps = len(sections), jnp.finfo(sections.dtype).eps
+def quadrature(sections: Sections, repeated: int = 0, times: int = 1) -> tuple[Nodes, Nodes]:
+    """The frequencies and weights for these poles, which must have no derivative.
+
+    The first ``repeated`` sections count so many times each.
+    """
+    counts = np.where(np.arange(len(sections)) < repeated, times, 1)
+    count, eps = int(counts.sum()), jnp.finfo(sections.dtype).eps
     target = ((np.arange(count) + 0.5) * np.pi).astype(sections.dtype)
     smallest, largest = frequency_range(sections)
 
@@ -67,7 +73,7 @@ def quadrature(sections: Sections) -> tuple[Nodes, Nodes]:
         taking, which is 0 once it is found.
         """
         (w, low, high, _, longest), steps = state
-        theta, slope = _phase(sections, w)
+        theta, slope = _phase(sections, w, counts[:, None].astype(w.dtype))
         error = theta - target
         low, high = jnp.where(error < 0, w, low), jnp.where(error < 0, high, w)
         step = error / (w * slope)
@@ -80,7 +86,8 @@ def quadrature(sections: Sections) -> tuple[Nodes, Nodes]:
         return jnp.stack([new, low, high, slope, longest]), steps + 1
 
     ones = np.ones_like(target)
-    guess = jnp.sqrt(jnp.sort(sections[:, 1]) * np.tan(target / (2 * count)))
+    squares = jnp.concatenate([sections[:, 1]] + [sections[:repeated, 1]] * (times - 1))
+    guess = jnp.sqrt(jnp.sort(squares) * np.tan(target / (2 * count)))
     low, high = smallest * (ones / (4 * count)), largest * (ones * 4 * count)
     start = jnp.stack([jnp.clip(guess, low, high), low, high, ones, 2 * ones])
     (w, _, _, slope, _), _ = jax.lax.while_loop(
@@ -89,22 +96,23 @@ def quadrature(sections: Sections) -> tuple[Nodes, Nodes]:
     return w, 1 / slope
 
 
-@jax.custom_jvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 @numerics
-def loop_quadrature(sections: Sections, A: Matrix, own: Sections) -> tuple[Nodes, Nodes]:
+def loop_quadrature(sections: Sections, A: Matrix, own: Sections, copies: int) -> tuple:
     """The rule for these poles and, twice over, a stable A's ``own``.
 
-    It stays exact as A moves, so sums over it have exact derivatives in A of every order.
+    These poles begin with so many copies of A's. The rule stays exact as A moves, so sums over it
+    have exact derivatives in A of every order.
     """
-    return quadrature(jnp.concatenate([sections, own, own]))
+    return quadrature(jnp.concatenate([own, sections[copies * len(own) :]]), len(own), copies + 2)
 
 
 @loop_quadrature.defjvp
 @numerics
-def _loop_quadrature_jvp(primals: tuple, tangents: tuple) -> tuple:
+def _loop_quadrature_jvp(copies: int, primals: tuple, tangents: tuple) -> tuple:
     # Eigenvalues have no derivative where they repeat, but the phase of det(jw - A) always has.
     (sections, A, own), (d_sections, dA, _) = primals, tangents
-    w, weights = loop_quadrature(sections, A, own)
+    w, weights = loop_quadrature(sections, A, own, copies)
 
     def traces(X: Lanes) -> tuple[Array, Array, Array]:
         square = product(X, X)
