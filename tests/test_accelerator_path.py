@@ -1,36 +1,25 @@
 """The code that a GPU or a TPU is given, run on the CPU."""
 
-import functools
-
 import jax
 import numpy as np
 import pytest
-from jax.interpreters import mlir
 
 import lqgjax as lj
 from benchmarks.certificate import measure
+from benchmarks.gpu_compiler import accelerator_code_on_the_cpu
 from benchmarks.structures import FAMILIES, draw
 from lqgjax.linalg.spectrum import spectrum
-from lqgjax.run import itemwise
 
 from .problems import EXAMPLE_1_OPTIMUM, example_1, example_start
 
 pytestmark = pytest.mark.slow
 
 
-def compile_for_the_cpu(on_cpu):
-    rule = functools.partial(itemwise._lower, on_cpu=on_cpu)
-    mlir.register_lowering(itemwise._itemwise, rule, platform="cpu")
-    jax.clear_caches()
-
-
 @pytest.fixture(autouse=True, scope="module")
 def _as_on_an_accelerator():
-    compile_for_the_cpu(False)
-    with pytest.MonkeyPatch.context() as patch:
+    with accelerator_code_on_the_cpu(), pytest.MonkeyPatch.context() as patch:
         patch.setenv("LQGJAX_CACHE", "off")
         yield
-    compile_for_the_cpu(True)
 
 
 def matrices(n):
@@ -62,6 +51,15 @@ def test_verdicts_gaps_and_solutions():
     found = measure([draw(family, seed, (4, 2, 2, 4)) for family in FAMILIES for seed in range(6)])
     assert found.pop("suboptimal").any()
     assert not [name for name, a in found.items() if a.dtype == bool and a.any()]
+
+
+def test_more_lanes_than_a_cpu_takes():
+    A = np.random.default_rng(0).normal(size=(600, 3, 3))
+    A -= (np.linalg.eigvals(A).real.max(1) + np.geomspace(1e-3, 1, 600))[:, None, None] * np.eye(3)
+    A[7] += 0.01 * np.eye(3)
+    X = np.asarray(jax.jit(lj.linalg.solve_lyapunov)(A, np.eye(3)))
+    residual = abs(A @ X + X @ A.mT + np.eye(3)).max((1, 2)) / abs(X).max((1, 2))
+    assert np.flatnonzero(~(residual < 1e-13)).tolist() == [7] and np.isnan(X[7]).all()
 
 
 def test_algorithm_1_on_the_papers_example():

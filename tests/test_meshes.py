@@ -1,6 +1,7 @@
 """JAX's own recipes for several devices. The devices are made in a process of its own."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -43,6 +44,14 @@ def check_everything():
         assert found.sharding.spec == BY_PLANT and len(found.addressable_shards[0].data) == 2
         assert_close(found, list(map(scipy_cost, plants, starts)), 1e-10)
     assert_close(lj.solve(*batch).cost, list(map(scipy_optimum, plants)), 1e-8)
+
+    automatic = jax.make_mesh((2,), ("plants",), (jax.sharding.AxisType.Auto,))
+    spread = jax.device_put(batch, NamedSharding(automatic, BY_PLANT))
+    program = jax.jit(lj.cost).lower(*spread).compile()
+    assert not re.search("all-gather|all-reduce|all-to-all", program.as_text())
+    for found in program(*spread), lj.cost(*spread):
+        assert found.sharding.spec == BY_PLANT
+        assert_close(found, list(map(scipy_cost, plants, starts)), 1e-10)
 
     # One controller for all the plants: its gradient is a sum over the devices.
     k = lj.Controller(-np.eye(3), np.full((3, 2), 0.1), np.full((2, 3), 0.1))

@@ -190,7 +190,7 @@ class Notice:
     """On a terminal, one line that says what a long wait is for."""
 
     def __init__(self, name: str, shape: tuple[int, ...]) -> None:
-        self.name, self.shape = name.strip("_"), shape
+        self.name, self.shape = name.strip("_").removesuffix("_checked"), shape
         self.awaited: list[Future] = []
         self.shown = False
 
