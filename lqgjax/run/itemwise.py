@@ -8,7 +8,6 @@ them a part at a time, derivatives included, which bounds its memory.
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -177,30 +176,34 @@ def _by_rows(arrays: Any) -> list:
     return [with_layout_constraint(a, Layout(tuple(range(a.ndim)))) for a in arrays]
 
 
+def _auto_axes(mesh: AbstractMesh, count: int) -> tuple | None:
+    """As many as divide the items. The compiler would gather them before any loop over them."""
+    axes = []
+    for name in mesh.auto_axes:
+        if count % mesh.shape[name] == 0:
+            axes.append(name)
+            count //= mesh.shape[name]
+    return tuple(axes) or None
+
+
 def _lower(context: Any, *values: Any, work: _Work, on_cpu: bool) -> Any:
     first = _by_item(context.avals_in)
-    function = numerics(work.on_cpu if on_cpu else work.elsewhere)
-    mesh, axes = first.sharding.mesh, first.sharding.spec[0]
-    # The compiler would gather the items of an Auto axis before any loop over them.
-    automatic = axes is None and mesh.auto_axes and first.shape[0] >= mesh.size
-    by_item = PartitionSpec(mesh.auto_axes if automatic else axes)
+    count, mesh, explicit = first.shape[0], first.sharding.mesh, first.sharding.spec[0]
+    axes = explicit or _auto_axes(mesh, count)
+    function, by_item = numerics(work.on_cpu if on_cpu else work.elsewhere), PartitionSpec(axes)
 
     def run(*leaves: jax.Array) -> list:
-        if first.shape[0] <= (work.most or math.inf):
+        if work.most is None or count <= work.most:
             return function(*leaves)
-        return in_parts(lambda *part: _by_rows(function(*_by_rows(part))), leaves, work.most or 1)
+        return in_parts(lambda *part: _by_rows(function(*_by_rows(part))), leaves, work.most)
 
     def split(*leaves: jax.Array) -> list:
         local = functools.partial(_itemwise.bind, work=work)
         local = jax.shard_map(local, mesh=mesh, in_specs=by_item, out_specs=by_item)
-        if not automatic:
-            return local(*jax.reshard(leaves, by_item))
-        extra = [(0, -first.shape[0] % mesh.size)]
-        found = local(*(jnp.pad(a, extra + [(0, 0)] * (a.ndim - 1), "edge") for a in leaves))
-        return [a[: first.shape[0]] for a in found]
+        return local(*(jax.reshard(leaves, by_item) if explicit else leaves))
 
     with jax.enable_x64(work.x64):
-        if axes is None and not automatic:
+        if axes is None:
             bare = [jax.core.ShapedArray(a.shape, a.dtype, a.weak_type) for a in context.avals_in]
             with use_abstract_mesh(NO_MESH):
                 return mlir.lower_fun(run)(context.replace(avals_in=bare), *values)
