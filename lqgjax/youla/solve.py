@@ -61,8 +61,9 @@ def solve(
     """Improve a controller until it is certified globally optimal.
 
     Each round minimizes the convex Youla cost on a basis adapted to the present loop, and reads
-    out a controller of order n. Saddle points do not hold it up, and the result is never worse
-    than the start. The controller and the cost have implicit derivatives in the plant.
+    out a controller of order n, which Newton's method polishes once it is near the optimum. Saddle
+    points do not hold it up, and the result is never worse than the start. The controller and the
+    cost have implicit derivatives in the plant.
 
     Args:
         plant: The plant.
