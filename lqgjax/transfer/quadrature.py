@@ -6,7 +6,6 @@ frequencies where theta is an odd multiple of pi / 2, with the weights 1 / theta
 those poles.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -56,12 +55,12 @@ def _phase(sections: Sections, w: Nodes, counts: Any = 1) -> tuple[Nodes, Nodes]
     return theta, slope
 
 
-def quadrature(sections: Sections, repeated: int = 0, times: int = 1) -> tuple[Nodes, Nodes]:
+def quadrature(sections: Sections, twice: int = 0) -> tuple[Nodes, Nodes]:
     """The frequencies and weights for these poles, which must have no derivative.
 
-    The first ``repeated`` sections count so many times each.
+    So many leading sections count ``twice``.
     """
-    counts = np.where(np.arange(len(sections)) < repeated, times, 1)
+    counts = 1 + (np.arange(len(sections)) < twice)
     count, eps = int(counts.sum()), jnp.finfo(sections.dtype).eps
     target = ((np.arange(count) + 0.5) * np.pi).astype(sections.dtype)
     smallest, largest = frequency_range(sections)
@@ -86,7 +85,7 @@ def quadrature(sections: Sections, repeated: int = 0, times: int = 1) -> tuple[N
         return jnp.stack([new, low, high, slope, longest]), steps + 1
 
     ones = np.ones_like(target)
-    squares = jnp.concatenate([sections[:, 1]] + [sections[:repeated, 1]] * (times - 1))
+    squares = jnp.concatenate([sections[:, 1], sections[:twice, 1]])
     guess = jnp.sqrt(jnp.sort(squares) * np.tan(target / (2 * count)))
     low, high = smallest * (ones / (4 * count)), largest * (ones * 4 * count)
     start = jnp.stack([jnp.clip(guess, low, high), low, high, ones, 2 * ones])
@@ -96,23 +95,22 @@ def quadrature(sections: Sections, repeated: int = 0, times: int = 1) -> tuple[N
     return w, 1 / slope
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+@jax.custom_jvp
 @numerics
-def loop_quadrature(sections: Sections, A: Matrix, own: Sections, copies: int) -> tuple:
+def loop_quadrature(sections: Sections, A: Matrix, own: Sections) -> tuple[Nodes, Nodes]:
     """The rule for these poles and, twice over, a stable A's ``own``.
 
-    These poles begin with so many copies of A's. The rule stays exact as A moves, so sums over it
-    have exact derivatives in A of every order.
+    It stays exact as A moves, so sums over it have exact derivatives in A of every order.
     """
-    return quadrature(jnp.concatenate([own, sections[copies * len(own) :]]), len(own), copies + 2)
+    return quadrature(jnp.concatenate([own, sections]), twice=len(own))
 
 
 @loop_quadrature.defjvp
 @numerics
-def _loop_quadrature_jvp(copies: int, primals: tuple, tangents: tuple) -> tuple:
+def _loop_quadrature_jvp(primals: tuple, tangents: tuple) -> tuple:
     # Eigenvalues have no derivative where they repeat, but the phase of det(jw - A) always has.
     (sections, A, own), (d_sections, dA, _) = primals, tangents
-    w, weights = loop_quadrature(sections, A, own, copies)
+    w, weights = loop_quadrature(sections, A, own)
 
     def traces(X: Lanes) -> tuple[Array, Array, Array]:
         square = product(X, X)

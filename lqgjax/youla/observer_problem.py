@@ -98,7 +98,7 @@ def _grid(H: Array, discrete: bool) -> Grid:
     if discrete:
         sections.append(jnp.array([[2, 1]], H.dtype))  # Two poles at z = 0.
     basis = PoleResidue(sections=jnp.concatenate(sections))
-    return make_grid(basis, quadrature(basis.sections, len(own), 2))
+    return make_grid(basis, quadrature(basis.sections, twice=len(own)))
 
 
 def _at_nodes(s: Array, discrete: bool) -> tuple:

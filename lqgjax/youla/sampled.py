@@ -101,11 +101,10 @@ def sample(
     A, domain = ports(loop.plant, loop.controller).A, time_domain(loop.plant)
     poles = domain.poles(A)
     own, A = mirrored_sections(poles), domain.in_s_plane(A, A[:, :0], A[:0], A[:0, :0])[0]
-    copies *= basis is None
     if basis is None:
         moving = mirrored_sections(following(A, poles, True))
         basis = PoleResidue(sections=jnp.concatenate([moving] * copies + [spread_sections(moving)]))
     functions = basis_for(loop.plant, basis)
-    grid = make_grid(functions, loop_quadrature(functions.sections, A, own, copies))
+    grid = make_grid(functions, loop_quadrature(functions.sections, A, own))
     spectra = sample_loop(loop, embedding, grid.frequencies, probe)
     return SampledProblem(loop, poles, embedding, basis, grid, spectra, grid.project(spectra.S0))
