@@ -8,6 +8,7 @@ import pytest
 
 import lqgjax as lj
 from lqgjax.base.trees import stack
+from lqgjax.run import jobs
 
 from .problems import assert_close, random_plant, scipy_controller, scipy_cost
 
@@ -32,6 +33,16 @@ def test_parts_that_overlap_give_the_values_and_the_gradients(one_megabyte):
     assert_close(gradients, lj.cost_gradient(*pair), 1e-8)
 
 
+@pytest.mark.slow
+def test_a_gradient_without_jit_compiles_only_once(one_megabyte, caplog):
+    plants = stack(*[random_plant(seed, 2, 1, 2, stable=True) for seed in range(53)])
+    gradient = jax.grad(lambda p: lj.linalg.solve_lyapunov(p.A, p.Q).sum())
+    first = gradient(plants)
+    with jax.log_compiles():
+        assert_close(gradient(plants).A, first.A, 0)
+    assert "Compiling" not in caplog.text
+
+
 @pytest.mark.parametrize(
     "function",
     [
@@ -47,7 +58,34 @@ def test_a_gpu_never_has_the_whole_batch_on_lanes(one_megabyte, function):
     assert "1009x" in text and not re.search("x(1009|2018)x", text)
 
 
+@pytest.mark.slow
+def test_a_batch_that_is_cut_takes_random_keys_and_refuses_what_has_no_derivative(monkeypatch):
+    plant = random_plant(0, 2, 1, 2, stable=True)
+    k, keys = scipy_controller(plant, 3), jax.random.split(jax.random.key(0), 3)
+
+    def simulated(keys):
+        return lj.estimate.simulate(plant, k, keys, steps=3, dt=0.1)
+
+    def gaps(plants):
+        return lj.certify(plants, k).gap.sum()
+
+    whole = simulated(keys)
+    monkeypatch.setenv("LQGJAX_SCRATCH_MB", "0")
+    jax.tree.map(lambda a, b: assert_close(a, b, 1e-12), jax.jit(simulated)(keys), whole)
+    with pytest.raises(lj.InputError, match="has no derivative"):
+        jax.jit(jax.grad(gaps))(stack(plant, plant))
+    jax.clear_caches()
+
+
 def test_a_setting_that_is_no_number_is_named(monkeypatch):
     monkeypatch.setenv("LQGJAX_SCRATCH_MB", "4GB")
     with pytest.raises(lj.InputError, match="LQGJAX_SCRATCH_MB must be a number of megabytes"):
         jax.eval_shape(lj.riccati_controller, stack(*[random_plant(0)] * 2))
+
+
+@pytest.mark.parametrize(
+    ("n", "items", "block"), [(4, 3, 64), (4, 1500, 1024), (4, 10**6, 16384), (64, 10**6, 29)]
+)
+def test_an_accelerators_block_holds_its_share_of_the_batch_if_that_fits(n, items, block):
+    job = jobs.Job(("first", "second"), items, True, None)
+    assert jobs._accelerator_block(job, [np.zeros((n, n))]) == block

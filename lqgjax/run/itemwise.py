@@ -119,7 +119,7 @@ def _of_some(function: Leaves, leaves: Any, varied: list[int], kept: list[int]) 
 
 def _jvp(primals: tuple, tangents: tuple, *, work: _Work) -> tuple[list, list]:
     varied = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    kept = [i for i, a in enumerate(work.results) if jnp.issubdtype(a.dtype, jnp.inexact)]
+    kept = [i for i, a in enumerate(work.results) if _is_inexact(a)]
 
     def forward(function: Leaves) -> Leaves:
         return lambda *leaves: jax.jvp(
@@ -171,9 +171,16 @@ def _unused_dropped(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
     return [True] * len(equation.invars), equation.replace(outvars=outputs, params={"work": work})
 
 
+def _is_inexact(a: Any) -> bool:
+    return jnp.issubdtype(a.dtype, jnp.inexact)
+
+
 def _by_rows(arrays: Any) -> list:
     """Or the compiler would copy a whole batch into the layout that suits the work on a part."""
-    return [with_layout_constraint(a, Layout(tuple(range(a.ndim)))) for a in arrays]
+    return [
+        with_layout_constraint(a, Layout(tuple(range(a.ndim)))) if _is_inexact(a) else a
+        for a in arrays
+    ]
 
 
 def _auto_axes(mesh: AbstractMesh, count: int) -> tuple | None:

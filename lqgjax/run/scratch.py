@@ -36,16 +36,23 @@ def most_items(arrays: list, copies: int) -> int:
     return max(int(megabytes("LQGJAX_SCRATCH_MB", 1000) / need), 1)
 
 
-def _traced_items(tracers: list) -> int:
-    """Those of the vmaps that can be seen from here, or 1 if they hold concrete arrays alone."""
+def _inside(tracer: Any) -> Any:
+    """What a vmap or a derivative has wrapped."""
+    return tracer.val if hasattr(tracer, "batch_dim") else getattr(tracer, "primal", None)
+
+
+def _traced_items(leaves: list) -> int:
+    """Those of the vmaps that can be seen from here, or 1 unless a program is being traced.
+
+    On concrete arrays, a batch that is cut would be compiled again at every call.
+    """
     sizes, traced = {}, False
-    for a in tracers:
-        while isinstance(a, jax.core.Tracer):
-            axis = getattr(a, "batch_dim", None)
-            if axis is not None:
-                sizes[id(a._trace)] = a.val.shape[axis]  # type: ignore[attr-defined]
-            traced |= not hasattr(a, "batch_dim")
-            a = a.val if hasattr(a, "batch_dim") else getattr(a, "primal", None)  # type: ignore[attr-defined]
+    for a in leaves:
+        while isinstance(a, jax.core.Tracer) and (inner := _inside(a)) is not None:
+            if (axis := getattr(a, "batch_dim", None)) is not None:
+                sizes[id(a._trace)] = inner.shape[axis]
+            a = inner
+        traced |= isinstance(a, jax.core.Tracer)
     return math.prod(sizes.values()) if traced else 1
 
 
