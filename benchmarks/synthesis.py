@@ -98,7 +98,7 @@ def _designs(n: int, dtype: str) -> list[dict]:
     )
 
     # These two are so quick that they need a larger batch.
-    batch, optimal = jax.tree.map(lambda M: np.tile(M, (4, 1, 1)), (batch, optimal))
+    batch, optimal = jax.tree.map(lambda M: np.concatenate([M] * 4), (batch, optimal))
     peers = slicot("sb03md", routines.lyapunov, targets[4], arrange=loop_equation, answer=_trace)
     rows += compare(
         f"cost of the optimum, n = {n}", lj.cost, (batch, optimal), peers, against_optimum
@@ -148,7 +148,7 @@ def _discrete(n: int, dtype: str) -> list[dict]:
     batch, optimal, detuned = jax.device_get(
         (batch, designed(batch), designed(batch.replace(R=100, V=0.01)))
     )
-    larger = jax.tree.map(lambda M: np.tile(M, (4, 1, 1)), batch)
+    larger = jax.tree.map(lambda M: np.concatenate([M] * 4), batch)
     runs = {
         "solve": (_solved, (batch, detuned), None),
         "certify the optimum": (certified, (batch, optimal), None),
