@@ -39,19 +39,16 @@ def on_threads(
         rows: Any = slice(first, first + width) if size else first
         if first + width > count:
             rows = np.minimum(np.arange(first, first + width), count - 1)
-        return first, worker(
-            *(a[rows] if own else a for a, own in zip(arrays, mapped, strict=True))
-        )
+        block = (a[rows] if own else a for a, own in zip(arrays, mapped, strict=True))
+        return first, worker(*block)
 
     def work(worker: Callable) -> None:
         with jax.enable_x64(x64):
             block = start(worker)
             while block:
+                first, found = block
                 # The next block is queued, so the device works while this one is copied.
-                (first, found), block = (
-                    block,
-                    start(worker) if len(firsts) >= len(workers) else None,
-                )
+                block = start(worker) if len(firsts) >= len(workers) else None
                 for whole, part in zip(results, map(np.asarray, found), strict=True):
                     whole[first : first + width] = part[: count - first] if size else part
                 block = block or start(worker)
