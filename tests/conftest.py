@@ -3,8 +3,6 @@
 import gc
 import importlib.metadata
 import os
-import time
-from pathlib import Path
 
 # Compiling is most of the suite's time, and these flags more than halve it. Later versions of
 # jaxlib reject the others.
@@ -62,10 +60,8 @@ def patched_source(monkeypatch):
     jax.clear_caches()
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
-    """Thousands of live executables would exhaust the 65,530 memory maps of a process on Linux."""
-    start, maps = time.monotonic(), Path("/proc/self/maps")
+    """Thousands of live executables would exhaust a process's memory maps."""
     yield
-    if time.monotonic() - start > 0.5 and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
+    jax.clear_caches()

@@ -86,6 +86,7 @@ def test_a_function_takes_a_batch(name):
 
 
 @pytest.mark.parametrize("name", ["equations", "YoulaProblem", "simulate"])
+@pytest.mark.slow
 def test_each_item_is_what_it_is_alone(name):
     found = FUNCTIONS[name](stack(*PLANTS), stack(*STARTS))
     alone = FUNCTIONS[name](PLANTS[3], STARTS[3])
@@ -111,6 +112,7 @@ def test_a_batch_has_derivatives():
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_an_error_names_the_item_and_loses_no_other():
     plants = stack(*PLANTS[:2], PLANTS[2].replace(A=np.eye(3), B=np.zeros((3, 2))), PLANTS[3])
     with pytest.raises(

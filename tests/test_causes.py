@@ -72,6 +72,7 @@ def test_a_controller_that_rounding_could_destabilize_is_refused():
 @pytest.mark.parametrize(
     "cause", [Status.NOT_STABILIZABLE, Status.NOT_DETECTABLE, Status.NO_OPTIMUM]
 )
+@pytest.mark.slow
 def test_a_hidden_mode_is_named(cause, coordinates):
     rng, plants = np.random.default_rng(cause), []
     for seed in range(COUNT):

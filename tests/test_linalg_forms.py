@@ -182,6 +182,7 @@ def scipy_solution(name, A, B, Q, R, N, E):
         *(("dare", kind) for kind in ("cross", "singular A", "singular R", "no R", "fast")),
     ],
 )
+@pytest.mark.slow
 def test_riccati_equations_match_scipy_in_any_units(name, kind):
     rng = np.random.default_rng(2)
     A, B, Q, R, N, E = data = batch(riccati_data(rng, kind) for _ in range(COUNT))

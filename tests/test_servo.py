@@ -71,6 +71,7 @@ def test_no_steady_error_on_a_plant_that_differs_from_its_model(dt):
 
 
 @both_domains
+@pytest.mark.slow
 def test_one_output_of_two_its_cost_and_its_responses(dt):
     plant = plant_of(3, dt).replace(output_names=["level", "flow"])
     result = lj.servo(plant, "flow", 3)

@@ -61,6 +61,7 @@ def test_the_search_reaches_the_certified_optimum():
 
 
 @pytest.mark.parametrize("order", [2, 3])
+@pytest.mark.slow
 def test_where_the_optimum_fits_it_is_returned(order):
     result = lj.tune(doyle(), order)
     assert result.optimal and result.controller.order == order and result.price < 1e-12
@@ -88,6 +89,7 @@ def test_no_stabilizing_controller_is_a_status():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_low_orders_beside_scipy_and_truncation(seed):
     plant = random_plant(seed, general=False)
     p = Problem(*(np.asarray(getattr(plant, name)) for name in Problem._fields))
