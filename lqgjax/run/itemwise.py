@@ -158,7 +158,8 @@ def _transpose(cotangents: list, *leaves: Any, work: _Work) -> list:
     return [found[varied.index(i)] if i in varied else None for i in range(len(leaves))]
 
 
-def _unused_dropped(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _unused_dropped(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
+    equation = others[-1]  # Newer releases of JAX pass more before it.
     work, kept = equation.params["work"], [i for i, wanted in enumerate(used) if wanted]
     if len(kept) in (0, len(used)) or work.most is None:
         return [bool(kept)] * len(equation.invars), equation if kept else None
