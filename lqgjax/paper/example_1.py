@@ -52,17 +52,13 @@ def _optimum() -> dict:
 
 def _descents() -> dict:
     plant = paper_plant()
-    costs = {
+    best = float(certify(plant, riccati_controller(plant)).cost)
+    errors = {
         start: {
-            name: run(plant, paper_start(gain), 14, step).costs
+            name: (np.asarray(run(plant, paper_start(gain), 14, step).costs) / best - 1).tolist()
             for name, (run, step) in _METHODS.items()
         }
         for start, gain in _STARTS.items()
-    }
-    best = float(certify(plant, riccati_controller(plant)).cost)
-    errors = {
-        start: {name: (np.asarray(J) / best - 1).tolist() for name, J in runs.items()}
-        for start, runs in costs.items()
     }
     return {"relative_errors": errors}
 
