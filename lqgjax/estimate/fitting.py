@@ -129,7 +129,7 @@ def best_fit(
         raise InputError("A fit needs at least two different frequencies.")
     data = _Data(frequencies, values, weights, dtype)
     found: list[Candidate] = []
-    for order in range(1, max(1, min(max_order, 2 * points // 3)) + 1):
+    for order in range(1, min(max_order, 2 * points // 3) + 1):
         found += [data.fit(order, constant) for constant in feedthrough]
         best = min(found, key=lambda candidate: candidate.score)
         if best.misfit <= data.floor or order >= len(best.span) + _PATIENCE:

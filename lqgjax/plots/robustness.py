@@ -1,6 +1,6 @@
 """Figures of robustness: sensitivities, controllers and the trade-off with the cost."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -33,14 +33,13 @@ def labelled(controllers: Any) -> dict[str, Controller]:
     return dict(controllers)
 
 
-def _frequencies(given: Any, systems: Iterable[Any]) -> np.ndarray:
+def _frequencies(given: Any, systems: Collection[Any]) -> np.ndarray:
     """The given ones, or a range past the systems' poles that holds each resonance."""
     if given is not None:
         w = np.sort(np.ravel(checks.real_array("frequencies", given, np.dtype(float))))
         if not (w.size and (w > 0).all()):
             raise InputError("frequencies must be one or more positive numbers.")
         return w
-    systems = list(systems)
     poles = np.concatenate([continuous_poles(G) for G in systems])
     nyquist = max((np.pi / float(G.dt) for G in systems if G.dt is not None), default=None)
     poles = poles[abs(poles) > 1e-10 * abs(poles).max(initial=0)]

@@ -40,9 +40,9 @@ def frequency_range(sections: Sections) -> tuple[Array, Array]:
     return jnp.minimum(b / a, jnp.sqrt(b)).min(), jnp.maximum(a, jnp.sqrt(b)).max()
 
 
-def spread_sections(sections: Sections, count: int = 4) -> Sections:
-    """``count`` sections of real poles, evenly spread over and a little past the others' range."""
+def spread_sections(sections: Sections) -> Sections:
+    """Sections of eight real poles, evenly spread over and a little past the others' range."""
     low, high = frequency_range(sections)
-    steps = np.linspace(0, 1, 2 * count, dtype=sections.dtype)
+    steps = np.linspace(0, 1, 8, dtype=sections.dtype)
     first, second = (low / 2 * (4 * high / low) ** steps).reshape(-1, 2).T
     return jnp.stack([first + second, first * second], axis=1)
