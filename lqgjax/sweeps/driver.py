@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 from collections.abc import Generator, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -103,24 +103,16 @@ def sweep(
             client = stack.enter_context(cluster.connected(client))
         store = stack.enter_context(claim(folder, settings, source.files))
 
-        missing = [
-            part for part in _parts(source, widths) if not store.has(part.number, part.indices)
-        ]
-        jobs = (
-            Job(part.number, source.chunk(part.indices), chosen, dtype, devices) for part in missing
-        )
-        left = sum(len(part.indices) for part in missing)
+        parts = enumerate(_parts(source, widths))
+        missing = [(number, part) for number, part in parts if not store.has(number, part)]
+        jobs = (Job(number, source.chunk(part), chosen, dtype, devices) for number, part in missing)
+        left = sum(len(part) for _, part in missing)
         bar = stack.enter_context(_bar(settings["count"], left, progress))
         for number, rows in stack.enter_context(contextlib.closing(_run(jobs, client))):
             store.write(number, rows)
             bar.update(len(rows))
         store.warn_of_copies()
     return Results(folder)
-
-
-class _Part(NamedTuple):
-    number: int
-    indices: Sequence[int]
 
 
 def _source(plants: Any, reader: Reader | None, progress: bool) -> Source:
@@ -150,13 +142,11 @@ def _widths(source: Source, method: Method, chunk_size: int | None) -> list[int]
     ]
 
 
-def _parts(source: Source, widths: list[int]) -> Iterator[_Part]:
-    cuts = (
-        indices[first : first + width]
-        for indices, width in zip(source.groups.values(), widths, strict=True)
-        for first in range(0, len(indices), width)
-    )
-    return (_Part(number, cut) for number, cut in enumerate(cuts))
+def _parts(source: Source, widths: list[int]) -> Iterator[Sequence[int]]:
+    """The indices of each chunk's plants."""
+    for indices, width in zip(source.groups.values(), widths, strict=True):
+        for first in range(0, len(indices), width):
+            yield indices[first : first + width]
 
 
 def _run(jobs: Iterator[Job], client: Any) -> Generator[tuple[int, pa.Table], None, None]:
