@@ -77,8 +77,9 @@ def _print_text(given: dict[str, Any], result: "Design") -> None:
     console.print_controller(result.controller)
 
 
-def _plot(path: str, plant: "Plant", given: dict[str, Any], result: "Design") -> None:
-    from ..plots import overview
+def _plot(
+    args: argparse.Namespace, plant: "Plant", given: dict[str, Any], result: "Design"
+) -> None:
     from ..systems.optimum import riccati_controller
     from ..systems.tracking import servo
 
@@ -88,8 +89,7 @@ def _plot(path: str, plant: "Plant", given: dict[str, Any], result: "Design") ->
     else:
         best = riccati_controller(plant, **options)
     controllers = {"LQG optimum": best, "design": result.controller}
-    bounds = limits.drawn_bounds(given, result.peaks)
-    output_files.save_figure(path, overview(plant, controllers, bounds=bounds))
+    output_files.save_overview(args, plant, controllers, limits.drawn_bounds(given, result.peaks))
 
 
 def run(args: argparse.Namespace) -> int:
@@ -109,5 +109,5 @@ def run(args: argparse.Namespace) -> int:
     console.print_result(args.json, plant, result, lambda: _print_text(given, result))
     output_files.save_output(args, result)
     if args.plot is not None:
-        _plot(args.plot, plant, given, result)
+        _plot(args, plant, given, result)
     return limits.exit_code(result)

@@ -49,6 +49,14 @@ def save_output(args: argparse.Namespace, result: Any) -> None:
         note(f"Saved {args.output}.")
 
 
+def save_overview(args: argparse.Namespace, plant: Any, labelled: dict, bounds: Any = None) -> None:
+    """Draw the `overview` of these controllers if --plot asks for it."""
+    if args.plot is not None:
+        from ..plots import overview
+
+        save_figure(args.plot, overview(plant, labelled, bounds=bounds))
+
+
 def save_figure(path: str | Path, figure: Any) -> None:
     """Save a matplotlib figure atomically, in the format that the name ends in."""
     with atomic_write(path) as file:

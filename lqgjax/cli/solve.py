@@ -131,12 +131,8 @@ def run(args: argparse.Namespace) -> int:
     if not found:
         raise SolverError(console.cause(solution, plant, start))
     output_files.save_output(args, solution)
-    if args.plot is not None:
-        from ..plots import overview
-
-        controllers = {} if start is None else {"start": start}
-        figure = overview(plant, controllers | {"solution": solution.controller})
-        output_files.save_figure(args.plot, figure)
+    controllers = {} if start is None else {"start": start}
+    output_files.save_overview(args, plant, controllers | {"solution": solution.controller})
     if int(solution.status):
         console.note(f"lqgjax: not certified optimal. {console.cause(solution, plant)}")
         return console.NOT_OPTIMAL

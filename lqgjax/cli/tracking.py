@@ -55,8 +55,5 @@ def run_servo(plant: "Plant", args: argparse.Namespace) -> int:
 
     console.print_result(args.json, plant, result, print_text)
     output_files.save_output(args, result)
-    if args.plot is not None:
-        from ..plots import overview
-
-        output_files.save_figure(args.plot, overview(plant, {"servo": k}))
+    output_files.save_overview(args, plant, {"servo": k})
     return console.OK

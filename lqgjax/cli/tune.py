@@ -133,12 +133,8 @@ def run(args: argparse.Namespace) -> int:
         args.json, plants[0], result, lambda: _print_text(given, result), price=result.price
     )
     output_files.save_output(args, result)
-    if args.plot is not None:
-        from ..plots import overview
-
-        bounds = limits.drawn_bounds(given, result.peaks)
-        figure = overview(plants[0], {"tune": result.controller}, bounds=bounds)
-        output_files.save_figure(args.plot, figure)
+    bounds = limits.drawn_bounds(given, result.peaks)
+    output_files.save_overview(args, plants[0], {"tune": result.controller}, bounds)
     if args.plot_orders is not None:
         from ..plots import cost_by_order
 
