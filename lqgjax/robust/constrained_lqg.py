@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -136,7 +135,7 @@ def without_idle_states(result: Design) -> Design:
     k = jax.tree.map(np.asarray, result.controller)
     if not np.isfinite(k.A).all():
         return result
-    return eqx.tree_at(lambda r: r.controller, result, leading_states(k, int(result.order)))
+    return changed(result, controller=leading_states(k, int(result.order)))
 
 
 @compiled("terms", "progress", stages=run_attempts)

@@ -35,14 +35,6 @@ class Point(NamedTuple):
     z: Array
 
 
-class Minimum(NamedTuple):
-    """The coefficients, the level that they reach, and the cost of lowering all bounds by 1."""
-
-    coefficients: Coefficients
-    level: Array
-    price: Array
-
-
 def _moved(point: Point, length: Array, direction: Point) -> Point:
     return jax.tree.map(lambda a, b: a + length * b, point, direction)
 
@@ -124,8 +116,8 @@ def _converged(bounds: Bounds, budgets: Budgets, point: Point, weights: Array) -
 
 def minimize(
     bounds: Bounds, budgets: Budgets, level: Array, scale: Array, penalty: Array, wanted: Array
-) -> Minimum:
-    """Solve the program.
+) -> tuple[Coefficients, Array, Array]:
+    """The best coefficients, the level that they reach, and the cost of lowering all bounds by 1.
 
     Args:
         bounds: The bounded maps.
@@ -157,4 +149,4 @@ def minimize(
     )
     c = point.x[:-1]
     level = jnp.append(budgets.at(c)[0], point.x[-1]).max()
-    return Minimum(c.reshape(bounds.shape), level, _price(point))
+    return c.reshape(bounds.shape), level, _price(point)
