@@ -11,7 +11,7 @@ import numpy as np
 
 from .errors import InputError
 from .powers import CANCELLED, COARSE, DATA
-from .trees import array_module, is_traced
+from .trees import array_module, is_inexact, is_traced
 
 # A NumPy array, or a JAX tracer under a transform.
 Matrix = Any
@@ -28,13 +28,7 @@ def _warn_that_x64_is_off() -> None:
 
 def working_dtype(*values: Any) -> np.dtype:
     """The widest float type among the arrays. Lists, numbers and integers follow the others."""
-    dtypes = [
-        value.dtype
-        for value in values
-        if hasattr(value, "dtype")
-        and jnp.issubdtype(value.dtype, jnp.inexact)
-        and not getattr(value, "weak_type", False)
-    ]
+    dtypes = [a.dtype for a in values if is_inexact(a) and not getattr(a, "weak_type", False)]
     widest = np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
     if dtypes and all(jnp.finfo(dtype).bits <= 32 for dtype in dtypes):
         return np.dtype(np.float32)

@@ -20,7 +20,7 @@ from jaxtyping import Array
 from .errors import InputError
 from .meshes import has_mesh, varying_alike
 from .numerics import Function, numerics
-from .trees import Tree
+from .trees import Tree, is_inexact, placed
 
 
 def with_derivative_of(plain: Function, quick: Callable[..., Any]) -> Function:
@@ -64,7 +64,7 @@ def without_derivative(part: Tree, source: Array, name: str, advice: str = "") -
         change = jnp.zeros_like(primals[0]) + tangents[1].astype(primals[0].dtype)
         return mark(*primals), _entrywise(lambda a: [jnp.full_like(a, jnp.nan)], refuse, change)[0]
 
-    return jax.tree.map(numerics(lambda a: mark(a, source) if _is_inexact(a) else a), part)
+    return jax.tree.map(numerics(lambda a: mark(a, source) if is_inexact(a) else a), part)
 
 
 def undefined_where(mask: Array, change: Array) -> Array:
@@ -113,8 +113,7 @@ def isolating(function: Callable) -> Callable:
             return function(*args, **kwargs)
 
         def of_traced(values: list) -> Any:
-            given = dict(enumerate(leaves)) | dict(zip(traced, values, strict=True))
-            args, kwargs = jax.tree.unflatten(structure, given.values())
+            args, kwargs = jax.tree.unflatten(structure, placed(leaves, traced, values))
             return function(*args, **kwargs)
 
         # JAX's derivative rules reject a NumPy array under vmap, unless jit has seen it.
@@ -151,8 +150,7 @@ def _isolated(function: Callable[[list], Tree], leaves: list) -> Tree:
         varied = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
         def of_varied(*values: Array) -> Tree:
-            given = dict(enumerate(leaves)) | dict(zip(varied, values, strict=True))
-            return function(list(given.values()))
+            return function(placed(leaves, varied, values))
 
         entered, signal = _enter(leaves, [changes[i] for i in varied])
         result, change = jax.jvp(of_varied, [leaves[i] for i in varied], entered)
@@ -160,10 +158,6 @@ def _isolated(function: Callable[[list], Tree], leaves: list) -> Tree:
 
     run.defjvp(derivative, symbolic_zeros=True)
     return run(leaves)
-
-
-def _is_inexact(a: Any) -> bool:
-    return hasattr(a, "dtype") and jnp.issubdtype(a.dtype, jnp.inexact)
 
 
 @jax.jit
@@ -197,7 +191,7 @@ def _enter(leaves: list, changes: list) -> tuple[list, Array]:
 @numerics
 def _leave(leaves: list, result: Tree, change: Tree, signal: Array) -> tuple[Tree, Tree]:
     def marked(a: Array, change: Array) -> Array:
-        if not _is_inexact(a):
+        if not is_inexact(a):
             return change
         return change + _nan_if_wanted(~jnp.isfinite(a), signal, 1, a.dtype)
 

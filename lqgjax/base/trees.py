@@ -1,6 +1,7 @@
 """Small operations on pytrees of arrays."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -36,6 +37,16 @@ def changed(module: Tree, /, **fields: Any) -> Tree:
     new: Any = object.__new__(type(module))
     vars(new).update(vars(module), **fields)
     return new
+
+
+def placed(leaves: Iterable, places: Iterable[int], values: Iterable) -> list:
+    """The leaves, with other values at some places."""
+    return list((dict(enumerate(leaves)) | dict(zip(places, values, strict=True))).values())
+
+
+def is_inexact(a: Any) -> bool:
+    """Whether a leaf is real or complex, and so has a derivative."""
+    return hasattr(a, "dtype") and jnp.issubdtype(a.dtype, jnp.inexact)
 
 
 def astype(tree: Tree, dtype: Any) -> Tree:

@@ -14,7 +14,7 @@ from ..run import compiled
 from .coordinates import state_scales
 from .small import Matrix, dot, is_definite
 from .smith import entry_rate
-from .spectrum import balanced_spectrum
+from .spectrum import balanced_spectrum, growth_of
 from .standard_form import unit_form
 
 
@@ -57,7 +57,7 @@ def _hides_a_mode(A: Matrix, B: Matrix, discrete: bool) -> Bool[Array, ""]:
     poles = balanced_spectrum(M - jnp.diag(jnp.where(hidden, 0, 1 if discrete else rate)))
     if discrete:
         margin += jnp.finfo(A.dtype).eps ** 0.82
-    return hidden.any() & ((poles.real + discrete * abs(poles) ** 2 / 2).max() >= -margin)
+    return hidden.any() & (growth_of(poles, discrete).max() >= -margin)
 
 
 def _has_poor_coordinates(A: Matrix) -> Bool[Array, ""]:

@@ -40,6 +40,12 @@ def _wide(M: Wide | Array) -> Wide:
     return M if isinstance(M, Wide) else Wide(M)
 
 
+def joined(axis: int, *parts: Wide | Array) -> Wide:
+    """The matrices side by side, or for the axis 0 one above the other."""
+    pairs = ((M, jnp.zeros_like(M) if low is None else low) for M, low in map(_wide, parts))
+    return Wide(*(jnp.concatenate(side, axis) for side in zip(*pairs, strict=True)))
+
+
 def _without_last_bits(x: Array, count: int) -> Array:
     integer = jnp.dtype(f"uint{jnp.finfo(x.dtype).bits}")
     mask = ~np.array(2**count - 1, integer)

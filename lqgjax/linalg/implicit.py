@@ -19,7 +19,7 @@ from .real_form import from_real_form, real_form
 from .refinement import Refined, checked_smith, refine, refined_smith, smith_twice
 from .small import Matrix, dot
 from .smith import smith
-from .spectrum import balanced_spectrum
+from .spectrum import balanced_spectrum, growth_of
 
 # The slowest decay that counts as stable is eps**margin times the rate of the matrix. A loop has
 # the stricter margin because it is formed with rounding, which can move a pole off the axis.
@@ -139,7 +139,7 @@ def is_unstable(A: Matrix, discrete: bool = False) -> Bool[Array, ""]:
     """
     eps = jnp.finfo(A.dtype).eps
     poles = jax.vmap(balanced_spectrum)(jnp.stack([A, A.T]))
-    growth = (poles.real + discrete * abs(poles) ** 2 / 2).max(1, initial=-jnp.inf)
+    growth = growth_of(poles, discrete).max(1, initial=-jnp.inf)
     rate, error = abs(poles).max(initial=discrete), abs(growth[0] - growth[1])
     # A double pole on the boundary is found only to the root of eps.
     marginal = (growth.max() >= -(eps**NOISE) * rate) & (error <= eps**TRUSTED * rate)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.powers import COARSE, HALF, NOISE
+from .spectrum import growth_of
 
 _MOST_CANDIDATES = 40
 _MOST_NAMED = 4
@@ -47,7 +48,7 @@ def least_reached(A: Any, B: Any, discrete: bool, boundary: bool = False) -> Mod
     # Rounding splits a repeated pole, and leaves the mean of the parts in place.
     near = abs(poles[:, None] - poles) <= eps**COARSE * rate
     poles = np.unique(np.append(poles, near @ poles / near.sum(1)))
-    growth = (poles.real + discrete * abs(poles) ** 2 / 2) / rate
+    growth = growth_of(poles, discrete) / rate
     poles = poles[
         (growth >= -(eps**HALF)) & (poles.imag >= 0) & ((growth <= eps**HALF) | (not boundary))
     ]

@@ -4,6 +4,8 @@ JAX has them only from LAPACK, which a GPU calls on the host for each matrix and
 So accelerators run Francis's double-shift QR iteration, which is what LAPACK runs on a CPU.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
@@ -32,6 +34,11 @@ def spectrum(A: Matrix) -> Complex[Array, " n"]:
 def balanced_spectrum(A: Matrix) -> Complex[Array, " n"]:
     """`spectrum` for a matrix that is balanced already."""
     return eigenvalues(A, accelerated=_by_qr_iteration)
+
+
+def growth_of(poles: Any, discrete: bool) -> Any:
+    """For an increment's eigenvalues, a rate that is negative exactly for the stable ones."""
+    return poles.real + discrete * abs(poles) ** 2 / 2
 
 
 @compiled()

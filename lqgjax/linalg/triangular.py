@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from ..run import compiled
 from .coordinates import state_scales
-from .extended import Wide, wide_dot
+from .extended import Wide, joined, wide_dot
 from .small import Matrix, dot
 from .spectrum import real_schur
 
@@ -24,8 +24,7 @@ def triangularized(A: Wide, B: Wide, C: Wide) -> tuple[Matrix, Matrix, Matrix]:
     U = real_schur(jax.lax.stop_gradient(A.high) / d * d.T)[1]
     T, nearly_inverse = d * U, U.T / d.T
     AT, CT = (wide_dot(M, T) for M in (A, C))
-    parts = (M if M.low is not None else Wide(M.high, 0 * M.high) for M in (Wide(T), AT, B))
-    found = wide_dot(nearly_inverse, jax.tree.map(lambda *M: jnp.hstack(M), *parts))
+    found = wide_dot(nearly_inverse, joined(1, T, AT, B))
     # U is orthogonal only to round-off, by this much.
     error = (found.high[:, :n] - jnp.eye(n, dtype=d.dtype)) + found.low[:, :n]
     high, low = found.high[:, n:], found.low[:, n:]

@@ -12,7 +12,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
@@ -20,7 +19,7 @@ from jax.sharding import AbstractMesh, PartitionSpec, use_abstract_mesh
 
 from ..base.meshes import varying_alike
 from ..base.numerics import numerics
-from ..base.trees import item
+from ..base.trees import is_inexact, item, placed
 from .blocks import in_parts
 
 NO_MESH = AbstractMesh((), ())
@@ -110,8 +109,7 @@ def _of_some(function: Leaves, leaves: Any, varied: list[int], kept: list[int]) 
     """Some results as a function of some arguments."""
 
     def partial(*values: jax.Array) -> list:
-        given = dict(enumerate(leaves)) | dict(zip(varied, values, strict=True))
-        found = function(*given.values())
+        found = function(*placed(leaves, varied, values))
         return [found[i] for i in kept]
 
     return partial
@@ -119,7 +117,7 @@ def _of_some(function: Leaves, leaves: Any, varied: list[int], kept: list[int]) 
 
 def _jvp(primals: tuple, tangents: tuple, *, work: _Work) -> tuple[list, list]:
     varied = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    kept = [i for i, a in enumerate(work.results) if _is_inexact(a)]
+    kept = [i for i, a in enumerate(work.results) if is_inexact(a)]
 
     def forward(function: Leaves) -> Leaves:
         return lambda *leaves: jax.jvp(
@@ -172,14 +170,10 @@ def _unused_dropped(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     return [True] * len(equation.invars), equation.replace(outvars=outputs, params={"work": work})
 
 
-def _is_inexact(a: Any) -> bool:
-    return jnp.issubdtype(a.dtype, jnp.inexact)
-
-
 def _by_rows(arrays: Any) -> list:
     """Or the compiler would copy a whole batch into the layout that suits the work on a part."""
     return [
-        with_layout_constraint(a, Layout(tuple(range(a.ndim)))) if _is_inexact(a) else a
+        with_layout_constraint(a, Layout(tuple(range(a.ndim)))) if is_inexact(a) else a
         for a in arrays
     ]
 

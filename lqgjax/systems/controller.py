@@ -17,7 +17,7 @@ from ..base.periods import Period, Timed, check_period, is_discrete, require_sam
 from ..base.powers import DATA, FINE
 from ..base.trees import astype, changed, is_traced, nan_unless
 from ..linalg.dense import invert
-from ..linalg.extended import Wide, wide_dot
+from ..linalg.extended import joined, wide_dot
 from ..linalg.small import Matrix, dot
 from ..run import batched, compiled
 from .plant import Plant, check_plant
@@ -249,9 +249,7 @@ def observer_controller(plant: Plant, K: Matrix, L: Matrix, G: Matrix | None = N
     """``u = -K z + G e``, where an observer with the gain L has the estimate z and the error e."""
     if G is None:
         # With high gains the cost turns on the last digits of A_K, so it is rounded only once.
-        drives = jax.tree.map(
-            lambda a, b: jnp.vstack([a, b]), Wide(K, 0 * K), wide_dot(-plant.D, K, plant.C)
-        )
+        drives = joined(0, K, wide_dot(-plant.D, K, plant.C))
         A = wide_dot(-jnp.hstack([plant.B, L]), drives, plant.A).high
         return Controller(A, L, -K, dt=plant.period)
     closing = invert(jnp.eye(plant.inputs, dtype=K.dtype) + dot(G, plant.D))

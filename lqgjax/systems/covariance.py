@@ -16,7 +16,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from ..base.trees import item, stack
-from ..linalg.extended import Wide, extended_sum, rounded_sum, wide_dot, wide_inner
+from ..linalg.extended import Wide, extended_sum, joined, rounded_sum, wide_dot, wide_inner
 from ..linalg.implicit import settled, wide_gramian
 from ..linalg.refinement import Refined
 from ..linalg.small import Matrix, dot
@@ -42,24 +42,19 @@ class WideLoop(NamedTuple):
     u: Wide
 
 
-def _joined(axis: int, *parts: Wide | Matrix) -> Wide:
-    pairs = (M if isinstance(M, Wide) else Wide(M, jnp.zeros_like(M)) for M in parts)
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *pairs)
-
-
 def _signals(plant: Plant, k: Controller, pushes: int) -> Wide:
     identity = jnp.eye(plant.outputs, dtype=k.A.dtype)
     pushed = jnp.eye(plant.inputs, pushes, dtype=k.A.dtype)
     u = jnp.pad(jnp.hstack([k.C, pushed]), ((0, 0), (plant.states, plant.outputs)))
     sensed = jnp.hstack([jnp.pad(plant.C, ((0, 0), (0, k.order + pushes))), identity])
     if k.direct is None:
-        return _joined(0, u, wide_dot(plant.D, u, sensed))
+        return joined(0, u, wide_dot(plant.D, u, sensed))
     # The algebraic loop is closed in working precision, and then corrected by its residual.
     closing = closing_inverse(plant.D, k.D)
     y = dot(closing, sensed + dot(plant.D, u))
     fed = wide_dot(k.D, y, u)
     correction = jax.lax.stop_gradient(dot(closing, wide_dot(plant.D, fed, sensed, -y).high))
-    return _joined(0, extended_sum(fed, dot(k.D, correction)), extended_sum(y, correction))
+    return joined(0, extended_sum(fed, dot(k.D, correction)), extended_sum(y, correction))
 
 
 def loop_equations(plant: Plant, k: Controller, disturbed: bool = False) -> tuple[Wide, Wide]:
@@ -82,7 +77,7 @@ def wide_loop(plant: Plant, k: Controller) -> WideLoop:
     of_v, cross = item(rows, np.s_[:, size:]), jnp.pad(plant.WV, ((0, k.order), (0, 0)))
     with_v = wide_dot(of_v, (plant.V + plant.V.T) / 2, cross)
     W = jnp.pad((plant.W + plant.W.T) / 2, (0, k.order))
-    intensity = wide_dot(_joined(1, with_v, of_v), _joined(1, of_v, cross).T, W)
+    intensity = wide_dot(joined(1, with_v, of_v), joined(1, of_v, cross).T, W)
 
     u = item(signals, np.s_[: plant.inputs])
     weighed = jnp.vstack([jnp.eye(n, size, dtype=W.dtype), u.high[:, :size]])
@@ -97,7 +92,7 @@ def _sheared(M: Wide, n: int, share: Array | None, down: int) -> Wide:
     first, second, rest = (item(M, part) for part in (np.s_[:n], np.s_[n : 2 * n], np.s_[2 * n :]))
     source, target = (first, second)[::down]
     target = rounded_sum(target, jax.tree.map(lambda part: share * part, source))
-    return _joined(0, *(source, target)[::down], rest)
+    return joined(0, *(source, target)[::down], rest)
 
 
 def _congruent(M: Wide, n: int, share: Array | None, down: int) -> Wide:
@@ -136,7 +131,7 @@ def cost_from(plant: Plant, loop: WideLoop, Sigma: Refined) -> tuple[Array, Matr
     passed = () if plant.dt is None else (dot(of_v, plant.V, of_v.T),)
     with_state = wide_dot(of_state, Sigma.X)
     ux, uu = item(with_state, np.s_[:, :n]), wide_dot(with_state, of_state.T, *passed)
-    covariance = _joined(0, _joined(1, item(Sigma.X, np.s_[:n, :n]), ux.T), _joined(1, ux, uu))
+    covariance = joined(0, joined(1, item(Sigma.X, np.s_[:n, :n]), ux.T), joined(1, ux, uu))
     value = wide_inner(cost_weight(plant), covariance) + plant.constant_cost
     return settled(value, Sigma), covariance.high
 

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float
 
 from ..base import checks
 from ..base.errors import InputError
-from ..base.numerics import numerics
 from ..base.periods import Period, Timed, check_period, is_discrete, with_batch
 from ..base.status import Status
 from ..base.trees import all_finite, changed, is_traced
@@ -21,6 +20,7 @@ from .faults import fault
 from .origins import Origin, with_meanings
 from .signals import KEYWORDS, Names, check_names, labels
 from .statespace import feedthrough, system_matrices
+from .weights import check_constant, check_noises, check_weights
 
 _MATRICES = ("A", "B", "C", "Q", "R", "W", "V", "D", "N", "WV")
 
@@ -110,8 +110,8 @@ class Plant(Timed):
                 f"have shapes {A.shape}, {B.shape} and {C.shape}."
             )
         D = feedthrough(D, dtype, r, m)
-        Q, R, N = _weights(("Q", "R", "N"), Q, R, N, dtype, n, m, "the columns of B")
-        W, V, WV, noise = _noises(W, V, WV, G, dtype, n, r)
+        Q, R, N = check_weights(("Q", "R", "N"), Q, R, N, dtype, n, m, "the columns of B")
+        W, V, WV, noise = check_noises(W, V, WV, G, dtype, n, r)
         names = check_names((input_names, output_names, state_names), (m, r, n))
         matrices = dict(A=A, B=B, C=C, Q=Q, R=R, W=W, V=V, D=D, N=N, WV=WV)
         period = check_period(dt, dtype)
@@ -119,7 +119,7 @@ class Plant(Timed):
         if not general and (names or period is not None):
             checks.refuse_subclass(self, "names or a dt")
         if period is not None:
-            matrices["constant_cost"] = _constant(constant_cost, dtype)
+            matrices["constant_cost"] = check_constant(constant_cost, dtype)
             matrices["remainder"] = np.zeros((n, 1), dtype)
         elif constant_cost is not None:
             raise InputError("constant_cost is only for a plant with a dt.")
@@ -260,51 +260,6 @@ def with_names(plant: Plant, names: Names | None) -> Plant:
     pairs = zip(own, names, strict=True)
     names = tuple(a if any(a) or len(a) != len(b) else b for a, b in pairs)
     return _labelled(plant, names, plant.origin)
-
-
-def _noises(W: Any, V: Any, WV: Any, G: Any, dtype: np.dtype, n: int, r: int) -> tuple:
-    if G is None:
-        return *_weights(("W", "V", "WV"), W, V, WV, dtype, n, r, "the rows of C"), {}
-    G = checks.matrix("G", G, dtype, n, None, " to match A")
-    names = "W", "V", "WV"
-    W, V, WV = _weights(names, W, V, WV, dtype, G.shape[-1], r, "the rows of C", "the columns of G")
-    given = {"G": G, "W": W, "WV": WV}
-    W, WV = numerics(lambda: (G @ W @ G.mT, G @ WV))()
-    return W / 2 + W.mT / 2, V, WV, given
-
-
-def _constant(value: Any, dtype: np.dtype) -> checks.Matrix:
-    constant = checks.real_array("constant_cost", 0 if value is None else value, dtype)
-    if not is_traced(constant) and (constant < 0).any():
-        raise InputError(f"constant_cost must not be negative, but it is {constant.min():g}.")
-    return constant[..., None, None]
-
-
-def _weights(
-    names: tuple[str, str, str],
-    Q: Any,
-    R: Any,
-    N: Any,
-    dtype: np.dtype,
-    n: int,
-    m: int,
-    source: str,
-    first: str = "A",
-) -> tuple:
-    """One checked triple, of the cost or of the noise."""
-    q_name, r_name, n_name = names
-    Q = checks.weight(q_name, Q, dtype, n, f" to match {first}")
-    R = checks.weight(r_name, R, dtype, m, f" to match {source}")
-    checks.require_definite(q_name, Q, strict=False)
-    checks.require_definite(r_name, R, strict=True)
-    if N is None:
-        return Q, R, np.zeros((n, m), dtype)
-    N = checks.matrix(n_name, N, dtype, n, m, f" to match {first} and {source}")
-    if not is_traced((Q, R, N)):
-        q, r, cross = checks.broadcast_batch(**dict(zip(names, (Q, R, N), strict=True)))
-        name = f"The joint weight [{q_name} {n_name}; {n_name}' {r_name}]"
-        checks.require_definite(name, np.block([[q, cross], [cross.mT, r]]), strict=False)
-    return Q, R, N
 
 
 def with_remainder_of(old: Plant, new: Plant) -> Plant:
