@@ -221,3 +221,20 @@ def test_only_a_terminal_is_told_of_a_long_compilation(monkeypatch, terminal):
     function = slow_to_trace(0.5)
     function(np.eye(3)), function(np.eye(3))
     assert stream.getvalue() == "lqgjax: compiling waiting for 3 states, once...\n" * terminal
+
+
+def test_a_repeated_cost_skips_the_checks_and_no_fault(monkeypatch):
+    plant = doyle()
+    k = lj.riccati_controller(plant)
+    other, unstable = (lj.Controller(k.A * by, k.B, k.C) for by in (1.0001, -1))
+    first = [lj.cost(plant, k), lj.cost(plant, other)]
+    assert first[1] > first[0] == pytest.approx(scipy_optimum(plant), rel=1e-10)
+    assert lj.cost(plant, unstable) == np.inf
+    with pytest.raises(lj.InputError, match="D is not zero"):
+        lj.cost(plant, lj.Controller(k.A, k.B, k.C, 1.0))
+    with pytest.raises(lj.InputError, match=r"must be an lqgjax\.Controller"):
+        lj.cost(plant, k.A)
+
+    monkeypatch.setattr("lqgjax.systems.cost.check_pair", None)
+    for index in 1, 0, 0, 1, 1:
+        assert lj.cost(plant, (k, other)[index]) == first[index]

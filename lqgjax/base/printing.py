@@ -3,8 +3,7 @@
 import dataclasses
 import textwrap
 from collections.abc import Callable
-from types import MethodType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,13 +19,6 @@ class Shown(eqx.Module):
         """The name to print, and the fields."""
         fields = (field.name for field in dataclasses.fields(self) if field.name[0] != "_")
         return type(self).__name__, {name: getattr(self, name) for name in fields}
-
-    if not TYPE_CHECKING:
-
-        def __getattribute__(self, name: str) -> Any:
-            """Equinox's own is slow, and only a method needs it."""
-            found = object.__getattribute__(self, name)
-            return super().__getattribute__(name) if type(found) is MethodType else found
 
     def __repr__(self) -> str:
         return _call(*self._shown())

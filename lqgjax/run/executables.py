@@ -94,12 +94,20 @@ _programs, _making = _Programs(), threading.RLock()
 register_backend_cache(_programs, "lqgjax's programs")
 
 
+def _key(call: Call) -> tuple:
+    return call, tuple(map(setting, _SETTINGS))
+
+
+def in_memory(call: Call) -> Program | None:
+    """The program, if it has been asked for before and is still kept."""
+    return _programs.get(_key(call))
+
+
 def program_of(call: Call, started: Callable[[Future], None]) -> Program:
     """The program, which may still be compiling. Threads that need the same one make it once."""
-    settings = tuple(map(setting, _SETTINGS))
+    key = _key(call)
     with _making:
-        program = _programs.pop((call, settings), None) or _made(call, settings, started)
-        _programs[call, settings] = program
+        program = _programs[key] = _programs.pop(key, None) or _made(*key, started)
         if len(_programs) > _MOST_KEPT:
             _programs.popitem(last=False)
     return program

@@ -19,7 +19,7 @@ from ..base.meshes import has_mesh, type_of
 from ..base.numerics import setting
 from ..base.trees import is_traced
 from .blocks import core_count, on_threads
-from .executables import Call, Notice, Type, cpu_options, default_device, program_of
+from .executables import Call, Notice, Type, cpu_options, default_device, in_memory, program_of
 from .scratch import COPIES, most_items
 
 # Up to this size, one problem takes far longer to compile than to solve.
@@ -126,17 +126,23 @@ def _accelerator_block(job: Job, leaves: list[Pending]) -> int:
     return min(block, most_items(leaves, COPIES))
 
 
+def _options(device: Any, optimize: bool, many: bool) -> tuple:
+    """A block has a core to itself, and a small problem would only wait for a second one."""
+    options = cpu_options(optimize=optimize, one_core=many or not optimize)
+    return tuple(options.items()) if device.platform == "cpu" else ()
+
+
 def stage(function: Any, static: tuple, arguments: dict, block: int, optimize: bool) -> Any:
     """A jitted function of these arguments, in blocks of this size on a CPU."""
     (leaves, structure), job = jax.tree.flatten(arguments), job_of(arguments)
     assert job is not None
     leaves, many = [given(a, job) for a in leaves], job.items is not None
-    options = cpu_options(optimize=job.optimize or optimize, one_core=many)
-    if job.devices[0].platform != "cpu":
-        options, block = {}, _accelerator_block(job, leaves) if block > 1 else 1
+    options = _options(job.devices[0], job.optimize or optimize, many)
+    if job.devices[0].platform != "cpu" and block > 1:
+        block = _accelerator_block(job, leaves)
     size = block if many and block > 1 else None
     types = tuple(a.type._replace(batched=False) if many and not size else a.type for a in leaves)
-    call = functools.partial(Call, function, static, structure, types, size, tuple(options.items()))
+    call = functools.partial(Call, function, static, structure, types, size, options)
     programs = {d: program_of(call(d), job.notice) for d in dict.fromkeys(job.devices)}
     first = programs[job.devices[0]]
 
@@ -150,6 +156,19 @@ def stage(function: Any, static: tuple, arguments: dict, block: int, optimize: b
         return results
 
     return jax.tree.unflatten(first.structure, later(first.types, job, compute))
+
+
+def rerun(function: Any, arguments: dict) -> list | None:
+    """The leaves of what `stage` gives for one problem, if its program is in memory, or None."""
+    leaves, structure = jax.tree.flatten(arguments)
+    if is_traced(leaves) or not (all(hasattr(a, "aval") for a in leaves) and is_concrete(leaves)):
+        return None
+    types = tuple(Type(a.aval.shape, a.aval.dtype, a.aval.weak_type, False) for a in leaves)
+    for optimize in False, True:
+        options = _options(device := _home(leaves), optimize, many=False)
+        if program := in_memory(Call(function, (), structure, types, None, options, device)):
+            return program.executable.result()(*leaves)
+    return None
 
 
 def launch(function: Callable, args: tuple, name: str, optimize: bool) -> Any:
@@ -174,7 +193,7 @@ def _launched(*leaves: Any, function: Callable, name: str, optimize: bool) -> li
     return [given(a, job).get() for a in function(*(given(a, job) for a in leaves))]
 
 
-def _home(leaves: tuple) -> Any:
+def _home(leaves: tuple | list) -> Any:
     """The device that an array is committed to, or else the default."""
     placed = next((a for a in leaves if isinstance(a, jax.Array) and a.committed), None)
     return default_device() if placed is None else next(iter(placed.devices()))
