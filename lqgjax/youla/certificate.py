@@ -167,7 +167,7 @@ def _screened(plant: Plant, k: Controller, rtol: Array) -> tuple[Array, tuple]:
     return is_valid(plant) & is_observer(plant, k), blank
 
 
-@compiled(block=16)
+@compiled(block=8)
 def _of_any(plant: Plant, k: Controller, optimum: Optimum, rtol: Array) -> Certificate:
     return judge(sample_beside(closed_loop(plant, k), optimum), optimum, rtol)
 

@@ -39,7 +39,7 @@ class _State(NamedTuple):
     running: Array
 
 
-@compiled("max_rounds", "progress", block=16)
+@compiled("max_rounds", "progress", block=8)
 def general_rounds(
     plant: Plant,
     k0: Controller | None,
