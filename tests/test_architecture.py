@@ -70,7 +70,7 @@ def test_a_loops_equations_come_from_the_time_domain(layer):
 
 def test_no_two_modules_share_a_name():
     """A command is named after what it runs."""
-    names = [path.stem for path in PACKAGE.glob("*/*.py") if path.parent.name != "cli"]
+    names = [path.stem for path in PACKAGE.glob("*/**/*.py") if path.parent.name != "cli"]
     assert {name for name in names if names.count(name) > 1} == {"__init__"}
 
 

@@ -15,8 +15,8 @@ import scipy.io
 import scipy.sparse
 
 import lqgjax as lj
-from lqgjax.io.formats import open_variables
-from lqgjax.io.variables import Stored
+from lqgjax.io.formats.files import open_variables
+from lqgjax.io.formats.variables import Stored
 
 from .problems import SHARED, assert_close, needs_shared, random_plant
 

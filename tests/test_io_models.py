@@ -258,7 +258,9 @@ def test_oddities_of_the_format():
 
 def test_a_struct_that_is_not_needed_stays_packed(monkeypatch):
     scipy.io.savemat("model.mat", SYSTEM | {"log": {"y": np.zeros(10**5)}}, do_compression=True)
-    monkeypatch.setattr("lqgjax.io.mat5._File.unpack", lambda *_: pytest.fail("It was unpacked."))
+    monkeypatch.setattr(
+        "lqgjax.io.formats.mat5._File.structs", lambda *_: pytest.fail("It was unpacked.")
+    )
     assert_close(lj.load_plant("model.mat"), lj.Plant(**SYSTEM), 0)
 
 

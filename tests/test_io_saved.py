@@ -14,7 +14,7 @@ import scipy.io
 import lqgjax as lj
 from lqgjax.base.atomic import atomic_write
 from lqgjax.base.status import Result
-from lqgjax.io import formats
+from lqgjax.io.formats import files as formats
 
 from .problems import EXAMPLE_1_OPTIMUM, assert_close, example_1, random_plant, scipy_cost
 

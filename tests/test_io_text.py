@@ -1,5 +1,6 @@
 """Text files, and the rules for names and values that every format shares."""
 
+import contextlib
 import json
 import warnings
 
@@ -7,8 +8,8 @@ import numpy as np
 import pytest
 
 import lqgjax as lj
-from lqgjax.io import text
-from lqgjax.io.values import parse_matrix
+from lqgjax.io.formats import text
+from lqgjax.io.formats.values import parse_matrix
 
 from .problems import SHARED, assert_close, doyle, needs_shared, published
 
@@ -232,4 +233,7 @@ def test_published_plants_load_without_a_remark():
     paths = [path for path in (SHARED / "plants").iterdir() if path.suffix in (".json", ".npz")]
     assert len(paths) == 80
     for path in paths:
-        assert_close(lj.load_plant(path), published(path.stem)[0], 0)
+        # All eight poles of REA4 are near 0.6.
+        remark = pytest.warns(UserWarning, match="looks discrete")
+        with remark if path.stem == "REA4" else contextlib.nullcontext():
+            assert_close(lj.load_plant(path), published(path.stem)[0], 0)

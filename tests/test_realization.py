@@ -7,9 +7,9 @@ import pytest
 import scipy.signal
 
 from lqgjax import InputError
-from lqgjax.io import realization
-from lqgjax.io.realization import has_response, realize
-from lqgjax.io.transfer_entries import from_coefficients, from_roots
+from lqgjax.io.realizing import realization
+from lqgjax.io.realizing.realization import has_response, realize
+from lqgjax.io.realizing.transfer_entries import from_coefficients, from_roots
 
 pytestmark = pytest.mark.filterwarnings("error")
 exact = np.vectorize(Fraction, otypes=[object])

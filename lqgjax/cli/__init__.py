@@ -133,6 +133,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         code, message = _explain(error)
         with contextlib.suppress(OSError):
-            console.note(f"lqgjax: error: {' '.join(message.split())}")
+            sentence, *table = message.split("\n  ") if type(error) is InputError else [message]
+            console.note("\n  ".join([f"lqgjax: error: {' '.join(sentence.split())}", *table]))
         _drop_unwritable_output()
         return code

@@ -9,8 +9,8 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from ..base.display import format_table, printable_lines
 from ..base.errors import SolverError
-from ..io.tables import format_table
 
 if TYPE_CHECKING:
     from ..systems.controller import Controller
@@ -21,7 +21,7 @@ _MAX_PRINTED_ENTRIES = 2500
 
 def note(message: str) -> None:
     """Print progress or a remark to standard error."""
-    print(message, file=sys.stderr, flush=True)
+    print(printable_lines(message), file=sys.stderr, flush=True)
 
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -33,7 +33,7 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
         value = value.tolist()
     elif hasattr(value, "__dataclass_fields__"):
-        from ..io.saved import public_fields
+        from ..io.saving.saved import public_fields
 
         value = public_fields(value)
     if isinstance(value, Mapping):

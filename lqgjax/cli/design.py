@@ -8,8 +8,8 @@ printed and saved, and the exit code is 1.
 import argparse
 from typing import TYPE_CHECKING, Any
 
+from ..base.display import format_table
 from ..base.errors import InputError
-from ..io.tables import format_table
 from . import console, jax_setup, limits, output_files, plant_arguments, tracking
 
 if TYPE_CHECKING:

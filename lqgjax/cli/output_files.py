@@ -22,7 +22,7 @@ def add_output_arguments(parser: argparse.ArgumentParser, what: str) -> None:
 
 def check_outputs(output: str | None, plot: str | None, *inputs: str | None) -> None:
     """Refuse, before any work, an --output or --plot that could not be written or is an input."""
-    from ..io.formats import writable_suffix
+    from ..io.formats.files import writable_suffix
 
     if output is not None:
         writable_suffix(output)
@@ -43,7 +43,7 @@ def check_outputs(output: str | None, plot: str | None, *inputs: str | None) -> 
 def save_output(args: argparse.Namespace, result: Any) -> None:
     """Save the result if --output asks for it."""
     if args.output is not None:
-        from ..io.saved import save
+        from ..io.saving.saved import save
 
         save(args.output, result)
         note(f"Saved {args.output}.")

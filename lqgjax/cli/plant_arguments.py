@@ -3,8 +3,9 @@
 import argparse
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ..base.display import printable
 from ..base.errors import InputError
 from .console import note
 
@@ -38,8 +39,32 @@ def add_feedthrough_argument(add: Callable) -> None:
     add("--no-feedthrough", dest="feedthrough", action="store_false", help=meaning)
 
 
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    """Those that say how to read a file, for `reading_options`. --dt is the caller's to add."""
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--variable", metavar="NAME", help="the struct, object or matrix of the plant")
+    add("--index", type=int, metavar="N", help="one model of an array, counted from 0")
+    add("--names", metavar="A=A2,W=Q", help="variables with other names")
+    add(
+        "--ignore",
+        action="extend",
+        type=lambda names: names.split(","),
+        default=[],
+        metavar="NAME",
+        help="a variable to leave unread; repeat it, or list names with commas",
+    )
+    add("--full-state", action="store_true", help="every state is measured, so that C = I")
+    add("--pade", type=int, metavar="N", help="the order that approximates the model's delays")
+
+
+def reading_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `load_plant` that the flags give."""
+    keys = ("variable", "index", "ignore", "dt", "pade", "full_state")
+    return {key: getattr(args, key) for key in keys} | {"names": _names(args.names)}
+
+
 def add_plant_arguments(parser: argparse.ArgumentParser) -> None:
-    """FILE or --example, --variable, --ignore, the time and the weights, for `read_plant`."""
+    """FILE or --example, how to read it, the time and the weights, for `read_plant`."""
     parser.add_argument(
         "file", nargs="?", metavar="FILE", help="the plant, as .mat, .npz, .json or .toml"
     )
@@ -48,23 +73,11 @@ def add_plant_arguments(parser: argparse.ArgumentParser) -> None:
         choices=sorted(path.stem for path in _EXAMPLE_FOLDER.glob("*.toml")),
         help="a bundled plant, in place of FILE",
     )
-    parser.add_argument(
-        "--variable", metavar="NAME", help="the struct, object or matrix of the plant"
-    )
-    parser.add_argument("--names", metavar="A=A2,W=Q", help="variables with other names")
-    parser.add_argument(
-        "--ignore",
-        action="extend",
-        type=lambda names: names.split(","),
-        default=[],
-        metavar="NAME",
-        help="a variable to leave unread; repeat it, or list names with commas",
-    )
+    add_reading_arguments(parser)
     add = parser.add_argument_group("time").add_argument
     add("--dt", type=float, metavar="T", help="the file's model is discrete, or for 0 continuous")
     add("--sample-time", type=float, metavar="T", help="control a continuous plant digitally")
     add("--delay", type=float, metavar="T", help="with --sample-time, from a sample to its input")
-    add("--pade", type=int, metavar="N", help="the order that approximates the model's delays")
     add_feedthrough_argument(add)
     group = parser.add_argument_group(
         "weights",
@@ -75,23 +88,37 @@ def add_plant_arguments(parser: argparse.ArgumentParser) -> None:
         group.add_argument(f"--{name}", metavar="M", help=meaning)
 
 
-def read_plant(args: argparse.Namespace) -> Problem:
-    """The float64 plant that the arguments name. What was read, and what was not, is noted."""
-    from ..io.models import Options, read_plant
-    from ..io.values import parse_matrix
+def read_plants(args: argparse.Namespace) -> "dict[str, Plant]":
+    """The float64 plants of the file, by name. What was read, and what was not, is noted."""
+    from ..io.assembly import Options
+    from ..io.formats.values import parse_matrix
+    from ..io.models import read_plants
 
     if (args.file is None) == (args.example is None):
         raise InputError("Give either a plant's FILE or --example NAME.")
     path = args.file if args.example is None else _EXAMPLE_FOLDER / f"{args.example}.toml"
-    texts = {name: getattr(args, name) for name in _WEIGHTS}
+    texts = {name: getattr(args, name, None) for name in _WEIGHTS}
     weights = {k: parse_matrix(f"--{k}", text) for k, text in texts.items() if text is not None}
-    if args.delay is not None and args.sample_time is None:
-        raise InputError("--delay needs --sample-time.")
-    options = Options(args.variable, args.ignore, _names(args.names), args.dt, args.pade)
-    reading = read_plant(path, options, weights, widen=True)
+    reading = read_plants(path, Options(**reading_options(args)), weights, widen=True)
     for line in _account(args.example or args.file, reading, set(weights)):
         note(line)
-    plant = reading.plant
+    return reading.plants
+
+
+def read_plant(args: argparse.Namespace, several: bool = False) -> Problem:
+    """The plant that the arguments name. An array is refused, unless it takes ``several``."""
+    from ..io.stacking import stacked
+
+    if args.delay is not None and args.sample_time is None:
+        raise InputError("--delay needs --sample-time.")
+    plants = read_plants(args)
+    count = sum(plant.A.size // plant.states**2 for plant in plants.values())
+    if count > 1 and not several:
+        raise InputError(
+            f"{args.file} holds {count} models. Choose one with --index, from 0 to {count - 1}. "
+            "lqgjax sweep solves them all, and lqgjax tune finds one controller for them."
+        )
+    plant = stacked(plants, args.file)
     return (
         Problem(plant, None) if args.sample_time is None else Problem(_sampled(plant, args), plant)
     )
@@ -108,7 +135,7 @@ def _account(name: str, reading: "Reading", given: set[str]) -> list[str]:
     """All that was taken from the file, in one line, and then the remarks."""
     from ..base.periods import domain_name
 
-    plant, sources = reading.plant, reading.sources
+    plant, sources = next(iter(reading.plants.values())), reading.sources
     sizes = {"state": plant.states, "input": plant.inputs, "output": plant.outputs}
     parts = [", ".join(f"{size} {word}{'s' * (size != 1)}" for word, size in sizes.items())]
     if defaults := [key for key in "QRWV" if key not in given and key not in sources]:
@@ -116,8 +143,11 @@ def _account(name: str, reading: "Reading", given: set[str]) -> list[str]:
     parts += [f"{key} from the file's {sources[key]}" for key in _WEIGHTS if key in sources]
     parts += [f"{key} from --{key}" for key in _WEIGHTS if key in given]
     source = f" ({reading.dt_source})" if reading.dt_source not in (None, "dt") else ""
-    model = f"It is {reading.model}, in {domain_name(plant.period)}{source}."
-    return [f"{name}: {'; '.join(parts)}. {model}", *reading.remarks]
+    count = (
+        f"There are {len(reading.plants)} models. The first" if len(reading.plants) > 1 else "It"
+    )
+    model = f"{count} is {reading.model}, in {domain_name(plant.period)}{source}."
+    return [printable(f"{name}: {'; '.join(parts)}. {model}"), *reading.remarks]
 
 
 def _sampled(plant: "Plant", args: argparse.Namespace) -> "Plant":

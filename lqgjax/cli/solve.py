@@ -10,8 +10,8 @@ import argparse
 import math
 from typing import TYPE_CHECKING, Any
 
+from ..base.display import format_table
 from ..base.errors import InputError, SolverError
-from ..io.tables import format_table
 from . import console, jax_setup, output_files, plant_arguments, tracking
 from .certify import add_certificate_arguments, certificate_fields, print_certificate
 

@@ -1,8 +1,8 @@
 """Run one method on many plants, and store a row for each in Parquet.
 
-The plants are the files of FOLDER, or --count random ones. A plant that fails is a row with a
-status, so the exit code is 0 once every plant has its row. After an interruption, the same command
-resumes.
+The plants are the files of a FOLDER, the models of one FILE, or --count random ones. A plant that
+fails is a row with a status, so the exit code is 0 once every plant has its row. After an
+interruption, the same command resumes.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import logging
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError
 from ..base.paths import refuse_url
@@ -27,6 +27,7 @@ EXAMPLES = """
 lqgjax sweep --count 10000 --output results --plot summary.png
 lqgjax sweep --count 1000 --family stiff --states 8 --method riccati --output stiff
 lqgjax sweep plants/ --method youla_descent --steps 200 --output descent
+lqgjax sweep operating_points.mat --output points
 lqgjax sweep --count 1000 --method youla_descent --optimizer adam --output adam
 lqgjax sweep --count 1000000 --scheduler tcp://127.0.0.1:8786 --output million
 """
@@ -45,12 +46,13 @@ def _name(text: str) -> str:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("folder", nargs="?", metavar="FOLDER", help="plants as .mat, .npz, .json or .toml files")
+    add("folder", nargs="?", metavar="FOLDER|FILE", help="plants as .mat, .npz, .json or .toml")
     add("-o", "--output", required=True, metavar="OUT", help="the folder for the results")
     add("--plot", metavar="FILE", help="draw the summary, as .png or .svg")
     add("--json", action="store_true", help="print the summary as one JSON object")
     add("--quiet", action="store_true", help="show no progress bar")
 
+    plant_arguments.add_reading_arguments(parser)
     add = parser.add_argument_group("random plants, in place of FOLDER").add_argument
     add("--count", type=int, metavar="N", help="the number of plants")
     add("--seed", type=int, metavar="N", help="(default: 0)")
@@ -84,8 +86,11 @@ def _plants(args: argparse.Namespace) -> Generated | str:
         if recipe:
             raise InputError(f"--{next(iter(recipe))} is for random plants, not for a FOLDER.")
         return args.folder
+    for name, value in plant_arguments.reading_options(args).items():
+        if name != "dt" and value is not False and value not in (None, [], {}):
+            raise InputError(f"--{name.replace('_', '-')} is for files, not for random plants.")
     if "count" not in recipe:
-        raise InputError("Give either a FOLDER of plants or --count N.")
+        raise InputError("Give either a FOLDER or a FILE of plants, or --count N.")
     if not 0 <= recipe.setdefault("seed", 0) < 2**64:
         raise InputError(f"--seed must be from 0 to 2**64 - 1, not {args.seed}.")
     return Generated(recipe.pop("seed"), **recipe, dt=args.dt)
@@ -115,18 +120,23 @@ def run(args: argparse.Namespace) -> int:
     from ..io.models import load_plant
     from ..sweeps.driver import sweep
 
-    plants = _plants(args)
+    plants: Any = _plants(args)
     for path in filter(None, (args.folder, args.output, args.plot)):
         refuse_url(path)
     _check_plot(args)
+    options = {name: getattr(args, name) for name in _OPTIONS}
+    if args.folder is not None and os.path.isfile(args.folder):
+        found = plant_arguments.read_plants(
+            argparse.Namespace(**vars(args), file=args.folder, example=None)
+        )
+        plants = found if len(found) > 1 else next(iter(found.values()))
+    elif args.folder is not None:
+        options["reader"] = functools.partial(load_plant, **plant_arguments.reading_options(args))
     if not args.quiet:
         time = f"discrete time with dt = {args.dt:g}" if args.dt else "continuous time"
         if args.folder is not None and args.dt is None:
             time = "the time domain that each file states, which the column dt holds"
         console.note(f"The plants are in {time}.")
-    options = {name: getattr(args, name) for name in _OPTIONS}
-    if args.folder is not None and args.dt is not None:
-        options["reader"] = functools.partial(load_plant, dt=args.dt)
     with _without_dask_logs(args):
         results = sweep(
             plants, args.output, client=args.scheduler, progress=not args.quiet, **options

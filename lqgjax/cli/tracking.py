@@ -4,6 +4,7 @@ import argparse
 import os
 from typing import TYPE_CHECKING, Any
 
+from ..base.display import printable
 from ..base.errors import InputError
 from . import console, output_files
 
@@ -31,7 +32,7 @@ def settle_arguments(args: argparse.Namespace, implied: bool = False) -> None:
 
 def outputs_and_weight(args: argparse.Namespace) -> tuple[Any, Any]:
     """With --sample-time the weight is on the integrals in time, like every other cost."""
-    from ..io.values import parse_matrix
+    from ..io.formats.values import parse_matrix
 
     parts = [part.strip() for part in args.track.split(",")]
     outputs = [int(part) if part.isdecimal() else part for part in parts] if args.track else True
@@ -49,7 +50,7 @@ def run_servo(plant: "Plant", args: argparse.Namespace) -> int:
     k = result.controller
 
     def print_text() -> None:
-        print(f"Tracks       {', '.join(plant.output_names[i] for i in k.tracked)}")
+        print(f"Tracks       {', '.join(printable(plant.output_names[i]) for i in k.tracked)}")
         print(f"Cost         {float(result.cost):.12g}, with the weight on the integrals\n")
         console.print_controller(k)
 

@@ -9,8 +9,8 @@ import argparse
 import math
 from typing import TYPE_CHECKING, Any
 
+from ..base.display import format_table
 from ..base.errors import InputError
-from ..io.tables import format_table
 from . import console, limits, output_files, plant_arguments, tracking
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ lqgjax tune --example doyle --order 3 --max-sensitivity 4 --plot-orders orders.p
 lqgjax tune motor.mat --structure pid --sample-time 0.01 --plot loop.png
 lqgjax tune plant.mat --order 2 --mask A="[1 0; 0 1]" --mask B="[1 0; 0 1]" --mask C="[1 0; 0 1]"
 lqgjax tune nominal.mat --also light.mat --also heavy.mat --over worst --order 2
+lqgjax tune operating_points.mat --structure pi
 """
 
 
@@ -54,8 +55,6 @@ def _check_flags(args: argparse.Namespace) -> None:
         raise InputError("--track and --tf are for --structure pi or pid.")
     if args.plot_orders and (args.structure or args.start or args.mask):
         raise InputError("--plot-orders takes --order, and no --structure, --start or --mask.")
-    if args.over is not None and not args.also:
-        raise InputError("--over needs more plants, each given by --also FILE.")
     inputs = args.file, args.start, *(args.also or ())
     output_files.check_outputs(args.output, args.plot, *inputs)
     output_files.check_outputs(None, args.plot_orders, *inputs)
@@ -64,7 +63,7 @@ def _check_flags(args: argparse.Namespace) -> None:
 
 def _structure(args: argparse.Namespace, plant: "Plant") -> dict[str, Any]:
     """The arguments of `tune` that say which controllers are allowed."""
-    from ..io.values import parse_matrix
+    from ..io.formats.values import parse_matrix
 
     given: dict[str, Any] = {"order": args.order, "structure": args.structure}
     for name, _, text in (entry.partition("=") for entry in args.mask or ()):
@@ -111,18 +110,26 @@ def _print_text(given: dict[str, Any], result: "Tuning") -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from ..base.trees import item
     from ..tuning.tuner import tune
 
     _check_flags(args)
     others = (vars(args) | {"file": path, "example": None} for path in args.also or ())
     sources = args, *(argparse.Namespace(**fields) for fields in others)
-    plants = [plant_arguments.read_plant(source).plant for source in sources]
-    given, structure = limits.given_limits(args, plants[0].dt), _structure(args, plants[0])
+    plants = [plant_arguments.read_plant(source, several=True).plant for source in sources]
+    axes = plants[0].A.ndim - 2
+    first, several = item(plants[0], (0,) * axes) if axes else plants[0], args.also or axes
+    if args.over is not None and not several:
+        raise InputError(
+            "--over needs more plants: an array of them, or each given by --also FILE."
+        )
+    dt = None if first.dt is None else float(first.dt)
+    given, structure = limits.given_limits(args, dt), _structure(args, first)
     result = tune(
-        plants if args.also else plants[0],  # type: ignore[arg-type]
+        plants if several else plants[0],  # type: ignore[arg-type]
         **structure,
         **given,
-        over=(args.over or "mean") if args.also else None,
+        over=(args.over or "mean") if several else None,
         starts=args.starts,
         seed=args.seed,
         every_order=args.plot_orders is not None,
@@ -130,11 +137,11 @@ def run(args: argparse.Namespace) -> int:
         throw=False,
     )
     console.print_result(
-        args.json, plants[0], result, lambda: _print_text(given, result), price=result.price
+        args.json, first, result, lambda: _print_text(given, result), price=result.price
     )
     output_files.save_output(args, result)
     bounds = limits.drawn_bounds(given, result.peaks)
-    output_files.save_overview(args, plants[0], {"tune": result.controller}, bounds)
+    output_files.save_overview(args, first, {"tune": result.controller}, bounds)
     if args.plot_orders is not None:
         from ..plots import cost_by_order
 

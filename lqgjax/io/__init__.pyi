@@ -4,5 +4,5 @@ from .interop import as_plant as as_plant
 from .interop import to_control as to_control
 from .interop import to_scipy as to_scipy
 from .models import load_plant as load_plant
-from .saved import load as load
-from .saved import save as save
+from .saving.saved import load as load
+from .saving.saved import save as save

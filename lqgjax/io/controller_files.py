@@ -1,5 +1,7 @@
 """Controllers from users' own files."""
 
+import contextlib
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,20 +12,24 @@ from ..base.errors import InputError
 from ..base.trees import changed
 from ..systems.controller import Controller
 from ..systems.host import System
-from .candidates import CONTROLLER_SUFFIXES, Candidate, called, candidates, open_needed, the_only
-from .delays import check_delays, delayed_system
-from .description import explicit
-from .file_models import describe
-from .file_weights import WEIGHTS, Roles
-from .formats import FilePath, open_variables
+from .finding.candidates import Candidate, Rank, candidates
+from .finding.choice import called, named, open_needed, the_only
+from .finding.description import explicit
+from .finding.fields import text_in
+from .finding.file_models import describe, members_of
+from .finding.file_weights import WEIGHTS, Roles
+from .finding.lookup import Scope, Workspace, leaf, listing
+from .finding.sample_time import marked_sample_time
+from .finding.time_marks import BESIDE
+from .formats.files import FilePath, open_variables
+from .formats.values import as_array, shape_of
 from .interop import checked_sign
-from .layout import take_layout
-from .lookup import Scope, leaf, listing
-from .realization import realize
-from .sample_time import stated_sample_time
-from .saved import saved_system
-from .variables import Variables
+from .realizing.delays import check_delays, delayed_system
+from .realizing.realization import realize
+from .saving.layout import take_layout
+from .saving.saved import saved_system
 
+_SUFFIXES = ("_k", "k", "_c", "c")
 _FLAG = "--controller-variable"
 
 
@@ -51,13 +57,10 @@ def load_controller(
     """
     with open_variables(path, packed=True) as variables:
         layout = take_layout(variables)
-
-        def enough() -> bool:
-            return not layout and bool(variable and called(candidates(variables), variable))
-
-        open_needed(variables, ignore, enough, variable)
+        open_needed(variables, ignore, variable, None if layout else lambda *_: False)
         if not layout:
-            return _of_any(variables, _choose(variables, variable), dt, sign)
+            space = Workspace(variables)
+            return _of_any(space, _choose(space, variable), dt, sign)
         k = saved_system(variables, layout, "Controller", variable)[0]
         if not all(np.isfinite(M).all() for M in (k.A, k.B, k.C)):
             raise InputError("A is NaN or infinite: the run that saved it found no controller.")
@@ -66,23 +69,42 @@ def load_controller(
         return changed(k, C=-k.C, **({} if k.direct is None else {"direct": -k.D}))
 
 
-def _of_any(variables: Variables, c: Candidate, dt: Any, sign: int | None) -> Controller:
-    if sign is None and c.kind != "matrices":
+def _negative_field(scope: Scope) -> str | None:
+    """A field that says that the file's loop is ``u = -K y``."""
+    for name in scope.like(("feedback", "sign", "feedbacksign", "convention")):
+        value = scope.variables[name]
+        with contextlib.suppress(InputError):
+            if re.search(r"(?i)negative|^-|=\s*-", text_in(scope, name)) or (
+                set(shape_of(value)) <= {1} and as_array(name, value) == -1
+            ):
+                return name
+    return None
+
+
+def _of_any(space: Workspace, c: Candidate, dt: Any, sign: int | None) -> Controller:
+    (c, *others), whole = members_of(space, c), c.name
+    if others:
+        raise InputError(
+            f"{whole} holds {len(others) + 1} controllers. Choose one, as in {_FLAG} '{c.name}'."
+        )
+    scope = Scope(space, c.prefix, BESIDE, c.page)
+    if sign is None and ((field := _negative_field(scope)) or c.kind != "matrices"):
+        example = f"{field} suggests" if field else "with MATLAB's feedback and a PID"
         raise InputError(
             f"Say which way {c.name} is fed back: --sign -1 (in Python, sign=-1) for u = -K y, as "
-            "with MATLAB's feedback and a PID, or --sign 1 for u = +K y."
+            f"{example}, or --sign 1 for u = +K y."
         )
-    sign, scope = checked_sign(1 if sign is None else sign), Scope(variables, c.prefix)
-    model = describe(c, Roles(scope, c.suffix, capitals=False), "_K")
+    sign = checked_sign(1 if sign is None else sign)
+    model = describe(c, scope, Roles(scope, c, capitals=False), "_K")
     if model.dt is not None:
         dt = model.dt
     elif dt != 0:
-        dt = stated_sample_time(scope).dt or dt
+        dt = marked_sample_time(c, scope, [], otherwise=dt)[0].dt or dt
+    if not dt and any(delay.any() for delay in model.delays):
+        raise InputError("The controller has a delay. Approximate it, or put it in the plant.")
     K = model.model if isinstance(model.model, System) else realize(model.model, bool(dt))
     K = K if model.E is None else explicit(K, "E", model.E)
     if any(delay.any() for delay in model.delays):
-        if not dt:
-            raise InputError("The controller has a delay. Approximate it, or put it in the plant.")
         K = delayed_system(K, check_delays(model.delays, K.D.shape, True, None), None)
     if K.D.any() and not dt and c.kind == "matrices":
         raise InputError(
@@ -94,22 +116,26 @@ def _of_any(variables: Variables, c: Candidate, dt: Any, sign: int | None) -> Co
     return k
 
 
-def _choose(variables: Variables, variable: str | None) -> Candidate:
-    found = [c for c in candidates(variables) if c.kind != "generalized"]
+def _choose(space: Workspace, variable: str | None) -> Candidate:
+    found = [c for c in candidates(space) if c.kind != "generalized" and c.is_whole]
+    if variable is not None and not called(found, variable):
+        return named(space, found, variable, _FLAG)
     found = found if variable is None else called(found, variable)
-    marked = [c for c in found if c.suffix.lower() in CONTROLLER_SUFFIXES]
+    usual = (c for c in found if c.rank in (Rank.USUAL, Rank.DERIVED) and c.kind != "roots")
+    found = [c for c in usual if not c.members] or found
+    marked = [c for c in found if c.suffix.lower() in _SUFFIXES]
     if len({c.suffix.lower() for c in marked}) > 1:
         names = listing(c.name for c in marked)
         raise InputError(f"The file holds several controllers: {names}. Choose one with {_FLAG}.")
     found = marked or found
     for name in "controller", "k":
-        if len(named := [c for c in found if leaf(c.prefix[:-1]).lower() == name]) == 1:
-            return named[0]
+        if len(own := [c for c in found if leaf(c.prefix[:-1]).lower() == name]) == 1:
+            return own[0]
     plain = [c for c in found if c.is_plain]
     objects = [c for c in found if c.kind == "object"]
     if variable is None and len(plain) == 1:
-        _refuse_plant(Scope(variables, plain[0].prefix), objects)
-    return the_only(variables, plain or found, variable, _FLAG)
+        _refuse_plant(Scope(space, plain[0].prefix), objects)
+    return the_only(space, plain or found, variable, _FLAG)
 
 
 def _refuse_plant(scope: Scope, objects: list[Candidate]) -> None:

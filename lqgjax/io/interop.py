@@ -14,8 +14,8 @@ from ..systems.host import System, as_system
 from ..systems.origins import OF_TRANSFER_FUNCTION, has_arrays, on_states, state_sized
 from ..systems.plant import Plant, with_origin
 from ..systems.statespace import StateSpace
-from .realization import has_response, realize
-from .transfer_entries import Ratio, from_coefficients, from_roots
+from .realizing.realization import has_response, realize
+from .realizing.transfer_entries import Ratio, from_coefficients, from_roots
 
 _SIGN = (
     "Say which way the controller is fed back: sign=+1 for u = +K y, as lqgjax has it, or sign=-1 "

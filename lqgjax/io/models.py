@@ -6,268 +6,191 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.linalg
 
 from ..base import checks
+from ..base.display import printable
 from ..base.errors import InputError
-from ..base.trees import astype
-from ..systems.host import System
-from ..systems.origins import OF_TRANSFER_FUNCTION, on_states
-from ..systems.plant import Plant, with_origin
-from .candidates import (
-    Candidate,
-    called,
-    candidates,
-    choose_plant,
-    has_one_state,
-    open_needed,
-    rename,
-)
-from .delays import check_delays, delayed_entries, delayed_system
-from .description import Description, explicit
-from .file_models import describe, generalized_weights, source_of
-from .file_weights import FLOAT, WEIGHTS, Roles
-from .formats import FilePath, open_variables
-from .layout import take_layout
-from .lookup import Scope, leaf, listing, or_ignore
-from .realization import realize
-from .sample_time import SampleTime, plant_sample_time
-from .saved import saved_system
-from .variables import Variables
+from ..base.trees import astype, item
+from ..systems.plant import Plant
+from .assembly import Options, assembled
+from .finding.candidates import Candidate, Rank, candidates
+from .finding.choice import beyond_doubt, choose_plant, open_needed, rename
+from .finding.file_models import members_of
+from .finding.file_weights import FLOAT, WEIGHTS
+from .finding.lookup import Workspace, listing, without_indices
+from .formats.files import FilePath, open_variables
+from .limits import MAX_BATCH_ENTRIES
+from .saving.layout import take_layout
+from .saving.saved import saved_system
+from .stacking import stacked
+
+_MOST_REMARKS = 12
 
 
 class Reading(NamedTuple):
-    """A plant, and how it was read.
+    """The plants of a file, and how they were read.
 
     Attributes:
-        plant: The plant.
+        plants: One plant, or those of an array, by their names in the file.
         remarks: What could be a mistake.
-        model: What it was made of, in words.
+        model: What the first was made of, in words.
         sources: The variable that each weight came from.
         dt_source: What set its time domain, unless nothing did.
     """
 
-    plant: Plant
+    plants: dict[str, Plant]
     remarks: list[str]
     model: str
     sources: dict[str, str]
     dt_source: str | None = None
 
 
-class Options(NamedTuple):
-    """The arguments of `load_plant` that say how to read."""
-
-    variable: str | None = None
-    ignore: Iterable[str] = ()
-    names: Mapping[str, str] | None = None
-    dt: Any = None
-    pade: int | None = None
-
-
 def load_plant(
     path: FilePath,
     *,
     variable: str | None = None,
+    index: int | None = None,
     ignore: Iterable[str] = (),
     names: Mapping[str, str] | None = None,
     dt: Any = None,
     pade: int | None = None,
+    full_state: bool = False,
     **weights: Any,
 ) -> Plant:
     """Read a plant from a MATLAB ``.mat``, ``.npz``, JSON or TOML file.
 
     The file has A, B and C, or ``num`` and ``den``, or a generalized plant, or one of MATLAB's
-    model objects. It may have weights too, in any letter case and inside a struct or not. A warning
-    lists the variables that were not used, so that a misspelt weight does not pass for I.
+    model objects. An array of such models gives a batch. The file may have weights too, in any
+    letter case and inside a struct or not. A warning lists the variables that were not used, so
+    that a misspelt weight does not pass for I.
 
     Args:
         path: The file.
         variable: The model, if there are several: its struct, its object or its first matrix.
+        index: One model of an array, counted from 0.
         ignore: Variables to leave out, such as an R that is not the input weight.
         names: The variable for each role that has another name, as in ``{"A": "A2", "W": "Q"}``.
         dt: The sample time, or 0 for continuous time, whatever the file says. By default a ``dt``
             or ``Ts`` in the file makes the plant discrete, unless A looks continuous: then this
             argument is asked for.
         pade: The order of the approximation of each delay of a continuous model.
+        full_state: Whether every state is measured, so that C is I and D is 0.
         **weights: Q, R, W, V, N, WV or G, as for `Plant`, in place of the file's.
 
     Raises:
         InputError: If the file is damaged, ambiguous or past a limit, or is not a valid plant.
         OSError: If it cannot be opened.
     """
-    plant, remarks, *_ = read_plant(path, Options(variable, ignore, names, dt, pade), weights)
-    if remarks:
-        warnings.warn(f"{path}: {' '.join(remarks)}", stacklevel=2)
+    options = Options(variable, ignore, names, dt, pade, index, full_state)
+    reading = read_plants(path, options, weights)
+    plant = stacked(reading.plants, printable(path))
+    _warn(path, reading)
     return plant
 
 
-def read_plant(
+def load_plants(path: FilePath) -> Plant | dict[str, Plant]:
+    """`load_plant`, but the models of an array come by name, and may differ in size."""
+    _warn(path, reading := read_plants(path, Options(), {}))
+    return reading.plants if len(reading.plants) > 1 else stacked(reading.plants, "")
+
+
+def _warn(path: FilePath, reading: Reading) -> None:
+    if reading.remarks:
+        warnings.warn(f"{printable(path)}: {' '.join(reading.remarks)}", stacklevel=3)
+
+
+def read_plants(
     path: FilePath, options: Options, weights: dict[str, Any], widen: bool = False
 ) -> Reading:
     """`load_plant` with its account. ``widen`` reads a saved float32 plant as float64."""
     if unknown := sorted(set(weights) - {*WEIGHTS, "N", "WV", "G"}):
         raise InputError(f"The weights are Q, R, W, V, N, WV and G, not {listing(unknown)}.")
+    checks.flag("full_state", options.full_state)
     with open_variables(path, packed=True) as variables:
         layout = take_layout(variables)
-
-        def enough() -> bool:
-            found = [] if layout or options.names else candidates(variables)
-            if options.variable is not None:
-                return bool(called(found, options.variable))
-            return any(c.is_plain and not (c.prefix or has_one_state(variables, c)) for c in found)
-
-        absent = open_needed(variables, options.ignore, enough, options.variable)
+        enough = None if layout or options.names else beyond_doubt
+        absent = open_needed(variables, options.ignore, options.variable, enough)
         if layout:
-            reading = _of_ours(
-                *saved_system(variables, layout, "Plant", options.variable), options, weights, widen
+            plant, kept = saved_system(variables, layout, "Plant", options.variable)
+            plant = (
+                astype(plant, np.dtype(jax.dtypes.canonicalize_dtype(FLOAT))) if widen else plant
             )
+            reading = _of_ours(plant, kept, options, weights)
         else:
             rename(variables, options.names)
-            reading = _of_any(variables, options, weights)
+            reading = _of_any(Workspace(variables), options, weights)
     reading.remarks.extend([f"Nothing to ignore by the name {listing(absent)}."] * bool(absent))
-    return reading
+    return reading._replace(remarks=list(map(printable, reading.remarks)))
 
 
-def _of_ours(
-    plant: Plant, kept: list[str], options: Options, weights: dict, widen: bool
-) -> Reading:
+def _checked_index(index: Any, count: int) -> int:
+    if not 0 <= checks.count("index", index, -(2**63)) < count:
+        raise InputError(f"index counts from 0, so it is at most {count - 1} here, not {index}.")
+    return int(index)
+
+
+def _of_ours(plant: Plant, kept: list[str], options: Options, weights: dict) -> Reading:
     """``kept`` has the matrices that were not ignored."""
-    checks.require_single("The plant", plant.A)
-    plant = astype(plant, np.dtype(jax.dtypes.canonicalize_dtype(FLOAT))) if widen else plant
-    changes = {key: None for key in (*WEIGHTS, "N", "WV", "D") if key not in kept} | weights
-    if options.dt is not None and options.dt != (plant.dt or 0):
+    if options.index is not None:
+        batch = plant.A.shape[:-2]
+        place = np.unravel_index(_checked_index(options.index, int(np.prod(batch))), batch)
+        plant = item(plant, place) if batch else plant
+    changes: dict[str, Any] = {key: None for key in (*WEIGHTS, "N", "WV", "D") if key not in kept}
+    if options.full_state:
+        changes |= {"C": np.eye(plant.states), "D": None, "V": None, "WV": None}
+    if options.dt is not None and np.any(options.dt != (0 if plant.dt is None else plant.dt)):
         if plant.dt is not None:
             raise InputError(
                 f"The file holds a saved plant with dt = {plant.dt}, not {options.dt}."
             )
         changes["dt"] = options.dt
-    sources = {key: key for key in WEIGHTS if key not in changes}
-    return Reading(plant.replace(**changes), [], "a saved plant", sources)
+    sources = {key: key for key in WEIGHTS if key not in changes | weights}
+    return Reading({"plant": plant.replace(**changes | weights)}, [], "a saved plant", sources)
 
 
-def _of_any(variables: Variables, options: Options, given: dict[str, Any]) -> Reading:
-    found = candidates(variables)
-    c = choose_plant(variables, found, options.variable)
-    scope = Scope(variables, c.prefix, siblings=("weights",))
-    first = leaf(scope.find("A" + c.suffix, outside=False) or "A") if c.kind == "matrices" else "A"
-    roles = Roles(scope, c.suffix, capitals=first[0] == "A")
-    model = describe(c, roles)
-    remarks = [*model.remarks]
-    time = _sample_time(c, model, scope, options.dt, remarks)
-    G, weights = _realized(c, model, roles, given, time, options.pade, remarks)
-    names = {key: value for key, value in model.names.items() if any(value)}
-    names = _fitting(names, G, weights.pop("own_states"))
-    plant = Plant(G.A, G.B, G.C, D=G.D, dt=time.dt, **weights, **names)
-    if not isinstance(model.model, System):
-        plant = with_origin(plant, OF_TRANSFER_FUNCTION)
+def _of_any(space: Workspace, options: Options, given: dict[str, Any]) -> Reading:
+    found = candidates(space)
+    c = choose_plant(space, found, options.variable, options.full_state)
+    members = members_of(space, c)
+    if options.index is not None:
+        members = [members[_checked_index(options.index, len(members))]]
+    others = [other for other in found if not other.holds(c)]
+    each, entries = {}, 0
+    for member in members:
+        try:
+            each[member.name] = one = assembled(space, member, others, options, given)
+        except InputError as error:
+            raise InputError(f"{member.name}: {error}" if len(members) > 1 else error) from None
+        if (entries := entries + one.plant.A.size) > MAX_BATCH_ENTRIES and len(members) > 1:
+            raise InputError(
+                f"The models of {c.name} are past the limit of {MAX_BATCH_ENTRIES:,} entries of A "
+                "in all. Take one with --index N (in Python, index=N)."
+            )
+    first, remarks = each[members[0].name], [text for one in each.values() for text in one.remarks]
+    if len(members) > 1:
+        remarks = [*dict.fromkeys(without_indices(text, "(:)") for text in remarks)][:_MOST_REMARKS]
+    # Beside an object, the others of its rank are its copies.
+    ranks = [Rank.LESSER] if c.kind == "object" else [Rank.USUAL, Rank.LESSER, Rank.DERIVED]
+    unnamed = [
+        o.name for o in others if o.rank in ranks and f"--variable {o.name}." not in str(remarks)
+    ]
+    remarks += _on_the_rest(space, c, unnamed if options.variable is None else [], first.sources)
+    sources = {key: name for key, name in first.sources.items() if key not in given}
+    plants = {name: one.plant for name, one in each.items()}
+    return Reading(plants, remarks, first.model, sources, first.dt_source)
 
-    remarks += roles.remarks
-    unused, others = scope.unused(), [other.name for other in found if other != c]
+
+def _on_the_rest(space: Workspace, c: Candidate, others: list[str], sources: dict) -> list[str]:
+    """Remarks on the variables and the models that were not read."""
+    remarks, unused = [], space.unused()
     if c.kind == "object":  # The rest of a project is no weight.
-        unused = [name for name in unused if name.count(".") == 0]
-    if unused and (taken := [roles.sources[key] for key in WEIGHTS if key in roles.sources]):
-        taken = list(dict.fromkeys(taken))
+        unused = [name for name in unused if "." not in name]
+    taken = list(dict.fromkeys(without_indices(sources[key]) for key in WEIGHTS if key in sources))
+    if unused and taken:
         remarks.append(
             f"Taken as weights: {listing(taken)}. If they mean something else, leave them out with "
             f"--ignore {','.join(taken)} (in Python, ignore={taken})."
         )
-    if others and options.variable is None and c.kind != "object":
+    if others:
         remarks.append(f"The file also holds {listing(others)}, which --variable would choose.")
-    remarks += [f"Not used: {listing(unused)}."] * bool(unused)
-    sources = {key: name for key, name in roles.sources.items() if key not in given}
-    return Reading(plant, remarks, source_of(c, scope), sources, time.source)
-
-
-def _sample_time(
-    c: Candidate, model: Description, scope: Scope, given: Any, remarks: list[str]
-) -> SampleTime:
-    if model.dt is not None and given is None:
-        return SampleTime(model.dt, f"{c.name}.Ts")
-    if isinstance(model.model, System):
-        A = model.model.A if model.E is None else np.linalg.pinv(model.E) @ model.model.A
-    else:
-        denominators = (
-            np.poly(g.poles).real.round(12) for row in model.model for g in row if len(g.poles)
-        )
-        A = scipy.linalg.block_diag(np.zeros((0, 0)), *map(scipy.linalg.companion, denominators))
-    time = plant_sample_time(scope, A if A.size else np.ones((1, 1)), given, remarks)
-    if time.source is None and c.suffix.lower().strip("_") in ("d", "z", "disc"):
-        raise InputError(
-            f"{c.name} is named like a discrete model, but the file has no sample time. Give it "
-            "with --dt (in Python, dt=), which is 0 for continuous time."
-        )
-    return time
-
-
-def _realized(
-    c: Candidate,
-    model: Description,
-    roles: Roles,
-    given: dict,
-    time: SampleTime,
-    pade: Any,
-    remarks: list[str],
-) -> tuple[System, dict[str, Any]]:
-    """The matrices with the delays in them, and the weights on all their states."""
-    G, discrete = model.model, bool(time.dt)
-    shape = G.D.shape if isinstance(G, System) else (len(G), len(G[0]))
-    delays, order = (
-        check_delays(model.delays, shape, discrete, pade),
-        None if discrete else pade or 1,
-    )
-    if not discrete and any(delay.any() for delay in delays):
-        remarks.append(f"Each delay is taken by its Pade approximation of order {pade}.")
-    if not isinstance(G, System):
-        G = realize(delayed_entries(G, delays, order), discrete)
-        if not len(G.A):
-            raise InputError("The transfer function is a constant gain, and a plant needs a state.")
-        if "G" in given:
-            raise InputError("A transfer function has no states for G to act on.")
-        roles.sizes, delays = (
-            (len(G.A), shape[1], shape[0]),
-            delays._replace(pairs=0 * delays.pairs),
-        )
-        weights = on_states(roles.weights(given, *shape) | given, G.B, G.C, given=[])
-    else:
-        if model.E is not None:
-            with or_ignore(roles.sources.get("E", "E")):
-                G = explicit(G, roles.sources.get("E", "E"), model.E)
-            remarks.append("E is taken as a descriptor matrix: A and B are E^-1 A and E^-1 B.")
-        roles.sizes = len(G.A), shape[1], shape[0]
-        weights = _state_weights(c, G, roles, given)
-    n = len(G.A)
-    if not any(delay.any() for delay in delays):
-        return G, weights | {"own_states": n}
-    # The states of a delay have no cost and no noise.
-    own, G = Plant(*G[:3], **weights), delayed_system(G, delays, order)
-    more = (0, len(G.A) - n)
-    padded = {key: np.pad(getattr(own, key), more) for key in ("Q", "W")}
-    padded |= {key: np.pad(getattr(own, key), (more, (0, 0))) for key in ("N", "WV")}
-    if own.origin is not None:
-        padded |= own.origin.given | {"G": np.pad(own.origin.given["G"], (more, (0, 0)))}
-    return G, padded | {"R": own.R, "V": own.V, "own_states": n}
-
-
-def _state_weights(c: Candidate, G: System, roles: Roles, given: dict[str, Any]) -> dict[str, Any]:
-    n = len(G.A)
-    if c.kind == "generalized":
-        roles.sources |= dict.fromkeys(("Q", "R", "N"), "C1 and D12")
-        roles.sources |= dict.fromkeys(("W", "V", "WV"), "B1 and D21")
-        return generalized_weights(roles.scope, G) | given
-    noise = given["G"] if "G" in given else roles.noise_input()
-    if noise is None:
-        return roles.weights(given, n, n) | given
-    noise = checks.matrix("G", noise, FLOAT, n, None, " to match A")
-    roles.remarks += ["G is taken as the noise input matrix: the noise is G W G'."] * (
-        "G" not in given
-    )
-    return roles.weights(given, n, noise.shape[1]) | given | {"G": noise}
-
-
-def _fitting(names: dict[str, tuple], G: System, own_states: int) -> dict[str, tuple]:
-    """The lists that have one name for each signal. The states of delays have none."""
-    sizes = {"input_names": G.B.shape[1], "output_names": len(G.C), "state_names": own_states}
-    blanks = {"state_names": ("",) * (len(G.A) - own_states)}
-    return {
-        key: value + blanks.get(key, ()) for key, value in names.items() if len(value) == sizes[key]
-    }
+    return remarks + [f"Not used: {listing(unused)}."] * bool(unused)

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ..base.display import format_table
 from ..base.status import History
 from ..direct.policy import policy_gradient
 from ..io.models import load_plant
-from ..io.tables import format_table
 from ..systems.controller import Controller
 from ..systems.optimum import riccati_controller
 from ..systems.plant import Plant

@@ -4,7 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ..base.display import printable
 from ..base.extras import import_extra
+
+_LONGEST_NAME = 40
 
 
 def new_figure(rows: int = 1, columns: int = 1, **subplots: Any) -> tuple[Any, Any]:
@@ -15,6 +18,13 @@ def new_figure(rows: int = 1, columns: int = 1, **subplots: Any) -> tuple[Any, A
     for axis in axes.flat:
         axis.grid(alpha=0.3)
     return figure, axes
+
+
+def literal(name: str) -> str:
+    """A signal's name as a label. Matplotlib reads dollars as mathematics, and hides "_x"."""
+    name = printable(name)
+    name = name if len(name) <= _LONGEST_NAME else f"...{name[3 - _LONGEST_NAME :]}"
+    return " " * name.startswith("_") + name.replace("$", r"\$")
 
 
 def draw_costs(

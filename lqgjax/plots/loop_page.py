@@ -12,7 +12,7 @@ from ..robust.classical import margins
 from ..robust.steps import Responses, step_responses
 from ..systems.controller import Controller
 from ..systems.plant import Plant
-from .canvas import new_figure
+from .canvas import literal, new_figure
 from .robustness import draw_maps, labelled
 
 _MOST_LABELS = 8
@@ -112,7 +112,7 @@ def _draw_responses(axes: Any, plant: Plant, k: Controller, duration: Any) -> No
     for (top, bottom), (title, causes, y, u) in zip(axes.T, steps, strict=True):
         for axis, values, names in (top, y, found.output_names), (bottom, u, found.input_names):
             for i, j in np.ndindex(values.shape[1:]):
-                label = names[i] if len(causes) == 1 else f"{names[i]}, step in {causes[j]}"
+                label = literal(names[i]) + f", step in {literal(causes[j])}" * (len(causes) > 1)
                 line = ("-", "--", ":", "-.")[j % 4]
                 held = {"drawstyle": style} if axis is bottom else {}
                 axis.plot(

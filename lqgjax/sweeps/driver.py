@@ -3,7 +3,7 @@
 import contextlib
 import os
 import sys
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -21,14 +21,14 @@ from .devices import local_devices
 from .generators import float_type
 from .job import Job
 from .methods import Method, choose_method
-from .plant_files import Reader, folder_source
+from .plant_files import Reader, folder_source, named_source
 from .results import Results
 from .sources import Generated, Source, batch_source, generated_source
 from .store import claim
 
 
 def sweep(
-    plants: Generated | Plant | str | os.PathLike,
+    plants: Generated | Plant | Mapping[str, Plant] | str | os.PathLike,
     out: str | os.PathLike,
     *,
     method: str = "solve",
@@ -52,7 +52,8 @@ def sweep(
     Only ``devices``, ``client`` and ``progress`` may differ then.
 
     Args:
-        plants: A `Generated` family, a `Plant` with batch axes, or a folder of plant files.
+        plants: A `Generated` family, a `Plant` with batch axes, a dict of plants of any sizes, a
+            folder of plant files, or one file that holds an array of models.
         out: The folder to write: a new one, an empty one, or that of the same sweep.
         method: "solve", "youla_descent" (Algorithm 1), "policy_gradient" or "riccati". The two
             descents start from `stabilizing_controller`.
@@ -119,14 +120,20 @@ def _source(plants: Any, reader: Reader | None, progress: bool) -> Source:
     if reader is not None and not (callable(reader) and isinstance(plants, str | os.PathLike)):
         raise InputError("reader must be a function of a path, and goes with a folder of files.")
     if isinstance(plants, str | os.PathLike):
-        return folder_source(local_folder(plants), reader or io.load_plant, progress)
+        from ..io.models import load_plants
+
+        if not (path := local_folder(plants)).is_file():
+            return folder_source(path, reader or io.load_plant, progress)
+        plants = reader(path) if reader else load_plants(path)
+    if isinstance(plants, Mapping):
+        return named_source(plants)
     if isinstance(plants, Generated):
         return generated_source(plants)
     if isinstance(plants, Plant):
         return batch_source(plants)
     raise InputError(
-        "plants must be an lqgjax.sweeps.Generated, a Plant with a batch axis, or the path of a "
-        f"folder, not {type(plants).__name__}."
+        "plants must be an lqgjax.sweeps.Generated, a Plant with a batch axis, a dict of plants "
+        f"or the path of a folder or a file, not {type(plants).__name__}."
         + " Convert it with lqgjax.io.as_plant(system)."
         * checks.is_foreign_system(plants)
     )

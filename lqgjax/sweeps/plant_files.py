@@ -1,9 +1,9 @@
-"""A folder of plant files as the source of a sweep."""
+"""Plants that have names as the source of a sweep: a folder's files, or the models of one file."""
 
 import hashlib
 import json
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+from ..base import checks
+from ..base.display import printable
 from ..base.errors import InputError
 from ..systems.plant import Plant
 from .sources import Chunk, Sizes, Source, fingerprint, sizes_of, with_own_periods
@@ -36,36 +38,51 @@ def folder_source(folder: Path, reader: Reader, progress: bool) -> Source:
 
     Each file is read once for its size and again with its chunk, so no more than a chunk is held.
     """
-    paths, files, remarked = _plant_files(folder), {}, []
+    names = [path.name for path in _plant_files(folder)]
+    return _source(names, lambda name: _read(reader, folder / name), folder, progress)
+
+
+def named_source(plants: Mapping[str, Plant]) -> Source:
+    """Plants of any sizes, numbered in the order in which they are given."""
+    if not plants or not all(isinstance(name, str) for name in plants):
+        raise InputError("A dict of plants must have some, each under a name that is a string.")
+    for name, plant in plants.items():
+        checks.single(f"The plant {name!r}", plant, Plant)
+    return _source(list(plants), lambda name: _Reading(_on_host(plants[name]), None), Path(), False)
+
+
+def _source(
+    names: list[str], read: Callable[[str], _Reading], folder: Path, progress: bool
+) -> Source:
+    files, remarked = {}, []
     groups: dict[Sizes, list[int]] = {}
-    bar = tqdm(paths, "Reading", unit=" files", delay=2, disable=not progress)
-    for index, path in enumerate(bar):
-        plant, remarks = reading = _read(reader, path)
-        files[path.name] = reading.fingerprint
+    bar = tqdm(names, "Reading", unit=" files", delay=2, disable=not progress)
+    for index, name in enumerate(bar):
+        plant, remarks = reading = read(name)
+        files[name] = reading.fingerprint
         sizes = () if plant is None else sizes_of(plant) + (1,) * (plant.dt is not None)
         groups.setdefault(sizes, []).append(index)
         if plant is not None and remarks:
-            remarked.append(f"{path.name}: {remarks}")
+            remarked.append(f"{printable(name)}: {remarks}")
     if remarked:
         warnings.warn(
             f"{len(remarked)} of the {len(files)} files were read with remarks, which the column "
             f"'remarks' holds. The first is {remarked[0]}",
-            stacklevel=4,
+            stacklevel=5,
         )
 
     def chunk(indices: Sequence[int]) -> Chunk:
-        chosen = [paths[index] for index in indices]
-        readings = [_read(reader, path) for path in chosen]
-        for path, reading in zip(chosen, readings, strict=True):
-            if reading.fingerprint != files[path.name]:
+        chosen = [names[index] for index in indices]
+        readings = list(map(read, chosen))
+        for name, reading in zip(chosen, readings, strict=True):
+            if reading.fingerprint != files[name]:
                 raise InputError(
-                    f"{path} changed during the sweep. Restore it and run again to resume, or "
-                    "sweep into a new folder."
+                    f"{printable(folder / name)} changed during the sweep. Restore it and run "
+                    "again to resume, or sweep into a new folder."
                 )
         # Mapping over None, which unreadable files have, gives None.
         plants = jax.tree.map(lambda *M: np.stack(M), *(reading.plant for reading in readings))
-        names = [_printable(path.name) for path in chosen]
-        return Chunk(indices, plants, names, [reading.remarks for reading in readings])
+        return Chunk(indices, plants, list(map(_as_utf8, chosen)), [r.remarks for r in readings])
 
     digest = hashlib.sha256(json.dumps(files).encode()).hexdigest()
     settings = {"source": "files", "count": len(files), "sha256": digest}
@@ -77,17 +94,22 @@ def _read(reader: Reader, path: Path) -> _Reading:
         with warnings.catch_warnings(record=True, action="always") as caught:
             plant = reader(path)
         if not isinstance(plant, Plant) or plant.A.ndim > 2:
-            raise InputError("The file must hold one plant. Pass a batch as a Plant.")
+            raise InputError("The file must hold one plant. Sweep an array of them on its own.")
     except Exception as error:  # Whatever is wrong with one file, the others must run.
         return _Reading(None, _remark(str(error) or type(error).__name__, path))
     remarks = " ".join(_remark(str(warning.message), path) for warning in caught or ())
-    return _Reading(jax.device_get(with_own_periods(plant)), remarks or None)
+    return _Reading(_on_host(plant), remarks or None)
+
+
+def _on_host(plant: Plant) -> Plant:
+    return jax.device_get(with_own_periods(plant))
 
 
 def _plant_files(folder: Path) -> list[Path]:
     if not folder.is_dir():
-        fault = "is a file" if folder.exists() else "does not exist"
-        raise InputError(f"A sweep needs a folder of plant files, but {folder} {fault}.")
+        raise InputError(
+            f"A sweep needs a folder or a file of plants, but {folder} does not exist."
+        )
     # A broken link counts, so that its row tells of it.
     paths = [
         path
@@ -103,9 +125,10 @@ def _plant_files(folder: Path) -> list[Path]:
 
 def _remark(text: str, path: Path) -> str:
     """The row has the file's name already, and must not depend on where the folder is."""
-    return _printable(text.removeprefix(f"{path}: ").replace(str(path), path.name))
+    shown = printable(path)
+    return _as_utf8(text.removeprefix(f"{shown}: ").replace(shown, printable(path.name)))
 
 
-def _printable(text: str) -> str:
+def _as_utf8(text: str) -> str:
     """Parquet holds UTF-8, which a file name need not be."""
     return text.encode(errors="backslashreplace").decode()

@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..base.atomic import atomic_write, target_of
+from ..base.display import printable
 from ..base.errors import InputError
 from .chunk_file import FORMAT_VERSION, encode_chunk, is_header, read_chunk, refuse_newer
 from .rows import SCHEMA
@@ -215,7 +216,7 @@ def _changed_plants(old: dict[str, str], new: dict[str, str]) -> str:
         if old.get(name) != new.get(name)
     ]
     more = f" and so on for {len(changes)} files" if len(changes) > 5 else ""
-    return ", ".join(changes[:5]) + more or "the plants differ"
+    return printable(", ".join(changes[:5])) + more or "the plants differ"
 
 
 def _lock(file: IO[str], folder: Path) -> None:

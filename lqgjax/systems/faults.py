@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.display import printable
 from ..base.powers import CANCELLED
 from ..base.status import Status
 from ..linalg.modes import least_reached, pole_text
@@ -19,7 +20,10 @@ def fault(status: Status, plant: Any, k: Any = None) -> str:
         return status.message
     if status == Status.NOT_STABILIZING and k is not None:
         return status.message + _loop_pole(plant, k.feedback)
-    A, names = A - discrete * np.eye(len(A), dtype=A.dtype), plant.state_names
+    A, names = (
+        A - discrete * np.eye(len(A), dtype=A.dtype),
+        tuple(map(printable, plant.state_names)),
+    )
     if status == Status.NOT_STABILIZABLE and (mode := least_reached(A, B, discrete)):
         way_on = f"Add an input, or remove that mode. {_SERVO}"
         if discrete and mode.pole.real < 0 and not mode.pole.imag:
@@ -29,7 +33,7 @@ def fault(status: Status, plant: Any, k: Any = None) -> str:
     if status == Status.NOT_DETECTABLE and (mode := least_reached(A.T, C.T, discrete)):
         problem = f"not detectable to working precision: C cannot see {mode.described(names)}"
         return f"The plant is {problem}. Add a sensor, or remove that mode. {_SERVO}"
-    if status == Status.NO_OPTIMUM and (missed := _missed_by_weights(A, plant, discrete)):
+    if status == Status.NO_OPTIMUM and (missed := _missed_by_weights(A, plant, discrete, names)):
         boundary = "unit circle" if discrete else "imaginary axis"
         return (
             f"No stabilizing controller attains the least cost: {missed}. Such a mode stays on the "
@@ -38,7 +42,7 @@ def fault(status: Status, plant: Any, k: Any = None) -> str:
     return status.message
 
 
-def _missed_by_weights(A: np.ndarray, p: Any, discrete: bool) -> str:
+def _missed_by_weights(A: np.ndarray, p: Any, discrete: bool, names: tuple) -> str:
     sides = {
         "Q does not weigh": (A, p.B, p.Q, p.R, p.N),
         "W does not excite": (A.T, np.asarray(p.C).T, p.W, p.V, p.WV),
@@ -54,7 +58,7 @@ def _missed_by_weights(A: np.ndarray, p: Any, discrete: bool) -> str:
     least = max(
         min((m.reach for m in found.values()), default=0), np.finfo(A.dtype).eps ** CANCELLED
     )
-    named = (f"{v} {m.described(p.state_names)}" for v, m in found.items() if m.reach <= least)
+    named = (f"{v} {m.described(names)}" for v, m in found.items() if m.reach <= least)
     return ", and ".join(named)
 
 

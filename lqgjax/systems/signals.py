@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..base import checks
+from ..base.display import printable
 from ..base.errors import InputError
 
 # Those of the inputs, the outputs and the states. A name that was not given is empty.
@@ -42,7 +43,8 @@ def chosen(argument: str, choice: Any, names: tuple[str, ...]) -> tuple[int, ...
     indices = []
     for entry in choice if isinstance(choice, list | tuple | range) else [choice]:
         if isinstance(entry, str) and names.count(entry) != 1:
-            raise InputError(f"{argument} has {entry!r}, which is not one of {', '.join(names)}.")
+            listed = printable(", ".join(names))
+            raise InputError(f"{argument} has {entry!r}, which is not one of {listed}.")
         indices.append(
             names.index(entry) if isinstance(entry, str) else checks.count(argument, entry)
         )

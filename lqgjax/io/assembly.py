@@ -1,0 +1,203 @@
+"""One model of a file as a `Plant`, with its time domain, realization, delays and weights."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..base import checks
+from ..base.errors import InputError
+from ..systems.host import System
+from ..systems.origins import OF_TRANSFER_FUNCTION, on_states
+from ..systems.plant import Plant, with_origin
+from .finding.candidates import Candidate
+from .finding.description import Description, explicit
+from .finding.file_models import describe, glance, source_of
+from .finding.file_weights import FLOAT, Roles
+from .finding.lookup import Scope, Workspace, or_ignore
+from .finding.sample_time import (
+    Poles,
+    SampleTime,
+    given_sample_time,
+    plant_sample_time,
+)
+from .finding.time_marks import BESIDE, named_domain
+from .realizing.delays import check_delays, delayed_entries, delayed_system
+from .realizing.realization import realize
+from .realizing.transfer_entries import Coefficients
+
+# A model that is within this share of another one's step is that one, sampled.
+_SAMPLED = 0.2
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The arguments of `load_plant` that say how to read."""
+
+    variable: str | None = None
+    ignore: Iterable[str] = ()
+    names: Mapping[str, str] | None = None
+    dt: Any = None
+    pade: int | None = None
+    index: int | None = None
+    full_state: bool = False
+
+
+class Assembled(NamedTuple):
+    """A plant, with the fields of `Reading`."""
+
+    plant: Plant
+    remarks: list[str]
+    model: str
+    sources: dict[str, str]
+    dt_source: str | None
+
+
+def assembled(
+    space: Workspace, c: Candidate, others: list[Candidate], options: Options, given: dict
+) -> Assembled:
+    """The plant of one model, beside the file's other ones, with the weights that are given."""
+    roles = Roles(scope := Scope(space, c.prefix, ("weights",), c.page), c)
+    model = describe(c, scope, roles)
+    model = _fully_measured(model) if options.full_state else model
+    remarks, timed = [*model.remarks], Scope(space, c.prefix, ("weights", *BESIDE))
+    if options.dt is not None:
+        time = given_sample_time(c, timed, options.dt)
+    elif model.dt is not None:
+        time = SampleTime(model.dt, f"{c.name}.Ts")
+    else:
+        poles = _poles(model)
+        owner = functools.partial(_owner, space, model, poles, others)
+        time = plant_sample_time(c, timed, poles, owner, remarks)
+    G, weights, own_states = _realized(model, roles, given, bool(time.dt), options.pade, remarks)
+    names = _fitting(model.names, G, own_states, remarks)
+    plant = Plant(G.A, G.B, G.C, D=G.D, dt=time.dt, **weights, **names)
+    if not isinstance(model.model, System):
+        plant = with_origin(plant, OF_TRANSFER_FUNCTION)
+    return Assembled(
+        plant, remarks + roles.remarks, source_of(c, scope), roles.sources, time.source
+    )
+
+
+def _fully_measured(model: Description) -> Description:
+    G = model.model
+    if not isinstance(G, System) or model.weights:
+        raise InputError("full_state is for a model with states of its own, and no given weights.")
+    if model.delays.outputs.any() or model.delays.pairs.any():
+        raise InputError("full_state replaces the outputs, so they cannot have a delay.")
+    return model._replace(
+        model=G._replace(C=np.eye(len(G.A)), D=np.zeros(G.B.shape)),
+        delays=model.delays._replace(outputs=np.zeros(()), pairs=np.zeros(())),
+        names=model.names | {"output_names": model.names["state_names"]},
+    )
+
+
+def _poles(model: Description) -> Poles:
+    if isinstance(G := model.model, System):
+        A = G.A if model.E is None else np.linalg.pinv(model.E) @ G.A
+        whole = (A.round() == A).all() and (np.eye(len(A)) != A).any()
+        return Poles(A.trace(), whole, functools.cache(lambda: np.linalg.eigvals(A)))
+    entries = [g for row in G for g in row if len(g.poles)]
+    poles = np.concatenate([g.poles for g in entries] or [np.ones(1)])
+    with np.errstate(all="ignore"):
+        monic = (g.den / g.den[0] if isinstance(g, Coefficients) else g.poles for g in entries)
+        whole = all((p.round() == p.round(12)).all() for p in monic)
+    integrators = all(len(g.poles) == 1 for g in entries) and (poles == 1).all()
+    return Poles(poles.sum().real.round(12), whole and not integrators, lambda: poles)
+
+
+def _owner(
+    space: Workspace, model: Description, poles: Poles, others: list[Candidate], dt: float
+) -> str | None:
+    """A discrete model that has this sample time, if this model is plainly not that kind."""
+
+    def is_sampled(G: Any, other: Any) -> bool:
+        if not (isinstance(G, System) and isinstance(other, System)) or G.A.shape != other.A.shape:
+            return False
+        with np.errstate(all="ignore"):
+            step = scipy.linalg.expm(G.A * dt)
+            return abs(other.A - step).max() <= _SAMPLED * abs(step - np.eye(len(step))).max()
+
+    for other in others:
+        first = (other.members or [other])[0]
+        if not (other.kind == "object" or named_domain(first, Scope(space, first.prefix))):
+            continue
+        with contextlib.suppress(InputError):
+            continuous = poles.look_continuous(dt)
+            if continuous or other.kind != "object":
+                found = glance(space, first)
+                if found.dt in (None, dt) and (continuous or is_sampled(model.model, found.model)):
+                    return other.name
+    return None
+
+
+def _realized(
+    model: Description, roles: Roles, given: dict, discrete: bool, pade: Any, remarks: list[str]
+) -> tuple[System, dict[str, Any], int]:
+    """The matrices with their delays, the weights on all the states, and the model's own order."""
+    G, shape = model.model, model.sizes[:0:-1]
+    delays, order = (
+        check_delays(model.delays, shape, discrete, pade),
+        None if discrete else pade or 1,
+    )
+    if not discrete and any(delay.any() for delay in delays):
+        remarks.append(f"Each delay is taken by its Pade approximation of order {pade}.")
+    if not isinstance(G, System):
+        G = realize(delayed_entries(G, delays, order), discrete)
+        if not len(G.A):
+            raise InputError("The transfer function is a constant gain, and a plant needs a state.")
+        if "G" in given:
+            raise InputError("A transfer function has no states for G to act on.")
+        roles.sizes, delays = (len(G.A), *shape[::-1]), delays._replace(pairs=0 * delays.pairs)
+        weights = on_states(roles.weights(given, *shape) | given, G.B, G.C, given=[])
+    else:
+        if model.E is not None:
+            with or_ignore(roles.sources.get("E", "E")):
+                G = explicit(G, roles.sources.get("E", "E"), model.E)
+            remarks.append("E is taken as a descriptor matrix: A and B are E^-1 A and E^-1 B.")
+        roles.sizes = model.sizes
+        weights = _state_weights(model, roles, given)
+    n = len(G.A)
+    if not any(delay.any() for delay in delays):
+        return G, weights, n
+    # The states of a delay have no cost and no noise.
+    own, G = Plant(*G[:3], **weights), delayed_system(G, delays, order)
+    more = (0, len(G.A) - n)
+    padded = {key: np.pad(getattr(own, key), more) for key in ("Q", "W")}
+    padded |= {key: np.pad(getattr(own, key), (more, (0, 0))) for key in ("N", "WV")}
+    if own.origin is not None:
+        padded |= own.origin.given | {"G": np.pad(own.origin.given["G"], (more, (0, 0)))}
+    return G, padded | {"R": own.R, "V": own.V}, n
+
+
+def _state_weights(model: Description, roles: Roles, given: dict[str, Any]) -> dict[str, Any]:
+    n = model.sizes[0]
+    if model.weights:
+        roles.sources |= dict.fromkeys(("Q", "R", "N"), "C1 and D12")
+        roles.sources |= dict.fromkeys(("W", "V", "WV"), "B1 and D21")
+        return dict(model.weights) | given
+    noise = given["G"] if "G" in given else roles.noise_input()
+    if noise is None:
+        return roles.weights(given, n, n) | given
+    noise = checks.matrix("G", noise, FLOAT, n, None, " to match A")
+    roles.refuse_noise_feedthrough(noise.shape[1])
+    if "G" not in given:
+        roles.remarks.append("G is taken as the noise input matrix: the noise is G W G'.")
+    return roles.weights(given, n, noise.shape[1]) | given | {"G": noise}
+
+
+def _fitting(names: dict[str, tuple], G: System, own_states: int, remarks: list[str]) -> dict:
+    """The lists that have one name for each signal. The states of delays have none."""
+    sizes = {"input_names": G.B.shape[1], "output_names": len(G.C), "state_names": own_states}
+    blanks, found = {"state_names": ("",) * (len(G.A) - own_states)}, {}
+    for key, value in names.items():
+        if any(value) and len(value) == sizes[key]:
+            found[key] = value + blanks.get(key, ())
+        elif any(value):
+            kind = key.removesuffix("_names")
+            remarks.append(f"The {len(value)} names are not used for the {sizes[key]} {kind}s.")
+    return found

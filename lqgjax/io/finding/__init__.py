@@ -1,0 +1,1 @@
+"""Step 2: which variables are the model, and what the others say of it."""

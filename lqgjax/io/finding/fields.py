@@ -1,0 +1,136 @@
+"""The fields beside a model that change what it means, or name its signals."""
+
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...base.display import printable
+from ...base.errors import InputError
+from ..formats.matlab import MODEL_CLASSES
+from ..formats.values import is_description, numbers_of, shape_of, texts_of
+from ..formats.variables import Cells, Object
+from ..realizing.delays import DELAY_NAMES, Delays
+from .candidates import Candidate
+from .lookup import Scope, how_to_ignore, or_ignore
+
+_FORMULAS = {"sym", "symfun", "symmatrix", "function_handle", *MODEL_CLASSES}
+_UNPLACED_DELAYS = ("delay", "timedelay", "deadtime", "transportdelay")
+_ORDERS = ("order", "ordering", "powers", "convention", "coefficients", "coefficientorder")
+_LONGEST_TEXT = 1000
+
+
+def is_formula(value: Any) -> bool:
+    """Whether a variable is symbolic, a function or a model, and so surely no matrix or setting."""
+    return isinstance(value, Object) and value.class_name in _FORMULAS
+
+
+def text_in(scope: Scope, name: str) -> str:
+    """A variable that is one short text, or else nothing."""
+    value = scope.variables[name]
+    if not is_description(value) or np.prod(shape_of(value)) > _LONGEST_TEXT:
+        return ""
+    return " ".join(texts_of(value)).strip()
+
+
+class Variable(NamedTuple):
+    """The field that names the variable of a transfer function, and what it says."""
+
+    name: str
+    discrete: bool
+    inverse: bool
+
+
+def variable_of(name: str, text: str) -> Variable | None:
+    """None unless the text is s, p, z or q, or z^-1 or q^-1 in any usual spelling."""
+    text = re.sub(r"[\s^*(){}_]", "", text.lower()).translate(
+        str.maketrans("\u2212\u207b\xb9", "--1")
+    )
+    if re.fullmatch(r"[zq](-1|inv)|1/[zq]", text):
+        return Variable(name, True, True)
+    return Variable(name, text in "zq", False) if text in ("s", "p", "z", "q") else None
+
+
+def polynomial_variable(c: Candidate, scope: Scope) -> Variable | None:
+    """What a field says of it. Beside polynomials, one that is not understood is refused."""
+    if c.kind == "transfer":
+        for name in scope.like(_ORDERS):
+            if re.search("ascend|increas|lowest", text_in(scope, name), re.I):
+                with or_ignore(name):
+                    raise InputError(
+                        f"{name} says that the powers rise. Give the highest power first, or for "
+                        'powers of z^-1 set Variable to "z^-1".'
+                    )
+    for name in scope.like(("variable", "var")):
+        if (text := text_in(scope, name)) and (found := variable_of(name, text)):
+            return found
+        if text and c.kind == "transfer":
+            with or_ignore(name):
+                raise InputError(f"{name} is {text!r:.40}, and must be s, p, z, q, z^-1 or q^-1.")
+    return None
+
+
+def _numbers_in(scope: Scope, name: str) -> np.ndarray:
+    scope.seen.add(name)
+    with or_ignore(name):
+        return numbers_of(name, scope.value(name))
+
+
+def stated_delays(scope: Scope) -> Delays:
+    """Those that a file has beside a model."""
+
+    def found(*keys: str, outside: bool = True) -> str | None:
+        names = scope.like([key.lower() for key in keys], outside=outside)
+        return next((name for name in names if not is_formula(scope.variables[name])), None)
+
+    if (name := found("InternalDelay")) and _numbers_in(scope, name).any():
+        with or_ignore(name):
+            raise InputError(f"{name} is not zero. Approximate it in MATLAB first, with pade.")
+    # Among all the variables of a workspace, such a name need not be the model's.
+    if scope.prefixes[0] or not scope.variables.from_matlab:
+        name = found(*_UNPLACED_DELAYS, outside=False)
+        if name and not is_description(scope.variables[name]) and _numbers_in(scope, name).any():
+            raise InputError(
+                f"{name} is not zero, and does not say which signals it delays. For the inputs, "
+                f'say --names InputDelay={name} (in Python, names={{"InputDelay": "{name}"}}). Or '
+                f"leave it out with {how_to_ignore(name)}."
+            )
+    names = (found(key, f"{key}s", f"{key}Matrix") for key in DELAY_NAMES)
+    return Delays(*(np.zeros(()) if name is None else _numbers_in(scope, name) for name in names))
+
+
+def unit_remarks(unit: str) -> list[str]:
+    """For a model whose time is not in seconds."""
+    usual = unit.lower() in ("", "s", "sec", "second", "seconds")
+    return [] if usual else [f"The model's unit of time is {label(unit):.20}, as is each result's."]
+
+
+def stated_remarks(scope: Scope) -> list[str]:
+    """On the fields that the model's numbers do not show."""
+    return [r for name in scope.like(["timeunit"])[:1] for r in unit_remarks(text_in(scope, name))]
+
+
+def label(text: str) -> str:
+    """A signal's name, on one line."""
+    if "\N{REPLACEMENT CHARACTER}" in text:
+        warnings.warn(f"The name {text!a:.60} lost letters. Save it as UTF-8.", stacklevel=2)
+    return printable(" ".join(text.strip("\0").split()))
+
+
+def names_in(scope: Scope, keys: tuple[str, ...]) -> tuple[str, ...]:
+    """Those in the first variable that has one of these names, and holds text."""
+    for name in scope.like(keys, outside=False):
+        value = scope.variables[name]
+        if (isinstance(value, Cells) or is_description(value)) and any(texts := texts_of(value)):
+            scope.seen.add(name)
+            return tuple(map(label, texts))
+    return ()
+
+
+def signal_names(scope: Scope) -> dict[str, tuple[str, ...]]:
+    """The arguments of `Plant` that name signals."""
+    return {
+        f"{kind}_names": names_in(scope, (f"{kind}names", f"{kind}name", f"{kind}labels"))
+        for kind in ("input", "output", "state")
+    }

@@ -1,0 +1,176 @@
+"""Finding a model's variables in a file, whatever their letter case and struct."""
+
+import contextlib
+import functools
+import re
+import shlex
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any
+
+from ...base.display import printable
+from ...base.errors import InputError
+from ..formats.values import is_description
+from ..formats.variables import Cells, Struct, Variables
+from .stacks import Page
+
+_METADATA = (
+    "format_version",
+    "name",
+    "source",
+    "version",
+    "optimal_cost",
+    "refined_cost",
+    "optimal_cost_without_feedthrough",
+)
+
+
+def leaf(name: str) -> str:
+    """``A`` of ``sys.A``."""
+    return name.rpartition(".")[2]
+
+
+def without_indices(name: str, put: str = "") -> str:
+    """``runs.A`` of ``runs(2).A``."""
+    return re.sub(r"\(\d+\)", put, name)
+
+
+def plain(name: str) -> str:
+    """``sampletime`` of ``sys.Sample_Time``."""
+    return re.sub(r"[\s_-]", "", leaf(name).lower())
+
+
+def listing(names: Iterable[str]) -> str:
+    """Names for a message."""
+    names = [f"{printable(name):.60}" for name in names]
+    return ", ".join(names[:30]) + (f" and {len(names) - 30} more" if len(names) > 30 else "")
+
+
+def how_to_ignore(name: str) -> str:
+    """The way past a variable, from the command and from Python."""
+    name = without_indices(name)
+    return f'--ignore {shlex.quote(name)} (in Python, ignore=["{name}"])'
+
+
+@contextlib.contextmanager
+def or_ignore(name: str) -> Iterator[None]:
+    """Add the way past an optional variable to any complaint about it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(
+            f"{error} If {name} means something else, leave it out with {how_to_ignore(name)}."
+        ) from None
+
+
+def drop(variables: Variables, ignore: Iterable[str], any_case: bool = True) -> list[str]:
+    """Remove variables or whole structs, and return the names that matched nothing."""
+
+    def matches(name: str, wanted: str) -> bool:
+        return any(f".{wanted}." in f".{form}." for form in (name, without_indices(name)))
+
+    missing = []
+    for wanted in dict.fromkeys(ignore):
+        wanted = wanted.strip()
+        names = [name for name in variables if matches(name, wanted)]
+        if any_case and not names:
+            names = [name for name in variables if matches(name.lower(), wanted.lower())]
+        missing += [] if names else [wanted]
+        for name in names:
+            del variables[name]
+    return missing
+
+
+class Workspace:
+    """A file's variables by their struct, and those that have been read.
+
+    Attributes:
+        groups: For each prefix, such as ``sys.`` or the empty one, its names by their lower case.
+    """
+
+    def __init__(self, variables: Variables) -> None:
+        self.variables, self.seen = variables, set[str]()
+        self.groups: dict[str, dict[str, list[str]]] = {"": {}}
+        for name in variables:
+            prefix = name.removesuffix(leaf(name))
+            self.groups.setdefault(prefix, {}).setdefault(leaf(name).lower(), []).append(name)
+        self._by_case: dict[str, list[str]] = {}
+        for prefix in dict.fromkeys(p for group in self.groups for p in _around(group)):
+            self._by_case.setdefault(prefix.lower(), []).append(prefix)
+        self.by_plain_name = functools.cache(self._by_plain_name)
+
+    def _by_plain_name(self, prefix: str) -> dict[str, str]:
+        names = (name for names in self.groups.get(prefix, {}).values() for name in names)
+        return {plain(name): name for name in names}
+
+    def spellings(self, prefix: str, wanted: str) -> list[str]:
+        """The variable of this name, or failing that those of any letter case."""
+        if prefix + wanted in self.variables:
+            return [prefix + wanted]
+        return self.groups.get(prefix, {}).get(wanted.lower(), [])
+
+    def structs(self, prefix: str) -> list[str]:
+        """The prefixes that are this one in any letter case."""
+        return self._by_case.get(prefix.lower(), [])
+
+    def unused(self) -> list[str]:
+        """The variables that were not read and might have been meant to be."""
+        opened = {name.partition("(")[0] for name in self.variables if "(" in name}
+        names = (
+            without_indices(name, "(:)")
+            for name, value in self.variables.items()
+            if leaf(name).lower() not in _METADATA
+            if not (is_description(value) or (isinstance(value, Cells) and name in opened))
+        )
+        read = {without_indices(name, "(:)") for name in self.seen}
+        return [name for name in dict.fromkeys(names) if name not in read]
+
+
+def _around(prefix: str) -> list[str]:
+    parts = prefix.split(".")[:-1]
+    return ["".join(f"{p}." for p in parts[:depth]) for depth in range(len(parts), -1, -1)]
+
+
+class Scope:
+    """The variables that one model can see: its struct's, then those of the structs around it.
+
+    Of a variable that is a stack of matrices, the model sees its own ``page``.
+    """
+
+    def __init__(
+        self, space: Workspace, group: str, siblings: Iterable[str] = (), page: Page | None = None
+    ) -> None:
+        self.space, self.variables, self.seen, self.page = space, space.variables, space.seen, page
+        around = _around(group)
+        beside = (space.structs(f"{prefix}{name}.") for prefix in around for name in siblings)
+        self.prefixes = around + [prefix for found in beside for prefix in found]
+
+    def value(self, name: str) -> Any:
+        """That of a variable that has been found."""
+        return self.variables[name] if self.page is None else self.page.of(name, self.variables)
+
+    def find(self, wanted: str, *, outside: bool = True) -> str | None:
+        """The variable's name in the file. Its exact spelling comes before any other case."""
+        for prefix in self.prefixes if outside else self.prefixes[:1]:
+            full, names = prefix + wanted, self.space.spellings(prefix, wanted)
+            if len(names) > 1:
+                raise InputError(
+                    f"{listing(names)} could each be {wanted}. Leave one out with "
+                    f"{how_to_ignore(names[-1])}."
+                )
+            if names:
+                return names[0]
+            if f"{full}." in self.space.structs(f"{full}.") and f"{full}." not in self.prefixes:
+                fields = [name for name in self.variables if name.startswith(f"{full}.")]
+                with or_ignore(full):
+                    raise InputError(f"{full} must be numbers, but it has {listing(fields)}.")
+        return None
+
+    def like(self, wanted: Collection[str], *, outside: bool = True) -> list[str]:
+        """The variables that have one of these `plain` names, nearest first. None is a struct."""
+        groups = map(self.space.by_plain_name, self.prefixes if outside else self.prefixes[:1])
+        names = (group[key] for group in groups for key in wanted if key in group)
+        return [name for name in names if not isinstance(self.variables[name], Struct)]
+
+    def original(self, name: str) -> str:
+        """What the file calls a variable."""
+        return self.variables.renamed.get(name, name)

@@ -1,0 +1,18 @@
+"""The limits that keep any file from taking long or much memory. docs/files.md lists them."""
+
+MAX_FILE_BYTES = 256 * 2**20
+MAX_TEXT_BYTES = 64 * 2**20
+MAX_TOML_BYTES = 2 * 2**20
+MAX_UNPACKED_BYTES = 512 * 2**20
+MAX_NESTING = 32
+MAX_VARIABLES = 20_000
+# Those inside cell arrays, struct arrays and lists are counted apart.
+MAX_ARRAY_VARIABLES = 200_000
+MAX_ORDER = 2000
+MAX_MODELS = 10_000
+# The entries of A, summed over the models of a batch.
+MAX_BATCH_ENTRIES = 2**24
+# Of a transfer function, without its poles at the origin: given by coefficients, and by roots.
+MAX_DEGREE, MAX_POLES = 150, 500
+# Of a transfer matrix: its entries, and their poles in all.
+MAX_CHANNELS, MAX_MATRIX_POLES = 1024, 2500

@@ -1,0 +1,1 @@
+"""Step 3: from transfer functions and delays to matrices."""

@@ -1,0 +1,1 @@
+"""The files that lqgjax writes itself."""
