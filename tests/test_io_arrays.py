@@ -131,6 +131,13 @@ def test_faults_name_the_model():
     assert lj.load_controller("model.json", variable="K(2)").order == 2
 
 
+@pytest.mark.parametrize("lost", "ABC")
+@pytest.mark.parametrize("count", [2, 3])
+def test_an_entry_that_is_no_model_is_never_dropped_in_silence(lost, count):
+    points = [SPRING, {key: M for key, M in SPRING.items() if key != lost}, SPRING][:count]
+    assert "not counted by --index: points(2)." in read(as_json(points=points))[1]
+
+
 def test_a_model_that_stands_alone_comes_before_an_array():
     plant, remark = read(as_json(sys=SPRING, points=[SAMPLED, SAMPLED]))
     assert plant.A.shape == (2, 2) and "points" in remark

@@ -13,7 +13,7 @@ from ..base.errors import InputError
 from ..base.trees import astype, item
 from ..systems.plant import Plant
 from .assembly import Options, assembled
-from .finding.candidates import Candidate, Rank, candidates
+from .finding.candidates import Candidate, Rank, candidates, passed_over
 from .finding.choice import beyond_doubt, choose_plant, open_needed, rename
 from .finding.file_models import members_of
 from .finding.file_weights import FLOAT, WEIGHTS
@@ -160,7 +160,8 @@ def _of_any(space: Workspace, options: Options, given: dict[str, Any]) -> Readin
         try:
             each[member.name] = one = assembled(space, member, others, options, given)
         except InputError as error:
-            raise InputError(f"{member.name}: {error}" if len(members) > 1 else error) from None
+            named = len(members) == 1 or member.name in str(error)
+            raise InputError(error if named else f"{member.name}: {error}") from None
         if (entries := entries + one.plant.A.size) > MAX_BATCH_ENTRIES and len(members) > 1:
             raise InputError(
                 f"The models of {c.name} are past the limit of {MAX_BATCH_ENTRIES:,} entries of A "
@@ -169,6 +170,8 @@ def _of_any(space: Workspace, options: Options, given: dict[str, Any]) -> Readin
     first, remarks = each[members[0].name], [text for one in each.values() for text in one.remarks]
     if len(members) > 1:
         remarks = [*dict.fromkeys(without_indices(text, "(:)") for text in remarks)][:_MOST_REMARKS]
+    if c in found and "Project." not in c.name:
+        remarks += passed_over(space, c)[:_MOST_REMARKS]
     # Beside an object, the others of its rank are its copies.
     ranks = [Rank.LESSER] if c.kind == "object" else [Rank.USUAL, Rank.LESSER, Rank.DERIVED]
     unnamed = [

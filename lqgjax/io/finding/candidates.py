@@ -1,13 +1,14 @@
 """The models that a file could be meant to hold, each with a rank for how likely that is."""
 
 import enum
+import math
 import re
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
 from ..formats.matlab import MODEL_CLASSES
 from ..formats.variables import Object, Unreadable
-from .lookup import Workspace, leaf, without_indices
+from .lookup import Workspace, leaf, listing, without_indices
 from .stacks import Page, matrix_shape
 
 Kind = Literal["matrices", "generalized", "packed", "transfer", "roots", "object"]
@@ -98,6 +99,22 @@ def candidates(space: Workspace) -> list[Candidate]:
         found.append(c)
     places = {name: place for place, name in enumerate(space.variables)}
     return sorted(found, key=lambda c: (not c.is_plain, places.get(c.name, -1)))
+
+
+def passed_over(space: Workspace, c: Candidate) -> list[str]:
+    """A remark on each array that has entries beside these models, such as one that lacks a B."""
+    taken: dict[str, set[int]] = {}
+    for member in c.members:
+        for place in re.finditer(r"\((\d+)\)", member.name):
+            taken.setdefault(member.name[: place.start()], set()).add(int(place[1]))
+    if not c.members and c.page is None and (place := re.search(r"\((\d+)\)", c.name)):
+        taken[c.name[: place.start()]] = {int(place[1])}
+    remarks = []
+    for name, indices in taken.items():
+        count = math.prod(getattr(space.variables.get(name), "shape", ()))
+        if left := [f"{name}({i})" for i in range(1, count + 1) if i not in indices]:
+            remarks.append(f"Left out of {name}, and not counted by --index: {listing(left)}.")
+    return remarks
 
 
 def _in_struct(space: Workspace, prefix: str) -> Iterator[Candidate]:

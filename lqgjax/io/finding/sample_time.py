@@ -87,7 +87,11 @@ def marked_sample_time(
         return SampleTime(0, name), True
     if otherwise:
         return SampleTime(otherwise, field), True
-    if domains and plain(field) == "discrete" and (number := number_in(scope, field)) not in (None, 1):
+    if (
+        domains
+        and plain(field) == "discrete"
+        and (number := number_in(scope, field)) not in (None, 1)
+    ):
         return SampleTime(abs(number or 0), field), True
     dt, name = possible_sample_time(scope)
     if name and dt <= 1:
