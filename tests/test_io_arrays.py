@@ -135,7 +135,28 @@ def test_faults_name_the_model():
 @pytest.mark.parametrize("count", [2, 3])
 def test_an_entry_that_is_no_model_is_never_dropped_in_silence(lost, count):
     points = [SPRING, {key: M for key, M in SPRING.items() if key != lost}, SPRING][:count]
-    assert "not counted by --index: points(2)." in read(as_json(points=points))[1]
+    assert "no whole model: points(2)." in read(as_json(points=points))[1]
+
+
+@both_versions
+def test_an_entry_keeps_its_place_among_empty_and_unlike_ones(version):
+    entries = [ss(PLANTS[0]), np.zeros((0, 0)), fields(PLANTS[2]), ss(PLANTS[3])]
+    path = saved(version, lin=cells(entries), **fields(PLANTS[1]))
+    for options in {"index": 2}, {"variable": "lin{3}"}:
+        assert_close(read(path, dt=0, **options)[0], PLANTS[2], 0)
+    for options in {"index": 1}, {"variable": "lin(2)"}:
+        with pytest.raises(lj.InputError, match=r"lin\(2\) is empty"):
+            lj.load_plant(path, **options)
+    assert_close(read(path, variable="lin", dt=0)[0], stack(PLANTS[0], *PLANTS[2:]), 0)
+    with pytest.raises(lj.InputError, match="one index"):
+        lj.load_plant(path, variable="lin(1,3)")
+
+
+def test_an_array_may_share_matrices_and_have_other_names():
+    points = [{"A": np.diag([-1, -k]), "B": [1, 1], "Cy": [1, k]} for k in (2, 3)]
+    batch = read(as_json(points=points, C=[1, 0], D=2))[0]
+    assert batch.C[:, 0].tolist() == [[1, 0]] * 2 and batch.D.ravel().tolist() == [2, 2]
+    assert read(as_json(points=points), names={"C": "Cy"})[0].C[:, 0, 1].tolist() == [2, 3]
 
 
 def test_a_model_that_stands_alone_comes_before_an_array():

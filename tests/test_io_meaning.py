@@ -67,7 +67,8 @@ def test_names_that_only_begin_alike(pattern):
         {"is_discrete": "yes"},
         {"continuous": False},
         {"meta": {"domain": "z"}},
-        {"Variable": "z"},
+        {"representation": "discrete (sampled at 10 Hz)"},
+        {"config": {"is_discrete_time": True}},
     ],
     ids=str,
 )
@@ -207,7 +208,49 @@ def test_a_discrete_controller_is_never_taken_as_continuous():
     with pytest.raises(lj.InputError, match="named like a discrete model"):
         lj.load_controller(as_json(Ad=0.5, Bd=1, Cd=2))
     assert lj.load_controller("model.json", dt=0.1).dt == 0.1
-    assert lj.load_controller(as_json(A=0.5, B=1, C=2, type="discrete")).dt == 1
+    with pytest.warns(UserWarning, match="sample time is taken as 1"):
+        assert lj.load_controller(as_json(A=0.5, B=1, C=2, type="discrete")).dt == 1
+    with pytest.warns(UserWarning, match="T = 0.1 may be a sample time"):
+        assert lj.load_controller(as_json(Ak=0.9, Bk=1, Ck=2, T=0.1)).dt is None
+    assert lj.load_controller(as_json(Ak=-3, Bk=1, Ck=2, time={"dt": 0.1})).dt is None
+    assert lj.load_controller(as_json(Ak=-3, Bk=1, Ck=2, type="continuous"), dt=1).dt is None
+
+
+@pytest.mark.parametrize("name", ["axis_z", "motor_d", "digital_twin"])
+def test_a_name_that_only_hints_gives_way_to_the_poles(name):
+    plant, remark = read(as_json(**{name: SPRING}, h=0.3))
+    assert plant.dt is None and f"The name {name} hints at discrete time" in remark
+
+
+@pytest.mark.parametrize(
+    "clutter", [{"time": {"dt": 0.01}}, {"var": "q"}, {"model": "disc"}, {"discrete": [0, 1, 2]}]
+)
+def test_clutter_that_marks_nothing(clutter):
+    assert read(as_json(**SPRING, **clutter))[0].dt is None
+
+
+def test_doubtful_steps_and_owners():
+    assert read(as_json(**SAMPLED, Ts=0.1, mode="continuous"))[0].dt == 0.1
+    plant, remark = read(as_json(**SPRING | {"A": [[0, 1], [0.5, 0.3]]}, T_sample=0.01))
+    assert plant.dt is None and "T_sample is not used" in remark
+    with pytest.raises(lj.InputError, match="has no sample time"):
+        lj.load_plant(as_json(**spelled("{}d"), h=0.5, fs=10))
+    assert read(as_json(**spelled("{}d"), h=0.5, T_s=0.1))[0].dt == 0.1
+    chain = {"A": [[1, 1], [0, 1]], "B": [0, 1], "C": [1, 0]}
+    assert read(as_json(**spelled("{}d", chain), Ts=0.5))[0].dt == 0.5
+    with pytest.raises(lj.InputError, match="A looks continuous"):
+        lj.load_plant(as_json(**chain, **spelled("{}d", chain), Ts=0.5))
+
+
+def test_a_controller_never_stands_in_for_the_plant():
+    K = matlab("tf", num=cell([[[0, 1]]]), den=cell([[[1, 5]]]))
+    A, B, C = (np.asarray(getattr(lj.Plant(**SAMPLED), key)) for key in "ABC")
+    plants = np.array([[ss(random_plant(0)), ss(random_plant(1))]], object)
+    for others in {"Ad": A, "Bd": B, "C": C, "Ts": 0.1}, {"plants": plants}, {"A": A, "B": B}:
+        with pytest.raises(lj.InputError, match="several models"):
+            lj.load_plant(saved(K=K, **others))
+    assert read("model.mat", full_state=True)[0].outputs == 2
+    assert read(saved(K=K))[0].states == 1
 
 
 @both_versions

@@ -15,20 +15,14 @@ from ..systems.host import System
 from ..systems.origins import OF_TRANSFER_FUNCTION, on_states
 from ..systems.plant import Plant, with_origin
 from .finding.candidates import Candidate
-from .finding.description import Description, explicit
+from .finding.description import Description, Poles, explicit
 from .finding.file_models import describe, glance, source_of
 from .finding.file_weights import FLOAT, Roles
 from .finding.lookup import Scope, Workspace, or_ignore
-from .finding.sample_time import (
-    Poles,
-    SampleTime,
-    given_sample_time,
-    plant_sample_time,
-)
-from .finding.time_marks import BESIDE, named_domain
+from .finding.sample_time import file_sample_time, given_sample_time
+from .finding.time_marks import BESIDE, Named, named_domain
 from .realizing.delays import check_delays, delayed_entries, delayed_system
 from .realizing.realization import realize
-from .realizing.transfer_entries import Coefficients
 
 # A model that is within this share of another one's step is that one, sampled.
 _SAMPLED = 0.2
@@ -67,12 +61,9 @@ def assembled(
     remarks, timed = [*model.remarks], Scope(space, c.prefix, ("weights", *BESIDE))
     if options.dt is not None:
         time = given_sample_time(c, timed, options.dt)
-    elif model.dt is not None:
-        time = SampleTime(model.dt, f"{c.name}.Ts")
     else:
-        poles = _poles(model)
-        owner = functools.partial(_owner, space, model, poles, others)
-        time = plant_sample_time(c, timed, poles, owner, remarks)
+        owner = functools.partial(_owner, space, model, others)
+        time = file_sample_time(c, timed, model, remarks, owner=owner)
     G, weights, own_states = _realized(model, roles, given, bool(time.dt), options.pade, remarks)
     names = _fitting(model.names, G, own_states, remarks)
     plant = Plant(G.A, G.B, G.C, D=G.D, dt=time.dt, **weights, **names)
@@ -96,22 +87,8 @@ def _fully_measured(model: Description) -> Description:
     )
 
 
-def _poles(model: Description) -> Poles:
-    if isinstance(G := model.model, System):
-        A = G.A if model.E is None else np.linalg.pinv(model.E) @ G.A
-        whole = (A.round() == A).all() and (np.eye(len(A)) != A).any()
-        return Poles(A.trace(), whole, functools.cache(lambda: np.linalg.eigvals(A)))
-    entries = [g for row in G for g in row if len(g.poles)]
-    poles = np.concatenate([g.poles for g in entries] or [np.ones(1)])
-    with np.errstate(all="ignore"):
-        monic = (g.den / g.den[0] if isinstance(g, Coefficients) else g.poles for g in entries)
-        whole = all((p.round() == p.round(12)).all() for p in monic)
-    integrators = all(len(g.poles) == 1 for g in entries) and (poles == 1).all()
-    return Poles(poles.sum().real.round(12), whole and not integrators, lambda: poles)
-
-
 def _owner(
-    space: Workspace, model: Description, poles: Poles, others: list[Candidate], dt: float
+    space: Workspace, model: Description, others: list[Candidate], dt: float, poles: Poles
 ) -> str | None:
     """A discrete model that has this sample time, if this model is plainly not that kind."""
 
@@ -124,13 +101,12 @@ def _owner(
 
     for other in others:
         first = (other.members or [other])[0]
-        if not (other.kind == "object" or named_domain(first, Scope(space, first.prefix))):
-            continue
-        with contextlib.suppress(InputError):
-            continuous = poles.look_continuous(dt)
-            if continuous or other.kind != "object":
+        named = named_domain(first, Scope(space, first.prefix)) in (Named.PERHAPS, Named.SURELY)
+        if named or (other.kind == "object" and poles.look_continuous(dt)):
+            with contextlib.suppress(InputError):
                 found = glance(space, first)
-                if found.dt in (None, dt) and (continuous or is_sampled(model.model, found.model)):
+                continuous = poles.are_plainly_continuous() or is_sampled(model.model, found.model)
+                if continuous and found.dt in (None, dt):
                     return other.name
     return None
 

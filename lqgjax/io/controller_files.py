@@ -2,12 +2,14 @@
 
 import contextlib
 import re
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from ..base import checks
+from ..base.display import printable
 from ..base.errors import InputError
 from ..base.trees import changed
 from ..systems.controller import Controller
@@ -19,7 +21,7 @@ from .finding.fields import text_in
 from .finding.file_models import describe, members_of
 from .finding.file_weights import WEIGHTS, Roles
 from .finding.lookup import Scope, Workspace, leaf, listing
-from .finding.sample_time import marked_sample_time
+from .finding.sample_time import file_sample_time
 from .finding.time_marks import BESIDE
 from .formats.files import FilePath, open_variables
 from .formats.values import as_array, shape_of
@@ -59,8 +61,11 @@ def load_controller(
         layout = take_layout(variables)
         open_needed(variables, ignore, variable, None if layout else lambda *_: False)
         if not layout:
-            space = Workspace(variables)
-            return _of_any(space, _choose(space, variable), dt, sign)
+            space, remarks = Workspace(variables), list[str]()
+            k = _of_any(space, _choose(space, variable), dt, sign, remarks)
+            if remarks:
+                warnings.warn(printable(f"{path}: {' '.join(remarks)}"), stacklevel=2)
+            return k
         k = saved_system(variables, layout, "Controller", variable)[0]
         if not all(np.isfinite(M).all() for M in (k.A, k.B, k.C)):
             raise InputError("A is NaN or infinite: the run that saved it found no controller.")
@@ -71,7 +76,7 @@ def load_controller(
 
 def _negative_field(scope: Scope) -> str | None:
     """A field that says that the file's loop is ``u = -K y``."""
-    for name in scope.like(("feedback", "sign", "feedbacksign", "convention")):
+    for name in scope.like("feedback(sign)?|sign|convention"):
         value = scope.variables[name]
         with contextlib.suppress(InputError):
             if re.search(r"(?i)negative|^-|=\s*-", text_in(scope, name)) or (
@@ -81,7 +86,9 @@ def _negative_field(scope: Scope) -> str | None:
     return None
 
 
-def _of_any(space: Workspace, c: Candidate, dt: Any, sign: int | None) -> Controller:
+def _of_any(
+    space: Workspace, c: Candidate, dt: Any, sign: int | None, remarks: list[str]
+) -> Controller:
     (c, *others), whole = members_of(space, c), c.name
     if others:
         raise InputError(
@@ -96,10 +103,9 @@ def _of_any(space: Workspace, c: Candidate, dt: Any, sign: int | None) -> Contro
         )
     sign = checked_sign(1 if sign is None else sign)
     model = describe(c, scope, Roles(scope, c, capitals=False), "_K")
-    if model.dt is not None:
-        dt = model.dt
-    elif dt != 0:
-        dt = marked_sample_time(c, scope, [], otherwise=dt)[0].dt or dt
+    if model.dt is not None or dt != 0:
+        time = file_sample_time(c, scope, model, remarks, trusting=True, otherwise=dt)
+        dt = time.dt if time.source else dt
     if not dt and any(delay.any() for delay in model.delays):
         raise InputError("The controller has a delay. Approximate it, or put it in the plant.")
     K = model.model if isinstance(model.model, System) else realize(model.model, bool(dt))
@@ -122,7 +128,7 @@ def _choose(space: Workspace, variable: str | None) -> Candidate:
         return named(space, found, variable, _FLAG)
     found = found if variable is None else called(found, variable)
     usual = (c for c in found if c.rank in (Rank.USUAL, Rank.DERIVED) and c.kind != "roots")
-    found = [c for c in usual if not c.members] or found
+    found = [c for c in usual if c.kind == "object" or not c.members] or found
     marked = [c for c in found if c.suffix.lower() in _SUFFIXES]
     if len({c.suffix.lower() for c in marked}) > 1:
         names = listing(c.name for c in marked)

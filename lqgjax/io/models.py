@@ -14,7 +14,7 @@ from ..base.trees import astype, item
 from ..systems.plant import Plant
 from .assembly import Options, assembled
 from .finding.candidates import Candidate, Rank, candidates, passed_over
-from .finding.choice import beyond_doubt, choose_plant, open_needed, rename
+from .finding.choice import beyond_doubt, choose_plant, entry_of, open_needed, rename
 from .finding.file_models import members_of
 from .finding.file_weights import FLOAT, WEIGHTS
 from .finding.lookup import Workspace, listing, without_indices
@@ -106,9 +106,11 @@ def read_plants(
     if unknown := sorted(set(weights) - {*WEIGHTS, "N", "WV", "G"}):
         raise InputError(f"The weights are Q, R, W, V, N, WV and G, not {listing(unknown)}.")
     checks.flag("full_state", options.full_state)
+    if options.index is not None:
+        checks.count("index", options.index)
     with open_variables(path, packed=True) as variables:
         layout = take_layout(variables)
-        enough = None if layout or options.names else beyond_doubt
+        enough = None if layout or options.names or options.index is not None else beyond_doubt
         absent = open_needed(variables, options.ignore, options.variable, enough)
         if layout:
             plant, kept = saved_system(variables, layout, "Plant", options.variable)
@@ -123,18 +125,13 @@ def read_plants(
     return reading._replace(remarks=list(map(printable, reading.remarks)))
 
 
-def _checked_index(index: Any, count: int) -> int:
-    if not 0 <= checks.count("index", index, -(2**63)) < count:
-        raise InputError(f"index counts from 0, so it is at most {count - 1} here, not {index}.")
-    return int(index)
-
-
 def _of_ours(plant: Plant, kept: list[str], options: Options, weights: dict) -> Reading:
     """``kept`` has the matrices that were not ignored."""
     if options.index is not None:
         batch = plant.A.shape[:-2]
-        place = np.unravel_index(_checked_index(options.index, int(np.prod(batch))), batch)
-        plant = item(plant, place) if batch else plant
+        if options.index > (last := int(np.prod(batch)) - 1):
+            raise InputError(f"index counts from 0, so it is at most {last} here.")
+        plant = item(plant, np.unravel_index(options.index, batch)) if batch else plant
     changes: dict[str, Any] = {key: None for key in (*WEIGHTS, "N", "WV", "D") if key not in kept}
     if options.full_state:
         changes |= {"C": np.eye(plant.states), "D": None, "V": None, "WV": None}
@@ -150,10 +147,10 @@ def _of_ours(plant: Plant, kept: list[str], options: Options, weights: dict) -> 
 
 def _of_any(space: Workspace, options: Options, given: dict[str, Any]) -> Reading:
     found = candidates(space)
-    c = choose_plant(space, found, options.variable, options.full_state)
+    c = choose_plant(space, found, options.variable, options.full_state, options.index is not None)
     members = members_of(space, c)
     if options.index is not None:
-        members = [members[_checked_index(options.index, len(members))]]
+        members = [entry_of(space, c, options.index, "index counts from 0")]
     others = [other for other in found if not other.holds(c)]
     each, entries = {}, 0
     for member in members:
@@ -170,7 +167,7 @@ def _of_any(space: Workspace, options: Options, given: dict[str, Any]) -> Readin
     first, remarks = each[members[0].name], [text for one in each.values() for text in one.remarks]
     if len(members) > 1:
         remarks = [*dict.fromkeys(without_indices(text, "(:)") for text in remarks)][:_MOST_REMARKS]
-    if c in found and "Project." not in c.name:
+    if c in found and options.index is None and "Project." not in c.name:
         remarks += passed_over(space, c)[:_MOST_REMARKS]
     # Beside an object, the others of its rank are its copies.
     ranks = [Rank.LESSER] if c.kind == "object" else [Rank.USUAL, Rank.LESSER, Rank.DERIVED]

@@ -94,7 +94,7 @@ _programs, _making = _Programs(), threading.RLock()
 register_backend_cache(_programs, "lqgjax's programs")
 
 
-def _key(call: Call) -> tuple:
+def _key(call: Call) -> tuple[Call, tuple]:
     return call, tuple(map(setting, _SETTINGS))
 
 

@@ -3,12 +3,12 @@
 import enum
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
 from ..formats.matlab import MODEL_CLASSES
 from ..formats.variables import Object, Unreadable
-from .lookup import Workspace, leaf, listing, without_indices
+from .lookup import Workspace, indices_of, leaf, listing, without_indices
 from .stacks import Page, matrix_shape
 
 Kind = Literal["matrices", "generalized", "packed", "transfer", "roots", "object"]
@@ -25,7 +25,7 @@ _PROJECT = "LinearAnalysisToolProject."
 class Rank(enum.IntEnum):
     """A model is taken from the first rank that has one.
 
-    USUAL is a whole set of matrices, a transfer function or an object. LESSER is an array of those,
+    USUAL is a whole set of matrices, a transfer function, or objects. LESSER is a struct array,
     or a set that shares a matrix or has less common names. COPY is what a Model Linearizer project
     keeps beside its variables. A model that is WITHOUT_C or DERIVED has to be asked for.
     """
@@ -90,10 +90,12 @@ def candidates(space: Workspace) -> list[Candidate]:
         if c.name.startswith(_PROJECT) and not c.name.startswith(f"{_PROJECT}LocalVariables"):
             c = c._replace(rank=max(c.rank, Rank.COPY))
         name = c.name if c.rank == Rank.COPY else without_indices(c.name, "(:)")
-        arrays.setdefault((name, c.rank, c.kind), []).append(c)
+        # Cells may hold models of several kinds. A set in a struct has its struct's name.
+        arrays.setdefault((name, max(c.rank, Rank.LESSER), "(" in name or c.kind), []).append(c)
     found = []
-    for (name, rank, _), (first, *others) in arrays.items():
-        c = first._replace(rank=max(rank, Rank.LESSER)) if "(:)" in name else first
+    for (name, rank, _), members in arrays.items():
+        first, *others = sorted(members, key=lambda c: indices_of(c.name))
+        c = first._replace(rank=rank) if "(:)" in name and first.kind != "object" else first
         if others and "(:)" in name:
             c = c._replace(name=re.sub(r"(\(:\))+$", "", name), members=(first, *others))
         found.append(c)
@@ -107,32 +109,32 @@ def passed_over(space: Workspace, c: Candidate) -> list[str]:
     for member in c.members:
         for place in re.finditer(r"\((\d+)\)", member.name):
             taken.setdefault(member.name[: place.start()], set()).add(int(place[1]))
-    if not c.members and c.page is None and (place := re.search(r"\((\d+)\)", c.name)):
-        taken[c.name[: place.start()]] = {int(place[1])}
+    if not c.members and c.page is None and "(" in c.name:
+        taken[c.name.partition("(")[0]] = set(indices_of(c.name)[:1])
     remarks = []
     for name, indices in taken.items():
         count = math.prod(getattr(space.variables.get(name), "shape", ()))
         if left := [f"{name}({i})" for i in range(1, count + 1) if i not in indices]:
-            remarks.append(f"Left out of {name}, and not counted by --index: {listing(left)}.")
+            remarks.append(f"Left out of {name}, as empty or no whole model: {listing(left)}.")
     return remarks
 
 
 def _in_struct(space: Workspace, prefix: str) -> Iterator[Candidate]:
-    def has(*names: str) -> bool:
+    def has(*names: str, find: Callable = space.spellings) -> bool:
         """A symbolic matrix or a controller named C is no part of a model."""
-        found = (space.spellings(prefix, name) for name in names)
+        found = (find(prefix, name) for name in names)
         return all(own and not isinstance(space.variables[own[0]], Object) for own in found)
 
     def rows_and_columns(name: str) -> tuple[int, ...]:
-        value = space.variables[space.spellings(prefix, name)[0]]
+        value = space.variables[space.nearest(prefix, name)[0]]
         return () if type(value) is Unreadable else matrix_shape(value)
 
     def matrices(name: str, own: tuple[str, str, str], head: str, suffix: str) -> Iterator:
         """A set may share its B and C with another, if the sizes fit."""
         B, C = (name if has(name) else key for name, key in zip(own[1:], "BC", strict=True))
-        if not has(B):
+        if not has(B, find=space.nearest):
             return
-        parts = (own[0], B, C)[: 2 + has(C)]
+        parts = (own[0], B, C)[: 2 + has(C, find=space.nearest)]
         rank = Rank.USUAL if parts == own and not head else Rank.LESSER
         rank = Rank.LESSER if own[0].lower() == "phi" else rank
         if rank and own[0] != "A":

@@ -12,7 +12,7 @@ from ..formats.values import shape_of
 from ..formats.variables import Cells, Unreadable, Variables
 from .candidates import GENERALIZED, Candidate, Rank, candidates
 from .file_models import describe, members_of, summary
-from .lookup import Scope, Workspace, drop, leaf, listing, without_indices
+from .lookup import Scope, Workspace, drop, indices_of, leaf, listing, without_indices
 from .stacks import matrix_shape
 from .time_marks import BESIDE
 
@@ -21,6 +21,7 @@ _ROLES = (
     *["B", "C", "D", "E", "G", "Q", "R", "W", "V", "N", "WV", "D11", "D22", "num", "den", "dt"],
     *["ABCD", "nx", "InputDelay", "OutputDelay", "IODelay"],
 )
+_CONTROLLERS = re.compile(r"(?i)([kcsz]|k[cd]|cd|[kc](\d+|_.*)|c(on)?tro?l.*|comp.*|reg.*|lq.*)$")
 _MOST_ROWS = 12
 FULL_STATE = "--full-state (in Python, full_state=True)"
 
@@ -36,6 +37,8 @@ def open_needed(
     That function is told whether the structs are open. What is ignored is dropped, and the names of
     those that match nothing are returned.
     """
+    if not isinstance(variable, str | None):
+        raise InputError(f"variable must be a name, not {variable!r:.40}. A number is an index.")
     ignore = [ignored] if isinstance(ignored, str) else list(ignored)
     absent = set(drop(variables, ignore, any_case=False))
     named = {"weights", *BESIDE, (variable or "").split(".")[0].lower()}
@@ -53,21 +56,27 @@ def open_needed(
 
 
 def rename(variables: Variables, names: Mapping[str, str] | None) -> None:
-    """Put the variables that the user has named at the top level, under their roles."""
+    """Give the named variables their roles: at the top level, or in each entry of an array."""
     if not isinstance(names, Mapping | None):
         raise InputError('names must be a dict from roles to variables, such as {"A": "A2"}.')
-    moved = {}
+    moved, used = dict[str, object](), list[str]()
     for role, name in (names or {}).items():
         if role not in _ROLES:
             raise InputError(f"{role!r:.40} is no role. They are {listing(_ROLES)}.")
-        if name not in variables:
+        fields = (v for v in variables if "(" in v and name in (leaf(v), without_indices(v)))
+        places = (
+            {role: name}
+            if name in variables
+            else {v.removesuffix(leaf(v)) + role: v for v in fields}
+        )
+        if not places:
             raise InputError(f"There is no {name!r:.60}. The file has: {listing(variables)}.")
-        moved[role] = variables[name]
-    for role, name in (names or {}).items():
-        if not (role == "G" and leaf(name).upper().startswith("B")):
-            variables.pop(name, None)
+        moved |= {place: variables[own] for place, own in places.items()}
+        variables.renamed |= {role: name} | places
+        used += [] if role == "G" and leaf(name).upper().startswith("B") else places.values()
+    for name in used:
+        variables.pop(name, None)
     variables.update(moved)
-    variables.renamed = dict(names or {})
 
 
 def called(found: list[Candidate], variable: str) -> list[Candidate]:
@@ -93,50 +102,81 @@ def called(found: list[Candidate], variable: str) -> list[Candidate]:
 
 def named(space: Workspace, found: list[Candidate], variable: str, flag: str) -> Candidate:
     """The model of this name, which may be one of a stack or of an array of objects."""
+    if re.search(r"\d\s*,\s*\d+\s*[)}]", variable) and not called(found, variable):
+        raise InputError(f"Give {listing([variable])} one index, which counts down the columns.")
     place = re.fullmatch(r"(.+?)[({][:, ]*(\d+)\s*[)}]", variable)
     if place and not called(found, variable) and called(found, place[1]):
-        members = members_of(space, the_only(space, called(found, place[1]), variable, flag))
-        if not 1 <= int(place[2]) <= len(members):
-            raise InputError(f"{place[1]} has the models 1 to {len(members)}, and no {place[2]}.")
-        return members[int(place[2]) - 1]
+        array = the_only(space, called(found, place[1]), variable, flag)
+        return entry_of(space, array, int(place[2]) - 1, f"{place[1]} counts from 1", first=1)
     return the_only(space, called(found, variable), variable, flag)
+
+
+def entry_of(space: Workspace, c: Candidate, index: int, rule: str, first: int = 0) -> Candidate:
+    """One model of an array by its place, which is not changed by entries that are no model."""
+    members = members_of(space, c)
+    places = [indices_of(member.name) for member in members]
+    if all(len(own) == 1 for own in places):
+        by_place = {own[0] - 1: member for own, member in zip(places, members, strict=True)}
+    else:
+        by_place = dict(enumerate(members))
+    if not 0 <= index <= max(by_place):
+        raise InputError(
+            f"{rule}, so it is at most {max(by_place) + first} here, not {index + first}."
+        )
+    if index not in by_place:
+        array = members[0].name.partition("(")[0]
+        raise InputError(f"{array}({index + 1}) is empty, or is no whole model.")
+    return by_place[index]
 
 
 def beyond_doubt(space: Workspace, found: list[Candidate], structs_open: bool) -> bool:
     """Whether nothing that is still closed could be preferred to what is in sight."""
-    pool = _likeliest(space, found, full_state=False)
-    if len(pool) != 1 or pool[0].rank != Rank.USUAL or _is_scalar(space, pool[0]):
+    pool = _likeliest(space, found, Rank.USUAL)
+    if len(pool) != 1 or not pool[0].is_plain or _is_scalar(space, pool[0]):
         return False
-    return structs_open or (pool[0].is_plain and not pool[0].prefix)
+    return structs_open or not pool[0].prefix
 
 
-def _likeliest(space: Workspace, found: list[Candidate], full_state: bool) -> list[Candidate]:
-    """Those of the first rank that has any. Within it, a plain A, B and C come first."""
-    numbers: list[Candidate] = []
-    for rank in list(Rank)[: Rank.WITHOUT_C + full_state]:
+def _likeliest(space: Workspace, found: list[Candidate], lowest: Rank) -> list[Candidate]:
+    """Those of the first rank that has any. Within it, a plain A, B and C come first.
+
+    Three numbers beside a model are as likely its coefficients, and an object named K is its
+    controller. So those rival any later rank.
+    """
+    doubtful: list[Candidate] = []
+    for rank in list(Rank)[: lowest + 1]:
         pool = [c for c in found if c.rank == rank]
         # A generalized plant is often saved with its B1 and B2 side by side as B.
         plain = [c for c in pool if c.is_plain and not _is_joined(space, c, pool)]
         for name in "", "plant":
             if len(named := [c for c in plain if leaf(c.prefix[:-1]).lower() == name]) == 1:
                 plain = named
+        if rank == Rank.WITHOUT_C and doubtful:
+            pool, plain = ([c for c in some if not _is_scalar(space, c)] for some in (pool, plain))
         if len(plain) == 1 and not _is_scalar(space, plain[0]):
-            return numbers + plain
-        others = [c for c in pool if not c.is_plain]
-        if others or len(plain) > 1:
-            return numbers + plain + others
-        # Three numbers beside a model are as likely its coefficients.
-        numbers += plain
-    return numbers
+            return doubtful + plain
+        pool = plain + [c for c in pool if not c.is_plain]
+        if len(pool) > 1 or not all(
+            _is_scalar(space, c) or _CONTROLLERS.match(c.name) for c in pool
+        ):
+            return doubtful + pool
+        doubtful += pool
+    return doubtful
 
 
 def choose_plant(
-    space: Workspace, found: list[Candidate], variable: str | None, full_state: bool
+    space: Workspace, found: list[Candidate], variable: str | None, full_state: bool, indexed: bool
 ) -> Candidate:
     """The model that was named, or else the one that is beyond doubt."""
+    if indexed and variable is None:  # A loop leaves its last model beside the array.
+        found = [c for c in found if _is_array(space, c)] or found
+    if full_state and variable is None:
+        found = [
+            c for c in found if c.kind in ("matrices", "packed") or _is_state_space(space, c)
+        ] or found
     if variable is not None:
         chosen = named(space, found, variable, "--variable")
-    elif pool := _likeliest(space, found, full_state) or _likeliest(space, found, True):
+    elif pool := _likeliest(space, found, Rank.WITHOUT_C):
         chosen = the_only(space, pool, None, "--variable")
     elif found:
         raise InputError(
@@ -153,8 +193,20 @@ def choose_plant(
     return chosen
 
 
+def _is_array(space: Workspace, c: Candidate) -> bool:
+    try:
+        return "(" in c.name or len(members_of(space, c)) > 1
+    except InputError:
+        return False
+
+
+def _is_state_space(space: Workspace, c: Candidate) -> bool:
+    first = (c.members or [c])[0]
+    return first.kind == "object" and space.variables[first.name].class_name.endswith("ss")
+
+
 def _shape(space: Workspace, c: Candidate, part: str) -> tuple[int, ...]:
-    return shape_of(space.variables[space.spellings(c.prefix, part)[0]])
+    return shape_of(space.variables[space.nearest(c.prefix, part)[0]])
 
 
 def _is_scalar(space: Workspace, c: Candidate) -> bool:
@@ -184,7 +236,7 @@ def the_only(space: Workspace, pool: list[Candidate], variable: str | None, flag
         name = (
             leaf(c.name) if "Project." in c.name and called(found, leaf(c.name)) == [c] else c.name
         )
-        return *summary(space, c), f"{flag} {shlex.quote(name)}"
+        return *summary(space, c), flag + " ="[name.startswith("-")] + shlex.quote(name)
 
     rows = [("model", "states", "inputs", "outputs", "time", "flag"), *map(row, pool[:_MOST_ROWS])]
     raise InputError(

@@ -13,11 +13,11 @@ from ..formats.values import is_description, numbers_of, shape_of, texts_of
 from ..formats.variables import Cells, Object
 from ..realizing.delays import DELAY_NAMES, Delays
 from .candidates import Candidate
-from .lookup import Scope, how_to_ignore, or_ignore
+from .lookup import Scope, how_to_ignore, leaf, or_ignore, plain
 
 _FORMULAS = {"sym", "symfun", "symmatrix", "function_handle", *MODEL_CLASSES}
-_UNPLACED_DELAYS = ("delay", "timedelay", "deadtime", "transportdelay")
-_ORDERS = ("order", "ordering", "powers", "convention", "coefficients", "coefficientorder")
+_UNPLACED_DELAYS = "(time|transport)?delay|deadtime"
+_ORDERS = "(coefficient)?order(ing)?|powers|convention|coefficients"
 _LONGEST_TEXT = 1000
 
 
@@ -62,10 +62,10 @@ def polynomial_variable(c: Candidate, scope: Scope) -> Variable | None:
                         f"{name} says that the powers rise. Give the highest power first, or for "
                         'powers of z^-1 set Variable to "z^-1".'
                     )
-    for name in scope.like(("variable", "var")):
+    for name in scope.like("variable|var") if c.kind in ("transfer", "roots") else ():
         if (text := text_in(scope, name)) and (found := variable_of(name, text)):
             return found
-        if text and c.kind == "transfer":
+        if text and c.kind == "transfer" and plain(name) == "variable":
             with or_ignore(name):
                 raise InputError(f"{name} is {text!r:.40}, and must be s, p, z, q, z^-1 or q^-1.")
     return None
@@ -80,8 +80,8 @@ def _numbers_in(scope: Scope, name: str) -> np.ndarray:
 def stated_delays(scope: Scope) -> Delays:
     """Those that a file has beside a model."""
 
-    def found(*keys: str, outside: bool = True) -> str | None:
-        names = scope.like([key.lower() for key in keys], outside=outside)
+    def found(rule: str, outside: bool = True) -> str | None:
+        names = scope.like(rule.lower(), outside=outside)
         return next((name for name in names if not is_formula(scope.variables[name])), None)
 
     if (name := found("InternalDelay")) and _numbers_in(scope, name).any():
@@ -89,14 +89,15 @@ def stated_delays(scope: Scope) -> Delays:
             raise InputError(f"{name} is not zero. Approximate it in MATLAB first, with pade.")
     # Among all the variables of a workspace, such a name need not be the model's.
     if scope.prefixes[0] or not scope.variables.from_matlab:
-        name = found(*_UNPLACED_DELAYS, outside=False)
+        name = found(_UNPLACED_DELAYS, outside=False)
         if name and not is_description(scope.variables[name]) and _numbers_in(scope, name).any():
+            name = leaf(name) if "(" in name else name
             raise InputError(
                 f"{name} is not zero, and does not say which signals it delays. For the inputs, "
                 f'say --names InputDelay={name} (in Python, names={{"InputDelay": "{name}"}}). Or '
                 f"leave it out with {how_to_ignore(name)}."
             )
-    names = (found(key, f"{key}s", f"{key}Matrix") for key in DELAY_NAMES)
+    names = (found(f"{key}(s|Matrix)?") for key in DELAY_NAMES)
     return Delays(*(np.zeros(()) if name is None else _numbers_in(scope, name) for name in names))
 
 
@@ -108,7 +109,7 @@ def unit_remarks(unit: str) -> list[str]:
 
 def stated_remarks(scope: Scope) -> list[str]:
     """On the fields that the model's numbers do not show."""
-    return [r for name in scope.like(["timeunit"])[:1] for r in unit_remarks(text_in(scope, name))]
+    return [r for name in scope.like("timeunits?")[:1] for r in unit_remarks(text_in(scope, name))]
 
 
 def label(text: str) -> str:
@@ -118,9 +119,9 @@ def label(text: str) -> str:
     return printable(" ".join(text.strip("\0").split()))
 
 
-def names_in(scope: Scope, keys: tuple[str, ...]) -> tuple[str, ...]:
-    """Those in the first variable that has one of these names, and holds text."""
-    for name in scope.like(keys, outside=False):
+def names_in(scope: Scope, rule: str) -> tuple[str, ...]:
+    """Those in the first variable that has such a name, and holds text."""
+    for name in scope.like(rule, outside=False):
         value = scope.variables[name]
         if (isinstance(value, Cells) or is_description(value)) and any(texts := texts_of(value)):
             scope.seen.add(name)
@@ -131,6 +132,6 @@ def names_in(scope: Scope, keys: tuple[str, ...]) -> tuple[str, ...]:
 def signal_names(scope: Scope) -> dict[str, tuple[str, ...]]:
     """The arguments of `Plant` that name signals."""
     return {
-        f"{kind}_names": names_in(scope, (f"{kind}names", f"{kind}name", f"{kind}labels"))
+        f"{kind}_names": names_in(scope, f"{kind}(names?|labels)")
         for kind in ("input", "output", "state")
     }

@@ -21,7 +21,7 @@ from .file_weights import FLOAT, Roles
 from .generalized import partitioned, weights_of
 from .lookup import Scope, Workspace
 from .matlab_models import describe_object, model_count
-from .sample_time import marked_sample_time
+from .sample_time import file_sample_time
 from .stacks import Page, stack_of
 from .time_marks import BESIDE
 
@@ -37,7 +37,7 @@ def members_of(space: Workspace, c: Candidate) -> list[Candidate]:
         if member.page is None and member.kind == "object":
             count = model_count(member.name, space.variables[member.name])
         elif member.page is None and member.kind == "matrices":
-            names = [space.spellings(member.prefix, part)[0] for part in member.parts]
+            names = [space.nearest(member.prefix, part)[0] for part in member.parts]
             stack = stack_of(space.variables, names)
             count = stack.count if stack else None
         if len(found) + (count or 1) > MAX_MODELS:
@@ -89,7 +89,7 @@ def source_of(c: Candidate, scope: Scope) -> str:
     """The model, in words."""
     if c.kind == "object":
         return f"the MATLAB {scope.variables[c.prefix[:-1]].class_name} object {c.prefix[:-1]}"
-    names = ", ".join(scope.original(str(scope.find(key, outside=False))) for key in c.parts)
+    names = ", ".join(scope.original(_name(scope, key)) for key in c.parts)
     return f"the {_KINDS[c.kind]} {names}"
 
 
@@ -105,13 +105,17 @@ def summary(space: Workspace, c: Candidate) -> list[str]:
             Scope(space, first.prefix, BESIDE),
         )
         row[1:4] = map(str, model.sizes)
-        dt = marked_sample_time(first, scope, [])[0].dt if model.dt is None else model.dt
+        dt = file_sample_time(first, scope, model, []).dt
         row[4] = f"dt = {dt:g}" if dt else "continuous"
     return row
 
 
+def _name(scope: Scope, key: str) -> str:
+    return scope.find(key, outside=False) or scope.space.nearest(scope.prefixes[0], key)[0]
+
+
 def _value(scope: Scope, key: str) -> tuple[str, Any]:
-    name = str(scope.find(key, outside=False))
+    name = _name(scope, key)
     scope.seen.add(name)
     return scope.original(name), scope.value(name)
 
@@ -136,7 +140,7 @@ def _unpacked(scope: Scope) -> tuple[System, dict[str, tuple[str, ...]]]:
     """Modelica's ``ABCD = [A B; C D]``, with the names of its states, inputs and outputs."""
     if not scope.find("nx", outside=False):
         raise InputError("ABCD needs nx, its number of states. If that is n, use --names nx=n.")
-    if "binTrans" in names_in(scope, ("aclass",)):
+    if "binTrans" in names_in(scope, "aclass"):
         raise InputError("Aclass says binTrans, so ABCD may be transposed. Save A, B, C and D.")
     M, nx = np.atleast_2d(_matrix(scope, "ABCD")), _matrix(scope, "nx")
     if nx.size != 1 or nx.item() % 1 or not 0 < nx.item() < min(M.shape):
@@ -144,7 +148,7 @@ def _unpacked(scope: Scope) -> tuple[System, dict[str, tuple[str, ...]]]:
             f"nx must be the number of states, which leaves an input and an output in ABCD, of "
             f"shape {M.shape}. It is {nx.squeeze().tolist()!s:.40}."
         )
-    n, inputs, names = int(nx.item()), M.shape[1], names_in(scope, ("xuyname",))
+    n, inputs, names = int(nx.item()), M.shape[1], names_in(scope, "xuyname")
     names = names if len(names) == sum(M.shape) - n else ()
     own = {"state_names": names[:n], "input_names": names[n:inputs], "output_names": names[inputs:]}
     return System(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]), own

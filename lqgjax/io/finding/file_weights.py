@@ -55,7 +55,10 @@ class Roles:
         if not own or (key == "D" and self.model.parts[2:] == ("C",)):
             spellings += [key, _ALIASES.get(key, key)]
         spellings = [key] if key in self.scope.variables.renamed else spellings
-        return next(filter(None, (self.scope.find(s, outside=not own) for s in spellings)), None)
+        # So does the D of an array whose models share a C.
+        shared = key == "D" and not self.scope.find(self.model.parts[-1], outside=False)
+        names = (self.scope.find(s, outside=shared or not own) for s in spellings)
+        return next(filter(None, names), None)
 
     def find(self, key: str, shape: tuple[int, int], spelling: str | None = None) -> Any:
         """The checked matrix, or None."""

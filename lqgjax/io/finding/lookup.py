@@ -4,7 +4,7 @@ import contextlib
 import functools
 import re
 import shlex
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ...base.display import printable
@@ -34,9 +34,14 @@ def without_indices(name: str, put: str = "") -> str:
     return re.sub(r"\(\d+\)", put, name)
 
 
+def indices_of(name: str) -> list[int]:
+    """``[2]`` of ``runs(2).A``."""
+    return list(map(int, re.findall(r"\((\d+)\)", name)))
+
+
 def plain(name: str) -> str:
     """``sampletime`` of ``sys.Sample_Time``."""
-    return re.sub(r"[\s_-]", "", leaf(name).lower())
+    return leaf(name).lower().replace("_", "").replace(" ", "").replace("-", "")
 
 
 def listing(names: Iterable[str]) -> str:
@@ -96,11 +101,17 @@ class Workspace:
         self._by_case: dict[str, list[str]] = {}
         for prefix in dict.fromkeys(p for group in self.groups for p in _around(group)):
             self._by_case.setdefault(prefix.lower(), []).append(prefix)
-        self.by_plain_name = functools.cache(self._by_plain_name)
+        self.matching = functools.cache(self._matching)
 
-    def _by_plain_name(self, prefix: str) -> dict[str, str]:
+    def _matching(self, prefix: str, rule: str) -> list[str]:
         names = (name for names in self.groups.get(prefix, {}).values() for name in names)
-        return {plain(name): name for name in names}
+        found = (name for name in names if re.fullmatch(rule, plain(name)))
+        return [name for name in found if not isinstance(self.variables[name], Struct)]
+
+    def nearest(self, prefix: str, wanted: str) -> list[str]:
+        """`spellings` in a model's own struct. One in an array may share those around it."""
+        places = _around(prefix) if "(" in prefix else [prefix]
+        return next(filter(None, (self.spellings(place, wanted) for place in places)), [])
 
     def spellings(self, prefix: str, wanted: str) -> list[str]:
         """The variable of this name, or failing that those of any letter case."""
@@ -165,11 +176,10 @@ class Scope:
                     raise InputError(f"{full} must be numbers, but it has {listing(fields)}.")
         return None
 
-    def like(self, wanted: Collection[str], *, outside: bool = True) -> list[str]:
-        """The variables that have one of these `plain` names, nearest first. None is a struct."""
-        groups = map(self.space.by_plain_name, self.prefixes if outside else self.prefixes[:1])
-        names = (group[key] for group in groups for key in wanted if key in group)
-        return [name for name in names if not isinstance(self.variables[name], Struct)]
+    def like(self, rule: str, *, outside: bool = True) -> list[str]:
+        """The variables whose `plain` names match an expression, nearest first, but no struct."""
+        prefixes = self.prefixes if outside else self.prefixes[:1]
+        return [name for prefix in prefixes for name in self.space.matching(prefix, rule)]
 
     def original(self, name: str) -> str:
         """What the file calls a variable."""

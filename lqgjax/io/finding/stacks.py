@@ -15,7 +15,7 @@ from ..limits import MAX_MODELS
 def _split(value: Any, last: bool) -> tuple[int | None, tuple[int, ...]]:
     """The number of matrices in a stack, or None for one matrix, and the shape of each."""
     if isinstance(value, Cells):
-        return math.prod(value.shape), shape_of(next(iter(value.entries()), None))
+        return math.prod(value.shape), max(map(shape_of, value.entries()[:3]), default=())
     if len(shape := shape_of(value)) <= 2:
         return None, shape
     return (math.prod(shape[2:]), shape[:2]) if last else (math.prod(shape[:-2]), shape[-2:])

@@ -1,5 +1,6 @@
 """What a file says of a model's time: in its names, in a field, or by a sample time."""
 
+import enum
 import re
 from typing import Any, NamedTuple
 
@@ -12,61 +13,39 @@ from .candidates import Candidate
 from .fields import is_formula, polynomial_variable, text_in
 from .lookup import Scope, leaf, or_ignore, plain
 
-# Structs beside a model that may say what its time is.
-BESIDE = ("meta", "metadata", "info", "time", "sampling")
+# Structs beside a model that may mark it as discrete. A dt in them is as likely a simulation's.
+BESIDE = ("meta", "metadata", "info", "time", "sampling", "config", "discretization")
 SAMPLE_TIMES = ("dt", "Ts", "SampleTime", "sample_time", "sampling_time")
-# These are believed too, but beside an A that looks continuous they get only a remark.
-_RARER: tuple[str, ...] = (
-    "sampletime",
-    "samplingtime",
-    "sampleperiod",
-    "samplingperiod",
-    "sampleinterval",
-)
-_RARER += ("samplinginterval", "tsample", "tsampling")
-# Names that mean a sample time, or its inverse, too seldom to be taken for one alone.
-_DOUBTFUL = (
-    "t",
-    "h",
-    "t0",
-    "ts",
-    "dt",
-    "tsamp",
-    "te",
-    "ta",
-    "timestep",
-    "period",
-    "step",
-    "deltat",
-)
-RATES = ("fs", "samplerate", "samplingrate", "samplefrequency", "samplingfrequency")
-FLAGS = dict.fromkeys(("discrete", "isdiscrete", "isdt", "discretetime", "isdtime"), True)
-FLAGS |= dict.fromkeys(("continuous", "iscontinuous", "isct", "continuoustime"), False)
-_TYPES: tuple[str, ...] = (
-    "type",
-    "kind",
-    "class",
-    "mode",
-    "form",
-    "domain",
-    "time",
-    "timedomain",
-    "timebase",
-)
-_TYPES += ("timetype", "system", "systemtype", "systype", "model", "modeltype", "planttype")
-_TYPES += ("dynamics", "sampling", "dico")
-SPELLED_OUT = r"discret|digital|sampled|zoh"
-# A field says nothing else, or it might be a model's name.
-_FILLER = re.compile(r"[^a-z]|time|state|space|lti|linear|system|model|transfer|function|domain")
+
+# The other rules are for `plain` names. These are believed only if A looks discrete.
+_RARER = r"sampl(e|ing)(time|period|interval)s?|tsamp(le|ling)?|tss?|dts"
+# These mean a sample time, or its inverse, too seldom to be taken for one alone.
+_RATES = r"fs|sampl(e|ing)(rate|frequency)"
+_DOUBTFUL = rf"[th]|t[0ead]|dt|deltat|(time)?step|period|{_RARER}|{_RATES}"
+_DISCRETE_FLAGS = r"(is)?discret(e|i[sz]ed)(time)?|isdt(ime)?"
+FLAGS = rf"{_DISCRETE_FLAGS}|(is)?continuous(time)?|isct"
+_DOMAINS = r"(time)?domain|time(base|type)?|dico"
+_TYPES = rf"{_DOMAINS}|(sys|system|model|plant)?(type|kind|class)|mode|form|representation|dynamics"
+_TYPES += "|sampling"
+# These may as well hold a model's name, so they must say nothing else.
+_TITLES = "system|model"
+_FILLER = r"[^a-z]|time|state|space|lti|linear|system|model|transfer|function|domain|^ss|ss$|tf"
 _TEXTS = {
-    True: re.compile(
-        r"(ss|tf)?(disc|discret(e|i[sz]ed)|digital|sampled(data)?|zoh|dt|d|z)(ss|tf)?"
-    ),
-    False: re.compile(r"(ss|tf)?(cont|continuous|ct|c|s)(ss|tf)?"),
+    True: (r"discret(e|i[sz]ed)|digital|sampled(data)?|zoh|dt|d|z", r"\bdiscrete\b"),
+    False: (r"cont|continuous|ct|c|s", r"\bcontinuous\b"),
 }
+
+
+class Named(enum.Enum):
+    """What a model's names say. SURELY and PERHAPS are for discrete time."""
+
+    NOTHING, CONTINUOUS, PERHAPS, SURELY = range(4)
+
+
+_SURE = ("d", "z", "disc")
 _WORDS = {
-    True: re.compile(rf"({SPELLED_OUT}).*|discr?|d|z|dt|(sys|plant|model|ss|g|p)[dz]|dsys"),
-    False: re.compile(r"cont(inuous)?|ct|c|(sys|plant|model|ss)c|csys"),
+    Named.PERHAPS: r"dis[ck]?r?|digital|sampled|zoh|tustin|d|z|dt|(sys|plant|model|ss|g)[dz]|dsys",
+    Named.CONTINUOUS: r"cont(inuous)?|ct|c|(sys|plant|model|ss)c|csys",
 }
 
 
@@ -84,31 +63,49 @@ def how_to_say(dt: float | None = None) -> str:
     return f"--dt {dt:g} (in Python, dt={dt:g})"
 
 
-def named_domain(c: Candidate, scope: Scope) -> bool | None:
-    """True if the model's names say that it is discrete, and False if they say continuous."""
+def named_domain(c: Candidate, scope: Scope) -> Named:
+    """By the words in its variables' names and in those of its structs."""
     own = leaf(scope.original(c.prefix + "".join(c.parts[:1])))
     tags = [c.head, c.suffix, re.sub(r"(?i)^(a|num(erator)?)", "", own) * (own not in c.parts)]
     # One letter alone is as likely any other struct's name.
-    tags += [name for name in c.prefix.split(".") if len(name) > 1]
-    text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?i:[23]d\b)", " ", " ".join(tags))
-    words = re.findall(r"[a-z]+", text.lower()) + ["d"] * (own.lower() == "phi")
-    return next((key for key, rule in _WORDS.items() if any(map(rule.fullmatch, words))), None)
+    text = " ".join(tags + [name for name in c.prefix.split(".") if len(name) > 1])
+    if (
+        re.search("(?i)dis[ck]ret", text)
+        or c.suffix.lower().strip("_") in _SURE
+        or own.lower() == "phi"
+    ):
+        return Named.SURELY
+    words = re.findall("[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])|(?i:[23]d\b)", " ", text).lower())
+    found = (key for key, rule in _WORDS.items() if any(re.fullmatch(rule, w) for w in words))
+    return next(found, Named.NOTHING)
 
 
-def stated_domains(c: Candidate, scope: Scope) -> dict[str, bool]:
-    """The fields that say whether the model is discrete."""
-    found: dict[str, bool] = {}
-    for name in scope.like([*FLAGS, *_TYPES]):
-        value, text = scope.variables[name], text_in(scope, name).lower()
-        if plain(name) not in FLAGS:
-            word = _FILLER.sub("", text)
-            if len(text) > 1 or re.search("domain|dico|time", plain(name)):
-                found.update((name, key) for key, rule in _TEXTS.items() if rule.fullmatch(word))
-        elif not (isinstance(value, Unreadable) or value is None or 0 in shape_of(value)):
-            said = {"true": 1, "yes": 1, "false": 0, "no": 0}.get(text)
-            with or_ignore(name):
-                on = bool(numbers_of(name, value).any() if said is None else said)
-            found[name] = on == FLAGS[plain(name)]
+def _said(scope: Scope, name: str) -> bool | None:
+    """Whether a field says discrete, if it says either."""
+    value, text, key = scope.variables[name], text_in(scope, name).lower(), plain(name)
+    if re.fullmatch(FLAGS, key):
+        if isinstance(value, Unreadable | None) or (not text and set(shape_of(value)) - {1}):
+            return None
+        said = {"true": 1, "yes": 1, "false": 0, "no": 0}.get(text)
+        with or_ignore(name):
+            on = bool(numbers_of(name, value).any() if said is None else said)
+        return on == bool(re.fullmatch(_DISCRETE_FLAGS, key))
+    if len(text) == 1 and not re.fullmatch(_DOMAINS, key):
+        return None
+    found = [
+        discrete
+        for discrete, (whole, word) in _TEXTS.items()
+        if re.fullmatch(whole, re.sub(_FILLER, "", text))
+        or (re.search(word, text) and not re.fullmatch(_TITLES, key))
+    ]
+    # A converter's mode may be continuous conduction.
+    return found[0] if len(found) == 1 and (found[0] or key != "mode") else None
+
+
+def stated_domain(c: Candidate, scope: Scope) -> tuple[str, bool] | None:
+    """A field that says whether the model is discrete, and what it says."""
+    names = scope.like(f"{FLAGS}|{_TYPES}|{_TITLES}")
+    found = {name: said for name in names if (said := _said(scope, name)) is not None}
     if variable := polynomial_variable(c, scope):
         found[variable.name] = variable.discrete
     scope.seen.update(found)
@@ -118,20 +115,25 @@ def stated_domains(c: Candidate, scope: Scope) -> dict[str, bool]:
             f"{discrete} says that the model is discrete, and {continuous} that it is continuous. "
             f"Give its sample time with {how_to_say()}."
         )
-    return found
+    return next(iter(found.items()), None)
+
+
+def _is_beside(scope: Scope, prefix: str) -> bool:
+    return leaf(prefix[:-1]).lower() in BESIDE and not scope.prefixes[0].startswith(prefix)
 
 
 def sample_times(c: Candidate, scope: Scope) -> list[str]:
     """The variables that could be the model's, from the nearest struct that has any."""
     own = [c.spelled(key) for key in SAMPLE_TIMES[:2]] if c.head or c.suffix else []
-    for prefix in scope.prefixes:
+    for prefix in (prefix for prefix in scope.prefixes if not _is_beside(scope, prefix)):
         for keys in own, SAMPLE_TIMES:
             names = [name for key in keys for name in scope.space.spellings(prefix, key)]
             # In another letter case, a list is as likely the times of a simulation.
             names = [n for n in names if leaf(n) in keys or number_in(scope, n) is not None]
             if names := [name for name in names if not is_formula(scope.variables[name])]:
                 return names
-    return [name for name in scope.like(_RARER) if number_in(scope, name) is not None][:1]
+    rarer = (name for name in scope.like(_RARER) if 0 < (number_in(scope, name) or 0) < np.inf)
+    return [name for name in rarer if not _is_beside(scope, name.removesuffix(leaf(name)))][:1]
 
 
 def number_in(scope: Scope, name: str) -> float | None:
@@ -164,9 +166,11 @@ def stated_sample_time(c: Candidate, scope: Scope) -> SampleTime:
     return next((SampleTime(dt, name) for name, dt in stated.items()), SampleTime(0))
 
 
-def possible_sample_time(scope: Scope) -> SampleTime:
-    """One by a name that has other meanings too."""
-    for name in scope.like([*_DOUBTFUL, *RATES]):
-        if 0 < (value := number_in(scope, name) or 0) < np.inf:
-            return SampleTime(1 / value if plain(name) in RATES else value, name)
-    return SampleTime(0)
+def possible_sample_times(scope: Scope) -> list[SampleTime]:
+    """Those by names that have other meanings too, from the shortest."""
+    values = ((number_in(scope, name) or 0, name) for name in scope.like(_DOUBTFUL))
+    return sorted(
+        SampleTime(1 / value if re.fullmatch(_RATES, plain(name)) else value, name)
+        for value, name in values
+        if 0 < value < np.inf
+    )
