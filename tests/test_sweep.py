@@ -227,7 +227,9 @@ def folder(tmp_path):
     folder, plants = tmp_path / "plants", batch()
     folder.mkdir()
     for index in range(WIDTH):
-        np.savez(folder / f"p{index:02}.npz", **{M: getattr(plants, M)[index] for M in "ABC"})
+        matrices = {M: getattr(plants, M)[index] for M in "ABC"}
+        # Four of these have poles near 1, which would be remarked on with no dt.
+        np.savez(folder / f"p{index:02}.npz", dt=0, **matrices)
     (folder / "p00b.json").write_text('{"A": [[-1]], "B": [[1]], "C": [[1]]}')
     (folder / "p01b.json").write_text('{"A": [[-1]], "B": ')
     (folder / "README.md").write_text("Not a plant.")
