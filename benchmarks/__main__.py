@@ -26,6 +26,7 @@ OTHERS = (
     "design_plants",
     "tuning",
     "model_free",
+    "policies",
     "sweep_scale",
 )
 PACKAGES = ("lqgjax", "jax", "jaxlib", "numpy", "scipy", "slycot", "ctrlsys", "contrax", "cvxpy")

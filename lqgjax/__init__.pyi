@@ -16,6 +16,9 @@ from .io import load_controller as load_controller
 from .io import load_plant as load_plant
 from .robust import design as design
 from .run.cache import clear_cache as clear_cache
+from .simulation.linearization import linearize as linearize
+from .simulation.rollout import simulate as simulate
+from .simulation.youla_policy import YoulaPolicy as YoulaPolicy
 from .sweeps import random_plants as random_plants
 from .sweeps import sweep as sweep
 from .systems.controller import Controller as Controller

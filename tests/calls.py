@@ -91,6 +91,15 @@ def simulated(p, k):
     return lj.estimate.simulate(p, k, jax.random.key(0), steps=3, dt=None if p.dt else 0.1)
 
 
+def with_policy(p, k):
+    policy = lj.YoulaPolicy(
+        p.replace(D=None), k, limit=0.3, key=jax.random.key(0), width=2, **QUIET
+    )
+    policy = policy.replace(network=jax.tree.map(lambda a: a + 0.1, policy.network))
+    run = lj.simulate(policy.plant, policy, jax.random.key(0), steps=4, reference=0.1)
+    return policy.status, run, policy.loss(run), policy.step(policy.init(), k.B[..., 0, :])[1]
+
+
 def designed(p, k):
     """A direct call leaves out the controller's idle states."""
     found = lj.design(p, max_sensitivity=1.1, terms=8, **QUIET)
@@ -143,6 +152,7 @@ CALLS = {
     "replace": Call(replaced),
     "step": Call(lambda p, k: k.step(k.C[..., 0, :], k.B[..., 0, :]), domains=DISCRETE),
     "simulate": Call(simulated),
+    "YoulaPolicy": Call(with_policy, domains=DISCRETE),
     "design": Call(designed, ALL),
     "tune": Call(tuned, ALL),
 }

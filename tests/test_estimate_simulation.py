@@ -8,7 +8,7 @@ import scipy.signal
 
 import lqgjax as lj
 from lqgjax.estimate import ExactBox, SimulatedBox, Sinusoid, simulate
-from lqgjax.estimate.noisy_step import exact_step
+from lqgjax.simulation.noisy_step import exact_step
 
 from .problems import assert_close, example_1, example_start, random_plant, scipy_controller
 from .problems import scipy_cost as exact_cost
@@ -106,3 +106,24 @@ def test_the_simulator_lowers_for_cuda():
 def test_bad_input_is_named(change, words):
     with pytest.raises(lj.InputError, match=words):
         simulate(PLANT, K, **{"key": None, "steps": 5, "dt": 0.1} | change)
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+def test_references_and_noise_of_ones_own(dt):
+    """SciPy runs the same loop on the same held signals."""
+    plant, rng = random_plant(0, stable=True).replace(dt=dt), np.random.default_rng(0)
+    servo = lj.servo(plant, 0, feedthrough=False).controller
+    A, B, C, D = (np.asarray(M) for M in (plant.A, plant.B, plant.C, plant.D))
+    for k, B_r in (servo, servo.B[:, 2:]), (servo.feedback, -servo.B[:, :2]):
+        w, v, r = (rng.normal(size=(20, size)) for size in (3, 2, B_r.shape[1]))
+        signals = {"reference": r, "process_noise": w, "sensor_noise": v}
+        found = lj.simulate(plant, k, jax.random.key(0), steps=20, dt=0.1, **signals)
+        B_K = k.B[:, :2]
+        loop = np.block([[A, B @ k.C], [B_K @ C, k.A + B_K @ D @ k.C]])
+        drive = scipy.linalg.block_diag(np.eye(3), np.hstack([B_K, B_r]))
+        system = loop, drive, np.hstack([C, D @ k.C]), np.eye(2, drive.shape[1], 3)
+        system = (*system, dt) if dt else scipy.signal.cont2discrete(system, 0.1)
+        assert_close(found.y, scipy.signal.dlsim(system, np.hstack([w, v, r]))[1], 1e-10)
+    assert lj.simulate is lj.estimate.simulate
+    with pytest.raises(lj.InputError, match="reference must have 1 number"):
+        lj.simulate(plant, servo, steps=20, dt=0.1, reference=[1, 2])

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import dask.config as dask_config
 import distributed
+import jax
 import numpy as np
 import pytest
 
@@ -123,6 +124,13 @@ def dask(start):
         workers = {name: start(*worker, "--nthreads=1", "--name", name) for name in "ab"}
         client.wait_for_workers(2, timeout=PATIENCE)
         yield client, workers
+
+
+def test_workers_run_a_function_that_holds_an_array(dask, tmp_path):
+    third = jax.numpy.ones(()) / 3
+    options = {"parameters": {"mass": np.arange(70)}, "client": dask[0]}
+    found = run(SHORT, tmp_path, method=lambda plant, mass: {"x": third * mass}, **options)
+    assert found.table()["x"].to_pylist() == list(np.arange(70) * (1 / 3))
 
 
 def test_a_worker_killed_mid_run_loses_and_doubles_no_row(dask, tmp_path):

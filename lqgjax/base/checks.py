@@ -226,6 +226,13 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def random_key(key: Any) -> jax.Array:
+    """One key, of the new kind or the old."""
+    if not (isinstance(key, jax.Array) and not jnp.issubdtype(key.dtype, jnp.inexact)):
+        raise InputError(f"key must come from jax.random.key, or be None, but it is {key!r:.60}.")
+    return key
+
+
 def positive(name: str, value: Any, dtype: np.dtype) -> Matrix:
     """One number that is, if concrete, above zero."""
     number = real_array(name, value, dtype)

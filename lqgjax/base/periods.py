@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from . import checks
+from .batches import Indexed
 from .errors import InputError
 from .printing import Shown
 from .trees import Tree, is_traced
@@ -34,7 +35,7 @@ class FixedPeriod(Period):
     value: float = eqx.field(static=True)
 
 
-class Timed(Shown):
+class Timed(Shown, Indexed):
     """A system of either time domain. Only a discrete one has the field ``period``."""
 
     period = cast(Any, None)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .batches import Indexed
 from .checks import item_name
 from .errors import SolverError
 from .printing import Shown
@@ -30,6 +31,7 @@ class Status(enum.IntEnum):
     ILL_CONDITIONED = 10
     ZERO_AT_ORIGIN = 11
     NOT_STABILIZED = 12
+    FUNCTION_FAILED = 13
 
     @property
     def message(self) -> str:
@@ -89,6 +91,7 @@ _MESSAGES = {
         "No stabilizing controller of this order or structure was found, from any start. There "
         "may be none. Allow more states or free entries, or give more starts or one of your own."
     ),
+    Status.FUNCTION_FAILED: "The function that was given to a sweep raised an error, or gave NaN.",
 }
 
 
@@ -98,10 +101,14 @@ def precision_advice(status: Any, dtype: Any) -> str:
     return " This ran in float32, so try float64." if helps else ""
 
 
-class Result(Shown):
+class Result(Shown, Indexed):
     """What all results share: a `Status` code for each item of a batch."""
 
     status: Int[Array, ""]
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return np.shape(self.status)
 
     @property
     def ok(self) -> Bool[Array, ""]:

@@ -64,6 +64,13 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def known_values(a: Any) -> np.ndarray | None:
+    """An array's numbers, with the axes of any vmap around it, or None if they are being traced."""
+    while hasattr(a, "batch_dim"):
+        a = a.val
+    return None if is_traced(a) else np.asarray(a)
+
+
 def array_module(tree: Any) -> Any:
     """NumPy, which compiles nothing, unless a leaf is traced."""
     return jnp if is_traced(tree) else np

@@ -4,13 +4,13 @@ The estimators see only a `BlackBox`. They run on the host, because a black box 
 because they choose orders from the data. `simulate` works under `jax.jit` and `jax.vmap`.
 """
 
+from ..simulation.rollout import Rollout, Sinusoid, simulate
 from .algorithm_1_measured import youla_descent
 from .boxes import BlackBox, ExactBox, SimulatedBox
 from .fitting import Fit, low_order_fit, vector_fit
 from .gradients import residue, sensitivity
 from .learning import learn
 from .linearized import Rational, linearized_fit
-from .simulation import Rollout, Sinusoid, simulate
 from .sine_response import Response, frequency_response
 from .step_guard import Learning
 

@@ -13,12 +13,12 @@ from ..base.periods import require_continuous
 from ..base.trees import astype, item
 from ..linalg.small import Matrix
 from ..run import compiled
+from ..simulation.rollout import Sinusoid, check_sinusoid, draw_noise, run, simulate
 from ..systems.controller import Controller, check_pair
 from ..systems.cost import cost_of_any
 from ..systems.host import System, is_stable
 from ..systems.plant import Plant, check_plant
 from ..systems.ports import ports
-from .simulation import Sinusoid, check_sinusoid, draw_noise, run, simulate
 
 # A controller's order is rounded up to a multiple of this, so that few shapes are ever compiled.
 _ORDER_STEP = 8

@@ -11,9 +11,9 @@ from ..base.errors import InputError, SolverError
 from ..base.periods import require_continuous
 from ..base.status import Status
 from ..base.trees import is_traced, item
+from ..simulation.rollout import Sinusoid
 from ..systems.controller import Controller, without_zero_feedthrough
 from .boxes import BlackBox
-from .simulation import Sinusoid
 
 
 def require_concrete(name: str, value: Any) -> None:

@@ -7,10 +7,10 @@ from jaxtyping import Complex, Float
 
 from ..base import checks
 from ..base.errors import InputError
+from ..simulation.rollout import Sinusoid
 from ..systems.controller import Controller
 from .boxes import BlackBox
 from .experiments import Experiments, host_controller, not_stabilizing, require_concrete
-from .simulation import Sinusoid
 
 REAL = np.dtype(float)
 

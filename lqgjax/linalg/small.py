@@ -31,6 +31,11 @@ def _dot(A: Array, B: Array) -> Array:
     return total(A[:, :, None] * B[None], 1)
 
 
+def apply(M: Matrix, x: Array) -> Array:
+    """The product of a matrix and a vector."""
+    return dot(M, x[:, None])[:, 0]
+
+
 def cholesky(M: Matrix) -> Matrix:
     """The lower triangular L with L L* = M, or NaN if M is not positive definite."""
     rows = jnp.arange(len(M))

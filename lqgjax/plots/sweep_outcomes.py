@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..sweeps.results import Results
-from ..sweeps.summary import COLUMNS, Summary, Tally, tally
-from .canvas import new_figure
+from ..sweeps.summary import Summary, Tally
+from .canvas import literal, new_figure
 
 
 def sweep_summary(results: Results | str | os.PathLike) -> Any:
@@ -17,13 +17,14 @@ def sweep_summary(results: Results | str | os.PathLike) -> Any:
         results: What `sweep` returned, or its folder.
     """
     results = results if isinstance(results, Results) else Results(results)
-    figure, axes = new_figure(1, 2)
-    settings, counts = results.settings, tally(results.chunks(COLUMNS))
+    settings, counts = results.settings, results._tally()
+    figure, axes = new_figure(1, 1 if "function" in settings else 2)
     summary = counts.summary(settings["method"], settings["count"])
-    _gaps(axes[0, 0], counts, settings["rtol"], float(np.finfo(settings["dtype"]).eps))
-    _outcomes(axes[0, 1], summary)
+    if "function" not in settings:
+        _gaps(axes[0, 0], counts, settings["rtol"], float(np.finfo(settings["dtype"]).eps))
+    _outcomes(axes[0, -1], summary, "function" not in settings)
     unfinished = "" if summary.finished == summary.count else f" of {summary.count:,}"
-    figure.suptitle(f"{summary.method} on {summary.finished:,}{unfinished} plants")
+    figure.suptitle(f"{literal(summary.method)} on {summary.finished:,}{unfinished} plants")
     return figure
 
 
@@ -40,10 +41,12 @@ def _gaps(axis: Any, counts: Tally, rtol: float, eps: float) -> None:
     axis.legend(loc="best", fontsize="small")
 
 
-def _outcomes(axis: Any, summary: Summary) -> None:
+def _outcomes(axis: Any, summary: Summary, certifies: bool) -> None:
     uncertified = summary.finished - summary.certified - sum(summary.failures.values())
-    plants = {"certified": summary.certified, "OK, not certified": uncertified} | summary.failures
-    colors = ["tab:green", "tab:gray"] + ["tab:red"] * len(summary.failures)
+    plants = {"certified": summary.certified, "OK, not certified": uncertified}
+    plants = plants if certifies else {"OK": uncertified}
+    colors = ["tab:green", "tab:gray"][: len(plants)] + ["tab:red"] * len(summary.failures)
+    plants |= summary.failures
     bars = axis.barh(list(plants), list(plants.values()), color=colors)
     axis.bar_label(bars, [f"{count:,}" for count in plants.values()], padding=3)
     axis.set(xlabel="plants", xlim=(0, 1.3 * max(*plants.values(), 1)), axisbelow=True)

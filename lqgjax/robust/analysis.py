@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..base import checks
+from ..base.batches import Indexed
 from ..base.errors import InputError
 from ..base.printing import Shown
 from ..base.trees import changed, item, stack
@@ -49,7 +50,7 @@ def peak_gains(plant: Plant, k: Controller) -> dict[str, Peak]:
     return {name: item(peaks, i) for i, name in enumerate(MAPS)}
 
 
-class DiskMargin(Shown):
+class DiskMargin(Shown, Indexed):
     """What `disk_margin` returns.
 
     Attributes:
@@ -64,6 +65,10 @@ class DiskMargin(Shown):
     gain: Float[Array, ""]
     phase: Float[Array, ""]
     frequency: Float[Array, ""]
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.gain.shape
 
 
 @batched()

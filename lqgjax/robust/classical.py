@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
+from ..base.batches import Indexed
 from ..base.derivatives import refuse_derivative
 from ..base.powers import FINE, HALF, NOISE
 from ..base.printing import Shown
@@ -31,7 +32,7 @@ from .units import natural_rate, slowed
 _MOST_HALVINGS = 70
 
 
-class Margins(Shown):
+class Margins(Shown, Indexed):
     """What `margins` returns. A frequency is NaN where there is no crossing.
 
     Attributes:
@@ -49,6 +50,10 @@ class Margins(Shown):
     gain_frequency: Float[Array, ""]
     lower_gain_frequency: Float[Array, ""]
     phase_frequency: Float[Array, ""]
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.gain.shape
 
 
 @batched()

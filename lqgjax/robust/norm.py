@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..base import checks
+from ..base.batches import Indexed
 from ..base.derivatives import without_derivative
 from ..base.numerics import numerics
 from ..base.powers import COARSE, HALF
@@ -35,7 +36,7 @@ _WIDE_SPREAD = 1e3
 _FEW_STATES = 200
 
 
-class Peak(Shown):
+class Peak(Shown, Indexed):
     """What `peak_gain` returns.
 
     Attributes:
@@ -46,6 +47,10 @@ class Peak(Shown):
 
     gain: Float[Array, ""]
     frequency: Float[Array, ""]
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.gain.shape
 
 
 def largest_gain(G: Lanes) -> Float[Array, " lanes"]:

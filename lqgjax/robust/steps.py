@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..base import checks
+from ..base.batches import Indexed
 from ..base.powers import FINE, HALF
 from ..base.printing import Shown
 from ..base.trees import astype
@@ -17,7 +18,7 @@ from ..linalg.extended import power_of_two
 from ..linalg.small import Matrix, dot
 from ..linalg.spectrum import spectrum
 from ..run import batched, compiled
-from ..systems.controller import Controller, check_loop, with_direct
+from ..systems.controller import Controller, check_loop, reference_drive, with_direct
 from ..systems.plant import Plant
 from ..systems.ports import ports
 from ..systems.statespace import StateSpace
@@ -33,7 +34,7 @@ _MISSED = 1e-3
 _PERIODS = 5
 
 
-class Responses(Shown):
+class Responses(Shown, Indexed):
     """What `step_responses` returns. Entry ``[t, i, j]`` is signal i after a unit step in j.
 
     Attributes:
@@ -55,6 +56,10 @@ class Responses(Shown):
     input_names: tuple[str, ...] = eqx.field(static=True)
     output_names: tuple[str, ...] = eqx.field(static=True)
     reference_names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.times.shape[:-1]
 
 
 @batched(duration=0)
@@ -93,10 +98,8 @@ def _driven(plant: Plant, k: Controller, reference: Matrix) -> StateSpace:
 
 @compiled("points", block=16)
 def _responses(plant: Plant, k: Controller, whole: Controller, duration: Any, points: int) -> tuple:
-    drive = jnp.vstack([whole.D, whole.B])
-    reference = drive[:, plant.outputs :] if drive.shape[1] > plant.outputs else -drive
-    G, domain, m = _driven(plant, k, reference), time_domain(plant), plant.inputs
-    n = len(G.A)
+    G, domain = _driven(plant, k, reference_drive(plant, whole)), time_domain(plant)
+    n, m = len(G.A), plant.inputs
 
     def run(G: StateSpace, duration: Array, levels: Array | None = None) -> tuple[Array, Array]:
         """With so many lengths of interval, each twice the last, and by default one."""

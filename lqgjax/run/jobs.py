@@ -30,9 +30,14 @@ _ACCELERATOR_BLOCKS = (64, 1024, 16384)
 
 @dataclasses.dataclass(frozen=True)
 class Workers:
-    """A device for each thread. As the ``axis_name`` of a vmap, it says where that one runs."""
+    """A device for each thread. As the ``axis_name`` of a vmap, it says where that one runs.
+
+    Nothing raises under a vmap. With a list of ``failures``, each public function adds to it the
+    flags of the items for which it would have.
+    """
 
     devices: tuple
+    failures: list | None = dataclasses.field(default=None, compare=False)
 
 
 class Job(NamedTuple):

@@ -19,9 +19,9 @@ from ..base.errors import InputError, SolverError
 from ..base.numerics import Function
 from ..base.periods import for_any_period
 from ..base.status import Status, precision_advice
-from ..base.trees import is_traced, item
+from ..base.trees import is_traced, item, known_values
 from .fallback import failures
-from .jobs import is_transformed, on_host
+from .jobs import Workers, is_transformed, on_host
 from .scratch import COPIES, bounded
 
 Shape = tuple[int, ...]
@@ -49,7 +49,10 @@ def batched(
             shapes = {name: _batch_of(value, ranks.get(name)) for name, value in given.items()}
             shapes = {name: shape for name, shape in shapes.items() if shape}
             if not shapes:
-                return single(*args, **kwargs)
+                result = single(*args, **kwargs)
+                if given.get("throw", "throw" in signature.parameters):
+                    _note_failures(result, allowed)
+                return result
             bound = signature.bind(*args, **kwargs)
             bound.apply_defaults()
             batch = _Batch(single, dict(bound.arguments), shapes)
@@ -61,6 +64,18 @@ def batched(
         return cast(Function, dispatch)
 
     return decorate
+
+
+def _note_failures(result: Any, allowed: Status | tuple) -> None:
+    """For a vmap whose `Workers` ask for them."""
+    first = result.status if hasattr(result, "status") else jax.tree.leaves(result)[0]
+    workers = first._trace.axis_data.name if hasattr(first, "batch_dim") else None
+    if isinstance(workers, Workers) and workers.failures is not None:
+        if (values := known_values(first)) is None or first.batch_dim is None:
+            return
+        values = np.moveaxis(values, first.batch_dim, 0)
+        fine = np.isin(values, (Status.OK, *np.ravel(allowed)))
+        workers.failures.append(~(fine if hasattr(result, "status") else np.isfinite(values)))
 
 
 def _explaining(function: Callable, signature: inspect.Signature) -> Callable:

@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 _CHECKSUM, _BLANK = b"lqgjax-crc32:", b"--------"
 # Every chunk has this many of the schema's columns. One that lacks a later column gets nulls.
 _FIRST_COLUMNS = 19
-_SETTINGS = {"source": str, "count": int, "method": str, "rtol": float, "dtype": str}
+_SETTINGS = {"source": str, "count": int, "method": str, "dtype": str}
 
 
 class StoredChunk(NamedTuple):
@@ -55,8 +55,8 @@ def _checksum(before: memoryview, after: memoryview) -> bytes:
     return b"%08x" % zlib.crc32(after, zlib.crc32(before))
 
 
-def read_chunk(path: Path, columns: Sequence[str]) -> StoredChunk | None:
-    """These columns of a chunk's file and its index, or None if the file is gone or damaged."""
+def read_chunk(path: Path, columns: Sequence[str] | None) -> StoredChunk | None:
+    """These columns of a chunk's file and its index, or all. None if it is gone or damaged."""
     try:
         data = path.read_bytes()
     except PermissionError:
@@ -66,15 +66,17 @@ def read_chunk(path: Path, columns: Sequence[str]) -> StoredChunk | None:
     before, checksum, after = _split_at_checksum(data)
     if checksum not in (_BLANK, _checksum(before, after)):
         return None
-    columns = list(dict.fromkeys(["index", *columns]))
     try:
         file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
+        stored = file.schema_arrow.names
+        columns = list(dict.fromkeys(["index", *(stored if columns is None else columns)]))
         text = file.metadata.metadata[b"lqgjax"]
         if text != file.schema_arrow.metadata[b"lqgjax"]:
             return None
         header = json.loads(text)
         refuse_newer(path, header)
-        rows = file.read(None if checksum == _BLANK else columns, use_threads=False)
+        present = [name for name in columns if name in stored]
+        rows = file.read(None if checksum == _BLANK else present, use_threads=False)
         sound = is_header(header) and (checksum != _BLANK or _agrees_with_footer(file, rows, data))
     except Exception as error:  # The decoder raises a dozen types on damaged data.
         if checksum != _BLANK or isinstance(error, InputError):
@@ -83,8 +85,17 @@ def read_chunk(path: Path, columns: Sequence[str]) -> StoredChunk | None:
     if not sound:
         return None
     for name in set(columns) - set(rows.column_names):
-        rows = rows.append_column(name, pa.nulls(len(rows), SCHEMA.field(name).type))
+        known = name in SCHEMA.names and "function" not in header["settings"]
+        rows = rows.append_column(
+            name, pa.nulls(len(rows), SCHEMA.field(name).type if known else None)
+        )
     return StoredChunk(header, rows.select(columns).replace_schema_metadata())
+
+
+def schema_in(path: Path) -> pa.Schema | None:
+    """The columns of a chunk's file, or None if it is gone or damaged."""
+    chunk = read_chunk(path, [])
+    return chunk and pq.read_schema(pa.BufferReader(path.read_bytes())).remove_metadata()
 
 
 def _agrees_with_footer(file: pq.ParquetFile, rows: pa.Table, data: bytes) -> bool:
@@ -128,6 +139,7 @@ def is_header(header: Any) -> bool:
         and all(isinstance(header.get(part), dict) for part in ("settings", "versions"))
         and isinstance(header.get("files", {}), dict)
         and all(isinstance(header["settings"].get(name), kind) for name, kind in _SETTINGS.items())
+        and (isinstance(header["settings"].get("rtol"), float) or "function" in header["settings"])
     )
 
 

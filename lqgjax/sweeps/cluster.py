@@ -56,6 +56,8 @@ def run_jobs(client: Any, jobs: Iterator["Job"]) -> Generator[tuple[int, "pa.Tab
     Only two jobs for each worker thread are out at a time, which bounds the memory everywhere.
     """
     distributed = import_extra("distributed", "cluster")
+    # It comes with Dask, and can send a lambda or a function of the main script.
+    pickler = import_extra("cloudpickle", "cluster")
     versions = library_versions()
     pending: dict[Any, int] = {}
     stream = client.scheduler_comm
@@ -76,7 +78,7 @@ def run_jobs(client: Any, jobs: Iterator["Job"]) -> Generator[tuple[int, "pa.Tab
             require_scheduler()
             room = 2 * max(sum(client.nthreads().values()), 1) - len(pending)
             for job in itertools.islice(jobs, max(room, 0)):
-                future = client.submit(sweep_chunk, versions, pickle.dumps(job), pure=False)
+                future = client.submit(sweep_chunk, versions, pickler.dumps(job), pure=False)
                 pending[future] = job.number
             if not pending:
                 return
@@ -114,4 +116,7 @@ def sweep_chunk(versions: dict[str, str], job: bytes) -> "pa.Table":
             f"A Dask worker has other versions, so its rows could differ: {changes}. Install the "
             "same versions everywhere, and run the sweep again to resume it."
         )
-    return pickle.loads(job).run()
+    import jax
+
+    with jax.enable_x64(True):  # Or the arrays that a user's function holds would be rounded.
+        return pickle.loads(job).run()

@@ -1,9 +1,10 @@
 """A sweep: cut the plants into chunks, run those that are not stored yet, and store them."""
 
 import contextlib
+import itertools
 import os
 import sys
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -18,20 +19,24 @@ from ..base.paths import local_folder
 from ..systems.plant import Plant
 from . import cluster
 from .devices import local_devices
+from .function_identity import identified
 from .generators import float_type
 from .job import Job
-from .methods import Method, choose_method
+from .methods import Method, choose_method, default_chunk_size
+from .own_columns import check_parameters, digests, for_each_plant, schema_of, with_all_columns
 from .plant_files import Reader, folder_source, named_source
 from .results import Results
 from .sources import Generated, Source, batch_source, generated_source
 from .store import claim
+from .users_method import UsersMethod
 
 
 def sweep(
     plants: Generated | Plant | Mapping[str, Plant] | str | os.PathLike,
     out: str | os.PathLike,
     *,
-    method: str = "solve",
+    method: str | Callable[..., Mapping[str, Any]] = "solve",
+    parameters: Mapping[str, Any] | None = None,
     steps: int | None = None,
     step_size: float | None = None,
     whitened: bool | None = None,
@@ -56,7 +61,12 @@ def sweep(
             folder of plant files, or one file that holds an array of models.
         out: The folder to write: a new one, an empty one, or that of the same sweep.
         method: "solve", "youla_descent" (Algorithm 1), "policy_gradient" or "riccati". The two
-            descents start from `stabilizing_controller`.
+            descents start from `stabilizing_controller`. Or your own ``f(plant, **parameters)``,
+            which returns a dict of numbers, arrays or text for the columns. It runs under
+            `jax.vmap` if it can. An error or a NaN gives that plant's row a status, unless the dict
+            has its own "status".
+        parameters: By name, a value for each plant. They are stored as columns. With one plant,
+            there is a row for each value.
         steps: The number of steps of a descent. The default is 14.
         step_size: The step of a descent. The default is that method's own.
         whitened: Whether "youla_descent" runs on the whitened problem, as in `YoulaProblem`.
@@ -92,31 +102,57 @@ def sweep(
     # Files are read in full precision, and each job then sets the mode that its dtype needs.
     with jax.enable_x64(True), contextlib.ExitStack() as stack:
         dtype = float_type(dtype)
-        options = {"steps": steps, "step_size": step_size, "max_rounds": max_rounds, "rtol": rtol}
-        chosen = choose_method(method, dtype, whitened=whitened, optimizer=optimizer, **options)
-        if not checks.flag("feedthrough", feedthrough):  # The default is not among the settings.
-            chosen = Method(method, chosen.options | {"feedthrough": False})
-        source = _source(plants, reader, progress)
-        widths = _widths(source, chosen, chunk_size)
-        settings = {**source.settings, "method": method, **chosen.options}
+        options: dict = {"steps": steps, "step_size": step_size, "max_rounds": max_rounds}
+        options |= {"rtol": rtol, "whitened": whitened, "optimizer": optimizer}
+        chosen, settings = _method(method, dtype, options, feedthrough, stack)
+        given = {} if parameters is None else check_parameters(parameters)
+        copies = next((len(values) for values in given.values() if values.ndim), 1)
+        source = _source(plants, copies, reader, progress)
+        settings = source.settings | settings
+        batch = getattr(plants, "_batch", ()) or (settings["count"],)
+        given = for_each_plant(given, batch, schema_of(settings).names)
+        widths = _widths(source, settings, chunk_size)
         settings |= {"dtype": dtype.name, "chunk_sizes": widths}
+        settings |= {"parameters": digests(given)} if given else {}
         if client is not None:
             client = stack.enter_context(cluster.connected(client))
         store = stack.enter_context(claim(folder, settings, source.files))
 
+        def job(number: int, part: Sequence[int]) -> Job:
+            own = {name: values[np.asarray(part)] for name, values in given.items()}
+            return Job(number, source.chunk(part), chosen, own, dtype, devices)
+
         parts = enumerate(_parts(source, widths))
         missing = [(number, part) for number, part in parts if not store.has(number, part)]
-        jobs = (Job(number, source.chunk(part), chosen, dtype, devices) for number, part in missing)
         left = sum(len(part) for _, part in missing)
         bar = stack.enter_context(_bar(settings["count"], left, progress))
-        for number, rows in stack.enter_context(contextlib.closing(_run(jobs, client))):
+        jobs = itertools.starmap(job, missing)
+        done: Iterator = stack.enter_context(contextlib.closing(_run(jobs, client)))
+        if isinstance(chosen, UsersMethod):
+            done = with_all_columns(done, store.schema, given)
+            stack.callback(store.forget_if_empty)
+        for number, rows in done:
             store.write(number, rows)
             bar.update(len(rows))
         store.warn_of_copies()
     return Results(folder)
 
 
-def _source(plants: Any, reader: Reader | None, progress: bool) -> Source:
+def _method(
+    method: Any, dtype: np.dtype, options: dict, feedthrough: bool, stack: contextlib.ExitStack
+) -> tuple[Method | UsersMethod, dict[str, Any]]:
+    """What to run, and its part of the settings. The default feedthrough is not among those."""
+    strict = {} if checks.flag("feedthrough", feedthrough) else {"feedthrough": False}
+    if not callable(method):
+        chosen = Method(method, choose_method(method, dtype, **options).options | strict)
+        return chosen, {"method": method, **chosen.options}
+    if given := [name for name, value in (options | strict).items() if value is not None]:
+        raise InputError(f"{given[0]} is for the built-in methods. Set it inside your function.")
+    own = UsersMethod(method)
+    return own, {"method": own.name, "function": stack.enter_context(identified(method))[:16]}
+
+
+def _source(plants: Any, copies: int, reader: Reader | None, progress: bool) -> Source:
     if reader is not None and not (callable(reader) and isinstance(plants, str | os.PathLike)):
         raise InputError("reader must be a function of a path, and goes with a folder of files.")
     if isinstance(plants, str | os.PathLike):
@@ -130,7 +166,7 @@ def _source(plants: Any, reader: Reader | None, progress: bool) -> Source:
     if isinstance(plants, Generated):
         return generated_source(plants)
     if isinstance(plants, Plant):
-        return batch_source(plants)
+        return batch_source(plants, copies)
     raise InputError(
         "plants must be an lqgjax.sweeps.Generated, a Plant with a batch axis, a dict of plants "
         f"or the path of a folder or a file, not {type(plants).__name__}."
@@ -139,12 +175,15 @@ def _source(plants: Any, reader: Reader | None, progress: bool) -> Source:
     )
 
 
-def _widths(source: Source, method: Method, chunk_size: int | None) -> list[int]:
+def _widths(source: Source, settings: dict[str, Any], chunk_size: int | None) -> list[int]:
     """The size of each group's chunks."""
     if chunk_size is not None:
         chunk_size = checks.count("chunk_size", chunk_size, 1)
     return [
-        min(len(indices), chunk_size or (method.chunk_size(*sizes[:3]) if sizes else len(indices)))
+        min(
+            len(indices),
+            chunk_size or (default_chunk_size(settings, *sizes[:3]) if sizes else len(indices)),
+        )
         for sizes, indices in source.groups.items()
     ]
 

@@ -60,20 +60,23 @@ class Method:
             best[rows] = each(optimal_cost, rest, on=on, feedthrough=causal, throw=False)
         return outcome._replace(optimal_cost=best, dt=jax.tree.map(np.asarray, plants.dt))
 
-    def chunk_size(self, states: int, inputs: int, outputs: int) -> int:
-        """The power of two for which a chunk's plants and controllers take some tens of MB."""
-        size = 8 * max(states, inputs, outputs)
-        if self.options.get("whitened"):
-            size = max(size, states + (2 * states + 8) * min(inputs, outputs))
-        elif self.name == "youla_descent":
-            size = max(size, 3 * states + (4 * states + 8) * (states + min(inputs, outputs)))
-        return 1 << max(1, min(4096, 2**22 // size**2)).bit_length() - 1
+
+def default_chunk_size(settings: dict[str, Any], states: int, inputs: int, outputs: int) -> int:
+    """The power of two for which a chunk's plants and controllers take some tens of MB."""
+    size = (32 if "function" in settings else 8) * max(states, inputs, outputs)
+    if settings.get("whitened"):
+        size = max(size, states + (2 * states + 8) * min(inputs, outputs))
+    elif settings["method"] == "youla_descent":
+        size = max(size, 3 * states + (4 * states + 8) * (states + min(inputs, outputs)))
+    return 1 << max(1, min(4096, 2**22 // size**2)).bit_length() - 1
 
 
 def choose_method(name: str, dtype: np.dtype, **given: Any) -> Method:
     """A checked method. Options that are None take their defaults."""
     if name not in list(_METHODS):
-        raise InputError(f"method must be one of {', '.join(_METHODS)}, not {name!r}.")
+        raise InputError(
+            f"method must be one of {', '.join(_METHODS)}, or a function, not {name!r}."
+        )
     options = _METHODS[name][1] | {"rtol": float(str(tolerance(None, dtype)))}
     if name == "youla_descent":
         options |= _whitening(given.pop("whitened", None), given.pop("optimizer", None), given)

@@ -15,7 +15,7 @@ from ..base import checks
 from ..base.display import printable
 from ..base.errors import InputError
 from ..systems.plant import Plant
-from .sources import Chunk, Sizes, Source, fingerprint, sizes_of, with_own_periods
+from .sources import Chunk, Marks, Sizes, Source, fingerprint, marks_of, sizes_of, with_own_periods
 
 Reader = Callable[[Path], Plant]
 
@@ -27,6 +27,7 @@ class _Reading(NamedTuple):
 
     plant: Plant | None
     remarks: str | None
+    marks: Marks = Marks(None, None)
 
     @property
     def fingerprint(self) -> str:
@@ -48,7 +49,7 @@ def named_source(plants: Mapping[str, Plant]) -> Source:
         raise InputError("A dict of plants must have some, each under a name that is a string.")
     for name, plant in plants.items():
         checks.single(f"The plant {name!r}", plant, Plant)
-    return _source(list(plants), lambda name: _Reading(_on_host(plants[name]), None), Path(), False)
+    return _source(list(plants), lambda name: _reading(plants[name], None), Path(), False)
 
 
 def _source(
@@ -58,7 +59,7 @@ def _source(
     groups: dict[Sizes, list[int]] = {}
     bar = tqdm(names, "Reading", unit=" files", delay=2, disable=not progress)
     for index, name in enumerate(bar):
-        plant, remarks = reading = read(name)
+        plant, remarks, _ = reading = read(name)
         files[name] = reading.fingerprint
         sizes = () if plant is None else sizes_of(plant) + (1,) * (plant.dt is not None)
         groups.setdefault(sizes, []).append(index)
@@ -82,7 +83,8 @@ def _source(
                 )
         # Mapping over None, which unreadable files have, gives None.
         plants = jax.tree.map(lambda *M: np.stack(M), *(reading.plant for reading in readings))
-        return Chunk(indices, plants, list(map(_as_utf8, chosen)), [r.remarks for r in readings])
+        remarks, marks = [r.remarks for r in readings], [r.marks for r in readings]
+        return Chunk(indices, plants, list(map(_as_utf8, chosen)), remarks, marks)
 
     digest = hashlib.sha256(json.dumps(files).encode()).hexdigest()
     settings = {"source": "files", "count": len(files), "sha256": digest}
@@ -98,11 +100,11 @@ def _read(reader: Reader, path: Path) -> _Reading:
     except Exception as error:  # Whatever is wrong with one file, the others must run.
         return _Reading(None, _remark(str(error) or type(error).__name__, path))
     remarks = " ".join(_remark(str(warning.message), path) for warning in caught or ())
-    return _Reading(_on_host(plant), remarks or None)
+    return _reading(plant, remarks or None)
 
 
-def _on_host(plant: Plant) -> Plant:
-    return jax.device_get(with_own_periods(plant))
+def _reading(plant: Plant, remarks: str | None) -> _Reading:
+    return _Reading(jax.device_get(with_own_periods(plant)), remarks, marks_of(plant)(0))
 
 
 def _plant_files(folder: Path) -> list[Path]:

@@ -11,12 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..base import checks
+from ..base.display import printable
 from ..base.errors import InputError, SolverError
 from ..base.paths import local_folder
 from ..systems.controller import Controller
 from . import store
-from .rows import SCHEMA
-from .summary import COLUMNS, Summary, tally
+from .chunk_file import schema_in
+from .own_columns import joined, schema_of
+from .summary import COLUMNS, Summary, Tally, tally
 
 
 class Results:
@@ -42,14 +44,14 @@ class Results:
 
     def chunks(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
         """The rows of one chunk at a time, for a sweep that does not fit in memory."""
-        columns = _checked(columns)
+        columns = self._checked(columns)
         return (rows.select(columns) for _, rows in self._read(columns))
 
     def table(self, columns: Sequence[str] | None = None) -> pa.Table:
         """All rows in the order of their index, with these columns or else all of them."""
-        columns = _checked(columns)
+        columns = self._checked(columns)
         needed = list(dict.fromkeys(["index", *columns]))
-        table = pa.concat_tables([SCHEMA.empty_table().select(needed), *self.chunks(needed)])
+        table = joined([self._empty().select(needed), *(rows for _, rows in self._read(needed))])
         if (np.diff(table["index"]) < 0).any():
             table = table.sort_by("index")
         return table.select(columns)
@@ -61,6 +63,8 @@ class Results:
             InputError: If there is no such row.
             SolverError: If the row has no controller. The message says why.
         """
+        if "function" in self.settings:
+            raise InputError("This sweep stores only what its function returned. Use table().")
         column = "name" if isinstance(plant, str) else "index"
         wanted = plant if isinstance(plant, str) else checks.count("The index", plant)
         for path, keys in self._read([column]):
@@ -83,7 +87,26 @@ class Results:
 
     def summary(self) -> Summary:
         """The share certified, the quantiles of the gap, and the failures by cause."""
-        return tally(self.chunks(COLUMNS)).summary(self.settings["method"], self.settings["count"])
+        return self._tally().summary(self.settings["method"], self.settings["count"])
+
+    def _tally(self) -> Tally:
+        return tally(self.chunks(["status"] if "function" in self.settings else COLUMNS))
+
+    def _empty(self) -> pa.Table:
+        """A table with every column. Only the chunks know a user's own."""
+        own = self.settings.keys() & {"function", "parameters"}
+        schemas = map(schema_in, store.chunk_files(self.folder) if own else ())
+        return joined(s.empty_table() for s in (schema_of(self.settings), *schemas) if s)
+
+    def _checked(self, columns: Sequence[str] | None) -> list[str]:
+        known = self._empty().column_names
+        names = known if columns is None else [columns] if isinstance(columns, str) else columns
+        for name in names:
+            if name not in known:
+                raise InputError(
+                    f"There is no column {name!r}. There are {printable(', '.join(known))}."
+                )
+        return list(names)
 
     def _read(self, columns: list[str]) -> Iterator[tuple[Path, pa.Table]]:
         """Each chunk once, from the first sound file of its number that repeats no other chunk.
@@ -110,13 +133,3 @@ class Results:
 
 def _damaged(path: Path) -> InputError:
     return InputError(f"{path} is damaged. Run the same sweep again to replace it.")
-
-
-def _checked(columns: Sequence[str] | None) -> list[str]:
-    if columns is None:
-        return SCHEMA.names
-    names = [columns] if isinstance(columns, str) else list(columns)
-    for name in names:
-        if name not in SCHEMA.names:
-            raise InputError(f"There is no column {name!r}. There are {', '.join(SCHEMA.names)}.")
-    return names

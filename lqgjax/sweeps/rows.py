@@ -41,7 +41,6 @@ _TOO_LARGE = f"The controller has more than {LARGEST_STORED_ORDER} states, so it
 
 def solved_rows(chunk: Chunk, sizes: Sizes, out: Outcome) -> pa.Table:
     """One row for each plant of the chunk."""
-    count = len(chunk.indices)
     # Without a stable loop there is no controller, and its cost is missing rather than infinite.
     found = np.isfinite(out.cost)
     cost, best = np.where(found, out.cost, np.nan).astype(float), out.optimal_cost.astype(float)
@@ -49,13 +48,9 @@ def solved_rows(chunk: Chunk, sizes: Sizes, out: Outcome) -> pa.Table:
         gap = np.where(cost == best, 0, (cost - best) / best)
     unless_failed = _TOO_LARGE if out.controller is None else None
     messages = {code: code.message + precision_advice(code, out.cost.dtype) for code in Status}
-    return _table(
-        index=np.asarray(chunk.indices),
-        name=chunk.names,
-        remarks=chunk.remarks,
-        states=np.full(count, sizes[0]),
-        inputs=np.full(count, sizes[1]),
-        outputs=np.full(count, sizes[2]),
+    return described_rows(
+        chunk,
+        sizes,
         status=out.status,
         message=[messages[code] if code else unless_failed for code in out.status.tolist()],
         certified=out.certified,
@@ -69,6 +64,14 @@ def solved_rows(chunk: Chunk, sizes: Sizes, out: Outcome) -> pa.Table:
         dt=None if out.dt is None else out.dt.astype(float),
         **({} if out.controller is None else _matrices(out.controller, found)),
     )
+
+
+def described_rows(chunk: Chunk, sizes: Sizes, **columns: Any) -> pa.Table:
+    """These columns, with those that say which plant each row is of."""
+    indices = np.asarray(chunk.indices)
+    for name, size in zip(("states", "inputs", "outputs"), sizes, strict=True):
+        columns[name] = np.full(len(indices), size)
+    return _table(index=indices, name=chunk.names, remarks=chunk.remarks, **columns)
 
 
 def unread_rows(chunk: Chunk) -> pa.Table:
@@ -93,7 +96,7 @@ def _table(**columns: Any) -> pa.Table:
     return pa.Table.from_arrays(arrays, schema=SCHEMA)
 
 
-def _lists(values: Any, lengths: np.ndarray, present: np.ndarray | None = None) -> pa.Array:
+def nested_lists(values: Any, lengths: np.ndarray, present: np.ndarray | None = None) -> pa.Array:
     """Consecutive runs of the values, without a pass through Python lists."""
     offsets = pa.array(np.concatenate([[0], np.cumsum(lengths)]), pa.int32())
     mask = None if present is None else pa.array(~present)
@@ -104,7 +107,7 @@ def _histories(costs: np.ndarray, iterations: np.ndarray) -> pa.Array:
     started = np.isfinite(costs[:, 0])
     lengths = np.where(started, iterations + 1, 0)
     kept = costs[np.arange(costs.shape[1]) < lengths[:, None]]
-    return _lists(pa.array(kept, pa.float64()), lengths, started)
+    return nested_lists(pa.array(kept, pa.float64()), lengths, started)
 
 
 def _matrices(k: Controller, found: np.ndarray) -> dict[str, pa.Array]:
@@ -114,6 +117,6 @@ def _matrices(k: Controller, found: np.ndarray) -> dict[str, pa.Array]:
             continue
         _, height, width = M.shape
         entries = pa.array(np.asarray(M)[found].ravel(), pa.float64())
-        rows = _lists(entries, np.full(found.sum() * height, width))
-        columns[name] = _lists(rows, found * height, found)
+        rows = nested_lists(entries, np.full(found.sum() * height, width))
+        columns[name] = nested_lists(rows, found * height, found)
     return columns

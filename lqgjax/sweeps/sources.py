@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,11 +13,38 @@ from ..base import checks
 from ..base.errors import InputError
 from ..base.periods import Period, freed, is_discrete, map_periods
 from ..base.trees import is_traced, item
-from ..systems.plant import Plant, bare
+from ..systems.origins import Origin
+from ..systems.plant import Plant, bare, labelled, with_origin
+from ..systems.signals import Names
 from .generators import GENERATOR_VERSION, check_recipe, key_words, random_plants
 
 # States, inputs and outputs, and for a discrete file a 1. Files that hold no plant have ().
 Sizes = tuple[int, ...]
+
+
+class Marks(NamedTuple):
+    """A plant's names and origin, which a user's function may need."""
+
+    names: Names | None
+    origin: Origin | None
+
+    def on(self, plant: Plant) -> Plant:
+        """The plant with these."""
+        plant = labelled(plant, self.names, None)
+        return plant if self.origin is None else with_origin(plant, self.origin)
+
+
+def marks_of(plants: Plant, count: int = 1) -> Callable[[int], Marks]:
+    """Those of each item of the flattened batch, or of so many copies of one plant."""
+    origin, batch = plants.origin, plants._batch or (count,)
+    noise = origin and origin.noise_of(plants.W)
+    whole = {name: np.broadcast_to(M, batch + M.shape[-2:]) for name, M in (noise or {}).items()}
+
+    def of_item(index: int) -> Marks:
+        given = {name: M[np.unravel_index(index, batch)] for name, M in whole.items()}
+        return Marks(plants.names, origin and Origin(origin.noises, given or None))
+
+    return of_item
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,12 +76,14 @@ class Chunk(NamedTuple):
     """Plants of one size, in a form that can be sent to a worker.
 
     For files, it has their names and what the reader said. Unreadable ones have no plants.
+    ``marks`` has what stacking took from each plant.
     """
 
     indices: Sequence[int]
     plants: Generated | Plant | None
     names: list[str] | None = None
     remarks: list[str | None] | None = None
+    marks: list[Marks] | None = None
 
     def load(self, dtype: np.dtype) -> Plant:
         """The plants."""
@@ -99,21 +129,24 @@ def generated_source(plants: Generated) -> Source:
     return Source(settings, {sizes: range(count)}, {}, lambda indices: Chunk(indices, seeded))
 
 
-def batch_source(plants: Plant) -> Source:
-    """The items of one `Plant`, with its batch axes flattened."""
+def batch_source(plants: Plant, copies: int = 1) -> Source:
+    """The items of one `Plant`, with its batch axes flattened, or copies of a single one."""
     if is_traced(plants):
         raise InputError("sweep writes files, so it cannot run under a JAX transform.")
-    axes = plants.A.ndim - 2
-    plants = jax.tree.map(
-        lambda a: np.asarray(a).reshape(plants.A[..., 0, 0].size, *a.shape[axes:]),
-        with_own_periods(plants),
-    )
-    count = len(plants.A)
+    batch, marks = plants._batch, marks_of(plants, copies)
+    count, marked = math.prod(batch or (copies,)), plants.names or plants.origin
     if count == 0:
         raise InputError("The batch of plants is empty.")
 
+    def flat(a: Any) -> np.ndarray:
+        shape = (count, *a.shape[len(batch) :])
+        return np.asarray(a).reshape(shape) if batch else np.broadcast_to(a, shape)
+
+    plants = jax.tree.map(flat, with_own_periods(plants))
+
     def chunk(indices: Sequence[int]) -> Chunk:
-        return Chunk(indices, item(plants, slice(indices[0], indices[-1] + 1)))
+        part = item(plants, slice(indices[0], indices[-1] + 1))
+        return Chunk(indices, part, marks=list(map(marks, indices)) if marked else None)
 
     settings = {"source": "batch", "count": count, "sha256": fingerprint(plants)}
     return Source(settings, {sizes_of(plants): range(count)}, {}, chunk)

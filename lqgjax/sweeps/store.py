@@ -17,7 +17,6 @@ from ..base.atomic import atomic_write, target_of
 from ..base.display import printable
 from ..base.errors import InputError
 from .chunk_file import FORMAT_VERSION, encode_chunk, is_header, read_chunk, refuse_newer
-from .rows import SCHEMA
 from .versions import library_versions, numerical_changes
 
 # Parquet readers skip names that start with an underscore or a dot.
@@ -46,7 +45,7 @@ def _name(number: int) -> str:
     return f"chunk-{number:06d}.parquet"
 
 
-def rows_of(path: Path, settings: dict[str, Any], columns: Sequence[str]) -> pa.Table | None:
+def rows_of(path: Path, settings: dict[str, Any], columns: Sequence[str] | None) -> pa.Table | None:
     """As `read_chunk`, for one sweep. Another sweep's chunk is refused, and its copy skipped."""
     chunk = read_chunk(path, columns)
     if chunk is None:
@@ -94,10 +93,14 @@ def _manifest(path: Path) -> dict[str, Any] | None:
 
 
 class Store:
-    """A folder that this process alone writes to. `claim` makes one."""
+    """A folder that this process alone writes to. `claim` makes one.
+
+    ``schema`` is that of the last chunk that it was found to have.
+    """
 
     def __init__(self, folder: Path, header: dict[str, Any]) -> None:
         self.folder, self.header = folder, header
+        self.schema: pa.Schema | None = None
         self._spare = set(chunk_files(folder))
         self._copies: dict[int, list[Path]] = {}
         for path in sorted(filter(is_copy, self._spare)):
@@ -107,9 +110,10 @@ class Store:
         """Whether a chunk is there, whole and with these rows. A copy stands in for a lost file."""
         own = self.folder / _name(number)
         for path in [own] if own.exists() else self._copies.get(number, []):
-            rows = rows_of(path, self.header["settings"], SCHEMA.names)
+            rows = rows_of(path, self.header["settings"], None)
             if rows is not None and np.array_equal(rows["index"], indices):
                 self._spare.discard(path)
+                self.schema = rows.schema
                 return True
         return False
 
@@ -119,6 +123,11 @@ class Store:
         with atomic_write(path) as file:
             file.write(encode_chunk(rows, self.header))
         self._spare.discard(path)
+
+    def forget_if_empty(self) -> None:
+        """With no rows stored, the folder is free for a function that has been mended."""
+        if not chunk_files(self.folder):
+            (self.folder / _MANIFEST).unlink(missing_ok=True)
 
     def warn_of_copies(self) -> None:
         """Name the files that the finished sweep has no use for. They are the user's to remove."""
@@ -189,13 +198,16 @@ def _require_same(
     def shown(settings: dict[str, Any], name: str) -> str:
         return repr(settings[name]) if name in settings else "not given"
 
+    unlike = {
+        "sha256": _changed_plants(stored.get("files", files), files),
+        "function": "the function differs, in its code or in a value that it uses",
+        "parameters": "the parameters differ",
+    }
     changes = [
-        f"{name} is {shown(old, name)} there and {shown(new, name)} here"
-        if name != "sha256"
-        else _changed_plants(stored.get("files", files), files)
+        unlike.get(name) or f"{name} is {shown(old, name)} there and {shown(new, name)} here"
         for name in new | old
         if old.get(name) != new.get(name)
-        and (name in ("dt", "feedthrough") or name in old.keys() & new)
+        and (name in ("dt", "feedthrough", "parameters") or name in old.keys() & new)
     ]
     if old != new:
         raise InputError(

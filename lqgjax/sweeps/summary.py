@@ -49,6 +49,8 @@ class Summary:
             "gap": ", ".join(f"{name} {gap:.2g}" for name, gap in gaps) or "none",
             "failures": ", ".join(f"{n:,} {cause}" for cause, n in self.failures.items()) or "none",
         }
+        if self.method.endswith("()"):  # A user's function has no certificate.
+            del lines["certified"], lines["gap"]
         return "\n".join(f"{label:<10} {text}" for label, text in lines.items())
 
 
@@ -76,15 +78,17 @@ class Tally:
 
 
 def tally(tables: Iterable[pa.Table]) -> Tally:
-    """Count the rows of tables that have the `COLUMNS`."""
+    """Count the rows of tables that have the `COLUMNS`, or the status alone."""
     counts = Tally()
     for table in tables:
-        status, certified, gap = (table[name].to_numpy() for name in COLUMNS)
+        counts.statuses.update(table["status"].to_pylist())
+        if table.num_columns == 1:
+            continue
+        certified, gap = table["certified"].to_numpy(), table["gap"].to_numpy()
         mantissa, exponent = np.frexp(gap[np.isfinite(gap)])
         counts.gaps.update(
             np.ldexp(np.round(mantissa * 2**_GAP_BITS), exponent - _GAP_BITS).tolist()
         )
-        counts.statuses.update(status.tolist())
         counts.certified += int(certified.sum())
     return counts
 

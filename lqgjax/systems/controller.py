@@ -148,6 +148,12 @@ def with_references(
     return _marked(with_direct(changed(k, B=jnp.hstack([k.B, B_r])), D, k.period), tracked)
 
 
+def reference_drive(plant: Plant, k: Controller) -> Matrix:
+    """What the references add to u and then to dz/dt. A controller that has none is fed y - r."""
+    drive = jnp.vstack([k.D, k.B])
+    return drive[:, plant.outputs :] if drive.shape[1] > plant.outputs else -drive
+
+
 def _marked(k: Controller, tracked: tuple[int, ...]) -> Controller:
     new = object.__new__(GeneralController)
     vars(new).update(vars(k), direct=k.direct, period=k.period, tracked=tracked)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..base.batches import Indexed
 from ..base.printing import Shown
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, nan_unless, stack
@@ -18,7 +19,7 @@ from .statespace import StateSpace, from_increments
 from .time_domain import time_domain
 
 
-class ClosedLoop(Shown):
+class ClosedLoop(Shown, Indexed):
     """A plant and a controller in feedback. Make one with `close_loop`.
 
     Attributes:
@@ -167,10 +168,11 @@ def stability_status(loop: ClosedLoop) -> Array:
     """OK if the loop has its Gramians and cost. If not, whether it is unstable or lacks digits."""
     found = all_finite((loop.cost, loop.P))
     status = first_failure((found, Status.ILL_CONDITIONED))
-    return only_if(~found, _why_no_cost, loop.plant, loop.controller, otherwise=status)
+    return only_if(~found, why_no_cost, loop.plant, loop.controller, otherwise=status)
 
 
-def _why_no_cost(plant: Plant, k: Controller) -> Array:
+def why_no_cost(plant: Plant, k: Controller) -> Array:
+    """The status of a loop whose cost is +inf."""
     A = ports(plant, k).A
     # A loop that is not well posed has no matrix.
     return first_failure(

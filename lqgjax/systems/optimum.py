@@ -153,6 +153,28 @@ def _detuned(plant: Plant, definite: bool = False) -> Plant:
     return changed(plant, Q=Q, R=DETUNING * plant.R, W=W, V=plant.V / DETUNING, **crosses)
 
 
+@compiled("thorough", block=512)
+def _stabilizing_gains(plant: Plant, thorough: bool) -> tuple[Gains, Matrix]:
+    def sides(plant: Plant) -> tuple:
+        P, H = _solutions(plant, with_start=False, thorough=thorough)
+        K, L, _, R, V = time_domain(plant).gains(plant, dot(plant.B.T, P), dot(H, plant.C.T))
+        return (K, R, P), (L, V)
+
+    if thorough:
+        filled = changed(_detuned(plant, definite=True), R=plant.R, V=plant.V)
+        both = jax.vmap(sides)(stack(plant, filled))
+        found: tuple = tuple(
+            item(side, jnp.where(all_finite(item(side, 0)), 0, 1)) for side in both
+        )
+    (K, R, P), (L, V) = found if thorough else sides(plant)
+    return Gains(K, L, None, R, V), P
+
+
+def stabilizing_gains(plant: Plant) -> tuple[Gains, Matrix]:
+    """The optimal gains and P. A side with no optimum has the zeros on its diagonal filled."""
+    return quick_first(_stabilizing_gains, changed(plant, strictly_causal=True))
+
+
 def start_of(plant: Plant, X: Solutions, optimum: Optimum) -> Controller:
     """The design of the start's solutions, or the optimum if they have none."""
     gains = _design(_detuned(plant), X[2:])[0]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import equinox as eqx
 import jax
@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..base import checks
+from ..base.batches import taken
 from ..base.errors import InputError
 from ..base.periods import Period, Timed, check_period, is_discrete, with_batch
 from ..base.status import Status
-from ..base.trees import all_finite, changed, is_traced
+from ..base.trees import all_finite, array_module, changed, is_traced
 from ..linalg.small import is_definite
 from .faults import fault
 from .origins import Origin, with_meanings
@@ -178,6 +179,17 @@ class Plant(Timed):
     def _batch(self) -> tuple[int, ...]:
         return self.A.shape[:-2]
 
+    def __getitem__(self, index: Any) -> Self:
+        plant = super().__getitem__(index)
+        if self.origin is None or (noise := self.origin.noise_of(self.W)) is None:
+            return plant
+        # A G that was given keeps its meaning for `replace`.
+        whole = (
+            array_module(M).broadcast_to(M, self._batch + M.shape[-2:]) for M in noise.values()
+        )
+        given = dict(zip(noise, (taken(M, index, self._batch) for M in whole), strict=True))
+        return changed(plant, origin=Origin(self.origin.noises, given, plant.W))
+
     def _fault(self, status: Status, k: Any) -> str:
         return fault(status, self, k)
 
@@ -228,7 +240,8 @@ class NamedPlant(Plant):
         super().__init__(*args, **kwargs)
 
 
-def _labelled(plant: Plant, names: Names | None, origin: Origin | None) -> Plant:
+def labelled(plant: Plant, names: Names | None, origin: Origin | None) -> Plant:
+    """The plant with these names and this origin, and as none of a user's subclasses."""
     fields = {name: getattr(plant, name) for name in _MATRICES}
     kind: type = Plant
     if isinstance(plant, DiscretePlant):
@@ -242,12 +255,12 @@ def _labelled(plant: Plant, names: Names | None, origin: Origin | None) -> Plant
 
 def bare(plant: Plant) -> Plant:
     """Only the problem: no names, which would be compiled for, no origin and no user's subclass."""
-    return plant if type(plant) is Plant else _labelled(plant, None, None)
+    return plant if type(plant) is Plant else labelled(plant, None, None)
 
 
 def with_origin(plant: Plant, origin: Origin) -> Plant:
     """The plant, with this record of what its weights were given on."""
-    return _labelled(plant, plant.names, dataclasses.replace(origin, made=plant.W))
+    return labelled(plant, plant.names, dataclasses.replace(origin, made=plant.W))
 
 
 def with_names(plant: Plant, names: Names | None) -> Plant:
@@ -259,7 +272,7 @@ def with_names(plant: Plant, names: Names | None) -> Plant:
     own = plant.names or tuple(("",) * size for size in sizes)
     pairs = zip(own, names, strict=True)
     names = tuple(a if any(a) or len(a) != len(b) else b for a, b in pairs)
-    return _labelled(plant, names, plant.origin)
+    return labelled(plant, names, plant.origin)
 
 
 def with_remainder_of(old: Plant, new: Plant) -> Plant:

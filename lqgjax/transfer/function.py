@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..base import checks
+from ..base.batches import Indexed
 from ..base.errors import InputError
 from ..base.numerics import numerics
 from ..base.periods import require_continuous
@@ -19,7 +20,7 @@ from ..systems.statespace import StateSpace, feedthrough
 from .basis import Basis, PoleResidue
 
 
-class Transfer(eqx.Module):
+class Transfer(Indexed):
     """The stable transfer matrix ``D + sum_k coefficients[k] * phi_k(s)``, of fixed size.
 
     Transfers on the same basis add and subtract, and any transfer scales by a number. To change

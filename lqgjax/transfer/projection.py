@@ -2,12 +2,12 @@
 
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..base import checks
+from ..base.batches import Indexed
 from ..base.errors import InputError
 from ..base.periods import require_continuous
 from ..base.powers import DATA
@@ -23,7 +23,7 @@ from .quadrature import make_grid, quadrature
 from .sections import Sections, mirrored_sections
 
 
-class Projection(eqx.Module):
+class Projection(Indexed):
     """What `project` returns.
 
     Attributes:
@@ -33,6 +33,10 @@ class Projection(eqx.Module):
 
     transfer: Transfer
     error: Float[Array, ""]
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.error.shape
 
 
 @batched()

@@ -1,13 +1,13 @@
 """The unknowns of the paper's convex problem."""
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..base.batches import Indexed
 from ..systems.controller import Controller
 
 
-class YoulaParameter(eqx.Module):
+class YoulaParameter(Indexed):
     """The unknowns of a `YoulaProblem`, and nothing else, so any optimizer can take it whole.
 
     Every value of it stands for a stabilizing controller. Start from `YoulaProblem.zero`.

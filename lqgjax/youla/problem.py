@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
+from ..base.batches import Indexed
 from ..base.errors import InputError
 from ..base.status import Status, require
 from ..base.trees import astype, nan_unless
@@ -30,7 +31,7 @@ from .sampled import SampledProblem, sample
 from .whitening import SpectralBasis, Whitening, reflect
 
 
-class YoulaProblem(eqx.Module):
+class YoulaProblem(Indexed):
     """``J(Q) = ||M11 + M12 Q M21||^2`` around a stabilizing controller, for Q on a fixed basis.
 
     The cost is evaluated exactly, by quadrature. It is differentiable in the plant and in k0 as

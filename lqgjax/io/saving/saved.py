@@ -16,6 +16,7 @@ from ...base.errors import InputError
 from ...base.periods import FixedPeriod, Period
 from ...base.status import Result
 from ...base.trees import is_traced
+from ...simulation.network import ContractingNetwork
 from ...systems.controller import GeneralController
 from ...systems.origins import Origin
 from ...systems.plant import DiscretePlant, NamedPlant
@@ -38,13 +39,14 @@ _GENERAL = {
     kind.__name__: kind
     for kind in (DiscretePlant, NamedPlant, GeneralController, DiscreteStateSpace)
 }
+_PARTS = {"ContractingNetwork": ContractingNetwork}
 _PUBLIC_NAMES = {"period": "dt", "direct": "D"}
 _SCALARS = {"bool": bool, "int": int, "float": float}
 _KEY = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
 
 
 def save(path: FilePath, value: Any) -> None:
-    """Save a plant, a controller, a result, or a dict of them, for `load`.
+    """Save a plant, a controller, a policy, a result, or a dict of them, for `load`.
 
     The file is written whole or not at all, and holds its format version. A `Descent` is saved
     with its problem, so training can resume from it. A `YoulaParameter` has no meaning without
@@ -74,8 +76,8 @@ def save(path: FilePath, value: Any) -> None:
 
 
 def _public_class(kind: str) -> type | None:
-    if kind in _GENERAL:
-        return _GENERAL[kind]
+    if kind in _GENERAL | _PARTS:
+        return (_GENERAL | _PARTS)[kind]
     for package in map(importlib.import_module, _PACKAGES):
         if kind in package.__all__:
             found = getattr(package, kind)
@@ -90,6 +92,11 @@ def _parts(value: Any) -> tuple[str, dict]:
     kind = type(value).__name__
     if kind == "YoulaProblem":
         return _PROBLEMS[value.whitened], value._saved()
+    if kind == "YoulaPolicy" and not isinstance(value.learned, ContractingNetwork | None):
+        raise InputError(
+            "Cannot save a network of your own, whose class is code. Save "
+            "policy.replace(network=None), and the network with equinox.tree_serialise_leaves."
+        )
     if kind == "BilinearBasis":
         raise InputError("Cannot save a discrete Transfer. Save its to_state_space().")
     return kind if _public_class(kind) is type(value) else "dict", public_fields(value)

@@ -1,0 +1,64 @@
+"""Length, indexing and iteration over the leading axes of a batch."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .trees import is_traced
+
+
+class Indexed(eqx.Module):
+    """A tree whose arrays all begin with the axes ``_batch``. It is indexed as NumPy would."""
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def _axes(self) -> tuple[int, ...]:
+        if not self._batch:
+            raise TypeError(f"This {type(self).__name__} is one item, and not a batch.")
+        return self._batch
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        return self._axes()[0]
+
+    def __iter__(self) -> Iterator[Self]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, index: Any) -> Self:
+        batch = self._axes()
+        if not is_traced(index):
+            # JAX would take the nearest item for an index that is out of range.
+            np.broadcast_to(False, batch)[_parts(index)]
+        return jax.tree.map(lambda a: taken(a, index, batch), self)
+
+
+def _parts(index: Any) -> tuple:
+    def plain(part: Any) -> Any:
+        if is_traced(part) or isinstance(part, int | slice | None) or part is ...:
+            return part
+        return np.asarray(part, None if np.size(part) else int)
+
+    return tuple(map(plain, index if isinstance(index, tuple) else (index,)))
+
+
+def taken(a: Any, index: Any, batch: tuple[int, ...]) -> Any:
+    """A leaf's items at this index. For concrete ones that compiles nothing."""
+    if np.shape(a)[: len(batch)] != batch:
+        return a
+    parts = _parts(index)
+    parts += (...,) * all(part is not ... for part in parts) + (slice(None),) * (
+        a.ndim - len(batch)
+    )
+    if is_traced((a, index)):
+        return jax.numpy.asarray(a)[parts]
+    found = np.array(np.asarray(a)[parts])
+    if not isinstance(a, jax.Array):
+        return found
+    return jax.device_put(found, a.device if a.committed and len(a.devices()) == 1 else None)

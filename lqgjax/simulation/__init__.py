@@ -1,0 +1,1 @@
+"""Loops in time: simulation, the nonlinear policy, and the plant of a nonlinear model."""

@@ -1,0 +1,363 @@
+"""A stabilizing controller with a nonlinear Youla parameter, and with anti-windup.
+
+Split the plant's state as ``x = x_k + s``. The first part is what x would be under the controller k
+alone. The second is due to whatever else reached the input, from the network or from a limit:
+
+    s+ = A s + B (u - u_k)
+    u = clip(u_k - K s + network(e))
+
+The policy computes s, and takes its effect out of what k measures. So k never sees the limit, and
+cannot wind up. The Kalman filter's innovation e does not depend on u either, so nothing that the
+network outputs comes back to it. What is left within the limit is the stable system
+``s+ = (A - B K) s + B network(e)``.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..base import checks
+from ..base.batches import Indexed
+from ..base.errors import InputError
+from ..base.printing import Shown
+from ..base.status import Status, first_failure, require
+from ..base.trees import (
+    all_finite,
+    array_module,
+    astype,
+    changed,
+    is_inexact,
+    is_traced,
+    nan_unless,
+)
+from ..linalg.small import Matrix, apply, cholesky, safe_sqrt, solve_lower
+from ..run import batched, compiled, only_if, staged
+from ..systems.controller import Controller, check_loop, closing_inverse
+from ..systems.cost import cost_of_any
+from ..systems.loop import why_no_cost
+from ..systems.optimum import stabilizing_gains
+from ..systems.plant import Plant, bare, is_valid, with_names
+from ..systems.time_domain import Gains
+from .input_limits import check_limit, clipped
+from .network import at_rest, held, new_network, released, require_fit, respond
+
+Vector = Float[Array, " size"]
+_KEEP: Any = object()
+
+
+class PolicyState(Shown, Indexed):
+    """What a policy remembers. A part that it has no use for is None.
+
+    Attributes:
+        z: The controller's state.
+        departure: s, the part of x that is due to the network and the limit.
+        estimate: The Kalman filter's prediction of x.
+        innovation: The last error of its prediction of y.
+        memory: The network's state.
+    """
+
+    z: Vector
+    departure: Any = None
+    estimate: Any = None
+    innovation: Any = None
+    memory: Any = None
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.z.shape[:-1]
+
+
+class YoulaPolicy(Shown, Indexed):
+    """A discrete controller with anti-windup, a trainable network, or both.
+
+    With neither, it is that controller. On this plant and while u is within its limit, the loop is
+    stable for every value of the network's weights. Train ``policy.network`` and nothing else.
+
+    The network's input is the Kalman filter's innovation, scaled to unit variance. Its output adds
+    to u, in units in which an output of size 1 costs as much as the controller's loop does. So on
+    `loss`, Adam's rate of 0.02 suits every plant. The network has the present measurement if the
+    controller has a D and the plant has none, and otherwise the one before.
+
+    Args:
+        plant: A discrete plant. Its Q and R set how u returns to the controller's after a limit.
+        k: A controller that stabilizes it. A servo or a PID keeps its references.
+        limit: The largest size of u: a number, or a list with one for each input. A tuple
+            ``(lower, upper)`` of either gives each side its own, and may hold infinities.
+        key: A JAX random key, to add a contracting network whose output starts at zero.
+        width: The number of units in each of that network's two layers.
+        network: Your own in its place: an Equinox module that is called as ``network(e)`` or, if
+            it has a method ``init()`` for its first state, as ``state, out = network(state, e)``.
+            Its output must stay bounded while its input does.
+        throw: Whether a concrete status other than OK raises `SolverError`, as for a controller
+            that does not stabilize the plant. Otherwise u is NaN.
+
+    Attributes:
+        plant: The plant.
+        controller: k.
+        limit: The lower and the upper limit of each input as two rows, or None.
+        state_gain: The LQR gain that brings the plant back to where k alone would have it.
+        cost: The LQG cost of k alone.
+        status: The `Status` of the set-up.
+
+    Example:
+        >>> import lqgjax as lj
+        >>> plant = lj.Plant(0.9, 1, 1, dt=0.1)
+        >>> policy = lj.YoulaPolicy(plant, lj.riccati_controller(plant), limit=2.0)
+        >>> state, u = policy.step(policy.init(), 100.0)
+        >>> print(u)
+        [-2.]
+    """
+
+    plant: Plant
+    controller: Controller
+    limit: Float[Array, "2 m"] | None
+    state_gain: Float[Array, "m n"]
+    observer_gain: Float[Array, "n r"]
+    input_scale: Float[Array, "r r"]
+    output_scale: Float[Array, "m m"]
+    closing: Float[Array, "m m"]
+    cost_to_go: Float[Array, "n n"]
+    cost: Float[Array, ""]
+    status: Int[Array, ""]
+    learned: Any
+
+    def __init__(
+        self,
+        plant: Plant,
+        k: Controller,
+        *,
+        limit: Any = None,
+        key: PRNGKeyArray | None = None,
+        width: int = 24,
+        network: Any = None,
+        throw: bool = True,
+    ) -> None:
+        if key is not None and network is not None:
+            raise InputError("Give key for our network or network for your own, but not both.")
+        if isinstance(plant, Plant):
+            limit = check_limit(limit, plant.inputs, plant.A.dtype)
+        vars(self).update(vars(_policy(plant, k, limit, key, width, held(network), throw)))
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.status.shape
+
+    def _shown(self) -> tuple[str, dict[str, Any]]:
+        shown = {"controller": self.controller, "limit": self.limit, "network": self.network}
+        return "YoulaPolicy", shown
+
+    @property
+    def network(self) -> Any:
+        """The pytree to train, or None."""
+        return released(self.learned)
+
+    def replace(self, *, network: Any = _KEEP, limit: Any = _KEEP) -> "YoulaPolicy":
+        """The policy with another network or limit. None removes either."""
+        plant, policy = self.plant, self
+        if network is not _KEEP:
+            policy = changed(policy, learned=held(network))
+            if network is not None and _outline(policy.learned) != _outline(self.learned):
+                require_fit(policy.learned, self._batch, plant.outputs, plant.inputs, plant.A.dtype)
+        if limit is _KEEP:
+            return policy
+        limit = check_limit(limit, plant.inputs, plant.A.dtype)
+        return changed(policy, limit=None) if limit is None else _with_limit(policy, limit)
+
+    @batched()
+    def init(self) -> PolicyState:
+        """The state at rest."""
+        return first_state(self)
+
+    @property
+    def step(self) -> Callable[[PolicyState, Any], tuple[PolicyState, Array]]:
+        """``step(state, y)`` is one sample: the next state, and u. For a servo, y is [y; r].
+
+        It can be given to `jax.lax.scan` as it is.
+        """
+        return functools.partial(_checked_step, self)
+
+    @batched()
+    def loss(self, run: Any) -> Float[Array, ""]:
+        """What to train on: the cost per sample of a `simulate` run, as a share of ``cost``.
+
+        It leaves out the first quarter, in which the loop settles from rest. It adds the growth of
+        the LQR cost to go, so that putting a cost off until after the run gains nothing.
+        """
+        if np.shape(getattr(run, "x", ()))[1:] != (self.plant.states,) or len(run.x) < 2:
+            raise InputError(
+                "loss takes what simulate returned for this plant, of 2 steps or more."
+            )
+        return _loss(self.cost_to_go, self.cost, run.x, run.costs)
+
+
+def _outline(tree: Any) -> tuple:
+    return jax.tree.structure(tree), [a.shape for a in jax.tree.leaves(tree)]
+
+
+@batched(limit=2, key=0)
+def _policy(
+    plant: Plant, k: Controller, limit: Any, key: Any, width: int, network: Any, throw: bool
+) -> YoulaPolicy:
+    if getattr(plant, "dt", True) is None:
+        raise InputError(
+            "A policy runs in discrete time, and the plant is continuous. Use "
+            "lqgjax.discretize(plant, dt), and design the controller for that."
+        )
+    problem, feedback = check_loop(plant, k)
+    (m, r), dtype = (plant.inputs, plant.outputs), plant.A.dtype
+    if key is not None:
+        width = checks.count("width", width, 1)
+        network = new_network(checks.random_key(key), r, m, width, dtype.name)
+    elif network is not None:
+        require_fit(network, (), r, m, dtype)
+    numbers = _set_up(problem, feedback)
+    require(numbers["status"], throw)
+    policy = object.__new__(YoulaPolicy)
+    vars(policy).update(numbers, plant=with_names(bare(plant), plant.names), limit=None)
+    vars(policy).update(controller=astype(k, dtype), learned=network)
+    return policy if limit is None else _with_limit(policy, limit)
+
+
+@batched(limit=2)
+def _with_limit(policy: YoulaPolicy, limit: Any) -> YoulaPolicy:
+    policy = changed(policy, limit=limit if is_traced(limit) else jax.device_put(limit))
+    _require_explicit(policy, policy.plant)
+    return policy
+
+
+def _is_explicit(policy: YoulaPolicy, plant: Plant) -> Any:
+    """Whether u follows in one pass from the linear loop through the plant's D, if it has one."""
+    matrices = plant.D, policy.plant.D, policy.controller.direct
+    if matrices[2] is None:
+        return True
+    xp = array_module(matrices)
+    D, own, D_K = map(xp.asarray, matrices)
+    loop = (D_K[:, : len(D), None] * D[None]).sum(1)
+    # Clipping the solution of u = a + loop u must solve u = clip(a + loop u).
+    clips = policy.limit is None or xp.where(np.eye(len(loop)) > 0, loop < 1, loop == 0).all()
+    return clips & (policy.learned is None or own.any() | ~D.any())
+
+
+def _require_explicit(policy: YoulaPolicy, plant: Plant) -> None:
+    if not (is_traced(explicit := _is_explicit(policy, plant)) or explicit):
+        raise InputError(
+            "The plant and the controller both have a D, so u depends on itself within a sample. "
+            "Through this limit or network, that loop has no sure solution. Design the controller "
+            "with feedthrough=False."
+        )
+
+
+def check_policy(plant: Plant, policy: YoulaPolicy) -> YoulaPolicy:
+    """A policy for a loop with this plant, in its dtype and without names to be compiled for."""
+    _require_explicit(policy, plant)
+    dtype, policy = plant.A.dtype, changed(policy, plant=bare(policy.plant))
+    return jax.tree.map(lambda a: astype(a, dtype) if is_inexact(a) else a, policy)
+
+
+@staged()
+def _set_up(plant: Plant, k: Controller) -> dict[str, Array]:
+    found, unstable = _numbers(plant, k, *stabilizing_gains(plant), cost_of_any(plant, k))
+    return found | {"status": only_if(unstable, _why_no_cost, plant, k, otherwise=found["status"])}
+
+
+_why_no_cost = compiled(block=8)(why_no_cost)
+
+
+@compiled(block=256)
+def _numbers(plant: Plant, k: Controller, gains: Gains, P: Matrix, cost: Array) -> tuple:
+    """A policy's fields by name, and whether the loop has no cost."""
+
+    def whitening(M: Matrix) -> Matrix:
+        """A triangular factor is the same in any units."""
+        return solve_lower(cholesky(M), jnp.eye(len(M), dtype=M.dtype))
+
+    # An addition d to u costs d' gains.R d.
+    size = safe_sqrt((cost - plant.constant_cost) / plant.inputs)
+    found = {"state_gain": gains.K, "observer_gain": gains.L, "cost_to_go": P, "cost": cost}
+    found |= {"input_scale": whitening(gains.V), "output_scale": size * whitening(gains.R).T}
+    found["closing"] = closing_inverse(k.D, plant.D)
+    valid = is_valid(plant) & all_finite(k)
+    status = first_failure(
+        (valid, Status.INVALID_INPUT), (all_finite(found), Status.ILL_CONDITIONED)
+    )
+    return nan_unless(status == Status.OK, found) | {"status": status}, valid & (cost == jnp.inf)
+
+
+@compiled(block=256)
+def _loss(P: Matrix, cost: Array, x: Matrix, costs: Vector) -> Array:
+    first = len(costs) // 4
+    to_go = jnp.vdot(x[-1], apply(P, x[-1])) - jnp.vdot(x[first], apply(P, x[first]))
+    return (costs[first:-1].sum() + to_go) / (len(costs) - 1 - first) / cost
+
+
+def first_state(policy: YoulaPolicy) -> PolicyState:
+    """`YoulaPolicy.init` for one policy."""
+    plant = policy.plant
+    z, x, y = (
+        jax.device_put(np.zeros(size, plant.A.dtype))
+        for size in (policy.controller.order, plant.states, plant.outputs)
+    )
+    if policy.learned is None:
+        return PolicyState(z, None if policy.limit is None else x)
+    return PolicyState(z, x, x, y, at_rest(policy.learned))
+
+
+@batched(y=1)
+def _checked_step(policy: YoulaPolicy, state: PolicyState, y: Any) -> tuple[PolicyState, Array]:
+    plain = policy.learned is None
+    parts = isinstance(state, PolicyState) and (state.departure is None, state.estimate is None)
+    if parts != (plain and policy.limit is None, plain):
+        raise InputError("The state must come from this policy's init() or step().")
+    B = policy.controller.B
+    why = " for the measurements" + " and then the references" * bool(policy.controller.tracked)
+    y = checks.matrix("y", y, B.dtype, B.shape[1], 1, why)[:, 0]
+    return _step(changed(policy, plant=bare(policy.plant)), state, y)
+
+
+@compiled(block=2048)
+def _step(policy: YoulaPolicy, state: PolicyState, y: Vector) -> tuple[PolicyState, Array]:
+    state, wanted = command(policy, state, y)
+    u = nan_unless(is_sound(policy, policy.plant), clipped(wanted, policy.limit))
+    return advance(policy, state, y, u), u
+
+
+def is_sound(policy: YoulaPolicy, plant: Plant) -> Array:
+    """The rules that a transform hides, for the policy's loop with this plant."""
+    ordered = policy.limit is None or (policy.limit[0] < policy.limit[1]).all()
+    return (policy.status == Status.OK) & _is_explicit(policy, plant) & ordered
+
+
+def command(policy: YoulaPolicy, state: PolicyState, y: Vector) -> tuple[PolicyState, Vector]:
+    """The state with the network's next one, and u before any limit."""
+    p, k, r = policy.plant, policy.controller, policy.plant.outputs
+    if state.departure is None:
+        return state, apply(k.C, state.z) + apply(k.D, y)
+    added = -apply(policy.state_gain, state.departure)
+    if policy.learned is not None:
+        at_once = k.direct is not None and ~p.D.any()
+        e = jnp.where(at_once, y[:r] - apply(p.C, state.estimate), state.innovation)
+        memory, output = respond(policy.learned, state.memory, apply(policy.input_scale, e))
+        state, added = changed(state, memory=memory), added + apply(policy.output_scale, output)
+    y = jnp.append(y[:r] - apply(p.C, state.departure) - apply(p.D, added), y[r:])
+    return state, apply(k.C, state.z) + apply(k.D, y) + added
+
+
+def advance(policy: YoulaPolicy, state: PolicyState, y: Vector, u: Vector) -> PolicyState:
+    """The rest of the next state, once the plant has been given this u."""
+    p, k, r = policy.plant, policy.controller, policy.plant.outputs
+    if state.departure is not None:
+        sensed, references = y[:r] - apply(p.D, u), y[r:]
+        own = sensed - apply(p.C, state.departure)
+        u_k = apply(policy.closing, apply(k.C, state.z) + apply(k.D, jnp.append(own, references)))
+        y = jnp.append(own + apply(p.D, u_k), references)
+        state = changed(state, departure=apply(p.A, state.departure) + apply(p.B, u - u_k))
+    if policy.learned is not None:
+        e = sensed - apply(p.C, state.estimate)
+        estimate = apply(p.A, state.estimate) + apply(p.B, u) + apply(policy.observer_gain, e)
+        state = changed(state, estimate=estimate, innovation=e)
+    return changed(state, z=apply(k.A, state.z) + apply(k.B, y))

@@ -1,0 +1,136 @@
+"""A user's function as the method of a sweep, and the columns that its dict gives.
+
+A chunk runs under `jax.vmap`. There nothing raises, so a plant that is in doubt runs again alone,
+where its error gives its row a status. A function that JAX cannot trace runs alone on every plant.
+"""
+
+import collections
+import dataclasses
+import traceback
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..base.display import printable
+from ..base.errors import InputError, SolverError
+from ..base.periods import FixedPeriod, map_periods
+from ..base.status import Status
+from ..run.jobs import Workers
+from ..systems.optimum import find_optimum
+from ..systems.plant import Plant, check_plant
+from .devices import each
+from .sources import Marks
+
+
+class Row(NamedTuple):
+    """What the function gave for one plant."""
+
+    values: dict[str, Any]
+    status: int
+    message: str | None
+
+
+class Found(NamedTuple):
+    """The columns that `jax.vmap` gave for a chunk, and the rows that were made alone instead."""
+
+    columns: dict[str, np.ndarray]
+    alone: dict[int, Row]
+
+
+class _Unfit(InputError):
+    """The function returned what no table can hold, which is no fault of one plant."""
+
+
+@dataclasses.dataclass(frozen=True)
+class UsersMethod:
+    """``function(plant, **parameters)``, which returns a dict."""
+
+    function: Callable[..., Any]
+
+    @property
+    def name(self) -> str:
+        """With parentheses, which no built-in method has."""
+        function = getattr(self.function, "func", self.function)
+        return printable(getattr(function, "__name__", type(function).__name__)) + "()"
+
+    def run(
+        self, plants: Plant, marks: list[Marks] | None, parameters: dict[str, Any], on: Workers
+    ) -> Found:
+        """The results for a batch."""
+        plants, on = _with_one_period(plants), Workers(on.devices, failures=[])
+        marks = marks or [Marks(None, None)] * len(plants)
+        columns, doubtful = {}, np.ones(len(plants), bool)
+        if len(set(marks)) == 1:
+            try:
+                columns = each(self._columns, marks[0].on(plants), parameters, on=on)
+            except _Unfit:
+                raise
+            except Exception:  # Either JAX cannot trace it, or the plants will raise this again.
+                pass
+            else:
+                flags = [*(on.failures or ()), *(~np.isfinite(a) for a in columns.values())]
+                doubtful = np.any([a.reshape(len(plants), -1).any(1) for a in flags], axis=0)
+
+        def alone(i: int) -> Row:
+            plant = marks[i].on(_with_one_period(plants[i]))
+            return self._row(plant, {name: a[i] for name, a in parameters.items()})
+
+        return Found(columns, {i: alone(i) for i in np.flatnonzero(doubtful).tolist()})
+
+    def _values(self, plant: Plant, parameters: dict[str, Any]) -> dict[str, Any]:
+        found = self.function(plant, **parameters)
+        if not (isinstance(found, Mapping) and found):
+            raise _Unfit(
+                f"{self.name} must return a dict, whose keys name the columns, as in "
+                f"{{'cost': cost}}, but it returned {found!r:.60}."
+            )
+        for name, value in found.items():
+            leaves = jax.tree.leaves(value, is_leaf=lambda a: not isinstance(a, list | tuple))
+            if not isinstance(name, str) or not all(map(_is_storable, leaves)):
+                raise _Unfit(
+                    f"{self.name} returned a {type(value).__name__} under the name {name!r:.60}. A "
+                    "column has a string for its name, and holds real numbers, arrays or text."
+                )
+        return dict(found)
+
+    def _columns(self, plant: Plant, parameters: dict[str, Any]) -> dict[str, Any]:
+        """JAX would sort a plain dict."""
+        values = self._values(plant, parameters).items()
+        return collections.OrderedDict((name, jax.numpy.asarray(a)) for name, a in values)
+
+    def _row(self, plant: Plant, parameters: dict[str, Any]) -> Row:
+        try:
+            values = self._values(plant, parameters)
+            values = {name: a if a is None else np.asarray(a) for name, a in values.items()}
+        except _Unfit:
+            raise
+        except SolverError as error:
+            return Row({}, error.status or Status.FUNCTION_FAILED, str(error))
+        except InputError as error:
+            return Row({}, Status.INVALID_INPUT, str(error))
+        except Exception as error:  # Whatever goes wrong with one plant, the others must run.
+            line = traceback.extract_tb(error.__traceback__)[1:3][-1].lineno
+            said = f"{type(error).__name__} at line {line} of {self.name}: {error}"
+            return Row({}, Status.FUNCTION_FAILED, said)
+        real = {name: a for name, a in values.items() if a is not None and a.dtype.kind == "f"}
+        lost = [name for name, a in real.items() if np.isnan(a).any()]
+        if not lost or "status" in values:
+            return Row(values, Status.OK, None)
+        cause = Status(int(find_optimum(check_plant(plant)).status))
+        message = f"The column {lost[0]} is NaN. {cause.message if cause else ''}".strip()
+        return Row(values, cause or Status.FUNCTION_FAILED, message)
+
+
+def _is_storable(a: Any) -> bool:
+    if hasattr(a, "dtype"):
+        return getattr(a.dtype, "kind", "") in ("b", "i", "u", "f", "U")
+    return a is None or isinstance(a, int | float | str)
+
+
+def _with_one_period(plants: Plant) -> Plant:
+    """The plants as JAX arrays, with a sample time that they share as a plain number."""
+    if plants.dt is not None and len(times := np.unique(plants.dt)) == 1:
+        plants = map_periods(lambda _: FixedPeriod(float(str(times[0]))), plants)
+    return jax.device_put(plants)
