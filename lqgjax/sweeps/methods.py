@@ -63,7 +63,7 @@ class Method:
 
 def default_chunk_size(settings: dict[str, Any], states: int, inputs: int, outputs: int) -> int:
     """The power of two for which a chunk's plants and controllers take some tens of MB."""
-    size = (32 if "function" in settings else 8) * max(states, inputs, outputs)
+    size = (16 if "function" in settings else 8) * max(states, inputs, outputs)
     if settings.get("whitened"):
         size = max(size, states + (2 * states + 8) * min(inputs, outputs))
     elif settings["method"] == "youla_descent":

@@ -88,7 +88,8 @@ def with_parameters(rows: pa.Table, parameters: dict[str, np.ndarray]) -> pa.Tab
 def joined(tables: Iterable[pa.Table]) -> pa.Table:
     """Rows with differing columns, and with null where one has none."""
     try:
-        return pa.concat_tables(tables, promote_options="permissive")
+        table = pa.concat_tables(tables, promote_options="permissive")
+        return pa.Table.from_batches(filter(len, table.to_batches()), table.schema)
     except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
         raise InputError(
             f"Each column must have one kind of value for all plants: {error}"
