@@ -80,3 +80,8 @@ def test_the_package_never_uses(pattern):
     assert [
         p.name for p in SOURCES if re.search(pattern, p.read_text(encoding="utf-8"), re.M)
     ] == []
+
+
+def test_analysis_knows_nothing_of_design():
+    paths = list((PACKAGE / "robust" / "analysis").glob("*.py"))
+    assert paths and not any("..synthesis" in path.read_text(encoding="utf-8") for path in paths)

@@ -17,7 +17,7 @@ from benchmarks.reference import Problem
 from benchmarks.tune_peer import best_of_random_starts, least_cost
 from lqgjax.base.trees import item, stack
 from lqgjax.cli import main
-from lqgjax.robust.specification import check_specification
+from lqgjax.robust.synthesis.specification import check_specification
 from lqgjax.systems.plant import check_plant
 from lqgjax.tuning.merit import Goal, Setting, merit
 from lqgjax.tuning.structures import check_pid

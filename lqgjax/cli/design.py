@@ -13,7 +13,7 @@ from ..base.errors import InputError
 from . import console, jax_setup, limits, output_files, plant_arguments, tracking
 
 if TYPE_CHECKING:
-    from ..robust.attempts import Design
+    from ..robust.synthesis.attempts import Design
     from ..systems.plant import Plant
 
 EXAMPLES = """
@@ -93,7 +93,7 @@ def _plot(
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..robust.constrained_lqg import design
+    from ..robust.synthesis.constrained_lqg import design
 
     tracking.settle_arguments(args)
     output_files.check_outputs(args.output, args.plot, args.file)

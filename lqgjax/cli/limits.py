@@ -47,7 +47,7 @@ def positive_number(flag: str, text: str) -> float:
 
 
 def _shape(flag: str, text: str, dt: float | None) -> Any:
-    from ..robust.specification import template
+    from ..robust.synthesis.specification import template
 
     parts = text.split(",")
     if len(parts) != 3:

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from ..base import checks
-from ..robust.analysis import disk_margin
-from ..robust.classical import margins
-from ..robust.steps import Responses, step_responses
+from ..robust.analysis.classical import margins
+from ..robust.analysis.measures import disk_margin
+from ..robust.analysis.steps import Responses, step_responses
 from ..systems.controller import Controller
 from ..systems.plant import Plant
 from .canvas import literal, new_figure

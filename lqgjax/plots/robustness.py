@@ -8,8 +8,8 @@ import numpy as np
 from ..base import checks
 from ..base.errors import InputError
 from ..io.interop import as_state_space
-from ..robust.attempts import Design
-from ..robust.maps import MAPS, loop_maps
+from ..robust.analysis.maps import MAPS, loop_maps
+from ..robust.synthesis.attempts import Design
 from ..systems.controller import Controller
 from ..systems.host import as_system, continuous_poles
 from ..systems.plant import Plant

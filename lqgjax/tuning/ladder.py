@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, item, select
-from ..robust.verification import Verified, verify
+from ..robust.synthesis.verification import Verified, verify
 from ..run import compiled, or_else, quick_first
 from ..systems.controller import Controller, controller_of, leading_states, padded
 from ..systems.loop import ClosedLoop, closed_loop, easy_loop

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from ..base.powers import FINE
 from ..base.trees import inner
 from ..linalg.small import Matrix, dot
-from ..robust.specification import Specification
+from ..robust.synthesis.specification import Specification
 from ..systems.controller import Controller
 from ..systems.plant import Plant, cost_weight, noise_intensity
 from ..systems.ports import Ports, cost_beside_states, ports, signal_covariance

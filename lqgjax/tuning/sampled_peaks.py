@@ -6,9 +6,9 @@ from jaxtyping import Array, Float
 
 from ..linalg.lanes import Lanes, product
 from ..linalg.resolvent import adjoint, response
-from ..robust.maps import disturbance_system, sampled_map
-from ..robust.nodes import phase_nodes
-from ..robust.specification import Specification, weight_gains
+from ..robust.analysis.maps import disturbance_system, sampled_map
+from ..robust.synthesis.nodes import phase_nodes
+from ..robust.synthesis.specification import Specification, weight_gains
 from ..systems.controller import Controller
 from ..systems.plant import Plant
 from ..systems.ports import ports

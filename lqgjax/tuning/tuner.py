@@ -16,8 +16,8 @@ from ..base.errors import InputError
 from ..base.numerics import Function
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite, array_module, changed, is_traced, nan_unless
-from ..robust.maps import MAPS
-from ..robust.specification import check_specification
+from ..robust.analysis.maps import MAPS
+from ..robust.synthesis.specification import check_specification
 from ..run import batched, compiled, staged
 from ..systems.controller import Controller, leading_states
 from ..systems.plant import Plant, check_plant

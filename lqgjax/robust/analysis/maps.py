@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..base.trees import item
-from ..linalg.lanes import Lanes
-from ..linalg.resolvent import response
-from ..linalg.small import dot
-from ..linalg.triangular import triangularized
-from ..systems.controller import Controller, of_loop
-from ..systems.covariance import loop_equations
-from ..systems.embedding import Embedding
-from ..systems.plant import Plant
-from ..systems.ports import ports
-from ..systems.statespace import StateSpace, evened, from_increments
-from ..systems.time_domain import time_domain
+from ...base.trees import item
+from ...linalg.lanes import Lanes
+from ...linalg.resolvent import response
+from ...linalg.small import dot
+from ...linalg.triangular import triangularized
+from ...systems.controller import Controller, of_loop
+from ...systems.covariance import loop_equations
+from ...systems.embedding import Embedding
+from ...systems.plant import Plant
+from ...systems.ports import ports
+from ...systems.statespace import StateSpace, evened, from_increments
+from ...systems.time_domain import time_domain
 
 # For each map: the side of the plant that it ends at and starts from, and whether it is I minus
 # that block.

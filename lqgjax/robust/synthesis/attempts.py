@@ -8,23 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..base.powers import DATA
-from ..base.printing import Progress
-from ..base.status import Result, Status, first_failure
-from ..base.trees import changed, nan_unless, select
-from ..run import compiled, or_else, repeat
-from ..systems.controller import Controller, controller_of, padded
-from ..systems.loop import ClosedLoop, closed_loop, easy_loop
-from ..systems.optimum import Optimum, find_optimum
-from ..systems.plant import Plant, cost_weight
-from ..systems.statespace import Scales
+from ...base.powers import DATA
+from ...base.printing import Progress
+from ...base.status import Result, Status, first_failure
+from ...base.trees import changed, nan_unless, select
+from ...run import compiled, or_else, repeat
+from ...systems.controller import Controller, controller_of, padded
+from ...systems.loop import ClosedLoop, closed_loop, easy_loop
+from ...systems.optimum import Optimum, find_optimum
+from ...systems.plant import Plant, cost_weight
+from ...systems.statespace import Scales
+from ..analysis.units import loop_scales, rescaled_controller, rescaled_plant
 from .basis_poles import default_terms
 from .basis_search import MOST_ROUNDS, Search, resume, start_search, take_round
 from .design_problem import DesignProblem, set_up
 from .filters import filtered_plant
 from .lowest_order import rank_states, reduce_and_verify
 from .specification import Specification
-from .units import loop_scales, rescaled_controller, rescaled_plant
 from .verification import Verified, unverified
 
 _MOST_VERIFICATIONS = 6

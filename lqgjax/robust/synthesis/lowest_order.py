@@ -7,21 +7,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.printing import Progress, report
-from ..base.trees import select
-from ..linalg.lanes import Lanes
-from ..run import compiled, or_else
-from ..systems.controller import Controller
-from ..systems.loop import closed_loop, easy_loop
-from ..systems.plant import Plant, cost_weight
-from ..systems.reduction import balanced, truncated
-from ..systems.time_domain import time_domain
-from ..transfer.sections import frequency_range
+from ...base.printing import Progress, report
+from ...base.trees import select
+from ...linalg.lanes import Lanes
+from ...run import compiled, or_else
+from ...systems.controller import Controller
+from ...systems.loop import closed_loop, easy_loop
+from ...systems.plant import Plant, cost_weight
+from ...systems.reduction import balanced, truncated
+from ...systems.time_domain import time_domain
+from ...transfer.sections import frequency_range
+from ..analysis.maps import MAPS, disturbance_system, sampled_map
+from ..analysis.norm import largest_gain
+from ..analysis.rounding import tolerance
 from .basis_search import Trial
 from .design_problem import DesignProblem, realize
-from .maps import MAPS, disturbance_system, sampled_map
-from .norm import largest_gain
-from .rounding import tolerance
 from .specification import side_by_side, weight_gains
 from .verification import Verified, unverified, verify
 

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..linalg.small import Matrix
-from ..systems.controller import Controller
-from ..systems.judgement import measured
-from ..systems.plant import Plant
-from ..systems.ports import ports, term_sizes
-from ..systems.statespace import StateSpace, even_scales, rescaled
-from ..systems.time_domain import time_domain
-from .maps import disturbance_system, disturbances_in_s_plane
-from .norm import Peak, search_peak
-from .rounding import gain_error, tolerance, variance_errors
+from ...linalg.small import Matrix
+from ...systems.controller import Controller
+from ...systems.judgement import measured
+from ...systems.plant import Plant
+from ...systems.ports import ports, term_sizes
+from ...systems.statespace import StateSpace, even_scales, rescaled
+from ...systems.time_domain import time_domain
+from ..analysis.maps import disturbance_system, disturbances_in_s_plane
+from ..analysis.norm import Peak, search_peak
+from ..analysis.rounding import gain_error, tolerance, variance_errors
 from .specification import Specification, weighted_maps
 
 

@@ -10,19 +10,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.printing import Progress, report
-from ..base.trees import select
-from ..systems.time_domain import time_domain
-from ..transfer.quadrature import Coefficients, Nodes
-from ..transfer.sections import Sections
+from ...base.printing import Progress, report
+from ...base.trees import select
+from ...systems.time_domain import time_domain
+from ...transfer.quadrature import Coefficients, Nodes
+from ...transfer.sections import Sections
+from ..analysis.maps import MAPS
+from ..analysis.norm import largest_gain
+from ..analysis.rounding import tolerance
 from .basis_poles import adapted_sections, first_sections
 from .constraints import Bounds, Budgets
 from .design_problem import DesignProblem, sample_bounds, sample_budgets
 from .interior_point import minimize
-from .maps import MAPS
 from .nodes import local_peaks, phase_nodes
-from .norm import largest_gain
-from .rounding import tolerance
 
 _PROGRESS = "Round {}: cost {:.6g}, at {:.4g} times the limits"
 MOST_ROUNDS = 24

@@ -6,21 +6,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..base import checks
-from ..base.derivatives import refuse_derivative
-from ..base.errors import InputError
-from ..base.printing import Progress
-from ..base.status import Status, require
-from ..base.trees import changed, is_traced
-from ..run import batched, chunked, compiled, quick_first
-from ..systems.controller import leading_states
-from ..systems.plant import Plant, check_plant
-from ..systems.statespace import StateSpace
-from ..systems.tracking import check_tracking, compiled_servo
+from ...base import checks
+from ...base.derivatives import refuse_derivative
+from ...base.errors import InputError
+from ...base.printing import Progress
+from ...base.status import Status, require
+from ...base.trees import changed, is_traced
+from ...run import batched, chunked, compiled, quick_first
+from ...systems.controller import leading_states
+from ...systems.plant import Plant, check_plant
+from ...systems.statespace import StateSpace
+from ...systems.tracking import check_tracking, compiled_servo
+from ..analysis.maps import MAPS
 from .attempts import Design, run_attempts
 from .filters import check_filter
 from .integral_action import servo_design, servo_plant
-from .maps import MAPS
 from .specification import Specification, check_specification
 
 

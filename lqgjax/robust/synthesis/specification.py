@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..base import checks
-from ..base.errors import InputError
-from ..base.periods import is_discrete, require_same
-from ..base.trees import all_finite, array_module, astype, changed, is_traced, nan_unless
-from ..io.interop import as_state_space
-from ..linalg.lanes import Lanes
-from ..run import compiled
-from ..systems.plant import Plant
-from ..systems.statespace import StateSpace, in_s_plane
-from .analysis import one_shape
-from .maps import MAPS, realized_map
+from ...base import checks
+from ...base.errors import InputError
+from ...base.periods import is_discrete, require_same
+from ...base.trees import all_finite, array_module, astype, changed, is_traced, nan_unless
+from ...io.interop import as_state_space
+from ...linalg.lanes import Lanes
+from ...run import compiled
+from ...systems.plant import Plant
+from ...systems.statespace import StateSpace, in_s_plane
+from ..analysis.maps import MAPS, realized_map
+from ..analysis.measures import one_shape
 
 
 class Specification(eqx.Module):

@@ -12,22 +12,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base import checks
-from ..base.batches import Indexed
-from ..base.derivatives import without_derivative
-from ..base.numerics import numerics
-from ..base.powers import COARSE, HALF
-from ..base.printing import Shown
-from ..base.trees import all_finite, nan_unless, select
-from ..io.interop import as_state_space
-from ..linalg.dense import eigenvalues, invert, singular_values, solve, svd
-from ..linalg.extended import power_of_two
-from ..linalg.lanes import Lanes
-from ..linalg.resolvent import response
-from ..linalg.small import Matrix
-from ..run import batched, compiled
-from ..systems.statespace import StateSpace, evened, in_s_plane
-from ..systems.time_domain import time_domain
+from ...base import checks
+from ...base.batches import Indexed
+from ...base.derivatives import without_derivative
+from ...base.numerics import numerics
+from ...base.powers import COARSE, HALF
+from ...base.printing import Shown
+from ...base.trees import all_finite, nan_unless, select
+from ...io.interop import as_state_space
+from ...linalg.dense import eigenvalues, invert, singular_values, solve, svd
+from ...linalg.extended import power_of_two
+from ...linalg.lanes import Lanes
+from ...linalg.resolvent import response
+from ...linalg.small import Matrix
+from ...run import batched, compiled
+from ...systems.statespace import StateSpace, evened, in_s_plane
+from ...systems.time_domain import time_domain
 from .rounding import gain_error, tolerance
 from .units import natural_rate, slowed
 

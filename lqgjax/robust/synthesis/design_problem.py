@@ -8,30 +8,30 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.trees import changed
-from ..linalg.small import Matrix
-from ..linalg.spectrum import spectrum
-from ..systems.controller import Controller
-from ..systems.embedding import Embedding
-from ..systems.loop import ClosedLoop
-from ..systems.plant import Plant
-from ..systems.ports import ports, signal_covariance
-from ..systems.time_domain import Gains, time_domain
-from ..transfer.basis import Basis, PoleResidue
-from ..transfer.bilinear import basis_for
-from ..transfer.function import Transfer
-from ..transfer.quadrature import Coefficients
-from ..transfer.sections import Sections, mirrored_sections
-from ..youla.innovation import (
+from ...base.trees import changed
+from ...linalg.small import Matrix
+from ...linalg.spectrum import spectrum
+from ...systems.controller import Controller
+from ...systems.embedding import Embedding
+from ...systems.loop import ClosedLoop
+from ...systems.plant import Plant
+from ...systems.ports import ports, signal_covariance
+from ...systems.time_domain import Gains, time_domain
+from ...transfer.basis import Basis, PoleResidue
+from ...transfer.bilinear import basis_for
+from ...transfer.function import Transfer
+from ...transfer.quadrature import Coefficients
+from ...transfer.sections import Sections, mirrored_sections
+from ...youla.innovation import (
     innovation_controller,
     innovation_embedding,
     innovation_probe,
     innovation_response,
 )
-from ..youla.sampled import sample
+from ...youla.sampled import sample
+from ..analysis.maps import affine_factors, sampled_map, sign, signals
+from ..analysis.rounding import tolerance
 from .constraints import Bounds, Budgets
-from .maps import affine_factors, sampled_map, sign, signals
-from .rounding import tolerance
 from .specification import Specification, side_by_side, weight_gains
 
 

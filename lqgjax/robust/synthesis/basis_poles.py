@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.trees import all_finite
-from ..linalg.dense import eigh
-from ..linalg.smith import smith
-from ..linalg.spectrum import spectrum
-from ..transfer.basis import PoleResidue
-from ..transfer.sections import Sections, frequency_range, mirrored_sections, section_poles
-from .rounding import tolerance
+from ...base.trees import all_finite
+from ...linalg.dense import eigh
+from ...linalg.smith import smith
+from ...linalg.spectrum import spectrum
+from ...transfer.basis import PoleResidue
+from ...transfer.sections import Sections, frequency_range, mirrored_sections, section_poles
+from ..analysis.rounding import tolerance
 
 _SPARE_TERMS = 20
 _MOST_UNKNOWNS = 2000

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array
 
-from ..base.trees import all_finite, select
-from ..linalg.lanes import Lanes, identity_like, inverse, product
-from ..linalg.resolvent import adjoint
-from ..transfer.quadrature import Coefficients
+from ...base.trees import all_finite, select
+from ...linalg.lanes import Lanes, identity_like, inverse, product
+from ...linalg.resolvent import adjoint
+from ...transfer.quadrature import Coefficients
 from .constraints import Bounds, Budgets, Unknowns
 
 _MOST_STEPS = 70

@@ -4,18 +4,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..base import checks
-from ..base.batches import Indexed
-from ..base.errors import InputError
-from ..base.printing import Shown
-from ..base.trees import changed, item, stack
-from ..linalg.eigenvalue_derivative import moving_eigenvalues
-from ..run import batched, compiled
-from ..systems.controller import Controller, check_loop, of_loop, of_pair
-from ..systems.covariance import cost_and_covariance
-from ..systems.plant import Plant
-from ..systems.statespace import StateSpace, evened
-from ..systems.time_domain import time_domain, typical_rate
+from ...base import checks
+from ...base.batches import Indexed
+from ...base.errors import InputError
+from ...base.printing import Shown
+from ...base.trees import changed, item, stack
+from ...linalg.eigenvalue_derivative import moving_eigenvalues
+from ...run import batched, compiled
+from ...systems.controller import Controller, check_loop, of_loop, of_pair
+from ...systems.covariance import cost_and_covariance
+from ...systems.plant import Plant
+from ...systems.statespace import StateSpace, evened
+from ...systems.time_domain import time_domain, typical_rate
 from .maps import MAPS, disturbances_in_s_plane, exact_disturbances, realized_map
 from .norm import Peak, peak_in_s_plane
 from .units import loop_scales, rescaled_controller, rescaled_plant

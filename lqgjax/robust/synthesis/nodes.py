@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..transfer.quadrature import Nodes
-from ..transfer.sections import Sections, section_poles
+from ...transfer.quadrature import Nodes
+from ...transfer.sections import Sections, section_poles
 
 # Distances from a pole's frequency, in units of its decay rate.
 _OFFSETS = (-40.0, -6.0, -2.0, -0.6, 0.02, 0.6, 2.0, 6.0, 40.0)

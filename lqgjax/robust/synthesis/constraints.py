@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..linalg.lanes import Lanes, identity_like, product
-from ..linalg.resolvent import adjoint
-from ..linalg.small import Matrix
-from ..transfer.quadrature import Coefficients
+from ...linalg.lanes import Lanes, identity_like, product
+from ...linalg.resolvent import adjoint
+from ...linalg.small import Matrix
+from ...transfer.quadrature import Coefficients
 
 Unknowns = Float[Array, " unknowns"]
 

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base.powers import HALF
-from ..linalg.dense import solve
-from ..linalg.small import Matrix, dot
-from ..systems.controller import Controller
-from ..systems.plant import Plant
-from ..systems.ports import loop_weights, ports, term_sizes
-from ..systems.statespace import StateSpace
-from ..systems.time_domain import time_domain
+from ...base.powers import HALF
+from ...linalg.dense import solve
+from ...linalg.small import Matrix, dot
+from ...systems.controller import Controller
+from ...systems.plant import Plant
+from ...systems.ports import loop_weights, ports, term_sizes
+from ...systems.statespace import StateSpace
+from ...systems.time_domain import time_domain
 
 
 def tolerance(like: Array) -> float:

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base.trees import changed
-from ..linalg.extended import power_of_two
-from ..linalg.small import Matrix
-from ..systems.controller import Controller
-from ..systems.plant import Plant
-from ..systems.ports import loop_weights, ports
-from ..systems.statespace import Scales, StateSpace, even_scales
-from ..systems.time_domain import typical_rate
+from ...base.trees import changed
+from ...linalg.extended import power_of_two
+from ...linalg.small import Matrix
+from ...systems.controller import Controller
+from ...systems.plant import Plant
+from ...systems.ports import loop_weights, ports
+from ...systems.statespace import Scales, StateSpace, even_scales
+from ...systems.time_domain import typical_rate
 
 
 def natural_rate(A: Matrix) -> Float[Array, ""]:

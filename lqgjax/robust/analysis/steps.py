@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base import checks
-from ..base.batches import Indexed
-from ..base.powers import FINE, HALF
-from ..base.printing import Shown
-from ..base.trees import astype
-from ..linalg.extended import power_of_two
-from ..linalg.small import Matrix, dot
-from ..linalg.spectrum import spectrum
-from ..run import batched, compiled
-from ..systems.controller import Controller, check_loop, reference_drive, with_direct
-from ..systems.plant import Plant
-from ..systems.ports import ports
-from ..systems.statespace import StateSpace
-from ..systems.time_domain import time_domain
+from ...base import checks
+from ...base.batches import Indexed
+from ...base.powers import FINE, HALF
+from ...base.printing import Shown
+from ...base.trees import astype
+from ...linalg.extended import power_of_two
+from ...linalg.small import Matrix, dot
+from ...linalg.spectrum import spectrum
+from ...run import batched, compiled
+from ...systems.controller import Controller, check_loop, reference_drive, with_direct
+from ...systems.plant import Plant
+from ...systems.ports import ports
+from ...systems.statespace import StateSpace
+from ...systems.time_domain import time_domain
 
 # A response has settled within this share of its range, and the window is a little longer.
 _SETTLED, _BEYOND = 0.004, 1.3

@@ -13,20 +13,20 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from ..base.batches import Indexed
-from ..base.derivatives import refuse_derivative
-from ..base.powers import FINE, HALF, NOISE
-from ..base.printing import Shown
-from ..base.trees import all_finite, nan_unless, select
-from ..linalg.dense import eigenvalues, solve
-from ..linalg.resolvent import response
-from ..run import batched, compiled
-from ..systems.controller import Controller, check_loop
-from ..systems.plant import Plant
-from ..systems.statespace import StateSpace, evened
-from ..systems.time_domain import time_domain
-from .analysis import check_channel
+from ...base.batches import Indexed
+from ...base.derivatives import refuse_derivative
+from ...base.powers import FINE, HALF, NOISE
+from ...base.printing import Shown
+from ...base.trees import all_finite, nan_unless, select
+from ...linalg.dense import eigenvalues, solve
+from ...linalg.resolvent import response
+from ...run import batched, compiled
+from ...systems.controller import Controller, check_loop
+from ...systems.plant import Plant
+from ...systems.statespace import StateSpace, evened
+from ...systems.time_domain import time_domain
 from .maps import disturbances_in_s_plane, exact_disturbances, realized_map
+from .measures import check_channel
 from .units import natural_rate, slowed
 
 _MOST_HALVINGS = 70

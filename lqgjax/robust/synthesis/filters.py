@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
-from ..base import checks
-from ..base.errors import InputError
-from ..base.trees import astype, is_traced
-from ..io.interop import as_state_space
-from ..systems.plant import Plant, cost_weight, with_remainder_of
-from ..systems.statespace import StateSpace
-from ..systems.time_domain import time_domain
+from ...base import checks
+from ...base.errors import InputError
+from ...base.trees import astype, is_traced
+from ...io.interop import as_state_space
+from ...systems.plant import Plant, cost_weight, with_remainder_of
+from ...systems.statespace import StateSpace
+from ...systems.time_domain import time_domain
 from .specification import in_domain_of, on_each_signal
 
 

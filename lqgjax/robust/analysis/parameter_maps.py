@@ -5,15 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from ..base import checks
-from ..base.errors import InputError
-from ..base.status import Status
-from ..base.trees import nan_unless
-from ..linalg.lanes import product
-from ..run import batched, compiled
-from ..systems.time_domain import time_domain
-from ..youla.parameter import YoulaParameter
-from ..youla.problem import YoulaProblem, around
+from ...base import checks
+from ...base.errors import InputError
+from ...base.status import Status
+from ...base.trees import nan_unless
+from ...linalg.lanes import product
+from ...run import batched, compiled
+from ...systems.time_domain import time_domain
+from ...youla.parameter import YoulaParameter
+from ...youla.problem import YoulaProblem, around
 from .maps import MAPS, affine_factors, sampled_map
 
 

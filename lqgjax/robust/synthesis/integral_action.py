@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from ..base.status import Status, first_failure
-from ..base.trees import changed, nan_unless
-from ..linalg.small import Matrix, dot
-from ..run import compiled
-from ..systems.controller import Controller, with_direct, with_references
-from ..systems.judgement import measured
-from ..systems.plant import Plant
-from ..systems.ports import ports
-from ..systems.time_domain import time_domain, typical_rate
-from ..systems.tracking import Servo, selection, with_integrals
+from ...base.status import Status, first_failure
+from ...base.trees import changed, nan_unless
+from ...linalg.small import Matrix, dot
+from ...run import compiled
+from ...systems.controller import Controller, with_direct, with_references
+from ...systems.judgement import measured
+from ...systems.plant import Plant
+from ...systems.ports import ports
+from ...systems.time_domain import time_domain, typical_rate
+from ...systems.tracking import Servo, selection, with_integrals
 from .attempts import Design
 
 # The integrals are estimated so many times as fast as the servo's loop moves.

@@ -1,0 +1,1 @@
+"""How a given loop behaves: its maps, peak gains, margins and responses."""

@@ -1,0 +1,1 @@
+"""`design`: specifications, and the convex program that meets them."""
