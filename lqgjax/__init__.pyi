@@ -24,6 +24,8 @@ from .sweeps import sweep as sweep
 from .systems.controller import Controller as Controller
 from .systems.cost import cost as cost
 from .systems.cost import cost_gradient as cost_gradient
+from .systems.gains import OptimalGains as OptimalGains
+from .systems.gains import optimal_gains as optimal_gains
 from .systems.loop import ClosedLoop as ClosedLoop
 from .systems.loop import close_loop as close_loop
 from .systems.optimum import optimal_cost as optimal_cost

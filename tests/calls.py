@@ -25,7 +25,7 @@ def picked(result, *names):
 
 
 def optimum(p, k):
-    functions = lj.riccati_controller, lj.optimal_cost
+    functions = lj.riccati_controller, lj.optimal_cost, lj.optimal_gains
     return [function(p, **QUIET) for function in functions]
 
 
@@ -146,6 +146,7 @@ CALLS = {
     "poles": Call(poles),
     "peaks": Call(peaks, "frequency"),
     "margins": Call(lj.robust.margins, ALL),
+    "step_metrics": Call(lambda p, k: lj.robust.step_metrics(p, k, **QUIET), ALL),
     "variances": Call(lj.robust.variances),
     "step_responses": Call(lambda p, k: lj.robust.step_responses(p, k, points=40)),
     "discretize": Call(sampled, domains=CONTINUOUS),

@@ -1,5 +1,7 @@
 """Every batch has a length, and is indexed as a NumPy array of its items would be."""
 
+from collections.abc import Iterable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +33,7 @@ def test_an_index_that_does_not_fit(index):
 
 def test_one_item_is_true_and_has_no_length():
     plant = lj.Plant(-1, 1, 1)
-    assert plant and np.shape(plant) == ()
+    assert plant and np.shape(plant) == () and not isinstance(plant, Iterable)
     for use in len, list, lambda plant: plant[0]:
         with pytest.raises(TypeError, match="not a batch"):
             use(plant)

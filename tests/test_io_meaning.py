@@ -168,7 +168,6 @@ TWO_BY_THREE = {"A": -1, "B": [[1, 2, 3]], "C": [[1], [2]], "Ts": 1, "discrete":
         (RATIO | {"dead_time": 0.3}, "dead_time is not zero.*--names InputDelay=dead_time"),
         (RATIO | {"input_delay": 0.3}, "InputDelay is not zero"),
         (SPRING | {"internal_delay": 0.3}, "internal_delay is not zero"),
-        (SPRING | {"G": [0, 1], "H": 2}, "H would pass the process noise"),
         (TWO_BY_THREE | {"IODelay": np.ones((3, 2))}, "IODelay must have a row for each output"),
         ({"ABCD": np.eye(3)}, "ABCD needs nx"),
         ({"ABCD": np.eye(3), "nx": 3}, "nx must be the number of states"),

@@ -62,10 +62,22 @@ def test_the_kinds_of_release_2_open(path):
     assert loaded["servo"].controller.tracked == (0,) and loaded["sensitivity"].dt == 0.05
     assert loaded["solution"].certificate.gap < 1e-8
     assert loaded["pid"].gains["kp"][0, 0] == pytest.approx(6.7453696)
-    assert loaded["margins"].gain == pytest.approx(240.10135381)
+    assert loaded["margins"].gain == pytest.approx(240.10135381) and loaded["margins"].delay is None
     assert loaded["responses"].reference_names == ("speed",)
     descent = loaded["descent"]
     assert descent.problem.cost(descent.parameter) == pytest.approx(0.29013016)
+
+
+def test_the_kinds_of_release_3_open(path):
+    """Nor these."""
+    loaded = lj.io.load(DATA / f"release_3{path.suffix}")
+    policy, y = loaded["policy"], np.array([[1.0, 0], [2, 0], [-30, 0]])
+    u = jax.lax.scan(policy.step, policy.init(), y)[1]
+    assert u.ravel().tolist() == pytest.approx([-0.59454205, -1.56305516, 2])
+    assert loaded["measured"].replace(V=2).V == 2.25 and loaded["static"].order == 0
+    assert loaded["gains"].state_gain[0, 0] == pytest.approx(0.53766656)
+    assert loaded["metrics"].overshoot == pytest.approx(0.22167418)
+    assert loaded["margins"].delay == pytest.approx(0.0941675)
 
 
 def test_training_resumes(path, stored):

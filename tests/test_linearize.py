@@ -77,6 +77,8 @@ def test_a_derivative_given_with_a_dt_is_warned_of():
         (lambda x, u: jnp.sqrt(x) + u, [0], {}, "no finite derivative"),
         (lambda x, u: np.sin(x) + u, [0], {}, "jax.numpy"),
         (lambda x, u: math.sin(x[0]) + u, [0], {}, "jax.numpy"),
+        (lambda x, u: x + u[1], [0], {}, "more entries"),
+        (lambda x, u: np.array([x[0]], float), [0], {}, "jax.numpy"),
         (pendulum, [0, np.nan], {}, "x0"),
         (pendulum, [0, 0], {"C": [1, 0]}, "output="),
         (pendulum, [0, 0], {"output": [1, 0]}, "functions"),

@@ -127,9 +127,9 @@ def test_one_input_may_be_limited_inside_an_algebraic_loop():
 def test_huge_weights_cannot_lose_the_loop(size):
     """The plants are unstable. Once the noise ends, they come back to rest."""
     policies = lj.YoulaPolicy(*stack(*map(pair, range(20))), key=jax.random.split(KEY, 20))
-    noise = {name: a * (np.arange(12_000) < 4000)[:, None] for name, a in noises(12_000).items()}
-    found = lj.simulate(policies.plant, randomized(policies, size), steps=12_000, **noise)
-    peaks = abs(np.asarray(found.x)).reshape(20, 6, -1).max(2)
+    noise = {name: a * (np.arange(16_000) < 4000)[:, None] for name, a in noises(16_000).items()}
+    found = lj.simulate(policies.plant, randomized(policies, size), steps=16_000, **noise)
+    peaks = abs(np.asarray(found.x)).reshape(20, 8, -1).max(2)
     assert (peaks[:, 0] > size).all() and (peaks[:, 1] < 3 * peaks[:, 0]).all()
     assert (peaks[:, -1] < 1e-6 * peaks[:, 0]).all()
 
@@ -193,19 +193,23 @@ def test_a_policy_runs_on_another_plant_and_keeps_its_integral_action():
 )
 def test_the_forms_of_a_limit(limit, expected):
     policy = lj.YoulaPolicy(*pair(), limit=limit)
-    assert policy.limit.tolist() == expected
-    assert policy.replace(limit=None).replace(limit=limit).limit.tolist() == expected
+    assert np.array_equal(policy.limit, expected)
+    assert np.array_equal(policy.replace(limit=None).replace(limit=policy.limit).limit, expected)
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         *(({"limit": a}, "lower < upper") for a in (0, -1, np.nan, [-1, 2], (3, -3))),
-        *(({"limit": a}, "for 2 input") for a in ([1, 2, 3], "12", 1j, (None, 1), [[1], [1, 2]])),
+        *(
+            ({"limit": a}, "for 2 input")
+            for a in ([1, 2, 3], "12", True, 1j, (None, 1), [[1], [1, 2]])
+        ),
         ({"limit": (1, 5)}, "two meanings"),
         ({"key": 0}, "jax.random.key"),
         ({"key": KEY, "width": 0}, "width"),
         ({"key": KEY, "network": abs}, "not both"),
+        ({"network": lambda e: e}, "Equinox module"),
         ({"network": eqx.nn.Linear(2, 3, key=KEY)}, r"shape \(3,\)"),
         ({"network": eqx.nn.Linear(3, 2, key=KEY)}, "vector of 2 innovations"),
     ],

@@ -194,3 +194,11 @@ def test_only_a_stable_surplus_is_accepted(monkeypatch):
 def test_refusals(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("fastest", [3, 9])
+def test_a_degree_at_which_the_roots_are_lost(fastest):
+    poles, s = -np.geomspace(0.2, fastest, 110), 0.05j
+    plant = lj.io.as_plant(scipy.signal.lti([1.0], np.poly(poles)))
+    found = plant.C @ np.linalg.solve(s * np.eye(110) - np.asarray(plant.A), plant.B).real
+    assert found[0, 0] == pytest.approx((1 / np.prod(s - poles)).real, rel=1e-6)

@@ -3,7 +3,10 @@
 import functools
 import subprocess
 import sys
+import types
+from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -77,6 +80,33 @@ def test_errors_infinities_and_a_status_of_its_own(tmp_path):
     assert rows["message"][0].startswith("KeyError at line") and "x is NaN" in rows["message"][3]
 
 
+def test_what_vmap_would_share_out_is_computed_for_each_plant(tmp_path):
+    def careful(plant):
+        try:
+            return {"first": float(plant.A[0, 0])}
+        except Exception:
+            return {"first": 0.0}
+
+    assert run(batch(), tmp_path / "a", method=careful).table()["first"].to_pylist() == list(
+        batch().A[:, 0, 0]
+    )
+    draw = np.random.default_rng(0).normal
+    drawn = run(batch(), tmp_path / "b", method=lambda p: {"A": p.A, "x": draw()}).table()["x"]
+    assert len(set(drawn.to_pylist())) == WIDTH
+
+
+def test_keys_and_long_integers_as_parameters(tmp_path):
+    keys, seeds = jax.random.split(jax.random.key(0), 2), np.array([2**40, 2**63 + 5], np.uint64)
+
+    def method(plant, key, seed):
+        return {"x": jax.random.normal(key, dtype="float32"), "half": seed // 2}
+
+    options = {"parameters": {"key": keys, "seed": seeds}, "dtype": "float32"}
+    rows = run(plant(0), tmp_path, method=method, **options).table().to_pydict()
+    assert (rows["seed"], rows["half"]) == (seeds.tolist(), (seeds // 2).tolist())
+    assert rows["x"] == [jax.random.normal(key, dtype="float32") for key in keys]
+
+
 def test_a_function_with_a_bug_raises_and_leaves_the_folder_free(tmp_path):
     with pytest.raises(lj.InputError, match=r"failed on all .* AttributeError .*'cots'"):
         run(batch(), tmp_path, method=lambda p: {"cost": p.cots})
@@ -109,6 +139,13 @@ def test_resuming(tmp_path):
     assert contents(tmp_path) == whole
 
 
+def test_a_stored_sweep_of_a_function_opens():
+    """Never write this folder again."""
+    rows = Results(Path(__file__).parent / "sweep_data" / "function").table().to_pydict()
+    assert (rows["price"], rows["status"]) == ([1, -1], [OK, lj.Status.INVALID_INPUT])
+    assert rows["cost"] == [pytest.approx(0.48528137), None]
+
+
 def digest(function):
     with function_identity.identified(function) as found:
         return found
@@ -125,13 +162,26 @@ def test_what_makes_a_function_another(monkeypatch):
         def __init__(self, rate):
             self.rate = rate
 
+    def kinds(x):
+        class Built:
+            def __init__(self):
+                self.rate = x
+
+        class Asked:
+            @classmethod
+            def rate(cls):
+                return x
+
+        spaces = types.SimpleNamespace(rate=x, f=lambda: 1), np.vectorize(lambda a: x * a)
+        return Built, Asked, *spaces, jax.vmap(jnp.sum, int(x))
+
     def values(x):
         plants = lj.Plant(-x, 1, 1), lj.Plant(-1, 1, 1, dt=x)
         return x, [x], {"a": x}, np.full(3, x), jnp.full(4, x), optax.adam(x), Settings(x), *plants
 
     def functions(x):
         others = functools.partial(priced, price=x), lambda plant, price=x: price
-        return [digest(f) for f in (*map(holding, values(x)), *others)]
+        return [digest(f) for f in (*map(holding, values(x) + kinds(x)), *others)]
 
     first = functions(1.0)
     assert first == functions(1.0) and len({*first, *functions(2.0)}) == 2 * len(first)
@@ -179,7 +229,7 @@ def test_parameters_label_a_built_in_method(tmp_path):
     [
         ({"method": lambda p: 1.0}, "must return a dict"),
         ({"method": lambda p: {"k": p}}, "returned a Plant"),
-        ({"method": lambda p: {"pole": p.A.astype(complex)}}, "real numbers"),
+        ({"method": lambda p: {"pole": p.A.astype(complex)}}, "returned a complex128"),
         ({"method": lambda p: {"states": 1}}, "own column 'states'"),
         ({"method": lambda p, x: {"x": x}, "parameters": {"x": 1}}, "a parameter and a result"),
         ({"method": priced, "steps": 3}, "built-in methods"),

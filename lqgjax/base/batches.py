@@ -1,6 +1,5 @@
 """Length, indexing and iteration over the leading axes of a batch."""
 
-from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,7 +10,10 @@ from .trees import is_traced
 
 
 class Indexed(eqx.Module):
-    """A tree whose arrays all begin with the axes ``_batch``. It is indexed as NumPy would."""
+    """A tree whose arrays all begin with the axes ``_batch``. It is indexed as NumPy would.
+
+    A loop over it goes by index. With an ``__iter__``, pandas would take one plant for a list.
+    """
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -27,9 +29,6 @@ class Indexed(eqx.Module):
 
     def __len__(self) -> int:
         return self._axes()[0]
-
-    def __iter__(self) -> Iterator[Self]:
-        return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, index: Any) -> Self:
         batch = self._axes()

@@ -31,13 +31,20 @@ def check_outputs(output: str | None, plot: str | None, *inputs: str | None) -> 
         canvas = import_extra("matplotlib.backend_bases", "plot").FigureCanvasBase
         if Path(plot).suffix[1:].lower() not in canvas.get_supported_filetypes():
             raise InputError(f"{plot}: the name of a plot must end in .png, .svg or .pdf.")
-    for path in (Path(name) for name in (output, plot) if name is not None):
-        if path.is_dir():
-            raise InputError(f"{path} is a folder. Give the name of a file.")
-        if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
-            raise InputError(f"Cannot write {path}: {path.parent} is not a writable folder.")
-        if path.exists() and any(s and os.path.exists(s) and path.samefile(s) for s in inputs):
-            raise InputError(f"{path} is also an input, which would be lost. Choose another name.")
+    for name in output, plot:
+        if name is not None:
+            check_writable(name, *inputs)
+
+
+def check_writable(name: str, *inputs: str | None) -> None:
+    """Refuse a file that could not be written, or is an input."""
+    refuse_url(name)
+    if (path := Path(name)).is_dir():
+        raise InputError(f"{path} is a folder. Give the name of a file.")
+    if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+        raise InputError(f"Cannot write {path}: {path.parent} is not a writable folder.")
+    if path.exists() and any(s and os.path.exists(s) and path.samefile(s) for s in inputs):
+        raise InputError(f"{path} is also an input, which would be lost. Choose another name.")
 
 
 def save_output(args: argparse.Namespace, result: Any) -> None:

@@ -23,6 +23,7 @@ _WEIGHTS = {
     "N": "cross weight, 2 x'Nu",
     "WV": "cross intensity, E[w v']",
     "G": "noise input matrix",
+    "H": "noise feedthrough, in y = C x + D u + H w + v",
 }
 
 
@@ -54,12 +55,14 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         help="a variable to leave unread; repeat it, or list names with commas",
     )
     add("--full-state", action="store_true", help="every state is measured, so that C = I")
+    add("--nmeas", type=int, metavar="N", help="the last N outputs of a generalized plant are y")
+    add("--ncon", type=int, metavar="N", help="its last N inputs are u")
     add("--pade", type=int, metavar="N", help="the order that approximates the model's delays")
 
 
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `load_plant` that the flags give."""
-    keys = ("variable", "index", "ignore", "dt", "pade", "full_state")
+    keys = ("variable", "index", "ignore", "dt", "pade", "full_state", "nmeas", "ncon")
     return {key: getattr(args, key) for key in keys} | {"names": _names(args.names)}
 
 
@@ -171,12 +174,12 @@ def add_controller_arguments(parser: argparse.ArgumentParser) -> None:
     add("--sign", type=int, choices=(1, -1), help="-1 if the controller's file is for u = -K y")
 
 
-def read_controller(path: str, plant: "Plant", args: argparse.Namespace) -> "Controller":
+def read_controller(path: str, plant: "Plant | None", args: argparse.Namespace) -> "Controller":
     """A controller for the plant. One whose file states no sample time has the plant's."""
     from ..base.periods import domain_name
     from ..io.controller_files import load_controller
 
-    dt = plant.dt or args.dt
+    dt = (plant and plant.dt) or args.dt
     k = load_controller(
         path, variable=args.controller_variable, ignore=args.ignore, dt=dt, sign=args.sign
     )

@@ -29,7 +29,7 @@ lqgjax tune operating_points.mat --structure pi
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     plant_arguments.add_plant_arguments(parser)
     add = parser.add_argument_group("the controller").add_argument
-    add("--order", type=int, metavar="N", help="its number of states")
+    add("--order", type=int, metavar="N", help="its number of states; 0 is a digital static gain")
     add("--structure", choices=("pi", "pid"), help="in place of an order")
     add("--mask", action="append", metavar="NAME=M", help="0 where A, B, C, D or a gain is fixed")
     add("--start", metavar="FILE", help="a controller to start from, with the fixed entries")
@@ -53,8 +53,10 @@ def _check_flags(args: argparse.Namespace) -> None:
         raise InputError("Give either --order N or --start FILE, or else --structure pi or pid.")
     if args.structure is None and (args.track is not None or args.tf is not None):
         raise InputError("--track and --tf are for --structure pi or pid.")
-    if args.plot_orders and (args.structure or args.start or args.mask):
-        raise InputError("--plot-orders takes --order, and no --structure, --start or --mask.")
+    if args.plot_orders and (not args.order or args.start or args.mask):
+        raise InputError(
+            "--plot-orders takes an --order above 0, and no --structure, --start or --mask."
+        )
     inputs = args.file, args.start, *(args.also or ())
     output_files.check_outputs(args.output, args.plot, *inputs)
     output_files.check_outputs(None, args.plot_orders, *inputs)

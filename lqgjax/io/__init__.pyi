@@ -1,4 +1,5 @@
 from .controller_files import load_controller as load_controller
+from .export.c_header import to_c as to_c
 from .interop import as_controller as as_controller
 from .interop import as_plant as as_plant
 from .interop import to_control as to_control

@@ -11,6 +11,7 @@ import scipy.linalg
 
 from ..base import checks
 from ..base.errors import InputError
+from ..systems.generalized import weights_of
 from ..systems.host import System
 from ..systems.origins import OF_TRANSFER_FUNCTION, on_states
 from ..systems.plant import Plant, with_origin
@@ -19,6 +20,7 @@ from .finding.description import Description, Poles, explicit
 from .finding.file_models import describe, glance, source_of
 from .finding.file_weights import FLOAT, Roles
 from .finding.lookup import Scope, Workspace, or_ignore
+from .finding.partition import as_generalized
 from .finding.sample_time import file_sample_time, given_sample_time
 from .finding.time_marks import BESIDE, Named, named_domain
 from .realizing.delays import check_delays, delayed_entries, delayed_system
@@ -39,6 +41,8 @@ class Options:
     pade: int | None = None
     index: int | None = None
     full_state: bool = False
+    nmeas: int | None = None
+    ncon: int | None = None
 
 
 class Assembled(NamedTuple):
@@ -64,6 +68,8 @@ def assembled(
     else:
         owner = functools.partial(_owner, space, model, others)
         time = file_sample_time(c, timed, model, remarks, owner=owner)
+    if options.nmeas is not None or options.ncon is not None:
+        model = _generalized(model, options, bool(time.dt))
     G, weights, own_states = _realized(model, roles, given, bool(time.dt), options.pade, remarks)
     names = _fitting(model.names, G, own_states, remarks)
     plant = Plant(G.A, G.B, G.C, D=G.D, dt=time.dt, **weights, **names)
@@ -74,9 +80,19 @@ def assembled(
     )
 
 
+def _generalized(model: Description, options: Options, discrete: bool) -> Description:
+    if model.blocks:
+        raise InputError("The file says itself how its generalized plant is partitioned.")
+    if any(delay.any() for delay in model.delays):
+        raise InputError("A generalized plant cannot have delays. Approximate them first.")
+    if not isinstance(model.model, System):
+        model = model._replace(model=realize(model.model, discrete))
+    return as_generalized(model, options.nmeas, options.ncon)
+
+
 def _fully_measured(model: Description) -> Description:
     G = model.model
-    if not isinstance(G, System) or model.weights:
+    if not isinstance(G, System) or model.blocks:
         raise InputError("full_state is for a model with states of its own, and no given weights.")
     if model.delays.outputs.any() or model.delays.pairs.any():
         raise InputError("full_state replaces the outputs, so they cannot have a delay.")
@@ -126,44 +142,50 @@ def _realized(
         G = realize(delayed_entries(G, delays, order), discrete)
         if not len(G.A):
             raise InputError("The transfer function is a constant gain, and a plant needs a state.")
-        if "G" in given:
-            raise InputError("A transfer function has no states for G to act on.")
+        if "G" in given or "H" in given:
+            raise InputError("A transfer function has no states for G to act on, and takes no H.")
         roles.sizes, delays = (len(G.A), *shape[::-1]), delays._replace(pairs=0 * delays.pairs)
         weights = on_states(roles.weights(given, *shape) | given, G.B, G.C, given=[])
     else:
         if model.E is not None:
             with or_ignore(roles.sources.get("E", "E")):
                 G = explicit(G, roles.sources.get("E", "E"), model.E)
+            if model.blocks:  # The noise enters beside the input, so E divides it too.
+                B1 = checks.matrix("B1", model.blocks["B1"], FLOAT, len(G.A), None, " to match A")
+                model = model._replace(blocks=model.blocks | {"B1": np.linalg.solve(model.E, B1)})
             remarks.append("E is taken as a descriptor matrix: A and B are E^-1 A and E^-1 B.")
         roles.sizes = model.sizes
-        weights = _state_weights(model, roles, given)
+        weights = _state_weights(model, roles, given, discrete)
     n = len(G.A)
     if not any(delay.any() for delay in delays):
         return G, weights, n
     # The states of a delay have no cost and no noise.
+    constant = {key: weights.pop(key) for key in ["constant_cost"] if key in weights}
     own, G = Plant(*G[:3], **weights), delayed_system(G, delays, order)
     more = (0, len(G.A) - n)
     padded = {key: np.pad(getattr(own, key), more) for key in ("Q", "W")}
     padded |= {key: np.pad(getattr(own, key), (more, (0, 0))) for key in ("N", "WV")}
     if own.origin is not None:
         padded |= own.origin.given | {"G": np.pad(own.origin.given["G"], (more, (0, 0)))}
-    return G, padded | {"R": own.R, "V": own.V}, n
+    return G, {"R": own.R, "V": own.V} | padded | constant, n
 
 
-def _state_weights(model: Description, roles: Roles, given: dict[str, Any]) -> dict[str, Any]:
+def _state_weights(model: Description, roles: Roles, given: dict, discrete: bool) -> dict[str, Any]:
     n = model.sizes[0]
-    if model.weights:
+    if model.blocks and isinstance(model.model, System):
         roles.sources |= dict.fromkeys(("Q", "R", "N"), "C1 and D12")
         roles.sources |= dict.fromkeys(("W", "V", "WV"), "B1 and D21")
-        return dict(model.weights) | given
-    noise = given["G"] if "G" in given else roles.noise_input()
-    if noise is None:
-        return roles.weights(given, n, n) | given
-    noise = checks.matrix("G", noise, FLOAT, n, None, " to match A")
-    roles.refuse_noise_feedthrough(noise.shape[1])
-    if "G" not in given:
-        roles.remarks.append("G is taken as the noise input matrix: the noise is G W G'.")
-    return roles.weights(given, n, noise.shape[1]) | given | {"G": noise}
+        return weights_of(model.model, model.blocks, discrete) | given
+    found, size = {}, n
+    if (noise := given["G"] if "G" in given else roles.noise_input()) is not None:
+        found["G"] = checks.matrix("G", noise, FLOAT, n, None, " to match A")
+        size = found["G"].shape[1]
+        if "G" not in given:
+            roles.remarks.append("G is taken as the noise input matrix: the noise is G W G'.")
+    wanted = "H" not in given and (found or "H" in roles.scope.variables.renamed)
+    if wanted and (H := roles.noise_feedthrough(size)) is not None:
+        found["H"] = H
+    return roles.weights(given, n, size) | given | found
 
 
 def _fitting(names: dict[str, tuple], G: System, own_states: int, remarks: list[str]) -> dict:

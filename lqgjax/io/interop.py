@@ -10,6 +10,7 @@ from ..base import checks
 from ..base.errors import InputError
 from ..base.extras import import_extra
 from ..systems.controller import Controller
+from ..systems.generalized import partitioned, weights_of
 from ..systems.host import System, as_system
 from ..systems.origins import OF_TRANSFER_FUNCTION, has_arrays, on_states, state_sized
 from ..systems.plant import Plant, with_origin
@@ -91,7 +92,9 @@ def _coordinates(
     return theirs, given
 
 
-def as_plant(system: Any, **weights: Any) -> Plant:
+def as_plant(
+    system: Any, nmeas: int | None = None, ncon: int | None = None, **weights: Any
+) -> Plant:
     """A `Plant` from a model of python-control or `scipy.signal`, with its sample time.
 
     A state-space model keeps its coordinates. A transfer function has none, and is given a minimal
@@ -101,22 +104,32 @@ def as_plant(system: Any, **weights: Any) -> Plant:
     warning.
 
     Args:
-        system: A state-space model, a transfer function, or zeros, poles and gain.
-        **weights: Q, R, W, V, N, WV or G, as for `Plant`.
+        system: A state-space model, a transfer function, or zeros, poles and gain. A `StateSpace`
+            of lqgjax may be a batch, and has derivatives.
+        nmeas: With ``ncon``, the system is a generalized plant from [w; u] to [z; y], as for
+            ``h2syn``, and this is the size of y. The cost is the squared H2 norm from w to z. D12
+            and D21 must have full rank. D11 must be zero, or in discrete time ``D12' D11 D21'``.
+        ncon: The size of u.
+        **weights: Q, R, W, V, N, WV, G or H, as for `Plant`.
 
     Raises:
         InputError: If a transfer function is improper or constant, or has no accurate realization.
     """
-    entries = _entries(system)
-    if entries is not None and weights.get("G") is not None:
-        raise InputError("A transfer function has no states for G to act on.")
     if "dt" in weights:
         raise InputError("as_plant takes the system's own dt. To sample a plant, use discretize.")
-    dt = _sample_time(system)
+    ours = isinstance(system, StateSpace)
+    entries, dt = (None, system.period) if ours else (_entries(system), _sample_time(system))
+    if nmeas is not None or ncon is not None:
+        P = system if entries is None else realize(entries, dt is not None)
+        G, blocks = partitioned(P, nmeas, ncon)
+        counts, names = {"input_names": ncon, "output_names": nmeas}, _names(system, not entries)
+        names = {key: own[-(counts.get(key) or 0) :] for key, own in names.items()}
+        return Plant(*G[:3], D=G.D, dt=dt, **(weights_of(G, blocks, bool(dt)) | names | weights))
     if entries is None:
-        return Plant(
-            system.A, system.B, system.C, D=system.D, dt=dt, **(_names(system, True) | weights)
-        )
+        weights = _names(system, True) | weights
+        return Plant(system.A, system.B, system.C, D=system.D, dt=dt, **weights)
+    if weights.get("G") is not None or weights.get("H") is not None:
+        raise InputError("A transfer function has no states for G to act on, and takes no H.")
     G = realize(entries, dt is not None)
     if not len(G.A):
         raise InputError("The transfer function is a constant gain, and a plant needs a state.")

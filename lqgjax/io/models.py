@@ -55,6 +55,8 @@ def load_plant(
     dt: Any = None,
     pade: int | None = None,
     full_state: bool = False,
+    nmeas: int | None = None,
+    ncon: int | None = None,
     **weights: Any,
 ) -> Plant:
     """Read a plant from a MATLAB ``.mat``, ``.npz``, JSON or TOML file.
@@ -75,13 +77,15 @@ def load_plant(
             argument is asked for.
         pade: The order of the approximation of each delay of a continuous model.
         full_state: Whether every state is measured, so that C is I and D is 0.
-        **weights: Q, R, W, V, N, WV or G, as for `Plant`, in place of the file's.
+        nmeas: With ``ncon``, makes the model a generalized plant, as in `as_plant`.
+        ncon: See there.
+        **weights: Q, R, W, V, N, WV, G or H, as for `Plant`, in place of the file's.
 
     Raises:
         InputError: If the file is damaged, ambiguous or past a limit, or is not a valid plant.
         OSError: If it cannot be opened.
     """
-    options = Options(variable, ignore, names, dt, pade, index, full_state)
+    options = Options(variable, ignore, names, dt, pade, index, full_state, nmeas, ncon)
     reading = read_plants(path, options, weights)
     plant = stacked(reading.plants, printable(path))
     _warn(path, reading)
@@ -103,8 +107,8 @@ def read_plants(
     path: FilePath, options: Options, weights: dict[str, Any], widen: bool = False
 ) -> Reading:
     """`load_plant` with its account. ``widen`` reads a saved float32 plant as float64."""
-    if unknown := sorted(set(weights) - {*WEIGHTS, "N", "WV", "G"}):
-        raise InputError(f"The weights are Q, R, W, V, N, WV and G, not {listing(unknown)}.")
+    if unknown := sorted(set(weights) - {*WEIGHTS, "N", "WV", "G", "H"}):
+        raise InputError(f"The weights are Q, R, W, V, N, WV, G and H, not {listing(unknown)}.")
     checks.flag("full_state", options.full_state)
     if options.index is not None:
         checks.count("index", options.index)
@@ -127,6 +131,10 @@ def read_plants(
 
 def _of_ours(plant: Plant, kept: list[str], options: Options, weights: dict) -> Reading:
     """``kept`` has the matrices that were not ignored."""
+    if options.nmeas is not None or options.ncon is not None:
+        raise InputError(
+            "The file holds a saved plant, which has its weights and is not partitioned."
+        )
     if options.index is not None:
         batch = plant.A.shape[:-2]
         if options.index > (last := int(np.prod(batch)) - 1):

@@ -5,7 +5,6 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..base.periods import Period, map_periods
-from ..systems.origins import Origin
 from ..systems.plant import Plant, bare, with_names, with_origin
 
 
@@ -38,4 +37,4 @@ def stacked(plants: dict[str, Plant], source: str) -> Plant:
     if first.origin is None or any(plant.origin != first.origin for plant in listed):
         return batch
     given = jax.tree.map(lambda *M: np.stack(M), *(plant.origin.given for plant in listed))
-    return with_origin(batch, Origin(first.origin.noises, given))
+    return with_origin(batch, first.origin.of(given))

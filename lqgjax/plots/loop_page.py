@@ -16,6 +16,7 @@ from .canvas import literal, new_figure
 from .robustness import draw_maps, labelled
 
 _MOST_LABELS = 8
+_LINES = ("-", "--", ":", "-.")
 
 
 def responses(plant: Plant, k: Controller, *, duration: Any = None) -> Any:
@@ -24,7 +25,7 @@ def responses(plant: Plant, k: Controller, *, duration: Any = None) -> Any:
     The arguments are those of `robust.step_responses`.
     """
     figure, axes = new_figure(2, 2, sharex=True)
-    _draw_responses(axes, plant, k, duration)
+    _draw_responses(axes, plant, labelled(k), duration)
     return figure
 
 
@@ -39,14 +40,13 @@ def overview(
 
     Args:
         plant: The plant.
-        controllers: One controller, or several by their labels. The responses are the last one's.
+        controllers: One controller, or several by their labels.
         bounds: As in `sensitivity`.
         duration: As in `robust.step_responses`.
     """
     controllers, panels = labelled(controllers), max(len(bounds or ()), 2)
     figure, axes = new_figure(2 + -(-(panels - 2) // 3), 3)
-    label, k = list(controllers.items())[-1]
-    _draw_responses(axes[:2, :2], plant, k, duration)
+    _draw_responses(axes[:2, :2], plant, controllers, duration)
     rest = [*axes[:2, 2:].flat, *axes[2:].flat]
     drawn = draw_maps(rest, plant, controllers, bounds, None)
     for axis in rest[drawn:]:
@@ -58,9 +58,6 @@ def overview(
         x=0.02,
         ha="left",
         multialignment="left",
-    )
-    axes[0, 0].set_title(
-        f"Step in the reference ({label})" if len(controllers) > 1 else "Step in the reference"
     )
     return figure
 
@@ -89,37 +86,37 @@ def _settling_time(found: Responses) -> float:
     return float(min(times[-1], 1.3 * times[moving].max(initial=times[5])))
 
 
-def _draw_responses(axes: Any, plant: Plant, k: Controller, duration: Any) -> None:
+def _draw_responses(
+    axes: Any, plant: Plant, controllers: dict[str, Controller], duration: Any
+) -> None:
+    """With one controller each signal has a colour, and with several each controller."""
     checks.single("The plant", plant, Plant)
-    (k,) = labelled(k).values()
-    found = jax.device_get(step_responses(plant, k, duration=duration))
-    end = _settling_time(found) if duration is None else float(duration)
-    shown, style = found.times <= end * (1 + 1e-9), "default" if plant.dt is None else "steps-post"
-    steps = (
-        (
-            "Step in the reference",
-            found.reference_names,
-            found.y_from_reference,
-            found.u_from_reference,
-        ),
-        (
-            "Step disturbance at the input",
-            found.input_names,
-            found.y_from_disturbance,
-            found.u_from_disturbance,
-        ),
-    )
-    for (top, bottom), (title, causes, y, u) in zip(axes.T, steps, strict=True):
-        for axis, values, names in (top, y, found.output_names), (bottom, u, found.input_names):
-            for i, j in np.ndindex(values.shape[1:]):
-                label = literal(names[i]) + f", step in {literal(causes[j])}" * (len(causes) > 1)
-                line = ("-", "--", ":", "-.")[j % 4]
-                held = {"drawstyle": style} if axis is bottom else {}
-                axis.plot(
-                    found.times[shown], values[shown, i, j], f"C{i % 10}{line}", label=label, **held
-                )
-            if len(axis.lines) <= _MOST_LABELS:
-                axis.legend(fontsize="small")
+    found = [step_responses(plant, k, duration=duration) for k in controllers.values()]
+    found, several = jax.device_get(found), len(controllers) > 1
+    end = max(map(_settling_time, found)) if duration is None else float(duration)
+    for number, (label, one) in enumerate(zip(controllers, found, strict=True)):
+        shown = one.times <= end * (1 + 1e-9)
+        panels = (
+            (one.y_from_reference, one.output_names, one.reference_names),
+            (one.y_from_disturbance, one.output_names, one.input_names),
+            (one.u_from_reference, one.input_names, one.reference_names),
+            (one.u_from_disturbance, one.input_names, one.input_names),
+        )
+        for place, (axis, (values, names, causes)) in enumerate(
+            zip(axes.flat, panels, strict=True)
+        ):
+            held = "steps-post" if place > 1 and plant.dt is not None else "default"
+            for count, (i, j) in enumerate(np.ndindex(values.shape[1:])):
+                text = literal(names[i]) + f", step in {literal(causes[j])}" * (len(causes) > 1)
+                colour, line = (number, count) if several else (i, j)
+                style = f"C{colour % 10}{_LINES[line % len(_LINES)]}"
+                text = f"{literal(label)}: " * several + text
+                axis.plot(one.times[shown], values[shown, i, j], style, label=text, drawstyle=held)
+    for axis in axes.flat:
+        if len(axis.lines) <= _MOST_LABELS:
+            axis.legend(fontsize="small")
+    titles = "Step in the reference", "Step disturbance at the input"
+    for (top, bottom), title in zip(axes.T, titles, strict=True):
         top.set(title=title, ylabel="Output")
         bottom.set(xlabel="Time", ylabel="Commanded input")
     axes[0, 0].axhline(1, color="k", linewidth=0.6, zorder=0)

@@ -9,6 +9,8 @@ from .analysis.measures import variances as variances
 from .analysis.norm import Peak as Peak
 from .analysis.norm import peak_gain as peak_gain
 from .analysis.parameter_maps import youla_maps as youla_maps
+from .analysis.step_figures import StepMetrics as StepMetrics
+from .analysis.step_figures import step_metrics as step_metrics
 from .analysis.steps import Responses as Responses
 from .analysis.steps import step_responses as step_responses
 from .synthesis.attempts import Design as Design

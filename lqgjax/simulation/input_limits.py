@@ -19,6 +19,8 @@ def check_limit(limit: Any, inputs: int, dtype: Any) -> Any:
         return None
     xp, pair = array_module(limit), isinstance(limit, tuple) and len(limit) == 2
     try:
+        if isinstance(limit, bool):
+            raise TypeError
         sides = [
             xp.asarray(side).astype(dtype, **_real(xp)) for side in (limit if pair else [limit])
         ]

@@ -72,9 +72,12 @@ def linearize(
     x, u = (jnp.broadcast_to(a, batch + a.shape[-1:]) for a in (x, u))
     for _ in batch:
         at = jax.vmap(at)
+    _require_long_enough((f, output), x0, u0)
     try:
         *matrices, change = at(x, u)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+    except (TypeError, ValueError) as error:
+        if not any(isinstance(e, jax.errors.JAXTypeError) for e in (error, error.__cause__)):
+            raise
         raise InputError(
             "JAX cannot differentiate the model. Write it with jax.numpy in place of numpy and "
             "math, and with jnp.where in place of an if on a value."
@@ -87,6 +90,21 @@ def linearize(
     A, B, C, D = matrices
     _warn_of_drift((x, u, change, A, B), is_discrete(dt))
     return Plant(A, B, C, D=D, dt=dt, **weights)
+
+
+def _require_long_enough(functions: tuple, x0: Any, u0: Any) -> None:
+    """JAX reads the last entry in place of one past the end, where NumPy refuses."""
+    for function in filter(None, functions):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                function(*(np.ones(a.shape[-1:], a.dtype) for a in (x0, u0)))
+        except IndexError as error:
+            raise InputError(
+                f"The model reads more entries than x0 or u0 has: {error}. Their shapes are "
+                f"{x0.shape} and {u0.shape}."
+            ) from None
+        except Exception:  # It needs JAX's arrays, or other values.
+            pass
 
 
 @functools.partial(jax.jit, static_argnames="discrete")

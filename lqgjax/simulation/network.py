@@ -108,6 +108,11 @@ def held(network: Any) -> Any:
     leaves, layout = jax.tree.flatten(network)
     if all(map(eqx.is_array, leaves)):
         return network
+    if jax.tree_util.all_leaves([network]):
+        raise InputError(
+            "The network must be an Equinox module, or a jax.tree_util.Partial, so that JAX can "
+            f"see the numbers that it holds. It is a {type(network).__name__}."
+        )
     arrays, others = eqx.partition(leaves, eqx.is_array)
     return HeldNetwork(arrays, tuple(others), layout)
 

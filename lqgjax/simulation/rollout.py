@@ -274,7 +274,7 @@ def _simulate_policy(
 
         y = apply(plant.C, x) + apply(plant.D, added[:m]) + noise[n:]
         new, wanted = command(policy, state, read(y))
-        u = clipped(apply(closing, wanted), policy.limit)
+        u = clipped(apply(closing, wanted), policy.ends)
         y += apply(plant.D, u)
         new, u = advance(policy, new, read(y), u), u + added[:m]
         moved = x + (apply(A, x) + apply(plant.B, u) + noise[:n])

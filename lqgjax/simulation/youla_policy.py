@@ -99,7 +99,6 @@ class YoulaPolicy(Shown, Indexed):
     Attributes:
         plant: The plant.
         controller: k.
-        limit: The lower and the upper limit of each input as two rows, or None.
         state_gain: The LQR gain that brings the plant back to where k alone would have it.
         cost: The LQG cost of k alone.
         status: The `Status` of the set-up.
@@ -115,7 +114,7 @@ class YoulaPolicy(Shown, Indexed):
 
     plant: Plant
     controller: Controller
-    limit: Float[Array, "2 m"] | None
+    ends: Float[Array, "2 m"] | None
     state_gain: Float[Array, "m n"]
     observer_gain: Float[Array, "n r"]
     input_scale: Float[Array, "r r"]
@@ -152,6 +151,11 @@ class YoulaPolicy(Shown, Indexed):
         return "YoulaPolicy", shown
 
     @property
+    def limit(self) -> tuple[Array, Array] | None:
+        """The lower and the upper limit of each input, or None."""
+        return None if self.ends is None else (self.ends[..., 0, :], self.ends[..., 1, :])
+
+    @property
     def network(self) -> Any:
         """The pytree to train, or None."""
         return released(self.learned)
@@ -166,7 +170,7 @@ class YoulaPolicy(Shown, Indexed):
         if limit is _KEEP:
             return policy
         limit = check_limit(limit, plant.inputs, plant.A.dtype)
-        return changed(policy, limit=None) if limit is None else _with_limit(policy, limit)
+        return changed(policy, ends=None) if limit is None else _with_limit(policy, limit)
 
     @batched()
     def init(self) -> PolicyState:
@@ -196,7 +200,7 @@ class YoulaPolicy(Shown, Indexed):
 
 
 def _outline(tree: Any) -> tuple:
-    return jax.tree.structure(tree), [a.shape for a in jax.tree.leaves(tree)]
+    return jax.tree.structure(tree), [np.shape(a) for a in jax.tree.leaves(tree)]
 
 
 @batched(limit=2, key=0)
@@ -218,14 +222,14 @@ def _policy(
     numbers = _set_up(problem, feedback)
     require(numbers["status"], throw)
     policy = object.__new__(YoulaPolicy)
-    vars(policy).update(numbers, plant=with_names(bare(plant), plant.names), limit=None)
+    vars(policy).update(numbers, plant=with_names(bare(plant), plant.names), ends=None)
     vars(policy).update(controller=astype(k, dtype), learned=network)
     return policy if limit is None else _with_limit(policy, limit)
 
 
 @batched(limit=2)
 def _with_limit(policy: YoulaPolicy, limit: Any) -> YoulaPolicy:
-    policy = changed(policy, limit=limit if is_traced(limit) else jax.device_put(limit))
+    policy = changed(policy, ends=limit if is_traced(limit) else jax.device_put(limit))
     _require_explicit(policy, policy.plant)
     return policy
 
@@ -239,7 +243,7 @@ def _is_explicit(policy: YoulaPolicy, plant: Plant) -> Any:
     D, own, D_K = map(xp.asarray, matrices)
     loop = (D_K[:, : len(D), None] * D[None]).sum(1)
     # Clipping the solution of u = a + loop u must solve u = clip(a + loop u).
-    clips = policy.limit is None or xp.where(np.eye(len(loop)) > 0, loop < 1, loop == 0).all()
+    clips = policy.ends is None or xp.where(np.eye(len(loop)) > 0, loop < 1, loop == 0).all()
     return clips & (policy.learned is None or own.any() | ~D.any())
 
 
@@ -303,15 +307,13 @@ def first_state(policy: YoulaPolicy) -> PolicyState:
         for size in (policy.controller.order, plant.states, plant.outputs)
     )
     if policy.learned is None:
-        return PolicyState(z, None if policy.limit is None else x)
+        return PolicyState(z, None if policy.ends is None else x)
     return PolicyState(z, x, x, y, at_rest(policy.learned))
 
 
 @batched(y=1)
 def _checked_step(policy: YoulaPolicy, state: PolicyState, y: Any) -> tuple[PolicyState, Array]:
-    plain = policy.learned is None
-    parts = isinstance(state, PolicyState) and (state.departure is None, state.estimate is None)
-    if parts != (plain and policy.limit is None, plain):
+    if _outline(state) != _outline(first_state(policy)):
         raise InputError("The state must come from this policy's init() or step().")
     B = policy.controller.B
     why = " for the measurements" + " and then the references" * bool(policy.controller.tracked)
@@ -322,13 +324,13 @@ def _checked_step(policy: YoulaPolicy, state: PolicyState, y: Any) -> tuple[Poli
 @compiled(block=2048)
 def _step(policy: YoulaPolicy, state: PolicyState, y: Vector) -> tuple[PolicyState, Array]:
     state, wanted = command(policy, state, y)
-    u = nan_unless(is_sound(policy, policy.plant), clipped(wanted, policy.limit))
+    u = nan_unless(is_sound(policy, policy.plant), clipped(wanted, policy.ends))
     return advance(policy, state, y, u), u
 
 
 def is_sound(policy: YoulaPolicy, plant: Plant) -> Array:
     """The rules that a transform hides, for the policy's loop with this plant."""
-    ordered = policy.limit is None or (policy.limit[0] < policy.limit[1]).all()
+    ordered = policy.ends is None or (policy.ends[0] < policy.ends[1]).all()
     return (policy.status == Status.OK) & _is_explicit(policy, plant) & ordered
 
 

@@ -4,10 +4,12 @@ It covers the code, the defaults, and every value that the code reaches by name 
 leaves out comments and line numbers. Installed libraries count by their names alone.
 """
 
+import argparse
 import contextlib
 import dis
 import functools
 import hashlib
+import importlib
 import inspect
 import pickle
 import sys
@@ -73,52 +75,63 @@ def _parts(value: Any) -> list:
         return [value.func, value.args, value.keywords]
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
-    if isinstance(value, property):
-        return [value.fget]
+    if isinstance(value, property | functools.cached_property):
+        return [value.fget if isinstance(value, property) else value.func]
+    if isinstance(value, classmethod | staticmethod):
+        return [value.__func__]
     if isinstance(value, types.FunctionType):
         return _of_function(value)
     if isinstance(value, type):
         own = (vars(kind) for kind in value.__mro__ if not _is_installed(kind.__module__))
-        shown = ((name, a) for members in own for name, a in members.items())
-        return [value.__name__, *(a for name, a in shown if name[:2] != "__" or name == "__call__")]
+        members = ((name, a) for scope in own for name, a in scope.items())
+        return [
+            value.__name__,
+            *(a for name, a in members if name[:2] != "__" or inspect.isfunction(a)),
+        ]
+    return _of_object(value)
+
+
+def _of_object(value: Any) -> list:
+    held = getattr(value, "__dict__", {})
     if callable(value) and hasattr(value, "__wrapped__"):
         return [value.__wrapped__]
     if not jax.tree_util.all_leaves([value]):
-        leaves, layout = jax.tree.flatten(value)
-        return [type(value), leaves, *_static_values(value, layout)]
-    if hasattr(value, "__dict__") and not _is_installed(type(value).__module__):
-        return [type(value), vars(value)]
+        # A tree's attributes include those that are not leaves, such as a sample time.
+        return [type(value), jax.tree.leaves(value), held or str(jax.tree.structure(value))]
+    is_own = not _is_installed(type(value).__module__)
+    if isinstance(value, types.SimpleNamespace | argparse.Namespace) or (is_own and held):
+        return [type(value), held]
     try:
-        return [pickle.dumps(value, protocol=4)]
-    except Exception:  # A lock or an open file has no value, and each refuses in its own way.
-        return []
-
-
-def _static_values(value: Any, layout: Any) -> list:
-    """Those of a tree that are not leaves, such as a sample time."""
-    return [vars(value)] if hasattr(value, "__dict__") else [str(layout)]
+        return [type(value), pickle.dumps(value, protocol=4)]
+    except Exception:  # It holds a lambda, or a lock or a file, and each refuses in its own way.
+        return [type(value), *filter(inspect.isfunction, held.values())]
 
 
 def _of_function(function: types.FunctionType) -> list:
-    """A library's function may still close over settings, as an optimizer does over its rate."""
-    module = function.__globals__.get("__name__")
-    if hasattr(function, "__wrapped__") and _is_installed(function.__module__):
-        return [function.__module__, function.__qualname__]
+    """One that a library makes on demand holds settings, as an optimizer does its rate."""
+    exported = getattr(sys.modules.get(function.__module__), function.__name__, None)
+    if exported is function and _is_installed(function.__module__):
+        return [function.__module__, function.__name__]
     closed = []
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # It has no value yet.
             closed.append(cell.cell_contents)
-    if _is_installed(module):
+    if _is_installed(module := function.__globals__.get("__name__")):
         return [module, function.__qualname__, closed]
     used = list(_instructions(function.__code__))
-    scope, attributes = (
-        function.__globals__,
-        [i.argval for i in used if "_ATTR" in i.opname or "_METHOD" in i.opname],
-    )
-    named = [scope.get(i.argval) for i in used if i.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+
+    def names(*operations: str) -> list[str]:
+        return [step.argval for step in used if step.opname in operations]
+
+    named = list(map(function.__globals__.get, names("LOAD_GLOBAL", "LOAD_NAME")))
+    for name in names("IMPORT_NAME"):
+        with contextlib.suppress(ImportError, ValueError):
+            named.append(importlib.import_module(name))
     modules = [a for a in named + closed if inspect.ismodule(a) and not _is_installed(a.__name__)]
+    attributes = names("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")
     named += [vars(own).get(name) for own in modules for name in attributes]
-    return [function.__code__, function.__defaults__, function.__kwdefaults__, closed, named]
+    defaults = function.__defaults__, function.__kwdefaults__
+    return [function.__code__, defaults, vars(function), closed, named]
 
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:

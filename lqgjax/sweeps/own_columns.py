@@ -4,11 +4,13 @@ import hashlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pyarrow as pa
 
 from ..base.errors import InputError
 from ..base.status import Status
+from ..run.jobs import on_host
 from .rows import SCHEMA, described_rows, nested_lists
 from .sources import Chunk, Sizes
 from .users_method import Found
@@ -25,6 +27,8 @@ def check_parameters(parameters: Any) -> dict[str, np.ndarray]:
         raise InputError("parameters must be a dict from names to a value for each plant.")
     arrays = {}
     for name, values in parameters.items():
+        if isinstance(values, jax.Array) and not isinstance(on_host(values), np.ndarray):
+            values = jax.random.key_data(values)  # These numbers are keys too, of the old kind.
         try:
             array = np.asarray(values)
             is_text = array.dtype == object and all(isinstance(a, str) for a in array.flat)
@@ -65,7 +69,7 @@ def digests(parameters: dict[str, np.ndarray]) -> dict[str, str]:
 
 
 def _widened(a: np.ndarray) -> np.ndarray:
-    return a.astype({"f": np.float64, "i": np.int64, "u": np.int64}.get(a.dtype.kind, a.dtype))
+    return a.astype({"f": np.float64, "i": np.int64, "u": np.uint64}.get(a.dtype.kind, a.dtype))
 
 
 def _column(values: np.ndarray) -> pa.Array:
@@ -104,8 +108,9 @@ def users_rows(chunk: Chunk, sizes: Sizes, found: Found) -> pa.Table:
     messages: list[str | None] = [None] * count
     first = len(parts[0])
     for number, (i, row) in enumerate(found.alone.items()):
-        values = {name: a for name, a in row.values.items() if a is not None}
-        one = {name: _column(a[None]) for name, a in values.items()}
+        one = {
+            name: pa.nulls(1) if a is None else _column(a[None]) for name, a in row.values.items()
+        }
         parts.append(pa.table(one or {"": pa.nulls(1)}))
         places[i], status[i], messages[i] = first + number, row.status, row.message
     own = joined(parts).take(places)

@@ -42,7 +42,7 @@ def marks_of(plants: Plant, count: int = 1) -> Callable[[int], Marks]:
 
     def of_item(index: int) -> Marks:
         given = {name: M[np.unravel_index(index, batch)] for name, M in whole.items()}
-        return Marks(plants.names, origin and Origin(origin.noises, given or None))
+        return Marks(plants.names, origin and origin.of(given or None))
 
     return of_item
 

@@ -6,6 +6,7 @@ where its error gives its row a status. A function that JAX cannot trace runs al
 
 import collections
 import dataclasses
+import functools
 import traceback
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from ..base.display import printable
 from ..base.errors import InputError, SolverError
 from ..base.periods import FixedPeriod, map_periods
 from ..base.status import Status
+from ..base.trees import is_traced
 from ..run.jobs import Workers
 from ..systems.optimum import find_optimum
 from ..systems.plant import Plant, check_plant
@@ -39,7 +41,7 @@ class Found(NamedTuple):
     alone: dict[int, Row]
 
 
-class _Unfit(InputError):
+class _Unfit(Exception):
     """The function returned what no table can hold, which is no fault of one plant."""
 
 
@@ -61,22 +63,34 @@ class UsersMethod:
         """The results for a batch."""
         plants, on = _with_one_period(plants), Workers(on.devices, failures=[])
         marks = marks or [Marks(None, None)] * len(plants)
-        columns, doubtful = {}, np.ones(len(plants), bool)
-        if len(set(marks)) == 1:
-            try:
-                columns = each(self._columns, marks[0].on(plants), parameters, on=on)
-            except _Unfit:
-                raise
-            except Exception:  # Either JAX cannot trace it, or the plants will raise this again.
-                pass
-            else:
-                flags = [*(on.failures or ()), *(~np.isfinite(a) for a in columns.values())]
-                doubtful = np.any([a.reshape(len(plants), -1).any(1) for a in flags], axis=0)
 
+        @functools.cache
         def alone(i: int) -> Row:
             plant = marks[i].on(_with_one_period(plants[i]))
             return self._row(plant, {name: a[i] for name, a in parameters.items()})
 
+        columns: dict[str, np.ndarray] = {}
+        fixed: list[str] = []
+        if len(set(marks)) == 1 and all(map(_fits_jax, parameters.values())):
+            try:
+                together = functools.partial(self._columns, fixed=fixed)
+                columns = each(together, marks[0].on(plants), parameters, on=on)
+            except _Unfit as error:
+                raise InputError(error) from None
+            except Exception:  # Either JAX cannot trace it, or the plants will raise this again.
+                pass
+        flags = [*(on.failures or ()), *(~np.isfinite(a) for a in columns.values())]
+        doubtful = np.any([a.reshape(len(plants), -1).any(1) for a in flags], axis=0)
+        # A value that vmap shares out may be a constant. It may also be a time, a random number, or
+        # what the function's own handler made of an error in tracing.
+        sample = (
+            (i, name) for name in fixed if columns for i in {0, len(plants) // 2, len(plants) - 1}
+        )
+        if not columns or not all(
+            doubtful[i] or _is_same(alone(i).values.get(name), columns[name][i])
+            for i, name in sample
+        ):
+            columns, doubtful = {}, np.ones(len(plants), bool)
         return Found(columns, {i: alone(i) for i in np.flatnonzero(doubtful).tolist()})
 
     def _values(self, plant: Plant, parameters: dict[str, Any]) -> dict[str, Any]:
@@ -89,30 +103,33 @@ class UsersMethod:
         for name, value in found.items():
             leaves = jax.tree.leaves(value, is_leaf=lambda a: not isinstance(a, list | tuple))
             if not isinstance(name, str) or not all(map(_is_storable, leaves)):
+                kind = getattr(value, "dtype", type(value).__name__)
                 raise _Unfit(
-                    f"{self.name} returned a {type(value).__name__} under the name {name!r:.60}. A "
-                    "column has a string for its name, and holds real numbers, arrays or text."
+                    f"{self.name} returned a {kind} under the name {name!r:.60}. A column has a "
+                    "string for its name, and holds real numbers of 64 bits, arrays or text."
                 )
         return dict(found)
 
-    def _columns(self, plant: Plant, parameters: dict[str, Any]) -> dict[str, Any]:
-        """JAX would sort a plain dict."""
+    def _columns(self, plant: Plant, parameters: dict[str, Any], fixed: list[str]) -> dict:
+        """It adds the names of those that are not traced to ``fixed``. JAX sorts a plain dict."""
         values = self._values(plant, parameters).items()
+        fixed += [name for name, a in values if not is_traced(a)]
         return collections.OrderedDict((name, jax.numpy.asarray(a)) for name, a in values)
 
     def _row(self, plant: Plant, parameters: dict[str, Any]) -> Row:
         try:
             values = self._values(plant, parameters)
             values = {name: a if a is None else np.asarray(a) for name, a in values.items()}
-        except _Unfit:
-            raise
+        except _Unfit as error:
+            raise InputError(error) from None
         except SolverError as error:
             return Row({}, error.status or Status.FUNCTION_FAILED, str(error))
         except InputError as error:
             return Row({}, Status.INVALID_INPUT, str(error))
         except Exception as error:  # Whatever goes wrong with one plant, the others must run.
-            line = traceback.extract_tb(error.__traceback__)[1:3][-1].lineno
-            said = f"{type(error).__name__} at line {line} of {self.name}: {error}"
+            inside = traceback.extract_tb(error.__traceback__)[2:3]
+            line = "".join(f" at line {frame.lineno}" for frame in inside)
+            said = f"{type(error).__name__}{line} in {self.name}: {error}"
             return Row({}, Status.FUNCTION_FAILED, said)
         real = {name: a for name, a in values.items() if a is not None and a.dtype.kind == "f"}
         lost = [name for name, a in real.items() if np.isnan(a).any()]
@@ -125,8 +142,21 @@ class UsersMethod:
 
 def _is_storable(a: Any) -> bool:
     if hasattr(a, "dtype"):
-        return getattr(a.dtype, "kind", "") in ("b", "i", "u", "f", "U")
-    return a is None or isinstance(a, int | float | str)
+        return getattr(a.dtype, "kind", "") in ("b", "i", "u", "f", "U") and not np.ma.is_masked(a)
+    return a is None or isinstance(a, float | str) or (isinstance(a, int) and abs(a) < 2**63)
+
+
+def _fits_jax(a: np.ndarray) -> bool:
+    """With x64 off, JAX would cut an integer to 32 bits."""
+    return a.dtype.kind not in "iu" or (a.astype(jax.dtypes.canonicalize_dtype(a.dtype)) == a).all()
+
+
+def _is_same(own: Any, shared: np.ndarray) -> bool:
+    return (
+        own is not None
+        and own.dtype.kind != "U"
+        and np.array_equal(own.astype(shared.dtype), shared)
+    )
 
 
 def _with_one_period(plants: Plant) -> Plant:

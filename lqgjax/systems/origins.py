@@ -26,21 +26,27 @@ class Origin:
 
     Attributes:
         noises: The number of columns of G, or None for a transfer function.
-        given: G, W and WV, as the constructor had them.
+        given: G, W and WV, as the constructor had them, and with an H also that and V.
         made: The plant's own W.
+        passes: Whether it was given an H.
     """
 
     noises: int | None
     given: Any = dataclasses.field(default=None, compare=False, repr=False)
     made: Any = dataclasses.field(default=None, compare=False, repr=False)
+    passes: bool = False
+
+    def of(self, given: Any, made: Any = None) -> "Origin":
+        """That of another plant of this kind."""
+        return Origin(self.noises, given, made, self.passes)
 
     def noise_of(self, W: Any) -> dict[str, Any] | None:
         """``given``, if it is that of the plant with this W."""
         return self.given if W is self.made else None
 
     def __reduce__(self) -> tuple:
-        known = () if is_traced(self.made) else (self.given, self.made)
-        return Origin, (self.noises, *known)
+        known = (None, None) if is_traced(self.made) else (self.given, self.made)
+        return Origin, (self.noises, *known, self.passes)
 
 
 # Q and N weigh the outputs, and W and WV describe noise at the inputs.
@@ -105,29 +111,30 @@ def with_meanings(
     if n != held["A"].shape[-1] and "G" not in changes:
         return new, None
     if origin.noises is None:
-        if "G" in changes:
+        if "G" in changes or "H" in changes:
             return with_meanings(held, changes, None)
         B = checks.matrix("B", new["B"], dtype, n, None)
         C = checks.matrix("C", new["C"], dtype, None, n)
         kept = [name for name in STATE_WEIGHTS if name in fits or name not in changes]
         return on_states(new, B, C, given=kept), origin
-    noise = origin.noise_of(held["W"])
-    if changes.keys().isdisjoint(("G", "W", "WV")):
-        return new, Origin(origin.noises, noise)
+    noise, needed = origin.noise_of(held["W"]), ["G", "W", *"HV" * origin.passes]
+    if changes.keys().isdisjoint((*needed, "WV", "H")):
+        return new, origin.of(noise)
     on_states_alone = {"W", "WV"} & set(fits) and origin.noises != n
     if changes.get("G", 0) is None or (on_states_alone and "G" not in changes):
         return new, None
-    if noise is None and not {"G", "W"} <= changes.keys():
+    if noise is None and not changes.keys() >= set(needed):
+        listed = "all of G, W, H and V" if origin.passes else "both G and W"
         raise InputError(
             "The plant's noise was given through a G, which it does not keep once it has passed "
-            "through a JAX transform or a tree map. Give both G and W, or G=None for the states."
+            f"through a JAX transform or a tree map. Give {listed}, or G=None for the states."
         )
     if noise is not None and "G" not in changes:
         if {"W", "WV"} & set(fits):
             _warn_of_square_input(noise["G"])
         return held | noise | changes, None
     size = checks.matrix("G", changes["G"], dtype, n, None).shape[-1]
-    return held | _resized(noise, size) | changes, None
+    return held | (noise or {}) | _resized(noise, size) | changes, None
 
 
 def _resized(noise: dict[str, Any] | None, size: int) -> dict[str, Any]:

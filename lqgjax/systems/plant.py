@@ -1,6 +1,5 @@
 """The LQG problem: a plant with its cost and noise weights."""
 
-import dataclasses
 import functools
 from typing import Any, Self, cast
 
@@ -48,6 +47,8 @@ class Plant(Timed):
         WV: The n by r cross intensity ``E[w v']``. The default is zero.
         G: The n by k matrix through which the noise enters. W is then k by k and WV k by r, and
             the plant holds ``G W G'`` and ``G WV``.
+        H: The r by k matrix through which that noise is measured, in ``y = C x + D u + H w + v``.
+            The plant's V and WV are then those of ``H w + v``, and only that V must be definite.
         dt: The sample time. None, or 0, is continuous time.
         constant_cost: What a discrete plant adds to every cost. `discretize` sets it.
         input_names: A name for each input, for figures and for choosing signals.
@@ -79,7 +80,7 @@ class Plant(Timed):
     def __new__(cls, *_: Any, dt: Any = None, **others: Any) -> "Plant":
         if cls is Plant and is_discrete(dt):
             return super().__new__(DiscretePlant)
-        more = any(others.get(keyword) is not None for keyword in (*KEYWORDS, "G"))
+        more = any(others.get(keyword) is not None for keyword in (*KEYWORDS, "G", "H"))
         return super().__new__(NamedPlant if cls is Plant and more else cls)
 
     def __init__(
@@ -96,13 +97,14 @@ class Plant(Timed):
         N: Any = None,
         WV: Any = None,
         G: Any = None,
+        H: Any = None,
         dt: Any = None,
         constant_cost: Any = None,
         input_names: Any = None,
         output_names: Any = None,
         state_names: Any = None,
     ) -> None:
-        dtype = checks.working_dtype(A, B, C, Q, R, W, V, D, N, WV, G)
+        dtype = checks.working_dtype(A, B, C, Q, R, W, V, D, N, WV, G, H)
         A, B, C = system_matrices(A, B, C, dtype)
         (n, m), r = B.shape[-2:], C.shape[-2]
         if 0 in (n, m, r):
@@ -112,7 +114,7 @@ class Plant(Timed):
             )
         D = feedthrough(D, dtype, r, m)
         Q, R, N = check_weights(("Q", "R", "N"), Q, R, N, dtype, n, m, "the columns of B")
-        W, V, WV, noise = check_noises(W, V, WV, G, dtype, n, r)
+        W, V, WV, noise = check_noises(W, V, WV, G, H, dtype, n, r)
         names = check_names((input_names, output_names, state_names), (m, r, n))
         matrices = dict(A=A, B=B, C=C, Q=Q, R=R, W=W, V=V, D=D, N=N, WV=WV)
         period = check_period(dt, dtype)
@@ -131,7 +133,9 @@ class Plant(Timed):
             self.remainder, self.strictly_causal = found[11][..., 0], False
         if general:
             self.names = names
-            self.origin = Origin(noise["G"].shape[-1], noise, self.W) if noise else None
+            self.origin = (
+                Origin(noise["G"].shape[-1], noise, self.W, "H" in noise) if noise else None
+            )
 
     @property
     def states(self) -> int:
@@ -188,7 +192,7 @@ class Plant(Timed):
             array_module(M).broadcast_to(M, self._batch + M.shape[-2:]) for M in noise.values()
         )
         given = dict(zip(noise, (taken(M, index, self._batch) for M in whole), strict=True))
-        return changed(plant, origin=Origin(self.origin.noises, given, plant.W))
+        return changed(plant, origin=self.origin.of(given, plant.W))
 
     def _fault(self, status: Status, k: Any) -> str:
         return fault(status, self, k)
@@ -196,8 +200,8 @@ class Plant(Timed):
     def replace(self, **matrices: Any) -> "Plant":
         """A plant with some arguments changed, which mean what they did when it was made.
 
-        So W and WV pass through the plant's G, and the weights of a transfer function are on its
-        outputs and inputs. An array that fits only the states is on the states, and so is the
+        So W and WV pass through the plant's G and H, and the weights of a transfer function are on
+        its outputs and inputs. An array that fits only the states is on the states, and so is the
         noise with ``G=None``. A plant that has been through a transform must be given its G again.
         """
         given = {name: getattr(self, name) for name in _MATRICES}
@@ -260,7 +264,7 @@ def bare(plant: Plant) -> Plant:
 
 def with_origin(plant: Plant, origin: Origin) -> Plant:
     """The plant, with this record of what its weights were given on."""
-    return labelled(plant, plant.names, dataclasses.replace(origin, made=plant.W))
+    return labelled(plant, plant.names, origin.of(origin.given, plant.W))
 
 
 def with_names(plant: Plant, names: Names | None) -> Plant:

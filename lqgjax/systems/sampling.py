@@ -58,7 +58,7 @@ def discretize(plant: Plant, dt: Any, *, delay: Any = 0, delay_samples: int | No
     if not is_traced(plant.WV) and np.asarray(plant.WV).any():
         raise InputError(
             "discretize needs WV = 0: an instant's sample shares no noise with the process, so a "
-            "cross intensity has no sampled form. Use plant.replace(WV=None)."
+            "cross intensity has no sampled form. Use plant.replace(WV=None), and no H."
         )
     step, delay = (
         checks.real_array(name, time, plant.A.dtype)

@@ -10,16 +10,25 @@ from ..base.numerics import numerics
 from ..base.trees import is_traced
 
 
-def check_noises(W: Any, V: Any, WV: Any, G: Any, dtype: np.dtype, n: int, r: int) -> tuple:
-    """W, V and WV on the states, and then what was given with a G."""
-    if G is None:
-        return *check_weights(("W", "V", "WV"), W, V, WV, dtype, n, r, "the rows of C"), {}
-    G = checks.matrix("G", G, dtype, n, None, " to match A")
-    names = "W", "V", "WV"
-    W, V, WV = check_weights(
-        names, W, V, WV, dtype, G.shape[-1], r, "the rows of C", "the columns of G"
+def check_noises(W: Any, V: Any, WV: Any, G: Any, H: Any, dtype: np.dtype, n: int, r: int) -> tuple:
+    """W, V and WV of the noise on the states and on y, and then what was given with a G or an H."""
+    names, first = ("W", "V", "WV"), "A" if G is None else "the columns of G"
+    if G is None and H is None:
+        return *check_weights(names, W, V, WV, dtype, n, r, "the rows of C"), {}
+    G = checks.matrix(
+        "G", np.eye(n, dtype=dtype) if G is None else G, dtype, n, None, " to match A"
     )
+    size = G.shape[-1]
+    W, V, WV = check_weights(names, W, V, WV, dtype, size, r, "the rows of C", first, H is None)
     given = {"G": G, "W": W, "WV": WV}
+    if H is not None:
+        H = np.zeros((r, size), dtype) if isinstance(H, int | float) and H == 0 else H
+        H = checks.matrix("H", H, dtype, r, size, f" to match the rows of C and {first}")
+        given |= {"H": H, "V": V}
+        checks.broadcast_batch(**given)
+        V, WV = numerics(lambda: (V + H @ (W @ H.mT + 2 * WV), WV + W @ H.mT))()
+        V = V / 2 + V.mT / 2
+        checks.require_definite("The intensity of H w + v", V, strict=True)
     W, WV = numerics(lambda: (G @ W @ G.mT, G @ WV))()
     return W / 2 + W.mT / 2, V, WV, given
 
@@ -42,13 +51,14 @@ def check_weights(
     m: int,
     source: str,
     first: str = "A",
+    strict: bool = True,
 ) -> tuple:
-    """One checked triple, of the cost or of the noise."""
+    """One checked triple, of the cost or of the noise. Unless ``strict``, R may be singular."""
     q_name, r_name, n_name = names
     Q = checks.weight(q_name, Q, dtype, n, f" to match {first}")
     R = checks.weight(r_name, R, dtype, m, f" to match {source}")
     checks.require_definite(q_name, Q, strict=False)
-    checks.require_definite(r_name, R, strict=True)
+    checks.require_definite(r_name, R, strict=strict)
     if N is None:
         return Q, R, np.zeros((n, m), dtype)
     N = checks.matrix(n_name, N, dtype, n, m, f" to match {first} and {source}")

@@ -20,7 +20,7 @@ from ..systems.plant import Plant
 from ..systems.ports import ports, signal_covariance
 from ..systems.reduction import balanced, truncated
 from ..systems.time_domain import time_domain
-from .structures import PID, Matrices, Structure, UsersModule, matrices_of
+from .structures import PID, Matrices, StaticGain, Structure, UsersModule, matrices_of
 
 
 class Guide(NamedTuple):
@@ -189,6 +189,15 @@ def _matrices_start(structure: Matrices, number: Array, draws: _Draws, guide: Gu
     return select(is_given, _shaken(draws, structure.given, 0.3), values)
 
 
+def _static_start(structure: StaticGain, number: Array, draws: _Draws, guide: Guide) -> Any:
+    """A random gain, or a multiple of the optimum's at a random frequency."""
+    domain, k, rate = time_domain(guide.plant), guide.optimum, _random_rates(draws, guide)
+    size = guide.inputs[:, None] * _gains(guide, rate[0]) * _decades(draws.scales[0], -1.5, 0.5)
+    K = response(domain.increment(k.A), k.B, k.C, domain.point(rate / domain.unit))[..., 0] + k.D
+    near = K.real * _decades(draws.scales[1], -0.7, 0.3)
+    return {"D": jnp.where(number % 2 == 1, near, size * _noise(draws.entries["D"]))}
+
+
 def _pid_start(structure: PID, number: Array, draws: _Draws, guide: Guide) -> Any:
     """Random gains, or those that fit the optimum below a random bandwidth."""
     domain, k, rate = time_domain(guide.plant), guide.optimum, _random_rates(draws, guide)[0]
@@ -224,6 +233,8 @@ def starts_of_structure(guides: Guide, structure: Structure, seed: Array, count:
     entries, order = structure.given, 1
     if isinstance(structure, Matrices):
         start, order = _matrices_start, len(structure.given["A"])
+    if isinstance(structure, StaticGain):
+        start = _static_start
     if isinstance(structure, PID):
         start, entries = _pid_start, jnp.stack([structure.given["kp"]] * 3)
 

@@ -57,6 +57,14 @@ def matrices_of(k: Controller) -> dict[str, Any]:
     return {"A": k.A, "B": k.B, "C": k.C} | ({} if k.direct is None else {"D": k.direct})
 
 
+class StaticGain(Structure):
+    """``u = D y``. The one value is D, by name."""
+
+    def controller(self, values: Any, plant: Plant) -> Controller:
+        D = values["D"]
+        return Controller(D[:0, :0], D[:0], D[:, :0], D, dt=plant.period)
+
+
 class PID(Structure):
     """``u = (kp + ki / s + kd s) (r - y) / (tf s + 1)^2``, or with no kd and one power less.
 
@@ -158,19 +166,27 @@ def _free(mask: Any, given: dict[str, Any]) -> dict[str, Any]:
     return {n: marked[n] != 0 if n in marked else np.ones(M.shape, bool) for n, M in given.items()}
 
 
-def check_matrices(plant: Plant, order: Any, start: Any, mask: Any) -> Matrices:
+def check_matrices(plant: Plant, order: Any, start: Any, mask: Any) -> Matrices | StaticGain:
     """The structure that these arguments of `tune` stand for."""
     if start is None:
-        q, (m, r) = checks.count("order", order, 1), (plant.inputs, plant.outputs)
+        q, (m, r) = checks.count("order", order), (plant.inputs, plant.outputs)
         shapes = {"A": (q, q), "B": (q, r), "C": (m, q), "D": (m, r)}
         given = {name: np.zeros(shape, plant.A.dtype) for name, shape in shapes.items()}
         given = {name: M for name, M in given.items() if name != "D" or not plant.strictly_causal}
     else:
         k = check_start(plant, start, not plant.strictly_causal)[1]
-        if k.order != checks.count("order", k.order if order is None else order, 1):
+        if k.order != checks.count("order", k.order if order is None else order):
             raise InputError(f"order is {order}, but start has {k.order} state(s).")
         given = matrices_of(k)
-    return Matrices(given, _free(mask, given))
+    if len(given["A"]):
+        return Matrices(given, _free(mask, given))
+    if plant.strictly_causal:
+        raise InputError(
+            "order must be at least 1 here. A static gain acts on the present measurement, which "
+            "feedthrough=False forbids, and which has an infinite cost in continuous time. Use "
+            "lqgjax.discretize(plant, dt), or --sample-time."
+        )
+    return StaticGain({"D": given["D"]}, _free(mask, {"D": given["D"]}))
 
 
 def check_pid(plant: Plant, kind: str, tracked: tuple[int, ...], start: Any, mask: Any) -> PID:

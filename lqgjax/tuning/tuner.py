@@ -148,7 +148,7 @@ def tune(
 
     Args:
         plant: The plant. With ``over``, a batch or a list of them.
-        order: The number of states.
+        order: The number of states. In discrete time it may be 0, for a static gain ``u = D y``.
         structure: In place of an order, "pi", "pid", or an Equinox module that returns a
             `Controller` when called with no argument. Its floating-point arrays are tuned.
         start: One more start, which also has the values of the fixed entries: a `Controller`, or
@@ -191,7 +191,7 @@ def tune(
     count, seeded = checks.count("starts", starts, 2), np.uint32(checks.count("seed", seed) % 2**32)
 
     run: Callable = functools.partial(_of_structure, count=count)
-    if structure is None and start is None and mask is None:
+    if isinstance(family, Matrices) and start is None and mask is None:
         fits = len(family.given["A"]) >= first.states and over is None and not goal.is_limited
         fits &= not checks.flag("every_order", every_order)
         run = _of_optimum if fits else functools.partial(_of_order, count=count)

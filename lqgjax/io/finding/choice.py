@@ -19,7 +19,7 @@ from .time_marks import BESIDE
 _ROLES = (
     *GENERALIZED,
     *["B", "C", "D", "E", "G", "Q", "R", "W", "V", "N", "WV", "D11", "D22", "num", "den", "dt"],
-    *["ABCD", "nx", "InputDelay", "OutputDelay", "IODelay"],
+    *["H", "ABCD", "nx", "InputDelay", "OutputDelay", "IODelay"],
 )
 _CONTROLLERS = re.compile(r"(?i)([kcsz]|k[cd]|cd|[kc](\d+|_.*)|c(on)?tro?l.*|comp.*|reg.*|lq.*)$")
 _MOST_ROWS = 12

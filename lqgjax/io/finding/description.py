@@ -56,7 +56,7 @@ class Description(NamedTuple):
         delays: Its delays.
         names: The arguments of `Plant` that name signals.
         remarks: What its user should know.
-        weights: Those that a generalized plant has of its own.
+        blocks: The other matrices of a generalized plant, which give its weights.
     """
 
     model: System | list[list[Ratio]]
@@ -65,7 +65,7 @@ class Description(NamedTuple):
     delays: Delays
     names: dict[str, tuple[str, ...]]
     remarks: tuple[str, ...] = ()
-    weights: dict[str, np.ndarray] | None = None
+    blocks: dict[str, np.ndarray] | None = None
 
     @property
     def sizes(self) -> tuple[int, int, int]:

@@ -18,9 +18,9 @@ from .candidates import Candidate
 from .description import Description
 from .fields import names_in, polynomial_variable, signal_names, stated_delays, stated_remarks
 from .file_weights import FLOAT, Roles
-from .generalized import partitioned, weights_of
 from .lookup import Scope, Workspace
 from .matlab_models import describe_object, model_count
+from .partition import as_generalized, stated_counts
 from .sample_time import file_sample_time
 from .stacks import Page, stack_of
 from .time_marks import BESIDE
@@ -56,7 +56,7 @@ def describe(
     if c.kind == "object":
         scope.seen.add(name := c.prefix[:-1])
         return describe_object(c.name, scope.variables[name], c.page and c.page.number)
-    roles, E, weights, names = roles or Roles(scope, c), None, None, signal_names(scope)
+    roles, E, blocks, names = roles or Roles(scope, c), None, None, signal_names(scope)
     model: Any
     if c.kind in ("transfer", "roots"):
         model = _ratios(c, scope) if c.kind == "transfer" else _roots(c, scope)
@@ -68,13 +68,11 @@ def describe(
         E = roles.find("E", model.A.shape)
     if c.kind == "generalized":
         keys = (key for key in ("B1", "C1", "D11", "D12", "D21") if scope.find(key, outside=False))
-        weights = weights_of(model, {key: _matrix(scope, key) for key in keys})
-    elif isinstance(model, System) and (parts := partitioned(scope, model)):
-        model, weights = parts
-        sizes = {"input_names": model.B.shape[1], "output_names": len(model.C)}
-        names |= {key: names[key][-size:] for key, size in sizes.items()}
+        blocks = {key: _matrix(scope, key) for key in keys}
     remarks = *stated_remarks(scope), *(c.page.stack.remarks if c.page and c.page.stack else ())
-    return Description(model, E, None, stated_delays(scope), names, remarks, weights)
+    found = Description(model, E, None, stated_delays(scope), names, remarks, blocks)
+    counts = not blocks and isinstance(model, System) and stated_counts(scope, model)
+    return as_generalized(found, *counts) if counts else found
 
 
 def glance(space: Workspace, c: Candidate) -> Description:

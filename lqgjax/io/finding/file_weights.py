@@ -18,6 +18,7 @@ _MEANINGS = {
     "D": "the feedthrough",
     "E": "the descriptor matrix",
     "G": "the noise input matrix",
+    "H": "the noise feedthrough",
     "Q": "the state weight",
     "R": "the input weight",
     "W": "the process noise intensity",
@@ -100,18 +101,17 @@ class Roles:
         self.sources["G"] = scope.original(name)
         return G
 
-    def refuse_noise_feedthrough(self, noises: int) -> None:
-        """An H that fits beside G passes the process noise to the measurement."""
-        name = self.scope.find("H") if "H" not in self.model.parts else None
-        value = name and leaf(name) == "H" and self.scope.value(name)
-        if name and value is not False and _could_be("H", (self.sizes[2], noises), value):
-            self.scope.seen.add(name)
-            with or_ignore(name):
-                if as_matrix(name, value).any():
-                    raise InputError(
-                        f"{name} would pass the process noise to the measurement, which is not "
-                        "supported. Give V + H W H' as V, and W H' as WV."
-                    )
+    def noise_feedthrough(self, noises: int) -> np.ndarray | None:
+        """H, if it fits beside G. A measurement matrix and a Hessian have that name too."""
+        scope, shape = self.scope, (self.sizes[2], noises)
+        name = scope.find("H") if "H" not in self.model.parts else None
+        if not name or leaf(name) != "H":
+            return None
+        if name not in scope.variables.renamed and not _could_be("H", shape, scope.value(name)):
+            return None
+        H = self.find("H", shape, "H")
+        self.remarks += ["H is taken as in y = C x + D u + H w + v."] * (H is not None)
+        return H
 
     def weights(self, given: dict[str, Any], weighed: int, noises: int) -> dict[str, Any]:
         """The file's weights, but for the given ones, on so many signals and noises."""
@@ -170,7 +170,9 @@ class Roles:
                 return checks.matrix(name, M, FLOAT, *shape)
             # MATLAB has no scalars or flat lists, only thin matrices.
             M = checks.weight(name, M.squeeze() if variables.from_matlab else M, FLOAT, shape[0])
-            checks.require_definite(name, M, strict=key in ("R", "V"))
+            checks.require_definite(
+                name, M, strict=key == "R" or (key == "V" and "H" not in self.sources)
+            )
             return M
         except InputError as error:
             raise InputError(f"{name} cannot be {_MEANINGS[key]}: {error}") from None

@@ -1,6 +1,7 @@
 """State-space forms of a transfer matrix whose zeros and poles are known.
 
-All are made of sections with one real pole or one complex pair, so the poles stand in A as given.
+All but one are made of sections with one real pole or one complex pair, so that the poles stand in
+A as given.
 """
 
 import functools
@@ -42,6 +43,13 @@ def companion(poles: list[complex]) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     A = np.eye(n, k=1)
     A[n - 1 :] = -np.atleast_1d(np.poly(with_conjugates(poles))).real[:0:-1]
     return A, np.eye(1, n, n - 1)[0], np.eye(1, n)[0]
+
+
+def of_coefficients(num: np.ndarray, den: np.ndarray) -> System:
+    """The balanced companion form of a ratio of polynomials, which needs no roots."""
+    n, num, den = len(den) - 1, np.pad(num / den[0], (len(den) - len(num), 0)), den / den[0]
+    A, T = scipy.linalg.matrix_balance(scipy.linalg.companion(den), permute=False)
+    return System(A, np.eye(n, 1) / T[0, 0], (num - num[0] * den)[None, 1:] @ T, num[None, :1])
 
 
 def column(entries: list[Factored], form: Form) -> System:

@@ -16,7 +16,7 @@ from ..limits import MAX_CHANNELS, MAX_MATRIX_POLES, MAX_ORDER, MAX_POLES
 from . import forms
 from .mcmillan import Matrix, common_poles, hidden_modes, in_lowest_terms, values, with_shared_poles
 from .response_match import Target, mismatch, refined, response_of, scaled
-from .transfer_entries import Ratio
+from .transfer_entries import Coefficients, Ratio
 
 # Relative errors of the response.
 _EXACT = 1e-12  # No other form is tried.
@@ -198,6 +198,12 @@ def _search(entries: list[list[Ratio]], discrete: bool) -> _Found | None:
                     passable.append(_Found(system, factorings[0].degree()))
             if passable:
                 return passable[0]
+        if _is_scalar(entries) and (degree := factorings[0].degree()) > _LARGEST_COMPANION:
+            # At such a degree the roots are ill-determined, and the coefficients are still exact.
+            g = entries[0][0]
+            if isinstance(g, Coefficients) and g.degree == degree:
+                system = forms.of_coefficients(g.num, g.den)
+                return _Found(system, degree) if mismatch(system, response) <= _TOLERANCE else None
     except (np.linalg.LinAlgError, OverflowError):
         pass  # The numbers are beyond the range of float64.
     return None

@@ -41,6 +41,8 @@ _GENERAL = {
 }
 _PARTS = {"ContractingNetwork": ContractingNetwork}
 _PUBLIC_NAMES = {"period": "dt", "direct": "D"}
+# Fields that an earlier release did not have, in classes that are no `Result`.
+_ADDED = {("Margins", "delay")}
 _SCALARS = {"bool": bool, "int": int, "float": float}
 _KEY = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
 
@@ -109,6 +111,7 @@ def public_fields(value: Any) -> dict[str, Any]:
         return fields
     if (origin := fields.pop("origin", None)) is not None:
         fields["origin"] = {"noises": origin.noises, "given": origin.noise_of(value.W)}
+        fields["origin"] |= {"passes": True} if origin.passes else {}
     return {_PUBLIC_NAMES.get(name, name): field for name, field in fields.items()} | {
         "dt": value.dt
     }
@@ -249,9 +252,9 @@ def _with_private_names(kind: str, fields: dict[str, Any], names: list[str]) -> 
 def _origin(stored: Any, W: Any) -> Origin | None:
     if stored is None:
         return None
-    if not (isinstance(stored, dict) and stored.keys() == {"noises", "given"}):
+    if not (isinstance(stored, dict) and stored.keys() - {"passes"} == {"noises", "given"}):
         raise InputError("The file is damaged: its plant's origin is not whole.")
-    return Origin(stored["noises"], stored["given"], W)
+    return Origin(stored["noises"], stored["given"], W, "passes" in stored)
 
 
 def _build(kind: str, fields: dict[str, Any]) -> Any:
@@ -265,7 +268,7 @@ def _build(kind: str, fields: dict[str, Any]) -> Any:
         fields = fields | {"origin": _origin(fields.get("origin"), fields.get("W"))}
     if "period" in names:
         fields = _with_private_names(kind, fields, names)
-    missing = [name for name in names if name not in fields]
+    missing = [name for name in names if name not in fields and (kind, name) not in _ADDED]
     # A result from an earlier release has None in any field that was added since.
     if missing and not (issubclass(cls, Result) and "status" in fields):
         raise InputError(f"The file is damaged: its {kind} has no {missing[0]}.")

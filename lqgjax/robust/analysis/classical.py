@@ -1,4 +1,4 @@
-"""Gain and phase margins, one loop at a time, with no grid.
+"""Gain, phase and delay margins, one loop at a time, with no grid.
 
 With the loop's gain L and ``S = 1 / (1 + L)``, a factor g on L puts a pole on the axis where
 ``S = g / (g - 1)``, which is real. And ``|L| = 1`` where ``Re S = 1 / 2``. Such frequencies are
@@ -42,6 +42,8 @@ class Margins(Shown, Indexed):
         gain_frequency: Where the loop rings at ``gain``.
         lower_gain_frequency: Where it rings at ``lower_gain``.
         phase_frequency: Where the loop's gain is 1 with that least margin.
+        delay: The delay that the loop can take, in units of time. It may be infinite. It is zero if
+            the loop's gain is 1 or more at the highest frequency.
     """
 
     gain: Float[Array, ""]
@@ -50,6 +52,7 @@ class Margins(Shown, Indexed):
     gain_frequency: Float[Array, ""]
     lower_gain_frequency: Float[Array, ""]
     phase_frequency: Float[Array, ""]
+    delay: Float[Array, ""] = None  # type: ignore[assignment]
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -62,7 +65,7 @@ def margins(
 ) -> Margins:
     """The classical margins of one loop, with the others closed. There is no derivative.
 
-    They are 1, 1 and 0 for an unstable loop, and NaN for one that is too ill-conditioned to tell.
+    An unstable loop has the gains 1 and no phase or delay. One that is too ill-conditioned has NaN.
 
     Args:
         plant: The plant.
@@ -101,8 +104,12 @@ def _margins(plant: Plant, k: Controller, name: str, channel: int | None) -> Mar
     angles = jnp.degrees(2 * jnp.arctan2(0.5, abs(unit.imag)))
     phase = _least(jnp.where(jnp.isnan(angles), jnp.inf, angles), w_unit)
     frequencies = (domain.unwarped(rate * w) for _, w in (up, down, phase))
-    found = Margins(up[0], jnp.maximum(-down[0], 0), phase[0], *frequencies)
-    none = Margins(*jnp.array([1, 1, 0, jnp.nan, jnp.nan, jnp.nan], rate.dtype))
+    # A delay turns -L = 1 - 1 / S clockwise until it is 1, at any of the crossings.
+    delays = jnp.angle(1 - 1 / unit) % (2 * jnp.pi) / domain.unwarped(rate * w_unit)
+    delay = jnp.where(jnp.isnan(delays), jnp.inf, delays).min()
+    delay = jnp.where((jnp.diagonal(S.D)[channels] <= 0.5).any(), 0, delay)
+    found = Margins(up[0], jnp.maximum(-down[0], 0), phase[0], *frequencies, delay)  # type: ignore
+    none = Margins(*jnp.array([1, 1, 0, jnp.nan, jnp.nan, jnp.nan, 0], rate.dtype))
     stable = domain.is_stable(G.A)
     known = all_finite((plant, k)) & (stable | domain.is_unstable(G.A))
     return nan_unless(known, select(stable, found, none))

@@ -88,7 +88,7 @@ def step_responses(
     return Responses(times, y_r, u_r, y_d, u_d, plant.input_names, names, tracked)
 
 
-def _driven(plant: Plant, k: Controller, reference: Matrix) -> StateSpace:
+def driven_loop(plant: Plant, k: Controller, reference: Matrix) -> StateSpace:
     """From [d; r] to the command and y, with the increment for its A. ``reference`` is [D; B]."""
     p, (n, m), r = ports(plant, k), plant.B.shape, plant.outputs
     inputs = jnp.hstack([jnp.eye(len(reference), m, dtype=reference.dtype), reference])
@@ -98,7 +98,7 @@ def _driven(plant: Plant, k: Controller, reference: Matrix) -> StateSpace:
 
 @compiled("points", block=16)
 def _responses(plant: Plant, k: Controller, whole: Controller, duration: Any, points: int) -> tuple:
-    G, domain = _driven(plant, k, reference_drive(plant, whole)), time_domain(plant)
+    G, domain = driven_loop(plant, k, reference_drive(plant, whole)), time_domain(plant)
     n, m = len(G.A), plant.inputs
 
     def run(G: StateSpace, duration: Array, levels: Array | None = None) -> tuple[Array, Array]:

@@ -1,0 +1,199 @@
+"""Overshoot, rise time and settling time, from the exact response and not from a grid.
+
+The response is followed in steps of a fifth of a radian of the fastest mode that is still alive. A
+step is halved until it ends just past any turning point, and any crossing of a level that matters.
+So every such event is among the points that are visited, and the figures are read from those.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...base import checks
+from ...base.derivatives import refuse_derivative
+from ...base.errors import InputError
+from ...base.powers import CANCELLED, NOISE
+from ...base.status import Result, Status, first_failure, require
+from ...base.trees import all_finite, astype, is_traced, nan_unless, select
+from ...linalg.dense import solve
+from ...linalg.small import Matrix, apply, dot
+from ...linalg.spectrum import spectrum
+from ...run import batched, compiled
+from ...systems.controller import Controller, check_loop, reference_drive, with_direct
+from ...systems.plant import Plant
+from ...systems.statespace import StateSpace, evened
+from ...systems.time_domain import time_domain
+from .steps import driven_loop
+
+_TURN = 0.2
+# Steps are powers of two times the shortest. In continuous time that is far below the first step.
+_LEVELS, _FINEST = 96, 40
+_MOST_TRIES = 20_000_000
+
+
+class StepMetrics(Result):
+    """What `step_metrics` returns: a number for one reference, and else one for each.
+
+    All but ``steady_state`` are relative to it, and are NaN if it is zero.
+
+    Attributes:
+        overshoot: How far the output goes past its steady state, in percent.
+        rise_time: From its first reaching 10% of that to its first reaching 90%.
+        settling_time: When it has come within 2% for good.
+        steady_state: Its final value, which is 1 under a servo.
+        undershoot: How far it goes the wrong way from zero, in percent.
+        peak_time: When the overshoot is largest. It is infinite if there is none.
+    """
+
+    overshoot: Float[Array, "*p"]
+    rise_time: Float[Array, "*p"]
+    settling_time: Float[Array, "*p"]
+    steady_state: Float[Array, "*p"]
+    undershoot: Float[Array, "*p"]
+    peak_time: Float[Array, "*p"]
+
+
+@batched()
+def step_metrics(
+    plant: Plant, k: Controller, *, band: Any = 0.02, rise: Any = (0.1, 0.9), throw: bool = True
+) -> StepMetrics:
+    """The figures of each output after a unit step in its own reference. There is no derivative.
+
+    They are exact, whatever the loop's time scales. In discrete time they are those of the samples.
+    A loop that rings for some hundred thousand periods gives the status MAX_STEPS.
+
+    Args:
+        plant: The plant.
+        k: The controller. One with no reference input is fed ``y - r``.
+        band: The share of the steady state within which the output has settled.
+        rise: The two shares of it between which the rise is timed.
+        throw: Whether a concrete status other than OK raises `SolverError`, as instability does.
+
+    Example:
+        >>> import lqgjax as lj
+        >>> found = lj.robust.step_metrics(lj.Plant(0, 1, 1), lj.Controller(-1, 1, -1))
+        >>> print(f"{found.overshoot:.2f}% {found.settling_time:.3f}")
+        16.30% 8.076
+    """
+    loop, dtype = check_loop(plant, k), plant.A.dtype
+    band, rise = checks.positive("band", band, dtype), checks.real_array("rise", rise, dtype)
+    if rise.shape != (2,) or not (is_traced(rise) or 0 <= rise[0] < rise[1] <= 1):
+        raise InputError(f"rise must be two rising shares from 0 to 1, as (0.1, 0.9), not {rise}.")
+    whole, outputs = astype(with_direct(k, k.direct, None), dtype), range(plant.outputs)
+    found = _step_metrics(*loop, whole, band, rise, k.tracked or tuple(outputs))
+    require(found.status, throw, found)
+    return found
+
+
+@compiled("tracked", block=16, long=True)
+def _step_metrics(
+    plant: Plant, k: Controller, whole: Controller, band: Array, rise: Array, tracked: tuple
+) -> StepMetrics:
+    plant, k, whole, band, rise = refuse_derivative(
+        (plant, k, whole, band, rise), "step_metrics", "use step_responses"
+    )
+    domain, m = time_domain(plant), plant.inputs
+    G, rows = driven_loop(plant, k, reference_drive(plant, whole)), m + np.array(tracked)
+    G = evened(StateSpace(G.A, G.B[:, m:], G.C[rows], G.D[rows, m:]))
+    eps, stable = jnp.finfo(G.A.dtype).eps, domain.is_stable(G.A)
+
+    # The state less its final value, at the start.
+    starts = solve(G.A, G.B).T
+    final = jnp.diagonal(G.D) - (G.C * starts).sum(1)
+    terms = abs(jnp.diagonal(G.D)) + abs(G.C * starts).sum(1)
+    final = jnp.where(abs(final) <= eps**NOISE * terms, 0, final)
+
+    rates = domain.rates(spectrum(G.A))
+    first = _TURN / abs(rates).max() * 2.0**-_FINEST
+    shortest, growth = domain.growth_over(G.A, jnp.maximum(first, domain.discrete * domain.unit))
+    growths = jax.lax.scan(lambda F, _: (2 * F + dot(F, F), F), growth, length=_LEVELS)[1]
+    # A repeated pole outlives a single one.
+    lives = jnp.where(stable, (30 + 3 * len(G.A)) / -rates.real, 0) / shortest
+    levels = jnp.clip(jnp.floor(jnp.log2(_TURN / abs(rates) / shortest)), 0, _LEVELS - 1)
+    clock = growths, lives, levels.astype(jnp.int32)
+
+    def of_output(x: Array, c: Array, final: Array) -> tuple:
+        errors = jnp.stack([c, apply(G.A.T, c)]) / jnp.where(final == 0, jnp.inf, final)
+        found, ended = _follow(x, errors, clock, band, rise)
+        times = (shortest * t for t in (found.high - found.low, found.settled, found.peak_time))
+        return nan_unless(final != 0, (100 * found.peak, 100 * found.trough, *times)), ended
+
+    (over, under, rising, settled, peak_time), ended = jax.vmap(of_output)(starts, G.C, final)
+    status = first_failure(
+        (all_finite((plant, k, G.A)) & (band > 0) & (rise[0] < rise[1]), Status.INVALID_INPUT),
+        (stable | ~domain.is_unstable(G.A), Status.NOT_STABILIZING),
+        (stable & all_finite((final, lives)) & (lives > 0).all(), Status.ILL_CONDITIONED),
+        (ended.all(), Status.MAX_STEPS),
+    )
+    figures = nan_unless(status == Status.OK, (over, rising, settled, final, under, peak_time))
+    return StepMetrics(status, *(a[0] if len(a) == 1 else a for a in figures))
+
+
+class _Seen(NamedTuple):
+    """The figures so far: shares of the steady state, and times in units of the shortest step."""
+
+    peak: Array
+    peak_time: Array
+    trough: Array
+    low: Array
+    high: Array
+    settled: Array
+
+
+class _Point(NamedTuple):
+    """A time, the state less its final value, and the output's relative error and its slope."""
+
+    t: Array
+    x: Array
+    error: Array
+    slope: Array
+
+
+def _follow(x: Array, errors: Matrix, clock: tuple, band: Array, rise: Array) -> tuple:
+    """The figures of one output, and whether every mode had died out in the tries allowed."""
+    (growths, lives, levels), noise = clock, jnp.finfo(x.dtype).eps ** CANCELLED
+    marks = jnp.append(rise - 1, jnp.stack([-band, band]))
+
+    def level_at(t: Array) -> Array:
+        return jnp.where(t < lives, levels, _LEVELS - 1).min()
+
+    def has_event(a: _Point, b: _Point) -> Array:
+        turns = ((a.slope > 0) != (b.slope > 0)) & (abs(a.error) + abs(b.error) > noise)
+        return turns | ((a.error >= marks) != (b.error >= marks)).any()
+
+    def visit(seen: _Seen, before: _Point, now: _Point) -> _Seen:
+        higher = (now.slope <= 0) & (now.error > jnp.maximum(seen.peak, noise))
+        low, high = jnp.where(now.error >= rise - 1, now.t, jnp.inf)
+        return _Seen(
+            *select(higher, (now.error, now.t), (seen.peak, seen.peak_time)),
+            jnp.maximum(seen.trough, jnp.where(now.error < -1 - noise, -1 - now.error, 0)),
+            jnp.minimum(seen.low, low),
+            jnp.minimum(seen.high, high),
+            jnp.where((before.error < -band) | (before.error >= band), now.t, seen.settled),
+        )
+
+    def try_step(state: tuple) -> tuple:
+        """``beyond`` is the nearest point that is known to lie past an event, while ``halving``."""
+        now, beyond, level, halving, seen, tries = state
+        x = now.x + apply(growths[level], now.x)
+        new = _Point(now.t + jnp.ldexp(jnp.ones_like(now.t), level), x, *apply(errors, x))
+        event = has_event(now, new)
+        beyond, halving = select(event, new, beyond), halving | event
+        ends = halving & (level == 0)
+        reached = select(ends, beyond, select(event, now, new))
+        seen, halving = visit(seen, now, reached), halving & ~ends
+        level = jnp.where(halving, level - 1, level_at(reached.t))
+        return reached, beyond, level, halving, seen, tries + 1
+
+    zero = jnp.zeros((), x.dtype)
+    start = _Point(zero, x, *apply(errors, x))
+    never = zero + jnp.inf
+    seen = visit(_Seen(zero, never, zero, never, never, zero), start, start)
+    state = start, start, level_at(zero), jnp.array(False), seen, jnp.int32(0)
+    now, *_, seen, tries = jax.lax.while_loop(
+        lambda s: (s[0].t < lives.max()) & (s[5] < _MOST_TRIES), try_step, state
+    )
+    return seen, (tries < _MOST_TRIES) & (abs(now.error) < band)
