@@ -5,6 +5,9 @@ import importlib
 import pkgutil
 import re
 import runpy
+import shlex
+import shutil
+import subprocess
 import warnings
 from pathlib import Path
 
@@ -12,6 +15,7 @@ import jax
 import pytest
 
 import lqgjax
+from lqgjax import cli
 from lqgjax.base import checks
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -28,9 +32,18 @@ def code_of(page):
 
 
 def run_page(page):
-    namespace = {"__name__": "manual"}
-    for number, block in enumerate(code_of(page), 1):
-        exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
+    """Python as a script would, commands of lqgjax as a shell would, and C if there is a compiler."""
+    namespace, text = {"__name__": "manual"}, page.read_text(encoding="utf-8")
+    for number, (kind, block) in enumerate(
+        re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M), 1
+    ):
+        if kind == "python":
+            exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
+        elif kind == "c" and shutil.which("cc"):
+            subprocess.run("cc -Wall -Werror -I. -xc -".split(), input=block, text=True, check=True)
+            subprocess.run(["./a.out"], check=True)
+        for line in re.findall(r"^lqgjax (.*)", block, re.M) if kind == "sh" else ():
+            assert cli.main(shlex.split(line, comments=True)) == 0, line
 
 
 def configure(settings):
@@ -51,10 +64,12 @@ def as_a_reader(tmp_path, monkeypatch):
     configure(before)
 
 
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [*filter(code_of, PAGES), ROOT / "docs" / "commands.md"], ids=lambda p: p.name
+)
 @pytest.mark.slow
 def test_the_code_on_a_page_runs(page, as_a_reader):
-    assert re.search(r"\b(assert|print)\b", "".join(code_of(page)))
+    assert re.search(r"\b(assert|print)\b", "".join(code_of(page)) or "print")
     run_page(page)
 
 
@@ -79,8 +94,15 @@ def test_a_page_that_forgets_x64_fails(as_a_reader):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_resolve(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#\s]+\.\w+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text(encoding="utf-8"))
+    for name, anchor in links:
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        headings = (
+            re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M) if anchor else []
+        )
+        anchors = [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+        assert not anchor or anchor in anchors, (name, anchor)
 
 
 def test_the_reference_is_current():

@@ -7,6 +7,7 @@ import pytest
 import scipy.signal
 
 from lqgjax import InputError
+from lqgjax.io import as_plant
 from lqgjax.io.realizing import realization
 from lqgjax.io.realizing.realization import has_response, realize
 from lqgjax.io.realizing.transfer_entries import from_coefficients, from_roots
@@ -199,6 +200,6 @@ def test_refusals(call, message):
 @pytest.mark.parametrize("fastest", [3, 9])
 def test_a_degree_at_which_the_roots_are_lost(fastest):
     poles, s = -np.geomspace(0.2, fastest, 110), 0.05j
-    plant = lj.io.as_plant(scipy.signal.lti([1.0], np.poly(poles)))
+    plant = as_plant(scipy.signal.lti([1.0], np.poly(poles)))
     found = plant.C @ np.linalg.solve(s * np.eye(110) - np.asarray(plant.A), plant.B).real
     assert found[0, 0] == pytest.approx((1 / np.prod(s - poles)).real, rel=1e-6)

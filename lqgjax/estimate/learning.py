@@ -49,6 +49,12 @@ def learn(
     order has grown. The status is then OK, or STALLED if a large gain was still predicted. It is
     MAX_STEPS if ``steps`` comes first. OK does not certify optimality.
 
+    The step is limited so that the loop through the model's error has a gain of at most a half.
+    Where the seed has no effect, the probes about double the cost, and a step is judged on 16 runs
+    in place of 4. A sinusoidal experiment lasts up to 12 periods of the lowest frequency. A noisy
+    run can stop early with the status OK. If its controller has a high order, try again with
+    another ``seed``.
+
     Args:
         box: The black box.
         k0: A stabilizing controller.

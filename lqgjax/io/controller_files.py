@@ -49,6 +49,11 @@ def load_controller(
     continuous time their D must be zero. Formats, the other arguments and errors are those of
     `load_plant`. The result always has ``u = +K y``.
 
+    A bare A, B and C are taken from a struct named ``controller`` or ``K`` if there is one, and are
+    refused beside weights, where they are likely the plant's. The output of ``lqgjax solve --json``
+    is read too. A file whose ``feedback`` or ``sign`` field says that it is negative needs
+    ``sign``.
+
     Args:
         path: The file.
         variable: The controller, if there are several models.

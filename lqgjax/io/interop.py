@@ -103,6 +103,25 @@ def as_plant(
     instead taken in the coordinates of ``control.ss(system)`` or ``system.to_ss()``, with a
     warning.
 
+    That reading wins where there are as many states as outputs, so on a first-order system
+    ``Q=[[2]]`` weighs the state and ``Q=2`` the output. The weighed output leaves out ``D u``, and
+    the noise does not pass through D. A sample time that is left open becomes 1.
+
+    Each entry of the realization is compared with the given one, from below its slowest root to
+    above its fastest. The relative error is typically 1e-15. The limit is 1e-6, and rises to at
+    most 1% where the response is very sensitive to round-off in the data. At high orders, give
+    roots and not coefficients.
+
+    - A zero and a pole that agree to within the rounding of the data cancel, even if unstable.
+    - Entries share a pole's states if it agrees to about 12 digits. With fewer, two nearly equal
+      unstable poles can be impossible to stabilize.
+    - The round-off of a conversion from state space is taken as zero if that saves states, with a
+      warning. If no minimal form passes the check, there are extra stable states and a warning.
+    - Of a delay that all the entries of an input share, all but 32 samples are a line of states
+      that is not searched for cancellations.
+    - ``scipy.signal.lti`` itself drops leading numerator coefficients below 1e-14 of ``den[0]``.
+      For a very slow system use ``control.tf``, or give the roots.
+
     Args:
         system: A state-space model, a transfer function, or zeros, poles and gain. A `StateSpace`
             of lqgjax may be a batch, and has derivatives.

@@ -66,6 +66,39 @@ def load_plant(
     letter case and inside a struct or not. A warning lists the variables that were not used, so
     that a misspelt weight does not pass for I.
 
+    The model is the first of these that the file has. Several of one rank are refused with a table.
+
+    1. A, B and C at the top, or else in a struct named ``plant``, or else in the only struct that
+       has them. Three mere numbers do not count if there is another model.
+    2. An object or an array of them, a transfer function, a generalized plant, or a set such as
+       ``Atrue``, ``Btrue`` and ``Ctrue``.
+    3. A struct array, ``ABCD``, zeros and poles, ``Phi`` and ``Gamma``, or a set that shares a
+       matrix, such as ``Ad`` and ``Bd`` with ``C``.
+
+    One that is named like a controller, an observer or a closed loop is read only by ``variable``,
+    unless it is the only object. With ``index`` an array comes first. A capital name wins over a
+    lower-case one, which beside a capital A is read only if its shape fits. An r or q that could be
+    a size is refused. Weights may be in a struct around the model, or in one named ``weights``, and
+    an empty one takes its default. H is read only beside G. ``QXU`` and ``QWV`` are the joint
+    weights of MATLAB's ``lqg``.
+
+    A model that a field or its names mark as discrete takes a lone ``T``, ``h`` or ``fs`` as its
+    sample time, with a warning, if that gives a step of at most 1. With none, a field means a step
+    of 1, as MATLAB's -1 does, and names mean that the file is refused. A mere hint, as in
+    ``axis_z``, gives way to poles that look continuous. A looks so if it has a pole left of the
+    imaginary axis and outside the unit circle, or one beyond 5. Unless the step is exactly 1, it
+    also does if its trace is not positive, its entries are all whole, or a pole is beyond 1.5.
+    Beside a discrete model such as ``Ad`` and ``Bd``, an A that is plainly continuous stays so.
+
+    Delays count samples in discrete time. Their states come last, and have no cost and no noise. A
+    ``delay`` or ``dead_time`` that does not say what it delays is refused, or at the top of a
+    MATLAB file warned of. E must have a scaled condition number below 1e12, and the plant is
+    ``dx/dt = E^-1 (A x + B u) + w``. An object's offsets, units, groups and noise model are not
+    used. An array with several axes is flattened in its format's own order, and an n by n by n A
+    needs a B for each model. A ``num`` may have a row for each output, and both polynomials may be
+    cells or lists by output and input. In a text file a number or a matrix may be a string, as in
+    ``"[1 2; 3 4]"``. Nothing is unpickled, and links out of a version 7.3 file are not followed.
+
     Args:
         path: The file.
         variable: The model, if there are several: its struct, its object or its first matrix.

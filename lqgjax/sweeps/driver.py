@@ -56,6 +56,16 @@ def sweep(
     A plant that fails is a row with a status. If the sweep is stopped, the same call resumes it.
     Only ``devices``, ``client`` and ``progress`` may differ then.
 
+    On one kind of CPU with the same versions, a resumed sweep has the same rows to the last bit.
+    Another version of lqgjax or JAX gives a warning. A second sweep on a folder in use is refused.
+    A row's ``index`` is the plant's place among the generated plants, in the flattened batch, in
+    the dict or the file, or in the order of the folder's names. Hidden files and subfolders are
+    skipped.
+
+    A descent's status is OK unless it diverged. Algorithm 1's controller is stored without
+    reduction, and counts as certified if its cost is within ``rtol`` of a certified Riccati
+    design's.
+
     Args:
         plants: A `Generated` family, a `Plant` with batch axes, a dict of plants of any sizes, a
             folder of plant files, or one file that holds an array of models.

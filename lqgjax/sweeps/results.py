@@ -24,6 +24,24 @@ from .summary import COLUMNS, Summary, Tally, tally
 class Results:
     """The stored rows of a sweep, finished or not. Nothing is read until it is asked for.
 
+    The folder has format version 1. ``_sweep.json`` holds ``format_version``, ``settings``,
+    ``versions``, and in ``files`` a hash of each file's plant. ``chunk-000000.parquet`` and so on
+    hold the rows, compressed with Zstandard, and the first three of those entries as JSON under the
+    metadata key ``lqgjax``. The footer's key ``checksum`` has ``lqgjax-crc32:`` and the CRC-32 of
+    all the file's other bytes. A chunk without one is checked by its page checksums and its footer.
+    A running sweep holds a lock on ``.lock``. Plants of mixed sizes are stored size by size.
+
+    Numbers are float64, sizes and counts int32, and ``index`` int64. A value that does not exist is
+    null, and so is a column that a chunk was written without. ``gap`` can be negative by round-off.
+    ``iterations`` counts rounds or steps, ``costs`` has the cost at the start and after each, and
+    ``used_riccati`` is as in `Solution`. A plant that stalled still has its best controller. One of
+    more than 2000 states is not stored.
+
+    A copy of a chunk, such as ``chunk-000003 (1).parquet``, is counted once, and stands in for a
+    lost or damaged one. A sweep warns of copies, since other readers would count them twice. A
+    damaged chunk or manifest raises `InputError` here, and the same sweep, run again, replaces it.
+    A chunk of another sweep is refused. A sweep removes only its own unfinished files.
+
     Args:
         folder: The folder that `sweep` wrote.
 

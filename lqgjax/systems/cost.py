@@ -45,6 +45,13 @@ def cost(plant: Plant, k: Controller) -> Float[Array, ""]:
     Stable means internally stable by more than round-off, so a marginal loop or a hidden unstable
     mode costs +inf. So does invalid input under a transform. The cost is never negative or NaN.
 
+    In float64 every mode must decay faster than about 1e-13 times the loop's typical rate, and in
+    float32 2e-6 times it. In discrete time it must lose about 1e-12, or 1e-5, in a step. The cost
+    is that of exactly the given numbers, to about seven digits in float64 and three in float32.
+    Where the precision cannot give that many it is +inf too, and `certify` says ILL_CONDITIONED.
+    The usual case is a transfer function that is sampled fast and put in companion form, whose
+    poles, norms and margins are still right. Use `discretize` on the continuous model instead.
+
     Example:
         >>> import lqgjax as lj
         >>> float(lj.cost(lj.Plant(-1, 1, 1), lj.Controller(-1, 0, 0)).round(6))

@@ -139,6 +139,10 @@ def close_loop(plant: Plant, k: Controller) -> ClosedLoop:
 
     The Gramians solve ``A'P + P A + C1'C1 = 0`` and ``A Sigma + Sigma A' + B1 B1' = 0``, where
     (A, B1, C1) is M11, or the discrete equations of the same matrices.
+
+    In discrete time S0 has a constant term, which is half the gradient in ``[D_K C_K; B_K A_K]``.
+    The blocks of M, like `simulate`, hold the square root of a weight. That has no derivative where
+    a singular weight gains rank, and this part is taken as zero.
     """
     loop, valid = closed_loop(plant, k), is_valid(plant)
     P, Sigma = nan_unless(valid, (loop.P, loop.Sigma))

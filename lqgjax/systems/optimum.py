@@ -291,6 +291,10 @@ def riccati_controller(plant: Plant, *, feedthrough: bool = True, throw: bool = 
     For a known model and the plain cost, this is the quickest route to the optimum. It has
     derivatives of any order in every matrix of the plant.
 
+    The status is ILL_CONDITIONED if rounding its entries makes the loop unstable or adds more than
+    0.1% to the cost, as high gains can, above all in float32. In dense coordinates of condition c,
+    rounding changes every answer by about c^2 eps. Units alone cost nothing.
+
     Args:
         plant: The plant.
         feedthrough: Whether a discrete controller may use the present measurement, and so has a D.
@@ -309,6 +313,8 @@ def optimal_cost(plant: Plant, *, feedthrough: bool = True, throw: bool = True) 
     """The least cost of any controller, ``tr(P W) + tr(K H K' R)``, as an objective for co-design.
 
     The options, derivatives and failures are as in `riccati_controller`.
+
+    A value that would have fewer than two right digits is refused.
     """
     plant = check_plant(plant, feedthrough)
     value = _optimal_cost(plant)

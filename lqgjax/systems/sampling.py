@@ -37,6 +37,11 @@ def discretize(plant: Plant, dt: Any, *, delay: Any = 0, delay_samples: int | No
     included. A sample has the noise covariance ``V / dt``. It has derivatives in the plant, dt and
     the delay. That in the delay is from the right at zero, where it exists only for D = 0.
 
+    It needs a cross weight, and a ``constant_cost`` for the noise that no controller can answer
+    within a step. With a delay, x is the state at the moments when the input changes. The digits of
+    a mode that hardly moves in a step are kept beside A, where the solvers use them. They are lost
+    if the matrices are taken out of the plant.
+
     Args:
         plant: A continuous plant with no cross intensity WV.
         dt: The sample time.

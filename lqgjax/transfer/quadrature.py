@@ -4,6 +4,9 @@ For M stable poles, let theta(w) be the phase of their polynomial at jw. Take th
 frequencies where theta is an odd multiple of pi / 2, with the weights 1 / theta'(w). Then
 ``sum(weights * Re(conj(f) * g))`` is the H2 inner product of any strictly proper f and g with
 those poles.
+
+With the basis's poles and the loop's poles twice, the Youla cost is such a sum. A pole of damping
+ratio zeta costs about eps / zeta in relative accuracy.
 """
 
 import math

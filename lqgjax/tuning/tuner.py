@@ -1,4 +1,11 @@
-"""`tune`: the best controller of the order and structure that can be deployed."""
+"""`tune`: the best controller of the order and structure that can be deployed.
+
+Orders are searched in turn. The starts are truncations of the optimum, the best of the order below
+with a state added at random or along `negative_curvature`, and random controllers. So the cost
+cannot rise with the order, or be above that of `reduce_controller`. With a mask or a start, only
+the given order is searched. A worst case and the limits are smoothed maxima, sharpened from round
+to round.
+"""
 
 import functools
 from collections.abc import Callable
@@ -145,6 +152,13 @@ def tune(
     The problem is not convex, so BFGS runs from many starts, which need not stabilize the plant.
     The ``max_`` arguments are the limits of `design`, and as there, one that is not met is a status
     and never raised. It works under `jax.jit` and `jax.vmap`, and has no derivative.
+
+    In a discrete PID, s is ``(z - 1) / (dt z)``, or without feedthrough ``(z - 1) / dt``. The gains
+    are free in sign. The cost alone may drive tf to zero or to infinity, so the search keeps it in
+    a range. The least tf is a hundredth of the sample time, or half of it without feedthrough. In
+    continuous time it is a hundredth of the fastest time constant of the best servo's loop. The
+    largest is a hundred times the slowest. A tf that is given in ``start`` may be anywhere. Use
+    float64 for plants in companion form.
 
     Args:
         plant: The plant. With ``over``, a batch or a list of them.

@@ -68,6 +68,12 @@ def youla_descent(
     S is half the gradient, so ``optax.sgd(step_size / 2)`` takes the same steps. Memory does not
     grow with the steps, apart from the list of costs.
 
+    The controller has 3n + (4n + 8)(n + min(m, r)) states from a start of order n, or n + (2n + 8)
+    min(m, r) if whitened. With high gains, rounding its entries can move its cost by more than
+    0.1%, and the status is then ILL_CONDITIONED. A step that is too long gives DIVERGED. The whole
+    result holds its sampled problem, about 250 kB for a plant of 4 states, so under `jax.jit`
+    return only the parts that you need.
+
     Args:
         plant: The plant.
         k0: A stabilizing controller.

@@ -86,6 +86,11 @@ def certify(
     solutions. Both are costs, so they depend on no coordinates, and each checks the other.
     Only its ``cost`` has a derivative; asking for that of another part raises.
 
+    The gap equals ``E[(u + K x^)' R (u + K x^)]``, for the LQR gain K and the Kalman estimate x^.
+    The cost, the optimal cost and the gap come from three computations, and the amount by which
+    they fail to add up is added to both sides as round-off. A controller that is far from optimal
+    gets its verdict as long as its cost has four digits, or two in float32.
+
     Args:
         plant: The plant.
         k: The controller. One that does not stabilize is not optimal, and the status says why.

@@ -1,4 +1,14 @@
-"""Rounds from a controller of any order and structure, with every safeguard."""
+"""Rounds from a controller of any order and structure, with every safeguard.
+
+1. The loop's Gramians give two gains that shrink the paper's parameter to a strictly proper m by r
+   one, which still reaches every stabilizing controller. States that matter only at round-off are
+   left out of those gains.
+2. The basis has the loop's poles, and eight real poles spread over their range.
+3. Conjugate gradients minimize the quadratic, preconditioned by the pointwise inverses of ``M12*
+   M12`` and ``M21 M21*``. The saving is ``excess_cost``. If the certificate holds, that is the end:
+   this route has no polish.
+4. `read_out` gives the next controller of order n.
+"""
 
 import dataclasses
 import functools

@@ -1,6 +1,11 @@
 """Rounds that stay among observer-based controllers. They have no safeguards, and may fail.
 
 Each takes a Youla step. Once that lands near the optimum, Newton's method polishes the two gains.
+
+That is when they are within a tenth of the gains that their own Gramians ask for. The polish never
+uses the Riccati solutions. Near the optimum the best Youla step is Newton's, so there
+``excess_cost`` needs no basis. A certificate counts only if the cost, the optimal cost and the gap
+add up to 4e-10 of the cost, or 7e-5 in float32.
 """
 
 import functools

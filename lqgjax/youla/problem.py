@@ -37,6 +37,13 @@ class YoulaProblem(Indexed):
     The cost is evaluated exactly, by quadrature. It is differentiable in the plant and in k0 as
     well. The default basis follows the loop's poles, to first order, and holds repeated ones still.
 
+    With the default basis, whitening divides Q by the spectral factors of M12 and M21. It costs as
+    much as `certify`, needs a plant that has an optimum, and has first derivatives in the plant.
+    Giving ``problem.basis`` back sets up the same problem, but with another plant or start zero
+    then stands for a controller between k0 and the optimum. With any other basis, whitening factors
+    the Hessian, which takes the cube of ``terms * m * r`` and has derivatives of any order. A
+    whitened problem cannot train its poles, and the cost is not convex in those.
+
     Args:
         plant: The plant.
         k0: A stabilizing controller, which ``Q = 0`` stands for.

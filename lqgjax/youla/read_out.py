@@ -1,4 +1,11 @@
-"""From a Youla step back to a controller of order n, without forming the large controller."""
+"""From a Youla step back to a controller of order n, without forming the large controller.
+
+Its gains come from Schur complements of the Gramians, which describe the part of x that the
+controller's states do not explain. The plain read-out uses only the present controller's states. It
+always stabilizes, and repeated alone it is Newton's method on the Riccati equations. The enlarged
+one also uses the states of the basis filters, whose Gramians come from the quadrature, and is taken
+if it lowers the cost. It lets most plants finish in one to three rounds.
+"""
 
 import jax
 import jax.numpy as jnp

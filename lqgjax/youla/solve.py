@@ -65,6 +65,16 @@ def solve(
     points do not hold it up, and the result is never worse than the start. The controller and the
     cost have implicit derivatives in the plant.
 
+    A start that is optimal already is returned as it came. The status is STALLED after seven rounds
+    in a row without progress, or one with no stable candidate. If a start of more than n states is
+    better than every controller of order n that was found, the controller is NaN: keep your own.
+
+    Where no controller attains the least cost, as when Q does not weigh an integrator, a ``k0`` is
+    needed. The rounds then near the infimum by a steady share each. The status is OK once a Youla
+    step saves less than half of ``rtol`` and the last round saved at most eight times it. That
+    certificate has only its lower side, and its gap is NaN. If the mode is repeated, the rounds end
+    sooner, with NO_OPTIMUM.
+
     Args:
         plant: The plant.
         k0: A stabilizing start of any order; then the controller comes from the rounds alone,

@@ -54,6 +54,11 @@ def save(path: FilePath, value: Any) -> None:
     with its problem, so training can resume from it. A `YoulaParameter` has no meaning without
     its problem, so save the two together: ``{"problem": problem, "parameter": parameter}``.
 
+    Fields keep their names, joined by dots in ``.npz``. The variable ``format_version`` is 1, and
+    ``lqgjax_layout`` gives the type of each field. A discrete system also has ``dt``, and a
+    controller that was built with a D has ``D``. JSON is strict, so NaN and infinity are the
+    strings "nan" and "inf". An optimizer's state is not saved.
+
     Args:
         path: The file. Its suffix picks the format: ``.json``, ``.npz`` or ``.mat``.
         value: What to save. It may be a batch, but not a value inside a JAX transform.

@@ -42,8 +42,8 @@ class Margins(Shown, Indexed):
         gain_frequency: Where the loop rings at ``gain``.
         lower_gain_frequency: Where it rings at ``lower_gain``.
         phase_frequency: Where the loop's gain is 1 with that least margin.
-        delay: The delay that the loop can take, in units of time. It may be infinite. It is zero if
-            the loop's gain is 1 or more at the highest frequency.
+        delay: The delay that the loop can take, in units of time. It may be infinite. If the loop's
+            gain is 1 or more at the highest frequency, it is zero, or in discrete time at most dt.
     """
 
     gain: Float[Array, ""]
@@ -107,7 +107,8 @@ def _margins(plant: Plant, k: Controller, name: str, channel: int | None) -> Mar
     # A delay turns -L = 1 - 1 / S clockwise until it is 1, at any of the crossings.
     delays = jnp.angle(1 - 1 / unit) % (2 * jnp.pi) / domain.unwarped(rate * w_unit)
     delay = jnp.where(jnp.isnan(delays), jnp.inf, delays).min()
-    delay = jnp.where((jnp.diagonal(S.D)[channels] <= 0.5).any(), 0, delay)
+    never_falls, most = (jnp.diagonal(S.D)[channels] <= 0.5).any(), domain.discrete * domain.unit
+    delay = jnp.where(never_falls, jnp.minimum(delay, most), delay)
     found = Margins(up[0], jnp.maximum(-down[0], 0), phase[0], *frequencies, delay)  # type: ignore
     none = Margins(*jnp.array([1, 1, 0, jnp.nan, jnp.nan, jnp.nan, 0], rate.dtype))
     stable = domain.is_stable(G.A)

@@ -1,4 +1,15 @@
-"""`design`: the best LQG controller that also meets a specification."""
+"""`design`: the best LQG controller that also meets a specification.
+
+1. The problem is the reduced Youla problem at the Riccati optimum, where the cost is a sum of
+   squares of the coefficients and the variances are exact sums by quadrature.
+2. An interior-point method imposes the bounds at frequencies that follow the poles.
+3. The basis moves to the solution's dominant poles while that lowers the cost. Then frequencies are
+   added where the gain peaks between the nodes, until the bounds hold.
+4. Closed-loop balanced truncations are tried from order 1 upwards, or from about 40 states by
+   bisection. The first that keeps the cost and the limits is returned.
+5. A limit counts as kept if the value, its tolerance and a first-order bound on its rounding error
+   are within it. Otherwise step 3 resumes with a wider margin.
+"""
 
 import functools
 from typing import Any
@@ -58,6 +69,13 @@ def design(
     is never raised: the status says so, and the result is the nearest that was reached.
 
     It works under `jax.jit` and `jax.vmap`, and has no derivative.
+
+    OK needs a ``ratio`` below 1 by 1.5e-8 in float64 and 3.5e-4 in float32, except for a peak at
+    infinite frequency, which is known exactly. In float32 the design aims at least 0.1% inside the
+    limits. There are ``terms * inputs * outputs`` unknowns, and the time grows with their cube. A
+    template must not reach zero, even at infinite frequency, and templates and filters need a
+    discrete plant's dt. A servo's integrators are its first states and stay exact. Its budgets are
+    kept with a little to spare, since the design counts the reference as a noise.
 
     Args:
         plant: The plant.
