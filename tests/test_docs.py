@@ -32,7 +32,7 @@ def code_of(page):
 
 
 def run_page(page):
-    """Python as a script would, commands of lqgjax as a shell would, and C if there is a compiler."""
+    """Its Python, its commands of lqgjax, and its C if there is a compiler."""
     namespace, text = {"__name__": "manual"}, page.read_text(encoding="utf-8")
     for number, (kind, block) in enumerate(
         re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M), 1

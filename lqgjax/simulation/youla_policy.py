@@ -47,7 +47,6 @@ from .input_limits import check_limit, clipped
 from .network import at_rest, held, new_network, released, require_fit, respond
 
 Vector = Float[Array, " size"]
-_KEEP: Any = object()
 
 
 class PolicyState(Shown, Indexed):
@@ -160,14 +159,14 @@ class YoulaPolicy(Shown, Indexed):
         """The pytree to train, or None."""
         return released(self.learned)
 
-    def replace(self, *, network: Any = _KEEP, limit: Any = _KEEP) -> "YoulaPolicy":
+    def replace(self, *, network: Any = ..., limit: Any = ...) -> "YoulaPolicy":
         """The policy with another network or limit. None removes either."""
         plant, policy = self.plant, self
-        if network is not _KEEP:
+        if network is not ...:
             policy = changed(policy, learned=held(network))
             if network is not None and _outline(policy.learned) != _outline(self.learned):
                 require_fit(policy.learned, self._batch, plant.outputs, plant.inputs, plant.A.dtype)
-        if limit is _KEEP:
+        if limit is ...:
             return policy
         limit = check_limit(limit, plant.inputs, plant.A.dtype)
         return changed(policy, ends=None) if limit is None else _with_limit(policy, limit)
