@@ -100,7 +100,7 @@ def _as_comment(name: str) -> str:
 
 def _literal(value: float, single: bool) -> str:
     """The shortest text that gives this number back."""
-    return f"{np.float32(value + 0.0)}f" if single else repr(float(value + 0.0))
+    return f"{np.float32(value + 0.0)!s}f" if single else repr(float(value + 0.0))
 
 
 def _table(name: str, M: np.ndarray, single: bool) -> str:
