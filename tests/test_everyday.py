@@ -60,6 +60,8 @@ def test_noise_that_is_measured():
             plant.replace(R=2).replace(**change), lj.Plant(**MEASURED_NOISE | change, R=2), 1e-15
         )
     assert_close(lj.Plant(**MEASURED_NOISE | {"H": None}).replace(H=MEASURED_NOISE["H"]), plant, 0)
+    on_states = plant.replace(G=None, W=1)
+    assert on_states.V == 0.7 and not on_states.WV.any()
     with pytest.raises(lj.InputError, match="all of G, W, H and V"):
         jax.tree.map(np.array, plant).replace(V=1)
     with pytest.raises(lj.InputError, match="H must have shape"):
@@ -85,7 +87,7 @@ def test_measured_noise_in_files(suffix, tmp_path, capsys):
         scipy.io.savemat(path, MEASURED_NOISE)
     else:
         path.write_text(json.dumps(MEASURED_NOISE))
-    with pytest.warns(UserWarning, match="H is taken as"):
+    with pytest.warns(UserWarning, match="G is taken as"):
         lj.io.save(saved, lj.load_plant(path))
         assert_close(lj.load_plant(path, W=2), expected.replace(W=2), 1e-15)
         assert_close(lj.load_plant(path, ignore=["H"]), expected.replace(H=None), 1e-15)
@@ -93,6 +95,19 @@ def test_measured_noise_in_files(suffix, tmp_path, capsys):
     assert cli.main(["solve", str(path), "--H", "1,0", "--json"]) == 0
     cost = json.loads(capsys.readouterr().out)["cost"]
     assert cost == pytest.approx(float(lj.optimal_cost(expected.replace(H=[1, 0]))))
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ({"OutputDelay": 1, "Ts": 1}, "delay of the outputs"),
+        ({"G": 1, "H": 2, "C": 2}, "H equals C"),
+    ],
+)
+def test_an_h_that_could_be_misread(more, message, tmp_path):
+    (tmp_path / "a.json").write_text(json.dumps({"A": 0.5, "B": 1, "C": 1, "G": 1, "H": 3} | more))
+    with pytest.raises(lj.InputError, match=message):
+        lj.load_plant(tmp_path / "a.json")
 
 
 def generalized(seed, dt=0):
@@ -242,6 +257,10 @@ def test_loops_that_have_no_step_metrics():
         lj.robust.step_metrics(*second_order(-0.1))
     found = lj.robust.step_metrics(lj.Plant(-1, 1, 1), lj.Controller(-1, 1, 0))
     assert found.steady_state == 0 and np.isnan(found.overshoot)
+    with pytest.raises(lj.SolverError, match="rings for too long"):
+        lj.robust.step_metrics(*second_order(1e-7))
+    with pytest.raises(lj.InputError, match="share of the steady state"):
+        lj.robust.step_metrics(*second_order(1), band=2)
     with pytest.raises(lj.InputError, match="two rising shares"):
         lj.robust.step_metrics(*second_order(1), rise=(10, 90))
 
@@ -272,3 +291,5 @@ def test_the_delay_margin_of_a_digital_loop():
     """The loop 1 / (z - 1) has the gain 1 at a sixth of the sampling rate, 60 degrees from -1."""
     found = lj.robust.margins(lj.Plant(1, 1, 1, dt=0.1), lj.Controller(0, 0, 0, -1, dt=0.1))
     assert found.delay == pytest.approx(0.1)
+    never_falls = lj.Plant(0.1, 1, 0.1, D=1, dt=0.1), lj.Controller(0, 0, 0, -3, dt=0.1)
+    assert lj.robust.margins(*never_falls).delay == pytest.approx(0.1)

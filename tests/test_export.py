@@ -118,6 +118,16 @@ def test_float_survives_a_companion_form_that_is_sampled_fast(in_c):
     assert_close(in_c(lj.io.to_c(k, dtype="float"), y, 1, "float"), stepped(k, y), 1e-5)
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_integrator_in_a_companion_form_draws_no_warning():
+    analog = 900 * np.poly([-1, -2, -2]), np.poly([0, -3, -3, -30])
+    k = lj.Controller(
+        *scipy.signal.tf2ss(*scipy.signal.bilinear(-analog[0], analog[1], 1e3)), dt=1e-3
+    )
+    plant = lj.discretize(lj.Plant([[-1, 1], [0, -5]], [0, 1], [1, 0]), 1e-3)
+    assert lj.io.to_c(k, dtype="float", plant=plant) and lj.io.to_c(k, dtype="float")
+
+
 def test_float_loses_no_small_error_in_an_integrator(in_c):
     y = np.append(1, np.full(100_000, 1e-8))[:, None]
     found = in_c(lj.io.to_c(lj.Controller(1, 1, 1, dt=1), dtype=np.float32), y, 1, "float")
@@ -202,6 +212,7 @@ def test_what_is_refused(what, options, message):
 def test_the_command(tmp_path, monkeypatch, capsys, in_c):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "lag.toml").write_text("A = [[-1]]\nB = [[1]]\nC = [[1]]\n")
+    (tmp_path / "own.toml").write_text("Ak = -0.5\nBk = 1\nCk = -0.2\n")
     plant = lj.discretize(lj.Plant(-1, 1, 1), 0.1, delay=0.05)
     k, y = lj.servo(plant).controller, np.random.default_rng(0).normal(size=(40, 2))
     policy = lj.YoulaPolicy(plant, k, limit=(-0.2, 0.3))
@@ -215,6 +226,7 @@ def test_the_command(tmp_path, monkeypatch, capsys, in_c):
         ("k.npz", k),
         ("policy.json", policy),
         ("lag.toml k.npz --delay 0.05 --limit 0.3 --lower -0.2", policy),
+        ("policy.json --upper 0.1", policy.replace(limit=(-0.2, 0.1))),
         ("policy.json --limit 0.1", policy.replace(limit=0.1)),
     ]:
         assert cli.main(["export", *words.split()]) == 0
@@ -224,6 +236,7 @@ def test_the_command(tmp_path, monkeypatch, capsys, in_c):
     for words, message in [
         ("analog.mat", "--sample-time"),
         ("lag.toml analog.mat", "--sample-time"),
+        ("lag.toml own.toml --sample-time 0.1", "controller is continuous"),
         ("k.npz --limit 1", "plant's FILE"),
         ("k.npz -o k.npz", "also an input"),
         ("lag.toml k.npz --limit 1,2", "for 1 input"),

@@ -325,7 +325,8 @@ def test_it_lowers_for_cuda_and_refuses_a_derivative():
     [
         ({}, "either an order or a structure"),
         ({"order": 2, "structure": "pid"}, "either an order or a structure"),
-        ({"order": 0}, "order must be a Python integer of at least 1"),
+        ({"order": 0}, "order must be at least 1 here"),
+        ({"order": -1}, "order must be a Python integer of at least 0"),
         ({"structure": "lead"}, "structure must be"),
         ({"structure": lj.Controller(-1, 1, 1)}, "given as start"),
         ({"structure": Lead(1.0, 1.0, 1.0)}, "no floating-point array"),

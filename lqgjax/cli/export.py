@@ -34,7 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(intermixed=True)
 
 
-def _limit(args: argparse.Namespace) -> Any:
+def _limit(args: argparse.Namespace, policy: Any) -> Any:
+    """A side that no flag gives is the saved policy's, or else is free."""
     import numpy as np
 
     from ..io.formats.values import parse_matrix
@@ -45,9 +46,11 @@ def _limit(args: argparse.Namespace) -> Any:
 
     if args.limit is None and args.lower is None and args.upper is None:
         return None
-    size = numbers("limit", float("inf"))
+    lower, upper = (policy and policy.limit) or (-np.inf, np.inf)
+    if (size := numbers("limit", None)) is not None:
+        lower, upper = -size, size
     # Arrays, since a tuple of two numbers could be meant as one for each of two inputs.
-    return np.ravel(numbers("lower", -size)), np.ravel(numbers("upper", size))
+    return np.ravel(numbers("lower", lower)), np.ravel(numbers("upper", upper))
 
 
 def _saved_policy(path: str) -> Any:
@@ -67,14 +70,15 @@ def run(args: argparse.Namespace) -> int:
 
     if args.output is not None:
         output_files.check_writable(args.output, args.file, args.controller)
-    limit, k, plant = _limit(args), _saved_policy(args.controller), None
-    delay = args.delay
+    k, plant, delay = _saved_policy(args.controller), None, args.delay
+    limit = _limit(args, k)
     if args.file is not None or args.example is not None:
         args.delay = None if args.sample_time is None else delay
         plant = plant_arguments.read_plant(args).plant
     elif delay is not None or args.sample_time is not None or (limit is not None and k is None):
         raise InputError("A limit, --sample-time and --delay need the plant's FILE, given first.")
-    k = k or plant_arguments.read_controller(args.controller, plant, args)
+    # A file that states no sample time may be continuous, so it does not get the plant's.
+    k = k or plant_arguments.read_controller(args.controller, None, args)
     dt = float(check_controller(k).dt)
     if plant is not None and plant.dt is None:
         plant = discretize(plant, dt, delay=delay or 0)

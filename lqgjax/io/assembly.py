@@ -11,7 +11,7 @@ import scipy.linalg
 
 from ..base import checks
 from ..base.errors import InputError
-from ..systems.generalized import weights_of
+from ..systems.generalized import require_no_noise_input, weights_of
 from ..systems.host import System
 from ..systems.origins import OF_TRANSFER_FUNCTION, on_states
 from ..systems.plant import Plant, with_origin
@@ -81,6 +81,10 @@ def assembled(
 
 
 def _generalized(model: Description, options: Options, discrete: bool) -> Description:
+    if options.full_state:
+        raise InputError("full_state does not go with nmeas, which says what is measured.")
+    if model.blocks and model.sizes[1:] == (options.ncon, options.nmeas):
+        return model
     if model.blocks:
         raise InputError("The file says itself how its generalized plant is partitioned.")
     if any(delay.any() for delay in model.delays):
@@ -156,7 +160,11 @@ def _realized(
             remarks.append("E is taken as a descriptor matrix: A and B are E^-1 A and E^-1 B.")
         roles.sizes = model.sizes
         weights = _state_weights(model, roles, given, discrete)
+        if model.E is not None and "G" in weights:
+            remarks.append("G is not divided by E. If the noise enters beside u, give E^-1 G.")
     n = len(G.A)
+    if np.any(weights.get("H", 0)) and (delays.outputs.any() or delays.pairs.any()):
+        raise InputError("H cannot go with a delay of the outputs. Give the delay as states of A.")
     if not any(delay.any() for delay in delays):
         return G, weights, n
     # The states of a delay have no cost and no noise.
@@ -173,6 +181,7 @@ def _realized(
 def _state_weights(model: Description, roles: Roles, given: dict, discrete: bool) -> dict[str, Any]:
     n = model.sizes[0]
     if model.blocks and isinstance(model.model, System):
+        require_no_noise_input(given)
         roles.sources |= dict.fromkeys(("Q", "R", "N"), "C1 and D12")
         roles.sources |= dict.fromkeys(("W", "V", "WV"), "B1 and D21")
         return weights_of(model.model, model.blocks, discrete) | given
@@ -185,6 +194,12 @@ def _state_weights(model: Description, roles: Roles, given: dict, discrete: bool
     wanted = "H" not in given and (found or "H" in roles.scope.variables.renamed)
     if wanted and (H := roles.noise_feedthrough(size)) is not None:
         found["H"] = H
+        same = np.array_equal(H, getattr(model.model, "C", ()))
+        if same and "H" not in roles.scope.variables.renamed:
+            raise InputError(
+                "H equals C, so it may be the measurement matrix. If so, leave it out with "
+                "--ignore H. If it passes the noise to y, say --names H=H."
+            )
     return roles.weights(given, n, size) | given | found
 
 

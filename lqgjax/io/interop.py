@@ -10,7 +10,7 @@ from ..base import checks
 from ..base.errors import InputError
 from ..base.extras import import_extra
 from ..systems.controller import Controller
-from ..systems.generalized import partitioned, weights_of
+from ..systems.generalized import partitioned, require_no_noise_input, weights_of
 from ..systems.host import System, as_system
 from ..systems.origins import OF_TRANSFER_FUNCTION, has_arrays, on_states, state_sized
 from ..systems.plant import Plant, with_origin
@@ -139,6 +139,7 @@ def as_plant(
     ours = isinstance(system, StateSpace)
     entries, dt = (None, system.period) if ours else (_entries(system), _sample_time(system))
     if nmeas is not None or ncon is not None:
+        require_no_noise_input(weights)
         P = system if entries is None else realize(entries, dt is not None)
         G, blocks = partitioned(P, nmeas, ncon)
         counts, names = {"input_names": ncon, "output_names": nmeas}, _names(system, not entries)

@@ -227,11 +227,13 @@ def _on_the_rest(space: Workspace, c: Candidate, others: list[str], sources: dic
     if c.kind == "object":  # The rest of a project is no weight.
         unused = [name for name in unused if "." not in name]
     taken = list(dict.fromkeys(without_indices(sources[key]) for key in WEIGHTS if key in sources))
-    if unused and taken:
+    if unused and taken and not any(" and " in name for name in taken):
         remarks.append(
             f"Taken as weights: {listing(taken)}. If they mean something else, leave them out with "
             f"--ignore {','.join(taken)} (in Python, ignore={taken})."
         )
     if others:
         remarks.append(f"The file also holds {listing(others)}, which --variable would choose.")
+    if "H" in unused and "G" not in sources:
+        remarks.append("If H passes the process noise to the measurement, say --names H=H.")
     return remarks + [f"Not used: {listing(unused)}."] * bool(unused)

@@ -34,6 +34,12 @@ def partitioned(P: Any, nmeas: Any, ncon: Any) -> tuple[System, dict[str, Any]]:
     return System(A, B[..., w:], C[..., z:, :], D[..., z:, w:]), blocks
 
 
+def require_no_noise_input(given: dict[str, Any]) -> None:
+    """Refuse weights that would replace only a part of what B1 and D21 say."""
+    if given.get("G") is not None or given.get("H") is not None:
+        raise InputError("A generalized plant takes no G or H, since B1 and D21 stand for them.")
+
+
 @numerics
 def weights_of(G: System, blocks: dict[str, Any], discrete: bool) -> dict[str, Any]:
     """The arguments of `Plant` for the system G from u to y, given B1, C1, D12, D21 and any D11."""

@@ -122,7 +122,9 @@ def with_meanings(
         return new, origin.of(noise)
     on_states_alone = {"W", "WV"} & set(fits) and origin.noises != n
     if changes.get("G", 0) is None or (on_states_alone and "G" not in changes):
-        return new, None
+        # What H added to V and WV belongs to the old noise.
+        own = {"V": noise["V"], "WV": None} if origin.passes and noise and "W" in changes else {}
+        return held | own | changes, None
     if noise is None and not changes.keys() >= set(needed):
         listed = "all of G, W, H and V" if origin.passes else "both G and W"
         raise InputError(

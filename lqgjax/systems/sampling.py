@@ -63,7 +63,9 @@ def discretize(plant: Plant, dt: Any, *, delay: Any = 0, delay_samples: int | No
     if not is_traced(plant.WV) and np.asarray(plant.WV).any():
         raise InputError(
             "discretize needs WV = 0: an instant's sample shares no noise with the process, so a "
-            "cross intensity has no sampled form. Use plant.replace(WV=None), and no H."
+            "cross intensity has no sampled form. plant.replace(WV=None, H=None) drops it, which "
+            "changes the problem. For a generalized plant, sample the whole system instead, as "
+            "with control.c2d, and give that to as_plant."
         )
     step, delay = (
         checks.real_array(name, time, plant.A.dtype)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ...systems.host import System
+from ...systems.host import System, series
 
 _ROUNDING = 2.0**-24
 _PER_DECADE = 8
@@ -36,13 +36,22 @@ def rounded(G: System) -> System:
         return System(*(M.astype(float) for M in single))
 
 
-def _points(systems: list[System]) -> tuple[np.ndarray, int]:
+def _loop_poles(K: System, plant: System) -> np.ndarray:
+    """Those of the plant under K, which acts on it through its first inputs."""
+    A, B, C, D = series(plant, K._replace(B=K.B[:, : len(plant.C)], D=K.D[:, : len(plant.C)]))
+    return np.linalg.eigvals(A + B @ np.linalg.solve(np.eye(len(D)) - D, C))
+
+
+def _points(K: System, plant: System | None) -> tuple[np.ndarray, int]:
     """Values of z - 1 from below the slowest pole to the Nyquist frequency, and their number.
 
     Those at which a pole rings follow them.
     """
-    poles = np.concatenate([np.linalg.eigvals(G.A) for G in systems])
-    slowest = abs(poles)[abs(poles) > 1e-9].min(initial=1e-2) / 10
+    poles = np.linalg.eigvals(K.A) if plant is None else _loop_poles(K, plant)
+    sizes = np.append(np.sort(abs(poles)), 1e-2)
+    # Round-off leaves an integrator far below the next pole, but not at zero.
+    still = (sizes[:-1] < 1e-9) | (sizes[:-1] < np.minimum(1e-6, 1e-4 * sizes[1:]))
+    slowest = sizes[np.flatnonzero(still).max(initial=-1) + 1 :].min() / 10
     angles = np.geomspace(slowest, np.pi, int(_PER_DECADE * np.log10(np.pi / slowest)))
     ringing = np.angle(1 + poles[poles.imag > 1e-9])
     return np.expm1((_CLEARANCE + 1j) * np.concatenate([angles, ringing])), len(angles)
@@ -96,7 +105,7 @@ def best_coordinates(K: System, plant: System | None = None) -> Choice:
     With a plant that K stabilizes through its first inputs, the error is a change in the gain of
     the closed loop. Without one it is a change in K, beside K's size at that frequency.
     """
-    points, even = _points([K] if plant is None else [K, plant])
+    points, even = _points(K, plant)
     moving = np.asarray(K.A.any(1))
     left, right = _sides(K, points)
     exact = K.C @ right + K.D

@@ -1,10 +1,11 @@
 """Overshoot, rise time and settling time, from the exact response and not from a grid.
 
 The response is followed in steps of a fifth of a radian of the fastest mode that is still alive. A
-step is halved until it ends just past any turning point, and any crossing of a level that matters.
+step is halved until it ends just past any turning point or crossing that could change a figure.
 So every such event is among the points that are visited, and the figures are read from those.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jaxtyping import Array, Float
 
 from ...base import checks
 from ...base.derivatives import refuse_derivative
-from ...base.errors import InputError
+from ...base.errors import InputError, SolverError
 from ...base.powers import CANCELLED, NOISE
 from ...base.status import Result, Status, first_failure, require
 from ...base.trees import all_finite, astype, is_traced, nan_unless, select
@@ -31,7 +32,7 @@ from .steps import driven_loop
 _TURN = 0.2
 # Steps are powers of two times the shortest. In continuous time that is far below the first step.
 _LEVELS, _FINEST = 96, 40
-_MOST_TRIES = 20_000_000
+_MOST_STEPS = 20_000_000
 
 
 class StepMetrics(Result):
@@ -62,8 +63,9 @@ def step_metrics(
 ) -> StepMetrics:
     """The figures of each output after a unit step in its own reference. There is no derivative.
 
-    They are exact, whatever the loop's time scales. In discrete time they are those of the samples.
-    A loop that rings for some hundred thousand periods gives the status MAX_STEPS.
+    They are exact but for round-off, whatever the loop's time scales. Very high gains can magnify
+    that to about 1e-5 of the step. In discrete time the figures are those of the samples. The time
+    grows as the damping falls, and a ratio below about 1e-5 gives the status MAX_STEPS.
 
     Args:
         plant: The plant.
@@ -82,8 +84,12 @@ def step_metrics(
     band, rise = checks.positive("band", band, dtype), checks.real_array("rise", rise, dtype)
     if rise.shape != (2,) or not (is_traced(rise) or 0 <= rise[0] < rise[1] <= 1):
         raise InputError(f"rise must be two rising shares from 0 to 1, as (0.1, 0.9), not {rise}.")
+    if not (is_traced(band) or band < 1):
+        raise InputError(f"band is a share of the steady state, such as 0.02, and not {band}.")
     whole, outputs = astype(with_direct(k, k.direct, None), dtype), range(plant.outputs)
     found = _step_metrics(*loop, whole, band, rise, k.tracked or tuple(outputs))
+    if throw and not is_traced(found) and int(found.status) == Status.MAX_STEPS:
+        raise SolverError("The loop rings for too long to be followed.", Status.MAX_STEPS, found)
     require(found.status, throw, found)
     return found
 
@@ -113,34 +119,29 @@ def _step_metrics(
     # A repeated pole outlives a single one.
     lives = jnp.where(stable, (30 + 3 * len(G.A)) / -rates.real, 0) / shortest
     levels = jnp.clip(jnp.floor(jnp.log2(_TURN / abs(rates) / shortest)), 0, _LEVELS - 1)
-    clock = growths, lives, levels.astype(jnp.int32)
+    in_time = (lives / 2**levels).max() <= _MOST_STEPS
+    clock = growths, in_time * lives, levels.astype(jnp.int32)
 
     def of_output(x: Array, c: Array, final: Array) -> tuple:
-        errors = jnp.stack([c, apply(G.A.T, c)]) / jnp.where(final == 0, jnp.inf, final)
-        found, ended = _follow(x, errors, clock, band, rise)
-        times = (shortest * t for t in (found.high - found.low, found.settled, found.peak_time))
+        errors = jnp.stack([c, apply(G.A.T, c) * shortest / domain.unit]) / jnp.where(
+            final == 0, jnp.inf, final
+        )
+        found, settled, ended = _follow(x, errors, clock, band, rise)
+        times = (shortest * t for t in (found.high - found.low, settled, found.peak_time))
         return nan_unless(final != 0, (100 * found.peak, 100 * found.trough, *times)), ended
 
     (over, under, rising, settled, peak_time), ended = jax.vmap(of_output)(starts, G.C, final)
     status = first_failure(
-        (all_finite((plant, k, G.A)) & (band > 0) & (rise[0] < rise[1]), Status.INVALID_INPUT),
+        (
+            all_finite((plant, k, G.A)) & (band > 0) & (band < 1) & (rise[0] < rise[1]),
+            Status.INVALID_INPUT,
+        ),
         (stable | ~domain.is_unstable(G.A), Status.NOT_STABILIZING),
         (stable & all_finite((final, lives)) & (lives > 0).all(), Status.ILL_CONDITIONED),
-        (ended.all(), Status.MAX_STEPS),
+        (in_time & ended.all(), Status.MAX_STEPS),
     )
     figures = nan_unless(status == Status.OK, (over, rising, settled, final, under, peak_time))
     return StepMetrics(status, *(a[0] if len(a) == 1 else a for a in figures))
-
-
-class _Seen(NamedTuple):
-    """The figures so far: shares of the steady state, and times in units of the shortest step."""
-
-    peak: Array
-    peak_time: Array
-    trough: Array
-    low: Array
-    high: Array
-    settled: Array
 
 
 class _Point(NamedTuple):
@@ -152,19 +153,45 @@ class _Point(NamedTuple):
     slope: Array
 
 
+class _Seen(NamedTuple):
+    """The figures so far, as shares of the steady state and in units of the shortest step.
+
+    ``outside`` is the last point that lay outside the band.
+    """
+
+    peak: Array
+    peak_time: Array
+    trough: Array
+    low: Array
+    high: Array
+    outside: _Point
+
+
 def _follow(x: Array, errors: Matrix, clock: tuple, band: Array, rise: Array) -> tuple:
-    """The figures of one output, and whether every mode had died out in the tries allowed."""
+    """The figures of one output, its settling time, and whether it was followed to its end.
+
+    The slope is the change in the shortest step.
+    """
     (growths, lives, levels), noise = clock, jnp.finfo(x.dtype).eps ** CANCELLED
-    marks = jnp.append(rise - 1, jnp.stack([-band, band]))
 
     def level_at(t: Array) -> Array:
         return jnp.where(t < lives, levels, _LEVELS - 1).min()
 
-    def has_event(a: _Point, b: _Point) -> Array:
-        turns = ((a.slope > 0) != (b.slope > 0)) & (abs(a.error) + abs(b.error) > noise)
-        return turns | ((a.error >= marks) != (b.error >= marks)).any()
+    def is_outside(point: _Point) -> Array:
+        return (point.error < -band) | (point.error >= band)
 
-    def visit(seen: _Seen, before: _Point, now: _Point) -> _Seen:
+    def has_event(a: _Point, b: _Point, seen: _Seen) -> Array:
+        """A turning point counts if it may be an extreme, or hide a crossing between a and b."""
+        marks = jnp.where(jnp.stack([seen.low, seen.high]) < jnp.inf, jnp.inf, rise - 1)
+        slack = (b.t - a.t) * jnp.maximum(abs(a.slope), abs(b.slope))
+        least, most = jnp.minimum(a.error, b.error) - slack, jnp.maximum(a.error, b.error) + slack
+        near = jnp.append(marks, jnp.stack([-band, band]))
+        matters = ((least <= near) & (near <= most)).any()
+        matters |= (most > jnp.maximum(seen.peak, noise)) | (least < -1 - seen.trough)
+        turns = (a.slope > 0) != (b.slope > 0)
+        return (turns & matters) | (b.error >= marks).any()
+
+    def visit(seen: _Seen, now: _Point) -> _Seen:
         higher = (now.slope <= 0) & (now.error > jnp.maximum(seen.peak, noise))
         low, high = jnp.where(now.error >= rise - 1, now.t, jnp.inf)
         return _Seen(
@@ -172,28 +199,34 @@ def _follow(x: Array, errors: Matrix, clock: tuple, band: Array, rise: Array) ->
             jnp.maximum(seen.trough, jnp.where(now.error < -1 - noise, -1 - now.error, 0)),
             jnp.minimum(seen.low, low),
             jnp.minimum(seen.high, high),
-            jnp.where((before.error < -band) | (before.error >= band), now.t, seen.settled),
+            select(is_outside(now), now, seen.outside),
         )
 
-    def try_step(state: tuple) -> tuple:
-        """``beyond`` is the nearest point that is known to lie past an event, while ``halving``."""
-        now, beyond, level, halving, seen, tries = state
-        x = now.x + apply(growths[level], now.x)
-        new = _Point(now.t + jnp.ldexp(jnp.ones_like(now.t), level), x, *apply(errors, x))
-        event = has_event(now, new)
-        beyond, halving = select(event, new, beyond), halving | event
-        ends = halving & (level == 0)
-        reached = select(ends, beyond, select(event, now, new))
-        seen, halving = visit(seen, now, reached), halving & ~ends
-        level = jnp.where(halving, level - 1, level_at(reached.t))
-        return reached, beyond, level, halving, seen, tries + 1
+    def walk(start: _Point, seen: _Seen, is_event: Callable, goes_on: Callable) -> tuple:
+        """The last point, and the figures. ``beyond`` is the nearest point past an event."""
+
+        def try_step(state: tuple) -> tuple:
+            now, beyond, level, halving, seen, tries = state
+            x = now.x + apply(growths[level], now.x)
+            new = _Point(now.t + jnp.ldexp(jnp.ones_like(now.t), level), x, *apply(errors, x))
+            event = is_event(now, new, seen)
+            beyond, halving = select(event, new, beyond), halving | event
+            ends = halving & (level == 0)
+            reached, halving = select(ends, beyond, select(event, now, new)), halving & ~ends
+            level = jnp.where(halving, level - 1, level_at(reached.t))
+            return reached, beyond, level, halving, visit(seen, reached), tries + 1
+
+        def runs(state: tuple) -> Array:
+            return goes_on(state[0]) & (state[0].t < lives.max()) & (state[-1] < 2 * _MOST_STEPS)
+
+        state = start, start, level_at(start.t), jnp.array(False), seen, jnp.int32(0)
+        last, *_, seen, _ = jax.lax.while_loop(runs, try_step, state)
+        return last, seen
 
     zero = jnp.zeros((), x.dtype)
-    start = _Point(zero, x, *apply(errors, x))
-    never = zero + jnp.inf
-    seen = visit(_Seen(zero, never, zero, never, never, zero), start, start)
-    state = start, start, level_at(zero), jnp.array(False), seen, jnp.int32(0)
-    now, *_, seen, tries = jax.lax.while_loop(
-        lambda s: (s[0].t < lives.max()) & (s[5] < _MOST_TRIES), try_step, state
-    )
-    return seen, (tries < _MOST_TRIES) & (abs(now.error) < band)
+    start, never = _Point(zero, x, *apply(errors, x)), zero + jnp.inf
+    seen = visit(_Seen(zero, never, zero, never, never, start), start)
+    last, seen = walk(start, seen, has_event, lambda _: True)
+    # Of all the times that it enters the band, only the last is found exactly.
+    settled = walk(seen.outside, seen, lambda a, b, _: ~is_outside(b), is_outside)[0]
+    return seen, settled.t, (last.t >= lives.max()) & ~is_outside(last)
