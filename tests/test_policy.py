@@ -134,6 +134,15 @@ def test_huge_weights_cannot_lose_the_loop(size):
     assert (peaks[:, -1] < 1e-6 * peaks[:, 0]).all()
 
 
+def test_neither_round_off_nor_a_wrong_model_lets_the_network_run_away():
+    plant, k = pair()
+    policy = randomized(lj.YoulaPolicy(plant, k, key=KEY), 1e12)
+    for true in plant, plant.replace(B=0.95 * plant.B):
+        x = lj.simulate(true, policy, KEY, steps=16_000).x
+        first, last = abs(np.asarray(x)).reshape(2, -1).max(1)
+        assert 1e12 < last < 3 * first < np.inf
+
+
 def test_a_policy_is_the_same_in_any_units():
     (plant, k), rng = pair(5), np.random.default_rng(0)
     x, u, y = (10 ** rng.uniform(-4, 4, (size, 1)) for size in (3, 2, 2))

@@ -15,6 +15,8 @@ from ..run import compiled
 
 # The largest modulus of a filter's pole.
 _SLOWEST = 0.995
+# The largest input that is told from a larger one, in standard deviations.
+_LOUDEST = 100
 
 
 class ContractingNetwork(eqx.Module):
@@ -22,7 +24,8 @@ class ContractingNetwork(eqx.Module):
 
     The first bank filters the input, and the second what the first layer makes of it. No signal
     returns to an earlier bank and every layer is Lipschitz, so for any weights the network forgets
-    its state at an exponential rate. At rest it outputs zero.
+    its state at an exponential rate. At rest it outputs zero. Its input is clipped, so its
+    output is bounded even where round-off or a wrong model lets that output come back to it.
 
     Attributes:
         poles: The logits of each filter's modulus and angle.
@@ -48,6 +51,7 @@ class ContractingNetwork(eqx.Module):
 
     def __call__(self, state: Array, e: Array) -> tuple[Array, Array]:
         """The next state, and the output."""
+        e = jnp.clip(e, -_LOUDEST, _LOUDEST)
         first = _filtered(self.poles[0], state[0], _mixed(self.first_drive, e))
         seen = _units(_mixed(self.first_layer, e, first), self.offsets[0])
         second = _filtered(self.poles[1], state[1], _mixed(self.second_drive, e, seen))
