@@ -102,6 +102,7 @@ def test_measured_noise_in_files(suffix, tmp_path, capsys):
     [
         ({"OutputDelay": 1, "Ts": 1}, "delay of the outputs"),
         ({"G": 1, "H": 2, "C": 2}, "H equals C"),
+        ({"G": ["n/a", 1], "A": [[-1, 0], [0, -2]], "B": [1, 1], "C": [1, 1]}, r"G\[0\]"),
     ],
 )
 def test_an_h_that_could_be_misread(more, message, tmp_path):

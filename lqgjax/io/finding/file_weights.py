@@ -92,7 +92,10 @@ class Roles:
         name = next((name for name in names if name in scope.variables), None)
         if name is None or isinstance(value := scope.value(name), Unreadable | None):
             return None
-        rows = (shape_of(value) or (1,))[0] * (not is_description(value) and type(value) is not str)
+        # A list that only begins with text is a matrix with a faulty entry.
+        ends = value[:1] + value[-1:] if isinstance(value, list) else [value]
+        is_text = type(value) is str or all(map(is_description, ends))
+        rows = 0 if is_text else (shape_of(value) or (1,))[0]
         if rows != n and name not in scope.variables.renamed:
             return None
         with or_ignore(name):
