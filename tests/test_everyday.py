@@ -77,6 +77,7 @@ def test_measured_noise_without_g_and_in_a_batch():
 
 
 @pytest.mark.parametrize("suffix", [".json", ".mat"])
+@pytest.mark.slow
 def test_measured_noise_in_files(suffix, tmp_path, capsys):
     path, saved, expected = (
         tmp_path / f"a{suffix}",
@@ -128,6 +129,7 @@ def norm_of_loop(P, k, counts=(2, 2)):
     return np.trace(loop.C @ X @ loop.C.T) + (loop.D**2).sum()
 
 
+@pytest.mark.slow
 def test_generalized_plants_against_h2syn():
     systems = [generalized(seed) for seed in range(6)]
     batch = lj.StateSpace(*(np.stack([getattr(P, name) for P in systems]) for name in "ABCD"))
@@ -139,6 +141,7 @@ def test_generalized_plants_against_h2syn():
         assert lj.certify(lj.io.as_plant(P, nmeas=2, ncon=2), theirs).optimal
 
 
+@pytest.mark.slow
 def test_a_discrete_generalized_plant_may_pass_noise_to_its_cost():
     P = generalized(0, dt=0.1)
     P.D[:3, :3] = np.outer(scipy.linalg.null_space(P.D[:3, 3:].T), [1, 2, 3])
@@ -210,6 +213,7 @@ def second_order(zeta, w=1.0):
     return lj.Plant(0, w, 1), lj.Controller(-2 * zeta * w, w, -1)
 
 
+@pytest.mark.slow
 def test_step_metrics_of_a_second_order_loop():
     zeta, w = np.array([1e-3, 0.05, 0.5, 0.9]), np.array([1e-6, 1, 1e3, 1e6])
     found, ring = lj.robust.step_metrics(*second_order(zeta, w)), np.sqrt(1 - zeta**2)
@@ -236,6 +240,7 @@ def test_step_metrics_of_a_stiff_loop_that_never_overshoots():
 
 
 @pytest.mark.parametrize("dt", [0, 0.1])
+@pytest.mark.slow
 def test_step_metrics_against_python_control(dt):
     """At the samples they are equal, and a fine grid comes within its step."""
     for seed in range(4):
@@ -277,6 +282,7 @@ def test_the_delay_margin_of_a_second_order_loop():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_the_loop_is_lost_at_its_delay_margin(seed):
     """With any number of crossings, as seen by a Pade approximation of the delay."""
     plant = random_plant(seed, m=1, r=1, general=False)

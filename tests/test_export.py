@@ -150,6 +150,7 @@ def rounded_controller(text, like):
 
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_poor_coordinates_cost_nothing_in_float(seed):
     (plant, k), rng = pair(seed), np.random.default_rng(seed)
     U, V = (np.linalg.qr(rng.normal(size=(3, 3)))[0] for _ in "UV")
@@ -209,6 +210,7 @@ def test_what_is_refused(what, options, message):
         lj.io.to_c(what(), **options)
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, monkeypatch, capsys, in_c):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "lag.toml").write_text("A = [[-1]]\nB = [[1]]\nC = [[1]]\n")

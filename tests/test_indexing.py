@@ -39,6 +39,7 @@ def test_one_item_is_true_and_has_no_length():
             use(plant)
 
 
+@pytest.mark.slow
 def test_results_of_every_kind():
     plants = lj.Plant(A[0], 1, 1)
     solved = lj.solve(plants)

@@ -61,6 +61,7 @@ def clipped_loop(plant, k, limit, reference, steps):
 
 
 @pytest.mark.parametrize(("D", "feedthrough"), list(itertools.product([False, True], repeat=2)))
+@pytest.mark.slow
 def test_an_idle_policy_is_its_controller(D, feedthrough):
     plant, k = pair(1, D, feedthrough)
     y = noises()["sensor_noise"]
@@ -75,6 +76,7 @@ def test_an_idle_policy_is_its_controller(D, feedthrough):
 
 
 @pytest.mark.parametrize(("D", "feedthrough"), list(itertools.product([False, True], repeat=2)))
+@pytest.mark.slow
 def test_the_controller_and_the_network_never_see_what_is_added(D, feedthrough):
     """So the added part of x obeys its own stable equation, and `step` gives the same u."""
     plant, k = pair(2, D, feedthrough)
@@ -88,6 +90,7 @@ def test_the_controller_and_the_network_never_see_what_is_added(D, feedthrough):
         assert (found.u.min(0)[0], *found.u.max(0)) == (-4, 5, 0.5)
 
 
+@pytest.mark.slow
 def test_the_equations_against_scipy():
     plant, k = pair(3)
     A, B, C, Q, R, N, W, V, WV = (
@@ -114,6 +117,7 @@ def test_the_network_waits_a_sample_if_the_controller_does():
     assert not u.any() and policy.step(state, [0.0, 0.0])[1].all()
 
 
+@pytest.mark.slow
 def test_one_input_may_be_limited_inside_an_algebraic_loop():
     plant, k = pair(4, D=True, m=1, radius=0.9)
     policy = lj.YoulaPolicy(plant, k, limit=0.2)
@@ -124,6 +128,7 @@ def test_one_input_may_be_limited_inside_an_algebraic_loop():
 
 
 @pytest.mark.parametrize("size", [10, 1e4])
+@pytest.mark.slow
 def test_huge_weights_cannot_lose_the_loop(size):
     """The plants are unstable. Once the noise ends, they come back to rest."""
     policies = lj.YoulaPolicy(*stack(*map(pair, range(20))), key=jax.random.split(KEY, 20))
@@ -134,6 +139,7 @@ def test_huge_weights_cannot_lose_the_loop(size):
     assert (peaks[:, -1] < 1e-6 * peaks[:, 0]).all()
 
 
+@pytest.mark.slow
 def test_neither_round_off_nor_a_wrong_model_lets_the_network_run_away():
     plant, k = pair()
     policy = randomized(lj.YoulaPolicy(plant, k, key=KEY), 1e12)
@@ -143,6 +149,7 @@ def test_neither_round_off_nor_a_wrong_model_lets_the_network_run_away():
         assert 1e12 < last < 3 * first < np.inf
 
 
+@pytest.mark.slow
 def test_a_policy_is_the_same_in_any_units():
     (plant, k), rng = pair(5), np.random.default_rng(0)
     x, u, y = (10 ** rng.uniform(-4, 4, (size, 1)) for size in (3, 2, 2))
@@ -174,6 +181,7 @@ def test_anti_windup_on_a_motor(reference):
     assert abs(found.u).max() == 12
 
 
+@pytest.mark.slow
 def test_a_servo_that_weighs_only_its_integral_is_wrapped():
     """The plant's own weights have no optimum, since they do not see its integrator."""
     plant = motor()[0].replace(Q=0, N=None)
@@ -261,6 +269,7 @@ class Recurrent(eqx.Module):
         return state, self.head(state)
 
 
+@pytest.mark.slow
 def test_a_network_of_ones_own_has_a_gradient(tmp_path):
     network = Recurrent(eqx.nn.GRUCell(2, 4, key=KEY), eqx.nn.MLP(4, 2, 4, 1, jnp.tanh, key=KEY))
     policy = lj.YoulaPolicy(*pair(), network=network)
@@ -324,8 +333,10 @@ def trained(policy, updates, *size):
 
 
 def optimized(function, *args):
-    """The suite compiles without optimization, which a long loop needs."""
-    return jax.jit(function).lower(*args).compile({"xla_backend_optimization_level": 3})(*args)
+    """The suite compiles without optimization, which a long loop needs. Optax promotes types."""
+    with jax.numpy_dtype_promotion("standard"):
+        lowered = jax.jit(function).lower(*args)
+    return lowered.compile({"xla_backend_optimization_level": 3})(*args)
 
 
 @pytest.mark.slow

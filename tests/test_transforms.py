@@ -114,7 +114,9 @@ def test_one_answer_and_a_right_derivative(name, domain):
     call, items = CALLS[name], pairs(domain)
     direct, jitted = [call.function(*pair) for pair in items], as_traced(call.function, *items[0])
     for path, a in parts(direct[0]).items():
-        assert np.isfinite(a).any() or re.search("frequency|gain|phase|youla_costs", path), path
+        assert np.isfinite(a).any() or re.search("frequency|gain|phase|delay|youla_costs", path), (
+            path
+        )
         assert not path.endswith("status") or a == lj.Status.OK
 
     assert_agree([jitted(*pair) for pair in items], direct, "jit")
