@@ -20,7 +20,7 @@ from jaxtyping import Array
 from .errors import InputError
 from .meshes import has_mesh, varying_alike
 from .numerics import Function, numerics
-from .trees import Tree, is_inexact, placed
+from .trees import Tree, is_inexact, placed, unmapped
 
 
 def with_derivative_of(plain: Function, quick: Callable[..., Any]) -> Function:
@@ -128,9 +128,7 @@ _as_is = jax.jit(lambda a: a.copy())
 
 def _may_vary(a: Any) -> bool:
     """False for concrete numbers under vmap alone, of which no derivative can be asked."""
-    while hasattr(a, "batch_dim"):
-        a = a.val
-    return isinstance(a, jax.core.Tracer)
+    return isinstance(unmapped(a), jax.core.Tracer)
 
 
 def _isolated(function: Callable[[list], Tree], leaves: list) -> Tree:

@@ -64,11 +64,22 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def known_values(a: Any) -> np.ndarray | None:
-    """An array's numbers, with the axes of any vmap around it, or None if they are being traced."""
+def unmapped(a: Any) -> Any:
+    """What any vmaps have wrapped, with their axes."""
     while hasattr(a, "batch_dim"):
         a = a.val
-    return None if is_traced(a) else np.asarray(a)
+    return a
+
+
+def known_values(a: Any) -> np.ndarray | None:
+    """The numbers of `unmapped`, or None if they are being traced."""
+    return None if is_traced(a := unmapped(a)) else np.asarray(a)
+
+
+def key_numbers(a: Any) -> Any:
+    """Random keys as their numbers, which are keys too, of the old kind. Anything else as it is."""
+    is_key = isinstance(a, jax.Array) and jax.dtypes.issubdtype(a.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(a) if is_key else a
 
 
 def array_module(tree: Any) -> Any:

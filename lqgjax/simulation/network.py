@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..base.errors import InputError
+from ..base.parts import Parts
 from ..linalg.small import Matrix
 from ..run import compiled
 
@@ -99,33 +100,21 @@ def new_network(
     return ContractingNetwork(poles, *weights)
 
 
-class HeldNetwork(eqx.Module):
-    """A user's network that has leaves other than arrays, such as its activation function."""
-
-    arrays: list
-    others: tuple = eqx.field(static=True)
-    layout: Any = eqx.field(static=True)
-
-
 def held(network: Any) -> Any:
     """The network as a tree of arrays, which can pass through a transform."""
-    leaves, layout = jax.tree.flatten(network)
-    if all(map(eqx.is_array, leaves)):
+    if all(map(eqx.is_array, jax.tree.leaves(network))):
         return network
     if jax.tree_util.all_leaves([network]):
         raise InputError(
             "The network must be an Equinox module, or a jax.tree_util.Partial, so that JAX can "
             f"see the numbers that it holds. It is a {type(network).__name__}."
         )
-    arrays, others = eqx.partition(leaves, eqx.is_array)
-    return HeldNetwork(arrays, tuple(others), layout)
+    return Parts.of(network)
 
 
 def released(network: Any) -> Any:
     """The inverse of `held`."""
-    if not isinstance(network, HeldNetwork):
-        return network
-    return jax.tree.unflatten(network.layout, eqx.combine(network.arrays, list(network.others)))
+    return network.whole() if isinstance(network, Parts) else network
 
 
 def at_rest(network: Any) -> Any:

@@ -27,7 +27,8 @@ from ..systems.ports import ports
 from ..systems.time_domain import time_domain
 from .input_limits import clipped
 from .noisy_step import exact_step
-from .youla_policy import YoulaPolicy, advance, check_policy, command, first_state, is_sound
+from .policy_equations import advance, command, first_state
+from .youla_policy import YoulaPolicy, check_policy, is_sound
 
 
 class Sinusoid(eqx.Module):

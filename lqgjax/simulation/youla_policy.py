@@ -1,16 +1,4 @@
-"""A stabilizing controller with a nonlinear Youla parameter, and with anti-windup.
-
-Split the plant's state as ``x = x_k + s``. The first part is what x would be under the controller k
-alone. The second is due to whatever else reached the input, from the network or from a limit:
-
-    s+ = A s + B (u - u_k)
-    u = clip(u_k - K s + network(e))
-
-The policy computes s, and takes its effect out of what k measures. So k never sees the limit, and
-cannot wind up. The Kalman filter's innovation e does not depend on u either, so nothing that the
-network outputs comes back to it. What is left within the limit is the stable system
-``s+ = (A - B K) s + B network(e)``.
-"""
+"""`YoulaPolicy`: its checks and its set-up. `policy_equations` has what it computes."""
 
 import functools
 from collections.abc import Callable
@@ -44,31 +32,8 @@ from ..systems.optimum import stabilizing_gains
 from ..systems.plant import Plant, bare, is_valid, with_names
 from ..systems.time_domain import Gains
 from .input_limits import check_limit, clipped
-from .network import at_rest, held, new_network, released, require_fit, respond
-
-Vector = Float[Array, " size"]
-
-
-class PolicyState(Shown, Indexed):
-    """What a policy remembers. A part that it has no use for is None.
-
-    Attributes:
-        z: The controller's state.
-        departure: s, the part of x that is due to the network and the limit.
-        estimate: The Kalman filter's prediction of x.
-        innovation: The last error of its prediction of y.
-        memory: The network's state.
-    """
-
-    z: Vector
-    departure: Any = None
-    estimate: Any = None
-    innovation: Any = None
-    memory: Any = None
-
-    @property
-    def _batch(self) -> tuple[int, ...]:
-        return self.z.shape[:-1]
+from .network import held, new_network, released, require_fit
+from .policy_equations import PolicyState, Vector, advance, command, first_state
 
 
 class YoulaPolicy(Shown, Indexed):
@@ -298,18 +263,6 @@ def _loss(P: Matrix, cost: Array, x: Matrix, costs: Vector) -> Array:
     return (costs[first:-1].sum() + to_go) / (len(costs) - 1 - first) / cost
 
 
-def first_state(policy: YoulaPolicy) -> PolicyState:
-    """`YoulaPolicy.init` for one policy."""
-    plant = policy.plant
-    z, x, y = (
-        jax.device_put(np.zeros(size, plant.A.dtype))
-        for size in (policy.controller.order, plant.states, plant.outputs)
-    )
-    if policy.learned is None:
-        return PolicyState(z, None if policy.ends is None else x)
-    return PolicyState(z, x, x, y, at_rest(policy.learned))
-
-
 @batched(y=1)
 def _checked_step(policy: YoulaPolicy, state: PolicyState, y: Any) -> tuple[PolicyState, Array]:
     if _outline(state) != _outline(first_state(policy)):
@@ -331,34 +284,3 @@ def is_sound(policy: YoulaPolicy, plant: Plant) -> Array:
     """The rules that a transform hides, for the policy's loop with this plant."""
     ordered = policy.ends is None or (policy.ends[0] < policy.ends[1]).all()
     return (policy.status == Status.OK) & _is_explicit(policy, plant) & ordered
-
-
-def command(policy: YoulaPolicy, state: PolicyState, y: Vector) -> tuple[PolicyState, Vector]:
-    """The state with the network's next one, and u before any limit."""
-    p, k, r = policy.plant, policy.controller, policy.plant.outputs
-    if state.departure is None:
-        return state, apply(k.C, state.z) + apply(k.D, y)
-    added = -apply(policy.state_gain, state.departure)
-    if policy.learned is not None:
-        at_once = k.direct is not None and ~p.D.any()
-        e = jnp.where(at_once, y[:r] - apply(p.C, state.estimate), state.innovation)
-        memory, output = respond(policy.learned, state.memory, apply(policy.input_scale, e))
-        state, added = changed(state, memory=memory), added + apply(policy.output_scale, output)
-    y = jnp.append(y[:r] - apply(p.C, state.departure) - apply(p.D, added), y[r:])
-    return state, apply(k.C, state.z) + apply(k.D, y) + added
-
-
-def advance(policy: YoulaPolicy, state: PolicyState, y: Vector, u: Vector) -> PolicyState:
-    """The rest of the next state, once the plant has been given this u."""
-    p, k, r = policy.plant, policy.controller, policy.plant.outputs
-    if state.departure is not None:
-        sensed, references = y[:r] - apply(p.D, u), y[r:]
-        own = sensed - apply(p.C, state.departure)
-        u_k = apply(policy.closing, apply(k.C, state.z) + apply(k.D, jnp.append(own, references)))
-        y = jnp.append(own + apply(p.D, u_k), references)
-        state = changed(state, departure=apply(p.A, state.departure) + apply(p.B, u - u_k))
-    if policy.learned is not None:
-        e = sensed - apply(p.C, state.estimate)
-        estimate = apply(p.A, state.estimate) + apply(p.B, u) + apply(policy.observer_gain, e)
-        state = changed(state, estimate=estimate, innovation=e)
-    return changed(state, z=apply(k.A, state.z) + apply(k.B, y))

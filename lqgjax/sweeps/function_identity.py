@@ -20,7 +20,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..run.jobs import on_host
+from ..base.trees import key_numbers
 
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range)
 # What a function changes while it runs, such as a count of its calls, does not make it another.
@@ -45,8 +45,8 @@ def _digest(value: Any, inside: tuple[int, ...]) -> str:
         return "traced"
     if id(value) in inside:
         return f"cycle {inside.index(id(value))}"
-    if isinstance(value, jax.Array) and not isinstance(value := on_host(value), np.ndarray):
-        value = np.asarray(jax.random.key_data(value))
+    if isinstance(value, jax.Array):
+        value = np.asarray(key_numbers(value))
     if isinstance(value, np.ndarray) and value.dtype != object:
         return f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
     parts = [_digest(part, (*inside, id(value))) for part in _parts(value)]

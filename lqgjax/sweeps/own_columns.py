@@ -4,13 +4,12 @@ import hashlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import pyarrow as pa
 
 from ..base.errors import InputError
 from ..base.status import Status
-from ..run.jobs import on_host
+from ..base.trees import key_numbers
 from .rows import SCHEMA, described_rows, nested_lists
 from .sources import Chunk, Sizes
 from .users_method import Found
@@ -27,10 +26,8 @@ def check_parameters(parameters: Any) -> dict[str, np.ndarray]:
         raise InputError("parameters must be a dict from names to a value for each plant.")
     arrays = {}
     for name, values in parameters.items():
-        if isinstance(values, jax.Array) and not isinstance(on_host(values), np.ndarray):
-            values = jax.random.key_data(values)  # These numbers are keys too, of the old kind.
         try:
-            array = np.asarray(values)
+            array = np.asarray(key_numbers(values))
             is_text = array.dtype == object and all(isinstance(a, str) for a in array.flat)
             arrays[name] = array.astype(str) if is_text else array
             if arrays[name].dtype.kind not in "biufU":

@@ -62,14 +62,14 @@ class Results:
 
     def chunks(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
         """The rows of one chunk at a time, for a sweep that does not fit in memory."""
-        columns = self._checked(columns)
+        columns = _checked(columns, self._empty())
         return (rows.select(columns) for _, rows in self._read(columns))
 
     def table(self, columns: Sequence[str] | None = None) -> pa.Table:
         """All rows in the order of their index, with these columns or else all of them."""
-        columns = self._checked(columns)
+        columns = _checked(columns, empty := self._empty())
         needed = list(dict.fromkeys(["index", *columns]))
-        table = joined([self._empty().select(needed), *(rows for _, rows in self._read(needed))])
+        table = joined([empty.select(needed), *(rows for _, rows in self._read(needed))])
         if (np.diff(table["index"]) < 0).any():
             table = table.sort_by("index")
         return table.select(columns)
@@ -116,16 +116,6 @@ class Results:
         schemas = map(schema_in, store.chunk_files(self.folder) if own else ())
         return joined(s.empty_table() for s in (schema_of(self.settings), *schemas) if s)
 
-    def _checked(self, columns: Sequence[str] | None) -> list[str]:
-        known = self._empty().column_names
-        names = known if columns is None else [columns] if isinstance(columns, str) else columns
-        for name in names:
-            if name not in known:
-                raise InputError(
-                    f"There is no column {name!r}. There are {printable(', '.join(known))}."
-                )
-        return list(names)
-
     def _read(self, columns: list[str]) -> Iterator[tuple[Path, pa.Table]]:
         """Each chunk once, from the first sound file of its number that repeats no other chunk.
 
@@ -151,3 +141,14 @@ class Results:
 
 def _damaged(path: Path) -> InputError:
     return InputError(f"{path} is damaged. Run the same sweep again to replace it.")
+
+
+def _checked(columns: Sequence[str] | None, table: pa.Table) -> list[str]:
+    known = table.column_names
+    names = known if columns is None else [columns] if isinstance(columns, str) else columns
+    for name in names:
+        if name not in known:
+            raise InputError(
+                f"There is no column {name!r}. There are {printable(', '.join(known))}."
+            )
+    return list(names)

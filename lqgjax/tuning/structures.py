@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ..base import checks
 from ..base.errors import InputError
-from ..base.periods import is_period
+from ..base.parts import Parts
 from ..base.trees import array_module, astype, changed, is_traced
 from ..systems.controller import Controller, check_pair, check_start, with_references
 from ..systems.plant import Plant
@@ -107,30 +107,6 @@ class PID(Structure):
     def with_references(self, k: Controller) -> Controller:
         """The controller that acts on the error."""
         return with_references(k, -k.B[:, self.tracked], self.tracked, -k.D[:, self.tracked])
-
-
-class Parts(eqx.Module):
-    """A user's module, taken apart so that it can pass through a transform."""
-
-    tuned: list
-    held: list
-    rest: tuple = eqx.field(static=True)
-    layout: Any = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, module: eqx.Module) -> "Parts":
-        """Its floating-point arrays are tuned, but for a sample time."""
-        leaves, layout = jax.tree.flatten(module, is_leaf=is_period)
-        tuned, rest = eqx.partition(leaves, eqx.is_inexact_array, is_leaf=is_period)
-        held, rest = eqx.partition(
-            rest, lambda a: eqx.is_array(a) or is_period(a), is_leaf=is_period
-        )
-        return cls(tuned, held, tuple(rest), layout)
-
-    def whole(self) -> Any:
-        """The inverse of `of`."""
-        leaves = eqx.combine(self.tuned, self.held, list(self.rest), is_leaf=is_period)
-        return jax.tree.unflatten(self.layout, leaves)
 
 
 class UsersModule(Structure):

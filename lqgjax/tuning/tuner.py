@@ -21,6 +21,7 @@ from ..base import checks
 from ..base.derivatives import refuse_derivative
 from ..base.errors import InputError
 from ..base.numerics import Function
+from ..base.parts import Parts
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite, array_module, changed, is_traced, nan_unless
 from ..robust.analysis.maps import MAPS
@@ -36,7 +37,6 @@ from .plant_sets import PlantSet, along_one_axis
 from .structures import (
     PID,
     Matrices,
-    Parts,
     Structure,
     UsersModule,
     check_matrices,
