@@ -69,7 +69,7 @@ def reading_options(args: argparse.Namespace) -> dict[str, Any]:
 def add_plant_arguments(parser: argparse.ArgumentParser) -> None:
     """FILE or --example, how to read it, the time and the weights, for `read_plant`."""
     parser.add_argument(
-        "file", nargs="?", metavar="FILE", help="the plant, as .mat, .npz, .json or .toml"
+        "file", nargs="?", metavar="FILE", help="the plant, as .mat, .npz, .json, .yaml or .toml"
     )
     parser.add_argument(
         "--example",

@@ -59,7 +59,7 @@ def load_plant(
     ncon: int | None = None,
     **weights: Any,
 ) -> Plant:
-    """Read a plant from a MATLAB ``.mat``, ``.npz``, JSON or TOML file.
+    """Read a plant from a MATLAB ``.mat``, ``.npz``, JSON, YAML or TOML file.
 
     The file has A, B and C, or ``num`` and ``den``, or a generalized plant, or one of MATLAB's
     model objects. An array of such models gives a batch. The file may have weights too, in any

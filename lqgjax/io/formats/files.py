@@ -19,6 +19,7 @@ from ..limits import MAX_FILE_BYTES, MAX_TEXT_BYTES
 from .mat4 import is_mat4, read_mat4
 from .mat5 import read_mat5
 from .npz import read_npz, write_npz
+from .scripts import SCRIPT_SUFFIXES, looks_like_matlab, script_refusal
 from .text import read_text
 from .variables import Variables, cause_of
 
@@ -60,7 +61,10 @@ def _binary_reader(data: bytes) -> Callable[[bytes], Variables] | None:
     return read_mat4 if is_mat4(data) else None
 
 
-def _parse(data: bytes, suffix: str) -> Variables:
+def _parse(data: bytes, path: Path) -> Variables:
+    suffix = path.suffix.lower()
+    if suffix in (".mlx", ".slx"):  # These are zip archives, and would pass for an empty .npz.
+        raise script_refusal(path, b"")
     if reader := _binary_reader(data):
         try:
             return reader(data)
@@ -73,7 +77,13 @@ def _parse(data: bytes, suffix: str) -> Variables:
             raise InputError(message)
     if suffix == ".mat" and data and b"{" not in data[:16]:
         raise InputError(f"The file is not in MATLAB's format 4, 5, 7 or 7.3. {_SAVE_AGAIN}")
-    return read_text(data, suffix)
+    try:
+        return read_text(data, suffix)
+    except InputError:
+        is_script = suffix in SCRIPT_SUFFIXES or (suffix != ".toml" and looks_like_matlab(data))
+        if data.strip() and is_script:
+            raise script_refusal(path, data) from None
+        raise
 
 
 @contextlib.contextmanager
@@ -86,7 +96,7 @@ def open_variables(path: FilePath, packed: bool = False) -> Iterator[Variables]:
         raise InputError(f"path must be the name of a file, not {type(path).__name__}.")
     refuse_url(path)
     try:
-        variables = _parse(_contents(path), Path(path).suffix.lower())
+        variables = _parse(_contents(path), Path(path))
         variables.open_structs(lambda _: not packed)
         yield variables
     except InputError as error:

@@ -1,4 +1,4 @@
-"""JSON and TOML, in the encodings that editors save."""
+"""JSON, YAML and TOML, in the encodings that editors save."""
 
 import json
 import re
@@ -12,6 +12,10 @@ from .variables import Struct, Unreadable, Variables, cells, check_nesting, insi
 # tomllib takes quadratic time and memory in the number of parts of a dotted key.
 _DEEP_KEY = re.compile(
     rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_NESTING + 1}}}"""
+)
+# After any comments, YAML begins with a directive, a marker, an entry of a list or a key.
+_YAML_START = re.compile(
+    r"""(?:\s|#.*+)*+(?:%YAML|---|-\s|(?:"[^"\n]*+"|'[^'\n]*+'|\w[\w .-]*+) *+:\s)"""
 )
 
 
@@ -33,7 +37,7 @@ def _likely_cause(text: str, error: ValueError) -> str:
         return " It is not Unicode text: save it as UTF-8."
     found = text[error.pos :][:1] if isinstance(error, json.JSONDecodeError) else ""
     if found in ("/", "#", "%"):
-        return " JSON has no comments, but TOML has."
+        return " JSON has no comments, but YAML and TOML have."
     return " JSON allows no comma after the last item." if found in ("]", "}", ",") else ""
 
 
@@ -54,8 +58,50 @@ def _value(name: str, value: Any) -> Any:
     return Struct(fields=lambda: [(k.strip(), _value(inside(name, k), v)) for k, v in pairs])
 
 
+def _language(text: str, suffix: str) -> str:
+    """The suffix decides, and a file with another name shows its language by how it begins."""
+    if suffix in (".yaml", ".yml"):
+        return "YAML"
+    if suffix == ".json" or re.match(r"\s*+(\[\s*+)?\{", text):
+        return "JSON"
+    return "YAML" if suffix != ".toml" and _YAML_START.match(text) else "TOML"
+
+
+def _toml_tree(text: str) -> dict[str, Any]:
+    if len(text) > MAX_TOML_BYTES:
+        raise InputError(
+            f"The file is not JSON or YAML, and is past the limit of {MAX_TOML_BYTES // 2**20} MiB "
+            "for TOML, which is slow to read. Save it as .npz, .mat or JSON."
+        )
+    if _DEEP_KEY.search(text):
+        check_nesting(MAX_NESTING + 1)
+    return tomllib.loads(text)
+
+
+def _tree(text: str, suffix: str) -> Any:
+    """The lists, objects and scalars of a text."""
+    language = _language(text, suffix)
+    if language == "YAML":
+        from .yaml_tree import yaml_tree
+
+        return yaml_tree(text)
+    try:
+        if language == "JSON":
+            return json.loads(text, object_pairs_hook=_Object)
+        return _toml_tree(text)
+    except InputError:
+        raise
+    except RecursionError:
+        return check_nesting(MAX_NESTING + 1)
+    except ValueError as error:
+        if language == "TOML" and suffix != ".toml":
+            raise InputError("The file is not a .mat, .npz, JSON, YAML or TOML file.") from None
+        cause = _likely_cause(text, error)
+        raise InputError(f"The file is not valid {language}: {error}.{cause}") from None
+
+
 def read_text(data: bytes, suffix: str) -> Variables:
-    """The variables of a JSON or TOML file. Without either suffix, a leading brace means JSON."""
+    """The variables of a JSON, YAML or TOML file."""
     if len(data) > MAX_TEXT_BYTES:
         raise InputError(
             f"The file is past the limit of {MAX_TEXT_BYTES // 2**20} MiB for text. "
@@ -64,24 +110,10 @@ def read_text(data: bytes, suffix: str) -> Variables:
     text = _decode(data)
     if not text.strip():
         raise InputError("The file is empty.")
-    is_json = suffix == ".json" or re.match(r"\s*+(\[\s*+)?\{", text)
-    if not is_json and len(text) > MAX_TOML_BYTES:
-        raise InputError(
-            f"The file is not JSON, and is past the limit of {MAX_TOML_BYTES // 2**20} MiB for "
-            "TOML, which is slow to read. Save it as .npz, .mat or JSON."
-        )
-    if not is_json and _DEEP_KEY.search(text):
-        check_nesting(MAX_NESTING + 1)
-    try:
-        tree = json.loads(text, object_pairs_hook=_Object) if is_json else tomllib.loads(text)
-    except RecursionError:
-        check_nesting(MAX_NESTING + 1)
-    except ValueError as error:
-        if not (is_json or suffix == ".toml"):
-            raise InputError("The file is not a .mat, .npz, JSON or TOML file.") from None
-        kind, cause = "JSON" if is_json else "TOML", _likely_cause(text, error)
-        raise InputError(f"The file is not valid {kind}: {error}.{cause}") from None
+    tree = _tree(text, suffix)
     variables, whole = Variables(), _value("models", tree)
+    if isinstance(tree, Unreadable):
+        raise InputError(f"The file {tree.reason}")
     if not isinstance(whole, Unreadable):
         raise InputError('The file must hold one object, such as {"A": ..., "B": ..., "C": ...}.')
     variables.add("" if isinstance(whole, Struct) else "models", whole)

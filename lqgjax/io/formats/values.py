@@ -28,6 +28,8 @@ def _number(name: str, value: Any) -> float:
             raise InputError(f"{name} is complex, {value!r:.40}; it must be real.")
         hint = " Write a decimal point, and no commas." if "," in text else ""
         raise InputError(f"{name} is {value!r:.40}, which is not a number.{hint}")
+    if isinstance(value, Unreadable):
+        raise InputError(f"{name} {value.reason}")
     if value is None:
         raise InputError(f"{name} is null, which stands for NaN or a missing entry.")
     if isinstance(value, bool) or not isinstance(value, int | float):
