@@ -3,8 +3,10 @@
 import ctypes
 import functools
 import itertools
+import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -21,40 +23,149 @@ from .test_policy import KEY, motor, pair
 
 FLAGS = "-Wall -Wextra -pedantic -Werror -Wconversion -Wshadow -Wdouble-promotion -O2".split()
 LANGUAGES = {"c": ("cc", "-std=c99"), "c++": ("c++", "-std=c++11")}
+DATA = Path(__file__).parent / "data"
 DRIVER = """
 #include "loop.h"
 #include "loop.h"
 #ifdef __cplusplus
 extern "C"
 #endif
-void run(int steps, const REAL *y, REAL *u)
+void run(int steps, const REAL *y, REAL *u, unsigned *skipped)
 {
     loop_state s;
     loop_init(&s);
-    for (int t = 0; t < steps; ++t) loop_step(&s, y + t * loop_Y_SIZE, u + t * loop_U_SIZE);
+    for (int t = 0; t < steps; ++t) {
+        loop_step(&s, y + t * loop_Y_SIZE, u + t * loop_U_SIZE);
+        skipped[t] = s.skipped;
+    }
+}
+"""
+# This uses all that release 3's header offered: the exact types of its functions, the field x, one
+# array for both y and u, and any name that it left free.
+OLD_PROGRAM = """
+#include "loop.h"
+int loop_is_finite, loop_limit, loop_advance, stored;
+static void (*const init)(loop_state *) = loop_init;
+static void (*const step)(loop_state *, const REAL *, REAL *) = loop_step;
+#ifdef __cplusplus
+extern "C"
+#endif
+void run(int steps, const REAL *y, REAL *u, unsigned *unused)
+{
+    static loop_state s;
+    init(&s);
+    s.x[0] = 1;
+    for (int t = 0; t < steps; ++t) {
+        REAL signals[loop_Y_SIZE] = {y[2 * t], y[2 * t + 1]};
+        step(&s, signals, signals);
+        u[t] = signals[0];
+    }
+    (void)unused;
+}
+"""
+# The bits of y are in flash memory. The bits of each u, and the count of skipped samples, go to the
+# serial port, which simavr prints. Sleeping with interrupts off ends the simulation.
+AVR_PROGRAM = """
+#include <avr/interrupt.h>
+#include <avr/pgmspace.h>
+#include <avr/sleep.h>
+#include <string.h>
+#include "loop.h"
+static const uint32_t readings[] PROGMEM = {READINGS};
+
+static void put(char c)
+{
+    while (!(UCSR0A & _BV(UDRE0))) {}
+    UDR0 = c;
+}
+
+static void send(uint32_t word)
+{
+    put('<');
+    for (int shift = 28; shift >= 0; shift -= 4) put("0123456789abcdef"[word >> shift & 15]);
+    put('>');
+    put('\\n');
+}
+
+int main(void)
+{
+    loop_state s;
+    REAL y[loop_Y_SIZE], u[loop_U_SIZE];
+    UCSR0B = _BV(TXEN0);
+    loop_init(&s);
+    for (unsigned t = 0; t < sizeof readings / sizeof y; ++t) {
+        memcpy_P(y, readings + t * loop_Y_SIZE, sizeof y);
+        loop_step(&s, y, u);
+        for (int i = 0; i < loop_U_SIZE; ++i) {
+            uint32_t word;
+            memcpy(&word, u + i, sizeof word);
+            send(word);
+        }
+        send(s.skipped);
+    }
+    cli();
+    sleep_mode();
+    return 0;
 }
 """
 
 
+class BuildError(Exception):
+    """It holds the compiler's messages."""
+
+
+def build(call, source=""):
+    built = subprocess.run(call, input=source, text=True, capture_output=True)
+    if built.returncode:
+        raise BuildError(built.stderr)
+
+
 @pytest.fixture
 def in_c(tmp_path):
-    """What a header outputs for rows of y."""
+    """What a header outputs for rows of y. ``run.skipped`` then has its count after each."""
     numbers = itertools.count()
 
-    def run(text, y, inputs, real="double", language="c"):
+    def run(text, y, inputs, real="double", language="c", flags=(), program=DRIVER):
         compiler, standard = LANGUAGES[language]
         if not shutil.which(compiler):
             pytest.skip(f"There is no compiler called {compiler}.")
         (tmp_path / "loop.h").write_text(text, encoding="ascii")
         library = tmp_path / f"loop{next(numbers)}.so"
-        options = [standard, *FLAGS, f"-DREAL={real}", "-shared", "-fPIC", "-I", tmp_path]
-        call = [compiler, *options, "-o", library, "-x", language, "-"]
-        built = subprocess.run(call, input=DRIVER, text=True, capture_output=True)
-        assert built.returncode == 0, built.stderr
+        options = [standard, *FLAGS, f"-DREAL={real}", "-fPIC", "-I", tmp_path]
+        # A library that is linked with -ffast-math changes the arithmetic of the whole process.
+        part = library.with_suffix(".o")
+        build([compiler, *options, *flags, "-c", "-o", part, "-x", language, "-"], program)
+        build([compiler, "-shared", "-o", library, part])
         y = np.ascontiguousarray(y, real[0])
-        u = np.empty((len(y), inputs), y.dtype)
-        ctypes.CDLL(str(library)).run(len(y), *(ctypes.c_void_p(a.ctypes.data) for a in (y, u)))
+        u, run.skipped = np.empty((len(y), inputs), y.dtype), np.zeros(len(y), np.uintc)
+        pointers = (ctypes.c_void_p(a.ctypes.data) for a in (y, u, run.skipped))
+        ctypes.CDLL(str(library)).run(len(y), *pointers)
         return u.astype(float)
+
+    return run
+
+
+@pytest.fixture
+def on_arduino(tmp_path):
+    """The same as `in_c`, on a simulated ATmega328P, which is the processor of an Arduino Uno."""
+    if missing := [tool for tool in ("avr-gcc", "avr-g++", "simavr") if not shutil.which(tool)]:
+        pytest.skip(f"There is no {missing[0]}. Install gcc-avr, avr-libc and simavr.")
+
+    def run(text, y, inputs, real="float", language="c", flags=()):
+        (tmp_path / "loop.h").write_text(text, encoding="ascii")
+        bits = np.asarray(y, np.float32).view(np.uint32).ravel()
+        program = AVR_PROGRAM.replace("READINGS", ", ".join(f"{word}ul" for word in bits))
+        compiler = ["avr-gcc", "-std=gnu99"] if language == "c" else ["avr-g++", "-std=gnu++11"]
+        options = ["-mmcu=atmega328p", "-Os", "-Wall", "-Wextra", "-Werror", f"-DREAL={real}"]
+        firmware = tmp_path / "loop.elf"
+        options += [*flags, "-I", tmp_path, "-o", firmware]
+        build([*compiler, *options, "-x", language, "-"], program)
+        call = ["simavr", "-m", "atmega328p", "-f", "16000000", firmware]
+        ran = subprocess.run(call, text=True, capture_output=True, timeout=60)
+        words = [int(word, 16) for word in re.findall(r"<(\w{8})>", ran.stdout + ran.stderr)]
+        rows = np.array(words, np.uint32).reshape(len(y), inputs + 1)
+        run.skipped = rows[:, -1]
+        return rows[:, :-1].copy().view(np.float32).astype(float)
 
     return run
 
@@ -128,10 +239,123 @@ def test_an_integrator_in_a_companion_form_draws_no_warning():
     assert lj.io.to_c(k, dtype="float", plant=plant) and lj.io.to_c(k, dtype="float")
 
 
-def test_float_loses_no_small_error_in_an_integrator(in_c):
+@pytest.mark.parametrize("flags", [(), ["-Ofast"]])
+def test_float_loses_no_small_error_in_an_integrator(in_c, flags):
     y = np.append(1, np.full(100_000, 1e-8))[:, None]
-    found = in_c(lj.io.to_c(lj.Controller(1, 1, 1, dt=1), dtype=np.float32), y, 1, "float")
-    assert found[-1, 0] == pytest.approx(1.001, rel=1e-6)
+    text = lj.io.to_c(lj.Controller(1, 1, 1, dt=1), dtype=np.float32)
+    assert in_c(text, y, 1, "float", flags=flags)[-1, 0] == pytest.approx(1.001, rel=1e-6)
+
+
+def with_bad_readings(k):
+    """Random rows of y, in which every entry is NaN or infinite at times, and the good rows."""
+    width = getattr(k, "controller", k).B.shape[1]
+    y = np.random.default_rng(0).normal(size=(60, width))
+    bad = itertools.product(range(width), [np.nan, np.inf, -np.inf, -np.nan])
+    for row, (column, value) in zip([0, 1, 9, 20, 21, 22, 35, 50], bad, strict=True):
+        y[row, column] = value
+    return y, np.isfinite(y).all(1)
+
+
+def assert_skips_bad_readings(run, k, real, **options):
+    """The output is that of the good rows alone, and is held in between."""
+    y, good = with_bad_readings(k)
+    outputs = np.asarray(stepped(k, y[good]))
+    limit = np.array(getattr(k, "limit", None) or (-np.inf, np.inf))
+    first = np.clip(np.zeros(outputs.shape[1]), *limit)
+    found = run(lj.io.to_c(k, dtype=real), y, outputs.shape[1], real, **options)
+    expected = np.vstack([first, outputs])[np.cumsum(good)]
+    assert_close(found, expected, 1e-11 if real == "double" else 2e-4)
+    assert np.array_equal(found, np.clip(found, *limit))
+    assert run.skipped[~good].tolist() == [1, 2, 1, 1, 2, 3, 1, 1] and not run.skipped[good].any()
+
+
+# A servo's second entry of y is its reference.
+GUARDED = {kind: EXPORTED[kind] for kind in ("controller", "static", "servo with a limit")}
+GUARDED["limits above zero"] = lambda: lj.YoulaPolicy(*stable(), limit=([0.01, 0.02], 0.3))
+
+
+@pytest.mark.parametrize("real", ["double", "float"])
+@pytest.mark.parametrize("kind", GUARDED)
+def test_a_reading_that_is_not_finite_is_skipped(kind, real, in_c):
+    assert_skips_bad_readings(in_c, GUARDED[kind](), real)
+    assert_skips_bad_readings(in_c, GUARDED[kind](), real, language="c++", flags=["-Ofast"])
+
+
+def test_the_count_of_skipped_samples_never_wraps_to_zero(in_c):
+    in_c(lj.io.to_c(lj.Controller(1, 1, 1, dt=1)), np.full((70_000, 1), np.nan), 1)
+    assert np.array_equal(in_c.skipped, np.minimum(np.arange(1, 70_001), 65535))
+
+
+def assert_survives_overflow(run, real, **options):
+    largest = float(np.finfo(real[0]).max)
+    # The first of the huge readings overflows in the state, and the second in u.
+    k, y = lj.Controller(0.5, 16, 16, 2, dt=1), [1, largest / 2.5, -largest, 1, 1]
+    found = run(lj.io.to_c(k, dtype=real), np.c_[y], 1, real, **options)
+    assert found.ravel().tolist() == [2, 2, 2, 258, 386] and run.skipped.tolist() == [0, 1, 2, 0, 0]
+    # This one fits in the state, from which u would overflow in every later sample.
+    y = [largest / 128, 1, 1, 1]
+    found = run(lj.io.to_c(k, dtype=real), np.c_[y], 1, real, **options)
+    assert found[1:].ravel().tolist() == [0, 2, 258] and run.skipped.tolist() == [0, 1, 0, 0]
+    # Readings of every size leave u within its limit.
+    rng = np.random.default_rng(0)
+    y = rng.uniform(-1, 1, (200, 2)) * largest ** rng.choice([0, 0.5, 0.98, 1], (200, 2))
+    text = lj.io.to_c(EXPORTED["servo with a limit"](), dtype=real)
+    assert (abs(run(text, y, 1, real, **options)) <= 12).all() and run.skipped.any()
+
+
+@pytest.mark.parametrize("flags", [(), ["-Ofast"]])
+@pytest.mark.parametrize("real", ["double", "float"])
+def test_an_overflow_is_skipped(real, flags, in_c):
+    assert_survives_overflow(in_c, real, flags=flags)
+
+
+@pytest.mark.parametrize("language", LANGUAGES)
+@pytest.mark.parametrize("real", ["double", "float"])
+def test_a_program_for_release_3_works_with_a_new_header(real, language, in_c):
+    """Never write the stored headers again: they stand for what users have built on."""
+    policy = lj.io.load(DATA / "release_3.npz")["policy"].replace(network=None)
+    y = 3 * np.random.default_rng(0).normal(size=(60, 2))
+    old, new = (
+        in_c(text, y, 1, real, language, program=OLD_PROGRAM)
+        for text in ((DATA / f"release_3_{real}.h").read_text(), lj.io.to_c(policy, dtype=real))
+    )
+    assert_close(new, old, 1e-14 if real == "double" else 1e-6)
+    assert new.max() == 2
+
+
+def slow_filter():
+    """With its matrix rounded to 32 bits as it stands, this is unstable."""
+    return lj.Controller(*scipy.signal.tf2ss(*scipy.signal.butter(4, 2, fs=1000)), dt=1e-3)
+
+
+def test_constants_that_are_rounded_to_float_stop_the_build(in_c):
+    with pytest.raises(BuildError, match=r"export_as_float|single-precision-constant"):
+        in_c(lj.io.to_c(slow_filter()), [[1]], 1, flags=["-fsingle-precision-constant"])
+
+
+@pytest.mark.parametrize("language", LANGUAGES)
+def test_an_arduino_refuses_double_and_the_advice_works(language, on_arduino):
+    k, y = slow_filter(), np.ones((1500, 1))
+    with pytest.raises(BuildError, match="export as float: lqgjax export --float"):
+        on_arduino(lj.io.to_c(k), y, 1, "double", language)
+    with pytest.raises(BuildError, match="too_short_so_export_as_float"):
+        on_arduino(lj.io.to_c(k), y, 1, "double", language, flags=["-U__DBL_MANT_DIG__"])
+    found = on_arduino(lj.io.to_c(k, dtype="float"), y, 1, "float", language)
+    assert_close(found, stepped(k, y), 1e-5)
+
+
+def test_an_arduino_runs_double_if_the_program_allows_it(on_arduino):
+    k, y = EXPORTED["servo with a limit"](), np.random.default_rng(0).normal(size=(60, 2))
+    found = on_arduino(lj.io.to_c(k), y, 1, "double", flags=["-Dloop_ALLOW_SHORT_DOUBLE"])
+    assert_close(found, stepped(k, y), 2e-4)
+
+
+@pytest.mark.parametrize(("language", "flags"), [("c", ()), ("c++", ["-ffast-math"])])
+@pytest.mark.slow
+def test_an_arduino_skips_bad_readings_and_overflows(language, flags, on_arduino):
+    for make in GUARDED.values():
+        assert_skips_bad_readings(on_arduino, make(), "float", language=language, flags=flags)
+    assert_survives_overflow(on_arduino, "float", language=language, flags=flags)
 
 
 def rounded_controller(text, like):

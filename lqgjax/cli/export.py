@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--limit", metavar="U", help="the largest size of u, or of each input, as in 12,5")
     add("--lower", metavar="U", help="the least u, if that is not minus the limit")
     add("--upper", metavar="U", help="the largest u, likewise")
-    add("--float", action="store_true", help="compute in float, and not in double")
+    add("--float", action="store_true", help="compute in float, as an 8-bit Arduino must")
     add("--name", default="loop", help="what the C names begin with (default: loop)")
     add("-o", "--output", metavar="FILE", help="the header to write (default: print it)")
     parser.set_defaults(intermixed=True)

@@ -38,6 +38,12 @@ def to_c(
     The header includes nothing and allocates nothing. It has the type ``loop_state``, and the
     functions ``loop_init(&s)`` and ``loop_step(&s, y, u)``, which does what ``step`` does here.
 
+    Unlike ``step``, it skips a sample in which y is NaN or infinite, or the arithmetic overflows.
+    The state and u then stay as they were, and ``s.skipped`` counts such samples in a row. If the
+    state itself has grown until it overflows, the controller starts again from zero.
+
+    A ``double`` header stops the build where that type has only 32 bits, as on an 8-bit Arduino.
+
     For ``float`` the states are put in the coordinates that rounding harms least. The matrix that
     is stored is A - I, and what rounding takes from one update is added to the next, so that fast
     sampling loses no slow mode. A warning says if rounding may still change the gain by 1%, or adds

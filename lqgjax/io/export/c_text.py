@@ -9,38 +9,85 @@ import numpy as np
 
 from ... import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LONGEST_NAME = 60
 
+# Programs that were written for format 1 must still build. So init and step keep their types, which
+# is why step reports through the state and returns nothing, and the state only gains fields at its
+# end. Our own functions have "lqgjax" in their names, so as not to meet any of the program's.
 _HEADER = string.Template("""\
 /* $name: a digital controller, written by lqgjax $version in header format $format.
  *
  * Call ${name}_init once. Then, every $dt units of time, measure y, call ${name}_step and apply u.
  * The sign of the feedback is included. Signals are deviations from the operating point.
  *
+ * A sample is skipped if an entry of y is NaN or infinite, or if the arithmetic overflows. Then u
+ * and the controller's state stay as they were. The field "skipped" counts such samples in a row,
+ * and the next good one sets it to 0. The loop is open while it is not 0, so decide how many your
+ * plant can take.
+ *
 $signals
  */
 #ifndef ${name}_LQGJAX_H
 #define ${name}_LQGJAX_H
-
+$guard
 #define ${name}_SAMPLE_TIME $dt
 #define ${name}_Y_SIZE $width
 #define ${name}_U_SIZE $height
 
 typedef struct {
-    $real x[$order];$lost
+    $real x[$order];$lost_field
+    $real u[$height]; /* The last output. */
+    unsigned skipped; /* It stops at 65535. */
 } ${name}_state;
 
 static inline void ${name}_init(${name}_state *s)
 {
     int i;
     for (i = 0; i < $order; ++i) $reset = 0;
+    for (i = 0; i < $height; ++i) s->u[i] = 0;
+    s->skipped = 0;
 }
 
-static inline void ${name}_step(${name}_state *s, const $real *y, $real *u)
+/* NaN and infinity have every bit of the exponent set. Those are the bits that are set in 1 or in
+ * 2, in any byte order. Bits are tested because -ffast-math removes the usual comparisons. */
+static inline int ${name}_lqgjax_all_finite(const $real *values, int count)
+{
+    typedef union {
+        $real number;
+        unsigned char bytes[sizeof($real)];
+    } stored;
+    const stored one = {1}, two = {2};
+    volatile stored value;
+    unsigned byte;
+    int i;
+
+    for (i = 0; i < count; ++i) {
+        int cleared = 0;
+        value.number = values[i];
+        for (byte = 0; byte < sizeof($real); ++byte)
+            cleared |= (one.bytes[byte] | two.bytes[byte]) & ~value.bytes[byte];
+        if (!cleared) return 0;
+    }
+    return 1;
+}
+
+static inline $real ${name}_lqgjax_largest(const $real *values, int count)
+{
+    $real largest = 0;
+    int i;
+    for (i = 0; i < count; ++i) {
+        if (values[i] > largest) largest = values[i];
+        if (-values[i] > largest) largest = -values[i];
+    }
+    return largest;
+}
+$limit_function
+/* Take one sample of a finite y, and return 1. On an overflow, change nothing and return 0. */
+static inline int ${name}_lqgjax_advance(${name}_state *s, const $real *y)
 {
 $tables
-    $real known[$known], change[$order];
+    $real known[$known], u[$height], next[$order]$lost_local;
     int i, j;
 
     for (j = 0; j < $width; ++j) known[j] = y[j];
@@ -50,25 +97,86 @@ $tables
         for (j = 0; j < $linear; ++j) sum += to_u[i][j] * known[j];
         u[i] = sum;
     }
-$limits
+    if (!${name}_lqgjax_all_finite(u, $height)) return 0;
+$anti_windup
     for (i = 0; i < $order; ++i) {
-        $real sum = 0;
-        for (j = 0; j < $known; ++j) sum += to_change[i][j] * known[j];
-        change[i] = sum;
-    }
+        $real change = 0;
+        for (j = 0; j < $known; ++j) change += to_change[i][j] * known[j];
 $update
+    for (i = 0; i < $order; ++i) s->x[i] = next[i];
+    for (i = 0; i < $height; ++i) s->u[i] = u[i];
+    return 1;
+}
+
+static inline void ${name}_step(${name}_state *s, const $real *y, $real *u)
+{
+    const int readable = ${name}_lqgjax_all_finite(y, $width);
+    const unsigned skipped = s->skipped;
+    int i;
+
+    if (readable && ${name}_lqgjax_advance(s, y)) {
+        s->skipped = 0;
+    } else {
+        /* A state that is itself the cause of an overflow would cause one in every later sample,
+         * so the controller starts again. */
+        if (readable && ${name}_lqgjax_largest(s->x, $order) > ${name}_lqgjax_largest(y, $width))
+            ${name}_init(s);$limit_held
+        s->skipped = skipped < 65535u ? skipped + 1 : skipped;
+    }
+    for (i = 0; i < $height; ++i) u[i] = s->u[i];
 }
 
 #endif
 """)
-_PLAIN_UPDATE = "    for (i = 0; i < {0}; ++i) s->x[i] += change[i];"
+
+# The parts that only some headers have. The test of a size is for the compilers that do not define
+# __DBL_MANT_DIG__. It compares with float and not with 8, since on some DSPs a byte has 16 bits.
+_DOUBLE_GUARD = """
+/* Rounded to 32 bits, the numbers below may make the controller diverge. That is the size of double
+ * on an 8-bit Arduino, and of every constant under -fsingle-precision-constant. */
+#ifndef ${name}_ALLOW_SHORT_DOUBLE
+#if defined(__DBL_MANT_DIG__) && __DBL_MANT_DIG__ < 53
+#error "double is too short here, so export as float: lqgjax export --float, or dtype='float'."
+#else
+typedef char ${name}_double_is_too_short_so_export_as_float[sizeof(1.0) > sizeof(float) ? 1 : -1];
+#endif
+#endif
+"""
+_PLAIN_UPDATE = """\
+        next[i] = s->x[i] + change;
+    }
+    if (!${name}_lqgjax_all_finite(next, $order)) return 0;
+"""
 _CAREFUL_UPDATE = """\
-    /* What rounding takes from a small change is added to the next. -ffast-math would undo this. */
-    for (i = 0; i < {0}; ++i) {{
-        const float step = change[i] + s->lost[i], next = s->x[i] + step;
-        s->lost[i] = step - (next - s->x[i]);
-        s->x[i] = next;
-    }}"""
+        /* What rounding takes from a small change is added to the next one. Without volatile,
+         * -ffast-math would simplify that to zero. */
+        {
+            const volatile float wanted = change + s->lost[i];
+            const volatile float reached = s->x[i] + wanted;
+            const volatile float moved = reached - s->x[i];
+            next[i] = reached;
+            lost[i] = wanted - moved;
+        }
+    }
+    if (!${name}_lqgjax_all_finite(next, $order)) return 0;
+    if (!${name}_lqgjax_all_finite(lost, $order)) return 0;
+
+    for (i = 0; i < $order; ++i) s->lost[i] = lost[i];"""
+_LIMIT_FUNCTION = """
+static inline void ${name}_lqgjax_limit($real *u)
+{
+$clipping
+}
+"""
+_ANTI_WINDUP = """
+    /* What the limits cut off drives the states that keep it from winding up. */
+    for (i = 0; i < $height; ++i) known[$linear + i] = -u[i];
+    ${name}_lqgjax_limit(u);
+    for (i = 0; i < $height; ++i) known[$linear + i] += u[i];
+"""
+_LIMIT_HELD = """
+        /* Before the first good sample u is 0, which may be outside the limits. */
+        ${name}_lqgjax_limit(s->u);"""
 
 
 class Law(NamedTuple):
@@ -111,28 +219,42 @@ def _table(name: str, M: np.ndarray, single: bool) -> str:
     return f"    static const {real} {name}[{M.shape[0]}][{M.shape[1]}] = {{\n{rows}\n    }};"
 
 
-def _limits(law: Law, single: bool) -> str:
-    if law.limit is None:
-        return ""
-    lines = [
-        "",
-        "    /* What the limits cut off drives the states that keep it from winding up. */",
-    ]
-    for i, ends in enumerate(law.limit.T):
-        cut = f"known[{law.to_u.shape[1] + i}]"
-        lines.append(f"    {cut} = -u[{i}];")
+def _clipping(limit: np.ndarray, single: bool) -> str:
+    """The statements that keep u within its limits. An infinite limit needs none."""
+    lines = []
+    for i, ends in enumerate(limit.T):
         for sign, end in zip("<>", ends, strict=True):
             if np.isfinite(end):
-                lines.append(
-                    f"    if (u[{i}] {sign} {(text := _literal(end, single))}) u[{i}] = {text};"
-                )
-        lines.append(f"    {cut} += u[{i}];")
-    return "\n".join(lines) + "\n"
+                text = _literal(end, single)
+                lines.append(f"    if (u[{i}] {sign} {text}) u[{i}] = {text};")
+    # C warns of an argument that is not used.
+    return "\n".join(lines) or "    (void)u;"
 
 
 def header_text(law: Law, name: str, single: bool) -> str:
     """The header, in ``float`` if ``single`` and else in ``double``."""
     (height, linear), (order, known) = law.to_u.shape, law.to_change.shape
+    limited = law.limit is not None
+    words = {
+        "name": name,
+        "real": "float" if single else "double",
+        "height": height,
+        "width": linear - order,
+        "order": order,
+        "linear": linear,
+        "known": known,
+        "clipping": "" if law.limit is None else _clipping(law.limit, single),
+    }
+    parts = {
+        "guard": "" if single else _DOUBLE_GUARD,
+        "lost_field": "\n    float lost[$order];" if single else "",
+        "lost_local": ", lost[$order]" if single else "",
+        "reset": "s->x[i] = s->lost[i]" if single else "s->x[i]",
+        "update": _CAREFUL_UPDATE if single else _PLAIN_UPDATE,
+        "limit_function": _LIMIT_FUNCTION if limited else "",
+        "anti_windup": _ANTI_WINDUP if limited else "",
+        "limit_held": _LIMIT_HELD if limited else "",
+    }
     signals = (
         f" *   {letter}[{i}]  {_as_comment(text)}".rstrip()
         for letter, names in (("y", law.y_names), ("u", law.u_names))
@@ -140,14 +262,10 @@ def header_text(law: Law, name: str, single: bool) -> str:
     )
     tables = _table("to_u", law.to_u, single), _table("to_change", law.to_change, single)
     return _HEADER.substitute(
-        {"name": name, "version": __version__, "format": FORMAT_VERSION, "dt": repr(law.dt)},
+        words | {key: string.Template(part).substitute(words) for key, part in parts.items()},
+        version=__version__,
+        format=FORMAT_VERSION,
+        dt=repr(law.dt),
         signals="\n".join(signals),
-        real="float" if single else "double",
-        lost=f"\n    float lost[{order}];" * single,
-        reset="s->x[i] = s->lost[i]" if single else "s->x[i]",
         tables="\n".join(tables),
-        limits=_limits(law, single),
-        update=(_CAREFUL_UPDATE if single else _PLAIN_UPDATE).format(order),
-        **{"height": height, "width": linear - order, "order": order},
-        **{"linear": linear, "known": known},
     )
