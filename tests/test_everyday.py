@@ -13,7 +13,7 @@ import scipy.signal
 
 import lqgjax as lj
 from lqgjax import cli
-from lqgjax.base.trees import stack
+from lqgjax.base.trees import changed, stack
 
 from .discrete_problems import (
     discrete_plant,
@@ -21,7 +21,7 @@ from .discrete_problems import (
     scipy_discrete_controller,
     scipy_discrete_cost,
 )
-from .problems import assert_close, random_plant, scipy_controller
+from .problems import assert_close, assert_derivatives, random_plant, scipy_controller
 
 MEASURED_NOISE = {
     "A": [[0, 1, 0], [0, 0, 1], [1, 0, 0]],
@@ -36,13 +36,94 @@ MEASURED_NOISE = {
 KALMAN_GAIN = [[0.2849], [0.7727], [0.7058]]
 
 
+def filter_gain(plant, L, H):
+    C, V = np.asarray(plant.C), np.asarray(plant.V)
+    return L if plant.dt is None else H @ C.T @ np.linalg.inv(C @ H @ C.T + V)
+
+
 @pytest.mark.parametrize("make", [random_plant, discrete_plant])
 def test_gains_against_python_control(make):
     plants, lqr = stack(*map(make, range(8))), control.lqr if make is random_plant else control.dlqr
     for plant, found in zip(plants, lj.optimal_gains(plants), strict=True):
         A, B, C, _, Q, R, N, W, V, WV = matrices(plant)
         (K, P, _), (L, H, _) = lqr(A, B, Q, R, N), lqr(A.T, C.T, W, V, WV)
-        assert_close(found, lj.OptimalGains(np.int32(0), K, L.T, P, H), 1e-9)
+        M = filter_gain(plant, L.T, H)
+        assert_close(found, lj.OptimalGains(np.int32(0), K, L.T, P, H, M), 1e-9)
+
+
+def scipy_half(plant, only):
+    A, B, C, _, Q, R, N, W, V, WV = matrices(plant)
+    A, B, Q, R, N = (A, B, Q, R, N) if only == "state" else (A.T, C.T, W, V, WV)
+    if plant.dt is None:
+        X = scipy.linalg.solve_continuous_are(A, B, Q, R, s=N)
+        K = np.linalg.solve(R, B.T @ X + N.T)
+    else:
+        X = scipy.linalg.solve_discrete_are(A, B, Q, R, s=N)
+        K = np.linalg.solve(R + B.T @ X @ B, B.T @ X @ A + N.T)
+    if only == "state":
+        return lj.OptimalGains(np.int32(0), K, None, X, None)
+    return lj.OptimalGains(np.int32(0), None, K.T, None, X, filter_gain(plant, K.T, X))
+
+
+def without_other_half(plant, only, kind):
+    """An unstable plant whose other half has no input, no weights, or nothing wrong with it."""
+    reach, weight, cross = ("C", "W", "WV") if only == "state" else ("B", "Q", "N")
+    zeroed = ([reach], [reach, weight, cross], [])[kind]
+    return plant.replace(**{name: np.zeros(getattr(plant, name).shape) for name in zeroed})
+
+
+@pytest.mark.parametrize("only", ["state", "observer"])
+@pytest.mark.parametrize("make", [random_plant, discrete_plant])
+@pytest.mark.parametrize("count", [9, pytest.param(100, marks=pytest.mark.slow)])
+def test_one_half_makes_no_demand_on_the_other(count, make, only):
+    plants = [without_other_half(make(seed), only, seed % 3) for seed in range(count)]
+    for plant, found in zip(plants, lj.optimal_gains(stack(*plants), only=only), strict=True):
+        expected = scipy_half(plant, only)
+        assert jax.tree.structure(found) == jax.tree.structure(expected)
+        assert_close(found, expected, 1e-8)
+
+
+def test_a_filter_for_a_plant_with_no_input(tmp_path):
+    plant = lj.Plant([[1, 1], [0, 1]], [0, 0], [1, 0], dt=1)
+    found = lj.optimal_gains(plant, only="observer")
+    assert_close(found, scipy_half(plant, "observer"), 1e-12)
+    lj.io.save(tmp_path / "filter.mat", found)
+    assert_close(lj.io.load(tmp_path / "filter.mat"), found, 0)
+    with pytest.raises(lj.InputError, match='only must be "state", "observer" or None'):
+        lj.optimal_gains(plant, only="filter")
+
+
+@pytest.mark.slow
+def test_one_half_blames_only_its_own_matrices():
+    integrators = lj.Plant([[1, 1], [0, 1]], [0, 1], [1, 0], dt=1)
+    hidden, unweighed = integrators.replace(B=[0, 0], C=[0, 1]), integrators.replace(Q=0, W=0)
+    for plant, only, message in [
+        (hidden, "state", "B cannot move"),
+        (hidden, "observer", "C cannot see"),
+        (unweighed, "state", "cost: Q does not weigh(?!.*W does not)"),
+        (unweighed, "observer", "cost: W does not excite(?!.*Q does not)"),
+        (stack(integrators, unweighed), "observer", "Item 1: .*cost: W does not excite"),
+    ]:
+        with pytest.raises(lj.SolverError, match=message):
+            lj.optimal_gains(plant, only=only)
+    found = lj.optimal_gains(stack(integrators, hidden), only="observer", throw=False)
+    assert found.status.tolist() == [lj.Status.OK, lj.Status.NOT_DETECTABLE]
+    assert np.isfinite(found.filter_gain[0]).all() and np.isnan(found.filter_gain[1]).all()
+
+
+@pytest.mark.parametrize(("make", "only"), [(discrete_plant, "observer"), (random_plant, "state")])
+@pytest.mark.slow
+def test_derivatives_of_one_half(make, only):
+    """The other half is not even valid, which only a transform lets through."""
+    plant = make(0)
+    unused = {"B": np.nan * plant.B, "R": -plant.R} if only == "observer" else {"V": -plant.V}
+
+    def gains(matrices):
+        found = lj.optimal_gains(changed(plant, **unused | matrices), only=only)
+        return found.state_gain if only == "state" else found.filter_gain + found.observer_gain
+
+    names = ("A", "B", "Q", "R", "N") if only == "state" else ("A", "C", "W", "V", "WV")
+    assert_derivatives(gains, ({name: getattr(plant, name) for name in names},))
 
 
 def test_a_plant_with_no_gains():

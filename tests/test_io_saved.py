@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg
 
 import lqgjax as lj
 from lqgjax.base.atomic import atomic_write
@@ -78,6 +79,19 @@ def test_the_kinds_of_release_3_open(path):
     assert loaded["gains"].state_gain[0, 0] == pytest.approx(0.53766656)
     assert loaded["metrics"].overshoot == pytest.approx(0.22167418)
     assert loaded["margins"].delay == pytest.approx(0.0941675)
+
+
+def test_gains_from_before_the_filter_gain_open(path):
+    """Release 3 wrote these, for one plant in each time domain and a batch in which one failed."""
+    loaded = lj.io.load(DATA / f"release_3_gains{path.suffix}")
+    A, C = np.array([[1.0, 1], [0, 1]]), np.array([[1.0, 0]])
+    solvers = scipy.linalg.solve_continuous_are, scipy.linalg.solve_discrete_are
+    for name, solve in zip(("continuous", "discrete"), solvers, strict=True):
+        assert_close(loaded[name].error_covariance, solve(A.T, C.T, np.eye(2), 1), 1e-12)
+        assert loaded[name].filter_gain is None and "observer_gain" in repr(loaded[name])
+    assert loaded["batch"].status.tolist() == [lj.Status.OK, lj.Status.NOT_STABILIZABLE]
+    assert_close(loaded["batch"][0], loaded["continuous"], 1e-12)
+    assert_identical(round_trip(path, loaded), loaded)
 
 
 def test_training_resumes(path, stored):
