@@ -168,7 +168,6 @@ def test_a_weight_on_states_is_refused_where_the_library_is_wrong(num, den):
         (lambda: lj.io.as_controller(control.tf(1, [1, 1])), r"sign=\+1 for u = \+K y"),
         (lambda: lj.io.to_scipy(doyle(), sign=1), "only for a Controller"),
         (lambda: lj.io.to_scipy(np.eye(2)), "not ndarray"),
-        (lambda: lj.io.as_controller(control.tf([1, 2], [1, 1]), sign=1), "strictly proper"),
         (lambda: lj.io.as_plant(control.ss(0.5, 1, 1, 0), dt=0.1), "use discretize"),
         (lambda: lj.io.as_plant(control.tf([1, 0, 0], [1, 1])), "must be proper"),
         (lambda: lj.io.as_plant(scipy.signal.lti([1, 0, 0], [1, 1])), "must be proper"),

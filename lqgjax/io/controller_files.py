@@ -45,9 +45,9 @@ def load_controller(
 ) -> Controller:
     """Read a controller, from a saved result, a file of matrices or one of MATLAB's objects.
 
-    The matrices are A_K, B_K and C_K, or Ak, Bk and Ck (or the same with c), or A, B and C. In
-    continuous time their D must be zero. Formats, the other arguments and errors are those of
-    `load_plant`. The result always has ``u = +K y``.
+    The matrices are A_K, B_K and C_K, or Ak, Bk and Ck (or the same with c), or A, B and C. If
+    their D is not zero, the file or ``dt`` must give the time domain. Formats, the other arguments
+    and errors are those of `load_plant`. The result always has ``u = +K y``.
 
     A bare A, B and C are taken from a struct named ``controller`` or ``K`` if there is one, and are
     refused beside weights, where they are likely the plant's. The output of ``lqgjax solve --json``
@@ -117,10 +117,12 @@ def _of_any(
     K = K if model.E is None else explicit(K, "E", model.E)
     if any(delay.any() for delay in model.delays):
         K = delayed_system(K, check_delays(model.delays, K.D.shape, True, None), None)
-    if K.D.any() and not dt and c.kind == "matrices":
+    if K.D.any() and dt is None and c.kind == "matrices":
         raise InputError(
-            f"D{c.suffix} is not zero. A continuous controller must be strictly proper, or the "
-            "sensor noise reaches the input directly and the cost is infinite."
+            f"D{c.suffix} is not zero, and the file states no sample time. If the controller is "
+            "discrete, add that as Ts. If it is continuous, the sensor noise reaches the input "
+            "directly and the cost is infinite. For its margins and responses, add dt=0 to the "
+            "other arguments of load_controller."
         )
     k = Controller(K.A, K.B, sign * K.C, sign * K.D if K.D.any() else None, dt=dt)
     checks.require_single("The controller", k.A)

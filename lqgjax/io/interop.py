@@ -2,21 +2,27 @@
 
 import sys
 import warnings
-from typing import Any
+from typing import Any, cast
 
+import jax.numpy as jnp
 import numpy as np
 
 from ..base import checks
 from ..base.errors import InputError
 from ..base.extras import import_extra
+from ..base.periods import is_discrete
 from ..systems.controller import Controller
 from ..systems.generalized import partitioned, require_no_noise_input, weights_of
 from ..systems.host import System, as_system
+from ..systems.improper import ImproperController, lagged, require_proper
 from ..systems.origins import OF_TRANSFER_FUNCTION, has_arrays, on_states, state_sized
 from ..systems.plant import Plant, with_origin
 from ..systems.statespace import StateSpace
 from .realizing.realization import has_response, realize
 from .realizing.transfer_entries import Ratio, from_coefficients, from_roots
+
+# An entry of a transfer function as its library has it: (num, den), or (zeros, poles, gain).
+Entry = tuple[Any, ...]
 
 _SIGN = (
     "Say which way the controller is fed back: sign=+1 for u = +K y, as lqgjax has it, or sign=-1 "
@@ -30,32 +36,70 @@ def _is_from(module: str, system: Any, *classes: str) -> bool:
     return any(isinstance(system, getattr(library, name, ())) for name in classes)
 
 
-def _entries(system: Any) -> list[list[Ratio]] | None:
-    """The rows of a transfer function, or None for a state-space model."""
+def _require_model(system: Any) -> None:
     from_control = _is_from("control", system, "StateSpace", "TransferFunction")
     if not (from_control or _is_from("scipy.signal", system, "lti", "dlti")):
         raise InputError(
             "system must be a StateSpace or TransferFunction of python-control, or an lti of "
             f"scipy.signal, not {type(system).__name__}."
         )
-    if hasattr(system, "A"):
-        return None
-    if from_control:
+
+
+def _given_entries(system: Any) -> list[list[Entry]]:
+    """The rows of a transfer function, unchecked."""
+    if _is_from("control", system, "TransferFunction"):
         rows = zip(system.num, system.den, strict=True)
-        return [list(map(from_coefficients, nums, dens)) for nums, dens in rows]
+        return [list(zip(nums, dens, strict=True)) for nums, dens in rows]
     if _is_from("scipy.signal", system, "ZerosPolesGain"):
         zeros = np.atleast_2d(system.zeros)
         gains = np.ravel(system.gain)
         if len(gains) not in (1, len(zeros)):
             raise InputError(f"There are {len(gains)} gains for {len(zeros)} rows of zeros.")
         outputs = zip(zeros, np.broadcast_to(gains, len(zeros)), strict=True)
-        return [[from_roots(row, system.poles, gain)] for row, gain in outputs]
-    return [[from_coefficients(num, system.den)] for num in np.atleast_2d(system.num)]
+        return [[(row, system.poles, gain)] for row, gain in outputs]
+    return [[(num, system.den)] for num in np.atleast_2d(system.num)]
 
 
-def _sample_time(system: Any) -> float | None:
-    """One that the library leaves open is 1."""
-    return float(system.dt) if system.dt else None
+def _ratio(entry: Entry) -> Ratio:
+    return from_coefficients(*entry) if len(entry) == 2 else from_roots(*entry)
+
+
+def _entries(system: Any) -> list[list[Ratio]] | None:
+    """The checked rows of a transfer function, or None for a state-space model."""
+    _require_model(system)
+    if hasattr(system, "A"):
+        return None
+    return [list(map(_ratio, row)) for row in _given_entries(system)]
+
+
+def _is_static(system: Any) -> bool:
+    if hasattr(system, "A"):
+        return not np.size(system.A)
+    return all(
+        np.size(entry[0]) == np.size(entry[1]) == (1 if len(entry) == 2 else 0)
+        for row in _given_entries(system)
+        for entry in row
+    )
+
+
+def _sample_time(system: Any, given: Any = None) -> float | None:
+    """The system's, or the given one if the system leaves it open. Else an open one is 1."""
+    own = float(system.dt) if system.dt else None
+    if given is None:
+        return own
+    if isinstance(given, bool | np.bool_):
+        raise InputError(f"dt must be the sample time itself, such as plant.dt, not {given}.")
+    dt = float(checks.positive("dt", given, np.dtype(float))) if is_discrete(given) else None
+    # In python-control None is either time domain, but in SciPy it is continuous time.
+    either = system.dt is None and _is_from("control", system, "LTI")
+    if dt == own or either or _is_static(system) or (system.dt is True and dt is not None):
+        return dt
+    domain = "continuous" if own is None else f"discrete with dt = {system.dt}"
+    raise InputError(
+        f"dt is only for a system that leaves its sample time open, and this one is {domain}. To "
+        "sample a continuous plant, use discretize. For a controller, use control.c2d or its "
+        "to_discrete method."
+    )
 
 
 def _own_conversion(system: Any) -> System | None:
@@ -93,7 +137,12 @@ def _coordinates(
 
 
 def as_plant(
-    system: Any, nmeas: int | None = None, ncon: int | None = None, **weights: Any
+    system: Any,
+    nmeas: int | None = None,
+    ncon: int | None = None,
+    *,
+    dt: Any = None,
+    **weights: Any,
 ) -> Plant:
     """A `Plant` from a model of python-control or `scipy.signal`, with its sample time.
 
@@ -105,7 +154,7 @@ def as_plant(
 
     That reading wins where there are as many states as outputs, so on a first-order system
     ``Q=[[2]]`` weighs the state and ``Q=2`` the output. The weighed output leaves out ``D u``, and
-    the noise does not pass through D. A sample time that is left open becomes 1.
+    the noise does not pass through D.
 
     Each entry of the realization is compared with the given one, from below its slowest root to
     above its fastest. The relative error is typically 1e-15. The limit is 1e-6, and rises to at
@@ -129,15 +178,16 @@ def as_plant(
             ``h2syn``, and this is the size of y. The cost is the squared H2 norm from w to z. D12
             and D21 must have full rank. D11 must be zero, or in discrete time ``D12' D11 D21'``.
         ncon: The size of u.
+        dt: The sample time of a model that leaves it open, with ``dt=True``. The default is 1.
         **weights: Q, R, W, V, N, WV, G or H, as for `Plant`.
 
     Raises:
         InputError: If a transfer function is improper or constant, or has no accurate realization.
     """
-    if "dt" in weights:
-        raise InputError("as_plant takes the system's own dt. To sample a plant, use discretize.")
     ours = isinstance(system, StateSpace)
-    entries, dt = (None, system.period) if ours else (_entries(system), _sample_time(system))
+    if ours and dt is not None:
+        raise InputError("as_plant takes the system's own dt. To sample a plant, use discretize.")
+    entries, dt = (None, system.period) if ours else (_entries(system), _sample_time(system, dt))
     if nmeas is not None or ncon is not None:
         require_no_noise_input(weights)
         P = system if entries is None else realize(entries, dt is not None)
@@ -185,28 +235,93 @@ def checked_sign(sign: Any) -> int:
     return int(sign)
 
 
-def as_controller(system: Any, *, sign: int | None = None) -> Controller:
+def as_controller(
+    system: Any, *, sign: int | None = None, dt: Any = None, rolloff: Any = None
+) -> Controller:
     """A `Controller` from a model of python-control or `scipy.signal`, with its sample time.
 
+    A continuous one with a direct term, such as a PI or a lead, has margins, poles, peak gains and
+    step responses. It passes white sensor noise straight to the input, so its cost is infinite, and
+    the functions that need a cost refuse it unless it is given a ``rolloff``.
+
+    An ideal PD or PID has no state-space form, so without a ``rolloff`` the result only holds its
+    ``proper`` part and the gain on its ``derivative``. On a plant with no D, `robust.margins`,
+    `robust.disk_margin`, `robust.peak_gains`, `robust.closed_loop_poles` and `robust.step_metrics`
+    are exact for it. The other functions refuse it.
+
     Args:
-        system: The controller K, which in continuous time must be strictly proper. A transfer
-            function is given a minimal realization.
+        system: The controller K. A transfer function is given a minimal realization. In continuous
+            time it may have one zero more than it has poles.
         sign: Required: +1 if the loop is ``u = +K y``, as with ``control.h2syn``, and -1 if it is
             ``u = -K y``. The result always has ``u = +K y``.
+        dt: The sample time of a system that leaves it open, as ``dt=True`` and a static gain do.
+            Without this, the first has the sample time 1 and the second is continuous.
+        rolloff: A frequency w, in radians per unit of time. A continuous K is divided by
+            ``s / w + 1`` until it is strictly proper: once for a PI, and twice for an ideal PD.
+
+    Example:
+        >>> import scipy.signal
+        >>> import lqgjax as lj
+        >>> plant = lj.io.as_plant(scipy.signal.lti(2, [5, 1]))
+        >>> pi = lj.io.as_controller(scipy.signal.lti([3, 1], [1, 0]), sign=-1)
+        >>> print(f"{lj.robust.margins(plant, pi).phase:.1f}")
+        84.1
     """
-    sign, entries = checked_sign(sign), _entries(system)
-    dt = _sample_time(system)
-    K = system if entries is None else realize(entries, dt is not None)
-    if np.any(K.D) and dt is None:
+    sign = checked_sign(sign)
+    _require_model(system)
+    dt = _sample_time(system, dt)
+    K, E = _with_derivative_apart(system, discrete=dt is not None)
+    K, E = K._replace(C=sign * K.C, D=sign * K.D), sign * E
+    if rolloff is not None:
+        if dt is not None:
+            raise InputError("rolloff is for a continuous controller, and this one is discrete.")
+        rate = checks.positive("rolloff", rolloff, np.dtype(float))
+        # The first lag turns a derivative into a direct term, and the next removes that.
+        for _ in range(2 if E.any() else int(K.D.any())):
+            K, E = lagged(K, E, rate), np.zeros_like(E)
+        return Controller(K.A, K.B, K.C)
+    if E.any():
+        proper = StateSpace(*K)
+        return cast(Controller, ImproperController(proper, jnp.asarray(E, proper.A.dtype)))
+    return Controller(K.A, K.B, K.C, K.D if K.D.any() else None, dt=dt)
+
+
+def _with_derivative_apart(system: Any, discrete: bool) -> tuple[System, np.ndarray]:
+    """K0 and E in ``K(s) = K0(s) + E s``, where K0 is proper."""
+    if hasattr(system, "A"):
+        K = System(*map(np.asarray, (system.A, system.B, system.C, system.D)))
+        return K, np.zeros(K.D.shape)
+    parts = [[_divided(entry, discrete) for entry in row] for row in _given_entries(system)]
+    K = realize([[_ratio(proper) for proper, _ in row] for row in parts], discrete)
+    return K, np.array([[gain for _, gain in row] for row in parts])
+
+
+def _divided(entry: Entry, discrete: bool) -> tuple[Entry, float]:
+    """An entry less its multiple of s, and that multiple. A proper entry is left as it is."""
+    if len(entry) == 2:
+        num, den = (np.trim_zeros(np.ravel(p), "f") for p in entry)
+    elif len(entry[0]) > len(entry[1]):
+        zeros, poles, gain = entry
+        num, den = (np.real_if_close(np.atleast_1d(np.poly(roots))) for roots in (zeros, poles))
+        num = np.real_if_close(gain) * num
+    else:
+        return entry, 0.0
+    if len(num) <= len(den) or not len(den):
+        return entry, 0.0
+    if discrete:
         raise InputError(
-            "The controller's D is not zero. It must be strictly proper, or the sensor noise "
-            "reaches the input directly and the cost is infinite. For margins and responses alone, "
-            "build it as lqgjax.Controller(A, B, C, D)."
+            "The discrete controller has more zeros than poles, so it would need a measurement "
+            "before that is made. Write a derivative as the backward difference (z - 1) / (dt z)."
         )
-    return Controller(K.A, K.B, sign * K.C, sign * K.D if np.any(K.D) else None, dt=dt)
+    if len(num) > len(den) + 1:
+        return entry, 0.0  # `_ratio` refuses it, and says which poles it lacks.
+    num, den = (checks.real_array("The controller", p, np.dtype(float)) for p in (num, den))
+    gain = num[0] / den[0]
+    return ((num - gain * np.append(den, 0))[1:], den), gain
 
 
 def _matrices(model: Any, sign: int | None) -> System:
+    require_proper(model)
     if not isinstance(model, Plant | Controller | StateSpace):
         raise InputError(
             f"model must be an lqgjax Plant, Controller or StateSpace, not {type(model).__name__}."

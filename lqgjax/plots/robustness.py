@@ -12,6 +12,7 @@ from ..robust.analysis.maps import MAPS, loop_maps
 from ..robust.synthesis.attempts import Design
 from ..systems.controller import Controller
 from ..systems.host import as_system, continuous_poles
+from ..systems.improper import ImproperController, require_proper
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
 from .canvas import draw_costs, new_figure
@@ -22,11 +23,12 @@ _MOST_PANELS = 4
 
 def labelled(controllers: Any) -> dict[str, Controller]:
     """Checked controllers by their labels."""
-    if isinstance(controllers, Controller):
+    if isinstance(controllers, Controller | ImproperController):
         controllers = {"controller": controllers}
     if not (isinstance(controllers, Mapping) and controllers):
         raise InputError("controllers must be a Controller, or a dict of them by their labels.")
     for label, k in controllers.items():
+        require_proper(k)
         checks.single(repr(label), k, Controller)
         if not all(np.isfinite(M).all() for M in (k.A, k.B, k.C, k.D)):
             raise InputError(f"{label!r} has NaN entries: the call that made it has failed.")

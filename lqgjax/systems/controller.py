@@ -20,6 +20,7 @@ from ..linalg.dense import invert
 from ..linalg.extended import joined, wide_dot
 from ..linalg.small import Matrix, dot
 from ..run import batched, compiled
+from .improper import ROLL_OFF_ADVICE, require_proper
 from .plant import Plant, check_plant
 from .statespace import evaluate, feedthrough, system_matrices
 from .time_domain import Gains, time_domain
@@ -27,6 +28,14 @@ from .time_domain import Gains, time_domain
 _MIXED = (
     "To put a continuous plant under a digital controller, use lqgjax.discretize(plant, dt), or "
     "--sample-time. Every discrete system needs its dt."
+)
+_LEFT_OPEN = (
+    "A model that leaves its sample time open, as with dt=True, is read as having dt = 1. To give "
+    "it the other's, add dt= to the other arguments of lqgjax.io.as_controller or as_plant."
+)
+STATIC_GAIN_ADVICE = (
+    "A static gain suits any sample time. To give it one, add dt= to the other arguments of "
+    "lqgjax.io.as_controller or Controller."
 )
 
 
@@ -174,6 +183,7 @@ def check_loop(plant: Any, k: Any) -> tuple[Plant, Controller]:
 
     A fault that a transform hides makes the controller NaN.
     """
+    require_proper(k)
     plant, k = check_plant(plant), checks.single("The controller", k, Controller).feedback
     if k.B.shape[1] != plant.outputs:
         raise InputError(
@@ -185,12 +195,21 @@ def check_loop(plant: Any, k: Any) -> tuple[Plant, Controller]:
             f"C_K must have one row for each of the plant's {plant.inputs} inputs, but it has "
             f"shape {k.C.shape}."
         )
-    fits = require_same("The controller", k.period, plant.period, _MIXED)
+    fits = require_same("The controller", k.period, plant.period, _period_advice(plant, k))
     k = astype(with_direct(k, k.direct, None), plant.A.dtype)
     k = nan_unless(fits, k) if is_traced(fits) else k
     if k.direct is not None and not is_traced((plant.D, k.direct)):
         _require_well_posed(np.asarray(plant.D), np.asarray(k.direct))
     return plant, with_direct(k, k.direct, plant.period)
+
+
+def _period_advice(plant: Plant, k: Controller) -> str:
+    """What to do if the two have different sample times."""
+    if plant.dt is not None and k.dt is None and not k.order:
+        return STATIC_GAIN_ADVICE
+    if plant.dt is None or k.dt is None or is_traced((plant.dt, k.dt)):
+        return _MIXED
+    return _LEFT_OPEN if 1 in (float(plant.dt), float(k.dt)) else _MIXED
 
 
 def closing_inverse(D: Any, D_K: Any) -> Matrix:
@@ -224,7 +243,8 @@ def without_zero_feedthrough(k: Controller) -> Controller:
     if np.asarray(D).any():
         raise InputError(
             "The controller's D is not zero. In continuous time it must be strictly proper, or the "
-            "sensor noise reaches the input directly and the cost is infinite."
+            "sensor noise reaches the input directly and the cost is infinite. Its margins, poles "
+            f"and step responses need no cost, and lqgjax.robust gives them. {ROLL_OFF_ADVICE}"
         )
     return k
 

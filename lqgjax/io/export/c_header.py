@@ -13,9 +13,10 @@ from ...base.errors import InputError, SolverError
 from ...base.status import Status
 from ...base.trees import astype, is_traced
 from ...simulation.youla_policy import YoulaPolicy
-from ...systems.controller import Controller, check_loop
+from ...systems.controller import STATIC_GAIN_ADVICE, Controller, check_loop
 from ...systems.cost import cost
 from ...systems.host import System, as_system
+from ...systems.improper import require_proper
 from ...systems.judgement import LARGEST_LOSS
 from ...systems.plant import Plant
 from .c_text import Law, header_text
@@ -112,9 +113,12 @@ def check_controller(given: Any) -> Controller:
         and given.status
     ):
         raise SolverError(Status(int(given.status)).message, int(given.status))
+    require_proper(given)
     if hasattr(given, "controller") and not isinstance(given, YoulaPolicy):
         raise InputError(f"Give the controller of this {type(given).__name__}, its .controller.")
     k = checks.single("The controller", getattr(given, "controller", given), Controller)
+    if k.dt is None and not k.order:
+        raise InputError(f"The controller has no sample time. {STATIC_GAIN_ADVICE}")
     if k.dt is None:
         raise InputError(
             "The controller is continuous, and hardware needs a digital one. Design it for "

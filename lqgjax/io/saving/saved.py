@@ -18,6 +18,7 @@ from ...base.status import Result
 from ...base.trees import is_traced
 from ...simulation.network import ContractingNetwork
 from ...systems.controller import GeneralController
+from ...systems.improper import ImproperController
 from ...systems.origins import Origin
 from ...systems.plant import DiscretePlant, NamedPlant
 from ...systems.statespace import DiscreteStateSpace
@@ -39,7 +40,7 @@ _GENERAL = {
     kind.__name__: kind
     for kind in (DiscretePlant, NamedPlant, GeneralController, DiscreteStateSpace)
 }
-_PARTS = {"ContractingNetwork": ContractingNetwork}
+_PARTS = {kind.__name__: kind for kind in (ContractingNetwork, ImproperController)}
 _PUBLIC_NAMES = {"period": "dt", "direct": "D"}
 # Fields that an earlier release did not have, in classes that are no `Result`.
 _ADDED = {("Margins", "delay")}
@@ -220,6 +221,8 @@ def saved_system(
             for name in found
             if leaf(name) in ("", "controller") or layout.kind(name.rpartition(".")[0]) == "dict"
         ]
+    if kind == "Controller" and not found and "ImproperController" in layout.types.values():
+        raise InputError("The saved controller has an ideal derivative. Open it with io.load.")
     if groups and not found:
         raise InputError(f"The file holds a saved {layout.kind('')}, and no {kind.lower()}.")
     prefixes = (f"{name}.".removeprefix(".") for name in found)

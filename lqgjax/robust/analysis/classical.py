@@ -25,6 +25,7 @@ from ...systems.controller import Controller, check_loop
 from ...systems.plant import Plant
 from ...systems.statespace import StateSpace, evened
 from ...systems.time_domain import time_domain
+from .derivative_action import allowing_derivative, with_same_loop_gain
 from .maps import disturbances_in_s_plane, exact_disturbances, realized_map
 from .measures import check_channel
 from .units import natural_rate, slowed
@@ -59,6 +60,7 @@ class Margins(Shown, Indexed):
         return self.gain.shape
 
 
+@allowing_derivative(with_same_loop_gain)
 @batched()
 def margins(
     plant: Plant, k: Controller, *, at: str = "input", channel: int | None = None
@@ -69,7 +71,7 @@ def margins(
 
     Args:
         plant: The plant.
-        k: The controller.
+        k: The controller. It may be a continuous PI, PD or lead from `io.as_controller`.
         at: Where the loop is broken, at the plant's "input" or its "output".
         channel: The signal there, counted from 0. By default each margin is the worst of them all.
             Changes in several at once can do more harm, which `disk_margin` covers.

@@ -11,16 +11,19 @@ from ...base.printing import Shown
 from ...base.trees import changed, item, stack
 from ...linalg.eigenvalue_derivative import moving_eigenvalues
 from ...run import batched, compiled
-from ...systems.controller import Controller, check_loop, of_loop, of_pair
+from ...systems.controller import Controller, check_loop, of_loop
 from ...systems.covariance import cost_and_covariance
+from ...systems.improper import ImproperController
 from ...systems.plant import Plant
 from ...systems.statespace import StateSpace, evened
 from ...systems.time_domain import time_domain, typical_rate
+from .derivative_action import allowing_derivative, with_same_loop_gain, with_same_poles
 from .maps import MAPS, disturbances_in_s_plane, exact_disturbances, realized_map
 from .norm import Peak, peak_in_s_plane
 from .units import loop_scales, rescaled_controller, rescaled_plant
 
 
+@allowing_derivative(with_same_poles)
 @of_loop
 def closed_loop_poles(plant: Plant, k: Controller) -> Complex[Array, " n+q"]:
     """The loop's poles, from the least stable. Their derivatives are as in `StateSpace.poles`."""
@@ -41,9 +44,23 @@ def one_shape(systems: list[StateSpace]) -> StateSpace:
     return stack(*map(padded, systems))
 
 
-@of_loop
 def peak_gains(plant: Plant, k: Controller) -> dict[str, Peak]:
-    """The `peak_gain` of each of the `loop_maps`. All are +inf unless the loop is stable."""
+    """The `peak_gain` of each of the `loop_maps`. All are +inf unless the loop is stable.
+
+    With an ideal derivative, ``noise_to_control`` is +inf at an infinite frequency.
+    """
+    if not isinstance(k, ImproperController):
+        return _peak_gains(plant, k)
+    peaks = _peak_gains(*with_same_loop_gain(plant, k))
+    # This is the one map that the stand-in changes. Without a derivative its peak is not known.
+    known = ~jnp.isnan(peaks["noise_to_control"].gain)
+    grows = known & jnp.broadcast_to(k.derivative.any((-2, -1)), known.shape)
+    unbounded = jnp.where(grows, jnp.inf, jnp.nan).astype(plant.A.dtype)
+    return peaks | {"noise_to_control": Peak(unbounded, unbounded)}
+
+
+@of_loop
+def _peak_gains(plant: Plant, k: Controller) -> dict[str, Peak]:
     G = disturbances_in_s_plane(plant, exact_disturbances(plant, k))
     maps = one_shape([realized_map(name, plant.inputs, G) for name in MAPS])
     peaks = jax.lax.map(lambda G: peak_in_s_plane(G, (plant, k)), maps)
@@ -71,6 +88,7 @@ class DiskMargin(Shown, Indexed):
         return self.gain.shape
 
 
+@allowing_derivative(with_same_loop_gain)
 @batched()
 def disk_margin(
     plant: Plant, k: Controller, *, at: str = "output", channel: int | None = None
@@ -114,10 +132,16 @@ def _disk_margin(plant: Plant, k: Controller, name: str, channel: int | None) ->
     return DiskMargin(size, gain, jnp.degrees(2 * jnp.arctan(size / 2)), peak.frequency)
 
 
-@of_pair
+@of_loop
 def variances(plant: Plant, k: Controller) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
-    """The steady-state variance of each state and of each input, +inf unless the loop is stable."""
+    """The steady-state variance of each state and of each input, +inf unless the loop is stable.
+
+    In continuous time it is also +inf for an input to which the controller's D passes white noise.
+    """
     x, z = jnp.split(loop_scales(plant, k), [plant.states])
     cost, covariance = cost_and_covariance(rescaled_plant(plant, x), rescaled_controller(k, z))
     values = jnp.where(cost < jnp.inf, jnp.diagonal(covariance), jnp.inf)
-    return values[: plant.states] * x[:, 0] * x[:, 0], values[plant.states :]
+    of_states, of_inputs = jnp.split(values, [plant.states])
+    if plant.dt is None:
+        of_inputs = jnp.where(k.D.any(1), jnp.inf, of_inputs)
+    return of_states * x[:, 0] * x[:, 0], of_inputs

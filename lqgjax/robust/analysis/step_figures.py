@@ -27,6 +27,7 @@ from ...systems.controller import Controller, check_loop, reference_drive, with_
 from ...systems.plant import Plant
 from ...systems.statespace import StateSpace, evened
 from ...systems.time_domain import time_domain
+from .derivative_action import allowing_derivative, with_same_loop_gain
 from .steps import driven_loop
 
 _TURN = 0.2
@@ -57,6 +58,7 @@ class StepMetrics(Result):
     peak_time: Float[Array, "*p"]
 
 
+@allowing_derivative(with_same_loop_gain)
 @batched()
 def step_metrics(
     plant: Plant, k: Controller, *, band: Any = 0.02, rise: Any = (0.1, 0.9), throw: bool = True
