@@ -260,8 +260,10 @@ def as_controller(
             ``s / w + 1`` until it is strictly proper: once for a PI, and twice for an ideal PD.
 
     Example:
+        >>> import jax
         >>> import scipy.signal
         >>> import lqgjax as lj
+        >>> jax.config.update("jax_enable_x64", True)
         >>> plant = lj.io.as_plant(scipy.signal.lti(2, [5, 1]))
         >>> pi = lj.io.as_controller(scipy.signal.lti([3, 1], [1, 0]), sign=-1)
         >>> print(f"{lj.robust.margins(plant, pi).phase:.1f}")
