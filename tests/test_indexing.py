@@ -59,3 +59,30 @@ def test_a_traced_index_or_batch():
 def test_an_item_keeps_the_meaning_of_its_noise():
     plants = lj.Plant(-np.eye(2), [0, 1], [1, 0], G=np.arange(6.0).reshape(3, 2, 1))
     assert plants[1].replace(W=2).W.tolist() == [[8, 12], [12, 18]]
+
+
+def assert_kept_whole(batch):
+    pair = np.array([batch, batch], dtype=object)
+    grid = np.asarray([[batch, batch[:1]], [batch[0], None]], dtype=object)
+    filled = np.empty(2, object)
+    filled[:] = [batch, batch]
+    assert pair.shape == np.array([batch, batch]).shape == (2,) and grid.shape == (2, 2)
+    assert all(entry is batch for entry in (*pair, *filled, grid[0, 0], np.asarray(batch).item()))
+    assert np.shape(batch) == () and len(grid[0, 1]) == 1
+
+
+@pytest.mark.quick
+def test_numpy_keeps_a_batch_whole_as_release_2_did():
+    solved = lj.optimal_gains(lj.Plant(A[0], 1, 1))
+    for batch in lj.Plant(A, 1, 1), lj.Controller(A, 1, 1), lj.StateSpace(A, 1, 1, dt=1), solved:
+        assert_kept_whole(batch)
+
+
+@pytest.mark.quick
+def test_an_array_of_one_batch_has_its_items_as_in_release_3():
+    plants = lj.Plant(A, 1, 1)
+    items = np.array(plants, dtype=object)
+    assert items.shape == (3, 4) and np.array_equal(items[2, 1].A, A[2, 1])
+    assert np.array(items[2, 1], dtype=object).item() is items[2, 1]
+    with pytest.raises((TypeError, ValueError)):
+        np.asarray(plants, float)

@@ -37,6 +37,17 @@ class Indexed(eqx.Module):
             np.broadcast_to(False, batch)[_parts(index)]
         return jax.tree.map(lambda a: taken(a, index, batch), self)
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """To NumPy a batch is one object, so that ``np.array([batch, batch])`` has two entries.
+
+        Without this method NumPy would unpack whatever has a length. Only ``np.array(batch)``
+        itself gives the items. NumPy asks for a copy there, and never for an entry of a list.
+        """
+        items = np.empty(self._batch if copy else (), object)
+        for index in np.ndindex(items.shape):
+            items[index] = self[index] if index else self
+        return items
+
 
 def _parts(index: Any) -> tuple:
     def plain(part: Any) -> Any:
