@@ -13,11 +13,15 @@ from ..base import checks
 from ..base.errors import InputError
 from ..base.numerics import numerics
 from ..base.periods import is_discrete
-from ..base.trees import is_traced, known_values
+from ..base.trees import array_module, is_traced, known_values
 from ..systems.plant import Plant
+from .index_bounds import require_indices_in_range
+from .jacobians import jacobian
+from .side_limits import Verdict
 
 # A point is at rest if its drift is below this share of the terms that cancel in it.
 _AT_REST = 1e-5
+_TRACING_ERRORS = jax.errors.JAXTypeError, jax.errors.JAXIndexError
 
 
 def linearize(
@@ -26,16 +30,26 @@ def linearize(
     """The plant of small deviations from the state x0 and the input u0, by automatic derivatives.
 
     It works under `jax.vmap` and `jax.grad`, in the point and in whatever the functions close over.
-    It warns if the point is not an equilibrium, except under `jax.jit`, where values are unknown.
+    It finds the derivative of a model like ``norm(v) * v`` at zero, for which JAX alone gives NaN.
+    It warns if the point is not an equilibrium, and if the model has a kink or a jump there. Under
+    `jax.jit` values are unknown, so nothing warns. Under any transform a slope that is not finite
+    stays in the plant, and the functions that take the plant then report it as invalid.
+
+    A kink or a jump inside a loop, a `jax.lax.cond` or a Python ``if`` is missed if a sum hides it,
+    as in ``1 + x > 1`` at zero. An index is checked if it is a constant, or counts the first 256
+    steps of a loop. To read the last entry for any later index, use ``x.at[i].get(mode="clip")``.
 
     Args:
         f: ``f(x, u)``, the state's derivative, written with `jax.numpy`.
         x0: The state, as a vector. Leading axes give a batch of plants.
-        u0: The input, likewise.
+        u0: The input, as a vector. Its leading axes broadcast with those of x0.
         output: ``output(x, u)``, the measurement. The default is the whole state.
         dt: The sample time of a discrete model, whose f returns the next state. To sample a
             continuous model, leave it out and use `discretize` on the result.
         **weights: Any other arguments of `Plant`, such as Q, R, W, V, G and the names.
+
+    Raises:
+        InputError: If the model has no finite derivative, or indexes past the end of an array.
 
     Example:
         >>> import jax.numpy as jnp, lqgjax as lj
@@ -51,60 +65,117 @@ def linearize(
     dtype = checks.working_dtype(x0, u0)
     x0, u0 = checks.real_array("x0", x0, dtype), checks.real_array("u0", u0, dtype)
 
-    def model(x: Any, u: Any) -> tuple:
-        # A number is passed as one, and so is its derivative.
-        x, u = (a if point.ndim else a[0] for a, point in ((x, x0), (u, u0)))
-        found = f(x, u), x if output is None else output(x, u)
-        change, y = (jnp.ravel(jnp.asarray(a)).astype(dtype) for a in found)
-        if change.size != x.size:
-            raise InputError(f"f must return {x.size} numbers, as x0 has, not {change.size}.")
-        return (change, y), change
-
-    def at(x: Any, u: Any) -> tuple:
-        ((A, B), (C, D)), change = jax.jacfwd(model, (0, 1), has_aux=True)(x, u)
-        return A, B, C, D, change
-
     x, u = (a if a.ndim else a[None] for a in (x0, u0))
     try:
         batch = np.broadcast_shapes(x.shape[:-1], u.shape[:-1])
     except ValueError:
         raise InputError(f"The batch axes of x0 {x.shape} and u0 {u.shape} differ.") from None
-    x, u = (jnp.broadcast_to(a, batch + a.shape[-1:]) for a in (x, u))
-    for _ in batch:
-        at = jax.vmap(at)
-    _require_long_enough((f, output), x0, u0)
-    try:
-        *matrices, change = at(x, u)
-    except (TypeError, ValueError) as error:
-        if not any(isinstance(e, jax.errors.JAXTypeError) for e in (error, error.__cause__)):
-            raise
-        raise InputError(
-            "JAX cannot differentiate the model. Write it with jax.numpy in place of numpy and "
-            "math, and with jnp.where in place of an if on a value."
-        ) from error
-    if not (is_traced(matrices) or all(np.isfinite(M).all() for M in matrices)):
-        raise InputError(
-            "The model has no finite derivative at this point, as a square root or a norm has "
-            "none at zero."
-        )
-    A, B, C, D = matrices
-    _warn_of_drift((x, u, change, A, B), is_discrete(dt))
+    xp, n = array_module((x, u)), x.shape[-1]
+    x, u = (xp.broadcast_to(a, batch + a.shape[-1:]) for a in (x, u))
+    points = jnp.asarray(xp.concatenate([x, u], axis=-1))
+
+    def model(point: Any) -> Any:
+        """The state's change and then the output, as a function of the state and the input."""
+        # A number is passed as one, and so is its derivative.
+        x, u = point[:n] if x0.ndim else point[0], point[n:] if u0.ndim else point[n]
+        found = f(x, u), x if output is None else output(x, u)
+        change, y = (jnp.ravel(jnp.asarray(a)).astype(dtype) for a in found)
+        if change.size != n:
+            raise InputError(f"f must return {n} numbers, as x0 has, not {change.size}.")
+        return jnp.concatenate([change, y])
+
+    # A healthy model may pass through NaN, as in a branch that is not taken.
+    with jax.debug_nans(False), jax.debug_infs(False), np.errstate(all="ignore"):
+        slopes, values, verdict = _differentiated(model, points)
+        if not is_traced(slopes):
+            _require_finite(np.asarray(slopes), n)
+        if verdict is not None:
+            _warn_of_kinks(verdict, n)
+    slopes, values = map(array_module((slopes, values)).asarray, (slopes, values))
+    A, B, C, D = slopes[..., :n, :n], slopes[..., :n, n:], slopes[..., n:, :n], slopes[..., n:, n:]
+    _warn_of_drift((x, u, values[..., :n], A, B), is_discrete(dt))
     return Plant(A, B, C, D=D, dt=dt, **weights)
 
 
-def _require_long_enough(functions: tuple, x0: Any, u0: Any) -> None:
-    """JAX reads the last entry in place of one past the end, where NumPy refuses."""
-    for function in filter(None, functions):
+def _differentiated(model: Callable, points: Any) -> tuple[Any, Any, Verdict | None]:
+    """`jacobian`, with the model's indices checked and JAX's errors put into the user's terms."""
+    one_point = jax.ShapeDtypeStruct(points.shape[-1:], points.dtype)
+    try:
         try:
-            with warnings.catch_warnings(action="ignore"):
-                function(*(np.ones(a.shape[-1:], a.dtype) for a in (x0, u0)))
-        except IndexError as error:
+            traced = indexed = jax.make_jaxpr(model)(one_point)
+        except (TypeError, ValueError, jax.errors.NonConcreteBooleanIndexError):
+            # It needs values, as for a Python if. Its linear part still has the same indices.
+            linear = jax.linearize(model, points.reshape(-1, points.shape[-1])[0])[1]
+            traced, indexed = None, jax.make_jaxpr(linear)(one_point)
+        require_indices_in_range(indexed)
+        return jacobian(model, traced, points)
+    except (TypeError, ValueError, IndexError) as error:
+        if any(isinstance(e, _TRACING_ERRORS) for e in (error, error.__cause__)):
             raise InputError(
-                f"The model reads more entries than x0 or u0 has: {error}. Their shapes are "
-                f"{x0.shape} and {u0.shape}."
-            ) from None
-        except Exception:  # It needs JAX's arrays, or other values.
-            pass
+                "JAX cannot differentiate the model. Write it with jax.numpy in place of numpy and "
+                "math, and with jnp.where in place of an if on a value."
+            ) from error
+        if isinstance(error, IndexError):
+            raise InputError(f"The model uses more entries than an array has: {error}") from error
+        raise
+
+
+def _entry_names(place: Any, n: int) -> tuple[str, str]:
+    """What the model calls the row and the column at this place in a batch of Jacobians."""
+    *item, row, column = map(int, place)
+    result = f"f[{row}]" if row < n else f"output[{row - n}]"
+    if item:
+        result += f" of item {item[0] if len(item) == 1 else tuple(item)}"
+    return result, f"x[{column}]" if column < n else f"u[{column - n}]"
+
+
+def _require_finite(slopes: np.ndarray, n: int) -> None:
+    if not np.isfinite(slopes).all():
+        # An infinite slope makes NaN of the others in its row, so it is the one to name.
+        is_bad = np.isinf(slopes) if np.isinf(slopes).any() else np.isnan(slopes)
+        result, argument = _entry_names(np.argwhere(is_bad)[0], n)
+        raise InputError(
+            f"The model has no finite derivative at this point: {result} has none in {argument}. "
+            "A square root has none at zero, and nor has a quotient that is 0 / 0."
+        )
+
+
+def _warn_of_kinks(verdict: Verdict, n: int) -> None:
+    """Warn of the first entry whose sides differ. The last column of a verdict is the value."""
+    parts = verdict.differs, verdict.is_unsure, verdict.least, verdict.most
+    xp = array_module(parts)
+    tables = xp.stack([xp.asarray(part, verdict.least.dtype) for part in parts])
+    differs, is_unsure, least, most = _with_mapped_axes_first(tables)
+    if not (differs + is_unsure).any():
+        return
+    jumps = differs * (np.arange(differs.shape[-1]) == differs.shape[-1] - 1)
+    worst = next(flags for flags in (jumps, differs, is_unsure) if flags.any())
+    place = tuple(np.argwhere(worst)[0])
+    (result, argument), low, high = _entry_names(place, n), least[place], most[place]
+    if jumps[place]:
+        problem = (
+            f"{result} jumps at this point, and is between {low:.3g} and {high:.3g} on its two "
+            "sides. The plant's slopes leave that jump out."
+        )
+    elif differs[place]:
+        problem = (
+            f"the slopes of {result} in {argument} differ on the two sides of this point, from "
+            f"{low:.3g} to {high:.3g}. The plant holds one slope, which is wrong for some side."
+        )
+    else:
+        problem = (
+            f"{result} has a quotient that is 0 / 0 at this point, and the branch that is taken "
+            "there does not match the one beside it. Give that branch the quotient's Taylor series."
+        )
+    warnings.warn(f"The model is not smooth: {problem}", stacklevel=3)
+
+
+def _with_mapped_axes_first(tables: Any) -> np.ndarray:
+    """The numbers of a stack of arrays. The axes of a caller's vmaps come first in each array."""
+    while hasattr(tables, "batch_dim"):
+        axis, tables = tables.batch_dim, tables.val
+        tables = tables if axis is None else jnp.moveaxis(tables, axis, 1)
+    return np.asarray(tables)
 
 
 @functools.partial(jax.jit, static_argnames="discrete")
