@@ -140,6 +140,38 @@ def shared(name):
     return next((SHARED / "files").glob(f"{name}.*"))
 
 
+M = {"A": [[-0.5, 0.25], [0.25, -0.75]], "B": [2, 0], "C": [0, 1]}
+
+
+@needs_shared
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_shared_files_of_one_model():
+    for name, variable in {
+        "dslin_nul_names.mat": None,
+        "continuous_inside_discrete.mat": "discrete_results.continuous",
+        "old_ss_objects.mat": "slow",
+        "ans_as_model.mat": None,
+        "horizon_N.mat": None,
+        "plant.yaml": None,
+    }.items():
+        plant = lj.load_plant(SHARED / "files" / name, variable=variable)
+        assert plant.dt is None, name
+        assert_close(response(plant), response(lj.Plant(**M)), 0)
+    assert lj.load_plant(shared("dslin_nul_names")).output_names == ("level",)
+    assert lj.load_plant(shared("continuous_inside_discrete"), variable="sampled").dt == 0.2
+    assert_close(lj.load_plant(shared("old_ss_objects"), variable="fast").A, 3 * np.r_[M["A"]], 0)
+    s = np.array([1j, 2.0])
+    for name, expected in {
+        "idtf_object": 6 / (s * s + 5 * s + 6),
+        "singular_E": 1.5 / (s + 1.75),
+        "singular_E_object": 1.5 / (s + 1.75),
+    }.items():
+        assert_close(response(lj.load_plant(shared(name)), s).ravel(), expected, 1e-14)
+    for name in "table_states", "continuous_inside_discrete", "old_ss_objects":
+        with pytest.raises(lj.InputError, match=r"flag(\n  \D+ 2 .*){2}$"):
+            lj.load_plant(shared(name))
+
+
 @needs_shared
 def test_the_shared_files():
     refusals = {"named_discrete": "sample time", "no_C": "--full-state"}

@@ -65,8 +65,8 @@ def test_other_spellings_give_the_same_plant(write, content):
     [
         (CLEAN | {"dt": 0.1}, "dt is 0.1, so this may be a discrete-time"),
         (CLEAN | {"InputDelay": 0.2}, "InputDelay is not zero"),
-        (CLEAN | {"E": [[1, 2], [2, 4]]}, "descriptor matrix E is singular"),
-        (CLEAN | {"E": [[0, 0], [0, 0]]}, "descriptor matrix E is singular"),
+        (CLEAN | {"E": [[0, 0], [0, 0]]}, "E is singular.*do not determine the states"),
+        ({"E": 0, "A": 1, "B": 1, "C": 1}, "E is singular.*constant gain"),
         (CLEAN | {"E": [[1], [2]]}, "E cannot be the descriptor matrix.*--ignore E"),
         (CLEAN | {"A": [[1, "2+1j"], [3, 4]]}, r"A\[0\]\[1\] is complex"),
         (CLEAN | {"A": [[1, 2], [np.nan, 4]]}, r"A\[1\]\[0\] is NaN"),

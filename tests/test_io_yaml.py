@@ -76,7 +76,7 @@ def test_other_spellings_give_the_same_plant(write, content):
 @pytest.mark.parametrize(("typed", "value"), [("1e-3", 1e-3), ("010", 10), ("1_000", 1000)])
 def test_numbers_that_yaml_1_1_reads_otherwise(write, typed, value):
     plant = lj.load_plant(write(f"A: 0.9\nB: 1\nC: 1\nR: {typed}\ndt: {typed}"))
-    assert plant.R == value and plant.dt == value
+    assert value == plant.R and plant.dt == value
 
 
 def test_words_that_yaml_1_1_reads_as_truth_values_are_names(write):

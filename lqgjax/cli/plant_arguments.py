@@ -93,6 +93,10 @@ def add_plant_arguments(parser: argparse.ArgumentParser) -> None:
 
 def read_plants(args: argparse.Namespace) -> "dict[str, Plant]":
     """The float64 plants of the file, by name. What was read, and what was not, is noted."""
+    return _reading(args).plants
+
+
+def _reading(args: argparse.Namespace) -> "Reading":
     from ..io.assembly import Options
     from ..io.formats.values import parse_matrix
     from ..io.models import read_plants
@@ -105,7 +109,7 @@ def read_plants(args: argparse.Namespace) -> "dict[str, Plant]":
     reading = read_plants(path, Options(**reading_options(args)), weights, widen=True)
     for line in _account(args.example or args.file, reading, set(weights)):
         note(line)
-    return reading.plants
+    return reading
 
 
 def read_plant(args: argparse.Namespace, several: bool = False) -> Problem:
@@ -114,17 +118,32 @@ def read_plant(args: argparse.Namespace, several: bool = False) -> Problem:
 
     if args.delay is not None and args.sample_time is None:
         raise InputError("--delay needs --sample-time.")
-    plants = read_plants(args)
+    plants = (reading := _reading(args)).plants
     count = sum(plant.A.size // plant.states**2 for plant in plants.values())
     if count > 1 and not several:
         raise InputError(
-            f"{args.file} holds {count} models. Choose one with --index, from 0 to {count - 1}. "
+            f"{args.file} holds {count} models. Choose one with {_indices(plants, count)}. "
             "lqgjax sweep solves them all, and lqgjax tune finds one controller for them."
         )
     plant = stacked(plants, args.file)
-    return (
-        Problem(plant, None) if args.sample_time is None else Problem(_sampled(plant, args), plant)
-    )
+    if args.sample_time is None:
+        return Problem(plant, None)
+    if plant.dt is not None:
+        remedy = "Leave it out." if reading.is_saved else "If that is wrong, add --dt 0."
+        raise InputError(
+            f"--sample-time is for a continuous plant, and this one was read as discrete. {remedy}"
+        )
+    return Problem(_sampled(plant, args), plant)
+
+
+def _indices(plants: "dict[str, Plant]", count: int) -> str:
+    """The values of --index that give a model. An array may have entries that are none."""
+    from ..io.finding.lookup import indices_of, listing
+
+    places = [own[0] - 1 for name in plants if len(own := indices_of(name)) == 1]
+    if len(places) < count or places == list(range(count)):
+        return f"--index, from 0 to {count - 1}"
+    return f"--index, which is one of {listing(map(str, places))}"
 
 
 def _names(text: str | None) -> dict[str, str]:
@@ -156,11 +175,6 @@ def _account(name: str, reading: "Reading", given: set[str]) -> list[str]:
 def _sampled(plant: "Plant", args: argparse.Namespace) -> "Plant":
     from ..systems.sampling import discretize
 
-    if plant.dt is not None:
-        raise InputError(
-            "--sample-time is for a continuous plant, and this one was read as discrete. If that "
-            "is wrong, add --dt 0."
-        )
     sampled = discretize(plant, args.sample_time, delay=args.delay or 0)
     delay = f" and a delay of {args.delay:g}" if args.delay else ""
     note(f"The controller is digital, with dt = {sampled.dt:g}{delay}. Costs are continuous ones.")

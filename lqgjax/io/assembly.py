@@ -15,15 +15,17 @@ from ..systems.generalized import require_no_noise_input, weights_of
 from ..systems.host import System
 from ..systems.origins import OF_TRANSFER_FUNCTION, on_states
 from ..systems.plant import Plant, with_origin
+from . import descriptor_weights
 from .finding.candidates import Candidate
-from .finding.description import Description, Poles, explicit
+from .finding.description import Description, Poles
 from .finding.file_models import describe, glance, source_of
 from .finding.file_weights import FLOAT, Roles
-from .finding.lookup import Scope, Workspace, or_ignore
+from .finding.lookup import Scope, Workspace, how_to_ignore, how_to_name, or_ignore
 from .finding.partition import as_generalized
 from .finding.sample_time import file_sample_time, given_sample_time
 from .finding.time_marks import BESIDE, Named, named_domain
-from .realizing.delays import check_delays, delayed_entries, delayed_system
+from .realizing.delays import Delays, check_delays, delayed_entries, delayed_system
+from .realizing.descriptor import divided
 from .realizing.realization import realize
 
 # A model that is within this share of another one's step is that one, sampled.
@@ -55,6 +57,15 @@ class Assembled(NamedTuple):
     dt_source: str | None
 
 
+class _Realized(NamedTuple):
+    """A model's matrices and weights, its signals' names, and its states before any delay's."""
+
+    system: System
+    weights: dict[str, Any]
+    names: dict[str, tuple[str, ...]]
+    own_states: int
+
+
 def assembled(
     space: Workspace, c: Candidate, others: list[Candidate], options: Options, given: dict
 ) -> Assembled:
@@ -70,8 +81,9 @@ def assembled(
         time = file_sample_time(c, timed, model, remarks, owner=owner)
     if options.nmeas is not None or options.ncon is not None:
         model = _generalized(model, options, bool(time.dt))
-    G, weights, own_states = _realized(model, roles, given, bool(time.dt), options.pade, remarks)
-    names = _fitting(model.names, G, own_states, remarks)
+    realized = _realized(model, roles, given, bool(time.dt), options.pade, remarks)
+    G, weights = realized.system, realized.weights
+    names = _fitting(realized.names, G, realized.own_states, remarks)
     plant = Plant(G.A, G.B, G.C, D=G.D, dt=time.dt, **weights, **names)
     if not isinstance(model.model, System):
         plant = with_origin(plant, OF_TRANSFER_FUNCTION)
@@ -133,8 +145,8 @@ def _owner(
 
 def _realized(
     model: Description, roles: Roles, given: dict, discrete: bool, pade: Any, remarks: list[str]
-) -> tuple[System, dict[str, Any], int]:
-    """The matrices with their delays, the weights on all the states, and the model's own order."""
+) -> _Realized:
+    """The matrices with their delays, and the weights on all the states."""
     G, shape = model.model, model.sizes[:0:-1]
     delays, order = (
         check_delays(model.delays, shape, discrete, pade),
@@ -150,32 +162,90 @@ def _realized(
             raise InputError("A transfer function has no states for G to act on, and takes no H.")
         roles.sizes, delays = (len(G.A), *shape[::-1]), delays._replace(pairs=0 * delays.pairs)
         weights = on_states(roles.weights(given, *shape) | given, G.B, G.C, given=[])
-    else:
-        if model.E is not None:
-            with or_ignore(roles.sources.get("E", "E")):
-                G = explicit(G, roles.sources.get("E", "E"), model.E)
-            if model.blocks:  # The noise enters beside the input, so E divides it too.
-                B1 = checks.matrix("B1", model.blocks["B1"], FLOAT, len(G.A), None, " to match A")
-                model = model._replace(blocks=model.blocks | {"B1": np.linalg.solve(model.E, B1)})
-            remarks.append("E is taken as a descriptor matrix: A and B are E^-1 A and E^-1 B.")
+    elif model.E is None:
         roles.sizes = model.sizes
         weights = _state_weights(model, roles, given, discrete)
-        if model.E is not None and "G" in weights:
-            remarks.append("G is not divided by E. If the noise enters beside u, give E^-1 G.")
-    n = len(G.A)
-    if np.any(weights.get("H", 0)) and (delays.outputs.any() or delays.pairs.any()):
+    elif (ordinary := divided(G, model.E)) is not None:
+        G, weights = ordinary, _weights_beside_E(model, ordinary, roles, given, discrete, remarks)
+    else:
+        return _with_singular_E(model, roles, given, delays, order, remarks)
+    return _Realized(*_with_delays(G, weights, delays, order), model.names, len(G.A))
+
+
+def _weights_beside_E(
+    model: Description, G: System, roles: Roles, given: dict, discrete: bool, remarks: list[str]
+) -> dict[str, Any]:
+    """The weights of a model with an invertible E. G is that model, divided by E."""
+    assert isinstance(model.model, System) and model.E is not None
+    if model.blocks:  # The noise enters beside the input, so E divides it too.
+        B1 = checks.matrix("B1", model.blocks["B1"], FLOAT, len(G.A), None, " to match A")
+        model = model._replace(blocks=model.blocks | {"B1": np.linalg.solve(model.E, B1)})
+    remarks.append("E is taken as a descriptor matrix: A and B are E^-1 A and E^-1 B.")
+    roles.sizes = model.sizes
+    weights = _state_weights(model, roles, given, discrete)
+    if "G" not in given and roles.noise_is_at_inputs():
+        return weights | {"G": G.B}
+    if "G" in weights:
+        remarks.append("G is not divided by E. If the noise enters beside u, give E^-1 G.")
+    return weights
+
+
+def _with_singular_E(
+    model: Description,
+    roles: Roles,
+    given: dict,
+    delays: Delays,
+    order: int | None,
+    remarks: list[str],
+) -> _Realized:
+    """`_realized` for a model with algebraic states. ``order`` is None in discrete time."""
+    name, discrete = roles.sources.get("E", "E"), order is None
+    # The E of an object cannot be ignored, and one that the user has named is surely meant.
+    is_doubtful = "E" in roles.sources and "E" not in roles.scope.variables.renamed
+    with or_ignore(name) if is_doubtful else contextlib.nullcontext():
+        reduced, found = descriptor_weights.without_algebraic_states(model, name)
+    G, roles.sizes = reduced.model, model.sizes
+    assert isinstance(G, System)
+    remarks.append(descriptor_weights.remark_on(found, name))
+    if model.blocks:
+        if given:
+            raise InputError(
+                f"A generalized plant with a singular {name} takes no other weights. Change its "
+                "B1, C1, D12 and D21."
+            )
+        weights = _state_weights(reduced, roles, given, discrete)
+        return _Realized(*_with_delays(G, weights, delays, order), reduced.names, len(G.A))
+
+    weights = _state_weights(model, roles, given, discrete)
+    joint = descriptor_weights.checked_cost(weights, found, remarks)
+    noise = descriptor_weights.noise_on_plant(weights, model, found, joint, remarks)
+    delayed, noise = _with_delays(G, noise, delays, order)
+    # The algebraic states follow the input as it arrives, which is an output of its delay.
+    states = System(G.A, G.B, found.T, found.F)
+    arrivals = Delays(delays.inputs + delays.pairs.min(0), np.zeros(len(found.T)), 0 * found.F)
+    states = delayed_system(states, arrivals, order) if arrivals.inputs.any() else states
+    T = np.pad(states.C, ((0, 0), (0, len(delayed.A) - len(states.A))))
+    weights = noise | descriptor_weights.cost_on_plant(joint, T, states.D)
+    return _Realized(delayed, weights, reduced.names, len(G.A))
+
+
+def _with_delays(
+    G: System, weights: dict[str, Any], delays: Delays, order: int | None
+) -> tuple[System, dict[str, Any]]:
+    """The system and its weights with the states of the delays, which have no cost and no noise."""
+    H = weights.get("H")
+    if H is not None and np.any(H) and (delays.outputs.any() or delays.pairs.any()):
         raise InputError("H cannot go with a delay of the outputs. Give the delay as states of A.")
     if not any(delay.any() for delay in delays):
-        return G, weights, n
-    # The states of a delay have no cost and no noise.
+        return G, weights
     constant = {key: weights.pop(key) for key in ["constant_cost"] if key in weights}
     own, G = Plant(*G[:3], **weights), delayed_system(G, delays, order)
-    more = (0, len(G.A) - n)
+    more = (0, len(G.A) - own.states)
     padded = {key: np.pad(getattr(own, key), more) for key in ("Q", "W")}
     padded |= {key: np.pad(getattr(own, key), (more, (0, 0))) for key in ("N", "WV")}
     if own.origin is not None:
         padded |= own.origin.given | {"G": np.pad(own.origin.given["G"], (more, (0, 0)))}
-    return G, {"R": own.R, "V": own.V} | padded | constant, n
+    return G, {"R": own.R, "V": own.V} | padded | constant
 
 
 def _state_weights(model: Description, roles: Roles, given: dict, discrete: bool) -> dict[str, Any]:
@@ -198,7 +268,8 @@ def _state_weights(model: Description, roles: Roles, given: dict, discrete: bool
         if same and "H" not in roles.scope.variables.renamed:
             raise InputError(
                 "H equals C, so it may be the measurement matrix. If so, leave it out with "
-                "--ignore H. If it passes the noise to y, say --names H=H."
+                f"{how_to_ignore(name := roles.sources['H'])}. If it passes the noise to y, say "
+                f"{how_to_name('H', name)}."
             )
     return roles.weights(given, n, size) | given | found
 

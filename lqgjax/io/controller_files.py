@@ -16,17 +16,18 @@ from ..systems.controller import Controller
 from ..systems.host import System
 from .finding.candidates import Candidate, Rank, candidates
 from .finding.choice import called, named, open_needed, the_only
-from .finding.description import explicit
+from .finding.description import Description
 from .finding.fields import text_in
 from .finding.file_models import describe, members_of
 from .finding.file_weights import WEIGHTS, Roles
-from .finding.lookup import Scope, Workspace, leaf, listing
+from .finding.lookup import Scope, Workspace, flag_with, leaf, listing
 from .finding.sample_time import file_sample_time
-from .finding.time_marks import BESIDE
+from .finding.time_marks import BESIDE, number_in, sample_times
 from .formats.files import FilePath, open_variables
 from .formats.values import as_array, shape_of
 from .interop import checked_sign
 from .realizing.delays import check_delays, delayed_system
+from .realizing.descriptor import explicit
 from .realizing.realization import realize
 from .saving.layout import take_layout
 from .saving.saved import saved_system
@@ -66,7 +67,7 @@ def load_controller(
         layout = take_layout(variables)
         open_needed(variables, ignore, variable, None if layout else lambda *_: False)
         if not layout:
-            space, remarks = Workspace(variables), list[str]()
+            space, remarks = Workspace(variables, takes_names=False), list[str]()
             k = _of_any(space, _choose(space, variable), dt, sign, remarks)
             if remarks:
                 warnings.warn(printable(f"{path}: {' '.join(remarks)}"), stacklevel=2)
@@ -97,7 +98,8 @@ def _of_any(
     (c, *others), whole = members_of(space, c), c.name
     if others:
         raise InputError(
-            f"{whole} holds {len(others) + 1} controllers. Choose one, as in {_FLAG} '{c.name}'."
+            f"{whole} holds {len(others) + 1} controllers. Choose one, as in "
+            f"{flag_with(_FLAG, c.name)}."
         )
     scope = Scope(space, c.prefix, BESIDE, c.page)
     if sign is None and ((field := _negative_field(scope)) or c.kind != "matrices"):
@@ -109,12 +111,11 @@ def _of_any(
     sign = checked_sign(1 if sign is None else sign)
     model = describe(c, scope, Roles(scope, c, capitals=False), "_K")
     if model.dt is not None or dt != 0:
-        time = file_sample_time(c, scope, model, remarks, trusting=True, otherwise=dt)
-        dt = time.dt if time.source else dt
+        dt = _sample_time(c, scope, model, dt, remarks)
     if not dt and any(delay.any() for delay in model.delays):
         raise InputError("The controller has a delay. Approximate it, or put it in the plant.")
     K = model.model if isinstance(model.model, System) else realize(model.model, bool(dt))
-    K = K if model.E is None else explicit(K, "E", model.E)
+    K = K if model.E is None else explicit(K, model.E)
     if any(delay.any() for delay in model.delays):
         K = delayed_system(K, check_delays(model.delays, K.D.shape, True, None), None)
     if K.D.any() and dt is None and c.kind == "matrices":
@@ -127,6 +128,19 @@ def _of_any(
     k = Controller(K.A, K.B, sign * K.C, sign * K.D if K.D.any() else None, dt=dt)
     checks.require_single("The controller", k.A)
     return k
+
+
+def _sample_time(c: Candidate, scope: Scope, model: Description, dt: Any, remarks: list) -> Any:
+    """The file's sample time, or else ``dt``, which also settles what the file leaves in doubt."""
+    try:
+        time = file_sample_time(c, scope, model, remarks, trusting=True, otherwise=dt)
+    except InputError:
+        stated = [number_in(scope, name) or 0 for name in sample_times(c, scope)]
+        # The command passes the plant's sample time, which must not replace the file's own.
+        if dt is None or (max(stated, default=0) > 0 and dt not in stated):
+            raise
+        return dt
+    return time.dt if time.source else dt
 
 
 def _choose(space: Workspace, variable: str | None) -> Candidate:

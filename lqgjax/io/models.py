@@ -17,7 +17,15 @@ from .finding.candidates import Candidate, Rank, candidates, passed_over
 from .finding.choice import beyond_doubt, choose_plant, entry_of, open_needed, rename
 from .finding.file_models import members_of
 from .finding.file_weights import FLOAT, WEIGHTS
-from .finding.lookup import Workspace, listing, without_indices
+from .finding.lookup import (
+    Workspace,
+    flag_with,
+    how_to_ignore,
+    how_to_name,
+    is_last_answer,
+    listing,
+    without_indices,
+)
 from .formats.files import FilePath, open_variables
 from .limits import MAX_BATCH_ENTRIES
 from .saving.layout import take_layout
@@ -36,6 +44,7 @@ class Reading(NamedTuple):
         model: What the first was made of, in words.
         sources: The variable that each weight came from.
         dt_source: What set its time domain, unless nothing did.
+        is_saved: Whether lqgjax wrote the file, whose time domain then cannot be overruled.
     """
 
     plants: dict[str, Plant]
@@ -43,6 +52,7 @@ class Reading(NamedTuple):
     model: str
     sources: dict[str, str]
     dt_source: str | None = None
+    is_saved: bool = False
 
 
 def load_plant(
@@ -76,11 +86,12 @@ def load_plant(
        matrix, such as ``Ad`` and ``Bd`` with ``C``.
 
     One that is named like a controller, an observer or a closed loop is read only by ``variable``,
-    unless it is the only object. With ``index`` an array comes first. A capital name wins over a
-    lower-case one, which beside a capital A is read only if its shape fits. An r or q that could be
-    a size is refused. Weights may be in a struct around the model, or in one named ``weights``, and
-    an empty one takes its default. H is read only beside G. ``QXU`` and ``QWV`` are the joint
-    weights of MATLAB's ``lqg``.
+    unless it is the only object. MATLAB's ``ans`` is read only for want of another. With ``index``
+    an array comes first. A capital name wins over a lower-case one, which beside a capital A is
+    read only if its shape fits. An r or q that could be a size is refused, and a whole number N
+    that cannot be a cross weight is passed over. Weights may be in a struct around the model, or in
+    one named ``weights``, and an empty one takes its default. H is read only beside G. ``QXU`` and
+    ``QWV`` are the joint weights of MATLAB's ``lqg``.
 
     A model that a field or its names mark as discrete takes a lone ``T``, ``h`` or ``fs`` as its
     sample time, with a warning, if that gives a step of at most 1. With none, a field means a step
@@ -88,16 +99,28 @@ def load_plant(
     ``axis_z``, gives way to poles that look continuous. A looks so if it has a pole left of the
     imaginary axis and outside the unit circle, or one beyond 5. Unless the step is exactly 1, it
     also does if its trace is not positive, its entries are all whole, or a pole is beyond 1.5.
-    Beside a discrete model such as ``Ad`` and ``Bd``, an A that is plainly continuous stays so.
+    Beside a discrete model such as ``Ad`` and ``Bd``, an A that is plainly continuous stays so. So
+    does a model that is named ``continuous``, whatever stands around its struct.
 
     Delays count samples in discrete time. Their states come last, and have no cost and no noise. A
     ``delay`` or ``dead_time`` that does not say what it delays is refused, or at the top of a
-    MATLAB file warned of. E must have a scaled condition number below 1e12, and the plant is
-    ``dx/dt = E^-1 (A x + B u) + w``. An object's offsets, units, groups and noise model are not
-    used. An array with several axes is flattened in its format's own order, and an n by n by n A
-    needs a B for each model. A ``num`` may have a row for each output, and both polynomials may be
-    cells or lists by output and input. In a text file a number or a matrix may be a string, as in
-    ``"[1 2; 3 4]"``. Nothing is unpickled, and links out of a version 7.3 file are not followed.
+    MATLAB file warned of. An object's offsets, units, groups and noise model are not used, and a
+    discrete ``idtf`` is in powers of 1/z unless its variable is z or q. An array with several axes
+    is flattened in its format's own order, and an n by n by n A needs a B for each model. A ``num``
+    may have a row for each output, and both polynomials may be cells or lists by output and input.
+    In a text file a number or a matrix may be a string, as in ``"[1 2; 3 4]"``. Nothing is
+    unpickled, and links out of a version 7.3 file are not followed.
+
+    A descriptor model is ``E (dx/dt - w) = A x + B u``. E is inverted if its scaled condition
+    number is below 1e12. Otherwise the algebraic states are eliminated, and the result is checked
+    against ``C (sE - A)^-1 B + D``. Weights, their defaults and G are still on all of x, so a
+    weight on an algebraic state adds to Q, N and R, and the constraints absorb the noise on such a
+    state. The default Q leaves out any derivative of u in x, and a given Q must not weigh one.
+    Noise enters the equations beside u through a B1, through ``names={"G": "B"}``, or, if E is
+    singular, through a G that equals B.
+
+    YAML is read as version 1.2, with merge keys, and several documents are an array of models. No
+    tag is acted on.
 
     Args:
         path: The file.
@@ -183,7 +206,8 @@ def _of_ours(plant: Plant, kept: list[str], options: Options, weights: dict) -> 
             )
         changes["dt"] = options.dt
     sources = {key: key for key in WEIGHTS if key not in changes | weights}
-    return Reading({"plant": plant.replace(**changes | weights)}, [], "a saved plant", sources)
+    plants = {"plant": plant.replace(**changes | weights)}
+    return Reading(plants, [], "a saved plant", sources, is_saved=True)
 
 
 def _of_any(space: Workspace, options: Options, given: dict[str, Any]) -> Reading:
@@ -213,7 +237,10 @@ def _of_any(space: Workspace, options: Options, given: dict[str, Any]) -> Readin
     # Beside an object, the others of its rank are its copies.
     ranks = [Rank.LESSER] if c.kind == "object" else [Rank.USUAL, Rank.LESSER, Rank.DERIVED]
     unnamed = [
-        o.name for o in others if o.rank in ranks and f"--variable {o.name}." not in str(remarks)
+        o.name
+        for o in others
+        if o.rank in ranks and not is_last_answer(o.name)
+        if not any(f"{flag_with('--variable', o.name)}." in remark for remark in remarks)
     ]
     remarks += _on_the_rest(space, c, unnamed if options.variable is None else [], first.sources)
     sources = {key: name for key, name in first.sources.items() if key not in given}
@@ -227,13 +254,19 @@ def _on_the_rest(space: Workspace, c: Candidate, others: list[str], sources: dic
     if c.kind == "object":  # The rest of a project is no weight.
         unused = [name for name in unused if "." not in name]
     taken = list(dict.fromkeys(without_indices(sources[key]) for key in WEIGHTS if key in sources))
+    # A variable whose role the user has named is surely meant as that.
+    named = set(map(without_indices, space.variables.renamed.values()))
+    taken = [name for name in taken if name not in named]
     if unused and taken and not any(" and " in name for name in taken):
         remarks.append(
             f"Taken as weights: {listing(taken)}. If they mean something else, leave them out with "
-            f"--ignore {','.join(taken)} (in Python, ignore={taken})."
+            f"{how_to_ignore(*taken)}."
         )
     if others:
         remarks.append(f"The file also holds {listing(others)}, which --variable would choose.")
-    if "H" in unused and "G" not in sources:
-        remarks.append("If H passes the process noise to the measurement, say --names H=H.")
+    H = next((name for name in (f"{c.prefix}H", "H") if name in unused), None)
+    if H and "G" not in sources and c.kind not in ("transfer", "roots", "generalized"):
+        remarks.append(
+            f"If {H} passes the process noise to the measurement, say {how_to_name('H', H)}."
+        )
     return remarks + [f"Not used: {listing(unused)}."] * bool(unused)

@@ -175,6 +175,6 @@ def _in_struct(space: Workspace, prefix: str) -> Iterator[Candidate]:
         elif last.lower() == "phi":
             for B in filter(has, ("Gamma", "Gam")):
                 yield from matrices(name, (last, B, "C" if has("C") else "H"), "", "")
-        elif parts := re.fullmatch(r"()[Aa](.+)|(\w*_)[Aa]()", last):
+        elif last != "ans" and (parts := re.fullmatch(r"()[Aa](.+)|(\w*_)[Aa]()", last)):
             head, suffix = (part for part in parts.groups() if part is not None)
             yield from matrices(name, (last, f"{head}B{suffix}", f"{head}C{suffix}"), head, suffix)

@@ -1,7 +1,6 @@
 """Which of a file's models is meant. No more of the file is opened than that takes."""
 
 import re
-import shlex
 from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
@@ -12,9 +11,19 @@ from ..formats.values import shape_of
 from ..formats.variables import Cells, Unreadable, Variables
 from .candidates import GENERALIZED, Candidate, Rank, candidates
 from .file_models import describe, members_of, summary
-from .lookup import Scope, Workspace, drop, indices_of, leaf, listing, without_indices
+from .lookup import (
+    Scope,
+    Workspace,
+    drop,
+    flag_with,
+    indices_of,
+    is_last_answer,
+    leaf,
+    listing,
+    without_indices,
+)
 from .stacks import matrix_shape
-from .time_marks import BESIDE
+from .time_marks import BESIDE, has_conflicting_names
 
 _ROLES = (
     *GENERALIZED,
@@ -56,27 +65,41 @@ def open_needed(
 
 
 def rename(variables: Variables, names: Mapping[str, str] | None) -> None:
-    """Give the named variables their roles: at the top level, or in each entry of an array."""
+    """Give the named variables their roles."""
     if not isinstance(names, Mapping | None):
         raise InputError('names must be a dict from roles to variables, such as {"A": "A2"}.')
-    moved, used = dict[str, object](), list[str]()
-    for role, name in (names or {}).items():
+    moved, used, names = dict[str, object](), list[str](), names or {}
+    for role, name in names.items():
         if role not in _ROLES:
             raise InputError(f"{role!r:.40} is no role. They are {listing(_ROLES)}.")
-        fields = (v for v in variables if "(" in v and name in (leaf(v), without_indices(v)))
-        places = (
-            {role: name}
-            if name in variables
-            else {v.removesuffix(leaf(v)) + role: v for v in fields}
-        )
-        if not places:
+        if not (
+            places := _places(
+                variables, role, name, moves_model=bool(names.keys() & {"A", "ABCD", "num"})
+            )
+        ):
             raise InputError(f"There is no {name!r:.60}. The file has: {listing(variables)}.")
         moved |= {place: variables[own] for place, own in places.items()}
         variables.renamed |= {role: name} | places
-        used += [] if role == "G" and leaf(name).upper().startswith("B") else places.values()
+        # Noise at the inputs enters through B, which stays the input matrix too.
+        is_shared = role == "G" and re.search(r"(?i)^b|_b$|^gam", leaf(name))
+        used += [] if is_shared else places.values()
     for name in used:
         variables.pop(name, None)
     variables.update(moved)
+
+
+def _places(variables: Variables, role: str, name: str, moves_model: bool) -> dict[str, str]:
+    """Where a role goes, each place with the variable that fills it.
+
+    A field that is named without its struct gets the role in every struct that has it. One that is
+    named in full gets it at the top, where any model sees it. It gets it in its own struct too,
+    where that struct's model looks for its C, unless the model is being put together at the top.
+    """
+    if name not in variables:
+        fields = (own for own in variables if name in (leaf(own), without_indices(own)))
+        return {own.removesuffix(leaf(own)) + role: own for own in fields}
+    places = [role] if moves_model else [role, name.removesuffix(leaf(name)) + role]
+    return dict.fromkeys(places, name)
 
 
 def called(found: list[Candidate], variable: str) -> list[Candidate]:
@@ -92,6 +115,7 @@ def called(found: list[Candidate], variable: str) -> list[Candidate]:
         lambda c: leaf(c.name),
         lambda c: without_indices(c.name).replace("(:)", ""),
         lambda c: c.name.partition("(")[0],
+        lambda c: leaf(c.prefix[:-1]) or c.name,
     )
     for fold in str, str.lower:
         for form in forms:
@@ -132,17 +156,34 @@ def entry_of(space: Workspace, c: Candidate, index: int, rule: str, first: int =
 def beyond_doubt(space: Workspace, found: list[Candidate], structs_open: bool) -> bool:
     """Whether nothing that is still closed could be preferred to what is in sight."""
     pool = _likeliest(space, found, Rank.USUAL)
-    if len(pool) != 1 or not pool[0].is_plain or _is_scalar(space, pool[0]):
+    if len(pool) != 1 or not pool[0].is_plain or _is_doubtful(space, pool[0]):
+        return False
+    if is_last_answer(pool[0].name):
         return False
     return structs_open or not pool[0].prefix
 
 
 def _likeliest(space: Workspace, found: list[Candidate], lowest: Rank) -> list[Candidate]:
-    """Those of the first rank that has any. Within it, a plain A, B and C come first.
+    """The models to choose from. MATLAB's ``ans`` counts only if no other is likely the plant."""
+    pool = _of_first_rank(space, [c for c in found if not is_last_answer(c.name)], lowest)
+    if any(not _is_doubtful(space, c) for c in pool):
+        return pool
+    return _of_first_rank(space, found, lowest)
 
-    Three numbers beside a model are as likely its coefficients, and an object named K is its
-    controller. So those rival any later rank.
+
+def _is_doubtful(space: Workspace, c: Candidate) -> bool:
+    """Whether a model may well not be the plant, and so rivals the models of any later rank.
+
+    Three numbers beside a model are as likely its coefficients, an object named K is its
+    controller, and a continuous model among discrete results is only what they were made from.
     """
+    if c.is_plain:
+        return _is_scalar(space, c) or has_conflicting_names(c, Scope(space, c.prefix))
+    return bool(_CONTROLLERS.match(c.name)) or has_conflicting_names(c, Scope(space, c.prefix))
+
+
+def _of_first_rank(space: Workspace, found: list[Candidate], lowest: Rank) -> list[Candidate]:
+    """The models of the first rank that has any. Within it, a plain A, B and C come first."""
     doubtful: list[Candidate] = []
     for rank in list(Rank)[: lowest + 1]:
         pool = [c for c in found if c.rank == rank]
@@ -153,12 +194,10 @@ def _likeliest(space: Workspace, found: list[Candidate], lowest: Rank) -> list[C
                 plain = named
         if rank == Rank.WITHOUT_C and doubtful:
             pool, plain = ([c for c in some if not _is_scalar(space, c)] for some in (pool, plain))
-        if len(plain) == 1 and not _is_scalar(space, plain[0]):
+        if len(plain) == 1 and not _is_doubtful(space, plain[0]):
             return doubtful + plain
         pool = plain + [c for c in pool if not c.is_plain]
-        if len(pool) > 1 or not all(
-            _is_scalar(space, c) or _CONTROLLERS.match(c.name) for c in pool
-        ):
+        if len(pool) > 1 or not all(_is_doubtful(space, c) for c in pool):
             return doubtful + pool
         doubtful += pool
     return doubtful
@@ -181,7 +220,8 @@ def choose_plant(
     elif found:
         raise InputError(
             f"The file holds {listing(c.name for c in found)}, which may not be a plant. If it is, "
-            'name it with --variable NAME (in Python, variable="NAME").'
+            f"name it, as in {flag_with('--variable', found[0].name)} (in Python, "
+            f'variable="{found[0].name}").'
         )
     else:
         raise InputError(_nothing_found(space, None))
@@ -236,7 +276,7 @@ def the_only(space: Workspace, pool: list[Candidate], variable: str | None, flag
         name = (
             leaf(c.name) if "Project." in c.name and called(found, leaf(c.name)) == [c] else c.name
         )
-        return *summary(space, c), flag + " ="[name.startswith("-")] + shlex.quote(name)
+        return *summary(space, c), flag_with(flag, name)
 
     rows = [("model", "states", "inputs", "outputs", "time", "flag"), *map(row, pool[:_MOST_ROWS])]
     raise InputError(
@@ -280,4 +320,8 @@ def _nothing_found(space: Workspace, variable: str | None) -> str:
     message = f"Found no {' and no '.join(missing) or 'set of A, B and C'}{where}."
     message += f" The file has: {listing(names) or 'no variables'}."
     message += "".join(f" {name} {variables[name].reason}" for name in unreadable[:1])
+    if variable is not None and (models := candidates(space)):
+        return f"{message} Its models are {listing(c.name for c in models)}."
+    if not space.takes_names:
+        return message
     return message + ' To take other names, use --names A=A2,C=Cy (in Python, names={"A": "A2"}).'

@@ -10,6 +10,7 @@ import numpy as np
 from ...base.errors import InputError
 from ...systems.host import System
 from ..realizing.delays import Delays
+from ..realizing.descriptor import explicit
 from ..realizing.transfer_entries import Coefficients, Ratio
 
 # In a step, few sampled models grow by more than the first, and none by more than the second.
@@ -69,7 +70,7 @@ class Description(NamedTuple):
 
     @property
     def sizes(self) -> tuple[int, int, int]:
-        """The states, inputs and outputs. A transfer matrix has at least so many states."""
+        """The states, inputs and outputs. A transfer matrix has about so many states, or more."""
         if isinstance(G := self.model, System):
             return len(G.A), G.B.shape[1], len(G.C)
         return max(g.degree for row in G for g in row), len(G[0]), len(G)
@@ -77,7 +78,7 @@ class Description(NamedTuple):
     def poles(self) -> Poles:
         """Those of the matrix, or of all the entries."""
         if isinstance(G := self.model, System):
-            A = G.A if self.E is None else np.linalg.pinv(self.E) @ G.A
+            A = G.A if self.E is None else _explicit_dynamics(G, self.E)
             whole = (A.round() == A).all() and (np.eye(len(A)) != A).any()
             return Poles(A.trace(), whole, functools.cache(lambda: np.linalg.eigvals(A)))
         entries = [g for row in G for g in row if g.degree]
@@ -90,15 +91,9 @@ class Description(NamedTuple):
         return Poles(0, False, lambda: np.zeros(0))  # It is out of range, and will be refused.
 
 
-def explicit(G: System, name: str, E: np.ndarray) -> System:
-    """The system without its descriptor matrix. Units do not decide whether E is singular."""
-    rows = abs(E).max(1, keepdims=True)
-    scaled = E / np.where(rows > 0, rows, 1)
-    columns = abs(scaled).max(0)
-    values = np.linalg.svd(scaled / np.where(columns > 0, columns, 1), compute_uv=False)
-    if values[-1] <= 1e-12 * values[0]:
-        raise InputError(
-            f"The descriptor matrix {name} is singular or nearly so, and cannot be inverted. "
-            "Eliminate the algebraic states first."
-        )
-    return G._replace(A=np.linalg.solve(scaled, G.A / rows), B=np.linalg.solve(scaled, G.B / rows))
+def _explicit_dynamics(G: System, E: np.ndarray) -> np.ndarray:
+    """The A of a descriptor model. One that has none is refused later, and gets a pole at 0."""
+    with contextlib.suppress(InputError):
+        if (A := explicit(G, E).A).size:
+            return A
+    return np.zeros((1, 1))

@@ -13,7 +13,7 @@ from ..formats.values import is_description, numbers_of, shape_of, texts_of
 from ..formats.variables import Cells, Object
 from ..realizing.delays import DELAY_NAMES, Delays
 from .candidates import Candidate
-from .lookup import Scope, how_to_ignore, leaf, or_ignore, plain
+from .lookup import Scope, how_to_ignore, or_ignore, plain
 
 _FORMULAS = {"sym", "symfun", "symmatrix", "function_handle", *MODEL_CLASSES}
 _UNPLACED_DELAYS = "(time|transport)?delay|deadtime"
@@ -31,7 +31,12 @@ def text_in(scope: Scope, name: str) -> str:
     value = scope.variables[name]
     if not is_description(value) or np.prod(shape_of(value)) > _LONGEST_TEXT:
         return ""
-    return " ".join(texts_of(value)).strip()
+    return " ".join(map(_before_nul, texts_of(value))).strip()
+
+
+def _before_nul(text: str) -> str:
+    """Programs in C, such as Dymola, end a text with a NUL. Whatever follows it is padding."""
+    return text.lstrip("\0").partition("\0")[0]
 
 
 class Variable(NamedTuple):
@@ -73,7 +78,7 @@ def polynomial_variable(c: Candidate, scope: Scope) -> Variable | None:
 
 def _numbers_in(scope: Scope, name: str) -> np.ndarray:
     scope.seen.add(name)
-    with or_ignore(name):
+    with scope.or_ignore(name):
         return numbers_of(name, scope.value(name))
 
 
@@ -82,6 +87,7 @@ def stated_delays(scope: Scope) -> Delays:
 
     def found(rule: str, outside: bool = True) -> str | None:
         names = scope.like(rule.lower(), outside=outside)
+        names.sort(key=lambda name: name not in scope.variables.renamed)
         return next((name for name in names if not is_formula(scope.variables[name])), None)
 
     if (name := found("InternalDelay")) and _numbers_in(scope, name).any():
@@ -91,11 +97,10 @@ def stated_delays(scope: Scope) -> Delays:
     if scope.prefixes[0] or not scope.variables.from_matlab:
         name = found(_UNPLACED_DELAYS, outside=False)
         if name and not is_description(scope.variables[name]) and _numbers_in(scope, name).any():
-            name = leaf(name) if "(" in name else name
             raise InputError(
                 f"{name} is not zero, and does not say which signals it delays. For the inputs, "
-                f'say --names InputDelay={name} (in Python, names={{"InputDelay": "{name}"}}). Or '
-                f"leave it out with {how_to_ignore(name)}."
+                f"{scope.how_to_name('InputDelay', name)}. Or leave it out with "
+                f"{how_to_ignore(name)}."
             )
     names = (found(f"{key}(s|Matrix)?") for key in DELAY_NAMES)
     return Delays(*(np.zeros(()) if name is None else _numbers_in(scope, name) for name in names))
@@ -114,9 +119,10 @@ def stated_remarks(scope: Scope) -> list[str]:
 
 def label(text: str) -> str:
     """A signal's name, on one line."""
+    text = _before_nul(text)
     if "\N{REPLACEMENT CHARACTER}" in text:
         warnings.warn(f"The name {text!a:.60} lost letters. Save it as UTF-8.", stacklevel=2)
-    return printable(" ".join(text.strip("\0").split()))
+    return printable(" ".join(text.split()))
 
 
 def names_in(scope: Scope, rule: str) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """From a candidate in a file to its matrices or its transfer function."""
 
 import contextlib
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,8 @@ from ...systems.statespace import system_matrices
 from ..formats.values import as_array, as_matrix, as_roots, shape_of
 from ..formats.variables import Cells, inside
 from ..limits import MAX_MODELS
+from ..realizing.descriptor import explicit
+from ..realizing.realization import realize
 from ..realizing.transfer_entries import Ratio, from_coefficients, from_roots
 from .candidates import Candidate
 from .description import Description
@@ -27,6 +30,8 @@ from .time_marks import BESIDE
 
 _KINDS = {"generalized": "generalized plant", "transfer": "transfer function"}
 _KINDS |= {"roots": "zeros, poles and gain", "matrices": "matrices", "packed": "matrices in"}
+# To count the states of a transfer matrix is to realize it, which takes seconds beyond this size.
+_MOST_POLES_IN_A_TABLE = 120
 
 
 def members_of(space: Workspace, c: Candidate) -> list[Candidate]:
@@ -102,10 +107,22 @@ def summary(space: Workspace, c: Candidate) -> list[str]:
             f"{count} x {row[0]}" if count > 1 else row[0],
             Scope(space, first.prefix, BESIDE),
         )
-        row[1:4] = map(str, model.sizes)
+        row[1:4] = _state_count(model), *map(str, model.sizes[1:])
         dt = file_sample_time(first, scope, model, []).dt
         row[4] = f"dt = {dt:g}" if dt else "continuous"
     return row
+
+
+def _state_count(model: Description) -> str:
+    """The states that the plant will have, apart from those of delays, for a table."""
+    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+        if isinstance(G := model.model, System):
+            return str(len(G.A if model.E is None else explicit(G, model.E).A))
+        degrees = [g.degree for row in G for g in row]
+        if sum(degrees) <= _MOST_POLES_IN_A_TABLE:
+            return str(len(realize(G, bool(model.dt)).A))
+        return f"up to {sum(degrees)}"
+    return "?"
 
 
 def _name(scope: Scope, key: str) -> str:
@@ -137,7 +154,9 @@ def _matrices(c: Candidate, roles: Roles, label: str) -> System:
 def _unpacked(scope: Scope) -> tuple[System, dict[str, tuple[str, ...]]]:
     """Modelica's ``ABCD = [A B; C D]``, with the names of its states, inputs and outputs."""
     if not scope.find("nx", outside=False):
-        raise InputError("ABCD needs nx, its number of states. If that is n, use --names nx=n.")
+        raise InputError(
+            f"ABCD needs nx, its number of states. If that is n, {scope.how_to_name('nx', 'n')}."
+        )
     if "binTrans" in names_in(scope, "aclass"):
         raise InputError("Aclass says binTrans, so ABCD may be transposed. Save A, B, C and D.")
     M, nx = np.atleast_2d(_matrix(scope, "ABCD")), _matrix(scope, "nx")

@@ -6,11 +6,12 @@ import numpy as np
 
 from ...base import checks
 from ...base.errors import InputError
+from ...base.trees import is_traced
 from ..formats.values import as_matrix, is_description, shape_of
 from ..formats.variables import Unreadable
 from .candidates import Candidate
 from .fields import is_formula
-from .lookup import Scope, how_to_ignore, leaf, or_ignore
+from .lookup import Scope, how_to_ignore, how_to_name, leaf
 
 FLOAT = np.dtype(np.float64)
 WEIGHTS = ("Q", "R", "W", "V")
@@ -79,7 +80,7 @@ class Roles:
             if self._is_size(name, key) or (self.capitals and not _could_be(key, shape, value)):
                 return None
             self.remarks += [f"{name} is taken as {_MEANINGS[key]} {key}."] * self.capitals
-        with or_ignore(name):
+        with scope.or_ignore(name):
             M = self._checked(name, key, shape)
         scope.seen.add(name)
         self.sources[key] = scope.original(name)
@@ -98,11 +99,22 @@ class Roles:
         rows = 0 if is_text else (shape_of(value) or (1,))[0]
         if rows != n and name not in scope.variables.renamed:
             return None
-        with or_ignore(name):
+        with scope.or_ignore(name):
             G = checks.matrix(name, as_matrix(name, value), FLOAT, n, None)
         scope.seen.add(name)
         self.sources["G"] = scope.original(name)
         return G
+
+    def noise_is_at_inputs(self) -> bool:
+        """Whether the user has named the model's own B as its G."""
+        return "G" in self.sources and leaf(self.sources["G"]) == self._input_matrix()
+
+    def _input_matrix(self) -> str | None:
+        """What the file calls B, without its struct. A transfer function or an object has none."""
+        if self.model.kind != "matrices":
+            return None
+        found = self.scope.space.nearest(self.model.prefix, self.model.parts[1])
+        return leaf(self.scope.original(found[0]))
 
     def noise_feedthrough(self, noises: int) -> np.ndarray | None:
         """H, if it fits beside G. A measurement matrix and a Hessian have that name too."""
@@ -119,7 +131,7 @@ class Roles:
     def weights(self, given: dict[str, Any], weighed: int, noises: int) -> dict[str, Any]:
         """The file's weights, but for the given ones, on so many signals and noises."""
         _, m, r = self.sizes
-        found = {}
+        found: dict[str, Any] = {}
         for (Q, R, N), joint, a, b in (
             (("Q", "R", "N"), "QXU", weighed, m),
             (("W", "V", "WV"), "QWV", noises, r),
@@ -127,6 +139,8 @@ class Roles:
             for key, shape in (Q, (a, a)), (R, (b, b)), (N, (a, b)):
                 if key in given:
                     self.scope.seen.update(prefix + key for prefix in self.scope.prefixes)
+                elif key == "N" and self._is_horizon(shape, found | given):
+                    continue
                 elif (M := self.find(key, shape)) is not None:
                     found[key] = M
             if not found.keys() & {Q, R, N} and (M := self.find(joint, (a + b, a + b))) is not None:
@@ -144,6 +158,27 @@ class Roles:
             return None
         return float(array.item()) if array.size == 1 else None
 
+    def _is_horizon(self, shape: tuple[int, int], weights: dict[str, Any]) -> bool:
+        """Whether N is a count, such as a horizon, that cannot be the cross weight beside these."""
+        name = self._name("N", None)
+        if name is None or "N" in self.scope.variables.renamed:
+            return False
+        count = self._scalar(name)
+        if count is None or count < 1 or count % 1:
+            return False
+        # A small n has its own rules, since it may be one of the plant's sizes.
+        if leaf(name) == "n" and (count in self.sizes or (self.capitals and shape != (1, 1))):
+            return False
+        if shape == (1, 1):
+            Q, R = (weights.get(key) for key in "QR")
+            Q, R = (checks.real_array("A weight", 1 if M is None else M, FLOAT) for M in (Q, R))
+            if is_traced((Q, R)) or np.any(count**2 <= Q.max() * R.max()):
+                return False
+        self.remarks.append(
+            f"{name} = {count:.15g} is not used, since it cannot be a cross weight."
+        )
+        return True
+
     def _is_size(self, name: str, key: str) -> bool:
         """Whether n is the number of states. An r or q that might be a count as well is refused."""
         value, states = self._scalar(name), self.sizes[0]
@@ -158,16 +193,20 @@ class Roles:
             )
         return False
 
+    def _where_noise_enters(self, name: str) -> str:
+        """The refusal of a Qn that is one number, which kalman would put at the inputs."""
+        message = f"{name} is one number, and no G says where that noise enters."
+        if B := self._input_matrix():
+            message += f" For noise at the inputs, say {how_to_name('G', B)}."
+        return f"{message} For that multiple of the identity, say {how_to_name('W', name)}."
+
     def _checked(self, name: str, key: str, shape: tuple[int, int]) -> np.ndarray:
         variables, is_weight = self.scope.variables, key in (*WEIGHTS, "QXU", "QWV")
         M = as_matrix(name, self.scope.value(name))
         if not is_weight and key != "E" and M.size == 1 and not M.any():
             return np.zeros(shape)
         if leaf(name).lower() == "qn" and M.size == 1 < shape[0] and "G" not in self.sources:
-            raise InputError(
-                f"{name} is one number, and no G says where that noise enters. For noise at the "
-                f"inputs add --names G=B, and for noise on every state --names W={name}."
-            )
+            raise InputError(self._where_noise_enters(name))
         try:
             if not is_weight:
                 return checks.matrix(name, M, FLOAT, *shape)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import json
 import re
 import shlex
 from collections.abc import Iterable, Iterator
@@ -44,16 +45,39 @@ def plain(name: str) -> str:
     return leaf(name).lower().replace("_", "").replace(" ", "").replace("-", "")
 
 
+def is_last_answer(name: str) -> bool:
+    """Whether a variable is MATLAB's ``ans``, or inside it. That is whatever was computed last."""
+    return re.match(r"ans($|[.(])", name) is not None
+
+
 def listing(names: Iterable[str]) -> str:
     """Names for a message."""
     names = [f"{printable(name):.60}" for name in names]
     return ", ".join(names[:30]) + (f" and {len(names) - 30} more" if len(names) > 30 else "")
 
 
-def how_to_ignore(name: str) -> str:
-    """The way past a variable, from the command and from Python."""
-    name = without_indices(name)
-    return f'--ignore {shlex.quote(name)} (in Python, ignore=["{name}"])'
+def flag_with(flag: str, value: str) -> str:
+    """A flag and its value as a shell takes them. One that begins with a dash needs an = sign."""
+    return flag + ("=" if value.startswith("-") else " ") + shlex.quote(value)
+
+
+def _as_typed(name: str) -> str:
+    """A variable of each model in an array. Commas and = signs part the names in a flag."""
+    return leaf(name) if re.search("[,=]", name) else without_indices(name)
+
+
+def how_to_ignore(*names: str) -> str:
+    """The way past some variables, from the command and from Python."""
+    typed = list(map(_as_typed, names))
+    listed = json.dumps(typed, ensure_ascii=False)
+    return f"{flag_with('--ignore', ','.join(typed))} (in Python, ignore={listed})"
+
+
+def how_to_name(role: str, name: str) -> str:
+    """The way to give a variable a role, from the command and from Python."""
+    name = _as_typed(name)
+    pairs = json.dumps({role: name}, ensure_ascii=False)
+    return f"{flag_with('--names', f'{role}={name}')} (in Python, names={pairs})"
 
 
 @contextlib.contextmanager
@@ -90,10 +114,11 @@ class Workspace:
 
     Attributes:
         groups: For each prefix, such as ``sys.`` or the empty one, its names by their lower case.
+        takes_names: Whether ``--names`` applies to this file. It is for the plant's only.
     """
 
-    def __init__(self, variables: Variables) -> None:
-        self.variables, self.seen = variables, set[str]()
+    def __init__(self, variables: Variables, takes_names: bool = True) -> None:
+        self.variables, self.seen, self.takes_names = variables, set[str](), takes_names
         self.groups: dict[str, dict[str, list[str]]] = {"": {}}
         for name in variables:
             prefix = name.removesuffix(leaf(name))
@@ -129,10 +154,14 @@ class Workspace:
         names = (
             without_indices(name, "(:)")
             for name, value in self.variables.items()
-            if leaf(name).lower() not in _METADATA
+            if leaf(name).lower() not in _METADATA and not is_last_answer(name)
             if not (is_description(value) or (isinstance(value, Cells) and name in opened))
         )
-        read = {without_indices(name, "(:)") for name in self.seen}
+        # A variable that was given a role may have it in two places, and is read in only one.
+        renamed = self.variables.renamed
+        originals = {renamed[name] for name in self.seen if name in renamed}
+        twins = {name for name, original in renamed.items() if original in originals}
+        read = {without_indices(name, "(:)") for name in self.seen | twins}
         return [name for name in dict.fromkeys(names) if name not in read]
 
 
@@ -180,6 +209,14 @@ class Scope:
         """The variables whose `plain` names match an expression, nearest first, but no struct."""
         prefixes = self.prefixes if outside else self.prefixes[:1]
         return [name for prefix in prefixes for name in self.space.matching(prefix, rule)]
+
+    def or_ignore(self, name: str) -> contextlib.AbstractContextManager:
+        """The function `or_ignore`, but silent on a variable whose role the user has named."""
+        return contextlib.nullcontext() if name in self.variables.renamed else or_ignore(name)
+
+    def how_to_name(self, role: str, name: str) -> str:
+        """The words that tell a user how to give a variable its role."""
+        return f"say {how_to_name(role, name)}" if self.space.takes_names else f"rename it {role}"
 
     def original(self, name: str) -> str:
         """What the file calls a variable."""

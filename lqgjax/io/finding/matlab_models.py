@@ -17,6 +17,7 @@ from ..realizing.transfer_entries import Ratio, from_coefficients, from_roots
 from .description import Description
 from .fields import label, unit_remarks, variable_of
 from .lookup import listing
+from .old_objects import in_new_layout
 
 # The integrator of a discrete PID by its formula, as a numerator over z - 1 in units of dt.
 _INTEGRATORS = {"F": [0, 1], "B": [1, 0], "T": [0.5, 0.5]}
@@ -29,7 +30,7 @@ def _reading(name: str, entry: Object) -> Iterator[dict[str, Any]]:
     try:
         if entry.read is None or entry.class_name not in _READERS:
             raise ValueError("its kind is not known")
-        yield entry.read().properties
+        yield entry.read().properties if entry.fields is None else in_new_layout(entry)
     except InputError as error:
         raise InputError(f"{problem}. {error}") from None
     except ModuleNotFoundError:
@@ -56,8 +57,9 @@ def describe_object(name: str, entry: Object, index: int | None) -> Description:
 
 
 def _describe(properties: dict[str, Any], data: dict[str, Any], kind: str) -> Description:
-    delay = data["Delay"].flat[0]
-    delays = {key: _matrix(delay[key]) for key in delay.dtype.names}
+    if not isinstance(delay := data["Delay"], dict):
+        delay = {key: delay.flat[0][key] for key in delay.dtype.names}
+    delays = {key: _matrix(value) for key, value in delay.items()}
     if delays.get("Internal", np.zeros(0)).size:
         raise InputError("It has internal delays. Approximate them in MATLAB first, with pade.")
     remarks = unit_remarks("".join(texts_in(properties.get("TimeUnit_"))))
@@ -68,13 +70,17 @@ def _describe(properties: dict[str, Any], data: dict[str, Any], kind: str) -> De
             every = f"every {side.lower()} is taken as {role}"
             remarks.append(f"{side}Group has {listing(groups)}, but {every}.")
     dt, structure = _matrix(data["Ts"]).item(), getattr(data.get("Structure"), "properties", data)
+    if kind == "idtf":
+        structure, delays["IO"] = _identified_polynomials(data["Structure"])
     names = {
         "input_names": properties.get("InputName_"),
         "output_names": properties.get("OutputName_"),
         "state_names": structure.get("StateName"),
     }
     variable = variable_of("Variable", "".join(texts_in(properties.get("Variable_"))))
-    if kind == "tf" and variable and variable.inverse:
+    # Unless it says otherwise, a discrete idtf is in powers of 1 / z, and a tf in powers of z.
+    is_inverse = variable.inverse if variable else kind == "idtf" and dt != 0
+    if is_inverse:
         structure = structure | {"inverse": True}
     return Description(
         _READERS[kind](structure, dt := 1.0 if dt < 0 else dt),
@@ -99,11 +105,27 @@ def _state_space(data: dict, dt: float) -> System:
     return System(*(_matrix(data[key]) for key in "abcd"))
 
 
+def _estimate(parameter: Any) -> np.ndarray:
+    """The value of a parameter of an identified model."""
+    found = parameter.properties
+    return _matrix(found["Value_"]).reshape(found["Size_"].ravel().astype(int))
+
+
 def _identified(data: dict, dt: float) -> System:
-    parameters = [data[key].properties for key in "ABCD"]
-    return System(
-        *(_matrix(p["Value_"]).reshape(p["Size_"].ravel().astype(int)) for p in parameters)
-    )
+    return System(*(_estimate(data[key]) for key in "ABCD"))
+
+
+def _identified_polynomials(structure: Any) -> tuple[dict[str, list], np.ndarray]:
+    """The num and den of an idtf as a tf has them, and its delays, by output and input."""
+    channels = structure.tolist() if isinstance(structure, np.ndarray) else [[structure]]
+
+    def estimates(*spellings: str) -> list[list[np.ndarray]]:
+        """MATLAB has renamed these properties between its releases."""
+        (key,) = (key for key in channels[0][0].properties if key.lower() in spellings)
+        return [[_estimate(channel.properties[key]) for channel in row] for row in channels]
+
+    polynomials = {"num": estimates("numerator", "num"), "den": estimates("denominator", "den")}
+    return polynomials, np.array([[delay.item() for delay in row] for row in estimates("iodelay")])
 
 
 def _transfer_function(data: dict, dt: float) -> list[list[Ratio]]:
@@ -144,6 +166,7 @@ _READERS: dict[str, Callable] = {
     "ss": _state_space,
     "idss": _identified,
     "tf": _transfer_function,
+    "idtf": _transfer_function,
     "zpk": _zeros_and_poles,
     "pid": _pid,
     "pidstd": _pid,

@@ -13,13 +13,15 @@ from ...base.errors import InputError
 from .candidates import Candidate
 from .description import Description, Poles
 from .fields import text_in
-from .lookup import Scope, leaf, plain
+from .lookup import Scope, flag_with, leaf, plain
 from .time_marks import (
     FLAGS,
     SAMPLE_TIMES,
     Named,
     SampleTime,
+    has_conflicting_names,
     how_to_say,
+    is_inside_continuous,
     named_domain,
     number_in,
     possible_sample_times,
@@ -57,7 +59,19 @@ def file_sample_time(
         return SampleTime(model.dt, f"{c.name}.Ts")
     field, discrete = stated_domain(c, scope) or (None, None)
     (dt, name), named, poles = stated_sample_time(c, scope), named_domain(c, scope), model.poles()
+    if trusting and named == Named.CONTINUOUS and has_conflicting_names(c, scope):
+        named = Named.SURELY  # The c of a controller's Ac, Bc and Cc does not mean continuous.
     step, marked = SampleTime(dt, name), named in (Named.PERHAPS, Named.SURELY)
+    if named == Named.SURELY_CONTINUOUS and discrete is not False:
+        # What stands outside is about the sampled models beside this one.
+        if not any(own and is_inside_continuous(c, scope, own) for own in (field, name)):
+            remarks += [] if trusting else _on_marks_outside(c, step, field, poles, owner)
+            return SampleTime(0, "by its name")
+        if name and dt and not discrete and not poles.look_continuous(dt):
+            raise InputError(
+                f"{c.name} is named like a continuous model, but it has {name} and looks discrete. "
+                f"Say {how_to_say(0)}, or {how_to_say(dt)}."
+            )
     if discrete is False:
         if dt and not poles.look_continuous(dt):
             raise InputError(
@@ -88,14 +102,11 @@ def file_sample_time(
     if discrete or sure or (trusting and usual):
         return step
     if not marked and (other := owner(dt, poles)):
-        remarks.append(
-            f"{name} is taken to belong to {other}, and {c.name} to be continuous. For the "
-            f"discrete model, say --variable {other}."
-        )
+        remarks.append(_on_owner(c, name, other))
         return _CONTINUOUS
     if not poles.look_continuous(dt) and (usual or marked or poles.look_sampled()):
         return step
-    if usual and named != Named.CONTINUOUS:
+    if usual and named not in (Named.CONTINUOUS, Named.SURELY_CONTINUOUS):
         raise InputError(
             f"{name} is {dt:g}, so this may be a discrete-time model, but A looks continuous. If "
             f"{name} is only the step of a simulation, say {how_to_say(0)}. If the model is "
@@ -106,6 +117,31 @@ def file_sample_time(
         f"{how_to_say(dt)}."
     )
     return _CONTINUOUS
+
+
+def _on_owner(c: Candidate, name: str, other: str) -> str:
+    return (
+        f"{name} is taken to belong to {other}, and {c.name} to be continuous. For the discrete "
+        f"model, say {flag_with('--variable', other)}."
+    )
+
+
+def _on_marks_outside(
+    c: Candidate,
+    step: SampleTime,
+    field: str | None,
+    poles: Poles,
+    owner: Callable[[float, Poles], str | None],
+) -> list[str]:
+    """A remark on a sample time or a field that a model's name has overruled."""
+    if step.source and step.dt and (other := owner(step.dt, poles)):
+        return [_on_owner(c, step.source, other)]
+    if (mark := step.source if step.dt else field) is None:
+        return []
+    return [
+        f"{mark} is not used, since {c.name} is named like a continuous model. If it is discrete, "
+        f"say {how_to_say(step.dt or None)}."
+    ]
 
 
 def _of_marked(c: Candidate, scope: Scope, field: str | None, remarks: list[str]) -> SampleTime:

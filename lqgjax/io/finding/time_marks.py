@@ -39,7 +39,7 @@ _TEXTS = {
 class Named(enum.Enum):
     """What a model's names say. SURELY and PERHAPS are for discrete time."""
 
-    NOTHING, CONTINUOUS, PERHAPS, SURELY = range(4)
+    NOTHING, CONTINUOUS, SURELY_CONTINUOUS, PERHAPS, SURELY = range(5)
 
 
 _SURE = ("d", "z", "disc")
@@ -47,6 +47,9 @@ _WORDS = {
     Named.PERHAPS: r"dis[ck]?r?|digital|sampled|zoh|tustin|d|z|dt|(sys|plant|model|ss|g)[dz]|dsys",
     Named.CONTINUOUS: r"cont(inuous)?|ct|c|(sys|plant|model|ss)c|csys",
 }
+# A name is sure only if it says nothing else: a continuous stirred tank may well be sampled.
+_ONLY_CONTINUOUS = r"continuous|analog(ue)?|kontinuierlich"
+_FILLING_WORDS = r"time|state|space|lti|lin(ear)?|sys(tem)?|model|plant|controller|ss|tf|domain"
 
 
 class SampleTime(NamedTuple):
@@ -60,24 +63,60 @@ def how_to_say(dt: float | None = None) -> str:
     """The flag and the argument that give a sample time."""
     if dt is None:
         return "--dt (in Python, dt=), which is 0 for continuous time"
-    return f"--dt {dt:g} (in Python, dt={dt:g})"
+    typed = repr(float(dt)).removesuffix(".0")  # With every digit, so that it is the file's own.
+    return f"--dt {typed} (in Python, dt={typed})"
+
+
+def _words(text: str) -> list[str]:
+    return re.findall("[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])|(?i:[23]d\b)", " ", text).lower())
+
+
+def _said_by_name(text: str) -> Named:
+    """What the name of one struct says, or the tag of one set of matrices."""
+    if re.search("(?i)dis[ck]ret", text):
+        return Named.SURELY
+    words = _words(text)
+    telling = {word for word in words if not re.fullmatch(_FILLING_WORDS, word)}
+    if telling and all(re.fullmatch(_ONLY_CONTINUOUS, word) for word in telling):
+        return Named.SURELY_CONTINUOUS
+    found = (key for key, rule in _WORDS.items() if any(re.fullmatch(rule, w) for w in words))
+    return next(found, Named.NOTHING)
+
+
+def _said_by_names(c: Candidate, scope: Scope) -> list[Named]:
+    """What its variables' names say, and then each of its structs, from the inside outwards."""
+    own = leaf(scope.original(c.prefix + "".join(c.parts[:1])))
+    tags = [c.head, c.suffix, re.sub(r"(?i)^(a|num(erator)?)", "", own) * (own not in c.parts)]
+    is_sure = c.suffix.lower().strip("_") in _SURE or own.lower() == "phi"
+    # One letter alone is as likely any other struct's name.
+    structs = [name * (len(name) > 1) for name in reversed(c.prefix.split(".")[:-1])]
+    first = Named.SURELY if is_sure else _said_by_name(" ".join(tags))
+    return [first, *map(_said_by_name, structs)]
 
 
 def named_domain(c: Candidate, scope: Scope) -> Named:
-    """By the words in its variables' names and in those of its structs."""
-    own = leaf(scope.original(c.prefix + "".join(c.parts[:1])))
-    tags = [c.head, c.suffix, re.sub(r"(?i)^(a|num(erator)?)", "", own) * (own not in c.parts)]
-    # One letter alone is as likely any other struct's name.
-    text = " ".join(tags + [name for name in c.prefix.split(".") if len(name) > 1])
-    if (
-        re.search("(?i)dis[ck]ret", text)
-        or c.suffix.lower().strip("_") in _SURE
-        or own.lower() == "phi"
-    ):
-        return Named.SURELY
-    words = re.findall("[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])|(?i:[23]d\b)", " ", text).lower())
-    found = (key for key, rule in _WORDS.items() if any(re.fullmatch(rule, w) for w in words))
-    return next(found, Named.NOTHING)
+    """What a model's names say. A nearer one that says continuous overrules those around it."""
+    said = [named for named in _said_by_names(c, scope) if named != Named.NOTHING]
+    if not said:
+        return Named.NOTHING
+    if said[0] in (Named.CONTINUOUS, Named.SURELY_CONTINUOUS):
+        return said[0]
+    return Named.SURELY if Named.SURELY in said else Named.PERHAPS
+
+
+def has_conflicting_names(c: Candidate, scope: Scope) -> bool:
+    """Whether a model is named as continuous inside a struct that is named as discrete."""
+    is_continuous = named_domain(c, scope) in (Named.CONTINUOUS, Named.SURELY_CONTINUOUS)
+    return is_continuous and Named.SURELY in _said_by_names(c, scope)
+
+
+def is_inside_continuous(c: Candidate, scope: Scope, name: str) -> bool:
+    """Whether a variable is in the struct whose name says that this model is continuous."""
+    level = _said_by_names(c, scope).index(Named.SURELY_CONTINUOUS)
+    # The level 0 is the names of the matrices, and then a variable has to be named like them.
+    if not level:
+        return leaf(name).lower() in (c.spelled(key).lower() for key in SAMPLE_TIMES)
+    return name.startswith(scope.prefixes[level - 1])
 
 
 def _said(scope: Scope, name: str) -> bool | None:

@@ -120,8 +120,8 @@ def _check(body: memoryview, order: str, depth: int = 0) -> None:
         raise ValueError("it has the wrong number of members")
 
 
-def _too_old() -> None:
-    raise ValueError("it has the layout of before 2010")
+def _not_decoded() -> None:
+    raise ValueError("it is a function, or an array of objects of before 2010")
 
 
 class _File:
@@ -170,8 +170,11 @@ class _File:
     def value(self, place: Place, array: _Array, whole: Callable[[], memoryview]) -> Any:
         """That of an array, given its header and a way to get all its bytes."""
         name, count = place.name, math.prod(array.shape)
+        if array.kind == _OBJECT and count == 1:
+            contents = Struct(fields=lambda: self.structs(whole(), [place])[0].fields())
+            return matlab_object(place, array.class_name, contents)
         if array.kind in (_OPAQUE, _OBJECT, _FUNCTION):
-            place = place if array.kind == _OPAQUE else place._replace(read=_too_old)
+            place = place if array.kind == _OPAQUE else place._replace(read=_not_decoded)
             return matlab_object(place, array.class_name or "function_handle")
         if _CHAR <= array.kind <= _LAST_NUMERIC:
             is_text = array.kind == _CHAR

@@ -12,7 +12,7 @@ import scipy.sparse
 from ...base.errors import InputError
 from ..limits import MAX_ARRAY_VARIABLES
 from .matlab import Place, by_mat_io, matlab_object, matlab_struct
-from .variables import Stored, Unreadable, Variables, cells, check_nesting, inside
+from .variables import Stored, Struct, Unreadable, Variables, cells, check_nesting, inside
 
 _NUMERIC = {"double", "single", "logical", "char", "canonical empty"}
 _NUMERIC |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
@@ -108,7 +108,10 @@ def _value(variables: Variables, place: Place, node: Any) -> Any:
     if kind == "struct" and not hasattr(node, "dtype"):
         return _structs(variables, place, node)
     if kind not in ("cell", "struct"):
-        return matlab_object(place, kind)
+        # An object of before 2010 is a group, as a struct is. A newer one is a dataset.
+        is_old = not hasattr(node, "dtype") and kind != "function_handle"
+        contents = Struct(fields=lambda: _structs(variables, place, node).fields())
+        return matlab_object(place, kind, contents if is_old else None)
 
     def entries() -> list:
         nodes = enumerate(_referred(variables, name, node))

@@ -40,12 +40,13 @@ class Place(NamedTuple):
         return Place(inside(self.name, key), read)
 
 
-def matlab_object(place: Place, class_name: str) -> Object | Stored:
-    """The value of an object. A string array is text."""
+def matlab_object(place: Place, class_name: str, contents: Any = None) -> Object | Stored:
+    """The value of an object. A string array is text, and an old object has a struct's contents."""
     if class_name == "string":
         return Stored((), decoded(place.name, lambda: texts_in(place.read())), is_text=True)
     class_name = printable(f"{class_name:.60}")
-    return Object(f"is a MATLAB {class_name} object, not a matrix.", class_name, place.read)
+    fields = decoded(place.name, contents.fields) if isinstance(contents, Struct) else None
+    return Object(f"is a MATLAB {class_name} object, not a matrix.", class_name, place.read, fields)
 
 
 def matlab_struct(fields: Callable[[], Iterable[tuple[str, Any]]]) -> Struct:

@@ -35,10 +35,14 @@ class Unreadable:
 
 @dataclasses.dataclass(frozen=True)
 class Object(Unreadable):
-    """An object or a function of MATLAB's. ``read`` gives it as mat-io has it."""
+    """An object or a function of MATLAB's. ``read`` gives it as mat-io has it.
+
+    An object of before 2010, or one of Octave's, is stored like a struct, and has ``fields``.
+    """
 
     class_name: str
     read: Callable[[], Any] | None = None
+    fields: Callable[[], Iterable[tuple[str, Any]]] | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

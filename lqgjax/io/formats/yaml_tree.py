@@ -107,7 +107,7 @@ class _Builder:
             entries.append(self.value(event, depth + 1))
         if not start.flow_style:
             return entries
-        return _with_matlab_rows(entries, start.start_mark.line == event.end_mark.line)
+        return _with_matlab_rows(entries, _line_of(start) == _line_of(event))
 
     def mapping(self, depth: int) -> dict[str, Any]:
         """A mapping's own keys win over merged ones, and an earlier merged one over a later."""
@@ -134,8 +134,12 @@ class _Builder:
         return own
 
 
+def _line_of(event: Any) -> int:
+    return event.start_mark.line + 1
+
+
 def _refuse(event: Any, problem: str) -> NoReturn:
-    line = event.start_mark.line + 1
+    line = _line_of(event)
     raise InputError(f"The file is not valid YAML: on line {line}, {printable(problem)}.")
 
 

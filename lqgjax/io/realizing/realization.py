@@ -134,7 +134,7 @@ def require_order(states: float) -> None:
     if states > MAX_ORDER:
         raise InputError(
             f"With its delays the model needs {states:.0f} states, past the limit of {MAX_ORDER}. "
-            "Sample it more slowly, or approximate the delays of the continuous model with --pade."
+            "Sample it more slowly, or give the continuous model and approximate its delays."
         )
 
 
