@@ -1,6 +1,8 @@
 """Sweeps of a user's own function, and their parameters."""
 
 import functools
+import os
+import random
 import subprocess
 import sys
 import types
@@ -12,6 +14,7 @@ import numpy as np
 import optax
 import pyarrow.parquet as pq
 import pytest
+import scipy.stats
 
 import lqgjax as lj
 from lqgjax.sweeps import Results, function_identity
@@ -95,6 +98,57 @@ def test_what_vmap_would_share_out_is_computed_for_each_plant(tmp_path):
     assert len(set(drawn.to_pylist())) == WIDTH
 
 
+HELD = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda: np.random.default_rng().normal(),
+        lambda: np.random.default_rng(None).normal(),
+        lambda: np.random.normal(),
+        lambda: HELD.normal(),
+        lambda: HELD.spawn(1)[0].normal(),
+        lambda: random.random(),
+        lambda: scipy.stats.norm.rvs(),
+        lambda: int.from_bytes(os.urandom(6)),
+    ],
+    ids=["new", "no seed", "global", "held", "spawned", "python", "scipy", "system"],
+)
+def test_each_plant_gets_its_own_draw(draw, tmp_path):
+    plants = lj.Plant(-np.ones((WIDTH, 1, 1)), 1, 1)
+    gains = run(plants, tmp_path, method=lambda p: {"gain": p.B[0, 0] * draw()}).table()["gain"]
+    assert len(set(gains.to_pylist())) == WIDTH
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [lambda: np.random.default_rng().random(), lambda: HELD.random(), lambda: random.random()],
+    ids=["new", "held", "python"],
+)
+def test_a_rare_event_is_drawn_for_each_plant(draw, tmp_path):
+    """Repeating the function would hardly ever show that it is random."""
+    traced = []
+
+    def method(plant):
+        traced.append(isinstance(plant.B, jax.core.Tracer))
+        return {"gain": plant.B[0, 0] * float(draw() > 1e-9)}
+
+    run(batch(), tmp_path, method=method)
+    assert traced.count(False) == WIDTH
+
+
+def test_draws_from_one_fixed_seed_still_run_as_a_batch(tmp_path):
+    traced = []
+
+    def method(plant):
+        traced.append(isinstance(plant.B, jax.core.Tracer))
+        return {"gain": plant.B[0, 0] * np.random.default_rng(0).normal()}
+
+    gains = run(batch(), tmp_path, method=method).table()["gain"].to_pylist()
+    assert all(traced) and gains == list(batch().B[:, 0, 0] * np.random.default_rng(0).normal())
+
+
 def test_keys_and_long_integers_as_parameters(tmp_path):
     keys, seeds = jax.random.split(jax.random.key(0), 2), np.array([2**40, 2**63 + 5], np.uint64)
 
@@ -128,7 +182,8 @@ def test_resuming(tmp_path):
     whole = contents(tmp_path)
     (tmp_path / "chunk-000001.parquet").unlink()
     run(SHORT, tmp_path, **options)
-    assert contents(tmp_path) == whole and len(calls) == 4
+    # The function was only ever traced for a batch, and never called on one plant.
+    assert contents(tmp_path) == whole and all(isinstance(a, jax.core.Tracer) for a in calls)
     for change, message in [
         ({"method": counted(3)}, "the function differs"),
         ({"method": "riccati", "parameters": None}, "method is"),
@@ -198,11 +253,26 @@ from lqgjax import riccati_controller
 from lqgjax.sweeps.function_identity import identified
 held = eqx.nn.MLP(2, 2, 2, 1, key=jax.random.key(0)), optax.adam(0.1), {"a", "b"}, jax.random.key(1)
 more = lj.Plant(-1, 1, 1, G=1, dt=1), jax.jit(lambda x: x in {"c", "d"}), np.linalg.eig, object()
-with identified(lambda p: (held, more, riccati_controller(p), jax.numpy.sin)) as found:
+import control, dataclasses, enum, scipy.stats
+Kind = enum.Enum("Kind", "slow fast stiff noisy damped")
+@dataclasses.dataclass(slots=True)
+class Options:
+    tags: set
+names = {kind.name for kind in Kind}
+unordered = Options(names), set(Kind), dict.fromkeys(names), dict.fromkeys(set(Kind))
+foreign = scipy.stats.norm(1, 2), control.tf(1, [1, 2]), np.random.default_rng(), np.random.normal
+values = held, more, unordered, foreign
+with identified(lambda p: (values, riccati_controller(p), jax.numpy.sin)) as found:
     print(found)
 """
     texts = script, "# A comment moves every line.\n" + script
-    assert len({subprocess.check_output([sys.executable, "-c", text]) for text in texts}) == 1
+    first, second = (
+        subprocess.check_output(
+            [sys.executable, "-c", text], env=os.environ | {"PYTHONHASHSEED": seed}
+        )
+        for text, seed in zip(texts, "12", strict=True)
+    )
+    assert first == second
 
 
 def test_a_plant_keeps_its_names_and_the_meaning_of_its_noise(tmp_path):

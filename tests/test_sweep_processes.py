@@ -1,5 +1,6 @@
 """Sweeps in processes that get killed: the command on two CPU devices, and Dask on loopback."""
 
+import importlib
 import json
 import os
 import pickle
@@ -16,6 +17,7 @@ import distributed
 import jax
 import numpy as np
 import pytest
+import scipy.stats
 
 import lqgjax as lj
 from lqgjax import cli
@@ -23,10 +25,12 @@ from lqgjax.cli import sweep as command
 from lqgjax.sweeps import Results, cluster, generators, methods, store
 
 from .test_sweep import LONG, SEED, SHORT, SIZES, WIDTH, reference, run
+from .test_sweep_resuming import over_x
 
 pytestmark = pytest.mark.slow
 
 PATIENCE = 600
+FIRST = "chunk-000000.parquet"
 ARGUMENTS = (
     f"sweep --count {LONG.count} --seed {SEED} --states {SIZES[0]} --inputs {SIZES[1]} "
     f"--outputs {SIZES[2]} --method riccati --chunk-size {WIDTH}"
@@ -128,9 +132,77 @@ def dask(start):
 
 def test_workers_run_a_function_that_holds_an_array(dask, tmp_path):
     third = jax.numpy.ones(()) / 3
-    options = {"parameters": {"mass": np.arange(70)}, "client": dask[0]}
+    options = {"parameters": {"mass": np.arange(70.0)}, "client": dask[0]}
     found = run(SHORT, tmp_path, method=lambda plant, mass: {"x": third * mass}, **options)
     assert found.table()["x"].to_pylist() == list(np.arange(70) * (1 / 3))
+
+
+MODULE = """
+GAIN = 2
+def method(plant, x):
+    return {"y": GAIN * x * (x == 13)}
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [("code", "GAIN * x", "GAIN * x * x"), ("value", "2", "20"), ("name", "method", "renamed")],
+)
+def test_a_worker_with_an_older_module_is_refused(name, old, new, dask, tmp_path, monkeypatch):
+    """The edit changes one row, which a sample of the rows would miss."""
+    client, file = dask[0], tmp_path / f"study_of_{name}.py"
+    file.write_text(MODULE)
+    monkeypatch.syspath_prepend(tmp_path)
+    client.run(lambda: sys.path.append(str(tmp_path)))
+    module = importlib.import_module(file.stem)
+    options = {"client": client, "count": 40, "recheck": 1}
+    assert sum(over_x(module.method, tmp_path / "old", **options).table()["y"].to_pylist()) == 26
+    file.write_text(MODULE.replace(old, new))
+    importlib.reload(module)
+    with pytest.raises(lj.InputError, match=rf"{file.stem}.* Restart the workers"):
+        over_x(getattr(module, "renamed", module.method), tmp_path / "new", **options)
+    assert [path.name for path in (tmp_path / "new").iterdir()] == [".lock"]
+
+
+def test_a_workers_rows_are_compared_with_the_clients(dask, tmp_path, monkeypatch):
+    def method(plant, x):
+        """Only later chunks depend on what differs."""
+        return {"y": x * (float(os.getenv("GAIN", "1")) if x > 3 else 1)}
+
+    monkeypatch.setenv("GAIN", "2")
+    with pytest.raises(lj.InputError, match=r"gives other rows than this process: 'y' of row"):
+        over_x(method, tmp_path / "checked", client=dask[0])
+    assert [path.name for path in store.chunk_files(tmp_path / "checked")] in ([], [FIRST])
+    trusted = over_x(method, tmp_path / "trusted", client=dask[0], recheck=0)
+    assert trusted.table()["y"].to_pylist() == list(range(12))
+
+
+def test_what_only_a_worker_can_give_is_kept_with_a_warning(dask, tmp_path):
+    methods = {
+        "pid": lambda plant, x: {"pid": os.getpid(), "y": x},
+        "threads": lambda plant, x: {"threads": distributed.get_worker().state.nthreads},
+        "drawn": lambda plant, x: {"drawn": x + np.random.normal()},
+    }
+    for column, method in methods.items():
+        with pytest.warns(UserWarning, match=rf"\['{column}'\] from the Dask workers"):
+            rows = over_x(method, tmp_path / column, client=dask[0]).table()
+        assert (len(rows), rows[column].null_count) == (12, 0)
+
+
+@pytest.mark.filterwarnings("ignore:.*could not be checked")
+def test_chunks_never_repeat_the_draws_of_a_copied_generator(dask, tmp_path):
+    for draw in np.random.default_rng(0).normal, scipy.stats.norm().rvs:
+        with pytest.raises(lj.InputError, match=r"repeat the same draws\. Give it a key"):
+            over_x(lambda plant, x: {"y": draw()}, tmp_path, client=dask[0])
+        assert not store.chunk_files(tmp_path)
+
+
+def test_a_worker_with_another_python_is_refused_for_a_function(dask, tmp_path, monkeypatch):
+    ours = cluster.library_versions() | {"python": "3.99.0"}
+    monkeypatch.setattr(cluster, "library_versions", lambda: ours)
+    with pytest.raises(lj.InputError, match=r"Python is 3\.\S+ there and 3\.99\.0 here"):
+        over_x(lambda plant, x: {"y": 10 * x}, tmp_path, client=dask[0])
+    assert run(SHORT, tmp_path, client=dask[0]).summary().certified == SHORT.count
 
 
 def test_a_worker_killed_mid_run_loses_and_doubles_no_row(dask, tmp_path):

@@ -14,12 +14,11 @@ from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError
 from ..base.extras import import_extra
-from .versions import library_versions, numerical_changes
+from .versions import library_versions, numerical_changes, python_change
 
 if TYPE_CHECKING:
-    import pyarrow as pa
-
     from .job import Job
+    from .workers import Expected
 
 _POLL_SECONDS = 0.01
 
@@ -50,15 +49,20 @@ def connected(client: Any) -> Iterator[Any]:
         yield own
 
 
-def run_jobs(client: Any, jobs: Iterator["Job"]) -> Generator[tuple[int, "pa.Table"], None, None]:
-    """Each job's number and rows, as it ends. Dask runs the jobs of a lost worker again.
+def run_jobs(
+    client: Any, jobs: Iterator["Job"], expected: "Expected | None" = None
+) -> Generator[tuple[int, Any], None, None]:
+    """Each job's number and result, as it ends. Dask runs the jobs of a lost worker again.
 
     Only two jobs for each worker thread are out at a time, which bounds the memory everywhere.
+    A result is the job's rows. For a user's function, ``expected`` goes with each job, and a
+    result is a `workers.Report`.
     """
     distributed = import_extra("distributed", "cluster")
     # It comes with Dask, and can send a lambda or a function of the main script.
     pickler = import_extra("cloudpickle", "cluster")
-    versions = library_versions()
+    # It is pickled apart, because reading it imports JAX, which a scheduler need not have.
+    terms = library_versions() | ({"function": pickle.dumps(expected)} if expected else {})
     pending: dict[Any, int] = {}
     stream = client.scheduler_comm
 
@@ -78,7 +82,7 @@ def run_jobs(client: Any, jobs: Iterator["Job"]) -> Generator[tuple[int, "pa.Tab
             require_scheduler()
             room = 2 * max(sum(client.nthreads().values()), 1) - len(pending)
             for job in itertools.islice(jobs, max(room, 0)):
-                future = client.submit(sweep_chunk, versions, pickler.dumps(job), pure=False)
+                future = client.submit(sweep_chunk, terms, pickler.dumps(job), pure=False)
                 pending[future] = job.number
             if not pending:
                 return
@@ -109,14 +113,29 @@ def run_jobs(client: Any, jobs: Iterator["Job"]) -> Generator[tuple[int, "pa.Tab
                 client.cancel(list(pending))
 
 
-def sweep_chunk(versions: dict[str, str], job: bytes) -> "pa.Table":
-    """What a worker runs. Every job checks the versions, since a worker may join at any time."""
-    if changes := numerical_changes(versions, library_versions()):
+def sweep_chunk(terms: dict[str, Any], job: bytes) -> Any:
+    """What a worker runs. Every job checks the versions, since a worker may join at any time.
+
+    ``terms`` has the client's versions, and under "function" what it expects of a user's function.
+    Every release has this name and these two arguments, so any two can refuse each other in words.
+    """
+    versions = library_versions()
+    if changes := numerical_changes(terms, versions):
         raise InputError(
             f"A Dask worker has other versions, so its rows could differ: {changes}. Install the "
             "same versions everywhere, and run the sweep again to resume it."
         )
+    if "function" in terms and (change := python_change(terms, versions)):
+        raise InputError(
+            f"A Dask worker has another version of Python, which would misread your function's "
+            f"bytecode: {change}. Start the workers with the same minor version, and run the sweep "
+            "again to resume it."
+        )
     import jax
 
+    from .workers import run_as_expected
+
     with jax.enable_x64(True):  # Or the arrays that a user's function holds would be rounded.
+        if "function" in terms:
+            return run_as_expected(job, pickle.loads(terms["function"]))
         return pickle.loads(job).run()

@@ -1,15 +1,13 @@
 """A sweep: cut the plants into chunks, run those that are not stored yet, and store them."""
 
 import contextlib
-import itertools
 import os
 import sys
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-import pyarrow as pa
 from tqdm.auto import tqdm
 
 from .. import io
@@ -23,12 +21,14 @@ from .function_identity import identified
 from .generators import float_type
 from .job import Job
 from .methods import Method, choose_method, default_chunk_size
-from .own_columns import check_parameters, digests, for_each_plant, schema_of, with_all_columns
+from .own_columns import check_parameters, digests, for_each_plant, once_it_works, schema_of
 from .plant_files import Reader, folder_source, named_source
 from .results import Results
+from .resuming import Resumption
 from .sources import Generated, Source, batch_source, generated_source
 from .store import claim
 from .users_method import UsersMethod
+from .workers import Supervision
 
 
 def sweep(
@@ -50,11 +50,12 @@ def sweep(
     client: Any = None,
     reader: Reader | None = None,
     progress: bool = True,
+    recheck: int = 8,
 ) -> Results:
     """Run one method on many plants, and store a row for each in a folder of Parquet files.
 
     A plant that fails is a row with a status. If the sweep is stopped, the same call resumes it.
-    Only ``devices``, ``client`` and ``progress`` may differ then.
+    Only ``devices``, ``client``, ``progress`` and ``recheck`` may differ then.
 
     On one kind of CPU with the same versions, a resumed sweep has the same rows to the last bit.
     Another version of lqgjax or JAX gives a warning. A second sweep on a folder in use is refused.
@@ -65,6 +66,16 @@ def sweep(
     A descent's status is OK unless it diverged. Algorithm 1's controller is stored without
     reduction, and counts as certified if its cost is within ``rtol`` of a certified Riccati
     design's.
+
+    Your own function is known by a digest of its code and of the values that it uses, and some of
+    its stored rows are computed again. They agree if they have half of their digits in common, or
+    if nudging the inputs by round-off moves them about as far. To find that out, a function whose
+    rows differ is also called on such inputs. A column that differs between two identical calls, or
+    that is one text for all plants, gives a warning and no refusal. After an upgrade of
+    lqgjax or JAX, so does another count, another status or flag in at most half of the rows, or a
+    number that moved by less than about 1e-4 (in float32, 0.02) of the larger of itself and 1. If
+    an upgrade may have changed the digest, the sweep resumes only after every stored row has been
+    computed again and agrees.
 
     Args:
         plants: A `Generated` family, a `Plant` with batch axes, a dict of plants of any sizes, a
@@ -93,6 +104,9 @@ def sweep(
         client: A `dask.distributed.Client`, or the address of a scheduler, to run the chunks on.
         reader: What makes a `Plant` of each file's path. The default is `load_plant`.
         progress: Whether to show a progress bar on standard error.
+        recheck: For your own function, about how many rows to compute again here and compare: of
+            the stored ones on resuming, and of each chunk from a Dask worker that is checked. With
+            0 the rows are trusted.
 
     Raises:
         InputError: If an argument is wrong, or ``out`` holds anything else or is in use.
@@ -101,7 +115,7 @@ def sweep(
     """
     if not isinstance(out, str | os.PathLike) or out == "":
         raise InputError(f"out must be the path of a folder, not {out!r}.")
-    folder = local_folder(out)
+    folder, recheck = local_folder(out), checks.count("recheck", recheck)
     if dtype is None:
         dtype = plants.A.dtype if isinstance(plants, Plant) else np.float64
     if client is None:
@@ -126,24 +140,45 @@ def sweep(
         settings |= {"parameters": digests(given)} if given else {}
         if client is not None:
             client = stack.enter_context(cluster.connected(client))
-        store = stack.enter_context(claim(folder, settings, source.files))
-
-        def job(number: int, part: Sequence[int]) -> Job:
-            own = {name: values[np.asarray(part)] for name, values in given.items()}
-            return Job(number, source.chunk(part), chosen, own, dtype, devices)
-
-        parts = enumerate(_parts(source, widths))
-        missing = [(number, part) for number, part in parts if not store.has(number, part)]
-        left = sum(len(part) for _, part in missing)
-        bar = stack.enter_context(_bar(settings["count"], left, progress))
-        jobs = itertools.starmap(job, missing)
-        done: Iterator = stack.enter_context(contextlib.closing(_run(jobs, client)))
+        resumption = None
         if isinstance(chosen, UsersMethod):
-            done = with_all_columns(done, store.schema, given)
+            resumption = Resumption(
+                chosen.function, settings["function"], recheck, client is None, stack.enter_context
+            )
+        may_be_same = resumption.may_be_same if resumption else None
+        store = stack.enter_context(claim(folder, settings, source.files, may_be_same))
+        parts = list(_parts(source, widths))
+
+        def job_of(number: int) -> Job:
+            own = {name: values[np.asarray(parts[number])] for name, values in given.items()}
+            return Job(number, source.chunk(parts[number]), chosen, own, dtype, devices)
+
+        stored: list[int] = []
+        missing: list[int] = []
+        for number, part in enumerate(parts):
+            (stored if store.has(number, part) else missing).append(number)
+        if resumption:
+            resumption.check_rows(store, stored, job_of)
             stack.callback(store.forget_if_empty)
+            store.even_out_columns()
+        left = sum(len(parts[number]) for number in missing)
+        bar = stack.enter_context(_bar(settings["count"], left, progress))
+        jobs = map(job_of, missing)
+        done: Iterator
+        if client is None:
+            done = ((job.number, job.run()) for job in jobs)
+        elif isinstance(chosen, UsersMethod):
+            supervision = Supervision(chosen.survey, recheck, store, job_of)
+            reports = cluster.run_jobs(client, jobs, supervision.expected)
+            done = supervision.checked(stack.enter_context(contextlib.closing(reports)))
+        else:
+            done = stack.enter_context(contextlib.closing(cluster.run_jobs(client, jobs)))
+        if isinstance(chosen, UsersMethod):
+            done = once_it_works(done, store.schema, given)
         for number, rows in done:
             store.write(number, rows)
             bar.update(len(rows))
+        store.even_out_columns()
         store.warn_of_copies()
     return Results(folder)
 
@@ -159,7 +194,7 @@ def _method(
     if given := [name for name, value in (options | strict).items() if value is not None]:
         raise InputError(f"{given[0]} is for the built-in methods. Set it inside your function.")
     own = UsersMethod(method)
-    return own, {"method": own.name, "function": stack.enter_context(identified(method))[:16]}
+    return own, {"method": own.name, "function": stack.enter_context(identified(method))}
 
 
 def _source(plants: Any, copies: int, reader: Reader | None, progress: bool) -> Source:
@@ -203,12 +238,6 @@ def _parts(source: Source, widths: list[int]) -> Iterator[Sequence[int]]:
     for indices, width in zip(source.groups.values(), widths, strict=True):
         for first in range(0, len(indices), width):
             yield indices[first : first + width]
-
-
-def _run(jobs: Iterator[Job], client: Any) -> Generator[tuple[int, pa.Table], None, None]:
-    if client is None:
-        return ((job.number, job.run()) for job in jobs)
-    return cluster.run_jobs(client, jobs)
 
 
 def _bar(count: int, left: int, progress: bool) -> tqdm:

@@ -1,11 +1,13 @@
 """The unit of work: one chunk in, its rows out, in this process or on a worker."""
 
-from typing import NamedTuple
+import contextlib
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pyarrow as pa
 
+from ..base.trees import item
 from .devices import local_devices
 from .methods import Method
 from .own_columns import SHARED, users_rows, with_parameters
@@ -26,9 +28,24 @@ class Job(NamedTuple):
 
     def run(self) -> pa.Table:
         """The chunk's rows."""
-        # The setting holds for this thread only, so a worker needs no set-up and keeps its own.
-        with jax.enable_x64(bool(self.dtype == np.float64)):
+        with self._precision():
             return with_parameters(self._rows(self.chunk, self.method), self.parameters)
+
+    def part(self, places: np.ndarray) -> "Job":
+        """The job of some of the chunk's plants, on this process's own devices."""
+
+        def taken(entries: Any) -> Any:
+            return None if entries is None else [entries[place] for place in places]
+
+        with self._precision():
+            plants = item(jax.device_get(self.chunk.load(self.dtype)), places)
+        indices, _, names, remarks, marks = self.chunk
+        chunk = Chunk(taken(indices), plants, taken(names), taken(remarks), taken(marks))
+        return self._replace(chunk=chunk, parameters=item(self.parameters, places), devices=None)
+
+    def _precision(self) -> contextlib.AbstractContextManager:
+        # The setting holds for this thread only, so a worker needs no set-up and keeps its own.
+        return jax.enable_x64(bool(self.dtype == np.float64))
 
     def _rows(self, chunk: Chunk, method: Method | UsersMethod) -> pa.Table:
         if chunk.plants is None:

@@ -128,21 +128,21 @@ def users_rows(chunk: Chunk, sizes: Sizes, found: Found) -> pa.Table:
     return rows
 
 
-def with_all_columns(
+def once_it_works(
     chunks: Iterator[tuple[int, pa.Table]], known: pa.Schema | None, parameters: Iterable[str]
 ) -> Iterator[tuple[int, pa.Table]]:
-    """Chunks in which no plant gave a result wait for one that shows the columns.
+    """The chunks, held back until some plant gives a result, so that a bug leaves no rows behind.
 
-    Other readers of Parquet take a folder's columns from its first file.
+    ``known`` has the columns that are stored already.
     """
     always, waiting = {*SHARED, *parameters}, []
-    known = known if known is not None and set(known.names) - always else None
+    works = known is not None and bool(set(known.names) - always)
     for number, rows in chunks:
         waiting.append((number, rows))
-        if set(rows.column_names) - always:
-            known = joined([(known or rows.schema).empty_table(), rows[:0]]).schema
-        if known is not None:
-            yield from ((n, joined([known.empty_table(), rows])) for n, rows in waiting)
+        works = works or bool(set(rows.column_names) - always)
+        if works:
+            # The newest goes first, so that the others are written with its columns.
+            yield from reversed(waiting)
             waiting = []
         elif sum(len(rows) for _, rows in waiting) >= _PATIENCE:
             _require_no_bug(waiting)

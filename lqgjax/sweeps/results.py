@@ -30,6 +30,8 @@ class Results:
     metadata key ``lqgjax``. The footer's key ``checksum`` has ``lqgjax-crc32:`` and the CRC-32 of
     all the file's other bytes. A chunk without one is checked by its page checksums and its footer.
     A running sweep holds a lock on ``.lock``. Plants of mixed sizes are stored size by size.
+    If an upgrade changed the digest of a sweep's function, ``same_function`` in ``_sweep.json`` has
+    the new one. A chunk is written again when a later one brings a new column or a wider type.
 
     Numbers are float64, sizes and counts int32, and ``index`` int64. A value that does not exist is
     null, and so is a column that a chunk was written without. ``gap`` can be negative by round-off.

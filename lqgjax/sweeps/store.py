@@ -6,7 +6,7 @@ import json
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,13 +16,22 @@ import pyarrow as pa
 from ..base.atomic import atomic_write, target_of
 from ..base.display import printable
 from ..base.errors import InputError
-from .chunk_file import FORMAT_VERSION, encode_chunk, is_header, read_chunk, refuse_newer
-from .versions import library_versions, numerical_changes
+from .chunk_file import (
+    FORMAT_VERSION,
+    StoredChunk,
+    encode_chunk,
+    is_header,
+    read_chunk,
+    refuse_newer,
+)
+from .own_columns import joined
+from .versions import library_versions, numerical_changes, python_change
 
 # Parquet readers skip names that start with an underscore or a dot.
 _MANIFEST, _LOCK = "_sweep.json", ".lock"
 # Sync tools name a copy by adding to either end of the name, or before its suffix.
 _NUMBER = re.compile(r"chunk-([0-9]{6,})", re.IGNORECASE)
+FUNCTION_DIFFERS = "the function differs, in its code or in a value that it uses"
 
 
 def chunk_files(folder: Path) -> list[Path]:
@@ -95,12 +104,21 @@ def _manifest(path: Path) -> dict[str, Any] | None:
 class Store:
     """A folder that this process alone writes to. `claim` makes one.
 
-    ``schema`` is that of the last chunk that it was found to have.
+    Other readers of Parquet take a folder's columns and their types from its first file. A user's
+    function may bring a new column in any chunk, or real numbers where it gave integers. So the
+    first file is written again whenever that happens, and the others by `even_out_columns`.
+
+    Attributes:
+        header: What each new chunk is written with.
+        begun_with: The versions of the libraries that began the sweep.
+        schema: In the sweep of a function, the columns of all the chunks that it has so far.
     """
 
-    def __init__(self, folder: Path, header: dict[str, Any]) -> None:
-        self.folder, self.header = folder, header
+    def __init__(self, folder: Path, header: dict[str, Any], begun_with: dict[str, str]) -> None:
+        self.folder, self.header, self.begun_with = folder, header, begun_with
         self.schema: pa.Schema | None = None
+        self._is_of_function = "function" in header["settings"]
+        self._chunks: dict[int, tuple[Path, pa.Schema]] = {}
         self._spare = set(chunk_files(folder))
         self._copies: dict[int, list[Path]] = {}
         for path in sorted(filter(is_copy, self._spare)):
@@ -112,17 +130,60 @@ class Store:
         for path in [own] if own.exists() else self._copies.get(number, []):
             rows = rows_of(path, self.header["settings"], None)
             if rows is not None and np.array_equal(rows["index"], indices):
-                self._spare.discard(path)
-                self.schema = rows.schema
+                self._add(number, path, rows.schema)
                 return True
         return False
 
+    def read(self, number: int) -> pa.Table:
+        """The rows of a chunk that it has."""
+        return self._stored(number).rows
+
     def write(self, number: int, rows: pa.Table) -> None:
         """Store a chunk: all of it or, if the process dies, none."""
+        if self.schema is not None:
+            rows = joined([self.schema.empty_table(), rows])
+            if rows.schema != self.schema and self._chunks:
+                self._widen(min(self._chunks), rows.schema)
         path = self.folder / _name(number)
         with atomic_write(path) as file:
             file.write(encode_chunk(rows, self.header))
+        self._add(number, path, rows.schema)
+
+    def remove(self, numbers: Iterable[int]) -> None:
+        """Take back chunks that were just written, and have turned out to be wrong."""
+        for number in self._chunks.keys() & numbers:
+            self._chunks.pop(number)[0].unlink()
+
+    def even_out_columns(self) -> None:
+        """Give every chunk of a function's sweep the same columns."""
+        for number, (_, schema) in sorted(self._chunks.items()):
+            if schema != self.schema:
+                self._widen(number, self.schema)
+
+    def note_same_function(self, digest: str) -> None:
+        """Record another digest of the function, which was found to give every stored row."""
+        _write_manifest(self.folder, read_manifest(self.folder) | {"same_function": digest})
+
+    def _add(self, number: int, path: Path, schema: pa.Schema) -> None:
         self._spare.discard(path)
+        if self._is_of_function:
+            if schema != self.schema:
+                self.schema = joined(s.empty_table() for s in (self.schema, schema) if s).schema
+            # Chunks share one object where they can, since there may be very many.
+            self._chunks[number] = path, self.schema if schema == self.schema else schema
+
+    def _stored(self, number: int) -> StoredChunk:
+        path = self._chunks[number][0]
+        if (chunk := read_chunk(path, None)) is None:
+            raise InputError(f"{path} changed during the sweep. Run the sweep again to replace it.")
+        return chunk
+
+    def _widen(self, number: int, schema: pa.Schema) -> None:
+        """Write a chunk again with more or wider columns. It keeps its values and its header."""
+        path, chunk = self._chunks[number][0], self._stored(number)
+        with atomic_write(path) as file:
+            file.write(encode_chunk(joined([schema.empty_table(), chunk.rows]), chunk.header))
+        self._chunks[number] = path, schema
 
     def forget_if_empty(self) -> None:
         """With no rows stored, the folder is free for a function that has been mended."""
@@ -141,23 +202,40 @@ class Store:
 
 
 @contextlib.contextmanager
-def claim(folder: Path, settings: dict[str, Any], files: dict[str, str]) -> Iterator[Store]:
-    """Lock a folder that is new, empty, or holds a sweep with these very settings and files."""
+def claim(
+    folder: Path,
+    settings: dict[str, Any],
+    files: dict[str, str],
+    may_be_same_function: Callable[[dict[str, Any]], bool] | None = None,
+) -> Iterator[Store]:
+    """Lock a folder that is new, empty, or holds a sweep with these very settings and files.
+
+    If the digest of a function differs, ``may_be_same_function`` is asked with the manifest. The
+    folder then keeps its own digest, by which its chunks are known.
+    """
     _require_usable(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    header = {"format_version": FORMAT_VERSION, "settings": settings}
+    header: dict[str, Any] = {"format_version": FORMAT_VERSION, "settings": settings}
     header["versions"] = library_versions()
     with (folder / _LOCK).open("a") as lock:
         _lock(lock, folder)
         path = folder / _MANIFEST
         manifest = _manifest(path) if path.is_file() else None
         stored = _stored_header(folder, manifest) or header
+        digest = stored["settings"].get("function")
+        is_other = digest is not None and digest != settings.get("function")
+        if is_other and may_be_same_function and may_be_same_function(stored):
+            header["settings"] = settings | {"function": digest}
         _require_same(folder, stored, header, files)
         _remove_unfinished(folder)
         if stored is not manifest:
-            with atomic_write(path) as file:
-                file.write(json.dumps(stored | {"files": files}, indent=1).encode() + b"\n")
-        yield Store(folder, header)
+            _write_manifest(folder, stored | {"files": files})
+        yield Store(folder, header, stored["versions"])
+
+
+def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    with atomic_write(folder / _MANIFEST) as file:
+        file.write(json.dumps(manifest, indent=1).encode() + b"\n")
 
 
 def _require_usable(folder: Path) -> None:
@@ -198,9 +276,10 @@ def _require_same(
     def shown(settings: dict[str, Any], name: str) -> str:
         return repr(settings[name]) if name in settings else "not given"
 
+    python = python_change(header["versions"], stored["versions"])
     unlike = {
         "sha256": _changed_plants(stored.get("files", files), files),
-        "function": "the function differs, in its code or in a value that it uses",
+        "function": f"{python}, so the function cannot be compared" if python else FUNCTION_DIFFERS,
         "parameters": "the parameters differ",
     }
     changes = [

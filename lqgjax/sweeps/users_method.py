@@ -2,11 +2,12 @@
 
 A chunk runs under `jax.vmap`. There nothing raises, so a plant that is in doubt runs again alone,
 where its error gives its row a status. A function that JAX cannot trace runs alone on every plant.
+So does one that draws random numbers outside JAX, since under `jax.vmap` all would share one draw.
 """
 
 import collections
-import dataclasses
 import functools
+import time
 import traceback
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -18,12 +19,20 @@ from ..base.display import printable
 from ..base.errors import InputError, SolverError
 from ..base.periods import FixedPeriod, map_periods
 from ..base.status import Status
-from ..base.trees import is_traced
+from ..base.trees import is_traced, item
 from ..run.jobs import Workers
 from ..systems.optimum import find_optimum
 from ..systems.plant import Plant, check_plant
+from . import draws
 from .devices import each
+from .function_identity import Survey
 from .sources import Marks
+
+# A function that makes its own generator may give one outcome, such as a sign, several times by
+# chance. So at first it is repeated so many times, if there is time.
+_MOST_REPEATS = 20
+# Repeats take no more than these seconds and this share of the time, apart from the first one.
+_FREE_SECONDS, _SHARE_OF_TIME = 1, 0.05
 
 
 class Row(NamedTuple):
@@ -45,11 +54,22 @@ class _Unfit(Exception):
     """The function returned what no table can hold, which is no fault of one plant."""
 
 
-@dataclasses.dataclass(frozen=True)
 class UsersMethod:
     """``function(plant, **parameters)``, which returns a dict."""
 
-    function: Callable[..., Any]
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self._is_random = False
+        self._seconds_running, self._seconds_repeating = 0.0, 0.0
+
+    def __reduce__(self) -> tuple:
+        """A worker gets the function alone, and finds out the rest for itself."""
+        return UsersMethod, (self.function,)
+
+    @functools.cached_property
+    def survey(self) -> Survey:
+        """What the function reaches in this process."""
+        return Survey(self.function)
 
     @property
     def name(self) -> str:
@@ -73,8 +93,7 @@ class UsersMethod:
         fixed: list[str] = []
         if len(set(marks)) == 1 and all(map(_fits_jax, parameters.values())):
             try:
-                together = functools.partial(self._columns, fixed=fixed)
-                columns = each(together, marks[0].on(plants), parameters, on=on)
+                columns = self._together(plants, marks[0], parameters, on, fixed)
             except _Unfit as error:
                 raise InputError(error) from None
             except Exception:  # Either JAX cannot trace it, or the plants will raise this again.
@@ -92,6 +111,43 @@ class UsersMethod:
         ):
             columns, doubtful = {}, np.ones(len(plants), bool)
         return Found(columns, {i: alone(i) for i in np.flatnonzero(doubtful).tolist()})
+
+    def _together(
+        self, plants: Plant, marks: Marks, parameters: dict[str, Any], on: Workers, fixed: list[str]
+    ) -> dict[str, np.ndarray]:
+        """The columns from `jax.vmap`, or none if the plants would share a random draw."""
+        code, generators = self.survey.instructions, self.survey.generators
+        if self._is_random or draws.makes_an_unseeded_generator(code):
+            return {}
+        states, start = draws.states_of(generators), time.monotonic()
+        together = functools.partial(self._columns, fixed=fixed)
+        columns = each(together, marks.on(plants), parameters, on=on)
+        self._seconds_running += time.monotonic() - start
+        if draws.states_of(generators) != states:
+            return {}
+
+        # Other sources of chance show only in the results, so two plants are run again. The first
+        # is not one of them, since a sweep over the size of a noise often begins at zero.
+        pair = np.array([len(plants) // 2, len(plants) - 1])
+        inputs = marks.on(item(jax.device_get(plants), pair)), item(parameters, pair)
+
+        def repeat() -> dict[str, np.ndarray]:
+            again = functools.partial(self._columns, fixed=[])
+            return each(again, *inputs, on=Workers(on.devices, failures=[]))
+
+        is_first = not self._seconds_repeating
+        known = item(columns, pair)
+        for _ in range(_MOST_REPEATS if is_first and draws.makes_a_generator(code) else 1):
+            if self._seconds_repeating > _FREE_SECONDS + _SHARE_OF_TIME * self._seconds_running:
+                break
+            start, found = time.monotonic(), repeat()
+            # A whole chunk may round differently, so it takes two runs of the pair to differ.
+            self._is_random = not _are_equal(found, known) and not _are_equal(found, repeat())
+            self._seconds_repeating += time.monotonic() - start
+            if self._is_random:
+                return {}
+            known = found
+        return columns
 
     def _values(self, plant: Plant, parameters: dict[str, Any]) -> dict[str, Any]:
         found = self.function(plant, **parameters)
@@ -138,6 +194,12 @@ class UsersMethod:
         cause = Status(int(find_optimum(check_plant(plant)).status))
         message = f"The column {lost[0]} is NaN. {cause.message if cause else ''}".strip()
         return Row(values, cause or Status.FUNCTION_FAILED, message)
+
+
+def _are_equal(first: dict[str, np.ndarray], second: dict[str, np.ndarray]) -> bool:
+    return first.keys() == second.keys() and all(
+        np.array_equal(first[name], second[name], equal_nan=True) for name in first
+    )
 
 
 def _is_storable(a: Any) -> bool:

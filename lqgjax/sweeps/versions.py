@@ -20,3 +20,11 @@ def numerical_changes(here: dict[str, str], there: dict[str, str]) -> str:
         for name in ("lqgjax", "jax", "jaxlib")
         if here[name] != there.get(name)
     )
+
+
+def python_change(here: dict[str, str], there: dict[str, str]) -> str:
+    """In words, a difference in Python's minor version, on which a function's bytecode depends."""
+    ours, theirs = here["python"], there.get("python", here["python"])
+    if ours.split(".")[:2] == theirs.split(".")[:2]:
+        return ""
+    return f"Python is {theirs} there and {ours} here"
