@@ -120,7 +120,7 @@ def test_weights_and_names_of_an_algebraic_state():
     # 16 x1^2 is x0^2 + 4 x0 u + 4 u^2.
     expected = lj.Plant(-1.75, 1.5, 1, Q=4, N=2, R=5, W=5, state_names=["slow"])
     assert_close(plant, expected, 1e-15)
-    assert "the plant keeps 0" in remark and "Q and N still weigh all 2" in remark
+    assert "the plant keeps x[0]" in remark and "Q and N still weigh all 2" in remark
     measured = read(as_json(**LAG), full_state=True)[0]
     assert (measured.C.tolist(), measured.D.tolist()) == ([[1], [0.25]], [[0], [0.5]])
 
@@ -140,7 +140,7 @@ def test_a_state_that_is_a_derivative_of_the_input():
     assert_close(plant, lj.Plant(-1, 1, 1, R=2), 1e-15)
     assert "the default Q does not weigh" in remark
     assert_close(read(as_json(**SOURCE, Q=[2, 3, 0]))[0], lj.Plant(-1, 1, 1, Q=2, R=4), 1e-15)
-    with pytest.raises(lj.InputError, match=r"Q weighs a derivative of the input.*the states 2,"):
+    with pytest.raises(lj.InputError, match=r"Q weighs a derivative of the input.*in x\[2\]\."):
         lj.load_plant(as_json(**SOURCE, Q=1))
     with pytest.raises(lj.InputError, match="not proper: output 2"):
         lj.load_plant(as_json(**SOURCE), full_state=True)

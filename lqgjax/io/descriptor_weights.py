@@ -22,13 +22,18 @@ from .finding.lookup import listing
 from .realizing.descriptor import Elimination, eliminated
 
 
+def _states(indices: np.ndarray) -> str:
+    """Some of the file's states, for a message."""
+    return listing(f"x[{index}]" for index in indices)
+
+
 def remark_on(found: Elimination, name: str) -> str:
     """Which states the plant has, and what the weights mean."""
-    n, kept = len(found.T), listing(map(str, found.kept))
+    n = len(found.T)
     return (
-        f"The descriptor matrix {name} is singular, so algebraic states are eliminated. Of the {n} "
-        f"states, counted from 0, the plant keeps {kept}. Q and N still weigh all {n}. The noise "
-        "is added to dx/dt, and the constraints absorb its part on the eliminated states."
+        f"The descriptor matrix {name} is singular, so algebraic states are eliminated. Of the "
+        f"file's {n} states the plant keeps {_states(found.kept)}. Q and N still weigh all {n}. "
+        "The noise is added to dx/dt, and the constraints absorb its part on the eliminated states."
     )
 
 
@@ -82,11 +87,11 @@ def checked_cost(weights: dict[str, Any], found: Elimination, remarks: list[str]
     Q, R, N = check_weights(("Q", "R", "N"), Q, R, N, FLOAT, n, m, "the columns of B")
     is_at_risk = has_derivatives and not is_default
     if is_at_risk and found.sees_derivatives(np.reshape(Q, (-1, n))):
-        states = listing(map(str, np.flatnonzero(found.derivatives[0].any(1))))
+        states = _states(np.flatnonzero(found.derivatives[0].any(1)))
         raise InputError(
             "Q weighs a derivative of the input, or in discrete time its future, which no cost of "
-            f"x and u can express. It is in the states {states}, counted from 0. Give those no "
-            "weight, or weigh the outputs with Q = C'C."
+            f"x and u can express. It is in {states}. Give those states no weight, "
+            "or weigh the outputs with Q = C'C."
         )
     Q, R, N = checks.broadcast_batch(Q=Q, R=R, N=N)
     return array_module((Q, R, N)).block([[Q, N], [N.mT, R]])
@@ -147,11 +152,11 @@ def _noise_at_inputs(noise: dict, full: System, found: Elimination, joint: Any) 
     n, reached = len(found.T), found.F
     Q = np.asarray(joint)[..., :n, :n]
     if (abs(Q @ reached) > 1e-12 * abs(Q) @ abs(reached)).any():
-        states = listing(map(str, np.flatnonzero(reached.any(1))))
+        states = _states(np.flatnonzero(reached.any(1)))
         raise InputError(
-            f"The noise beside u reaches the states {states}, counted from 0, directly, and Q "
-            "weighs them. In continuous time that cost is infinite, and in discrete time it is "
-            "not supported. Give those states no weight in Q."
+            f"The noise beside u reaches {states} directly, and Q weighs that. In continuous time "
+            "that cost is infinite, and in discrete time it is not supported. Give those states no "
+            "weight in Q."
         )
     H = found.system.D - full.D
     if noise.get("H") is not None:

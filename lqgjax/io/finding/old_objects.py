@@ -80,7 +80,7 @@ def in_new_layout(entry: Object) -> dict[str, Any]:
     """The properties that mat-io would give for the same model, or array of models."""
     kind, fields = entry.class_name, _own_and_inherited(entry)
     properties = {key: _texts(fields, *spellings) for key, spellings in _NAMES.items()}
-    # Octave keeps polynomials in falling powers of z, whatever it displays.
+    # Octave's field var is not read: its polynomials are in falling powers, whatever it shows.
     properties["Variable_"] = _texts(fields, "variable")
     data = fields.get("data")
     if isinstance(data, Object) and data.fields is None and data.read is not None:
