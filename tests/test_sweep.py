@@ -252,6 +252,22 @@ def test_a_folder_of_mixed_sizes(folder, tmp_path):
     assert_close(results.controller("p05.npz"), scipy_controller(plant(5)), 1e-8)
 
 
+def test_yaml_plants_get_rows_unless_an_older_release_began_the_sweep(
+    folder, tmp_path, monkeypatch
+):
+    with monkeypatch.context() as patch:
+        patch.setattr("lqgjax.sweeps.versions.__version__", "0.2.0")
+        run(folder, tmp_path / "old")
+    (folder / "q.yaml").write_text("A: [[-1]]\nB: [[1]]\nC: [[1]]\n")
+    (folder / "config.yml").write_text("threads: 4\n")
+    with pytest.warns(UserWarning, match=r"1 of the YAML files .* config\.yml"):
+        last = run(folder, tmp_path / "new").table().to_pylist()[-1]
+    assert (last["index"], last["name"]) == (34, "q.yaml")
+    assert last["cost"] == pytest.approx(6 * 2**0.5 - 8, rel=1e-12)
+    with pytest.warns(UserWarning, match="other versions"):
+        assert run(folder, tmp_path / "old").summary().finished == 34
+
+
 def test_files_that_changed_before_a_resume_are_named(folder, tmp_path):
     run(folder, tmp_path / "out")
     moved = folder.rename(tmp_path / "moved")

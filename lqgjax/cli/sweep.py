@@ -46,7 +46,7 @@ def _name(text: str) -> str:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("folder", nargs="?", metavar="FOLDER|FILE", help="plants as .mat, .npz, .json or .toml")
+    add("folder", nargs="?", metavar="FOLDER|FILE", help=".mat, .npz, .json, .toml or .yaml files")
     add("-o", "--output", required=True, metavar="OUT", help="the folder for the results")
     add("--plot", metavar="FILE", help="draw the summary, as .png or .svg")
     add("--json", action="store_true", help="print the summary as one JSON object")

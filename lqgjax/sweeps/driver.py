@@ -4,6 +4,7 @@ import contextlib
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -26,7 +27,7 @@ from .plant_files import Reader, folder_source, named_source
 from .results import Results
 from .resuming import Resumption
 from .sources import Generated, Source, batch_source, generated_source
-from .store import claim
+from .store import claim, read_manifest
 from .users_method import UsersMethod
 from .workers import Supervision
 
@@ -61,7 +62,7 @@ def sweep(
     Another version of lqgjax or JAX gives a warning. A second sweep on a folder in use is refused.
     A row's ``index`` is the plant's place among the generated plants, in the flattened batch, in
     the dict or the file, or in the order of the folder's names. Hidden files and subfolders are
-    skipped.
+    skipped. So is a YAML file that holds no plant and lies among plant files of other kinds.
 
     A descent's status is OK unless it diverged. Algorithm 1's controller is stored without
     reduction, and counts as certified if its cost is within ``rtol`` of a certified Riccati
@@ -131,7 +132,7 @@ def sweep(
         chosen, settings = _method(method, dtype, options, feedthrough, stack)
         given = {} if parameters is None else check_parameters(parameters)
         copies = next((len(values) for values in given.values() if values.ndim), 1)
-        source = _source(plants, copies, reader, progress)
+        source = _source(plants, copies, reader, progress, folder)
         settings = source.settings | settings
         batch = getattr(plants, "_batch", ()) or (settings["count"],)
         given = for_each_plant(given, batch, schema_of(settings).names)
@@ -197,14 +198,14 @@ def _method(
     return own, {"method": own.name, "function": stack.enter_context(identified(method))}
 
 
-def _source(plants: Any, copies: int, reader: Reader | None, progress: bool) -> Source:
+def _source(plants: Any, copies: int, reader: Reader | None, progress: bool, out: Path) -> Source:
     if reader is not None and not (callable(reader) and isinstance(plants, str | os.PathLike)):
         raise InputError("reader must be a function of a path, and goes with a folder of files.")
     if isinstance(plants, str | os.PathLike):
         from ..io.models import load_plants
 
         if not (path := local_folder(plants)).is_file():
-            return folder_source(path, reader or io.load_plant, progress)
+            return folder_source(path, reader or io.load_plant, progress, not _predates_yaml(out))
         plants = reader(path) if reader else load_plants(path)
     if isinstance(plants, Mapping):
         return named_source(plants)
@@ -218,6 +219,14 @@ def _source(plants: Any, copies: int, reader: Reader | None, progress: bool) -> 
         + " Convert it with lqgjax.io.as_plant(system)."
         * checks.is_foreign_system(plants)
     )
+
+
+def _predates_yaml(out: Path) -> bool:
+    """Whether the sweep in this folder was begun by a release that skipped all YAML files."""
+    try:
+        return read_manifest(out)["versions"].get("lqgjax") in ("0.1.0", "0.2.0")
+    except InputError:  # The folder is new, or `claim` will say what is wrong with it.
+        return False
 
 
 def _widths(source: Source, settings: dict[str, Any], chunk_size: int | None) -> list[int]:

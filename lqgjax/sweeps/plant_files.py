@@ -20,6 +20,7 @@ from .sources import Chunk, Marks, Sizes, Source, fingerprint, marks_of, sizes_o
 Reader = Callable[[Path], Plant]
 
 _SUFFIXES = (".json", ".mat", ".npz", ".toml")
+_YAML_SUFFIXES = (".yaml", ".yml")
 
 
 class _Reading(NamedTuple):
@@ -34,12 +35,25 @@ class _Reading(NamedTuple):
         return "unreadable" if self.plant is None else fingerprint(self.plant)
 
 
-def folder_source(folder: Path, reader: Reader, progress: bool) -> Source:
+def folder_source(folder: Path, reader: Reader, progress: bool, with_yaml: bool) -> Source:
     """The plant files of one folder, numbered in the order of their names.
 
     Each file is read once for its size and again with its chunk, so no more than a chunk is held.
     """
-    names = [path.name for path in _plant_files(folder)]
+    paths = _plant_files(folder, _SUFFIXES + _YAML_SUFFIXES if with_yaml else _SUFFIXES)
+    yaml = [path for path in paths if path.suffix.lower() in _YAML_SUFFIXES]
+    # Before lqgjax read YAML, a file of settings could lie among the plants. It still gets no row,
+    # so that the plants keep their indices.
+    skipped = {
+        path for path in yaml if len(yaml) < len(paths) and _read(reader, path).plant is None
+    }
+    if skipped:
+        warnings.warn(
+            f"{len(skipped)} of the YAML files hold no plant that can be read, and are skipped. "
+            f"The first is {printable(min(skipped).name)}: {_read(reader, min(skipped)).remarks}",
+            stacklevel=4,
+        )
+    names = [path.name for path in paths if path not in skipped]
     return _source(names, lambda name: _read(reader, folder / name), folder, progress)
 
 
@@ -107,7 +121,7 @@ def _reading(plant: Plant, remarks: str | None) -> _Reading:
     return _Reading(jax.device_get(with_own_periods(plant)), remarks, marks_of(plant)(0))
 
 
-def _plant_files(folder: Path) -> list[Path]:
+def _plant_files(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
     if not folder.is_dir():
         raise InputError(
             f"A sweep needs a folder or a file of plants, but {folder} does not exist."
@@ -116,12 +130,12 @@ def _plant_files(folder: Path) -> list[Path]:
     paths = [
         path
         for path in folder.iterdir()
-        if path.suffix.lower() in _SUFFIXES
+        if path.suffix.lower() in suffixes
         and not path.name.startswith(".")
         and (path.is_file() or not path.exists())
     ]
     if not paths:
-        raise InputError(f"{folder} has no plant files ({', '.join(_SUFFIXES)}).")
+        raise InputError(f"{folder} has no plant files ({', '.join(suffixes)}).")
     return sorted(paths, key=lambda path: path.name)
 
 
