@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from ..base.trees import key_numbers
+from ..systems.plant import NamedPlant, Plant
 from .function_identity import (
     ATOMS,
     array_digest,
@@ -45,9 +46,19 @@ def _digest(value: Any, inside: tuple[int, ...]) -> str:
         value = np.asarray(key_numbers(value))
     if isinstance(value, np.ndarray) and value.dtype != object:
         return array_digest(value)
+    if type(value) is Plant and value.origin is not None:
+        value = _as_named_plant(value)
     parts = [_digest(part, (*inside, id(value))) for part in _parts(value)]
     parts = sorted(parts) if isinstance(value, set | frozenset) else parts
     return hashlib.sha256(repr((type(value).__name__, parts)).encode()).hexdigest()
+
+
+def _as_named_plant(plant: Plant) -> NamedPlant:
+    """Release 3 held a plant with an origin in this class, with the origin after the names."""
+    matrices = {name: M for name, M in vars(plant).items() if name != "origin"}
+    named = object.__new__(NamedPlant)
+    vars(named).update(matrices, names=None, origin=plant.origin)
+    return named
 
 
 def _parts(value: Any) -> list:

@@ -1,7 +1,7 @@
 """What a plant's weights were given on, so that `Plant.replace` can mean the same.
 
 A plant holds its weights on the states, and those matrices are its only leaves. If they were given
-otherwise, it also has an `Origin`.
+otherwise, it also has an `Origin`. A stack of plants whose origins differ has a `Mixture`.
 """
 
 import dataclasses
@@ -37,7 +37,7 @@ class Origin:
     passes: bool = False
 
     def of(self, given: Any, made: Any = None) -> "Origin":
-        """That of another plant of this kind."""
+        """The origin of another plant of this kind, which was given these matrices."""
         return Origin(self.noises, given, made, self.passes)
 
     def noise_of(self, W: Any) -> dict[str, Any] | None:
@@ -47,6 +47,59 @@ class Origin:
     def __reduce__(self) -> tuple:
         known = (None, None) if is_traced(self.made) else (self.given, self.made)
         return Origin, (self.noises, *known, self.passes)
+
+
+@dataclasses.dataclass(frozen=True)
+class Mixture(Origin):
+    """The origin of a tree map's result, if the plants that went into it had different ones.
+
+    Nothing says which item came from which plant, so it allows only what all its kinds agree on.
+
+    Attributes:
+        kinds: Their origins, without any matrices. None stands for a plain plant.
+    """
+
+    noises: None = dataclasses.field(default=None, repr=False)
+    passes: bool = dataclasses.field(default=False, repr=False)
+    kinds: frozenset[Origin | None] = frozenset()
+
+    def of(self, given: Any, made: Any = None) -> "Origin":
+        """A mixture keeps no matrices, so every such plant has the same."""
+        return self
+
+    def __reduce__(self) -> tuple:
+        return mixed, (sorted(self.kinds, key=repr),)
+
+
+def mixed(origins: Iterable[Origin | None]) -> Origin | None:
+    """The origin of a stack of plants with these origins."""
+    kinds: set[Origin | None] = set()
+    for origin in origins:
+        kinds |= origin.kinds if isinstance(origin, Mixture) else {origin and origin.of(None)}
+    return kinds.pop() if len(kinds) == 1 else Mixture(kinds=frozenset(kinds))
+
+
+def origin_as_saved(origin: Origin | None, W: Any) -> dict[str, Any] | None:
+    """What a file holds of the origin of the plant with this W."""
+    if origin is None:
+        return None
+    if isinstance(origin, Mixture):
+        kinds = enumerate(sorted(origin.kinds, key=repr))
+        return {"mixture": {f"kind{i}": origin_as_saved(kind, W) for i, kind in kinds}}
+    saved = {"noises": origin.noises, "given": origin.noise_of(W)}
+    return saved | {"passes": True} if origin.passes else saved
+
+
+def origin_from_saved(saved: Any, W: Any) -> Origin | None:
+    """The origin that `origin_as_saved` describes, for the plant with this W."""
+    if saved is None:
+        return None
+    keys = saved.keys() if isinstance(saved, dict) else set()
+    if keys == {"mixture"} and isinstance(saved["mixture"], dict):
+        return mixed(origin_from_saved(kind, W) for kind in saved["mixture"].values())
+    if keys - {"passes"} != {"noises", "given"}:
+        raise InputError("The file is damaged: its plant's origin is not whole.")
+    return Origin(saved["noises"], saved["given"], W, "passes" in saved)
 
 
 # Q and N weigh the outputs, and W and WV describe noise at the inputs.
@@ -105,6 +158,8 @@ def with_meanings(
     if origin is None:
         fresh = {"W": None, "WV": None} if changes.get("G") is not None else {}
         return held | fresh | changes, None
+    if isinstance(origin, Mixture):
+        return _with_common_meanings(held, changes, origin)
     new = held | changes
     n = checks.square("A", new["A"], dtype).shape[-1]
     fits = state_sized(changes, n, r, m)
@@ -122,8 +177,7 @@ def with_meanings(
         return new, origin.of(noise)
     on_states_alone = {"W", "WV"} & set(fits) and origin.noises != n
     if changes.get("G", 0) is None or (on_states_alone and "G" not in changes):
-        # What H added to V and WV belongs to the old noise.
-        own = {"V": noise["V"], "WV": None} if origin.passes and noise and "W" in changes else {}
+        own = _without_measured_noise(noise, changes) if origin.passes and "W" in changes else {}
         return held | own | changes, None
     if noise is None and not changes.keys() >= set(needed):
         listed = "all of G, W, H and V" if origin.passes else "both G and W"
@@ -137,6 +191,38 @@ def with_meanings(
         return held | noise | changes, None
     size = checks.matrix("G", changes["G"], dtype, n, None).shape[-1]
     return held | (noise or {}) | _resized(noise, size) | changes, None
+
+
+def _with_common_meanings(
+    held: dict[str, Any], changes: dict[str, Any], mixture: Mixture
+) -> tuple[dict[str, Any], Origin | None]:
+    """`with_meanings` for a mixture. Each kind must read the changes as a plain plant does."""
+    plain, _ = with_meanings(held, changes, None)
+    origins = []
+    for kind in sorted(mixture.kinds, key=repr):
+        arguments, origin = with_meanings(held, changes, kind)
+        # An argument that a kind takes as it is, is still the very same object.
+        if unclear := [name for name in plain if arguments[name] is not plain[name]]:
+            raise InputError(
+                "This is a stack of plants that were made in different ways, and the change does "
+                f"not give all of them the same {unclear[0]}. Call replace before stacking them, "
+                "or first call replace(G=None), after which every weight is on the states."
+            )
+        origins.append(origin)
+    return plain, mixed(origins)
+
+
+def _without_measured_noise(
+    noise: dict[str, Any] | None, changes: dict[str, Any]
+) -> dict[str, Any]:
+    """V and WV beside a new W on the states. What H added to them belongs to the old noise."""
+    if noise is None and "V" not in changes:
+        raise InputError(
+            "The plant's V includes noise that was given through an H, which it does not keep once "
+            "it has passed through a JAX transform or a tree map. Give V beside W, or first call "
+            "replace(G=None) to keep the V that it holds."
+        )
+    return {"V": noise and noise["V"], "WV": None}
 
 
 def _resized(noise: dict[str, Any] | None, size: int) -> dict[str, Any]:

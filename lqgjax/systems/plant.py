@@ -18,6 +18,7 @@ from ..base.trees import all_finite, array_module, changed, is_traced
 from ..linalg.small import is_definite
 from .faults import fault
 from .origins import Origin, with_meanings
+from .plant_trees import stackable
 from .signals import KEYWORDS, Names, check_names, labels
 from .statespace import feedthrough, system_matrices
 from .weights import check_constant, check_noises, check_weights
@@ -25,7 +26,7 @@ from .weights import check_constant, check_noises, check_weights
 _MATRICES = ("A", "B", "C", "Q", "R", "W", "V", "D", "N", "WV")
 
 
-class Plant(Timed):
+class Plant(Timed, metaclass=stackable):  # type: ignore[metaclass]
     """``dx/dt = A x + B u + w`` and ``y = C x + D u + v``, at the cost ``E[x'Qx + 2 x'Nu + u'Ru]``.
 
     With a sample time dt it is ``x+ = A x + B u + w``, and W, V and WV are covariances.
@@ -70,7 +71,8 @@ class Plant(Timed):
     N: Float[Array, "n m"]
     WV: Float[Array, "n r"]
 
-    # These are fields only of a subclass.
+    # These are fields only of a subclass. A plant of this very class can still have an origin,
+    # since it could not otherwise be stacked with plain ones.
     names = cast(Any, None)
     origin = cast(Any, None)
     constant_cost = cast(Any, 0.0)
@@ -80,8 +82,8 @@ class Plant(Timed):
     def __new__(cls, *_: Any, dt: Any = None, **others: Any) -> "Plant":
         if cls is Plant and is_discrete(dt):
             return super().__new__(DiscretePlant)
-        more = any(others.get(keyword) is not None for keyword in (*KEYWORDS, "G", "H"))
-        return super().__new__(NamedPlant if cls is Plant and more else cls)
+        named = any(others.get(keyword) is not None for keyword in KEYWORDS)
+        return super().__new__(NamedPlant if cls is Plant and named else cls)
 
     def __init__(
         self,
@@ -131,11 +133,11 @@ class Plant(Timed):
         if period is not None:
             self.period, self.constant_cost = period, found[10][..., 0, 0]
             self.remainder, self.strictly_causal = found[11][..., 0], False
+        origin = Origin(noise["G"].shape[-1], noise, self.W, "H" in noise) if noise else None
         if general:
-            self.names = names
-            self.origin = (
-                Origin(noise["G"].shape[-1], noise, self.W, "H" in noise) if noise else None
-            )
+            self.names, self.origin = names, origin
+        elif origin is not None and type(self) is Plant:
+            vars(self)["origin"] = origin  # Equinox allows an assignment only to a field.
 
     @property
     def states(self) -> int:
@@ -203,6 +205,9 @@ class Plant(Timed):
         So W and WV pass through the plant's G and H, and the weights of a transfer function are on
         its outputs and inputs. An array that fits only the states is on the states, and so is the
         noise with ``G=None``. A plant that has been through a transform must be given its G again.
+
+        A stack of plants that were made in different ways takes only the changes that mean the
+        same for all of them. After ``replace(G=None)``, every weight is on the states.
         """
         given = {name: getattr(self, name) for name in _MATRICES}
         if self.period is not None and is_discrete(matrices.get("dt", self.period)):
@@ -218,7 +223,7 @@ class Plant(Timed):
         return changed(plant, strictly_causal=self.strictly_causal)
 
 
-class DiscretePlant(Plant):
+class DiscretePlant(Plant, metaclass=stackable):  # type: ignore[metaclass]
     """What `Plant` makes when it is given a dt.
 
     ``remainder`` is what rounding took from the diagonal of A, where `discretize` knows that. It
@@ -233,8 +238,8 @@ class DiscretePlant(Plant):
     origin: Origin | None = eqx.field(static=True)
 
 
-class NamedPlant(Plant):
-    """What `Plant` makes when it has names or an `Origin`, and no dt."""
+class NamedPlant(Plant, metaclass=stackable):  # type: ignore[metaclass]
+    """What `Plant` makes when it has names and no dt."""
 
     names: Names | None = eqx.field(static=True)
     origin: Origin | None = eqx.field(static=True)
@@ -243,6 +248,13 @@ class NamedPlant(Plant):
         """`dataclasses.replace` passes every field, and means the matrices as they are held."""
         super().__init__(*args, **kwargs)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In a pickle of release 3, a plant with an origin and no names has this class too."""
+        if type(self) is NamedPlant and state["names"] is None:
+            object.__setattr__(self, "__class__", Plant)
+            state = {name: value for name, value in state.items() if value is not None}
+        vars(self).update(state)
+
 
 def labelled(plant: Plant, names: Names | None, origin: Origin | None) -> Plant:
     """The plant with these names and this origin, and as none of a user's subclasses."""
@@ -250,8 +262,10 @@ def labelled(plant: Plant, names: Names | None, origin: Origin | None) -> Plant:
     kind: type = Plant
     if isinstance(plant, DiscretePlant):
         kind, fields = DiscretePlant, vars(plant) | {"names": names, "origin": origin}
-    elif names is not None or origin is not None:
+    elif names is not None:
         kind, fields = NamedPlant, fields | {"names": names, "origin": origin}
+    elif origin is not None:
+        fields["origin"] = origin
     new: Any = object.__new__(kind)
     vars(new).update(fields)
     return new
@@ -259,7 +273,7 @@ def labelled(plant: Plant, names: Names | None, origin: Origin | None) -> Plant:
 
 def bare(plant: Plant) -> Plant:
     """Only the problem: no names, which would be compiled for, no origin and no user's subclass."""
-    return plant if type(plant) is Plant else labelled(plant, None, None)
+    return plant if type(plant) is Plant and plant.origin is None else labelled(plant, None, None)
 
 
 def with_origin(plant: Plant, origin: Origin) -> Plant:

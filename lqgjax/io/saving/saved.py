@@ -19,8 +19,8 @@ from ...base.trees import is_traced
 from ...simulation.network import ContractingNetwork
 from ...systems.controller import GeneralController
 from ...systems.improper import ImproperController
-from ...systems.origins import Origin
-from ...systems.plant import DiscretePlant, NamedPlant
+from ...systems.origins import origin_as_saved, origin_from_saved
+from ...systems.plant import DiscretePlant, NamedPlant, Plant, labelled
 from ...systems.statespace import DiscreteStateSpace
 from ..finding.candidates import Candidate
 from ..finding.choice import called, the_only
@@ -107,17 +107,25 @@ def _parts(value: Any) -> tuple[str, dict]:
         )
     if kind == "BilinearBasis":
         raise InputError("Cannot save a discrete Transfer. Save its to_state_space().")
+    if _is_plain_with_origin(value):
+        return "NamedPlant", public_fields(value)
     return kind if _public_class(kind) is type(value) else "dict", public_fields(value)
+
+
+def _is_plain_with_origin(value: Any) -> bool:
+    """A file holds such a plant as a NamedPlant with no names, which has a field for the origin."""
+    return type(value) is Plant and value.origin is not None
 
 
 def public_fields(value: Any) -> dict[str, Any]:
     """The fields of a dataclass, with a system's D and dt under those names."""
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if type(value).__name__ not in _GENERAL:
+    if _is_plain_with_origin(value):
+        fields |= {"names": None, "origin": value.origin}
+    elif type(value).__name__ not in _GENERAL:
         return fields
     if (origin := fields.pop("origin", None)) is not None:
-        fields["origin"] = {"noises": origin.noises, "given": origin.noise_of(value.W)}
-        fields["origin"] |= {"passes": True} if origin.passes else {}
+        fields["origin"] = origin_as_saved(origin, value.W)
     return {_PUBLIC_NAMES.get(name, name): field for name, field in fields.items()} | {
         "dt": value.dt
     }
@@ -257,14 +265,6 @@ def _with_private_names(kind: str, fields: dict[str, Any], names: list[str]) -> 
     return fields | {"period": FixedPeriod(dt) if isinstance(dt, float) else Period(dt)}
 
 
-def _origin(stored: Any, W: Any) -> Origin | None:
-    if stored is None:
-        return None
-    if not (isinstance(stored, dict) and stored.keys() - {"passes"} == {"noises", "given"}):
-        raise InputError("The file is damaged: its plant's origin is not whole.")
-    return Origin(stored["noises"], stored["given"], W, "passes" in stored)
-
-
 def _build(kind: str, fields: dict[str, Any]) -> Any:
     cls: Any = _public_class(_PROBLEMS[0] if kind in _PROBLEMS else kind)
     if cls is None:
@@ -273,7 +273,7 @@ def _build(kind: str, fields: dict[str, Any]) -> Any:
     if kind in _PROBLEMS:
         names = ["plant", "k0", "basis", "reduced"] + ["spectral"] * (kind == _PROBLEMS[1])
     if "origin" in names:
-        fields = fields | {"origin": _origin(fields.get("origin"), fields.get("W"))}
+        fields = fields | {"origin": origin_from_saved(fields.get("origin"), fields.get("W"))}
     if "period" in names:
         fields = _with_private_names(kind, fields, names)
     missing = [name for name in names if name not in fields and (kind, name) not in _ADDED]
@@ -285,4 +285,4 @@ def _build(kind: str, fields: dict[str, Any]) -> Any:
     # A constructor would refuse the NaN of a failed result.
     value: Any = object.__new__(cls)
     vars(value).update({name: fields.get(name) for name in names})
-    return value
+    return labelled(value, value.names, value.origin) if cls is NamedPlant else value
