@@ -114,6 +114,25 @@ def test_diagnosis_of_controllers_that_are_not_optimal(plant, k, kind):
         assert not (found.certificate.optimal or found.gramian_lemma or found.rank_corollary)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("rtol", [None, 1e-3])
+def test_a_descent_on_its_way_to_the_optimum_is_no_saddle(rtol):
+    """Some of these end just short of the tolerance, with a gradient that is below it."""
+    plants, rng = lj.random_plants(1, 300, states=2, family="stable"), np.random.default_rng(0)
+    idle = lj.Controller(-np.eye(2), np.zeros((2, plants.outputs)), np.zeros((plants.inputs, 2)))
+    k, just_short = jax.tree.map(lambda M: M + 0.01 * rng.normal(size=(300, *M.shape)), idle), 0
+    for _ in range(4):
+        k = lj.policy_gradient(plants, k, steps=60 if rtol else 250, throw=False).controller
+        found = jax.device_get(lj.diagnose(plants, k, rtol=rtol))
+        assert set(found.kind) == {Stationarity.OPTIMAL, Stationarity.NOT_STATIONARY}
+        share = found.certificate.gap / found.certificate.cost / found.certificate.rtol
+        just_short += ((share > 1) & (share < 4)).sum()
+    assert just_short > 20
+    # The idle controller is a true saddle of every one.
+    idle = lj.diagnose(plants, jax.tree.map(lambda M: np.stack([M] * 300), idle))
+    assert (idle.kind == int(Stationarity.HIDDEN_BY_PROJECTION)).all()
+
+
 def test_the_sufficient_conditions_hold_at_a_minimal_optimum():
     for plant in (example_1(), doyle()):
         found = lj.diagnose(plant, scipy_controller(plant))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ..base.periods import require_continuous
-from ..base.powers import CANCELLED, NOISE
+from ..base.powers import CANCELLED, HALF, NOISE
 from ..base.status import Result, require
 from ..linalg.dense import singular_values
 from ..linalg.small import Matrix, solve_semidefinite
@@ -62,6 +62,10 @@ class Diagnosis(Result):
 def diagnose(plant: Plant, k: Controller, *, rtol: Any = None, throw: bool = False) -> Diagnosis:
     """`certify`, with the same options, and which kind of point the controller is.
 
+    ``rtol`` decides only what counts as optimal. A controller that is not optimal is stationary if
+    a step along its gradient promises less than 1.5e-8 of its gap, or 3.5e-4 in float32. So a
+    descent that has only slowed down on its way to the optimum is NOT_STATIONARY, and no saddle.
+
     It is only for continuous time, which the paper's analysis is of.
     """
     require_continuous("diagnose", plant, k)
@@ -103,10 +107,12 @@ def _has_full_rank(M: Matrix, rows: slice, columns: slice) -> Array:
 def _diagnose(plant: Plant, k: Controller, certificate: Certificate) -> Diagnosis:
     loop = closed_loop(*jax.lax.stop_gradient((plant, k)))
     masked, free = _residue_sizes(loop)
-    allowed = certificate.rtol * certificate.cost
-    stationary = certificate.optimal | (certificate.ok & (free <= allowed))
+    # A slope is zero if it is negligible beside what is left to gain. Near a regular optimum the
+    # two shrink together, with ``free`` about a tenth of the gap. No share of the cost would do.
+    negligible = jnp.finfo(free.dtype).eps ** HALF * certificate.gap
+    stationary = certificate.ok & (free <= negligible)
     kind = jnp.select(
-        [certificate.optimal, ~stationary, masked > allowed],
+        [certificate.optimal, ~stationary, masked > negligible],
         [Stationarity.OPTIMAL, Stationarity.NOT_STATIONARY, Stationarity.HIDDEN_BY_PROJECTION],
         Stationarity.ZERO_RESIDUE,
     ).astype(jnp.int32)
