@@ -13,7 +13,9 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
         "--xla_llvm_disable_expensive_passes=true",
         "--xla_cpu_parallel_codegen_split_count=1",
     ]
-os.environ["XLA_FLAGS"] = " ".join(_flags).strip()
+# A user's batch runs optimized code, which rounds differently. This setting tests that code.
+if not os.getenv("TEST_OPTIMIZED_CODE"):
+    os.environ["XLA_FLAGS"] = " ".join(_flags).strip()
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 

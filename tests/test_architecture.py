@@ -59,14 +59,15 @@ def test_an_upward_import_is_seen(source):
 @pytest.mark.parametrize("layer", ["estimate", "io", "linalg", "plots", "robust", "sweeps"])
 def test_no_module_shadows_a_public_name(layer):
     public = import_module(f"lqgjax.{layer}").__all__
-    assert {path.stem for path in (PACKAGE / layer).glob("*.py")}.isdisjoint(public)
+    assert {path.stem for path in (PACKAGE / layer).iterdir()}.isdisjoint(public)
 
 
 @pytest.mark.parametrize("layer", ["direct", "youla", "robust", "tuning", "sweeps"])
 def test_a_loops_equations_come_from_the_time_domain(layer):
     """So that another time domain is one more class, and not a copy of these layers."""
-    texts = {path.name: path.read_text(encoding="utf-8") for path in (PACKAGE / layer).glob("*.py")}
-    assert [name for name, text in texts.items() if "linalg.implicit" in text] == []
+    texts = {path: path.read_text(encoding="utf-8") for path in (PACKAGE / layer).rglob("*.py")}
+    assert any("time_domain" in text for text in texts.values()) or layer == "sweeps"
+    assert [path.name for path, text in texts.items() if "linalg.implicit" in text] == []
 
 
 def test_no_two_modules_share_a_name():

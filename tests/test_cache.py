@@ -178,11 +178,16 @@ def test_a_program_that_holds_a_users_code_is_not_stored():
 
 
 def test_a_program_that_calls_back_is_not_stored(folder, capsys):
+    """A second process compiles again those that report a round, and loads the others."""
     for _ in range(2):
         jax.clear_caches()
-        assert lj.solve(lj.Plant(1, 1, 1), progress=print).ok
+        with compilations() as names:
+            found = lj.solve(lj.Plant(1, 1, 1), progress=print)
         jax.effects_barrier()
-        assert capsys.readouterr().out.startswith("Round 0: cost")
+        assert found.ok and capsys.readouterr().out.startswith("Round 0: cost")
+    assert sorted(name.split("_")[1] for name in names) == ["conclude", "move"]
+    stored = [path.read_bytes() for path, _ in cache.entries(folder)]
+    assert stored and not any(b"python_cpu_callback" in program for program in stored)
 
 
 def test_the_precision_is_in_the_key():

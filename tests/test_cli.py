@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import scipy.io
 
@@ -37,7 +38,14 @@ def test_solve_prints_rounds_certificate_and_controller(capsys, tmp_path):
     assert float(out.split("Cost")[1].split()[0]) == pytest.approx(750, 1e-8)
     assert "globally optimal" in out and "u = +C z" in out and "C =" in out
     assert (tmp_path / "doyle.png").read_bytes().startswith(b"\x89PNG")
-    assert main(["cache"]) == 0 and ": 0 programs" not in capsys.readouterr().out
+
+
+def test_the_cache_command_counts_what_a_call_has_stored(run, tmp_path, monkeypatch):
+    monkeypatch.setenv("LQGJAX_CACHE_DIR", str(tmp_path / "programs"))
+    assert ": 0 programs" in run("cache")[1]
+    # No other test has this shape, so the program is not in memory.
+    lj.Controller(np.eye(7), np.ones((7, 5)), np.ones(7), dt=1).step(np.ones(7), np.ones(5))
+    assert len(list((tmp_path / "programs").iterdir())) == 1 and ": 1 programs" in run("cache")[1]
 
 
 def test_solve_json_with_typed_weights_and_saved_output(run):

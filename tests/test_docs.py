@@ -1,5 +1,6 @@
 """The manual's code runs, its links resolve, and its reference is current."""
 
+import ast
 import doctest
 import importlib
 import pkgutil
@@ -27,23 +28,26 @@ JAX_DEFAULTS = {
 }
 
 
-def code_of(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+def has_code(page):
+    return re.search(r"^(```python$|lqgjax [a-z]+ )", page.read_text(encoding="utf-8"), re.M)
 
 
 def run_page(page):
-    """Its Python, its commands of lqgjax, and its C if there is a compiler."""
+    """Run its Python, its commands, and its C if there is a compiler. Count its assertions."""
+    assertions = 0
     namespace, text = {"__name__": "manual"}, page.read_text(encoding="utf-8")
     for number, (kind, block) in enumerate(
         re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M), 1
     ):
         if kind == "python":
             exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
+            assertions += sum(isinstance(node, ast.Assert) for node in ast.walk(ast.parse(block)))
         elif kind == "c" and shutil.which("cc"):
             subprocess.run("cc -Wall -Werror -I. -xc -".split(), input=block, text=True, check=True)
             subprocess.run(["./a.out"], check=True)
         for line in re.findall(r"^lqgjax (.*)", block, re.M) if kind == "sh" else ():
             assert cli.main(shlex.split(line, comments=True)) == 0, line
+    return assertions
 
 
 def configure(settings):
@@ -64,13 +68,14 @@ def as_a_reader(tmp_path, monkeypatch):
     configure(before)
 
 
-@pytest.mark.parametrize(
-    "page", [*filter(code_of, PAGES), ROOT / "docs" / "commands.md"], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", list(filter(has_code, PAGES)), ids=lambda p: p.name)
 @pytest.mark.slow
-def test_the_code_on_a_page_runs(page, as_a_reader):
-    assert re.search(r"\b(assert|print)\b", "".join(code_of(page)) or "print")
-    run_page(page)
+def test_the_code_on_a_page_runs(page, as_a_reader, capsys):
+    """It must also show its reader something, by an assertion or by numbers that are not NaN."""
+    assertions = run_page(page)
+    shown = capsys.readouterr().out
+    assert assertions or re.search(r"\d", shown)
+    assert not re.search(r"\bnan\b", shown)
 
 
 @pytest.mark.slow
