@@ -65,7 +65,7 @@ _MESSAGES = {
     Status.NOT_STABILIZING: (
         "The controller does not stabilize the plant: the loop is unstable, or too near to "
         "unstable for its cost to be computed. The convention is u = +K y, so a controller "
-        "designed for negative feedback needs the sign of its C changed."
+        "designed for negative feedback needs the signs of its C and D changed."
     ),
     Status.STALLED: (
         "The cost stopped falling before the controller was certified optimal, as happens on "

@@ -123,7 +123,8 @@ def check_controller(given: Any) -> Controller:
         raise InputError(
             "The controller is continuous, and hardware needs a digital one. Design it for "
             "lqgjax.discretize(plant, dt), or give the command that made it --sample-time. If "
-            "its file is discrete and does not say so, add Ts to the file, or give --dt."
+            "its file is discrete and does not say so, add Ts to the file. The flag --dt does the "
+            "same, but it also makes a plant's file discrete, so give it only if that one is too."
         )
     if is_traced(k) or not all(np.isfinite(M).all() for M in as_system(k)):
         raise InputError("The controller has entries that are NaN, or are inside a JAX transform.")
