@@ -27,6 +27,8 @@ def inverse(M):
 def gramian(A, W, discrete):
     """None unless A is stable."""
     if not discrete:
+        if A.trace() >= 0:
+            return None
         shift = abs(A.trace()) / len(A) * decimal.Decimal("0.93")
         U = inverse(shift * identity(len(A)) - A)
         A, W = U @ (shift * identity(len(A)) + A), 2 * shift * U @ W @ U.T
@@ -57,3 +59,32 @@ def exact_cost(plant, k, integral_weight=0):
     integral = integral_weight * float(Sigma[n, n]) if integral_weight else 0
     value = float((np.block([[Q, N], [N.T, R]]) * covariance).sum())
     return value + float(plant.constant_cost) + integral
+
+
+def _least_cost_to_go(A, B, Q, R, N, K, discrete):
+    """P, the best gain and the weight on a departure from it, by Newton's method from K."""
+    for _ in range(60):
+        P = gramian((A - B @ K).T, Q + K.T @ R @ K - N @ K - K.T @ N.T, discrete)
+        if P is None:
+            return None
+        weight = R + B.T @ P @ B if discrete else R
+        last, K = K, inverse(weight) @ ((B.T @ P @ A if discrete else B.T @ P) + N.T)
+        if abs(K - last).max() <= decimal.Decimal("1e-20") * abs(K).max():
+            return P, K, weight
+    return None
+
+
+def exact_optimum(plant, K, L):
+    """The least cost of a strictly proper controller, from a state gain and an observer's gain.
+
+    It is NaN unless both of those stabilize.
+    """
+    names = "A B C Q R N W V WV".split()
+    A, B, C, Q, R, N, W, V, WV = (exact(np.asarray(getattr(plant, name))) for name in names)
+    discrete = plant.dt is not None
+    control = _least_cost_to_go(A, B, Q, R, N, exact(K), discrete)
+    estimation = _least_cost_to_go(A.T, C.T, W, V, WV, exact(L).T, discrete)
+    if control is None or estimation is None:
+        return np.nan
+    (P, K, weight), H = control, estimation[0]
+    return float((P * W).sum() + (K.T @ weight @ K * H).sum()) + float(plant.constant_cost)

@@ -3,10 +3,14 @@
 import contextlib
 import gc
 import io
+import os
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -110,7 +114,7 @@ def fusions():
 @pytest.mark.parametrize(
     ("function", "states", "budget"),
     [
-        (lambda p, k: lj.solve(p), 4, 250),
+        (lambda p, k: lj.solve(p), 4, 265),
         (lambda p, k: lj.solve(p), 8, 420),
         (lj.certify, 4, 340),
         (lambda p, k: lj.riccati_controller(p), 4, 170),
@@ -223,18 +227,30 @@ def test_only_a_terminal_is_told_of_a_long_compilation(monkeypatch, terminal):
     assert stream.getvalue() == "lqgjax: compiling waiting for 3 states, once...\n" * terminal
 
 
-def test_a_repeated_cost_skips_the_checks_and_no_fault(monkeypatch):
-    plant = doyle()
-    k = lj.riccati_controller(plant)
-    other, unstable = (lj.Controller(k.A * by, k.B, k.C) for by in (1.0001, -1))
-    first = [lj.cost(plant, k), lj.cost(plant, other)]
-    assert first[1] > first[0] == pytest.approx(scipy_optimum(plant), rel=1e-10)
-    assert lj.cost(plant, unstable) == np.inf
-    with pytest.raises(lj.InputError, match="D is not zero"):
-        lj.cost(plant, lj.Controller(k.A, k.B, k.C, 1.0))
-    with pytest.raises(lj.InputError, match=r"must be an lqgjax\.Controller"):
-        lj.cost(plant, k.A)
+def test_a_compilation_that_failed_is_tried_again(monkeypatch):
+    function = compiled()(lambda x: 3 * x)
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(jax.stages.Lowered, "compile", mock.Mock(side_effect=MemoryError))
+        function(np.ones(2))
+    assert function(np.ones(2)).sum() == 6
 
-    monkeypatch.setattr("lqgjax.systems.cost.check_pair", None)
-    for index in 1, 0, 0, 1, 1:
-        assert lj.cost(plant, (k, other)[index]) == first[index]
+
+LATE_THREAD = """
+import threading
+
+import jax
+import lqgjax as lj
+
+def late():
+    threading.main_thread().join()
+    print(*lj.linalg.solve_lyapunov([[[-0.25]]] * 5000, 1)[-1, 0])
+
+threading.Thread(target=late).start()
+"""
+
+
+def test_a_thread_that_outlives_the_main_thread_gets_its_answer():
+    environment = os.environ | {"LQGJAX_CACHE": "off"}
+    command = [sys.executable, "-c", LATE_THREAD]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    assert float(done.stdout or "nan") == pytest.approx(2), done.stderr

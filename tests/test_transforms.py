@@ -119,6 +119,10 @@ def test_one_answer_and_a_right_derivative(name, domain):
         )
         assert not path.endswith("status") or a == lj.Status.OK
 
+    with jax.debug_nans(True):
+        for path, a in parts(call.function(*items[0])).items():
+            assert not np.isnan(a).any(), path
+
     assert_agree([jitted(*pair) for pair in items], direct, "jit")
     assert_agree(as_traced(lambda: call.function(*items[0]))(), direct[0], "closed over")
     for how, function, count in ("vmap", jax.vmap(call.function), 2), ("batch", call.function, 3):

@@ -37,6 +37,25 @@ def working_dtype(*values: Any) -> np.dtype:
     return widest
 
 
+def in_available_precision(tree: Any) -> Any:
+    """The tree, with JAX arrays of 64 bits cut to 32 if x64 has ended since they were made.
+
+    JAX itself does that to NumPy arrays, but passes its own on, and a program would then mix both.
+    """
+
+    def is_too_wide(a: Any) -> bool:
+        return isinstance(a, jax.Array) and a.dtype in (np.float64, np.complex128)
+
+    def narrowed(a: Any) -> Any:
+        dtype = jax.dtypes.canonicalize_dtype(a.dtype)
+        return a.astype(dtype) if is_traced(a) else jnp.asarray(np.asarray(a, dtype))
+
+    if jax.enable_x64.value or not any(map(is_too_wide, jax.tree.leaves(tree))):
+        return tree
+    _warn_that_x64_is_off()
+    return jax.tree.map(lambda a: narrowed(a) if is_too_wide(a) else a, tree)
+
+
 def real_or_complex_dtype(*values: Any) -> np.dtype:
     """`working_dtype`, or its complex form if any entry is complex."""
     dtype = working_dtype(*values)
@@ -201,7 +220,7 @@ def single(name: str, value: Any, kind: type) -> Any:
             + (f" Convert it with lqgjax.io.{way_on}." if way_on else "")
         )
     require_single(name, value.A)  # type: ignore[attr-defined]
-    return value
+    return in_available_precision(value)
 
 
 def refuse_subclass(system: Any, what: str) -> None:

@@ -15,8 +15,8 @@ from ..linalg.small import Matrix
 from ..run import compiled
 from ..simulation.rollout import Sinusoid, check_sinusoid, draw_noise, run, simulate
 from ..systems.controller import Controller, check_pair
-from ..systems.cost import cost_of_any
 from ..systems.host import System, is_stable
+from ..systems.loop_cost import loop_cost
 from ..systems.plant import Plant, check_plant
 from ..systems.ports import ports
 
@@ -112,7 +112,7 @@ class ExactBox:
         plant = check_pair(self._plant, jax.tree.map(lambda a: np.asarray(a)[0], ks))[0]
         if ks.direct is not None:
             raise InputError("The estimators take controllers that were built without a D.")
-        return np.asarray(jax.vmap(_cost, (None, 0))(plant, _round_up_order(ks)))
+        return np.asarray(jax.vmap(loop_cost, (None, 0))(plant, _round_up_order(ks)))
 
     def excite(self, k: Controller, excitation: Sinusoid, times: Any, seed: int = 0) -> np.ndarray:
         """The steady-state [y; z] without noise, or NaN if the loop is unstable."""
@@ -140,11 +140,6 @@ def _round_up_order(k: Controller) -> Controller:
 
 
 _ports = compiled()(ports)
-
-
-@compiled(block=16)
-def _cost(plant: Plant, k: Controller) -> Array:
-    return cost_of_any(plant, k)
 
 
 @compiled("steps")

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.powers import DATA, TRUSTED
+from ..base.powers import CANCELLED, DATA, TRUSTED
 from .lanes import Lanes, PerLane, diagonal, identity_like, inverse, product, symmetric, transpose
 from .passes import diagonal_change, until_settled
 from .riccati_forms import Continuous, Discrete, Riccati
@@ -99,4 +99,18 @@ def feedback_cost(
         K, jnp.zeros_like(A), K, zero.astype(jnp.int32), zero + (polish is not None)
     )
     found, active = until_settled(correct, start, zero == 0, _MOST_PASSES)
-    return found._replace(P=jnp.where(active, jnp.nan, found.P))
+    failed = active | _cancels_too_much(found, Q, cross)
+    return found._replace(P=jnp.where(failed, jnp.nan, found.P))
+
+
+def _cancels_too_much(found: FeedbackCost, Q: Lanes, cross: Lanes) -> Array:
+    """Whether the gain's error dwarfs the terms that drive P, as it can when R is tiny.
+
+    Its square enters the residual twice, with opposite signs. The rounding of that square then
+    swamps the residual, and the passes can settle on any P. Dividing by P's diagonal removes the
+    units of the states.
+    """
+    info, P = jnp.finfo(Q.dtype), diagonal(found.P)
+    drive = abs(diagonal(Q)) / len(cross) + (found.K - cross) ** 2
+    excess = info.eps ** (1 - CANCELLED) * found.error**2 - drive
+    return total(excess / jnp.where(abs(P) > info.tiny, abs(P), jnp.inf), 0, 1) > 0

@@ -5,6 +5,7 @@ both modes. Nothing here checks its input. In discrete time a matrix is given as
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -34,17 +35,19 @@ def increment(A: Matrix, discrete: bool) -> Matrix:
     return A - jnp.eye(len(A), dtype=A.dtype) if discrete else A
 
 
-@compiled("of_loop", "discrete")
-def _smith(A: Matrix, B: Matrix | None, C: Matrix, of_loop: bool, discrete: bool) -> Matrix:
+@compiled("kernel", "margin", "discrete")
+def _smith(
+    A: Matrix, B: Matrix | None, C: Matrix, kernel: Callable, margin: float, discrete: bool
+) -> Matrix:
+    """One of the kernels of `refinement.py`, on single matrices that may be complex."""
     if C.size == 0:
         return C
-    kernel, margin = (refined_smith, _LOOP_MARGIN) if of_loop else (checked_smith, _EQUATION_MARGIN)
     kernel = functools.partial(kernel, margin=margin, discrete=discrete)
     real = jax.tree.map(real_form, (A, B, C))
     return from_real_form(over_lanes(kernel, max(real[2].shape), like=real[2])(*real), C)
 
 
-def _lyapunov(A: Matrix, Q: Matrix, of_loop: bool, discrete: bool) -> Matrix:
+def _lyapunov(A: Matrix, Q: Matrix, kernel: Callable, margin: float, discrete: bool) -> Matrix:
     def operator(X: Matrix) -> Matrix:
         AX = dot(A, X)
         return -AX - dot(X + AX if discrete else X, A.conj().T)
@@ -52,21 +55,25 @@ def _lyapunov(A: Matrix, Q: Matrix, of_loop: bool, discrete: bool) -> Matrix:
     return jax.lax.custom_linear_solve(
         operator,
         Q,
-        lambda _, C: _smith(A, None, C, of_loop, discrete),
-        lambda _, C: _smith(A.T, None, C, of_loop, discrete),
+        lambda _, C: _smith(A, None, C, kernel, margin, discrete),
+        lambda _, C: _smith(A.T, None, C, kernel, margin, discrete),
     )
 
 
-@compiled("discrete")
-def lyapunov(A: Matrix, Q: Matrix, discrete: bool = False) -> Matrix:
-    """X with A X + X A' + Q = 0, or X = (I + A) X (I + A)' + Q, for a stable A."""
-    return _lyapunov(A, Q, False, discrete)
+@compiled("discrete", "thorough")
+def lyapunov(A: Matrix, Q: Matrix, discrete: bool = False, thorough: bool = True) -> Matrix:
+    """X with A X + X A' + Q = 0, or X = (I + A) X (I + A)' + Q, for a stable A.
+
+    Unless it is ``thorough``, X is also NaN where working precision is not plainly enough.
+    """
+    kernel = checked_smith if thorough else smith_twice
+    return _lyapunov(A, Q, kernel, _EQUATION_MARGIN, discrete)
 
 
 @compiled("discrete")
 def gramian(A: Matrix, Q: Matrix, discrete: bool = False) -> Matrix:
     """`lyapunov` for a closed loop: always refined, and NaN if the loop is even marginal."""
-    return _lyapunov(A, symmetric(Q), True, discrete)
+    return _lyapunov(A, symmetric(Q), refined_smith, _LOOP_MARGIN, discrete)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
@@ -111,7 +118,7 @@ def rough_gramian(A: Matrix, Q: Matrix, p: Array, discrete: bool = False) -> Mat
 def easy_gramian(A: Matrix, Q: Matrix, discrete: bool) -> Matrix:
     """`gramian` in working precision, with no derivative. NaN unless that is plainly enough."""
     kernel = functools.partial(smith_twice, margin=_ROUGH_MARGIN, discrete=discrete)
-    return over_lanes(kernel, len(A), like=A)(A, Q)
+    return over_lanes(kernel, len(A), like=A)(A, None, Q)
 
 
 @compiled()
@@ -120,8 +127,8 @@ def sylvester(A: Matrix, B: Matrix, C: Matrix) -> Matrix:
     return jax.lax.custom_linear_solve(
         lambda X: -dot(A, X) - dot(X, B),
         C,
-        lambda _, C: _smith(A, B, C, False, False),
-        lambda _, C: _smith(A.T, B.T, C, False, False),
+        lambda _, C: _smith(A, B, C, checked_smith, _EQUATION_MARGIN, False),
+        lambda _, C: _smith(A.T, B.T, C, checked_smith, _EQUATION_MARGIN, False),
     )
 
 

@@ -13,7 +13,7 @@ from ..base.powers import SETTLED, TRUSTED
 from ..base.trees import item, select
 from .coordinates import matrix_balance
 from .extended import THIN, Wide, extended_product, extended_sum
-from .lanes import Lanes, PerLane, diagonal, product, symmetric, transpose
+from .lanes import Lanes, PerLane, product, symmetric, transpose
 from .smith import MANY_SQUARINGS, entry_rate, relative_size, smith
 from .spectrum import real_schur
 from .summation import total
@@ -42,18 +42,23 @@ def checked_smith(A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: 
     )
 
 
-def smith_twice(A: Lanes, C: Lanes, margin: float, discrete: bool) -> Lanes:
-    """The Gramian in the least code, or NaN unless a second pass shows that it has settled."""
+def smith_twice(A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bool) -> Lanes:
+    """X in the least code, or NaN unless a second pass shows that it has settled."""
 
     def correct(_: Array, state: tuple) -> tuple[Lanes, Lanes]:
-        residual = _residual(A, None, C, state[0], discrete)
-        change, stable, _ = smith(A, None, residual, margin, pivot=False, discrete=discrete)
-        return jnp.where(stable, state[0] + symmetric(change), jnp.nan), change
+        residual = _residual(A, B, C, state[0], discrete)
+        change, stable, _ = smith(A, B, residual, margin, pivot=False, discrete=discrete)
+        return jnp.where(stable, state[0] + change, jnp.nan), change
 
     X, change = jax.lax.fori_loop(0, 2, correct, (jnp.zeros_like(C),) * 2)
-    root = jnp.sqrt(diagonal(X))
-    settled = abs(change) <= jnp.finfo(X.dtype).eps ** SETTLED * root[:, None] * root
-    return jnp.where(settled.all((0, 1)), X, jnp.nan)
+    settled = abs(change) <= jnp.finfo(X.dtype).eps ** SETTLED * _entry_scales(X)
+    return jnp.where(settled.all((0, 1)), symmetric_like(X, B, C), jnp.nan)
+
+
+def _entry_scales(X: Lanes) -> Lanes:
+    """For each entry, the size that its row and its column lead one to expect."""
+    rows, columns = abs(X).max(1, keepdims=True), abs(X).max(0, keepdims=True)
+    return rows / jnp.maximum(rows.max(0), jnp.finfo(X.dtype).tiny) * columns
 
 
 def refined_smith(
@@ -143,9 +148,7 @@ def _looks_accurate(
 ) -> Bool[Array, " lanes"]:
     """Whether each entry of the residual is round-off, on the scale of its row and column of X."""
     info, residual = jnp.finfo(A.dtype), _residual(A, B, C, X, discrete)
-    rows, columns = abs(X).max(1, keepdims=True), abs(X).max(0, keepdims=True)
-    rows /= jnp.maximum(rows.max(0), info.tiny)
-    terms = entry_rate(A) * rows * columns
+    terms = entry_rate(A) * _entry_scales(X)
     small = abs(residual) <= 32 * sum(C.shape[:2]) * info.eps * terms
     # A residual says little of an X whose terms dwarf all of C.
     return small.all((0, 1)) & (abs(C) >= info.eps**TRUSTED * terms).any((0, 1))

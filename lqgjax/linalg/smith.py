@@ -43,6 +43,14 @@ def spectral_size(A: Lanes) -> PerLane:
     return jnp.sqrt(squares / (2 * len(A)))
 
 
+def usual_shift(A: Lanes) -> PerLane:
+    """The Cayley transform's p: about the size of A's eigenvalues, but not a round multiple of it.
+
+    An unstable mode exactly at p would make the transform singular.
+    """
+    return 0.87 * spectral_size(A)
+
+
 def rounding_error(A: Lanes, loop: Lanes) -> PerLane:
     """About the share of a stable loop's poles by which the rounding of A's entries moves them."""
     return jnp.finfo(A.dtype).eps * (entry_rate(A) / spectral_size(loop)) ** 2
@@ -52,7 +60,7 @@ def _cayley(
     sides: list[Lanes], C: Lanes, pivot: bool, shift: PerLane | None
 ) -> tuple[list[Lanes], Lanes, PerLane]:
     """Each side's F, then X_0, and the size of the entries over the shift."""
-    p = 0.87 * sum(map(spectral_size, sides)) / len(sides) if shift is None else shift
+    p = sum(map(usual_shift, sides)) / len(sides) if shift is None else shift
     inverses = [inverse(p * identity_like(M) - M, pivot) for M in sides]
     Fs = [2 * product(U, M) for U, M in zip(inverses, sides, strict=True)]
     X = 2 * p * product(inverses[0], C, transpose(inverses[-1]))

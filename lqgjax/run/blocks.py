@@ -7,12 +7,15 @@ inside a program, to bound the working set.
 import functools
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, wait
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from ..base.jax_modes import without_debug_checks
+from .threads import in_background
 
 
 def core_count() -> int:
@@ -43,7 +46,7 @@ def on_threads(
         return first, worker(*block)
 
     def work(worker: Callable) -> None:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), without_debug_checks():
             block = start(worker)
             while block:
                 first, found = block
@@ -53,12 +56,13 @@ def on_threads(
                     whole[first : first + width] = part[: count - first] if size else part
                 block = block or start(worker)
 
-    with ThreadPoolExecutor(len(workers)) as pool:
-        try:
-            others = [pool.submit(work, worker) for worker in workers[1 : len(firsts)]]
-            work(workers[0])
-        finally:
-            firsts.clear()  # After an interruption, the others take no more.
+    others: list[Future] = []
+    try:
+        others += (in_background(work, worker) for worker in workers[1 : len(firsts)])
+        work(workers[0])
+    finally:
+        firsts.clear()  # After an interruption, the others take no more.
+        wait(others)
     for other in others:
         other.result()
 

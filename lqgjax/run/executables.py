@@ -5,11 +5,12 @@ the next one is traced.
 """
 
 import collections
+import contextlib
 import os
 import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jax.extend.backend import register_backend_cache
 
 from ..base.numerics import setting
 from . import cache
+from .threads import in_background
 
 # Thousands of live executables would exhaust a process's memory maps.
 _MOST_KEPT = 256
@@ -98,16 +100,15 @@ def _key(call: Call) -> tuple[Call, tuple]:
     return call, tuple(map(setting, _SETTINGS))
 
 
-def in_memory(call: Call) -> Program | None:
-    """The program, if it has been asked for before and is still kept."""
-    return _programs.get(_key(call))
-
-
 def program_of(call: Call, started: Callable[[Future], None]) -> Program:
     """The program, which may still be compiling. Threads that need the same one make it once."""
     key = _key(call)
     with _making:
-        program = _programs[key] = _programs.pop(key, None) or _made(*key, started)
+        program = _programs.pop(key, None)
+        # A compilation can fail for a passing reason, such as lack of memory. So try it again.
+        if program is None or (program.executable.done() and program.executable.exception()):
+            program = _made(*key, started)
+        _programs[key] = program
         if len(_programs) > _MOST_KEPT:
             _programs.popitem(last=False)
     return program
@@ -136,19 +137,14 @@ def _made(call: Call, settings: tuple, started: Callable[[Future], None]) -> Pro
         raise
     x64, most = jax.enable_x64.value, cache.limit()
 
-    def finish() -> None:
-        try:
-            with jax.enable_x64(x64):
-                found = _compiled(lowered, dict(call.options))
-            if path is not None:
-                cache.store(path, _outline(structure, types), found, most)
-            executable.set_result(found)
-        except Exception as error:
-            executable.set_exception(error)
+    def finish() -> jax.stages.Compiled:
+        with jax.enable_x64(x64):
+            found = _compiled(lowered, dict(call.options))
+        if path is not None:
+            cache.store(path, _outline(structure, types), found, most)
+        return found
 
-    pool = ThreadPoolExecutor(1)
-    pool.submit(finish)
-    pool.shutdown(wait=False)
+    in_background(finish, future=executable)
     return Program(structure, types, executable)
 
 
@@ -208,7 +204,8 @@ class Notice:
         if sys.stderr is not None and not sys.stderr.closed and sys.stderr.isatty():
             timer = threading.Timer(_SECONDS_BEFORE_NOTICE, self._show)
             timer.daemon = True
-            timer.start()
+            with contextlib.suppress(RuntimeError):  # Python may be ending, and start no thread.
+                timer.start()
 
     def _show(self) -> None:
         if not self.shown and not all(executable.done() for executable in self.awaited):

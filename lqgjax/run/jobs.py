@@ -15,11 +15,12 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from ..base.jax_modes import without_debug_checks
 from ..base.meshes import has_mesh, type_of
 from ..base.numerics import setting
 from ..base.trees import is_traced
 from .blocks import core_count, on_threads
-from .executables import Call, Notice, Type, cpu_options, default_device, in_memory, program_of
+from .executables import Call, Notice, Type, cpu_options, default_device, program_of
 from .scratch import COPIES, most_items
 
 # Up to this size, one problem takes far longer to compile than to solve.
@@ -163,19 +164,6 @@ def stage(function: Any, static: tuple, arguments: dict, block: int, optimize: b
     return jax.tree.unflatten(first.structure, later(first.types, job, compute))
 
 
-def rerun(function: Any, arguments: dict) -> list | None:
-    """The leaves of what `stage` gives for one problem, if its program is in memory, or None."""
-    leaves, structure = jax.tree.flatten(arguments)
-    if is_traced(leaves) or not (all(hasattr(a, "aval") for a in leaves) and is_concrete(leaves)):
-        return None
-    types = tuple(Type(a.aval.shape, a.aval.dtype, a.aval.weak_type, False) for a in leaves)
-    for optimize in False, True:
-        options = _options(device := _home(leaves), optimize, many=False)
-        if program := in_memory(Call(function, (), structure, types, None, options, device)):
-            return program.executable.result()(*leaves)
-    return None
-
-
 def launch(function: Callable, args: tuple, name: str, optimize: bool) -> Any:
     """``function(*args)`` as a job. Unless told to ``optimize``, one small problem is not."""
     leaves, structure = jax.tree.flatten(args)
@@ -186,7 +174,8 @@ def launch(function: Callable, args: tuple, name: str, optimize: bool) -> Any:
         structures.append(shape)
         return found
 
-    found = _launched(*leaves, function=flat, name=name, optimize=optimize)
+    with without_debug_checks():
+        found = _launched(*leaves, function=flat, name=name, optimize=optimize)
     return jax.tree.unflatten(structures[0], found)
 
 

@@ -15,7 +15,7 @@ import jax
 from ..base.meshes import has_mesh
 from ..base.numerics import Function, numerics
 from .itemwise import each, itemwise, shapes_of
-from .jobs import Pending, is_concrete, launch, rerun, stage
+from .jobs import Pending, is_concrete, launch, stage
 
 
 def compiled(
@@ -67,30 +67,6 @@ def compiled(
 
         dispatch.jitted = jitted  # type: ignore[attr-defined]
         return cast(Function, dispatch)
-
-    return decorate
-
-
-def tried_first(*stages: Any) -> Callable[[Function], Function]:
-    """A way past the checks of a public function, which outlast the work on one small problem.
-
-    Each stage is compiled, and has the function's parameters. If its last result is finite, its
-    first is the answer. Only arguments like some that passed the checks find its program in memory.
-    """
-    names, order = list(inspect.signature(stages[0]).parameters), [s.jitted for s in stages]
-
-    def decorate(function: Function) -> Function:
-        @functools.wraps(function)
-        def run(*args: Any, **kwargs: Any) -> Any:
-            nonlocal order
-            for quick in order if len(args) == len(names) and not kwargs else ():
-                found = rerun(quick, dict(zip(names, args, strict=True)))
-                if found and math.isfinite(found[-1]):
-                    order = [quick, *(other for other in order if other is not quick)]
-                    return found[0]
-            return function(*args, **kwargs)
-
-        return cast(Function, run)
 
     return decorate
 

@@ -16,6 +16,7 @@ import numpy as np
 from ..base.checks import item_name
 from ..base.derivatives import isolating
 from ..base.errors import InputError, SolverError
+from ..base.jax_modes import in_any_mode
 from ..base.numerics import Function
 from ..base.periods import for_any_period
 from ..base.status import Status, precision_advice
@@ -61,7 +62,7 @@ def batched(
                 batch.require(result, allowed)
             return result
 
-        return cast(Function, dispatch)
+        return cast(Function, in_any_mode(dispatch))
 
     return decorate
 

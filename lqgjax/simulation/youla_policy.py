@@ -26,8 +26,8 @@ from ..base.trees import (
 from ..linalg.small import Matrix, apply, cholesky, safe_sqrt, solve_lower
 from ..run import batched, compiled, only_if, staged
 from ..systems.controller import Controller, check_loop, closing_inverse
-from ..systems.cost import cost_of_any
 from ..systems.loop import why_no_cost
+from ..systems.loop_cost import loop_cost
 from ..systems.optimum import stabilizing_gains
 from ..systems.plant import Plant, bare, is_valid, with_names
 from ..systems.time_domain import Gains
@@ -229,7 +229,7 @@ def check_policy(plant: Plant, policy: YoulaPolicy) -> YoulaPolicy:
 
 @staged()
 def _set_up(plant: Plant, k: Controller) -> dict[str, Array]:
-    found, unstable = _numbers(plant, k, *stabilizing_gains(plant), cost_of_any(plant, k))
+    found, unstable = _numbers(plant, k, *stabilizing_gains(plant), loop_cost(plant, k))
     return found | {"status": only_if(unstable, _why_no_cost, plant, k, otherwise=found["status"])}
 
 

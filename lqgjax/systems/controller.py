@@ -319,10 +319,14 @@ def observer_terms(plant: Plant, k: Controller) -> Matrix:
     return _observer_matrix(plant, k, sizes=True)
 
 
+def observer_mismatch(plant: Plant, k: Controller) -> Matrix:
+    """By how much each entry of A_K differs from that of the observer with the same gains."""
+    return abs(_observer_matrix(plant, k, sizes=False) - k.A)
+
+
 def is_near_observer(plant: Plant, k: Controller, rtol: Any) -> Any:
     """Whether A_K is an observer's, to this share of `observer_terms`."""
-    mismatch = abs(_observer_matrix(plant, k, sizes=False) - k.A)
-    return (mismatch <= rtol * observer_terms(plant, k)).all()
+    return (observer_mismatch(plant, k) <= rtol * observer_terms(plant, k)).all()
 
 
 def observer_gains(plant: Plant, k: Controller) -> tuple[Matrix, Matrix, Matrix | None]:

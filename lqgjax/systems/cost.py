@@ -3,41 +3,18 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base.derivatives import with_derivative_of
 from ..base.periods import Period, map_periods
 from ..base.status import Status, require
 from ..base.trees import nan_unless
 from ..linalg.small import Matrix
-from ..run import batched, compiled, only_if, or_else, tried_first
+from ..run import batched, compiled
 from .controller import Controller, check_pair, with_direct
-from .covariance import cost_and_covariance
 from .loop import ClosedLoop, closed_loop, loop_status, optimality_system
-from .observer_loop import cost_of_observer, is_observer, may_be_observer, observer_width
-from .plant import Plant, is_valid
+from .loop_cost import loop_cost
+from .plant import Plant
 from .time_domain import time_domain
 
 
-@compiled(block=512)
-def _observer_cost(plant: Plant, k: Controller) -> Array:
-    unknown, width = jnp.full((), jnp.nan, k.A.dtype), observer_width(plant)
-    quick = is_valid(plant) & is_observer(plant, k)
-    return only_if(quick, cost_of_observer, plant, k, otherwise=unknown, width=width)
-
-
-@compiled(block=256)
-def cost_of_any(plant: Plant, k: Controller) -> Array:
-    """`cost` for a checked pair, with no regard to the controller's structure."""
-    return jnp.where(is_valid(plant), cost_and_covariance(plant, k)[0], jnp.inf)
-
-
-@compiled(block=256)
-def _unstructured_cost(plant: Plant, k: Controller) -> tuple[Array, Array]:
-    """`cost_of_any`, and then the same unless `_observer_cost` would be asked first."""
-    value = cost_of_any(plant, k)
-    return value, nan_unless(k.order != plant.states or ~is_observer(plant, k), value)
-
-
-@tried_first(_observer_cost, _unstructured_cost)
 @batched()
 def cost(plant: Plant, k: Controller) -> Float[Array, ""]:
     """The steady-state cost ``E[x'Qx + 2 x'Nu + u'Ru]``, or +inf unless the loop is stable.
@@ -58,18 +35,7 @@ def cost(plant: Plant, k: Controller) -> Float[Array, ""]:
         0.5
     """
     plant, k = check_pair(plant, k.feedback if isinstance(k, Controller) else k)
-    if plant.dt is not None:
-        return cost_of_any(plant, k)
-    return _cost(plant, k) if may_be_observer(plant, k) else _unstructured_cost(plant, k)[0]
-
-
-def _by_structure(plant: Plant, k: Controller) -> Array:
-    return or_else(_observer_cost(plant, k), cost_of_any, plant, k, width=observer_width(plant))
-
-
-@compiled(stages=_by_structure)
-def _cost(plant: Plant, k: Controller) -> Array:
-    return with_derivative_of(cost_of_any, _by_structure)(plant, k)
+    return loop_cost(plant, k)
 
 
 @batched()

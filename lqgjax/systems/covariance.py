@@ -15,13 +15,14 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from ..base.trees import item, stack
+from ..base.trees import item, nan_unless, stack
 from ..linalg.extended import Wide, extended_sum, joined, rounded_sum, wide_dot, wide_inner
 from ..linalg.implicit import settled, wide_gramian
 from ..linalg.refinement import Refined
 from ..linalg.small import Matrix, dot
 from ..run import compiled
 from .controller import Controller, closing_inverse
+from .loop_matrices import OBSERVER_LIKE
 from .plant import Plant, cost_weight
 from .time_domain import time_domain
 
@@ -72,7 +73,7 @@ def loop_equations(plant: Plant, k: Controller, disturbed: bool = False) -> tupl
 
 
 def wide_loop(plant: Plant, k: Controller) -> WideLoop:
-    """That of this pair."""
+    """The closed loop of a plant and a controller, with twice the digits."""
     n, size, (rows, signals) = plant.states, plant.states + k.order, loop_equations(plant, k)
     of_v, cross = item(rows, np.s_[:, size:]), jnp.pad(plant.WV, ((0, k.order), (0, 0)))
     with_v = wide_dot(of_v, (plant.V + plant.V.T) / 2, cross)
@@ -99,8 +100,8 @@ def _congruent(M: Wide, n: int, share: Array | None, down: int) -> Wide:
     return _sheared(_sheared(M, n, share, down).T, n, share, down)
 
 
-def gramians(plant: Plant, loop: WideLoop, *, both: bool) -> tuple[Any, Refined]:
-    """P, if ``both`` are wanted, and Sigma.
+def _sheared_gramians(plant: Plant, loop: WideLoop, both: bool) -> tuple[Any, Refined, Any]:
+    """P if ``both`` are wanted, Sigma, and the share of x that is taken from z in their state.
 
     If z begins with an estimate of x, they are solved for with its error in its place. That change
     is exact, and makes the loop nearly block triangular, whatever the gains.
@@ -110,18 +111,28 @@ def gramians(plant: Plant, loop: WideLoop, *, both: bool) -> tuple[Any, Refined]
     if len(A.high) >= 2 * n:
         blocks = jax.lax.stop_gradient(A.high[: 2 * n, : 2 * n]).reshape(2, n, 2, n)
         drift, terms = (blocks[0] - blocks[1]).sum(1), abs(blocks).sum((0, 2))
-        share = (abs(drift) <= 1e-2 * terms).all().astype(terms.dtype)
+        share = (abs(drift) <= OBSERVER_LIKE * terms).all().astype(terms.dtype)
         less = -share
     A = _sheared(_sheared(A, n, less, 1).T, n, share, -1).T
     intensity, weight = _congruent(loop.intensity, n, less, 1), _congruent(weight, n, share, -1)
 
     solve = functools.partial(wide_gramian, discrete=time_domain(plant).discrete)
+    if not both:
+        return None, solve(A, intensity, weight.high), share
+    found = jax.vmap(solve)(*stack((A.T, weight, intensity.high), (A, intensity, weight.high)))
+    return item(found.X, 0), item(found, 1), share
+
+
+def _unsheared(Sigma: Refined, n: int, share: Array | None) -> Refined:
+    return Sigma._replace(X=_congruent(Sigma.X, n, share, 1))
+
+
+def gramians(plant: Plant, loop: WideLoop, *, both: bool) -> tuple[Any, Refined]:
+    """P, if ``both`` are wanted, and Sigma, on the state [x; z]."""
+    P, Sigma, share = _sheared_gramians(plant, loop, both)
     if both:
-        found = jax.vmap(solve)(*stack((A.T, weight, intensity.high), (A, intensity, weight.high)))
-        P, Sigma = _congruent(item(found.X, 0), n, less, -1).high, item(found, 1)
-    else:
-        P, Sigma = None, solve(A, intensity, weight.high)
-    return P, Sigma._replace(X=_congruent(Sigma.X, n, share, 1))
+        P = _congruent(P, plant.states, None if share is None else -share, -1).high
+    return P, _unsheared(Sigma, plant.states, share)
 
 
 def cost_from(plant: Plant, loop: WideLoop, Sigma: Refined) -> tuple[Array, Matrix]:
@@ -134,6 +145,22 @@ def cost_from(plant: Plant, loop: WideLoop, Sigma: Refined) -> tuple[Array, Matr
     covariance = joined(0, joined(1, item(Sigma.X, np.s_[:n, :n]), ux.T), joined(1, ux, uu))
     value = wide_inner(cost_weight(plant), covariance) + plant.constant_cost
     return settled(value, Sigma), covariance.high
+
+
+def thorough_loop(
+    plant: Plant, k: Controller, discount: Array | None, with_gramians: bool
+) -> tuple:
+    """The cost, and ``with_gramians`` the other fields of `quick_loop.Solved` after it."""
+    loop = wide_loop(plant, k)
+    if discount is not None:
+        identity = jnp.eye(len(loop.weight), dtype=loop.weight.dtype)
+        factor, shift = time_domain(plant).discounting(discount)
+        loop = loop._replace(A=wide_dot(factor * identity, loop.A, shift * identity))
+    P, Sigma, share = _sheared_gramians(plant, loop, both=with_gramians)
+    cost = cost_from(plant, loop, _unsheared(Sigma, plant.states, share))[0]
+    if not with_gramians:
+        return (cost,)
+    return cost, *nan_unless(cost < jnp.inf, (P.high, Sigma.X.high)), share
 
 
 @compiled()

@@ -9,7 +9,9 @@ from ..base.printing import Shown
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, nan_unless, stack
 from ..linalg.implicit import easy_gramian
+from ..linalg.lanes import diagonal
 from ..linalg.small import Matrix, dot, root
+from ..linalg.summation import total
 from ..run import batched, compiled, only_if
 from .controller import Controller, of_pair
 from .covariance import cost_from, gramians, wide_loop
@@ -147,6 +149,33 @@ def close_loop(plant: Plant, k: Controller) -> ClosedLoop:
     loop, valid = closed_loop(plant, k), is_valid(plant)
     P, Sigma = nan_unless(valid, (loop.P, loop.Sigma))
     return ClosedLoop(plant, k, P, Sigma, jnp.where(valid, loop.cost, jnp.inf))
+
+
+def loss_to_weights(loop: ClosedLoop) -> Float[Array, ""]:
+    """About how far rounding moves the cost when the Riccati equations are put in standard form.
+
+    That factors R and V, and takes ``N R^-1 N'`` from Q and the like from W. Each entry that is
+    touched is then wrong by eps times the roots of the diagonal entries in its row and its column.
+    So the loss is eps times what the diagonals alone would cost. Where a weight is nearly singular,
+    that can be far more than eps times the cost.
+    """
+    plant, k, n = loop.plant, loop.controller, loop.plant.states
+
+    def of_side(Q: Matrix, N: Matrix, R: Matrix, signal: Matrix, gramian: Matrix) -> Array:
+        of_state = jnp.where((N != 0).any(1), diagonal(Q) * diagonal(gramian)[:n], 0)
+        # The signal reads z alone, unless the controller has a D.
+        own = gramian[n:, n:] if k.direct is None else gramian
+        terms = diagonal(R)[:, None, None] * signal[:, :, None] * own * signal[:, None]
+        return abs(total(of_state, 0)) + abs(total(terms, 0, 1, 2))
+
+    u, of_v, passed = k.C, k.B.T, jnp.zeros((), k.A.dtype)
+    if k.direct is not None:
+        p = ports(plant, k)
+        u, of_v = p.C1[n:], p.B1[:, n:].T
+        passed = total(diagonal(plant.R)[:, None] * p.D11[n:, n:] ** 2 * diagonal(plant.V), 0, 1)
+    control = of_side(plant.Q, plant.N, plant.R, u, loop.Sigma)
+    estimation = of_side(plant.W, plant.WV, plant.V, of_v, loop.P)
+    return jnp.finfo(k.A.dtype).eps * (control + estimation + passed)
 
 
 def state_shares(loop: ClosedLoop) -> Float[Array, " q"]:

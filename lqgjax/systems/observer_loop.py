@@ -19,14 +19,16 @@ from ..base.trees import is_traced
 from ..linalg.feedback_cost import FeedbackCost, feedback_cost
 from ..linalg.lanes import diagonal
 from ..linalg.small import Matrix, cholesky, dot, solve_lower
-from ..linalg.smith import entry_rate, rounding_error, smith
+from ..linalg.smith import entry_rate, rounding_error, smith, usual_shift
 from ..linalg.summation import total
 from ..run import compiled, lane_count, over_lanes
-from .controller import Controller, is_near_observer, observer_terms
-from .dual_equations import DualEquations, Gains, Law, dots, dual_equations
+from .controller import Controller, is_near_observer, observer_mismatch, observer_terms
+from .dual_equations import DualEquations, Gains, Law, dots
 from .loop import ClosedLoop
 from .optimum import Solutions
 from .plant import Plant
+from .ports import ports
+from .rounding_loss import rounding_loss
 
 # How many roundings A_K may be from A - B K - L C.
 _ROUNDINGS = 8
@@ -177,12 +179,22 @@ def tolerates_rounding(loop: ObserverLoop, k: Controller) -> Bool[Array, ""]:
     return moved * jnp.exp2(loop.squarings.max().astype(moved.dtype)) <= eps**TOLERABLE
 
 
-def rounding_loss(whole: ClosedLoop, loop: ObserverLoop) -> Array:
-    """A bound on what rounding a discrete A_K costs near the optimum, as a noise that drives z."""
-    n, errors = whole.plant.states, observer_terms(whole.plant, whole.controller)
-    errors *= jnp.finfo(errors.dtype).eps
-    white = total(abs(diagonal(whole.P)[n:, None] * diagonal(whole.Sigma)[n:]) * errors**2, 0, 1)
-    return white * jnp.exp2(loop.squarings.max().astype(white.dtype))
+def loss_to_rounding(whole: ClosedLoop, loop: ObserverLoop) -> Array:
+    """A bound on how far the cost of the given controller is from that of the ideal observer.
+
+    This route solves for the observer whose A_K is exactly ``A - B K - L C``. The given A_K departs
+    from that by a mismatch that can be measured, and by the rounding in measuring it.
+    """
+    plant, k = whole.plant, whole.controller
+    z, eps = slice(plant.states, None), jnp.finfo(k.A.dtype).eps
+    errors = observer_mismatch(plant, k) + eps * observer_terms(plant, k)
+    advanced, horizon = whole.Sigma[:, z], jnp.exp2(loop.squarings.astype(k.A.dtype))
+    if plant.dt is None:
+        horizon *= 2 / usual_shift(jnp.moveaxis(loop.F, 0, -1))
+    else:
+        advanced += dot(ports(plant, k).A, advanced)
+    to_go, variances = diagonal(whole.P)[z], diagonal(whole.Sigma)[z]
+    return rounding_loss(errors, dot(whole.P[z], advanced), to_go, variances, horizon.max())
 
 
 def _sylvester(A: Matrix, B: Matrix, C: Matrix, discrete: bool) -> Matrix:
@@ -197,18 +209,6 @@ def _sylvester(A: Matrix, B: Matrix, C: Matrix, discrete: bool) -> Matrix:
 def coupling_of(loop: ObserverLoop, Sigma_ze: Matrix) -> Array:
     """What `observer_cost` takes."""
     return total(loop.errors.gains[0][:, :, None] * Sigma_ze * loop.acting[0][:, None], 0, 1, 2)
-
-
-def cost_of_observer(plant: Plant, k: Controller) -> Float[Array, ""]:
-    """The cost of a continuous controller that `is_observer`, or NaN."""
-    sides = dual_equations(plant)
-    loop = observer_loop(sides, sides.law_of(plant, k))
-    drive = -dot(loop.acting[1].T, loop.errors.gains[1])
-    coupling = coupling_of(loop, _sylvester(loop.F[0], loop.F[1], drive, False))
-    cost, eps = observer_cost(sides, loop, coupling), jnp.finfo(coupling.dtype).eps
-    # Sigma_ze is not refined.
-    accurate = 100 * loop.miss.max() * abs(coupling) <= eps**ACCURACY * cost
-    return jnp.where(tolerates_rounding(loop, k) & accurate, cost, jnp.nan)
 
 
 def _gramians(loop: ObserverLoop, others: Gains) -> Gramians:

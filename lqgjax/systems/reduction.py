@@ -20,7 +20,7 @@ from ..linalg.small import Matrix
 from ..run import batched, compiled
 from ..run.jobs import is_transformed
 from .controller import Controller, check_pair, leading_states
-from .cost import cost_of_any
+from .covariance import cost_and_covariance
 from .loop import ClosedLoop, closed_loop, loop_status, state_shares
 from .plant import Plant
 from .time_domain import time_domain
@@ -115,7 +115,7 @@ def _reduce(plant: Plant, k: Controller, order: int) -> tuple[Controller, Array,
         *_, number = state
         kept = (weights > floors[number] * weights[0]).sum()
         reduced = truncated(leading_states(ordered, order), kept)
-        return reduced, jnp.isfinite(cost_of_any(plant, reduced)), number + 1
+        return reduced, jnp.isfinite(cost_and_covariance(plant, reduced)[0]), number + 1
 
     start = leading_states(ordered, order), jnp.array(False), 0
     reduced, stabilizes, _ = jax.lax.while_loop(
@@ -140,9 +140,12 @@ def minimal_realization(plant: Plant, k: Controller) -> Controller:
         return k
     ordered, weights, status = _balanced(plant, k)
     require(status, throw=True)
-    values, full, eps = np.asarray(weights), float(cost_of_any(plant, k)), np.finfo(k.A.dtype).eps
+    values, eps = np.asarray(weights), np.finfo(k.A.dtype).eps
+    # The comparison is finer than the quick route vouches for, so it takes thorough costs.
+    full = float(cost_and_covariance(plant, k)[0])
     for power in reversed(_ROUND_OFF):
         order = max(1, int((values > eps**power * values[0]).sum()))
-        if abs(float(cost_of_any(plant, truncated(ordered, order))) - full) <= eps**NOISE * full:
+        reduced = float(cost_and_covariance(plant, truncated(ordered, order))[0])
+        if abs(reduced - full) <= eps**NOISE * full:
             return leading_states(ordered, order)
     return k

@@ -90,6 +90,13 @@ class TimeDomain(eqx.Module):
         """A with its poles moved inwards, so that it is stable if their `growth` is below that."""
         return (A - by * jnp.eye(len(A), dtype=A.dtype)) / (1 + by * self.discrete)
 
+    def discounting(self, rate: Array) -> tuple[Array, Array]:
+        """The factor and the shift by which a discount at this rate changes a loop's increment.
+
+        The cost is a square, so the state itself decays at half that rate.
+        """
+        return jnp.ones_like(rate), -rate / 2
+
     def resolvable(self, rates: Array) -> Array:
         """Sizes of an increment's eigenvalues, cut to those that a lag can have."""
         return jnp.minimum(rates, 1) if self.discrete else rates
@@ -183,6 +190,9 @@ class DiscreteTime(TimeDomain):
     @property
     def unit(self) -> Array:
         return self.dt
+
+    def discounting(self, rate: Array) -> tuple[Array, Array]:
+        return jnp.exp(-rate * self.dt / 2), jnp.expm1(-rate * self.dt / 2)
 
     def by_euler(self, A: Matrix, B: Matrix, C: Matrix, backward: bool) -> tuple[Any, ...]:
         if not backward:

@@ -46,6 +46,8 @@ class Descent(History):
     problem: YoulaProblem
     step_size: Float[Array, ""]
 
+    _placeholders = ("step_size",)
+
 
 def youla_descent(
     plant: Plant,

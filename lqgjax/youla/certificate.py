@@ -15,9 +15,9 @@ from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite
 from ..run import batched, bounded, chunked, compiled, only_if, or_else
 from ..systems.controller import Controller, check_start
-from ..systems.cost import cost_of_any
 from ..systems.dual_equations import DualEquations, dual_equations
-from ..systems.loop import closed_loop, optimality_system, stability_status
+from ..systems.loop import closed_loop, loss_to_weights, optimality_system, stability_status
+from ..systems.loop_cost import loop_cost
 from ..systems.observer_loop import (
     ACCURACY,
     Best,
@@ -25,12 +25,12 @@ from ..systems.observer_loop import (
     coupling_of,
     gap_and_saving,
     is_observer,
+    loss_to_rounding,
     may_be_observer,
     observer_cost,
     observer_loop,
     observer_optimum,
     observer_width,
-    rounding_loss,
     tolerates_rounding,
     whole_loop,
 )
@@ -139,7 +139,7 @@ def _known_cost(value: Array, plant: Plant, k: Controller) -> Array:
 
 @_known_cost.defjvp
 def _known_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _known_cost(*primals), jax.jvp(cost_of_any, primals[1:], tangents[1:])[1]
+    return _known_cost(*primals), jax.jvp(loop_cost, primals[1:], tangents[1:])[1]
 
 
 def certificate_of(
@@ -198,8 +198,8 @@ def observer_certificate(
     whole, allowed = whole_loop(plant, k, loop, gramians, cost), eps**ACCURACY * cost
     usable = tolerates_rounding(loop, k) & all_finite(whole.P + whole.Sigma)
     usable &= abs(cost - best.cost - gap) <= allowed
-    if sides.discrete:
-        usable &= rounding_loss(whole, loop) <= jnp.minimum(allowed, rtol / 10 * cost)
+    unseen = loss_to_rounding(whole, loop) + loss_to_weights(whole)
+    usable &= unseen <= jnp.minimum(allowed, rtol / 10 * cost)
     near = (gap <= eps**HALF * cost) & (abs(gap - saving) <= gap / 10 + eps**DATA * cost)
     # The two differ by a term of third order, which is no contradiction.
     saving = jnp.where(saving <= 1.1 * gap, jnp.minimum(saving, gap), saving)
@@ -245,13 +245,16 @@ def no_certificate(plant: Plant, order: int, rtol: Array) -> Certificate:
 
 
 def _verdict(
-    cost: Array, gap: Array, saving: Array, best: Array, rtol: Array
+    cost: Array, gap: Array, saving: Array, best: Array, rtol: Array, unseen: Array | float = 0.0
 ) -> tuple[Array, Array]:
-    """Whether the two sides decide the matter, and whether both are within the tolerance."""
+    """Whether the two sides decide the matter, and whether both are within the tolerance.
+
+    ``unseen`` is an error that J* and the gap may share, so that it cancels in their sum.
+    """
     allowed, eps = rtol * cost, jnp.finfo(cost.dtype).eps
     # The cost comes from a Gramian, J* from the Riccati equations and the gap from the quadrature,
     # so the amount by which they fail to add up measures the round-off of all three.
-    round_off = abs(cost - best - gap) + eps * cost
+    round_off = abs(cost - best - gap) + eps * cost + unseen
     # The saving has round-off of its own, so near the optimum it can exceed the gap. That is no
     # contradiction while both are within the tolerance.
     ordered = saving <= gap * (1 + eps**COARSE) + round_off + allowed / 10
@@ -267,7 +270,9 @@ def judge(at: SampledProblem, optimum: Optimum, rtol: Array) -> Certificate:
     stable = valid & all_finite((loop.cost, loop.P))
     cost = jnp.where(stable, loop.cost, jnp.inf)
     gap, saving = optimality_gap(at, optimum), at.best_saving(1e-4 * rtol * cost)
-    decided, within = _verdict(cost, gap, saving, optimum.cost, rtol)
+    # Only the continuous Riccati equations are solved in a standard form, with rounded weights.
+    unseen = loss_to_weights(loop) if loop.plant.dt is None else 0.0
+    decided, within = _verdict(cost, gap, saving, optimum.cost, rtol, unseen)
     status = first_failure(
         (valid, Status.INVALID_INPUT),
         (stable, stability_status(loop)),

@@ -43,6 +43,8 @@ class HybridDescent(Result):
     costs: Float[Array, "max_cycles 2"]
     gradient_steps: Int[Array, " max_cycles"]
 
+    _placeholders = ("costs",)
+
 
 @batched(rtol=0)
 def hybrid_descent(

@@ -32,3 +32,5 @@ class Solution(Result):
     costs: Float[Array, " max_rounds+1"]
     youla_costs: Float[Array, " max_rounds"]
     used_riccati: Array
+
+    _placeholders = ("costs", "youla_costs")

@@ -55,6 +55,8 @@ class Margins(Shown, Indexed):
     phase_frequency: Float[Array, ""]
     delay: Float[Array, ""] = None  # type: ignore[assignment]
 
+    _placeholders = ("gain_frequency", "lower_gain_frequency", "phase_frequency")
+
     @property
     def _batch(self) -> tuple[int, ...]:
         return self.gain.shape

@@ -1,0 +1,114 @@
+"""Both Gramians of a system from one sequence of squarings, on lanes, in working precision.
+
+For a state matrix A, a noise intensity W and a cost weight Q, the equations are
+
+    A Sigma + Sigma A' + W = 0        and        A'P + P A + Q = 0,
+
+with the further terms ``A Sigma A'`` and ``A'P A`` in discrete time, where A is the increment.
+`smith.py` explains the doubling. Both equations have the same matrix E, so each squaring serves
+both. The powers of E also show whether A is stable, and whether rounding could change that.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..base.powers import COARSE
+from ..base.trees import select
+from .lanes import (
+    Lanes,
+    PerLane,
+    diagonal,
+    identity_like,
+    inverse,
+    product,
+    squared_norm,
+    symmetric,
+    transpose,
+    while_multiplying,
+)
+from .smith import usual_shift
+from .summation import total
+from .updates import kept
+
+# A mode that decays more slowly than eps to this power, times the typical rate, is not judged here.
+# That is well inside the margin by which `implicit.gramian` calls a loop stable.
+_MARGIN = 0.7
+# The trace of E is at most its order unless a mode grows. This many times that is no round-off.
+_PLAIN_GROWTH = 4
+
+
+class GramianPair(NamedTuple):
+    """What `gramian_pair` returns. If neither flag is set, working precision cannot tell.
+
+    Attributes:
+        P: The cost Gramian. It means nothing unless the system is ``stable``.
+        Sigma: The covariance, on the same condition.
+        stable: Whether every mode decays, by far more than rounding could change.
+        unstable: Whether some mode grows, by far more than rounding could change.
+        horizon: The time, or the number of steps, in which every mode has died away.
+    """
+
+    P: Lanes
+    Sigma: Lanes
+    stable: Bool[Array, " lanes"]
+    unstable: Bool[Array, " lanes"]
+    horizon: PerLane
+
+
+class _Doubling(NamedTuple):
+    """The sums up to a horizon, and ``F = E - I`` for the transition E over that horizon.
+
+    ``drift`` is about how far the errors of A's entries have moved the powers of E up to there, as
+    a share of themselves. ``size`` and ``trace`` are those of E. ``errors`` has the transposed
+    bounds on A's entries. They never change, but `while_multiplying` must be given every lane.
+    """
+
+    errors: Lanes
+    F: Lanes
+    P: Lanes
+    Sigma: Lanes
+    horizon: PerLane
+    drift: PerLane
+    size: PerLane
+    trace: PerLane
+
+
+def gramian_pair(A: Lanes, errors: Lanes, Q: Lanes, W: Lanes, discrete: bool) -> GramianPair:
+    """P and Sigma, with no refinement. ``errors`` bounds those of A's entries."""
+    eps, ones = float(jnp.finfo(A.dtype).eps), jnp.ones_like(A[0, 0])
+    if discrete:
+        F, P, Sigma, step = A, Q, W, ones
+    else:
+        shift = usual_shift(A)
+        U = inverse(shift * identity_like(A) - A, pivot=False)
+        F, step = 2 * product(U, A), 2 / shift
+        P, Sigma = 2 * shift * product(transpose(U), Q, U), 2 * shift * product(U, W, transpose(U))
+    longest = step * 2.0 ** math.ceil(math.log2(1 / eps**_MARGIN))
+
+    def grows(state: _Doubling) -> Array:
+        return abs(state.trace) > _PLAIN_GROWTH * len(A)
+
+    def is_open(state: _Doubling) -> Array:
+        return (state.size > eps) & (state.size < jnp.inf) & ~grows(state)
+
+    def double(state: _Doubling) -> _Doubling:
+        # A lane that has finished keeps its values, so that it does not depend on its neighbours.
+        active, E = is_open(state), identity_like(A) + state.F
+        P = kept(state.P) + product(transpose(E), state.P, E)
+        Sigma = kept(state.Sigma) + product(E, state.Sigma, transpose(E))
+        F = state.F + product(E, state.F)
+        # An error dA moves the trace of the transition over the time t by t tr(E dA).
+        drift = state.drift + state.horizon * total(state.errors * abs(E), 0, 1)
+        E = identity_like(A) + F
+        size, trace = squared_norm(E), total(diagonal(E), 0)
+        new = _Doubling(state.errors, F, P, Sigma, 2 * state.horizon, drift, size, trace)
+        return select(active, new, state)._replace(errors=state.errors, F=F)
+
+    start = _Doubling(transpose(errors), F, P, Sigma, step, 0 * ones, ones, 0 * ones)
+    last = while_multiplying(lambda s: is_open(s) & (s.horizon < longest), double, start, len(A))
+    sure = (last.drift <= eps**COARSE) & (last.horizon <= longest)
+    stable, unstable = sure & (last.size <= eps), sure & grows(last)
+    return GramianPair(symmetric(last.P), symmetric(last.Sigma), stable, unstable, last.horizon)

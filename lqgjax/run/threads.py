@@ -1,0 +1,27 @@
+"""Work on another thread, or on this one where Python starts no more."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+
+def in_background(function: Callable[..., Any], *args: Any, future: Future | None = None) -> Future:
+    """Start ``function(*args)``. Its result or its error goes to the future, or to a new one.
+
+    A caller's thread may outlive the main thread. `concurrent.futures` then refuses all work, and
+    Python 3.12 refuses to start a thread, so in that case the function runs at once.
+    """
+    outcome: Future = future or Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(function(*args))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    try:
+        threading.Thread(target=run, name="lqgjax").start()
+    except RuntimeError:
+        run()
+    return outcome

@@ -1,0 +1,54 @@
+"""JAX's search for NaN does not stop a healthy problem, and x64 may end while a plant lives."""
+
+import jax
+import numpy as np
+import pytest
+
+import lqgjax as lj
+from lqgjax.base import checks
+from lqgjax.base.trees import stack
+
+from .problems import doyle, scipy_controller, scipy_optimum
+
+
+@pytest.fixture
+def debug_nans():
+    """For every thread, as a user turns it on."""
+    jax.config.update("jax_debug_nans", True)
+    yield
+    jax.config.update("jax_debug_nans", False)
+
+
+@pytest.mark.quick
+def test_solve_under_debug_nans(debug_nans):
+    plant = lj.Plant([[1, 1], [0, 1]], [0, 1], [1, 0], Q=[10, 1], R=0.1)
+    for found in lj.solve(plant), lj.solve(stack(*[plant] * 600))[-1]:
+        assert found.ok and found.cost == pytest.approx(scipy_optimum(plant), rel=1e-10)
+        assert found.costs.min() == found.cost and found.costs[-1] == np.inf
+
+
+@pytest.mark.slow
+def test_transforms_under_debug_nans(debug_nans):
+    plant, k = doyle(), scipy_controller(doyle(), 100)
+    assert jax.jit(lj.solve)(plant).cost == pytest.approx(750)
+    for slope in jax.grad(lj.optimal_cost)(plant), jax.grad(lambda p: lj.solve(p).cost)(plant):
+        # The optimal cost is proportional to Q and R together.
+        assert np.vdot(slope.Q, plant.Q) + np.vdot(slope.R, plant.R) == pytest.approx(750)
+    np.testing.assert_allclose(jax.grad(lj.cost, 1)(plant, k).A, lj.cost_gradient(plant, k).A)
+
+
+def test_debug_nans_still_finds_the_gradient_of_an_unstable_loop(debug_nans):
+    k = scipy_controller(doyle())
+    with pytest.raises(FloatingPointError):
+        jax.grad(lj.cost, 1)(doyle(), lj.Controller(k.A, k.B, -k.C))
+
+
+@pytest.mark.quick
+def test_a_plant_that_outlives_x64_is_solved_in_float32_with_a_warning():
+    plant = lj.Plant(0.3, 1, 1)
+    expected, k = scipy_optimum(plant), lj.riccati_controller(plant)
+    checks._warn_that_x64_is_off.cache_clear()
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
+        costs = lj.optimal_cost(plant), jax.jit(lj.cost)(plant, k)
+    for found in costs:
+        assert found.dtype == np.float32 and float(found) == pytest.approx(expected, rel=1e-5)
