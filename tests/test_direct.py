@@ -120,7 +120,8 @@ def test_a_descent_on_its_way_to_the_optimum_is_no_saddle(rtol):
     """Some of these end just short of the tolerance, with a gradient that is below it."""
     plants, rng = lj.random_plants(1, 300, states=2, family="stable"), np.random.default_rng(0)
     idle = lj.Controller(-np.eye(2), np.zeros((2, plants.outputs)), np.zeros((plants.inputs, 2)))
-    k, just_short = jax.tree.map(lambda M: M + 0.01 * rng.normal(size=(300, *M.shape)), idle), 0
+    idle = jax.tree.map(lambda M: np.stack([M] * 300), idle)
+    k, just_short = jax.tree.map(lambda M: M + 0.01 * rng.normal(size=M.shape), idle), 0
     for _ in range(4):
         k = lj.policy_gradient(plants, k, steps=60 if rtol else 250, throw=False).controller
         found = jax.device_get(lj.diagnose(plants, k, rtol=rtol))
@@ -129,8 +130,8 @@ def test_a_descent_on_its_way_to_the_optimum_is_no_saddle(rtol):
         just_short += ((share > 1) & (share < 4)).sum()
     assert just_short > 20
     # The idle controller is a true saddle of every one.
-    idle = lj.diagnose(plants, jax.tree.map(lambda M: np.stack([M] * 300), idle))
-    assert (idle.kind == int(Stationarity.HIDDEN_BY_PROJECTION)).all()
+    found = jax.device_get(lj.diagnose(plants, idle))
+    assert (found.kind == Stationarity.HIDDEN_BY_PROJECTION).all()
 
 
 def test_the_sufficient_conditions_hold_at_a_minimal_optimum():

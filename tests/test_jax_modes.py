@@ -1,5 +1,7 @@
 """JAX's search for NaN does not stop a healthy problem, and x64 may end while a plant lives."""
 
+import contextlib
+
 import jax
 import numpy as np
 import pytest
@@ -11,12 +13,20 @@ from lqgjax.base.trees import stack
 from .problems import doyle, scipy_controller, scipy_optimum
 
 
-@pytest.fixture
-def debug_nans():
+@contextlib.contextmanager
+def searching_for_nan():
     """For every thread, as a user turns it on."""
     jax.config.update("jax_debug_nans", True)
-    yield
-    jax.config.update("jax_debug_nans", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_debug_nans", False)
+
+
+@pytest.fixture
+def debug_nans():
+    with searching_for_nan():
+        yield
 
 
 @pytest.mark.quick
@@ -37,6 +47,15 @@ def test_transforms_under_debug_nans(debug_nans):
     np.testing.assert_allclose(jax.grad(lj.cost, 1)(plant, k).A, lj.cost_gradient(plant, k).A)
 
 
+@pytest.mark.quick
+def test_a_call_leaves_debug_nans_on_for_the_callers_own_code(debug_nans):
+    root = jax.jit(jax.numpy.sqrt)
+    assert root(4.0) == root(4.0) == lj.linalg.solve_lyapunov(-0.25, 1)[0, 0]
+    with pytest.raises(FloatingPointError):
+        root(-1.0)
+
+
+@pytest.mark.slow
 def test_debug_nans_still_finds_the_gradient_of_an_unstable_loop(debug_nans):
     k = scipy_controller(doyle())
     with pytest.raises(FloatingPointError):

@@ -17,6 +17,7 @@ from lqgjax.base.trees import changed, item, stack
 
 from .calls import CALLS
 from .problems import random_plant, scipy_controller
+from .test_jax_modes import searching_for_nan
 
 pytestmark = pytest.mark.slow
 
@@ -119,7 +120,7 @@ def test_one_answer_and_a_right_derivative(name, domain):
         )
         assert not path.endswith("status") or a == lj.Status.OK
 
-    with jax.debug_nans(True):
+    with searching_for_nan():
         for path, a in parts(call.function(*items[0])).items():
             assert not np.isnan(a).any(), path
 

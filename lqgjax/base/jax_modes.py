@@ -19,12 +19,17 @@ def without_debug_checks() -> Iterator[None]:
 
     Our programs pass NaN and infinity to each other on a healthy problem, as the mark of a quick
     method that hands its work on, or of a round that was not needed. JAX must not stop at those.
+
+    ``with jax.debug_nans(False)`` would not do. On leaving, it takes this thread's check off every
+    jitted function for good, even though the flag is on again.
     """
-    if not (jax.debug_nans.value or jax.debug_infs.value):
+    flags = [flag for flag in (jax.debug_nans, jax.debug_infs) if flag.value]
+    before = [flag.swap_local(False) for flag in flags]
+    try:
         yield
-        return
-    with jax.debug_nans(False), jax.debug_infs(False):
-        yield
+    finally:
+        for flag, value in zip(flags, before, strict=True):
+            flag.set_local(value)
 
 
 def _without_placeholders(result: Any) -> Any:
