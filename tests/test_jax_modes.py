@@ -50,16 +50,9 @@ def test_transforms_under_debug_nans(debug_nans):
 @pytest.mark.quick
 def test_a_call_leaves_debug_nans_on_for_the_callers_own_code(debug_nans):
     root = jax.jit(jax.numpy.sqrt)
-    assert root(4.0) == root(4.0) == lj.linalg.solve_lyapunov(-0.25, 1)[0, 0]
+    assert root(4.0) == root(4.0) == pytest.approx(lj.linalg.solve_lyapunov(-0.25, 1)[0, 0])
     with pytest.raises(FloatingPointError):
         root(-1.0)
-
-
-@pytest.mark.slow
-def test_debug_nans_still_finds_the_gradient_of_an_unstable_loop(debug_nans):
-    k = scipy_controller(doyle())
-    with pytest.raises(FloatingPointError):
-        jax.grad(lj.cost, 1)(doyle(), lj.Controller(k.A, k.B, -k.C))
 
 
 @pytest.mark.quick

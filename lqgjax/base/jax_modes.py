@@ -20,8 +20,9 @@ def without_debug_checks() -> Iterator[None]:
     Our programs pass NaN and infinity to each other on a healthy problem, as the mark of a quick
     method that hands its work on, or of a round that was not needed. JAX must not stop at those.
 
-    ``with jax.debug_nans(False)`` would not do. On leaving, it takes this thread's check off every
-    jitted function for good, even though the flag is on again.
+    Leaving ``with jax.debug_nans(False)`` takes this thread's check off every jitted function for
+    good, even though the flag is on again, and JAX does that itself while it traces our programs.
+    Only entering ``jax.debug_nans(True)`` puts the check back, so that is done at the end.
     """
     flags = [flag for flag in (jax.debug_nans, jax.debug_infs) if flag.value]
     before = [flag.swap_local(False) for flag in flags]
@@ -29,6 +30,7 @@ def without_debug_checks() -> Iterator[None]:
         yield
     finally:
         for flag, value in zip(flags, before, strict=True):
+            flag(True).__enter__()
             flag.set_local(value)
 
 

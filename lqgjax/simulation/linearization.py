@@ -11,6 +11,7 @@ import numpy as np
 
 from ..base import checks
 from ..base.errors import InputError
+from ..base.jax_modes import without_debug_checks
 from ..base.numerics import numerics
 from ..base.periods import is_discrete
 from ..base.trees import array_module, is_traced, known_values
@@ -85,7 +86,7 @@ def linearize(
         return jnp.concatenate([change, y])
 
     # A healthy model may pass through NaN, as in a branch that is not taken.
-    with jax.debug_nans(False), jax.debug_infs(False), np.errstate(all="ignore"):
+    with without_debug_checks(), np.errstate(all="ignore"):
         slopes, values, verdict = _differentiated(model, points)
         if not is_traced(slopes):
             _require_finite(np.asarray(slopes), n)
