@@ -12,7 +12,6 @@ from lqgjax.linalg.conjugate_gradient import maximize
 from lqgjax.linalg.pivoting import pivoted_inverse
 from lqgjax.linalg.shifted import Parts, shifted_solve
 from lqgjax.run.fallback import only_if
-from lqgjax.systems.loop_cost import loop_cost
 from lqgjax.transfer.quadrature import _angle
 from lqgjax.youla import certificate, recurrence, solve
 
@@ -49,9 +48,8 @@ def test_an_observers_cost_is_right_in_any_units(cases):
     plants, _, factors = zip(
         *(in_other_units(*case, rng) for case in zip(*cases, strict=True)), strict=True
     )
-    optimal = jax.vmap(lambda p: loop_cost(p, lj.riccati_controller(p), None, False))(
-        stack(*plants)
-    )
+    plants = stack(*plants)
+    optimal = lj.cost(plants, lj.riccati_controller(plants), safeguards=False, throw=False)
     found = np.isfinite(optimal)
     assert found.mean() > 0.95
     np.testing.assert_allclose((optimal / np.array(factors))[found], best[found], rtol=1e-8)

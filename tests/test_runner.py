@@ -114,12 +114,12 @@ def fusions():
 @pytest.mark.parametrize(
     ("function", "states", "budget"),
     [
-        (lambda p, k: lj.solve(p), 4, 265),
+        (lambda p, k: lj.solve(p), 4, 270),
         (lambda p, k: lj.solve(p), 8, 420),
         (lj.certify, 4, 340),
         (lambda p, k: lj.riccati_controller(p), 4, 170),
-        (lambda p, k: lj.optimal_cost(p), 4, 150),
-        (lj.cost, 4, 170),
+        (lambda p, k: lj.optimal_cost(p), 4, 155),
+        (lj.cost, 4, 90),
     ],
 )
 def test_what_ordinary_plants_compile_keeps_to_its_budget(patched_source, function, states, budget):

@@ -7,7 +7,6 @@ import pytest
 
 import lqgjax as lj
 from lqgjax.run import executables
-from lqgjax.systems.loop import closed_loop, easy_loop
 from lqgjax.systems.optimum import differentiable_optimum
 from lqgjax.systems.plant import check_plant
 
@@ -22,22 +21,6 @@ counted = pytest.mark.skipif(
 
 def programs():
     return [call.function.__name__ for call, _ in executables._programs]
-
-
-@pytest.mark.parametrize("plant", [random_plant(0), discrete_plant(0)], ids=["s", "z"])
-def test_an_easy_loop_is_the_exact_one_or_nan(plant):
-    plant, k = check_plant(plant), lj.riccati_controller(plant)
-    easy, exact = easy_loop(plant, k), closed_loop(plant, k)
-    for name in "P", "Sigma", "cost":
-        assert_close(getattr(easy, name), getattr(exact, name), 1e-10)
-
-    def changed(A, B, C):
-        return lj.Controller(A, B, C, k.direct, dt=plant.dt)
-
-    T = np.eye(3) + 1e5 * np.outer([1, 1, 0], [1, -1, 1])
-    skewed = changed(T @ k.A @ np.linalg.inv(T), T @ k.B, k.C @ np.linalg.inv(T))
-    for other in skewed, changed(k.A + 1e3 * np.eye(3), k.B, k.C):
-        assert np.isnan(easy_loop(plant, other).cost)
 
 
 @pytest.mark.slow
@@ -65,7 +48,7 @@ def test_the_gradient_of_the_optimum_is_that_of_its_riccati_equations(plant, fee
 @pytest.mark.slow
 def test_design_keeps_to_its_budget(patched_source):
     lj.design(doyle(), max_sensitivity=4)
-    assert "closed_loop" not in programs() and fusions() <= 1020
+    assert {"closed_loop", "_thorough"}.isdisjoint(programs()) and fusions() <= 1020
 
 
 @counted

@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     ZERO_AT_ORIGIN = 11
     NOT_STABILIZED = 12
     FUNCTION_FAILED = 13
+    NEEDS_SAFEGUARDS = 14
 
     @property
     def message(self) -> str:
@@ -92,6 +93,10 @@ _MESSAGES = {
         "may be none. Allow more states or free entries, or give more starts or one of your own."
     ),
     Status.FUNCTION_FAILED: "The function that was given to a sweep raised an error, or gave NaN.",
+    Status.NEEDS_SAFEGUARDS: (
+        "The quick method cannot vouch for an answer, and safeguards=False left out the thorough "
+        "one. Turn the safeguards on, to get the answer or the reason why there is none."
+    ),
 }
 
 
@@ -152,6 +157,17 @@ def first_failure(*checks: tuple[Any, Any]) -> Int[Array, ""]:
     for holds, status in reversed(checks):
         code = jnp.where(holds, code, jnp.asarray(status, jnp.int32))
     return code
+
+
+def unless_unguarded(status: Array, safeguards: bool) -> Array:
+    """The status that is reported. Without safeguards, the cause of a failure is not known.
+
+    Invalid input is the exception, since the quick programs test for it too.
+    """
+    if safeguards:
+        return status
+    known = (status == Status.OK) | (status == Status.INVALID_INPUT)
+    return jnp.where(known, status, jnp.int32(Status.NEEDS_SAFEGUARDS))
 
 
 def require(

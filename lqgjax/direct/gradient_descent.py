@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..base import checks
@@ -13,14 +14,20 @@ from ..base.derivatives import refuse_derivative
 from ..base.powers import NOISE
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, inner, select
-from ..run import compiled
+from ..run import compiled, quick_first
 from ..systems.plant import Plant, is_valid
 
-# From a point to its cost and gradient.
-Evaluate = Callable[[Any], tuple[Array, Any]]
+# From a point, and a cost above which it is of no use, to its cost and gradient.
+Evaluate = Callable[[Any, Any], tuple[Array, Any]]
 
 _MOST_BACKTRACKS = 40
+# Armijo's usual share of the decrease that the slope promises.
 _SUFFICIENT_DECREASE = 1e-4
+# Where the cost hardly bends, or bends down, the step size grows by this factor.
+_MOST_GROWTH = 1e3
+# A search records this many steps at a time. Each trial rewrites the record, so it must be short,
+# and the items of a batch wait for each other at its end, so it must not be too short.
+_STRETCH = 64
 
 
 class Iterate(NamedTuple):
@@ -38,65 +45,148 @@ def check_steps(plant: Plant, step_size: Any, steps: Any) -> tuple[Array | None,
     return size, checks.count("steps", steps)
 
 
-def first_iterate(point: Any, cost: Array, gradient: Any) -> Iterate:
-    """The first step to try would cut the cost by a tenth if the cost were linear."""
-    slope = inner(gradient, gradient)
-    return Iterate(point, cost, gradient, 0.1 * cost / jnp.where(slope > 0, slope, 1))
+def _before(start: Any) -> Iterate:
+    """An iterate whose next step leads to the start, so that the cost is compiled only once."""
+    infinite = jnp.full((), jnp.inf, jax.tree.leaves(start)[0].dtype)
+    return Iterate(start, infinite, jax.tree.map(jnp.zeros_like, start), jnp.zeros_like(infinite))
 
 
-def _try(evaluate: Evaluate, at: Iterate, rate: Array) -> Iterate:
+def _try(evaluate: Evaluate, at: Iterate, rate: Array, to_beat: Any) -> Iterate:
     point = jax.tree.map(lambda x, g: x - rate * g, at.point, at.gradient)
-    return Iterate(point, *evaluate(point), rate)
+    return Iterate(point, *evaluate(point, to_beat), rate)
 
 
-def searched_step(evaluate: Evaluate, at: Iterate) -> Iterate:
-    """Backtrack until Armijo's condition holds, which no unstable loop meets, or else stay.
+class Search(NamedTuple):
+    """A descent by line search, between two trials of a point.
 
-    The next search starts from the Barzilai-Borwein step, the inverse of the curvature just seen.
+    Attributes:
+        at: The last point that was accepted, with the step size to try next.
+        is_new: Whether even the start has not been tried yet.
+        backtracks: The trials that have been refused since the last that was accepted.
+        accepted: The trials that have been accepted, of which the start is the first.
     """
-    slope = inner(at.gradient, at.gradient)
 
-    def accepted(trial: Iterate) -> Array:
-        return trial.cost <= at.cost - _SUFFICIENT_DECREASE * trial.rate * slope
+    at: Iterate
+    is_new: Array
+    backtracks: Array
+    accepted: Array
 
-    def backtrack(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
-        return _try(evaluate, at, state[0].rate / 4), state[1] + 1
+    @staticmethod
+    def start(point: Any) -> "Search":
+        """A search from this point."""
+        return Search(_before(point), jnp.array(True), jnp.int32(0), jnp.int32(0))
 
-    def unfinished(state: tuple[Iterate, Array]) -> Array:
-        trial, tries = state
-        visible = trial.rate * slope > jnp.finfo(slope.dtype).eps * at.cost
-        return ~accepted(trial) & visible & (tries < _MOST_BACKTRACKS)
+    @property
+    def can_go_on(self) -> Array:
+        """Whether the step before the next, four times as long, promised more than round-off.
 
-    untried = at._replace(cost=jnp.full_like(at.cost, jnp.inf), rate=4 * at.rate)
-    trial, _ = jax.lax.while_loop(unfinished, backtrack, (untried, jnp.int32(0)))
+        Once that is not so, no later step would move the point.
+        """
+        promised = 4 * self.at.rate * inner(self.at.gradient, self.at.gradient)
+        visible = promised > jnp.finfo(promised.dtype).eps * self.at.cost
+        return self.is_new | (visible & (self.backtracks < _MOST_BACKTRACKS))
+
+
+def try_next(evaluate: Evaluate, search: Search) -> Search:
+    """One trial. It is accepted if Armijo's condition holds, which no unstable loop meets.
+
+    The first step would cut the cost by a tenth if the cost were linear. After that, an accepted
+    trial is followed by the Barzilai-Borwein step, the inverse of the curvature just seen, and a
+    refused one by a quarter of its own step. A whole loop of backtracking for each step would make
+    every item of a batch wait for the one that takes the most trials.
+    """
+    at, slope = search.at, inner(search.at.gradient, search.at.gradient)
+    trial = _try(evaluate, at, at.rate, at.cost)
+    # A cost of NaN is accepted too. That ends the search, and tells its caller to be thorough.
+    refused = trial.cost > at.cost - _SUFFICIENT_DECREASE * at.rate * slope
     bend = 1 - inner(trial.gradient, at.gradient) / slope
-    next_rate = trial.rate * jnp.where(bend > 1e-3, 1 / bend, 1e3)
-    return select(accepted(trial) & (slope > 0), trial._replace(rate=next_rate), at)
+    new_slope = inner(trial.gradient, trial.gradient)
+    next_rate = jnp.where(
+        search.is_new,
+        0.1 * trial.cost / jnp.where(new_slope > 0, new_slope, 1),
+        at.rate * jnp.where(bend > 1 / _MOST_GROWTH, 1 / bend, _MOST_GROWTH),
+    )
+    tried = jnp.array(False)
+    return select(
+        refused,
+        Search(at._replace(rate=at.rate / 4), tried, search.backtracks + 1, search.accepted),
+        Search(trial._replace(rate=next_rate), tried, jnp.int32(0), search.accepted + 1),
+    )
 
 
-@compiled("cost_and_gradient", "steps", block=16)
-def descend(
-    cost_and_gradient: Callable, plant: Plant, start: Any, step_size: Array | None, steps: int
-) -> tuple[Array, Array, Any]:
-    """A status, the costs and the last stabilizing point. With no step size, steps are searched."""
-    evaluate = functools.partial(cost_and_gradient, plant)
-    valid = is_valid(plant) & all_finite(start)
+def _searched_steps(evaluate: Evaluate, start: Any, steps: int) -> tuple[Iterate, Array]:
+    """The last point, and the cost at the start and after each step."""
+    length = min(steps + 1, _STRETCH)
+
+    def stretch(search: Search, count: Any) -> tuple[Search, Array]:
+        def advance(state: tuple[Search, Array]) -> tuple[Search, Array]:
+            before, costs = state
+            after = try_next(evaluate, before)
+            return after, jnp.where(np.arange(length) >= before.accepted, after.at.cost, costs)
+
+        def is_running(state: tuple[Search, Array]) -> Array:
+            return state[0].can_go_on & (state[0].accepted < count)
+
+        first = search._replace(accepted=jnp.int32(0)), jnp.full(length, search.at.cost)
+        return jax.lax.while_loop(is_running, advance, first)
+
+    counts = np.minimum(np.arange(steps + 1, 0, -length), length)
+    last, costs = jax.lax.scan(stretch, Search.start(start), counts)
+    return last.at, costs.ravel()[: steps + 1]
+
+
+def _fixed_steps(
+    evaluate: Evaluate, start: Any, step_size: Array, steps: int
+) -> tuple[Iterate, Array]:
+    """The last point that stabilized, and the cost at the start and after each step."""
 
     def step(at: Iterate, _: None) -> tuple[Iterate, Array]:
-        if step_size is None:
-            new = searched_step(evaluate, at)
-            return new, new.cost
-        new = _try(evaluate, at, step_size)
+        new = _try(evaluate, at, step_size, jnp.inf)
         return select(jnp.isfinite(new.cost), new, at), new.cost
 
-    first = first_iterate(start, *evaluate(start))
+    return jax.lax.scan(step, _before(start)._replace(rate=step_size), length=steps + 1)
+
+
+class _Run(NamedTuple):
+    """``status`` is 1 if the quick route could not vouch for some cost, as `quick_first` asks."""
+
+    status: Array
+    outcome: tuple[Array, Array, Any]
+
+
+@compiled("cost_and_gradient", "steps", "thorough", block=32)
+def _descend(
+    plant: Plant,
+    start: Any,
+    step_size: Array | None,
+    cost_and_gradient: Callable,
+    steps: int,
+    thorough: bool,
+) -> _Run:
     if step_size is None:
-        first = refuse_derivative(first, "A line search", "give a step_size")
-    last, later = jax.lax.scan(step, first, length=steps)
-    costs = jnp.where(valid, jnp.append(first.cost, later), jnp.inf)
+        plant, start = refuse_derivative((plant, start), "A line search", "give a step_size")
+    evaluate = functools.partial(cost_and_gradient, plant, safeguards=thorough)
+    if step_size is None:
+        last, costs = _searched_steps(evaluate, start, steps)
+    else:
+        last, costs = _fixed_steps(evaluate, start, step_size, steps)
+    valid = is_valid(plant) & all_finite(start)
+    costs = jnp.where(valid, costs, jnp.inf)
     status = first_failure(
         (valid, Status.INVALID_INPUT),
         (jnp.isfinite(costs[0]), Status.NOT_STABILIZING),
         (costs[-1] <= costs[0] * (1 + jnp.finfo(costs.dtype).eps ** NOISE), Status.DIVERGED),
     )
-    return status, costs, last.point
+    return _Run(jnp.isnan(costs).any().astype(jnp.int32), (status, costs, last.point))
+
+
+def descend(
+    cost_and_gradient: Callable, plant: Plant, start: Any, step_size: Array | None, steps: int
+) -> tuple[Array, Array, Any]:
+    """A status, the costs and the last stabilizing point. With no step size, steps are searched.
+
+    ``cost_and_gradient`` has the parameters of `policy.cost_and_gradient`. A descent runs without
+    the safeguards first, and again with them only if it met a loop that needs them.
+    """
+    options: dict[str, Any] = {"cost_and_gradient": cost_and_gradient, "steps": steps}
+    return quick_first(_descend, plant, start, step_size, **options).outcome

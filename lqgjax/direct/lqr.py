@@ -20,6 +20,7 @@ from ..systems.plant import Plant, check_plant, is_valid
 from ..systems.statespace import StateSpace, from_increments
 from ..systems.time_domain import time_domain
 from .gradient_descent import check_steps, descend
+from .policy import cost_and_gradient
 
 __all__ = ["GainDescent", "cost", "cost_gradient", "optimality_condition", "policy_gradient"]
 
@@ -37,14 +38,18 @@ def _checked(plant: Plant, K: Any) -> tuple[Plant, Matrix]:
     return plant, K
 
 
+def _as_loop(plant: Plant, K: Matrix) -> tuple[Plant, Controller]:
+    """A gain is a controller with no states, on a plant that measures x with no noise."""
+    m, n = K.shape
+    identity, zero = jnp.eye(n, dtype=K.dtype), jnp.zeros((n, n), K.dtype)
+    sensed = changed(plant, C=identity, D=jnp.zeros((n, m), K.dtype), V=zero, WV=zero)
+    return sensed, Controller(zero[:0, :0], zero[:0], K[:, :0], K, dt=plant.period)
+
+
 @compiled()
 def _analyse(plant: Plant, K: Matrix) -> tuple[Array, StateSpace, Array]:
     """The cost, the optimality condition and a status."""
-    domain, (m, n) = time_domain(plant), K.shape
-    # A gain is a controller with no states, on a plant that measures x with no noise.
-    identity, zero = jnp.eye(n, dtype=K.dtype), jnp.zeros((n, n), K.dtype)
-    sensed = changed(plant, C=identity, D=jnp.zeros((n, m), K.dtype), V=zero, WV=zero)
-    loop = closed_loop(sensed, Controller(zero[:0, :0], zero[:0], K[:, :0], K, dt=plant.period))
+    domain, loop = time_domain(plant), closed_loop(*_as_loop(plant, K))
     A, P, Sigma = domain.of_plant(plant) + plant.B @ K, loop.P, loop.Sigma
     status = first_failure(
         (is_valid(plant) & all_finite(K), Status.INVALID_INPUT),
@@ -99,6 +104,8 @@ def policy_gradient(
     return run
 
 
-def _cost_and_gradient(plant: Plant, K: Matrix) -> tuple[Array, Matrix]:
-    value, condition, _ = _analyse(plant, K)
-    return value, _gradient(condition)
+def _cost_and_gradient(
+    plant: Plant, K: Matrix, to_beat: Array | float, safeguards: bool
+) -> tuple[Array, Matrix]:
+    value, gradient = cost_and_gradient(*_as_loop(plant, K), to_beat, safeguards)
+    return value, gradient.D

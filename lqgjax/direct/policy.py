@@ -9,8 +9,7 @@ from ..base.status import History, Status, require
 from ..base.trees import all_finite
 from ..run import batched
 from ..systems.controller import Controller, check_pair
-from ..systems.cost import loop_gradient
-from ..systems.loop import closed_loop
+from ..systems.loop_cost import Loop, controller_gradient, solved_loop
 from ..systems.plant import Plant
 from .gradient_descent import check_steps, descend
 
@@ -51,7 +50,15 @@ def policy_gradient(
     return run
 
 
-def cost_and_gradient(plant: Plant, k: Controller) -> tuple[Array, Controller]:
-    """The cost, +inf wherever the gradient does not exist, and the gradient."""
-    loop = closed_loop(plant, k)
-    return jnp.where(all_finite(loop.P), loop.cost, jnp.inf), loop_gradient(loop)
+def cost_and_gradient(
+    plant: Plant, k: Controller, to_beat: Array | float, safeguards: bool = True
+) -> tuple[Array, Controller]:
+    """The cost, +inf wherever the gradient does not exist, and the gradient.
+
+    The caller validates the plant. Without ``safeguards``, a loop that needs them costs NaN, or
+    +inf if it surely costs more than ``to_beat``.
+    """
+    loop = Loop(plant, k)
+    found = solved_loop(loop, safeguards, validated=True)
+    refused = jnp.where(jnp.isnan(found.cost), found.at_least > to_beat, ~all_finite(found.P))
+    return jnp.where(refused, jnp.inf, found.cost), controller_gradient(loop, found)

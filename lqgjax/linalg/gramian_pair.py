@@ -24,6 +24,7 @@ from .lanes import (
     identity_like,
     inverse,
     product,
+    size_of_sum,
     squared_norm,
     symmetric,
     transpose,
@@ -38,6 +39,11 @@ from .updates import kept
 _MARGIN = 0.7
 # The trace of E is at most its order unless a mode grows. This many times that is no round-off.
 _PLAIN_GROWTH = 4
+# The powers of a stable matrix with clustered poles can rise so far before they decay that their
+# own rounding makes them grow for good. That takes a `_Doubling.hump` of about eps**(-2/3) or more,
+# so growth is believed only below eps to minus this power. A loop that seems stable is checked by
+# its residual instead.
+_HIGHEST_HUMP = 0.5
 
 
 class GramianPair(NamedTuple):
@@ -59,11 +65,20 @@ class GramianPair(NamedTuple):
 
 
 class _Doubling(NamedTuple):
-    """The sums up to a horizon, and ``F = E - I`` for the transition E over that horizon.
+    """The state of the doubling, for the transition E over some horizon.
 
-    ``drift`` is about how far the errors of A's entries have moved the powers of E up to there, as
-    a share of themselves. ``size`` and ``trace`` are those of E. ``errors`` has the transposed
-    bounds on A's entries. They never change, but `while_multiplying` must be given every lane.
+    Attributes:
+        errors: The transposed bounds on A's entries. They never change, but `while_multiplying`
+            has to be given everything that has lanes.
+        F: ``E - I``, which keeps the digits of slow modes.
+        P: The sum for P up to the horizon.
+        Sigma: The sum for Sigma up to the horizon.
+        horizon: That time, or number of steps.
+        drift: About how far the errors have moved the powers of E, as a share of themselves.
+        hump: The largest sum of ``|E_ij E_ji|`` so far. It is about the square of the size that E
+            would have in the best units.
+        size: The squared norm of E.
+        trace: The trace of E.
     """
 
     errors: Lanes
@@ -72,6 +87,7 @@ class _Doubling(NamedTuple):
     Sigma: Lanes
     horizon: PerLane
     drift: PerLane
+    hump: PerLane
     size: PerLane
     trace: PerLane
 
@@ -101,14 +117,16 @@ def gramian_pair(A: Lanes, errors: Lanes, Q: Lanes, W: Lanes, discrete: bool) ->
         Sigma = kept(state.Sigma) + product(E, state.Sigma, transpose(E))
         F = state.F + product(E, state.F)
         # An error dA moves the trace of the transition over the time t by t tr(E dA).
-        drift = state.drift + state.horizon * total(state.errors * abs(E), 0, 1)
+        drift = state.drift + state.horizon * size_of_sum(state.errors * abs(E))
+        hump = jnp.maximum(state.hump, size_of_sum(abs(E * transpose(E))))
         E = identity_like(A) + F
         size, trace = squared_norm(E), total(diagonal(E), 0)
-        new = _Doubling(state.errors, F, P, Sigma, 2 * state.horizon, drift, size, trace)
+        new = _Doubling(state.errors, F, P, Sigma, 2 * state.horizon, drift, hump, size, trace)
         return select(active, new, state)._replace(errors=state.errors, F=F)
 
-    start = _Doubling(transpose(errors), F, P, Sigma, step, 0 * ones, ones, 0 * ones)
+    start = _Doubling(transpose(errors), F, P, Sigma, step, 0 * ones, 0 * ones, ones, 0 * ones)
     last = while_multiplying(lambda s: is_open(s) & (s.horizon < longest), double, start, len(A))
     sure = (last.drift <= eps**COARSE) & (last.horizon <= longest)
-    stable, unstable = sure & (last.size <= eps), sure & grows(last)
+    stable = sure & (last.size <= eps)
+    unstable = sure & grows(last) & (last.hump <= eps**-_HIGHEST_HUMP)
     return GramianPair(symmetric(last.P), symmetric(last.Sigma), stable, unstable, last.horizon)

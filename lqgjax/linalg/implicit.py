@@ -114,21 +114,15 @@ def rough_gramian(A: Matrix, Q: Matrix, p: Array, discrete: bool = False) -> Mat
     return over_lanes(kernel, len(A), like=A)(A, Q, p)
 
 
-@compiled("discrete")
-def easy_gramian(A: Matrix, Q: Matrix, discrete: bool) -> Matrix:
-    """`gramian` in working precision, with no derivative. NaN unless that is plainly enough."""
-    kernel = functools.partial(smith_twice, margin=_ROUGH_MARGIN, discrete=discrete)
-    return over_lanes(kernel, len(A), like=A)(A, None, Q)
-
-
-@compiled()
-def sylvester(A: Matrix, B: Matrix, C: Matrix) -> Matrix:
-    """X with A X + X B + C = 0, for stable A and B."""
+@compiled("thorough")
+def sylvester(A: Matrix, B: Matrix, C: Matrix, thorough: bool = True) -> Matrix:
+    """X with A X + X B + C = 0, for stable A and B. ``thorough`` is as in `lyapunov`."""
+    kernel = checked_smith if thorough else smith_twice
     return jax.lax.custom_linear_solve(
         lambda X: -dot(A, X) - dot(X, B),
         C,
-        lambda _, C: _smith(A, B, C, checked_smith, _EQUATION_MARGIN, False),
-        lambda _, C: _smith(A.T, B.T, C, checked_smith, _EQUATION_MARGIN, False),
+        lambda _, C: _smith(A, B, C, kernel, _EQUATION_MARGIN, False),
+        lambda _, C: _smith(A.T, B.T, C, kernel, _EQUATION_MARGIN, False),
     )
 
 

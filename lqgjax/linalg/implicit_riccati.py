@@ -36,7 +36,7 @@ def _care_jvp(thorough: bool, primals: tuple, tangents: tuple) -> tuple[Matrix, 
     X = _care(*primals, thorough)
     K = dot(B.T if signs is None else signs * B.T, X)
     half = dot(X, dA - dot(dB, K))
-    return X, lyapunov((A - dot(B, K)).T, half + half.T + dQ)
+    return X, lyapunov((A - dot(B, K)).T, half + half.T + dQ, thorough=thorough)
 
 
 @compiled("definite", "thorough")
@@ -74,7 +74,7 @@ def _dare_jvp(thorough: bool, primals: tuple, tangents: tuple) -> tuple[Matrix, 
     K = _discrete_gain(A, B, R, N, X)
     loop = A - dot(B, K)
     half = dot(X + dot(loop.T, X), dA - dot(dB, K)) - dot(dN, K)
-    return X, lyapunov(loop.T, half + half.T + dQ + dot(K.T, dR, K), discrete=True)
+    return X, lyapunov(loop.T, half + half.T + dQ + dot(K.T, dR, K), True, thorough)
 
 
 @compiled("thorough")

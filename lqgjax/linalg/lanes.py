@@ -55,6 +55,21 @@ def _fused_product(A: Lanes, B: Lanes) -> Lanes:
     return total(jax.lax.expand_dims(A, [2]) * jax.lax.expand_dims(B, [0]), 1)
 
 
+def reversible_product(*factors: Lanes) -> Lanes:
+    """`product` for a kernel that takes a `jax.vjp`. It has no other derivative.
+
+    JAX's own transpose of a fused product is a plain sum, which is several times as slow on a CPU.
+    """
+    return functools.reduce(_reversible_product, factors)
+
+
+_reversible_product = jax.custom_vjp(_product)
+_reversible_product.defvjp(
+    lambda A, B: (_product(A, B), (A, B)),
+    lambda AB, C: (_product(C, transpose(AB[1])), _product(transpose(AB[0]), C)),
+)
+
+
 def while_multiplying(unfinished: Callable, step: Callable, state: Tree, size: int) -> Tree:
     """`jax.lax.while_loop` for products of matrices of this size, until no lane is unfinished.
 
@@ -100,11 +115,17 @@ def largest(A: Lanes) -> PerLane:
     return abs(A).max((0, 1))
 
 
+def size_of_sum(terms: Lanes) -> PerLane:
+    """The sum in each lane of entries that are not negative."""
+    if terms.shape[2] > 1 or len(terms) <= _LARGEST_FUSED_PRODUCT:
+        return total(terms, 0, 1)
+    # With no lanes to vectorize over, the columns serve. The abs keeps XLA from joining the sums.
+    return total(abs(total(terms, 0)), 0)
+
+
 def squared_norm(A: Lanes) -> PerLane:
     """The squared Frobenius norm in each lane."""
-    if A.shape[2] > 1 or len(A) <= _LARGEST_FUSED_PRODUCT:
-        return total(A * A, 0, 1)
-    return total(abs(total(A * A, 0)), 0)  # With no lanes to vectorize over, the columns serve.
+    return size_of_sum(A * A)
 
 
 def inverse(A: Lanes, pivot: bool | Array = True) -> Lanes:

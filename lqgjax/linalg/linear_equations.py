@@ -1,6 +1,6 @@
 """The public linear solvers: checked input, and an error that gives the cause of a failure."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Inexact
@@ -16,8 +16,20 @@ from .real_form import real_form
 from .schur import unique_solution
 
 
+class _Method(NamedTuple):
+    """The static options of a solver."""
+
+    discrete: bool
+    stable: bool
+    safeguards: bool
+
+
+def _method(discrete: bool, stable: Any, safeguards: Any) -> _Method:
+    return _Method(discrete, checks.flag("stable", stable), checks.flag("safeguards", safeguards))
+
+
 def solve_lyapunov(
-    A: Any, Q: Any, *, stable: bool = True, throw: bool = True
+    A: Any, Q: Any, *, stable: bool = True, safeguards: bool = True, throw: bool = True
 ) -> Inexact[Array, "n n"]:
     """Solve ``A X + X A' + Q = 0``. For complex data, ``'`` is the conjugate transpose.
 
@@ -26,6 +38,8 @@ def solve_lyapunov(
         Q: Any matrix of the same shape. X is symmetric, or Hermitian, if Q is.
         stable: Whether A must have all its eigenvalues in the open left half-plane. With False, any
             A will do for which X is unique. That is slower, and needs a CPU.
+        safeguards: False leaves the thorough method out of the program, as in `lqgjax.cost`. It
+            changes nothing with ``stable=False``, which has only one method.
         throw: Whether a failure raises `SolverError`. Otherwise, and always under a JAX
             transform, the result is NaN.
 
@@ -33,11 +47,11 @@ def solve_lyapunov(
         >>> float(solve_lyapunov([[-2.0]], [[1.0]])[0, 0].round(6))
         0.25
     """
-    return _lyapunov(A, Q, False, stable, throw)
+    return _lyapunov(A, Q, _method(False, stable, safeguards), throw)
 
 
 def solve_discrete_lyapunov(
-    A: Any, Q: Any, *, stable: bool = True, throw: bool = True
+    A: Any, Q: Any, *, stable: bool = True, safeguards: bool = True, throw: bool = True
 ) -> Inexact[Array, "n n"]:
     """Solve ``X = A X A' + Q``.
 
@@ -47,51 +61,57 @@ def solve_discrete_lyapunov(
         >>> float(solve_discrete_lyapunov(0.5, 3.0)[0, 0].round(6))
         4.0
     """
-    return _lyapunov(A, Q, True, stable, throw)
+    return _lyapunov(A, Q, _method(True, stable, safeguards), throw)
 
 
 def solve_sylvester(
-    A: Any, B: Any, C: Any, *, stable: bool = True, throw: bool = True
+    A: Any, B: Any, C: Any, *, stable: bool = True, safeguards: bool = True, throw: bool = True
 ) -> Inexact[Array, "n m"]:
     """Solve ``A X + X B + C = 0``, for real or complex data.
 
-    ``stable`` asks for a stable A and a stable B. It and ``throw`` are as in `solve_lyapunov`.
+    ``stable`` asks for a stable A and a stable B. The options are as in `solve_lyapunov`.
     """
     dtype = checks.real_or_complex_dtype(A, B, C)
     A, B = checks.state_matrix("A", A, dtype), checks.state_matrix("B", B, dtype)
     C = checks.matrix("C", C, dtype, A.shape[-1], B.shape[-1], " to match A and B")
-    return _solve(A, B, C, False, checks.flag("stable", stable), throw)
+    return _solve(A, B, C, _method(False, stable, safeguards), throw)
 
 
-def _lyapunov(A: Any, Q: Any, discrete: bool, stable: bool, throw: bool) -> Array:
+def _lyapunov(A: Any, Q: Any, method: _Method, throw: bool) -> Array:
     dtype = checks.real_or_complex_dtype(A, Q)
     A = checks.state_matrix("A", A, dtype)
     Q = checks.matrix("Q", Q, dtype, A.shape[-1], A.shape[-1], " to match A")
-    return _solve_lyapunov(A, Q, discrete, checks.flag("stable", stable), throw)
+    return _solve_lyapunov(A, Q, method, throw)
 
 
 @batched(A=2, Q=2)
-def _solve_lyapunov(A: Any, Q: Any, discrete: bool, stable: bool, throw: bool) -> Array:
-    return _solution(A, None, Q, discrete, stable, throw)
+def _solve_lyapunov(A: Any, Q: Any, method: _Method, throw: bool) -> Array:
+    return _solution(A, None, Q, method, throw)
 
 
 @batched(A=2, B=2, C=2)
-def _solve(A: Any, B: Any, C: Any, discrete: bool, stable: bool, throw: bool) -> Array:
-    return _solution(A, B, C, discrete, stable, throw)
+def _solve(A: Any, B: Any, C: Any, method: _Method, throw: bool) -> Array:
+    return _solution(A, B, C, method, throw)
 
 
-def _solution(A: Any, B: Any, C: Any, discrete: bool, stable: bool, throw: bool) -> Array:
-    X = (_stable_solution if stable else unique_solution)(A, B, C, discrete)
+def _solution(A: Any, B: Any, C: Any, method: _Method, throw: bool) -> Array:
+    discrete, stable, safeguards = method
+    if stable:
+        X = _stable_solution(A, B, C, discrete, safeguards)
+    else:
+        X = unique_solution(A, B, C, discrete)
     if throw and not is_traced(X) and not np.isfinite(X).all():
+        if stable and not safeguards:
+            raise SolverError(Status.NEEDS_SAFEGUARDS.message, Status.NEEDS_SAFEGUARDS)
         raise (_instability if stable else _singularity)(A, B, discrete)
     return X
 
 
-@compiled("discrete", block=2048)
-def _stable_solution(A: Array, B: Array | None, C: Array, discrete: bool) -> Array:
+@compiled("discrete", "thorough", block=2048)
+def _stable_solution(A: Array, B: Array | None, C: Array, discrete: bool, thorough: bool) -> Array:
     if B is not None:
-        return implicit.sylvester(A, B, C)
-    return implicit.lyapunov(increment(A, discrete), C, discrete)
+        return implicit.sylvester(A, B, C, thorough)
+    return implicit.lyapunov(increment(A, discrete), C, discrete, thorough)
 
 
 def _instability(A: np.ndarray, B: np.ndarray | None, discrete: bool) -> SolverError:

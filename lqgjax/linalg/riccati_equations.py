@@ -25,7 +25,15 @@ _NONE = "The Riccati equation has no stabilizing solution"
 
 
 def solve_care(
-    A: Any, B: Any, Q: Any, R: Any, N: Any = None, E: Any = None, *, throw: bool = True
+    A: Any,
+    B: Any,
+    Q: Any,
+    R: Any,
+    N: Any = None,
+    E: Any = None,
+    *,
+    safeguards: bool = True,
+    throw: bool = True,
 ) -> Float[Array, "n n"]:
     """Solve ``A'X E + E'X A - (E'X B + N) R^-1 (E'X B + N)' + Q = 0`` for the stabilizing X.
 
@@ -37,6 +45,7 @@ def solve_care(
         R: A symmetric invertible matrix, which need not be definite.
         N: The n by m cross weight, zero by default.
         E: The invertible matrix of ``E dx/dt = A x + B u``, the identity by default.
+        safeguards: As in `solve_lyapunov`.
         throw: As in `solve_lyapunov`.
 
     Example:
@@ -47,11 +56,19 @@ def solve_care(
     definite = not is_traced(R) and bool(checks.is_definite(R, strict=True).all())
     if not definite:
         _require_invertible("R", R)
-    return _solve(A, B, Q, R, N, E, False, definite, throw)
+    return _solve(A, B, Q, R, N, E, False, definite, checks.flag("safeguards", safeguards), throw)
 
 
 def solve_dare(
-    A: Any, B: Any, Q: Any, R: Any, N: Any = None, E: Any = None, *, throw: bool = True
+    A: Any,
+    B: Any,
+    Q: Any,
+    R: Any,
+    N: Any = None,
+    E: Any = None,
+    *,
+    safeguards: bool = True,
+    throw: bool = True,
 ) -> Float[Array, "n n"]:
     """Solve ``A'X A - E'X E - (A'X B + N) (R + B'X B)^-1 (A'X B + N)' + Q = 0`` likewise.
 
@@ -63,7 +80,7 @@ def solve_dare(
         3.0
     """
     A, B, Q, R, N, E = _checked(A, B, Q, R, N, E)
-    return _solve(A, B, Q, R, N, E, True, False, throw)
+    return _solve(A, B, Q, R, N, E, True, False, checks.flag("safeguards", safeguards), throw)
 
 
 def _checked(A: Any, B: Any, Q: Any, R: Any, N: Any, E: Any) -> tuple:
@@ -93,10 +110,22 @@ def _require_invertible(name: str, M: Any) -> None:
 
 @batched(A=2, B=2, Q=2, R=2, N=2, E=2)
 def _solve(
-    A: Any, B: Any, Q: Any, R: Any, N: Any, E: Any, discrete: bool, definite: bool, throw: bool
+    A: Any,
+    B: Any,
+    Q: Any,
+    R: Any,
+    N: Any,
+    E: Any,
+    discrete: bool,
+    definite: bool,
+    safeguards: bool,
+    throw: bool,
 ) -> Array:
-    X = quick_first(_riccati_equation, A, B, Q, R, N, E, discrete=discrete, definite=definite)
+    options = {"discrete": discrete, "definite": definite, "safeguards": safeguards}
+    X = quick_first(_riccati_equation, A, B, Q, R, N, E, **options)
     if throw and not is_traced(X) and not np.isfinite(X).all():
+        if not safeguards:
+            raise SolverError(Status.NEEDS_SAFEGUARDS.message, Status.NEEDS_SAFEGUARDS)
         A, B, Q, N = _standard(A, B, Q, N, E, discrete)[1]
         raise _failure(A, B, Q, R, N, discrete)
     return X

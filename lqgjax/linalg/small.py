@@ -10,8 +10,9 @@ from ..base.checks import definiteness_scale
 from ..base.numerics import numerics
 from ..base.powers import HALF
 from .dense import eigh, solve, svd
-from .lanes import diagonal, eye, symmetric
+from .lanes import diagonal, eye, symmetric, transpose
 from .summation import total
+from .updates import kept
 
 Matrix = Float[Array, "rows columns"]
 
@@ -89,18 +90,27 @@ def solve_semidefinite(M: Matrix, B: Matrix, damping: Array | float = 0.0) -> Ma
     return scale * solve(scale * M * scale.T + jnp.diag(added), scale * B)
 
 
-def is_definite(M: Matrix, *, strict: bool) -> Bool[Array, ""]:
-    """The traced form of `checks.require_definite`."""
+def is_definite(M: Array, *, strict: bool) -> Bool[Array, "*lanes"]:
+    """The traced form of `checks.require_definite`, for one matrix or in each lane."""
     M = jax.lax.stop_gradient(M)
-    scale, slack = definiteness_scale(diagonal(M), strict)
+    scale, slack = definiteness_scale(diagonal(M).T, strict)
+    scale, identity = scale.T, eye(len(M), M.dtype).reshape(M.shape[:2] + (1,) * (M.ndim - 2))
 
-    def eliminate(k: Array, rest: Matrix) -> Matrix:
+    def eliminate(k: Array, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        """Take out the last row of the Cholesky factor, and find row k.
+
+        In the other order, XLA would not store the row, and would not vectorize its product.
+        """
+        rest, last = state
+        rest = kept(rest) - transpose(last) * last
         row = jax.lax.dynamic_index_in_dim(rest, k, allow_negative_indices=False)
         pivot = jax.lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
-        return jnp.where(pivot > 0, rest - row.T * row / pivot, jnp.nan)
+        return rest, row / jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))
 
-    shifted = symmetric(M) / (scale[:, None] * scale) + slack * eye(len(M), M.dtype)
-    return jnp.isfinite(jax.lax.fori_loop(0, len(M), eliminate, shifted)).all()
+    shifted = symmetric(M) / (scale[:, None] * scale) + slack * identity
+    # A pivot that fails, or an entry that is not finite, spoils every later row.
+    last = jax.lax.fori_loop(0, len(M), eliminate, (shifted, jnp.zeros_like(shifted[:1])))[1]
+    return jnp.isfinite(last).all((0, 1))
 
 
 def root(M: Matrix) -> Matrix:

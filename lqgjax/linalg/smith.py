@@ -51,6 +51,15 @@ def usual_shift(A: Lanes) -> PerLane:
     return 0.87 * spectral_size(A)
 
 
+def time_of_a_step(A: Lanes) -> PerLane:
+    """If `smith` counts k squarings for a continuous A, its modes die away in 2^k times this.
+
+    One step of the Cayley transform is for the time 2 / p. Where A's entries are larger than p,
+    `smith` also counts the squarings that this saved it, rounded down.
+    """
+    return 2 / jnp.maximum(usual_shift(A), entry_rate(A) / 2)
+
+
 def rounding_error(A: Lanes, loop: Lanes) -> PerLane:
     """About the share of a stable loop's poles by which the rounding of A's entries moves them."""
     return jnp.finfo(A.dtype).eps * (entry_rate(A) / spectral_size(loop)) ** 2

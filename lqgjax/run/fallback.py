@@ -77,16 +77,21 @@ def or_else(found: Tree, thorough: Callable, *args: Any, width: int = RARE_WIDTH
     return _like(found, job, compute)
 
 
-def quick_first(function: Callable[..., Tree], *args: Any, **static: Any) -> Tree:
+def quick_first(
+    function: Callable[..., Tree], *args: Any, safeguards: bool = True, **static: Any
+) -> Tree:
     """`or_else` for a compiled function whose static ``thorough`` adds to its quick steps.
 
-    One program needs only the thorough form, since that begins with the quick one.
+    One program needs only the thorough form, since that begins with the quick one. Without
+    ``safeguards`` there is only the quick form, and its failures stand.
     """
     quick, thorough = (functools.partial(function, **static, thorough=t) for t in (False, True))
 
     def in_job(*args: Any) -> Tree:
         return or_else(quick(*args), thorough, *args)
 
+    if not safeguards:
+        return quick(*args)
     if job_of(args) is not None:
         return in_job(*args)
     if is_concrete(jax.tree.leaves(args)):

@@ -320,13 +320,24 @@ def observer_terms(plant: Plant, k: Controller) -> Matrix:
 
 
 def observer_mismatch(plant: Plant, k: Controller) -> Matrix:
-    """By how much each entry of A_K differs from that of the observer with the same gains."""
-    return abs(_observer_matrix(plant, k, sizes=False) - k.A)
+    """A bound on how far each entry of A_K is from that of the observer with the same gains.
+
+    The difference is often no more than one rounding, so it is found with twice the digits. That
+    matters where A_K happens to be exact, as for a chain of integrators. A controller with a D has
+    gains that are themselves rounded, so its bound allows for a rounding of every term.
+    """
+    if k.direct is not None:
+        rounding = jnp.finfo(k.A.dtype).eps * observer_terms(plant, k)
+        return abs(_observer_matrix(plant, k, sizes=False) - k.A) + rounding
+    signals = joined(0, k.C, wide_dot(plant.D, k.C, plant.C))
+    own = (plant.A, -k.A) if plant.dt is None else (plant.A, -k.A, jnp.diag(plant.remainder))
+    return abs(wide_dot(jnp.hstack([plant.B, -k.B]), signals, *own).high)
 
 
 def is_near_observer(plant: Plant, k: Controller, rtol: Any) -> Any:
     """Whether A_K is an observer's, to this share of `observer_terms`."""
-    return (observer_mismatch(plant, k) <= rtol * observer_terms(plant, k)).all()
+    mismatch = abs(_observer_matrix(plant, k, sizes=False) - k.A)
+    return (mismatch <= rtol * observer_terms(plant, k)).all()
 
 
 def observer_gains(plant: Plant, k: Controller) -> tuple[Matrix, Matrix, Matrix | None]:

@@ -1,26 +1,33 @@
 """The LQG cost of a controller, and its gradient."""
 
+from typing import Any
+
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
+from ..base import checks
+from ..base.errors import InputError, SolverError
 from ..base.periods import Period, map_periods
-from ..base.status import Status, require
-from ..base.trees import nan_unless
+from ..base.status import Status, first_failure, require
+from ..base.trees import all_finite, is_traced, nan_unless
 from ..linalg.small import Matrix
-from ..run import batched, compiled
+from ..run import batched, compiled, only_if, staged
 from .controller import Controller, check_pair, with_direct
-from .loop import ClosedLoop, closed_loop, loop_status, optimality_system
-from .loop_cost import loop_cost
-from .plant import Plant
-from .time_domain import time_domain
+from .loop import why_no_cost
+from .loop_cost import Loop, controller_gradient, has_valid_numbers, loop_cost, solved_loop
+from .plant import Plant, is_valid
+from .quick_loop import Solved
 
 
-@batched()
-def cost(plant: Plant, k: Controller) -> Float[Array, ""]:
+def cost(
+    plant: Plant, k: Controller, *, discount: Any = 0, safeguards: bool = True, throw: bool = True
+) -> Float[Array, ""]:
     """The steady-state cost ``E[x'Qx + 2 x'Nu + u'Ru]``, or +inf unless the loop is stable.
 
     Stable means internally stable by more than round-off, so a marginal loop or a hidden unstable
-    mode costs +inf. So does invalid input under a transform. The cost is never negative or NaN.
+    mode costs +inf. So does invalid input under a transform. The cost is never negative, and with
+    the safeguards on it is never NaN.
 
     In float64 every mode must decay faster than about 1e-13 times the loop's typical rate, and in
     float32 2e-6 times it. In discrete time it must lose about 1e-12, or 1e-5, in a step. The cost
@@ -29,44 +36,94 @@ def cost(plant: Plant, k: Controller) -> Float[Array, ""]:
     The usual case is a transfer function that is sampled fast and put in companion form, whose
     poles, norms and margins are still right. Use `discretize` on the continuous model instead.
 
+    Args:
+        plant: The plant.
+        k: The controller.
+        discount: A rate, in the plant's units of time. What a noise costs a time t after it acts is
+            weighed by ``exp(-discount t)``. That moves every pole of the loop left by half the
+            rate, or shrinks it by ``exp(-discount dt / 2)``. So the cost and its gradient are
+            finite on a loop that grows more slowly than that.
+        safeguards: Whether the program holds the thorough method, for the rare loop that the quick
+            one cannot vouch for. Inside your own `jax.jit` that method is most of the time to
+            compile. With False, every answer is as right as ever, and such a loop is a failure.
+        throw: Whether that failure raises `SolverError`. Otherwise, and always under a JAX
+            transform, the cost is NaN. A loop that is not stable is no failure.
+
     Example:
         >>> import lqgjax as lj
         >>> float(lj.cost(lj.Plant(-1, 1, 1), lj.Controller(-1, 0, 0)).round(6))
         0.5
+        >>> float(lj.cost(lj.Plant(1, 1, 1), lj.Controller(-1, 0, 0), discount=4).round(6))
+        0.5
     """
-    plant, k = check_pair(plant, k.feedback if isinstance(k, Controller) else k)
-    return loop_cost(plant, k)
+    value = _cost(plant, k, discount, checks.flag("safeguards", safeguards))
+    if throw and not safeguards and not is_traced(value) and (failed := np.isnan(value)).any():
+        item = f"Item {checks.item_name(failed)}: " if failed.ndim else ""
+        raise SolverError(item + Status.NEEDS_SAFEGUARDS.message, Status.NEEDS_SAFEGUARDS, value)
+    return value
 
 
-@batched()
-def cost_gradient(plant: Plant, k: Controller, *, throw: bool = True) -> Controller:
-    """The gradient of `cost` in the controller's matrices: twice the masked residue of S0.
+@batched(discount=0)
+def _cost(plant: Plant, k: Controller, discount: Any, safeguards: bool) -> Array:
+    k = k.feedback if isinstance(k, Controller) else k
+    return loop_cost(*_checked_loop(plant, k, discount), safeguards)
 
-    In discrete time it is twice the constant term of S0, and has a D if the controller has.
+
+def _checked_loop(plant: Plant, k: Controller, discount: Any) -> Loop:
+    """The checked arguments. A discount that is plainly zero is None, and adds no code."""
+    plant, k = check_pair(plant, k)
+    rate = checks.real_array("discount", discount, plant.A.dtype)
+    if rate.shape:
+        raise InputError(f"discount must be one number, but it has shape {rate.shape}.")
+    if not is_traced(rate) and rate < 0:
+        raise InputError(f"discount must not be negative, but it is {rate:g}.")
+    return Loop(plant, k, rate if is_traced(rate) or rate else None)
+
+
+@batched(discount=0)
+def cost_gradient(
+    plant: Plant, k: Controller, *, discount: Any = 0, safeguards: bool = True, throw: bool = True
+) -> Controller:
+    """The gradient of `cost` in the controller's matrices, in closed form from the two Gramians.
+
+    It is twice the masked residue of S0. In discrete time it is twice the constant term of S0, and
+    has a D if the controller has.
 
     Args:
         plant: The plant.
         k: A stabilizing controller.
+        discount: As in `cost`.
+        safeguards: As in `cost`.
         throw: Whether a controller that does not stabilize raises `SolverError`. Otherwise, and
             always under a JAX transform, its gradient is NaN.
     """
-    gradient, status = _cost_gradient(*check_pair(plant, k))
+    loop = _checked_loop(plant, k, discount)
+    gradient, status = _cost_gradient(loop, checks.flag("safeguards", safeguards))
     require(status, throw)
     return gradient if k.direct is None else with_direct(gradient, gradient.D, gradient.period)
 
 
-@compiled(block=256)
-def _cost_gradient(plant: Plant, k: Controller) -> tuple[Controller, Array]:
-    loop = closed_loop(plant, k)
-    status = loop_status(loop)
-    return nan_unless(status == Status.OK, loop_gradient(loop)), status
+@staged("safeguards")
+def _cost_gradient(loop: Loop, safeguards: bool) -> tuple[Controller, Array]:
+    gradient, status, unexplained = _gradient_and_status(loop, solved_loop(loop, safeguards))
+    if safeguards:
+        status = only_if(unexplained, why_no_cost, *loop, otherwise=status)
+    return gradient, status
 
 
-def loop_gradient(loop: ClosedLoop) -> Controller:
-    """`cost_gradient` from Gramians that are at hand."""
-    return change_of(
-        loop.controller, 2 * time_domain(loop.plant).first_impulse(optimality_system(loop))
+@compiled(block=512)
+def _gradient_and_status(
+    loop: Loop, found: Solved
+) -> tuple[Controller, Int[Array, ""], Bool[Array, ""]]:
+    """Last comes whether a valid loop has no gradient, so that it may only lack digits."""
+    valid = is_valid(loop.plant) & all_finite(loop.k) & has_valid_numbers(loop)
+    solved = all_finite((found.cost, found.P))
+    status = first_failure(
+        (valid, Status.INVALID_INPUT),
+        (~jnp.isnan(found.cost), Status.NEEDS_SAFEGUARDS),
+        (solved, Status.NOT_STABILIZING),
     )
+    return nan_unless(solved, controller_gradient(loop, found)), status, valid & ~solved
 
 
 def change_of(k: Controller, K: Matrix) -> Controller:

@@ -160,7 +160,7 @@ def thorough_loop(
     cost = cost_from(plant, loop, _unsheared(Sigma, plant.states, share))[0]
     if not with_gramians:
         return (cost,)
-    return cost, *nan_unless(cost < jnp.inf, (P.high, Sigma.X.high)), share
+    return cost, *nan_unless(cost < jnp.inf, (P.high, Sigma.X.high)), share, cost
 
 
 @compiled()

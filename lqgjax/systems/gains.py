@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..base import checks
 from ..base.errors import InputError
-from ..base.status import Result, Status, first_failure, require
+from ..base.status import Result, Status, first_failure, require, unless_unguarded
 from ..base.trees import all_finite, changed, nan_unless
 from ..linalg.causes import failure_cause
 from ..linalg.small import Matrix, dot, solve_definite
@@ -49,7 +50,9 @@ class OptimalGains(Result):
     filter_gain: Float[Array, "n r"] = None  # type: ignore[assignment]
 
 
-def optimal_gains(plant: Plant, *, only: Half | None = None, throw: bool = True) -> OptimalGains:
+def optimal_gains(
+    plant: Plant, *, only: Half | None = None, safeguards: bool = True, throw: bool = True
+) -> OptimalGains:
     """The LQR gain, the Kalman gains and both Riccati solutions, with derivatives in the plant.
 
     Args:
@@ -57,6 +60,7 @@ def optimal_gains(plant: Plant, *, only: Half | None = None, throw: bool = True)
         only: One half of the problem, with no demand on the other. "observer" is the Kalman filter,
             which reads only A, C, W, V and WV, so the plant need not be stabilizable. "state" is
             the LQR gain, which reads only A, B, Q, R and N, so it need not be detectable.
+        safeguards: False leaves the thorough methods out of the program, as in `cost`.
         throw: Whether a concrete status other than OK raises `SolverError`.
 
     Example:
@@ -72,7 +76,7 @@ def optimal_gains(plant: Plant, *, only: Half | None = None, throw: bool = True)
         raise InputError(f'only must be "state", "observer" or None, not {only!r:.60}.')
     if only is not None and isinstance(plant, Plant):
         plant = _without_other_half(plant, only)
-    return _checked_gains(plant, only, throw)
+    return _checked_gains(plant, only, checks.flag("safeguards", safeguards), throw)
 
 
 def _without_other_half(plant: Plant, only: Half) -> Plant:
@@ -90,17 +94,17 @@ def _without_other_half(plant: Plant, only: Half) -> Plant:
 
 
 @batched()
-def _checked_gains(plant: Plant, only: Half | None, throw: bool) -> OptimalGains:
+def _checked_gains(plant: Plant, only: Half | None, safeguards: bool, throw: bool) -> OptimalGains:
     plant = check_plant(plant)
-    found = _both_halves(plant) if only is None else _one_half(plant, only)
+    found = _both_halves(plant, safeguards) if only is None else _one_half(plant, only, safeguards)
     require(found.status, throw, found)
     return found
 
 
-@staged()
-def _both_halves(plant: Plant) -> OptimalGains:
-    X = riccati_solutions(plant)
-    return _gathered(plant, optimum_of(plant, X), X)
+@staged("safeguards")
+def _both_halves(plant: Plant, safeguards: bool) -> OptimalGains:
+    X = riccati_solutions(plant, safeguards=safeguards)
+    return _gathered(plant, optimum_of(plant, X, safeguards), X)
 
 
 @compiled(block=2048)
@@ -127,10 +131,12 @@ def _equation(plant: Plant, only: Half) -> tuple[Matrix, Matrix, Matrix, Matrix,
     return time_domain(side).of_plant(side), side.B, side.Q, side.R, side.N
 
 
-@staged("only")
-def _one_half(plant: Plant, only: Half) -> OptimalGains:
-    X = quick_first(_solution, plant, only=only)
-    found, unsolved = _gains_of_half(plant, X, only)
+@staged("only", "safeguards")
+def _one_half(plant: Plant, only: Half, safeguards: bool) -> OptimalGains:
+    X = quick_first(_solution, plant, only=only, safeguards=safeguards)
+    found, unsolved = _gains_of_half(plant, X, only, safeguards)
+    if not safeguards:
+        return found
     cause = functools.partial(_cause, only=only)
     return changed(found, status=only_if(unsolved, cause, plant, X, otherwise=found.status))
 
@@ -140,8 +146,10 @@ def _solution(plant: Plant, only: Half, thorough: bool) -> Matrix:
     return time_domain(plant).riccati(*_equation(plant, only), thorough)
 
 
-@compiled("only", block=2048)
-def _gains_of_half(plant: Plant, X: Matrix, only: Half) -> tuple[OptimalGains, Array]:
+@compiled("only", "safeguards", block=2048)
+def _gains_of_half(
+    plant: Plant, X: Matrix, only: Half, safeguards: bool
+) -> tuple[OptimalGains, Array]:
     """The result, and whether a valid plant failed, in which case `_cause` has its status."""
     side = _as_control_problem(plant, only)
     # The state feedback does not depend on the error covariance, so zero can stand for it.
@@ -151,6 +159,7 @@ def _gains_of_half(plant: Plant, X: Matrix, only: Half) -> tuple[OptimalGains, A
         fields = (None, gains.K.T, None, X, _filter_gain(plant, gains.K.T, X, gains.R))
     valid, solved = is_valid(plant), all_finite(fields)
     status = first_failure((valid, Status.INVALID_INPUT), (solved, Status.ILL_CONDITIONED))
+    status = unless_unguarded(status, safeguards)
     return OptimalGains(status, *nan_unless(valid & solved, fields)), valid & ~solved
 
 

@@ -102,9 +102,12 @@ def works(
         growth = (1 + abs(gains.G * plant.D.T).sum()) * (1 + abs(k.feedback.D * plant.D.T).sum())
     moved, finite = growth * rounding_error(k.A[..., None], loops).min(), all_finite(k)
     harmless = (moved <= _HARMLESS) & ~jnp.asarray(strict)
+    slow = A, k.A, loops, growth * jnp.finfo(A.dtype).eps
+    if not thorough and jnp.finfo(A.dtype).eps > _HARMLESS:
+        # In float32 no rounding is that small, so the quick test has to look at the slow poles.
+        return finite & (moved <= _SMALL) & _slow_poles_are_insensitive(*slow)
     if not thorough:
         return finite & harmless
-    slow = A, k.A, loops, growth * jnp.finfo(A.dtype).eps
     harmless = only_if(
         ~harmless & (moved <= _SMALL), _slow_poles_are_insensitive, *slow, otherwise=harmless
     )

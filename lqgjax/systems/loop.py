@@ -7,16 +7,17 @@ from jaxtyping import Array, Float
 from ..base.batches import Indexed
 from ..base.printing import Shown
 from ..base.status import Status, first_failure
-from ..base.trees import all_finite, nan_unless, stack
-from ..linalg.implicit import easy_gramian
+from ..base.trees import all_finite, nan_unless
 from ..linalg.lanes import diagonal
 from ..linalg.small import Matrix, dot, root
 from ..linalg.summation import total
-from ..run import batched, compiled, only_if
+from ..run import batched, compiled, only_if, staged
 from .controller import Controller, of_pair
 from .covariance import cost_from, gramians, wide_loop
+from .loop_cost import Loop, gramians_on_states, solved_loop
 from .plant import Plant, cost_weight, dual, is_valid, noise_intensity
-from .ports import cost_beside_states, loop_weights, ports
+from .ports import ports
+from .quick_loop import Solved
 from .statespace import StateSpace, from_increments
 from .time_domain import time_domain
 
@@ -125,14 +126,18 @@ def closed_loop(plant: Plant, k: Controller) -> ClosedLoop:
     return ClosedLoop(plant, k, P, Sigma.X.high, cost_from(plant, loop, Sigma)[0])
 
 
-@compiled(block=1)
-def easy_loop(plant: Plant, k: Controller) -> ClosedLoop:
-    """`closed_loop` in a third of the code, to guide a search. NaN unless well conditioned."""
-    p, discrete = ports(plant, k), time_domain(plant).discrete
-    weight, intensity = loop_weights(plant, p)
-    equations = stack((p.A.T, weight), (p.A, intensity))
-    P, Sigma = jax.vmap(lambda A, Q: easy_gramian(A, Q, discrete))(*equations)
-    return ClosedLoop(plant, k, P, Sigma, jnp.vdot(weight, Sigma) + cost_beside_states(plant, p))
+@staged("safeguards")
+def quick_first_loop(plant: Plant, k: Controller, safeguards: bool = True) -> ClosedLoop:
+    """`closed_loop` by `solved_loop`, so in working precision wherever that is enough.
+
+    Without ``safeguards`` it is NaN elsewhere. The caller validates the weights.
+    """
+    return _from_solved(plant, k, solved_loop(Loop(plant, k), safeguards, validated=True))
+
+
+@compiled(block=512)
+def _from_solved(plant: Plant, k: Controller, found: Solved) -> ClosedLoop:
+    return ClosedLoop(plant, k, *gramians_on_states(found, plant.states), found.cost)
 
 
 @of_pair
@@ -190,11 +195,18 @@ def state_shares(loop: ClosedLoop) -> Float[Array, " q"]:
     return jnp.where(products > 0, products / whole, 0)[loop.plant.states :]
 
 
-@compiled()
+@staged()
 def loop_status(loop: ClosedLoop) -> Array:
     """OK if the input is valid and the loop stable."""
+    status, unexplained = _plain_status(loop)
+    return only_if(unexplained, why_no_cost, loop.plant, loop.controller, otherwise=status)
+
+
+@compiled(block=1024)
+def _plain_status(loop: ClosedLoop) -> tuple[Array, Array]:
+    """The status if it is plain to see, and whether `why_no_cost` has to find it."""
     valid = is_valid(loop.plant) & all_finite(loop.controller)
-    return first_failure((valid, Status.INVALID_INPUT), (False, stability_status(loop)))
+    return first_failure((valid, Status.INVALID_INPUT)), valid & ~all_finite((loop.cost, loop.P))
 
 
 def stability_status(loop: ClosedLoop) -> Array:
@@ -204,9 +216,13 @@ def stability_status(loop: ClosedLoop) -> Array:
     return only_if(~found, why_no_cost, loop.plant, loop.controller, otherwise=status)
 
 
-def why_no_cost(plant: Plant, k: Controller) -> Array:
+@compiled(block=8)
+def why_no_cost(plant: Plant, k: Controller, discount: Array | None = None) -> Array:
     """The status of a loop whose cost is +inf."""
     A = ports(plant, k).A
+    if discount is not None:
+        factor, shift = time_domain(plant).discounting(discount)
+        A = factor * A + shift * jnp.eye(len(A), dtype=A.dtype)
     # A loop that is not well posed has no matrix.
     return first_failure(
         (all_finite(A), Status.INVALID_INPUT),

@@ -23,15 +23,15 @@ from jaxtyping import Array
 
 from ..base.derivatives import with_derivative_of
 from ..base.numerics import numerics
-from ..base.trees import all_finite, item, nan_unless, placed, stack
+from ..base.trees import item, nan_unless, placed, stack
 from ..linalg.implicit import lyapunov
-from ..linalg.lanes import product, symmetric
+from ..linalg.lanes import product, reversible_product, symmetric
 from ..linalg.small import dot
 from ..run import compiled, or_else, over_lanes
 from .controller import Controller
 from .covariance import thorough_loop
-from .loop_matrices import LoopMatrices, Parts, Shear, loop_matrices, parts_of
-from .plant import Plant, is_valid
+from .loop_matrices import LoopMatrices, Parts, Shear, Times, loop_matrices, parts_of
+from .plant import Plant, has_valid_step
 from .quick_loop import Solved, quick_loop
 from .time_domain import time_domain
 
@@ -67,16 +67,22 @@ class _Wanted(NamedTuple):
 
 @compiled("wanted", block=512)
 def _quick(loop: Loop, wanted: _Wanted) -> _Attempt:
-    parts = parts_of(*loop)
-    found = quick_loop(parts, time_domain(loop.plant).discrete)
-    valid = all_finite((parts.A_K, parts.B_K, parts.C_K, parts.G, parts.shift))
-    if loop.discount is not None:
-        valid &= loop.discount >= 0
-    if not wanted.validated:
-        valid &= is_valid(loop.plant)
-    cost = jnp.where(valid, found.cost + loop.plant.constant_cost, jnp.inf)
-    gramians = (*nan_unless(valid, (found.P, found.Sigma)), found.share) if wanted.gramians else ()
-    return _Attempt(jnp.isnan(cost).astype(jnp.int32), Solved(cost, *gramians))
+    plant, _, discount = loop
+    found = quick_loop(parts_of(*loop), time_domain(plant).discrete, not wanted.validated)
+    found = found._replace(cost=found.cost + plant.constant_cost)
+    if plant.dt is not None or discount is not None:
+        valid = has_valid_numbers(loop)
+        P, Sigma = nan_unless(valid, (found.P, found.Sigma))
+        found = found._replace(cost=jnp.where(valid, found.cost, jnp.inf), P=P, Sigma=Sigma)
+    status = jnp.isnan(found.cost).astype(jnp.int32)
+    return _Attempt(status, found if wanted.gramians else Solved(found.cost))
+
+
+def has_valid_numbers(loop: Loop) -> Array:
+    """Whether the discount, the sample time and the constant cost are finite and in range."""
+    plant, _, discount = loop
+    valid = jnp.array(True) if discount is None else (discount >= 0) & (discount < jnp.inf)
+    return valid if plant.dt is None else valid & has_valid_step(plant)
 
 
 @compiled("gramians", block=8)
@@ -96,13 +102,14 @@ def _as_lanes(tree: Any) -> Any:
     return item(tree, (..., None))
 
 
-def _slopes_on_lanes(parts: Parts, found: Solved, discrete: bool) -> Parts:
+def _slopes_on_lanes(parts: Parts, found: Solved, discrete: bool, times: Times) -> Parts:
     """The cost's gradient in each of the parts, by the formula that heads this file."""
     shear = Shear.to_errors(found.share, len(parts.A))
-    loop, pull_back = jax.vjp(lambda parts: loop_matrices(parts, shear), parts)
+    loop, pull_back = jax.vjp(lambda parts: loop_matrices(parts, shear, times), parts)
     advanced = found.Sigma + product(loop.A, found.Sigma) if discrete else found.Sigma
     of_A = 2 * product(found.P, advanced)
-    return pull_back(LoopMatrices(of_A, found.Sigma, found.P, jnp.ones_like(loop.passed)))[0]
+    slopes = pull_back(LoopMatrices(of_A, found.Sigma, found.P, jnp.ones_like(loop.passed)))[0]
+    return slopes._replace(**{name: symmetric(getattr(slopes, name)) for name in "QRWV"})
 
 
 def _slopes(parts: Parts, found: Solved, discrete: bool) -> Parts:
@@ -110,10 +117,13 @@ def _slopes(parts: Parts, found: Solved, discrete: bool) -> Parts:
     kernel = functools.partial(_slopes_on_lanes, discrete=discrete)
 
     def in_one_lane(parts: Parts, found: Solved) -> Parts:
-        return item(kernel(*_as_lanes((parts, found))), (..., 0))
+        return item(kernel(*_as_lanes((parts, found)), times=product), (..., 0))
 
-    in_many_lanes = over_lanes(kernel, len(found.P), like=parts)
-    return with_derivative_of(in_one_lane, in_many_lanes)(parts, found._replace(cost=None))
+    quick = functools.partial(kernel, times=reversible_product)
+    in_many_lanes = over_lanes(quick, len(found.P), like=parts)
+    return with_derivative_of(in_one_lane, in_many_lanes)(
+        parts, found._replace(cost=None, at_least=None)
+    )
 
 
 def _jvp_of_some(function: Any, loop: Loop, change: Loop) -> tuple[Any, Any]:
@@ -167,7 +177,8 @@ def _differentiable_jvp(wanted: _Wanted, primals: tuple, tangents: tuple) -> tup
     if not wanted.gramians:
         return Solved(found.cost), Solved(d_cost)
     dP, dSigma = _gramian_changes(loop, change, found, wanted.safeguards)
-    return found, Solved(d_cost, dP, dSigma, jax.tree.map(jnp.zeros_like, found.share))
+    constant = jax.tree.map(jnp.zeros_like, (found.share, found.at_least))
+    return found, Solved(d_cost, dP, dSigma, *constant)
 
 
 @compiled("wanted", stages=_by_either_route)
@@ -192,3 +203,10 @@ def controller_gradient(loop: Loop, found: Solved) -> Controller:
     """The cost's gradient, as a tree like the controller. It is NaN if the Gramians are."""
     parts, pull_back = jax.vjp(lambda k: parts_of(*loop._replace(k=k)), loop.k)
     return pull_back(_slopes(parts, found, time_domain(loop.plant).discrete))[0]
+
+
+def gramians_on_states(found: Solved, n: int) -> tuple[Array, Array]:
+    """P and Sigma on the loop's own state [x; z], for a plant of n states."""
+    back = Shear.to_errors(found.share, n).inverse
+    P, Sigma = _as_lanes((found.P, found.Sigma))
+    return item((back.weight(P), back.covariance(Sigma)), (..., 0))

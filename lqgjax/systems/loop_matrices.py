@@ -10,14 +10,17 @@ one state, and the weights on [x; u] and the noises [w; v] into one matrix each.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Bool
 
-from ..linalg.lanes import Lanes, PerLane, identity_like, product, symmetric, transpose
-from ..linalg.small import dot
+from ..linalg.lanes import Lanes, PerLane, eye, product, transpose
+from ..linalg.small import dot, is_definite
 from ..linalg.summation import total
 from .controller import Controller, closing_inverse
 from .plant import Plant
@@ -26,6 +29,8 @@ from .time_domain import time_domain
 # A controller's first states are taken for an estimate of the plant's if the terms by which x
 # drives their error cancel to this share. A wrong guess costs only digits, and that is noticed.
 OBSERVER_LIKE = 1e-2
+
+Times = Callable[..., Lanes]
 
 
 class Parts(NamedTuple):
@@ -107,6 +112,12 @@ class Shear(eqx.Module):
             return M
         return M + self.down * _placed(M[: self.n], self.n, 0, *M.shape[:2])
 
+    def joined(self, of_x: Lanes, of_z: Lanes) -> Lanes:
+        """`states` of the matrix that has these rows for x and for z."""
+        if self.down is not None:
+            of_z += self.down * _placed(of_x, 0, 0, *of_z.shape[:2])
+        return jnp.concatenate([of_x, of_z])
+
     def maps(self, M: Lanes) -> Lanes:
         """The rows of M, which are linear functions of the state, in the new coordinates."""
         if self.up is None:
@@ -122,13 +133,13 @@ class Shear(eqx.Module):
         return self.maps(transpose(self.maps(M)))
 
 
-def _signals(p: Parts) -> tuple[Lanes, Lanes]:
+def _signals(p: Parts, times: Times = product) -> tuple[Lanes, Lanes]:
     """u and y as maps of [x; z]."""
     n, size = len(p.A), len(p.A) + len(p.A_K)
     u, sensed = _placed(p.C_K, 0, n, len(p.C_K), size), _placed(p.C, 0, 0, len(p.C), size)
     if p.G is not None:
-        u += product(p.G, sensed + product(p.D, u))
-    return u, sensed + product(p.D, u)
+        u += times(p.G, sensed + times(p.D, u))
+    return u, sensed + times(p.D, u)
 
 
 def estimate_share(p: Parts) -> PerLane | None:
@@ -146,34 +157,78 @@ def estimate_share(p: Parts) -> PerLane | None:
     return cancel.all((0, 1)).astype(p.A.dtype)
 
 
-def _quadratic(of_state: Lanes, cross: Lanes, of_signal: Lanes, signal: Lanes) -> Lanes:
-    """``of_state + cross signal + signal' cross' + signal' of_signal signal``, by one product."""
-    half = cross + product(transpose(signal), of_signal) / 2
-    left, right = (half, transpose(signal)), (signal, transpose(half))
-    return of_state + product(jnp.concatenate(left, 1), jnp.concatenate(right))
+def joint_weight(Q: Lanes, N: Lanes, R: Lanes) -> Lanes:
+    """``[Q N; N' R]``. A plant's noises ``[W WV; WV' V]`` have the same form."""
+    return jnp.concatenate([jnp.concatenate(row, 1) for row in ((Q, N), (transpose(N), R))])
 
 
-def loop_matrices(p: Parts, shear: Shear) -> LoopMatrices:
-    """Close the loop, in the shear's coordinates.
+class Wiring(NamedTuple):
+    """The closed loop before any weight is applied.
+
+    Attributes:
+        A: Its increment.
+        weighed: [x; u] as a map of its state.
+        noises: The map by which [w; v] enters that state.
+    """
+
+    A: Lanes
+    weighed: Lanes
+    noises: Lanes
+
+
+def wiring(p: Parts, shear: Shear, times: Times = product) -> Wiring:
+    """Close the loop, in the shear's coordinates. ``times`` multiplies matrices.
 
     This only adds and multiplies. So for absolute values it gives the sizes of each entry's terms.
     """
-    n, m, r, size = len(p.A), len(p.C_K), len(p.C), len(p.A) + len(p.A_K)
-    signals = shear.maps(jnp.concatenate(_signals(p)))
-    driven = shear.states(_placed(p.B, 0, 0, size, m + r) + _placed(p.B_K, n, m, size, m + r))
-    own = _placed(p.A, 0, 0, size, size) + _placed(p.A_K, n, n, size, size)
-    A = shear.states(shear.maps(own)) + product(driven, signals)
+    n, size = len(p.A), len(p.A) + len(p.A_K)
+    identity = jnp.broadcast_to(eye(size, p.A.dtype)[..., None], (size, size, p.A.shape[2]))
+    x, z = identity[:n], identity[n:]
+    if shear.up is not None:
+        z += shear.up * np.pad(np.eye(n, dtype=z.dtype), (0, size - n))[: size - n, :, None]
+    u, y = map(shear.maps, _signals(p, times))
+
+    weighed = jnp.concatenate([x, u])
+    x_moves = times(jnp.concatenate([p.A, p.B], 1), weighed)
+    z_moves = times(jnp.concatenate([p.A_K, p.B_K], 1), jnp.concatenate([z, y]))
+    A = shear.joined(x_moves, z_moves)
     if p.shift is not None:
-        A = p.factor * A + p.shift * identity_like(A)
+        A = p.factor * A + p.shift * identity
 
     # The sensor noise v enters with y, and through G with u as well.
-    of_v, passed = driven[:, m:], jnp.zeros_like(p.R[0, 0])
+    v_on_x, v_on_z = jnp.zeros_like(p.WV), p.B_K
     if p.G is not None:
-        of_v += product(driven[:, :m] + product(of_v, p.D), p.G)
-        passed = total(product(p.R, p.G) * product(p.G, p.V), 0, 1)
+        v_on_x, v_on_z = times(p.B, p.G), p.B_K + times(p.B_K, p.D, p.G)
+    of_w = shear.joined(identity[:n, :n], identity[n:, :n])
+    return Wiring(A, weighed, jnp.concatenate([of_w, shear.joined(v_on_x, v_on_z)], 1))
 
-    Q, W = (_placed(symmetric(M), 0, 0, size, size) for M in (p.Q, p.W))
-    N, WV = _placed(p.N, 0, 0, size, m), _placed(p.WV, 0, 0, size, r)
-    Q = _quadratic(Q, N, p.R, signals[:m])
-    W = _quadratic(shear.covariance(W), shear.states(WV), p.V, transpose(of_v))
-    return LoopMatrices(A, Q, W, passed)
+
+def weighted(p: Parts, wired: Wiring, times: Times = product) -> LoopMatrices:
+    """The loop's matrices. Only the symmetric parts of Q and W count."""
+    Q = times(transpose(wired.weighed), joint_weight(p.Q, p.N, p.R), wired.weighed)
+    W = times(wired.noises, joint_weight(p.W, p.WV, p.V), transpose(wired.noises))
+    passed = jnp.zeros_like(p.R[0, 0])
+    if p.G is not None:
+        passed = total(times(p.R, p.G) * times(p.G, p.V), 0, 1)
+    return LoopMatrices(wired.A, Q, W, passed)
+
+
+def loop_matrices(p: Parts, shear: Shear, times: Times = product) -> LoopMatrices:
+    """`wiring` and then `weighted`."""
+    return weighted(p, wiring(p, shear, times), times)
+
+
+def has_valid_values(p: Parts) -> Bool[Array, " lanes"]:
+    """`plant.is_valid` in each lane, with the same rules for the controller's entries."""
+    others = p.A, p.B, p.C, p.D, p.A_K, p.B_K, p.C_K, p.G
+    valid = functools.reduce(
+        jnp.logical_and, (jnp.isfinite(M).all((0, 1)) for M in jax.tree.leaves(others))
+    )
+    joint = joint_weight(p.Q, p.N, p.R), joint_weight(p.W, p.WV, p.V)
+    for strict, (first, second) in (True, (p.R, p.V)), (False, joint):
+        if first.shape == second.shape:  # Side by side in the lanes, they share their code.
+            both = is_definite(jnp.concatenate([first, second], 2), strict=strict)
+            valid &= both.reshape(2, -1).all(0)
+        else:
+            valid &= is_definite(first, strict=strict) & is_definite(second, strict=strict)
+    return valid

@@ -19,10 +19,10 @@ from ..base.trees import is_traced
 from ..linalg.feedback_cost import FeedbackCost, feedback_cost
 from ..linalg.lanes import diagonal
 from ..linalg.small import Matrix, cholesky, dot, solve_lower
-from ..linalg.smith import entry_rate, rounding_error, smith, usual_shift
+from ..linalg.smith import entry_rate, rounding_error, smith, time_of_a_step
 from ..linalg.summation import total
 from ..run import compiled, lane_count, over_lanes
-from .controller import Controller, is_near_observer, observer_mismatch, observer_terms
+from .controller import Controller, is_near_observer, observer_mismatch
 from .dual_equations import DualEquations, Gains, Law, dots
 from .loop import ClosedLoop
 from .optimum import Solutions
@@ -179,22 +179,22 @@ def tolerates_rounding(loop: ObserverLoop, k: Controller) -> Bool[Array, ""]:
     return moved * jnp.exp2(loop.squarings.max().astype(moved.dtype)) <= eps**TOLERABLE
 
 
-def loss_to_rounding(whole: ClosedLoop, loop: ObserverLoop) -> Array:
+def loss_to_rounding(whole: ClosedLoop, loop: ObserverLoop, gap: Array) -> Array:
     """A bound on how far the cost of the given controller is from that of the ideal observer.
 
-    This route solves for the observer whose A_K is exactly ``A - B K - L C``. The given A_K departs
-    from that by a mismatch that can be measured, and by the rounding in measuring it.
+    This route solves for the observer whose A_K is exactly ``A - B K - L C``. The given A_K has
+    been rounded, and so departs from that.
     """
     plant, k = whole.plant, whole.controller
-    z, eps = slice(plant.states, None), jnp.finfo(k.A.dtype).eps
-    errors = observer_mismatch(plant, k) + eps * observer_terms(plant, k)
+    z = slice(plant.states, None)
+    errors = observer_mismatch(plant, k)
     advanced, horizon = whole.Sigma[:, z], jnp.exp2(loop.squarings.astype(k.A.dtype))
     if plant.dt is None:
-        horizon *= 2 / usual_shift(jnp.moveaxis(loop.F, 0, -1))
+        horizon *= time_of_a_step(jnp.moveaxis(loop.F, 0, -1))
     else:
         advanced += dot(ports(plant, k).A, advanced)
     to_go, variances = diagonal(whole.P)[z], diagonal(whole.Sigma)[z]
-    return rounding_loss(errors, dot(whole.P[z], advanced), to_go, variances, horizon.max())
+    return rounding_loss(errors, dot(whole.P[z], advanced), to_go, variances, horizon.max(), gap)
 
 
 def _sylvester(A: Matrix, B: Matrix, C: Matrix, discrete: bool) -> Matrix:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..base import checks
 from ..base.numerics import numerics
 from ..base.powers import DATA
-from ..base.status import Status, first_failure, require
+from ..base.status import Status, first_failure, require, unless_unguarded
 from ..base.trees import all_finite, changed, is_traced, item, nan_unless, select, stack
 from ..linalg.causes import failure_cause
 from ..linalg.implicit import lyapunov
@@ -61,9 +62,9 @@ def _solutions(plant: Plant, with_start: bool, thorough: bool) -> Solutions:
     return jax.vmap(functools.partial(time_domain(plant).riccati, thorough=thorough))(*equations)
 
 
-def riccati_solutions(plant: Plant, with_start: bool = False) -> Solutions:
+def riccati_solutions(plant: Plant, with_start: bool = False, safeguards: bool = True) -> Solutions:
     """P and H, and then those of `stabilizing_controller`'s weights. A failure is NaN."""
-    return quick_first(_solutions, plant, with_start=with_start)
+    return quick_first(_solutions, plant, with_start=with_start, safeguards=safeguards)
 
 
 def _design(plant: Plant, X: Solutions) -> tuple[Gains, Array]:
@@ -100,11 +101,12 @@ def design_failure(control: Array, estimation: Array, with_integrals: Array) -> 
     )
 
 
-@compiled(block=512)
-def _unexplained(plant: Plant, X: Solutions) -> tuple[Optimum, Array]:
+@compiled("safeguards", block=512)
+def _unexplained(plant: Plant, X: Solutions, safeguards: bool) -> tuple[Optimum, Array]:
     (gains, value), valid = _design(plant, X), is_valid(plant)
     found = all_finite((gains, value))
     status = first_failure((valid, Status.INVALID_INPUT), (found, Status.ILL_CONDITIONED))
+    status = unless_unguarded(status, safeguards)
     return Optimum(*nan_unless(valid & found, (gains, value)), status), valid & ~found
 
 
@@ -117,9 +119,11 @@ def _cause(plant: Plant, X: Solutions) -> Int[Array, ""]:
     return design_failure(control, estimation, with_integrals=control)
 
 
-def optimum_of(plant: Plant, X: Solutions) -> Optimum:
-    """`find_optimum` from the solutions."""
-    found, failed = _unexplained(plant, X)
+def optimum_of(plant: Plant, X: Solutions, safeguards: bool = True) -> Optimum:
+    """`find_optimum` from the solutions. Without ``safeguards`` it looks for no cause."""
+    found, failed = _unexplained(plant, X, safeguards)
+    if not safeguards:
+        return found
     return found._replace(status=only_if(failed, _cause, plant, X, otherwise=found.status))
 
 
@@ -131,12 +135,12 @@ def find_optimum(plant: Plant) -> Optimum:
 
 def quick_optimum(plant: Plant) -> Optimum:
     """`find_optimum` with no safeguards. A status other than OK says nothing of the plant."""
-    return _unexplained(plant, _solutions(plant, with_start=False, thorough=False))[0]
+    return optimum_of(plant, riccati_solutions(plant, safeguards=False), safeguards=False)
 
 
-def differentiable_optimum(plant: Plant) -> tuple[Controller, Array]:
+def differentiable_optimum(plant: Plant, safeguards: bool = True) -> tuple[Controller, Array]:
     """The optimal controller and its cost, unchecked."""
-    gains, value = _design(plant, riccati_solutions(plant))
+    gains, value = _design(plant, riccati_solutions(plant, safeguards=safeguards))
     return controller_of(plant, gains), value
 
 
@@ -196,9 +200,10 @@ def _tested(plant: Plant, X: Solutions, thorough: bool) -> _Tried:
     return _Tried(nan_unless(valid & passed, k), valid & all_finite(k) & ~passed)
 
 
-@staged()
-def _riccati_controller(plant: Plant) -> Controller:
-    return quick_first(_tested, plant, riccati_solutions(plant)).controller
+@staged("safeguards")
+def _riccati_controller(plant: Plant, safeguards: bool) -> Controller:
+    X = riccati_solutions(plant, safeguards=safeguards)
+    return quick_first(_tested, plant, X, safeguards=safeguards).controller
 
 
 @compiled(block=1024)
@@ -206,7 +211,7 @@ def _cost(plant: Plant, X: Solutions) -> Array:
     return nan_unless(is_valid(plant), _design(plant, X)[1])
 
 
-def _slopes(plant: Plant, gains: Gains, X: Solutions) -> dict[str, Matrix]:
+def _slopes(plant: Plant, gains: Gains, X: Solutions, thorough: bool) -> dict[str, Matrix]:
     """The gradient of the least cost, which is that of its controller's cost, by the matrices.
 
     The estimate and its error are uncorrelated, with the covariances Z and H. The cost to go is
@@ -216,7 +221,8 @@ def _slopes(plant: Plant, gains: Gains, X: Solutions) -> dict[str, Matrix]:
     control, observer = jnp.moveaxis(designed_loops(plant, gains), -1, 0)
     driving, leaking = (L, K) if G is None else (L + dot(B, G), K + dot(G, C))
     equations = (control, dot(driving, V, driving.T)), (observer.T, dot(leaking.T, R, leaking))
-    Z, Y = jax.vmap(functools.partial(lyapunov, discrete=domain.discrete))(*stack(*equations))
+    solve = functools.partial(lyapunov, discrete=domain.discrete, thorough=thorough)
+    Z, Y = jax.vmap(solve)(*stack(*equations))
     PZ, YH = dot(P, domain.advanced(control, Z)), dot(Y, domain.advanced(observer, H))
     ZK, YL, PH = dot(Z, K.T), dot(Y, L), dot(P, domain.advanced(domain.of_plant(plant), H))
     slopes = {"A": 2 * (PZ + YH + PH), "B": -2 * dot(PZ, K.T), "C": -2 * dot(L.T, YH)}
@@ -231,25 +237,27 @@ def _slopes(plant: Plant, gains: Gains, X: Solutions) -> dict[str, Matrix]:
     return slopes
 
 
-def _cost_in_stages(plant: Plant) -> Array:
-    return _cost(plant, riccati_solutions(plant))
+def _cost_in_stages(plant: Plant, safeguards: bool) -> Array:
+    return _cost(plant, riccati_solutions(plant, safeguards=safeguards))
 
 
-_least_cost = jax.custom_jvp(_cost_in_stages)
+_least_cost = jax.custom_jvp(_cost_in_stages, nondiff_argnums=(1,))
 
 
 @_least_cost.defjvp
 @numerics
-def _least_cost_jvp(primals: tuple[Plant], tangents: tuple[Plant]) -> tuple[Array, Array]:
-    (plant,), (change,), X = primals, tangents, riccati_solutions(*primals)
+def _least_cost_jvp(safeguards: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (plant,), (change,) = primals, tangents
+    X = riccati_solutions(plant, safeguards=safeguards)
     gains, value = _design(plant, X)
-    terms = (jnp.vdot(M, getattr(change, name)) for name, M in _slopes(plant, gains, X).items())
+    slopes = _slopes(plant, gains, X, thorough=safeguards)
+    terms = (jnp.vdot(M, getattr(change, name)) for name, M in slopes.items())
     return nan_unless(is_valid(plant), value), sum(terms, change.constant_cost)
 
 
-@compiled(stages=_cost_in_stages)
-def _optimal_cost(plant: Plant) -> Array:
-    return _least_cost(plant)
+@compiled("safeguards", stages=_cost_in_stages)
+def _optimal_cost(plant: Plant, safeguards: bool) -> Array:
+    return _least_cost(plant, safeguards)
 
 
 @compiled()
@@ -279,13 +287,17 @@ def _as_design_of_jvp(primals: tuple, tangents: tuple) -> tuple[Controller, Cont
     return _as_design_of(*primals), change
 
 
-def _explain(plant: Plant, answer: Array, throw: bool) -> None:
+def _explain(plant: Plant, answer: Array, throw: bool, safeguards: bool = True) -> None:
     if throw and not is_traced(answer) and not np.isfinite(answer).all():
-        require(find_optimum(plant).status or jnp.int32(Status.ILL_CONDITIONED), throw)
+        if safeguards:
+            require(find_optimum(plant).status or jnp.int32(Status.ILL_CONDITIONED), throw)
+        require(quick_optimum(plant).status or jnp.int32(Status.NEEDS_SAFEGUARDS), throw)
 
 
 @batched()
-def riccati_controller(plant: Plant, *, feedthrough: bool = True, throw: bool = True) -> Controller:
+def riccati_controller(
+    plant: Plant, *, feedthrough: bool = True, safeguards: bool = True, throw: bool = True
+) -> Controller:
     """The textbook optimum: the LQR gain on the estimate of the Kalman filter.
 
     For a known model and the plain cost, this is the quickest route to the optimum. It has
@@ -299,17 +311,20 @@ def riccati_controller(plant: Plant, *, feedthrough: bool = True, throw: bool = 
         plant: The plant.
         feedthrough: Whether a discrete controller may use the present measurement, and so has a D.
             False allows one sample for computing. A continuous controller never has one.
+        safeguards: False leaves the thorough methods out of the program, as in `cost`.
         throw: Whether a plant with no optimal controller raises `SolverError`, which says why.
             Otherwise, and always under a JAX transform, the controller is NaN.
     """
     plant = check_plant(plant, feedthrough)
-    k = _riccati_controller(plant)
-    _explain(plant, k.A, throw)
+    k = _riccati_controller(plant, checks.flag("safeguards", safeguards))
+    _explain(plant, k.A, throw, safeguards)
     return k
 
 
 @batched()
-def optimal_cost(plant: Plant, *, feedthrough: bool = True, throw: bool = True) -> Float[Array, ""]:
+def optimal_cost(
+    plant: Plant, *, feedthrough: bool = True, safeguards: bool = True, throw: bool = True
+) -> Float[Array, ""]:
     """The least cost of any controller, ``tr(P W) + tr(K H K' R)``, as an objective for co-design.
 
     The options, derivatives and failures are as in `riccati_controller`.
@@ -317,8 +332,8 @@ def optimal_cost(plant: Plant, *, feedthrough: bool = True, throw: bool = True) 
     A value that would have fewer than two right digits is refused.
     """
     plant = check_plant(plant, feedthrough)
-    value = _optimal_cost(plant)
-    _explain(plant, value, throw)
+    value = _optimal_cost(plant, checks.flag("safeguards", safeguards))
+    _explain(plant, value, throw, safeguards)
     return value
 
 

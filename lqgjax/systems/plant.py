@@ -319,13 +319,18 @@ def dual(plant: Plant) -> Plant:
     )
 
 
+def has_valid_step(plant: Plant) -> Bool[Array, ""]:
+    """Whether a discrete plant's sample time and constant cost are finite and in range."""
+    in_range = (plant.dt > 0) & (plant.constant_cost >= 0)
+    return in_range & all_finite((plant.dt, plant.constant_cost))
+
+
 def is_valid(plant: Plant) -> Bool[Array, ""]:
     """The constructor's rules for values, in a form that works under a transform."""
     # A weight that is not finite is not definite.
     valid = all_finite((plant.A, plant.B, plant.C, plant.D, plant.remainder))
     if plant.dt is not None:
-        valid &= (plant.dt > 0) & (plant.constant_cost >= 0)
-        valid &= all_finite((plant.dt, plant.constant_cost))
+        valid &= has_valid_step(plant)
     for strict, pair in (True, (plant.R, plant.V)), (False, map(cost_weight, (plant, dual(plant)))):
         test, (first, second) = functools.partial(is_definite, strict=strict), pair
         if first.shape == second.shape:

@@ -10,16 +10,26 @@ changes the cost in two ways.
   i with the variance ``dA_ij^2 Sigma_jj``, and a white push on that state costs ``P_ii``. The push
   is not white, but its spectrum is at most its variance times the time for which it is correlated.
 
+The gap to the optimum and the second term are the squared norms of two transfer functions, and for
+an error in the controller the first term is twice their inner product. That bounds it too, which
+helps near the optimum, where the computed ``P Sigma`` may be all round-off.
+
 Neither term depends on the units of the states or of time.
 """
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..linalg.summation import total
 
 
 def rounding_loss(
-    errors: Array, slope: Array, P_diagonal: Array, variances: Array, horizon: Array
+    errors: Array,
+    slope: Array,
+    P_diagonal: Array,
+    variances: Array,
+    horizon: Array,
+    gap: Array | None = None,
 ) -> Array:
     """A bound on the change in the cost, for one matrix or in each lane.
 
@@ -30,6 +40,10 @@ def rounding_loss(
         variances: The variance of each.
         horizon: The time, or the number of steps, in which the loop's modes die away. It is at
             least eight time constants, which leaves room for errors that add up and do not cancel.
+        gap: How far the loop's cost is above the optimum, if the block is the controller's.
     """
     disturbance = abs(P_diagonal[:, None] * variances[None]) * errors**2
-    return total(2 * abs(slope) * errors + horizon * disturbance, 0, 1)
+    first, second = total(2 * abs(slope) * errors, 0, 1), horizon * total(disturbance, 0, 1)
+    if gap is not None:
+        first = jnp.minimum(first, 2 * jnp.sqrt(gap * second))
+    return first + second

@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, item, select
 from ..robust.synthesis.verification import Verified, verify
-from ..run import compiled, or_else, quick_first
+from ..run import compiled, quick_first
 from ..systems.controller import Controller, controller_of, leading_states, padded
-from ..systems.loop import ClosedLoop, closed_loop, easy_loop
+from ..systems.loop import ClosedLoop, quick_first_loop
 from ..systems.optimum import find_optimum, quick_optimum
 from ..systems.plant import Plant
 from ..systems.ports import ports
@@ -87,9 +87,9 @@ def _lower_bound(goal: Goal, tracked: tuple[int, ...], thorough: bool) -> Bound:
     return Bound(optima, goal.combined(costs), status)
 
 
-@compiled("easy", block=1)
-def _loops(plants: Plant, optima: Controller, easy: bool = False) -> ClosedLoop:
-    return jax.vmap(easy_loop if easy else closed_loop)(plants, optima)
+@compiled("thorough", block=1)
+def _loops(plants: Plant, optima: Controller, thorough: bool) -> ClosedLoop:
+    return jax.vmap(lambda plant, k: quick_first_loop(plant, k, thorough))(plants, optima)
 
 
 @compiled(block=1)
@@ -101,8 +101,7 @@ def _guides(loops: ClosedLoop) -> tuple[Guide, Array]:
 def _bound_and_guides(goal: Goal, tracked: tuple[int, ...]) -> tuple[Bound, Guide, Array]:
     """Last comes the slowest rate of the optimal loops."""
     bound = quick_first(_lower_bound, goal, tracked=tracked)
-    pairs = goal.plants, bound.optima
-    return bound, *_guides(or_else(_loops(*pairs, easy=True), _loops, *pairs))
+    return bound, *_guides(quick_first(_loops, goal.plants, bound.optima))
 
 
 def _exactly(goal: Goal, structure: Structure, values: Any) -> Found:

@@ -1,6 +1,7 @@
 """Whether a controller is globally optimal."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..base import checks
 from ..base.derivatives import without_derivative
-from ..base.powers import COARSE, DATA, HALF
+from ..base.powers import COARSE, DATA, HALF, SETTLED
 from ..base.status import Result, Status, first_failure, require
-from ..base.trees import all_finite
+from ..base.trees import all_finite, changed, nan_unless
 from ..run import batched, bounded, chunked, compiled, only_if, or_else
 from ..systems.controller import Controller, check_start
 from ..systems.dual_equations import DualEquations, dual_equations
@@ -69,6 +70,13 @@ class Certificate(Result):
     gap: Float[Array, ""] = None  # type: ignore[assignment]
 
 
+class Routes(NamedTuple):
+    """Whether the quick route for observers is worth a try, and whether the general one follows."""
+
+    observer: bool
+    safeguards: bool = True
+
+
 def tolerance(rtol: Any, dtype: np.dtype) -> Any:
     """The checked tolerance, or the default for this dtype."""
     default = 1e-8 if dtype == np.float64 else 1e-4
@@ -77,7 +85,13 @@ def tolerance(rtol: Any, dtype: np.dtype) -> Any:
 
 @batched(rtol=0)
 def certify(
-    plant: Plant, k: Controller, *, rtol: Any = None, feedthrough: bool = True, throw: bool = False
+    plant: Plant,
+    k: Controller,
+    *,
+    rtol: Any = None,
+    feedthrough: bool = True,
+    safeguards: bool = True,
+    throw: bool = False,
 ) -> Certificate:
     """Decide whether a controller of any order is globally optimal, and how far it is from that.
 
@@ -98,6 +112,8 @@ def certify(
             1e-8 in float64 and 1e-4 in float32.
         feedthrough: Whether a discrete controller is compared with those that use the present
             measurement, or only with those that do not.
+        safeguards: False leaves the thorough methods out of the program, as in `cost`. Only an
+            observer-based controller has a quick method, so any other then gets no verdict.
         throw: Whether a concrete status other than OK raises `SolverError`.
 
     Example:
@@ -107,20 +123,21 @@ def certify(
         True
     """
     plant, k = check_start(plant, k, feedthrough)
-    rtol, observer = tolerance(rtol, plant.A.dtype), may_be_observer(plant, k)
-    certificate = _certify(plant, k, rtol, observer)
+    routes = Routes(may_be_observer(plant, k), checks.flag("safeguards", safeguards))
+    certificate = _certify(plant, k, tolerance(rtol, plant.A.dtype), routes)
     require(certificate.status, throw, certificate)
     return certificate
 
 
-def _stages(plant: Plant, k: Controller, rtol: Array, observer: bool) -> Certificate:
-    return certificate_of(plant, k, riccati_solutions(plant), rtol, observer)
+def _stages(plant: Plant, k: Controller, rtol: Array, routes: Routes) -> Certificate:
+    X = riccati_solutions(plant, safeguards=routes.safeguards)
+    return certificate_of(plant, k, X, rtol, routes)
 
 
-@compiled("observer", stages=_stages)
-def _certify(plant: Plant, k: Controller, rtol: Array, observer: bool) -> Certificate:
-    certificate = bounded(_stages, always=True)(*jax.lax.stop_gradient((plant, k, rtol)), observer)
-    return with_cost(certificate, _known_cost(certificate.cost, plant, k))
+@compiled("routes", stages=_stages)
+def _certify(plant: Plant, k: Controller, rtol: Array, routes: Routes) -> Certificate:
+    certificate = bounded(_stages, always=True)(*jax.lax.stop_gradient((plant, k, rtol)), routes)
+    return with_cost(certificate, _known_cost(certificate.cost, plant, k, routes.safeguards))
 
 
 def with_cost(certificate: Certificate, cost: Array) -> Certificate:
@@ -131,32 +148,53 @@ def with_cost(certificate: Certificate, cost: Array) -> Certificate:
     return dataclasses.replace(certificate, cost=cost, **parts)
 
 
-@jax.custom_jvp
-def _known_cost(value: Array, plant: Plant, k: Controller) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _known_cost(value: Array, plant: Plant, k: Controller, safeguards: bool) -> Array:
     """A cost that has been computed already, with the derivatives of `cost`."""
     return value
 
 
 @_known_cost.defjvp
-def _known_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _known_cost(*primals), jax.jvp(loop_cost, primals[1:], tangents[1:])[1]
+def _known_cost_jvp(safeguards: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    cost = functools.partial(loop_cost, safeguards=safeguards)
+    return _known_cost(*primals, safeguards), jax.jvp(cost, primals[1:], tangents[1:])[1]
 
 
 def certificate_of(
-    plant: Plant, k: Controller, X: Solutions, rtol: Array, observer: bool
+    plant: Plant, k: Controller, X: Solutions, rtol: Array, routes: Routes
 ) -> Certificate:
-    """By the quick route if k is an ``observer`` and that gives a verdict, or else by `judge`."""
+    """By the quick route if k is an observer and that gives a verdict, or else by `judge`."""
 
     def general(plant: Plant, k: Controller, X: Solutions, rtol: Array) -> Certificate:
         return _of_any(plant, k, optimum_of(plant, X), rtol)
 
     problem, width = (plant, k, X, rtol), chunk_width(plant)
-    if not observer:
+    if not routes.observer and routes.safeguards:
         return chunked(general, width)(*problem)
-    (wanted, blank), few = _screened(plant, k, rtol), observer_width(plant)
+    if not routes.observer:
+        return unguarded_certificate(plant, k, _screened(plant, k, rtol, False)[1][0])
+    (wanted, blank), few = _screened(plant, k, rtol, True), observer_width(plant)
     found, best = only_if(wanted, _of_observer, *problem, otherwise=blank, width=few)
     found = only_if(best.far, _by_samples, plant, k, found, best.cost, otherwise=found, width=few)
+    if not routes.safeguards:
+        return unguarded_certificate(plant, k, found)
     return or_else(found, general, *problem, width=width)
+
+
+@compiled(block=1024)
+def unguarded_certificate(plant: Plant, k: Controller | None, found: Certificate) -> Certificate:
+    """What the quick route found, with no numbers left in it unless it gave a verdict."""
+    decided = found.status == Status.OK
+    status = first_failure(
+        (is_valid(plant) & all_finite((plant.A, k)), Status.INVALID_INPUT),
+        (decided, Status.NEEDS_SAFEGUARDS),
+    )
+    numbers = {name: getattr(found, name) for name in ("excess_cost", "cost", "gap")}
+    S0 = changed(
+        found.S0, **nan_unless(decided, {name: getattr(found.S0, name) for name in "ABCD"})
+    )
+    optimal = decided & found.optimal
+    return changed(found, status=status, optimal=optimal, S0=S0, **nan_unless(decided, numbers))
 
 
 class _Rest(NamedTuple):
@@ -166,10 +204,11 @@ class _Rest(NamedTuple):
     cost: Array
 
 
-@compiled(block=1024)
-def _screened(plant: Plant, k: Controller, rtol: Array) -> tuple[Array, tuple]:
+@compiled("observer", block=1024)
+def _screened(plant: Plant, k: Controller, rtol: Array, observer: bool) -> tuple[Any, tuple]:
+    """Whether to take the quick route, if k may be an ``observer``, and the result if not."""
     blank = no_certificate(plant, k.order, rtol), _Rest(jnp.array(False), rtol)
-    return is_valid(plant) & is_observer(plant, k), blank
+    return is_valid(plant) & is_observer(plant, k) if observer else None, blank
 
 
 @compiled(block=8)
@@ -198,16 +237,14 @@ def observer_certificate(
     whole, allowed = whole_loop(plant, k, loop, gramians, cost), eps**ACCURACY * cost
     usable = tolerates_rounding(loop, k) & all_finite(whole.P + whole.Sigma)
     usable &= abs(cost - best.cost - gap) <= allowed
-    unseen = loss_to_rounding(whole, loop) + loss_to_weights(whole)
-    usable &= unseen <= jnp.minimum(allowed, rtol / 10 * cost)
+    unseen = loss_to_rounding(whole, loop, gap) + loss_to_weights(whole)
+    usable &= unseen <= jnp.minimum(eps**SETTLED, rtol / 4) * cost
     near = (gap <= eps**HALF * cost) & (abs(gap - saving) <= gap / 10 + eps**DATA * cost)
     # The two differ by a term of third order, which is no contradiction.
     saving = jnp.where(saving <= 1.1 * gap, jnp.minimum(saving, gap), saving)
     S0, gap = optimality_system(whole), jnp.minimum(gap, cost)
-    found = _decided(
-        Certificate(usable, usable, gap, cost, rtol, S0, gap), saving, best.cost, usable & near
-    )
-    return found, usable & ~near
+    found = Certificate(usable, usable, gap, cost, rtol, S0, gap)
+    return _decided(found, saving, best.cost, usable & near, unseen), usable & ~near
 
 
 @compiled(block=64)
@@ -221,9 +258,11 @@ def _by_samples(plant: Plant, k: Controller, found: Certificate, best: Array) ->
     return _decided(found, saving, best, agreed)
 
 
-def _decided(found: Certificate, saving: Array, best: Array, usable: Array) -> Certificate:
+def _decided(
+    found: Certificate, saving: Array, best: Array, usable: Array, unseen: Array | float = 0.0
+) -> Certificate:
     """With the verdict on this saving. Unless the status is OK, `judge` has to decide."""
-    decided, within = _verdict(found.cost, found.gap, saving, best, found.rtol)
+    decided, within = _verdict(found.cost, found.gap, saving, best, found.rtol, unseen)
     status, excess = (
         first_failure((usable & decided, Status.ILL_CONDITIONED)),
         jnp.minimum(saving, found.gap),

@@ -1,7 +1,7 @@
 """The hybrid that the paper proposes: policy gradient, and a Youla round whenever it stalls."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from ..base import checks
 from ..base.derivatives import refuse_derivative
 from ..base.errors import InputError
 from ..base.status import Result, Status, require
-from ..direct.gradient_descent import Iterate, first_iterate, searched_step
+from ..direct.gradient_descent import Search, try_next
 from ..direct.policy import cost_and_gradient
 from ..run import batched, compiled
 from ..systems.controller import Controller, check_start, padded
@@ -82,22 +82,22 @@ def hybrid_descent(
     return run
 
 
-class _Phase(NamedTuple):
-    at: Iterate
-    taken: Array
-    slow: Array
-
-
-def _until_stalled(plant: Plant, k: Controller, steps: int) -> _Phase:
+def _until_stalled(plant: Plant, k: Controller, steps: int) -> Search:
     evaluate = functools.partial(cost_and_gradient, plant)
 
-    def step(phase: _Phase) -> _Phase:
-        at = searched_step(evaluate, phase.at)
-        gained = at.cost < (1 - _SLOW_GAIN) * phase.at.cost
-        return _Phase(at, phase.taken + 1, jnp.where(gained, 0, phase.slow + 1))
+    def advance(state: tuple[Search, Array]) -> tuple[Search, Array]:
+        """``slow`` counts the steps in a row that have gained little."""
+        before, slow = state
+        after = try_next(evaluate, before)
+        gained = after.at.cost < (1 - _SLOW_GAIN) * before.at.cost
+        return after, jnp.where(gained, 0, slow + after.accepted - before.accepted)
 
-    start = _Phase(first_iterate(k, *evaluate(k)), jnp.int32(0), jnp.int32(0))
-    return jax.lax.while_loop(lambda p: (p.taken < steps) & (p.slow < _SLOW_STEPS), step, start)
+    def is_running(state: tuple[Search, Array]) -> Array:
+        search, slow = state
+        return search.can_go_on & (search.accepted <= steps) & (slow < _SLOW_STEPS)
+
+    start = Search.start(k), jnp.int32(0)
+    return jax.lax.while_loop(is_running, advance, start)[0]
 
 
 @compiled("steps", "max_cycles", block=16)
@@ -116,7 +116,7 @@ def _hybrid(
             escape.cost,
             run.cycles + 1,
             run.costs.at[run.cycles].set(jnp.stack([phase.at.cost, escape.cost])),
-            run.gradient_steps.at[run.cycles].set(phase.taken),
+            run.gradient_steps.at[run.cycles].set(phase.accepted - 1),
         )
 
     start = HybridDescent(

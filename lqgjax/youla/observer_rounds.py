@@ -103,14 +103,16 @@ def may_start_observer_rounds(plant: Plant, k0: Controller | None) -> bool:
 
 
 def observer_rounds(
-    plant: Plant, k0: Any, rtol: Array, max_rounds: int, progress: Progress
+    plant: Plant, k0: Any, rtol: Array, max_rounds: int, progress: Progress, safeguards: bool
 ) -> tuple[Solution, Solutions]:
     """`solve` if the status is OK, and the Riccati solutions, with which `general_rounds` go on."""
     limit, width = min(max_rounds, _MOST_ROUNDS), observer_width(plant)
     if plant.dt is None:
-        _, X, problem, first = quick_first(_begin, plant, k0, rtol, None, limit=limit)
+        _, X, problem, first = quick_first(
+            _begin, plant, k0, rtol, None, limit=limit, safeguards=safeguards
+        )
     else:
-        X = riccati_solutions(plant, k0 is None)
+        X = riccati_solutions(plant, k0 is None, safeguards)
         *_, problem, first = _begin(plant, k0, rtol, X, limit=limit, thorough=False)
 
     def take_round(problem: _Problem, state: _State) -> _State:

@@ -5,14 +5,15 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..base.derivatives import with_derivative_of
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite
-from ..run import chunked, compiled
+from ..run import chunked, compiled, staged
 from ..systems.controller import Controller
 from ..systems.embedding import full_embedding, reducing_embedding
-from ..systems.loop import closed_loop, loop_status
+from ..systems.loop import ClosedLoop, loop_status, quick_first_loop
 from ..systems.optimum import find_optimum
 from ..systems.plant import Plant
 from ..transfer.basis import Basis, PoleResidue
@@ -29,15 +30,21 @@ def retyped(basis: Basis, kind: type[PoleResidue]) -> PoleResidue:
     return new
 
 
-@compiled("reduced", "whitened", block=16)
+@staged("reduced", "whitened")
 def set_up(plant: Plant, k0: Controller, basis: Any, reduced: bool, whitened: bool) -> tuple:
-    """Those three, for checked input."""
+    """The status, the sampled problem and any whitening, for checked input."""
+    loop = quick_first_loop(plant, k0)
+    return _around(loop, loop_status(loop), basis, reduced, whitened)
+
+
+@compiled("reduced", "whitened", block=16)
+def _around(loop: ClosedLoop, status: Array, basis: Any, reduced: bool, whitened: bool) -> tuple:
     plain = functools.partial(_fields, reduced=reduced, whitened=whitened)
-    return with_derivative_of(plain, chunked(plain, chunk_width(plant)))(plant, k0, basis)
+    return with_derivative_of(plain, chunked(plain, chunk_width(loop.plant)))(loop, status, basis)
 
 
-def _fields(plant: Plant, k0: Controller, basis: Any, reduced: bool, whitened: bool) -> tuple:
-    loop, whitening, cause = closed_loop(plant, k0), None, jnp.int32(Status.OK)
+def _fields(loop: ClosedLoop, status: Array, basis: Any, reduced: bool, whitened: bool) -> tuple:
+    plant, whitening, cause = loop.plant, None, jnp.int32(Status.OK)
     if whitened and isinstance(basis, SpectralBasis | None):
         optimum = find_optimum(plant)
         at = sample_beside(loop, optimum, basis)
@@ -49,7 +56,7 @@ def _fields(plant: Plant, k0: Controller, basis: Any, reduced: bool, whitened: b
         at = sample(loop, embedding, basis, copies=2)
         whitening = by_triangular_factor(at) if whitened else None
     status = first_failure(
-        (loop_status(loop) == Status.OK, loop_status(loop)),
+        (status == Status.OK, status),
         (cause == Status.OK, cause),
         (whitening is None or all_finite(whitening), Status.ILL_CONDITIONED),
     )

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ..base import checks
 from ..base.derivatives import without_derivative
-from ..base.errors import InputError
+from ..base.errors import InputError, SolverError
 from ..base.numerics import numerics
 from ..base.printing import Progress
 from ..base.status import Status, first_failure, require
@@ -18,7 +18,7 @@ from ..base.trees import changed, nan_unless
 from ..linalg.dense import invert
 from ..linalg.small import solve_semidefinite
 from ..run import batched, bounded, chunked, compiled, or_else
-from ..systems.controller import Controller, check_start, controller_of, estimate_map
+from ..systems.controller import Controller, check_start, controller_of, estimate_map, with_direct
 from ..systems.loop import closed_loop
 from ..systems.optimum import (
     Optimum,
@@ -28,7 +28,14 @@ from ..systems.optimum import (
     riccati_solutions,
 )
 from ..systems.plant import Plant, check_plant
-from .certificate import Certificate, certificate_of, tolerance, with_cost
+from .certificate import (
+    Certificate,
+    Routes,
+    certificate_of,
+    tolerance,
+    unguarded_certificate,
+    with_cost,
+)
 from .general_rounds import general_rounds
 from .observer_rounds import may_start_observer_rounds, observer_rounds
 from .sampled import chunk_width
@@ -44,6 +51,7 @@ class Options(NamedTuple):
     method: str = "youla"
     observer: bool = False
     progress: Progress = None
+    safeguards: bool = True
 
 
 @batched(rtol=0)
@@ -57,6 +65,7 @@ def solve(
     method: str = "youla",
     feedthrough: bool = True,
     progress: Progress = None,
+    safeguards: bool = True,
 ) -> Solution:
     """Improve a controller until it is certified globally optimal.
 
@@ -88,6 +97,8 @@ def solve(
             certificate. That is quicker, and takes no start.
         feedthrough: As in `riccati_controller`.
         progress: For one large plant, a function such as `print` to take a line after each round.
+        safeguards: False leaves the thorough methods out of the program, as in `cost`. A start
+            must then be observer-based or idle, since no other has a quick method.
 
     Example:
         >>> import lqgjax as lj
@@ -102,20 +113,27 @@ def solve(
         raise InputError(f'method must be "youla" or "riccati", not {method!r}.')
     if method == "riccati" and k0 is not None:
         raise InputError('The method "riccati" takes no start. Leave it out, or use "youla".')
-    options = Options(limit, method, may_start_observer_rounds(plant, k0), progress)
+    observer, safeguards = (
+        may_start_observer_rounds(plant, k0),
+        checks.flag("safeguards", safeguards),
+    )
+    if not (observer or safeguards):
+        raise SolverError(Status.NEEDS_SAFEGUARDS.message, Status.NEEDS_SAFEGUARDS)
+    options = Options(limit, method, observer, progress, safeguards)
     solution = solve_checked(plant, k0, tolerance(rtol, plant.A.dtype), options)
     require(solution.status, throw, solution)
     return solution
 
 
 def _stages(plant: Plant, k0: Controller | None, rtol: Array, options: Options) -> Solution:
-    max_rounds, method, observer, progress = options
+    max_rounds, method, observer, progress, safeguards = options
     if method == "riccati":
-        X = riccati_solutions(plant)
-        optimum = optimum_of(plant, X)
+        X = riccati_solutions(plant, safeguards=safeguards)
+        optimum = optimum_of(plant, X, safeguards)
         k = _controller(plant, optimum)
-        certificate = certificate_of(plant, k, X, rtol, observer)
-        return _without_rounds(k, optimum, certificate, max_rounds)
+        certificate = certificate_of(plant, k, X, rtol, Routes(observer, safeguards))
+        found = _without_rounds(k, optimum, certificate, max_rounds)
+        return found if safeguards else _unguarded(plant, k0, found)
 
     def general(plant: Plant, k0: Any, X: Solutions, rtol: Array) -> Solution:
         return general_rounds(plant, k0, X, optimum_of(plant, X), rtol, max_rounds, progress)
@@ -123,8 +141,23 @@ def _stages(plant: Plant, k0: Controller | None, rtol: Array, options: Options) 
     width = chunk_width(plant)
     if not observer:
         return chunked(general, width)(plant, k0, riccati_solutions(plant, k0 is None), rtol)
-    found, X = observer_rounds(plant, k0, rtol, max_rounds, progress)
+    found, X = observer_rounds(plant, k0, rtol, max_rounds, progress, safeguards)
+    if not safeguards:
+        return _unguarded(plant, k0, found)
     return or_else(found, general, plant, k0, X, rtol, width=width)
+
+
+@compiled(block=1024)
+def _unguarded(plant: Plant, k0: Controller | None, found: Solution) -> Solution:
+    """What the quick route found, with no numbers left in it unless it is certified optimal."""
+    solved = found.status == Status.OK
+    certificate = changed(found.certificate, status=found.status)
+    certificate = unguarded_certificate(plant, k0, certificate)
+    k = found.controller
+    k = with_direct(*nan_unless(solved, (with_direct(k, None, None), k.direct)), k.period)
+    costs = {name: getattr(found, name) for name in ("cost", "costs", "youla_costs")}
+    fields = {"status": certificate.status, "controller": k, "certificate": certificate}
+    return changed(found, **fields, **nan_unless(solved, costs))
 
 
 @compiled("options", stages=_stages)
@@ -148,7 +181,9 @@ def _differentiable(plant: Plant, k0: Any, rtol: Array, options: Options) -> Sol
 @numerics
 def _solve_jvp(options: Options, primals: tuple, tangents: tuple) -> tuple:
     solution = _differentiable(*primals, options)
-    optimum = functools.partial(_optimum_in_coordinates_of, solution.controller, primals[0])
+    optimum = functools.partial(differentiable_optimum, safeguards=False)
+    if options.safeguards:  # Otherwise the controller is an observer, as that optimum is.
+        optimum = functools.partial(_optimum_in_coordinates_of, solution.controller, primals[0])
     change = jax.jvp(optimum, primals[:1], tangents[:1])[1]
     d_controller, d_cost = nan_unless(solution.ok, change)
     zero = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)

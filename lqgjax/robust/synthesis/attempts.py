@@ -14,7 +14,7 @@ from ...base.status import Result, Status, first_failure
 from ...base.trees import changed, nan_unless, select
 from ...run import compiled, or_else, repeat
 from ...systems.controller import Controller, controller_of, padded
-from ...systems.loop import ClosedLoop, closed_loop, easy_loop
+from ...systems.loop import ClosedLoop, closed_loop, quick_first_loop
 from ...systems.optimum import Optimum, find_optimum
 from ...systems.plant import Plant, cost_weight
 from ...systems.statespace import Scales
@@ -118,7 +118,7 @@ def _in_even_units(filtered: Plant, best: Optimum) -> tuple[Scales, ClosedLoop]:
     """Those units, and the optimal loop, whose cost is NaN unless two methods agree on it."""
     optimum = controller_of(filtered, best.gains)
     d = loop_scales(filtered, optimum)[: filtered.states]
-    loop = easy_loop(rescaled_plant(filtered, d), rescaled_controller(optimum, d))
+    loop = quick_first_loop(rescaled_plant(filtered, d), rescaled_controller(optimum, d), False)
     agrees = abs(loop.cost - best.cost) <= jnp.finfo(d.dtype).eps ** DATA * best.cost
     return d, changed(loop, cost=nan_unless(agrees, best.cost))
 

@@ -10,9 +10,9 @@ from jaxtyping import Array
 from ...base.printing import Progress, report
 from ...base.trees import select
 from ...linalg.lanes import Lanes
-from ...run import compiled, or_else
+from ...run import compiled
 from ...systems.controller import Controller
-from ...systems.loop import closed_loop, easy_loop
+from ...systems.loop import quick_first_loop
 from ...systems.plant import Plant, cost_weight
 from ...systems.reduction import balanced, truncated
 from ...systems.time_domain import time_domain
@@ -90,7 +90,7 @@ def _emphasized_pair(at: DesignProblem, trial: Trial) -> tuple[Plant, Controller
 def rank_states(at: DesignProblem, trial: Trial) -> tuple[Controller, Controller, Array]:
     """A trial's controller, the same with its states by falling weight, and those weights."""
     pair = _emphasized_pair(at, trial)
-    return pair[1], *balanced(or_else(easy_loop(*pair), closed_loop, *pair))
+    return pair[1], *balanced(quick_first_loop(*pair))
 
 
 @compiled("progress", block=1)
