@@ -14,7 +14,7 @@ import platform
 from pathlib import Path
 
 FORMAT_VERSION = 1
-SPEED = ("equations", "synthesis", "scaling", "startup", "second_release", "design")
+SPEED = ("equations", "synthesis", "training", "scaling", "startup", "second_release", "design")
 OTHERS = (
     "gpu",
     "first_release",
@@ -25,6 +25,7 @@ OTHERS = (
     "optimizers",
     "design_plants",
     "tuning",
+    "training_recipe",
     "model_free",
     "policies",
     "sweep_scale",
