@@ -102,6 +102,8 @@ def gramian_pair(A: Lanes, errors: Lanes, Q: Lanes, W: Lanes, discrete: bool) ->
         U = inverse(shift * identity_like(A) - A, pivot=False)
         F, step = 2 * product(U, A), 2 / shift
         P, Sigma = 2 * shift * product(transpose(U), Q, U), 2 * shift * product(U, W, transpose(U))
+        # An inverse with no pivoting can lose digits. This residual of it then counts as an error.
+        errors += abs(2 * (shift * U - identity_like(A)) - F) / step
     longest = step * 2.0 ** math.ceil(math.log2(1 / eps**_MARGIN))
 
     def grows(state: _Doubling) -> Array:
