@@ -29,7 +29,8 @@ JAX_DEFAULTS = {
 
 
 def has_code(page):
-    return re.search(r"^(```python$|lqgjax [a-z]+ )", page.read_text(encoding="utf-8"), re.M)
+    """Whether it has a block of Python, or one that begins with a command of lqgjax."""
+    return re.search(r"^```(python$|sh\nlqgjax )", page.read_text(encoding="utf-8"), re.M)
 
 
 def run_page(page):

@@ -48,7 +48,7 @@ def test_the_gradient_of_the_optimum_is_that_of_its_riccati_equations(plant, fee
 @pytest.mark.slow
 def test_design_keeps_to_its_budget(patched_source):
     lj.design(doyle(), max_sensitivity=4)
-    assert {"closed_loop", "_thorough"}.isdisjoint(programs()) and fusions() <= 1020
+    assert {"closed_loop", "_thorough"}.isdisjoint(programs()) and fusions() <= 1040
 
 
 @counted

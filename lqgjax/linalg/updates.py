@@ -47,7 +47,11 @@ def in_own_stage(wanted: Array, function: Callable[..., Tree], *args: Any) -> Tr
     XLA's CPU compiler copies the work that makes an array into each loop that reads it, and drops
     `jax.lax.optimization_barrier`. Inside a sum over a whole matrix such a copy is not vectorized,
     and takes several times as long. It cannot copy work into a branch.
+
+    One lane has nothing to vectorize over, so there the function is always called, in less code.
     """
+    if len(wanted) == 1:
+        return function(*args)
     function = jax.jit(function)
     zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(function, *args))
     return jax.lax.cond(wanted.any(), lambda: function(*args), lambda: zeros)
