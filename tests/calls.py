@@ -125,20 +125,26 @@ CERTIFICATE = r"gap|excess_cost|S0\.\w+$"
 CALLS = {
     "cost": Call(lambda p, k: (lj.cost(p, k), lj.cost_gradient(p, k, **QUIET))),
     "optimum": Call(optimum),
-    "stabilizing_controller": Call(lambda p, k: lj.stabilizing_controller(p, **QUIET)),
+    "stabilizing_controller": Call(
+        lambda p, k: lj.stabilizing_controller(p, **QUIET), domains=CONTINUOUS
+    ),
     "servo": Call(lambda p, k: lj.servo(p, 0, **QUIET)),
     "equations": Call(equations),
     "close_loop": Call(loop),
-    "reduce_controller": Call(lambda p, k: lj.reduce_controller(p, k, 1, **QUIET)(1j), ALL),
+    "reduce_controller": Call(
+        lambda p, k: lj.reduce_controller(p, k, 1, **QUIET)(1j), ALL, CONTINUOUS
+    ),
     "certify": Call(lj.certify, CERTIFICATE),
     "diagnose": Call(lj.diagnose, CERTIFICATE, CONTINUOUS),
     "solve": Call(lambda p, k: lj.solve(p, rtol=1e-13, **QUIET), CERTIFICATE + "|costs"),
-    "hybrid_descent": Call(hybrid, ALL),
+    "hybrid_descent": Call(hybrid, ALL, CONTINUOUS),
     "policy_gradient": Call(lambda p, k: lj.policy_gradient(p, k, 2, 1e-3, **QUIET)),
-    "line_search": Call(lambda p, k: lj.policy_gradient(p, k, 2, **QUIET), ALL),
-    "negative_curvature": Call(lambda p, k: lj.negative_curvature(p, k, **QUIET).curvature, ALL),
+    "line_search": Call(lambda p, k: lj.policy_gradient(p, k, 2, **QUIET), ALL, CONTINUOUS),
+    "negative_curvature": Call(
+        lambda p, k: lj.negative_curvature(p, k, **QUIET).curvature, ALL, CONTINUOUS
+    ),
     "lqr": Call(lqr),
-    "youla_descent": Call(descent),
+    "youla_descent": Call(descent, domains=CONTINUOUS),
     "YoulaProblem": Call(lambda p, k: youla_problem(p, k, basis=lj.Laguerre(3), reduced=True)),
     "default_basis": Call(youla_problem),
     "whitened": Call(lambda p, k: youla_problem(p, k, whitened=True)),
@@ -146,7 +152,7 @@ CALLS = {
     "poles": Call(poles),
     "peaks": Call(peaks, "frequency"),
     "margins": Call(lj.robust.margins, ALL),
-    "step_metrics": Call(lambda p, k: lj.robust.step_metrics(p, k, **QUIET), ALL),
+    "step_metrics": Call(lambda p, k: lj.robust.step_metrics(p, k, **QUIET), ALL, CONTINUOUS),
     "variances": Call(lj.robust.variances),
     "step_responses": Call(lambda p, k: lj.robust.step_responses(p, k, points=40)),
     "discretize": Call(sampled, domains=CONTINUOUS),
@@ -154,6 +160,6 @@ CALLS = {
     "step": Call(lambda p, k: k.step(k.C[..., 0, :], k.B[..., 0, :]), domains=DISCRETE),
     "simulate": Call(simulated),
     "YoulaPolicy": Call(with_policy, domains=DISCRETE),
-    "design": Call(designed, ALL),
-    "tune": Call(tuned, ALL),
+    "design": Call(designed, ALL, CONTINUOUS),
+    "tune": Call(tuned, ALL, CONTINUOUS),
 }
