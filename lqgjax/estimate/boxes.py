@@ -112,7 +112,7 @@ class ExactBox:
         plant = check_pair(self._plant, jax.tree.map(lambda a: np.asarray(a)[0], ks))[0]
         if ks.direct is not None:
             raise InputError("The estimators take controllers that were built without a D.")
-        return np.asarray(jax.vmap(loop_cost, (None, 0))(plant, _round_up_order(ks)))
+        return np.asarray(jax.vmap(_cost, (None, 0))(plant, _round_up_order(ks)))
 
     def excite(self, k: Controller, excitation: Sinusoid, times: Any, seed: int = 0) -> np.ndarray:
         """The steady-state [y; z] without noise, or NaN if the loop is unstable."""
@@ -140,6 +140,12 @@ def _round_up_order(k: Controller) -> Controller:
 
 
 _ports = compiled()(ports)
+
+
+@compiled(block=16)
+def _cost(plant: Plant, k: Controller) -> Array:
+    """`loop_cost` in small blocks, since an estimator asks for a few costs many times."""
+    return loop_cost(plant, k)
 
 
 @compiled("steps")
