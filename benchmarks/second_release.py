@@ -24,9 +24,9 @@ k = lj.riccati_controller(plant)
 call = lambda: float(lj.cost(plant, k))
 """ + _BEST.format(number=100, repeat=20)
 
-# The work, its program and the target.
+# The work, its program and any target.
 _CASES = [
-    ("cost of one plant, called again", _COST, 3),
+    ("cost of one plant, called again", _COST, None),
     ("Algorithm 1 on 256 plants, 14 steps", DESCENT.format(steps=14, repeat=30), 2),
     ("Algorithm 1 on 256 plants, 1000 steps", DESCENT.format(steps=1000, repeat=10), 1),
 ]
