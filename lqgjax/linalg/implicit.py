@@ -95,12 +95,12 @@ def _wide_gramian_jvp(discrete: bool, primals: tuple, tangents: tuple) -> tuple[
     X = found.X.high
     half = dot(dA.high, X + dot(X, A.T) if discrete else X)
     dX = gramian(A, 2 * half + dQ.high, discrete)
-    return found, Refined(Wide(dX, jnp.zeros_like(dX)), jnp.zeros_like(found.moved))
+    return found, Refined(Wide(dX, jnp.zeros_like(dX)), jnp.zeros_like(found.doubt))
 
 
 def settled(value: Array, Sigma: Refined) -> Float[Array, ""]:
     """A weighted sum of the Gramian's entries, or +inf unless refinement had made it accurate."""
-    return jnp.where(Sigma.moved <= jnp.finfo(value.dtype).eps ** TRUSTED * value, value, jnp.inf)
+    return jnp.where(Sigma.doubt <= jnp.finfo(value.dtype).eps ** TRUSTED * value, value, jnp.inf)
 
 
 @compiled("discrete")

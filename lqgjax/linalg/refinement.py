@@ -13,7 +13,7 @@ from ..base.powers import SETTLED, TRUSTED
 from ..base.trees import item, select
 from .coordinates import matrix_balance
 from .extended import THIN, Wide, extended_product, extended_sum
-from .lanes import Lanes, PerLane, product, symmetric, transpose
+from .lanes import Lanes, PerLane, diagonal, identity_like, product, symmetric, transpose
 from .smith import MANY_SQUARINGS, entry_rate, relative_size, smith
 from .spectrum import real_schur
 from .summation import total
@@ -21,13 +21,38 @@ from .summation import total
 # Refinement starts again in Schur coordinates after this many passes.
 _PLAIN_PASSES = 8
 _MOST_PASSES = 16
+# A sound iteration has settled after this many passes. A later one may be wandering in its own
+# round-off, where a single change can be small by chance, so the last two changes count.
+_SOUND_PASSES = 3
+# The usual error of one rounding, as a share of eps.
+_ROUNDOFF = 0.25
 
 
 class Refined(NamedTuple):
-    """X, and by how much the last pass changed its inner product with a weight."""
+    """X, and how far its inner product with a weight may still be from the true one."""
 
     X: Wide
+    doubt: PerLane
+
+
+class _Progress(NamedTuple):
+    """The state of the refinement.
+
+    Attributes:
+        found: The solution so far.
+        error: An estimate of X's error, relative to its largest entry.
+        size: The last change of X, on the same scale.
+        moved: The last change of the inner product with the weight.
+        active: The lanes that need a further pass.
+        passes: How many have been taken.
+    """
+
+    found: Refined
+    error: PerLane
+    size: PerLane
     moved: PerLane
+    active: Bool[Array, " lanes"]
+    passes: Array
 
 
 def checked_smith(A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bool) -> Lanes:
@@ -90,39 +115,47 @@ def refine(
     weight = None if weight is None else weight * (left * right)
     eps = float(jnp.finfo(C.high.dtype).eps)
 
-    def improve(state: tuple) -> tuple:
-        (X, moved), error, last, active, passes = state
-        X = select(active & (passes == _PLAIN_PASSES), blank, X)
+    def improve(last: _Progress) -> _Progress:
+        active, passes = last.active, last.passes
+        X = select(active & (passes == _PLAIN_PASSES), blank, last.found.X)
         residual = jax.lax.cond(
             passes == 0, lambda: C.high, lambda: extended_residual(A, B, C, X, discrete)
         )
+        if weight is not None:
+            # The residual's own rounding is the same in each pass, so no change would reveal it.
+            # An error of that size is added, with alternating signs, and shows what it can cost.
+            sign = (1 - 2 * (passes % 2)).astype(residual.dtype)
+            residual += sign * _rounding_of_residual(A.high, X.high, discrete)
         rotate = passes >= _PLAIN_PASSES
         change, stable = _rotated_smith(A.high, B, residual, margin, discrete, rotate)
         # Stop at full accuracy, or settle for less rather than start again.
         enough = jnp.where(passes == _PLAIN_PASSES - 1, eps**TRUSTED, eps**SETTLED)
-        new, settled = Refined(Wide(X.high + change), moved), active
+        new, moved, settled = Refined(Wide(X.high + change), last.found.doubt), last.moved, active
         if weight is not None:
             change = symmetric(change)
-            new = Refined(extended_sum(X.high, X.low + change), abs(total(weight * change, 0, 1)))
-            settled = new.moved <= enough * abs(total(weight * new.X.high, 0, 1))
-        found = select(active & stable, new, Refined(X, moved))
+            moved = total(weight * change, 0, 1)
+            is_late = passes % _PLAIN_PASSES >= _SOUND_PASSES
+            doubt = jnp.maximum(abs(moved), jnp.where(is_late, abs(last.moved), 0))
+            new = Refined(extended_sum(X.high, X.low + change), doubt)
+            settled = doubt <= enough * abs(total(weight * new.X.high, 0, 1))
+        found = select(active & stable, new, last.found._replace(X=X))
         size = jnp.where(stable, relative_size(change, new.X.high), jnp.inf)
-        # Where the passes converge slowly, more is left than the last one changed.
-        error = jnp.where(active, size / (1 - (passes > 0) * jnp.fmin(size / last, 0.9)), error)
+        # Where the passes creep in one direction, more is left than the last one changed.
+        creeps = (passes > 0) & (jnp.sign(moved) * jnp.sign(last.moved) >= 0)
+        contraction = jnp.where(creeps, jnp.fmin(size / last.size, 0.9), 0)
+        error = jnp.where(active, size / (1 - contraction), last.error)
         active &= ~((error <= enough) & settled) & (stable | ~rotate)
         # More plain passes would only fail in the same way again.
         hopeless = ~(active & stable).any()
-        return found, error, size, active, jnp.maximum(passes + 1, _PLAIN_PASSES * hopeless)
+        passes = jnp.maximum(passes + 1, _PLAIN_PASSES * hopeless)
+        return _Progress(found, error, size, moved, active, passes)
 
     zero, ones = jnp.zeros_like(C.high), jnp.ones_like(C.high[0, 0])
     blank = Wide(zero, None if weight is None else zero)
-    (X, moved), error, *_ = jax.lax.while_loop(
-        lambda state: state[3].any() & (state[4] < _MOST_PASSES),
-        improve,
-        (Refined(blank, ones), ones, ones, wanted & (ones > 0), jnp.int32(0)),
-    )
-    trusted = (error <= eps**TRUSTED) & jnp.isfinite(X.high).all((0, 1))
-    return Refined(_scaled(X, jnp.where(trusted, left * right, jnp.nan)), moved)
+    start = _Progress(Refined(blank, ones), ones, ones, ones, wanted & (ones > 0), jnp.int32(0))
+    end = jax.lax.while_loop(lambda s: s.active.any() & (s.passes < _MOST_PASSES), improve, start)
+    trusted = (end.error <= eps**TRUSTED) & jnp.isfinite(end.found.X.high).all((0, 1))
+    return end.found._replace(X=_scaled(end.found.X, jnp.where(trusted, left * right, jnp.nan)))
 
 
 def _scaled(M: Wide, factors: Lanes) -> Wide:
@@ -171,6 +204,18 @@ def extended_residual(A: Wide, B: Lanes | None, C: Wide, X: Wide, discrete: bool
         other, left = times(A, X)
         right = times(A if B is None else transpose(B), other)[1]
     return jnp.add(*extended_sum(left, right.T, C))
+
+
+def _rounding_of_residual(A: Lanes, X: Lanes, discrete: bool) -> Lanes:
+    """A diagonal matrix with the size of the errors in a Lyapunov equation's `extended_residual`.
+
+    X is positive semidefinite. The cost of an error on the diagonal is never negative, so no two
+    of these cancel.
+    """
+    deviations = jnp.sqrt(abs(diagonal(X)))
+    moves = total(abs(A) * deviations[None], 1)
+    terms = moves * (2 * deviations + moves if discrete else 2 * deviations)
+    return (_ROUNDOFF * jnp.finfo(A.dtype).eps) ** 2 * terms[:, None] * identity_like(A)
 
 
 def _rotated_smith(

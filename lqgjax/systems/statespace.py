@@ -103,7 +103,7 @@ class StateSpace(Timed):
         squared = wide_inner(wide_dot(C, Sigma.X), C) + domain.discrete * ((G.D / b / c) ** 2).sum()
         # Where the terms cancel, as in the difference of two equal systems, 0 is an answer.
         noise = jnp.finfo(A.dtype).eps ** 1.4 * abs(C.T @ C * Sigma.X.high).sum()
-        found = (settled(squared, Sigma) < jnp.inf) | (abs(squared) + Sigma.moved <= noise)
+        found = (settled(squared, Sigma) < jnp.inf) | (abs(squared) + Sigma.doubt <= noise)
         passes = (G.D != 0).any() & (not domain.discrete)
         infinite = passes | (jnp.isnan(squared) & domain.is_unstable(A))
         return jnp.where(infinite, jnp.inf, nan_unless(found, b * c * safe_sqrt(squared)))
