@@ -181,7 +181,7 @@ def test_the_merit_has_its_gradient_with_every_kind_of_term(dt):
     k = lj.riccati_controller(plants[0].replace(R=30 * plants[0].R))
     limits = check_specification(plants[0], (1.0, *[None] * 4), {0: 0.1}, 0.01)
     goal = Goal(stack(*map(check_plant, plants)), limits, np.eye(1), True)
-    at = Setting(0.0, 2.0, 1.0, np.ones(2), np.tile(np.geomspace(0.1, 10, 5), (2, 1)))
+    at = Setting(0.0, 2.0, 1.0, np.tile(np.geomspace(0.1, 10, 5), (2, 1)))
     rng = np.random.default_rng(0)
     change = jax.tree.map(lambda M: rng.normal(size=M.shape), k)
 

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool
 
 from ..base.powers import COARSE
 from ..base.trees import select
+from ..run import compiled, over_lanes
 from .lanes import (
     Lanes,
     PerLane,
@@ -30,6 +31,7 @@ from .lanes import (
     transpose,
     while_multiplying,
 )
+from .small import Matrix
 from .smith import usual_shift
 from .summation import total
 from .updates import kept
@@ -37,6 +39,8 @@ from .updates import kept
 # A mode that decays more slowly than eps to this power, times the typical rate, is not judged here.
 # That is well inside the margin by which `implicit.gramian` calls a loop stable.
 _MARGIN = 0.7
+# A search goes on to about that margin itself, or it would lose stiff loops in float32.
+_MARGIN_OF_SEARCH = 0.85
 # The trace of E is at most its order unless a mode grows. This many times that is no round-off.
 _PLAIN_GROWTH = 4
 # The powers of a stable matrix with clustered poles can rise so far before they decay that their
@@ -52,6 +56,7 @@ class GramianPair(NamedTuple):
     Attributes:
         P: The cost Gramian. It means nothing unless the system is ``stable``.
         Sigma: The covariance, on the same condition.
+        decays: Whether every mode decays, as far as the rounded powers of E show.
         stable: Whether every mode decays, by far more than rounding could change.
         unstable: Whether some mode grows, by far more than rounding could change.
         horizon: The time, or the number of steps, in which every mode has died away.
@@ -59,6 +64,7 @@ class GramianPair(NamedTuple):
 
     P: Lanes
     Sigma: Lanes
+    decays: Bool[Array, " lanes"]
     stable: Bool[Array, " lanes"]
     unstable: Bool[Array, " lanes"]
     horizon: PerLane
@@ -92,7 +98,9 @@ class _Doubling(NamedTuple):
     trace: PerLane
 
 
-def gramian_pair(A: Lanes, errors: Lanes, Q: Lanes, W: Lanes, discrete: bool) -> GramianPair:
+def gramian_pair(
+    A: Lanes, errors: Lanes, Q: Lanes, W: Lanes, discrete: bool, margin: float = _MARGIN
+) -> GramianPair:
     """P and Sigma, with no refinement. ``errors`` bounds those of A's entries."""
     eps, ones = float(jnp.finfo(A.dtype).eps), jnp.ones_like(A[0, 0])
     if discrete:
@@ -104,7 +112,7 @@ def gramian_pair(A: Lanes, errors: Lanes, Q: Lanes, W: Lanes, discrete: bool) ->
         P, Sigma = 2 * shift * product(transpose(U), Q, U), 2 * shift * product(U, W, transpose(U))
         # An inverse with no pivoting can lose digits. This residual of it then counts as an error.
         errors += abs(2 * (shift * U - identity_like(A)) - F) / step
-    longest = step * 2.0 ** math.ceil(math.log2(1 / eps**_MARGIN))
+    longest = step * 2.0 ** math.ceil(math.log2(1 / eps**margin))
 
     def grows(state: _Doubling) -> Array:
         return abs(state.trace) > _PLAIN_GROWTH * len(A)
@@ -128,7 +136,22 @@ def gramian_pair(A: Lanes, errors: Lanes, Q: Lanes, W: Lanes, discrete: bool) ->
 
     start = _Doubling(transpose(errors), F, P, Sigma, step, 0 * ones, 0 * ones, ones, 0 * ones)
     last = while_multiplying(lambda s: is_open(s) & (s.horizon < longest), double, start, len(A))
-    sure = (last.drift <= eps**COARSE) & (last.horizon <= longest)
-    stable = sure & (last.size <= eps)
+    in_time = last.horizon <= longest
+    decays, sure = in_time & (last.size <= eps), in_time & (last.drift <= eps**COARSE)
     unstable = sure & grows(last) & (last.hump <= eps**-_HIGHEST_HUMP)
-    return GramianPair(symmetric(last.P), symmetric(last.Sigma), stable, unstable, last.horizon)
+    P, Sigma = symmetric(last.P), symmetric(last.Sigma)
+    return GramianPair(P, Sigma, decays, sure & decays, unstable, last.horizon)
+
+
+@compiled("discrete")
+def unchecked_gramians(A: Matrix, Q: Matrix, W: Matrix, discrete: bool) -> tuple[Matrix, Matrix]:
+    """P and Sigma of single matrices, or NaN unless A seems stable. There is no derivative.
+
+    The caller has to judge whether they are accurate enough, by their residual.
+    """
+
+    def kernel(A: Lanes, Q: Lanes, W: Lanes) -> tuple[Lanes, Lanes]:
+        found = gramian_pair(A, jnp.zeros_like(A), Q, W, discrete, _MARGIN_OF_SEARCH)
+        return select(found.decays, (found.P, found.Sigma), (jnp.nan * Q, jnp.nan * W))
+
+    return over_lanes(kernel, len(A), like=(A, A))(A, Q, W)

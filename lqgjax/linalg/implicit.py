@@ -26,8 +26,6 @@ from .spectrum import balanced_spectrum, growth_of
 # the stricter margin because it is formed with rounding, which can move a pole off the axis.
 _EQUATION_MARGIN = 0.95
 _LOOP_MARGIN = 0.82
-# What a search takes for stable must still be so when it is verified.
-_ROUGH_MARGIN = 0.75
 
 
 def increment(A: Matrix, discrete: bool) -> Matrix:
@@ -101,17 +99,6 @@ def _wide_gramian_jvp(discrete: bool, primals: tuple, tangents: tuple) -> tuple[
 def settled(value: Array, Sigma: Refined) -> Float[Array, ""]:
     """A weighted sum of the Gramian's entries, or +inf unless refinement had made it accurate."""
     return jnp.where(Sigma.doubt <= jnp.finfo(value.dtype).eps ** TRUSTED * value, value, jnp.inf)
-
-
-@compiled("discrete")
-def rough_gramian(A: Matrix, Q: Matrix, p: Array, discrete: bool = False) -> Matrix:
-    """`gramian` by one pass with the shift p: no pivoting, no check and no derivative."""
-
-    def kernel(A: Array, Q: Array, p: Array) -> Array:
-        X, stable, _ = smith(A, None, Q, _ROUGH_MARGIN, pivot=False, discrete=discrete, p=p)
-        return jnp.where(stable, symmetric(X), jnp.nan)
-
-    return over_lanes(kernel, len(A), like=A)(A, Q, p)
 
 
 @compiled("thorough")

@@ -65,11 +65,9 @@ def rounding_error(A: Lanes, loop: Lanes) -> PerLane:
     return jnp.finfo(A.dtype).eps * (entry_rate(A) / spectral_size(loop)) ** 2
 
 
-def _cayley(
-    sides: list[Lanes], C: Lanes, pivot: bool, shift: PerLane | None
-) -> tuple[list[Lanes], Lanes, PerLane]:
+def _cayley(sides: list[Lanes], C: Lanes, pivot: bool) -> tuple[list[Lanes], Lanes, PerLane]:
     """Each side's F, then X_0, and the size of the entries over the shift."""
-    p = sum(map(usual_shift, sides)) / len(sides) if shift is None else shift
+    p = sum(map(usual_shift, sides)) / len(sides)
     inverses = [inverse(p * identity_like(M) - M, pivot) for M in sides]
     Fs = [2 * product(U, M) for U, M in zip(inverses, sides, strict=True)]
     X = 2 * p * product(inverses[0], C, transpose(inverses[-1]))
@@ -83,7 +81,6 @@ def smith(
     margin: float | None,
     pivot: bool = True,
     discrete: bool = False,
-    p: PerLane | None = None,
 ) -> tuple[Lanes, Bool[Array, " lanes"], Int[Array, " lanes"]]:
     """X, whether the doubling converged, and the squarings that it took. B = None means A'.
 
@@ -93,7 +90,7 @@ def smith(
     eps = float(jnp.finfo(A.dtype).eps)
     limit = math.ceil(math.log2(6 / eps ** (margin or 1)))
     Fs = [A] if B is None else [A, transpose(B)]
-    Fs, X, rate = (Fs, C, entry_rate(A)) if discrete else _cayley(Fs, C, pivot, p)
+    Fs, X, rate = (Fs, C, entry_rate(A)) if discrete else _cayley(Fs, C, pivot)
     # The margin is relative to the size of the entries, which sets the round-off. A smaller shift
     # saves squarings, so those count as taken.
     saved = jnp.zeros_like(rate) if margin is None else jnp.log2(jnp.nan_to_num(rate, nan=1))
@@ -115,13 +112,6 @@ def smith(
         lambda state: unfinished(state[2]) & (state[3] < limit), double, start, min(C.shape[:2])
     )
     return X, (size <= eps) & (steps <= limit), steps
-
-
-def best_shift(poles: Array) -> Array:
-    """About the p that needs the fewest squarings for a stable matrix with these eigenvalues."""
-    sizes = abs(poles)
-    p = jnp.geomspace(sizes.min(), sizes.max(), 9, dtype=sizes.dtype)
-    return p[((p[:, None] + sizes**2 / p[:, None]) / abs(poles.real)).max(1).argmin()]
 
 
 def relative_size(change: Lanes, X: Lanes) -> PerLane:

@@ -82,10 +82,6 @@ class TimeDomain(eqx.Module):
         """The covariance of a state with the noise Q. NaN if unstable."""
         return implicit.gramian(A, Q, self.discrete)
 
-    def rough_gramian(self, A: Matrix, Q: Matrix, p: Array) -> Matrix:
-        """`gramian` for a search: unchecked, with no derivative, and quickest at `best_shift`."""
-        return implicit.rough_gramian(A, Q, p, self.discrete)
-
     def discounted(self, A: Matrix, by: Array) -> Matrix:
         """A with its poles moved inwards, so that it is stable if their `growth` is below that."""
         return (A - by * jnp.eye(len(A), dtype=A.dtype)) / (1 + by * self.discrete)

@@ -1,7 +1,9 @@
 """What `tune` descends on: the logarithm of the cost, with a penalty for a broken limit.
 
-It is built for speed, and no figure of it is ever reported. The Gramians take one unrefined pass.
-``tr(P residual)`` is the cost's error to first order, and shows when they cannot be trusted.
+The Gramians come from the doubling of the quick route, `linalg/gramian_pair.py`. No figure from
+here is ever reported, so a search asks far less of them than `cost` does, and never takes the
+thorough route. ``tr(P residual)`` is the cost's error to first order. It is added to the cost, and
+where it is large the point counts as one that is not stable.
 """
 
 from typing import NamedTuple
@@ -15,6 +17,7 @@ from jaxtyping import Array, Float
 
 from ..base.powers import FINE
 from ..base.trees import inner
+from ..linalg.gramian_pair import unchecked_gramians
 from ..linalg.small import Matrix, dot
 from ..robust.synthesis.specification import Specification
 from ..systems.controller import Controller
@@ -64,14 +67,12 @@ class Setting(NamedTuple):
         discount: How far the loops' poles are moved inwards. Unless it is 0, limits are ignored.
         width: A maximum of logarithms is rounded off over this width.
         price: That of the logarithm of a ratio above its limit.
-        shifts: For each plant, the one for its Gramians.
         nodes: For each plant, the frequencies at which bounds are imposed.
     """
 
     discount: Array
     width: Array
     price: Array
-    shifts: Float[Array, " plants"]
     nodes: Float[Array, "plants nodes"]
 
 
@@ -84,7 +85,7 @@ class _Loop(NamedTuple):
     Sigma: Matrix
 
 
-def _loop(goal: Goal, plant: Plant, k: Controller, discount: Array, shift: Array) -> _Loop:
+def _loop(goal: Goal, plant: Plant, k: Controller, discount: Array) -> _Loop:
     domain, p, budgeted = time_domain(plant), ports(plant, k), np.array(goal.limits.budgeted, int)
     moving = domain.discounted(p.A, discount), p.B1, p.C1
     A, B, C = jax.lax.stop_gradient(moving)
@@ -94,10 +95,8 @@ def _loop(goal: Goal, plant: Plant, k: Controller, discount: Array, shift: Array
     integrals = slice(plant.states, plant.states + len(goal.integral_weight))
     Q = jax.vmap(dot, (None, 0))(C.T, weighed).at[0, integrals, integrals].add(goal.integral_weight)
     W = dot(driven, B.T)
-    gramians = jax.vmap(domain.rough_gramian, (0, 0, None))(
-        jnp.stack([A, *[A.T] * len(Q)]), jnp.concatenate([W[None], Q]), shift
-    )
-    Sigma, P = gramians[0], gramians[1:]
+    P, Sigmas = jax.vmap(lambda Q: unchecked_gramians(A, Q, W, domain.discrete))(Q)
+    Sigma = Sigmas[0]
 
     def linearized(weighed: Matrix, Q: Matrix, P: Matrix) -> tuple[Array, Array]:
         slopes = dot(P, domain.advanced(A, Sigma)), dot(P, driven), dot(weighed, Sigma)
@@ -115,7 +114,7 @@ def _loop(goal: Goal, plant: Plant, k: Controller, discount: Array, shift: Array
 
 
 def _loops(goal: Goal, k: Controller, at: Setting) -> _Loop:
-    return jax.vmap(_loop, (None, 0, None, None, 0))(goal, goal.plants, k, at.discount, at.shifts)
+    return jax.vmap(_loop, (None, 0, None, None))(goal, goal.plants, k, at.discount)
 
 
 def merit(goal: Goal, k: Controller, at: Setting) -> Array:

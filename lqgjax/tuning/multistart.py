@@ -10,15 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Float
 
 from ..base.powers import NOISE
 from ..base.trees import item
 from ..linalg.small import Matrix, cholesky, solve_lower
-from ..linalg.smith import best_shift
 from ..linalg.spectrum import spectrum
 from ..run import compiled, only_if
-from ..run.itemwise import shapes_of
 from ..run.jobs import job_of
 from ..systems.cost import to_block
 from ..systems.ports import ports
@@ -90,31 +88,29 @@ class Runs(NamedTuple):
 
     Attributes:
         values: The structure's values.
-        poles: The eigenvalues of each loop's increment.
-        growth: Its largest over the loops' poles, which is negative once they are stable.
+        growth: The largest growth of any loop's pole, which is negative once they are stable.
         merit: +inf until then.
         progress: What the last round took off it.
         settled: Whether the last round ended because no step lowered the merit.
     """
 
     values: Any
-    poles: Complex[Array, "starts plants poles"]
     growth: Float[Array, " starts"]
     merit: Float[Array, " starts"]
     progress: Float[Array, " starts"]
     settled: Bool[Array, " starts"]
 
 
-def _poles_and_growth(goal: Goal, structure: Structure, values: Any) -> tuple[Array, Array]:
+def _growth(goal: Goal, structure: Structure, values: Any) -> Array:
     k = structure.controller(values, item(goal.plants, 0))
 
-    def of_plant(plant: Any) -> tuple[Array, Array]:
+    def of_plant(plant: Any) -> Array:
         domain, A = time_domain(plant), ports(plant, k).A
         poles, margin = spectrum(A), jnp.finfo(A.dtype).eps ** NOISE * typical_rate(A)
-        return poles, domain.growth(poles + domain.discrete).max() + margin
+        return domain.growth(poles + domain.discrete).max() + margin
 
-    poles, growth = jax.vmap(of_plant)(goal.plants)
-    return poles, jnp.where(growth.max() < jnp.inf, growth.max(), jnp.inf)
+    growth = jax.vmap(of_plant)(goal.plants).max()
+    return jnp.where(growth < jnp.inf, growth, jnp.inf)
 
 
 def _whitening(H: Matrix, free: Array) -> Matrix:
@@ -141,8 +137,7 @@ def _one_round(goal: Goal, structure: Structure, run: Runs, plan: _Round, slow: 
     nodes = jnp.zeros((len(goal.plants.A), NODES), start.dtype)
     if goal.limits.bounds:
         nodes = jax.vmap(telling_nodes, (0, None, None))(goal.plants, goal.limits, k)
-    shifts = jax.vmap(best_shift)(run.poles - discount)
-    setting = Setting(discount, plan.width, plan.limit_price, shifts, nodes)
+    setting = Setting(discount, plan.width, plan.limit_price, nodes)
     T = _whitening(metric(goal, k, setting, changes), ravel_pytree(structure.free)[0])
 
     def moved(z: Array) -> Array:
@@ -157,7 +152,7 @@ def _one_round(goal: Goal, structure: Structure, run: Runs, plan: _Round, slow: 
     z, value, settled = minimize(function, origin, plan.steps, lambda z: z[-1] <= -price)
     values = unravel(jnp.where(z.any(), moved(z), start))
     value = jnp.where(unstable, jnp.inf, value)
-    return Runs(values, run.poles, run.growth, value, run.merit - value, settled & ~unstable)
+    return Runs(values, run.growth, value, run.merit - value, settled & ~unstable)
 
 
 def descend_from(goal: Goal, structure: Structure, starts: Any, slow: Any) -> Runs:
@@ -186,14 +181,13 @@ def _take_rounds(goal: Goal, structure: Structure, starts: Any, slow: Array, tab
 
     def take_round(state: tuple, row: Array) -> tuple:
         (runs, moved), plan = state, _Round(*row)
-        known = runs.poles, runs.growth
-        poles, growth = where_needed(moved, _poles_and_growth, runs.values, otherwise=known)
+        growth = where_needed(moved, _growth, runs.values, otherwise=runs.growth)
         # A pole that clings to the boundary would keep its start among the best for ever.
         clings = moved & (runs.growth < _LEAST_DISCOUNT * slow) & (growth >= 0)
         growth = jnp.where(clings, jnp.inf, growth)
         stalled = moved & (growth > _STALL * runs.growth) & (runs.growth > 0) & (plan.share < 1 / 4)
         growth = jnp.where(stalled, jnp.inf, growth)
-        runs = runs._replace(poles=poles, growth=growth)
+        runs = runs._replace(growth=growth)
         stable, stabilizing = growth < 0, plan.discount_price > 0
         # The later rounds of stabilizing are for when few starts have got there.
         wanted = (plan.share == 1) | (stable.sum() < count / 4)
@@ -210,7 +204,5 @@ def _take_rounds(goal: Goal, structure: Structure, starts: Any, slow: Array, tab
         return (runs, needed), None
 
     unknown, every = jnp.full(count, jnp.inf, dtype), jnp.ones(count, bool)
-    like = shapes_of(_poles_and_growth, goal, structure, item(starts, 0))[0]
-    poles = jnp.zeros((count, *like.shape), like.dtype)
-    runs = Runs(starts, poles, unknown, unknown, unknown, ~every)
+    runs = Runs(starts, unknown, unknown, unknown, ~every)
     return jax.lax.scan(take_round, (runs, every), table)[0][0]
