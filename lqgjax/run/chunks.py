@@ -66,9 +66,14 @@ def branch(needed: jax.Array, function: Callable, args: tuple, otherwise: Any, w
         return jax.lax.cond(needed.any(), run, lambda: otherwise)
 
     def gathered(width: int, needed: jax.Array, args: tuple, otherwise: Any) -> Any:
-        total, count = len(needed), needed.sum(dtype=jnp.int32)
-        if total <= width:
+        if len(needed) <= width:
             return together(needed, args, otherwise)
+        # Most batches need nothing, and then they are not even sorted.
+        run = functools.partial(in_groups, width, needed, args, otherwise)
+        return jax.lax.cond(needed.any(), run, lambda: otherwise)
+
+    def in_groups(width: int, needed: jax.Array, args: tuple, otherwise: Any) -> Any:
+        total, count = len(needed), needed.sum(dtype=jnp.int32)
         order, places = jnp.argsort(~needed, stable=True), jnp.cumsum(needed, dtype=jnp.int32) - 1
 
         def run(chunk: jax.Array, results: Any) -> Any:
