@@ -15,7 +15,7 @@ import lqgjax as lj
 
 from .processes import ROOT
 
-STATES = 3
+STATES, STARTS = 3, 8
 # The entries of A move by about this share of their size, each way.
 SPREAD = 0.15
 
@@ -48,18 +48,17 @@ def _row(count: int, signals: int, recipe: dict) -> dict:
             return recipe["as_controller"](numbers, STATES, family["rate"])
 
         def loss(numbers: jax.Array, key: jax.Array, discount: jax.Array) -> jax.Array:
-            places = jnp.clip(jax.random.uniform(key, (16,), minval=-1.15, maxval=1.15), -1, 1)
-            loop = _plants(family, places), controller(numbers)
+            loop = _plants(family, recipe["draw_range"](key, -1, 1)), controller(numbers)
             return jnp.log(lj.cost(*loop, discount=discount, safeguards=False)).mean()
 
-        start = 0.3 * jax.random.normal(key, (STATES + signals,) * 2)
-        return controller(recipe["train"](loss, start, key, family["rate"]))
+        starts = 2 * jax.random.normal(key, (STARTS, STATES + signals, STATES + signals))
+        return jax.vmap(lambda x: controller(recipe["train"](loss, x, key, family["rate"])))(starts)
 
     train, families, outcomes = jax.jit(trained), _families(count, signals), []
     for seed in range(count):
         family = {name: values[seed] for name, values in families.items()}
         plants = _plants(family, np.linspace(-1, 1, 21))
-        ours = np.mean(lj.cost(plants, train(family, jax.random.key(seed))))
+        ours = lj.cost(plants, train(family, jax.random.key(seed))[:, None]).mean(1).min()
         tuned = lj.tune(plants, STATES, over="mean", throw=False)
         middle = lj.optimal_cost(_plants(family, np.zeros(1)), throw=False)[0]
         outcomes.append((ours, tuned.cost if tuned.ok else np.inf, middle))

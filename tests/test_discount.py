@@ -120,21 +120,25 @@ def usual_promotion():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("usual_promotion")
-def test_the_recipe_reaches_the_same_cost_in_another_unit_of_time():
-    page = manual_blocks(2)
+def test_the_recipe_comes_near_tune_in_any_unit_of_time():
+    """This runs the whole page of the manual, with the page's own assertions."""
+    page = manual_blocks(3)
+    plants, found = page["plants"], page["as_controller"](page["trained"], 4, 1)
+    tuned = lj.tune(plants, 4, over="mean")
+    assert lj.cost(plants, found).mean() < 1.05 * tuned.cost
 
     def in_milliseconds(spring):
         p = page["two_masses"](spring)
         return p.replace(A=p.A / 1000, B=p.B / 1000, W=p.W / 1000, V=p.V * 1000)
 
     def loss(numbers, key, discount):
-        plants = jax.vmap(in_milliseconds)(page["draw_springs"](key))
+        plants = jax.vmap(in_milliseconds)(page["draw_range"](key, 0.5, 2))
         k = page["as_controller"](numbers, 4, 1e-3)
         return jax.numpy.log(lj.cost(plants, k, discount=discount, safeguards=False)).mean()
 
-    trained = jax.jit(lambda start: page["train"](loss, start, page["key"], 1e-3))(page["start"])
-    costs = lj.cost(page["plants"], page["as_controller"](trained, 4, 1))
-    assert costs.mean() == pytest.approx(float(page["after"].mean()), rel=0.01)
+    train = jax.jit(jax.vmap(lambda start: page["train"](loss, start, page["key"], 1e-3)))
+    ks = [page["as_controller"](numbers, 4, 1) for numbers in train(page["starts"])]
+    assert min(lj.cost(plants, k).mean() for k in ks) < 1.05 * tuned.cost
 
 
 TRAINING_SCRIPT = """

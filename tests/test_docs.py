@@ -28,6 +28,10 @@ JAX_DEFAULTS = {
 }
 
 
+# test_discount.py runs this page, and goes on from its results.
+RUN_ELSEWHERE = ROOT / "docs" / "training.md"
+
+
 def has_code(page):
     """Whether it has a block of Python, or one that begins with a command of lqgjax."""
     return re.search(r"^```(python$|sh\nlqgjax )", page.read_text(encoding="utf-8"), re.M)
@@ -69,7 +73,9 @@ def as_a_reader(tmp_path, monkeypatch):
     configure(before)
 
 
-@pytest.mark.parametrize("page", list(filter(has_code, PAGES)), ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if has_code(p) and p != RUN_ELSEWHERE], ids=lambda p: p.name
+)
 @pytest.mark.slow
 def test_the_code_on_a_page_runs(page, as_a_reader, capsys):
     """It must also show its reader something, by an assertion or by numbers that are not NaN."""
