@@ -196,3 +196,13 @@ def test_a_descent_is_ok_only_if_its_controller_has_the_last_cost():
     )
     assert (errors[ok] < 2e-3).all() and ok[errors < 5e-4].mean() > 0.9
     assert ok.sum() > COUNT / 4 and (run.status == int(lj.Status.ILL_CONDITIONED)).any()
+
+
+@pytest.mark.parametrize("dt", [None, 1])
+@pytest.mark.slow
+def test_a_cost_that_cancels_exactly_is_zero(dt):
+    """One noise drives two equal states, and only their difference is weighed."""
+    rate, noise = np.random.default_rng(0).uniform(0.1, 0.9, (2, 40, 1, 1))
+    weights = {"Q": [[1, -1], [-1, 1]], "W": noise * np.ones((2, 2))}
+    plants = lj.Plant(-rate * np.eye(2), [1, 1], [1, 0], **weights, dt=dt)
+    np.testing.assert_array_equal(lj.cost(plants, lj.Controller(-0.5, 0, 0, dt=dt)), 0)

@@ -124,7 +124,9 @@ def refine(
         if weight is not None:
             # The residual's own rounding is the same in each pass, so no change would reveal it.
             # An error of that size is added, with alternating signs, and shows what it can cost.
-            sign = (1 - 2 * (passes % 2)).astype(residual.dtype)
+            # A product that is exactly zero is left alone, since any error would swamp it.
+            is_zero = total(weight * X.high, 0, 1) == 0
+            sign = jnp.where(is_zero, 0, 1 - 2 * (passes % 2)).astype(residual.dtype)
             residual += sign * _rounding_of_residual(A.high, X.high, discrete)
         rotate = passes >= _PLAIN_PASSES
         change, stable = _rotated_smith(A.high, B, residual, margin, discrete, rotate)
