@@ -18,7 +18,8 @@ from ..linalg.riccati import stabilizing_solution
 from ..linalg.riccati_forms import Continuous
 from ..linalg.small import Matrix, cholesky, dot, solve_definite, solve_lower
 from ..run import over_lanes
-from .controller import Controller, observer_controller, observer_gains
+from .controller import Controller
+from .observer_form import observer_controller, observer_gains
 from .optimum import DETUNING, Solutions, both_equations
 from .plant import Plant
 

@@ -4,8 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..linalg.small import Matrix, dot, solve_semidefinite
-from .controller import Controller, estimate_map
+from .controller import Controller
 from .loop import ClosedLoop, state_shares
+from .observer_form import estimate_map
 from .plant import Plant
 from .statespace import StateSpace
 

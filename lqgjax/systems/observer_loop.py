@@ -22,9 +22,10 @@ from ..linalg.small import Matrix, cholesky, dot, solve_lower
 from ..linalg.smith import entry_rate, rounding_error, smith, time_of_a_step
 from ..linalg.summation import total
 from ..run import compiled, lane_count, over_lanes
-from .controller import Controller, is_near_observer, observer_mismatch
+from .controller import Controller
 from .dual_equations import DualEquations, Gains, Law, dots
 from .loop import ClosedLoop
+from .observer_form import is_near_observer, observer_mismatch
 from .optimum import Solutions
 from .plant import Plant
 from .ports import ports

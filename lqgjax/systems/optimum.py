@@ -19,8 +19,9 @@ from ..linalg.lanes import eye
 from ..linalg.small import Matrix, dot
 from ..linalg.smith import rounding_error
 from ..run import batched, compiled, only_if, quick_first, staged
-from .controller import Controller, controller_of
+from .controller import Controller
 from .judgement import LARGEST_LOSS, designed_loops, works
+from .observer_form import controller_of
 from .plant import Plant, check_plant, dual, is_valid
 from .time_domain import Gains, time_domain
 

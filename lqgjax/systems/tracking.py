@@ -21,8 +21,9 @@ from ..base.trees import all_finite, changed, nan_unless
 from ..linalg.causes import failure_cause
 from ..linalg.small import Matrix, dot, is_definite
 from ..run import batched, compiled, only_if, quick_first
-from .controller import Controller, controller_of, with_references
+from .controller import Controller, with_references
 from .judgement import LARGEST_LOSS, designed_loops, works
+from .observer_form import controller_of
 from .optimum import cost_of_gains, design_failure, stacked_equations
 from .plant import Plant, check_plant, dual, is_valid, with_remainder_of
 from .signals import chosen

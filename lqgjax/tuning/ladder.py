@@ -16,8 +16,9 @@ from ..base.status import Status, first_failure
 from ..base.trees import all_finite, item, select
 from ..robust.synthesis.verification import Verified, verify
 from ..run import compiled, quick_first
-from ..systems.controller import Controller, controller_of, leading_states, padded
+from ..systems.controller import Controller, leading_states, padded
 from ..systems.loop import ClosedLoop, quick_first_loop
+from ..systems.observer_form import controller_of
 from ..systems.optimum import find_optimum, quick_optimum
 from ..systems.plant import Plant
 from ..systems.ports import ports

@@ -22,8 +22,9 @@ from ..base.printing import Progress, report
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, item, nan_unless, select, stack
 from ..run import compiled
-from ..systems.controller import Controller, controller_of, leading_states, padded
+from ..systems.controller import Controller, leading_states, padded
 from ..systems.loop import ClosedLoop, closed_loop
+from ..systems.observer_form import controller_of
 from ..systems.optimum import Optimum, Solutions, start_of
 from ..systems.plant import Plant
 from ..systems.ports import ports

@@ -16,7 +16,8 @@ from ..base.trees import changed, stack
 from ..linalg.conjugate_gradient import maximize
 from ..linalg.lanes import Lanes, transpose
 from ..linalg.small import dot
-from ..systems.controller import Controller, controller_of
+from ..systems.controller import Controller
+from ..systems.observer_form import controller_of
 from ..systems.ports import ports
 from ..systems.time_domain import time_domain
 from ..transfer.quadrature import Grid

@@ -18,8 +18,9 @@ from ..base.trees import changed, nan_unless
 from ..linalg.dense import invert
 from ..linalg.small import solve_semidefinite
 from ..run import batched, bounded, chunked, compiled, or_else
-from ..systems.controller import Controller, check_start, controller_of, estimate_map, with_direct
+from ..systems.controller import Controller, check_start, with_direct
 from ..systems.loop import closed_loop
+from ..systems.observer_form import controller_of, estimate_map
 from ..systems.optimum import (
     Optimum,
     Solutions,

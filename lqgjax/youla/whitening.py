@@ -10,8 +10,9 @@ from jaxtyping import Array
 
 from ..linalg.dense import solve, triangular_factor
 from ..linalg.small import Matrix, cholesky
-from ..systems.controller import Controller, controller_of
+from ..systems.controller import Controller
 from ..systems.embedding import Embedding
+from ..systems.observer_form import controller_of
 from ..systems.optimum import Optimum
 from ..transfer.basis import PoleResidue
 from ..transfer.quadrature import Coefficients

@@ -13,8 +13,9 @@ from ...base.printing import Progress
 from ...base.status import Result, Status, first_failure
 from ...base.trees import changed, nan_unless, select
 from ...run import compiled, or_else, repeat
-from ...systems.controller import Controller, controller_of, padded
+from ...systems.controller import Controller, padded
 from ...systems.loop import ClosedLoop, closed_loop, quick_first_loop
+from ...systems.observer_form import controller_of
 from ...systems.optimum import Optimum, find_optimum
 from ...systems.plant import Plant, cost_weight
 from ...systems.statespace import Scales
