@@ -1,6 +1,5 @@
 """From and to the models of python-control and `scipy.signal`."""
 
-import sys
 import warnings
 from typing import Any, cast
 
@@ -10,7 +9,6 @@ import numpy as np
 from ..base import checks
 from ..base.errors import InputError
 from ..base.extras import import_extra
-from ..base.periods import is_discrete
 from ..systems.controller import Controller
 from ..systems.generalized import partitioned, require_no_noise_input, weights_of
 from ..systems.host import System, as_system
@@ -18,99 +16,21 @@ from ..systems.improper import ImproperController, lagged, require_proper
 from ..systems.origins import OF_TRANSFER_FUNCTION, has_arrays, on_states, state_sized
 from ..systems.plant import Plant, with_origin
 from ..systems.statespace import StateSpace
+from .foreign_models import (
+    checked_entries,
+    own_conversion,
+    require_model,
+    sample_time_for,
+    signal_names,
+    with_derivative_apart,
+)
 from .realizing.realization import has_response, realize
-from .realizing.transfer_entries import Ratio, from_coefficients, from_roots
-
-# An entry of a transfer function as its library has it: (num, den), or (zeros, poles, gain).
-Entry = tuple[Any, ...]
+from .realizing.transfer_entries import Ratio
 
 _SIGN = (
     "Say which way the controller is fed back: sign=+1 for u = +K y, as lqgjax has it, or sign=-1 "
     "for u = -K y, the default of control.feedback."
 )
-
-
-def _is_from(module: str, system: Any, *classes: str) -> bool:
-    """A library that has not been imported cannot have made the system."""
-    library = sys.modules.get(module)
-    return any(isinstance(system, getattr(library, name, ())) for name in classes)
-
-
-def _require_model(system: Any) -> None:
-    from_control = _is_from("control", system, "StateSpace", "TransferFunction")
-    if not (from_control or _is_from("scipy.signal", system, "lti", "dlti")):
-        raise InputError(
-            "system must be a StateSpace or TransferFunction of python-control, or an lti of "
-            f"scipy.signal, not {type(system).__name__}."
-        )
-
-
-def _given_entries(system: Any) -> list[list[Entry]]:
-    """The rows of a transfer function, unchecked."""
-    if _is_from("control", system, "TransferFunction"):
-        rows = zip(system.num, system.den, strict=True)
-        return [list(zip(nums, dens, strict=True)) for nums, dens in rows]
-    if _is_from("scipy.signal", system, "ZerosPolesGain"):
-        zeros = np.atleast_2d(system.zeros)
-        gains = np.ravel(system.gain)
-        if len(gains) not in (1, len(zeros)):
-            raise InputError(f"There are {len(gains)} gains for {len(zeros)} rows of zeros.")
-        outputs = zip(zeros, np.broadcast_to(gains, len(zeros)), strict=True)
-        return [[(row, system.poles, gain)] for row, gain in outputs]
-    return [[(num, system.den)] for num in np.atleast_2d(system.num)]
-
-
-def _ratio(entry: Entry) -> Ratio:
-    return from_coefficients(*entry) if len(entry) == 2 else from_roots(*entry)
-
-
-def _entries(system: Any) -> list[list[Ratio]] | None:
-    """The checked rows of a transfer function, or None for a state-space model."""
-    _require_model(system)
-    if hasattr(system, "A"):
-        return None
-    return [list(map(_ratio, row)) for row in _given_entries(system)]
-
-
-def _is_static(system: Any) -> bool:
-    if hasattr(system, "A"):
-        return not np.size(system.A)
-    return all(
-        np.size(entry[0]) == np.size(entry[1]) == (1 if len(entry) == 2 else 0)
-        for row in _given_entries(system)
-        for entry in row
-    )
-
-
-def _sample_time(system: Any, given: Any = None) -> float | None:
-    """The system's, or the given one if the system leaves it open. Else an open one is 1."""
-    own = float(system.dt) if system.dt else None
-    if given is None:
-        return own
-    if isinstance(given, bool | np.bool_):
-        raise InputError(f"dt must be the sample time itself, such as plant.dt, not {given}.")
-    dt = float(checks.positive("dt", given, np.dtype(float))) if is_discrete(given) else None
-    # In python-control None is either time domain, but in SciPy it is continuous time.
-    either = system.dt is None and _is_from("control", system, "LTI")
-    if dt == own or either or _is_static(system) or (system.dt is True and dt is not None):
-        return dt
-    domain = "continuous" if own is None else f"discrete with dt = {system.dt}"
-    raise InputError(
-        f"dt is only for a system that leaves its sample time open, and this one is {domain}. To "
-        "sample a continuous plant, use discretize. For a controller, use control.c2d or its "
-        "to_discrete method."
-    )
-
-
-def _own_conversion(system: Any) -> System | None:
-    """What the transfer function's library makes of it, right or wrong, if it can."""
-    from_control = _is_from("control", system, "TransferFunction")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            G = sys.modules["control"].ss(system) if from_control else system.to_ss()
-    except (ValueError, NotImplementedError):
-        return None
-    return System(*(np.real(M).astype(float) for M in (G.A, G.B, G.C, G.D)))
 
 
 def _coordinates(
@@ -119,7 +39,7 @@ def _coordinates(
     """G, or the library's realization and the names of the weights that are written for it."""
     if not has_arrays(weights):
         return G, []
-    theirs = _own_conversion(system)
+    theirs = own_conversion(system)
     given = state_sized(weights, len(theirs.A), *G.D.shape) if theirs else []
     if not (names := given or state_sized(weights, len(G.A), *G.D.shape)):
         return G, []
@@ -187,16 +107,21 @@ def as_plant(
     ours = isinstance(system, StateSpace)
     if ours and dt is not None:
         raise InputError("as_plant takes the system's own dt. To sample a plant, use discretize.")
-    entries, dt = (None, system.period) if ours else (_entries(system), _sample_time(system, dt))
+    entries, dt = (
+        (None, system.period) if ours else (checked_entries(system), sample_time_for(system, dt))
+    )
     if nmeas is not None or ncon is not None:
         require_no_noise_input(weights)
         P = system if entries is None else realize(entries, dt is not None)
         G, blocks = partitioned(P, nmeas, ncon)
-        counts, names = {"input_names": ncon, "output_names": nmeas}, _names(system, not entries)
+        counts, names = (
+            {"input_names": ncon, "output_names": nmeas},
+            signal_names(system, not entries),
+        )
         names = {key: own[-(counts.get(key) or 0) :] for key, own in names.items()}
         return Plant(*G[:3], D=G.D, dt=dt, **(weights_of(G, blocks, bool(dt)) | names | weights))
     if entries is None:
-        weights = _names(system, True) | weights
+        weights = signal_names(system, True) | weights
         return Plant(system.A, system.B, system.C, D=system.D, dt=dt, **weights)
     if weights.get("G") is not None or weights.get("H") is not None:
         raise InputError("A transfer function has no states for G to act on, and takes no H.")
@@ -204,7 +129,7 @@ def as_plant(
     if not len(G.A):
         raise InputError("The transfer function is a constant gain, and a plant needs a state.")
     G, given = _coordinates(system, entries, G, weights)
-    weights = _names(system, False) | weights
+    weights = signal_names(system, False) | weights
     plant = Plant(G.A, G.B, G.C, D=G.D, dt=dt, **on_states(weights, G.B, G.C, given=given))
     return with_origin(plant, OF_TRANSFER_FUNCTION)
 
@@ -213,19 +138,9 @@ def as_state_space(system: Any) -> Any:
     """A `StateSpace` in place of a model of python-control or `scipy.signal`. Others pass."""
     if not checks.is_foreign_system(system):
         return system
-    entries, dt = _entries(system), _sample_time(system)
+    entries, dt = checked_entries(system), sample_time_for(system)
     G = system if entries is None else realize(entries, dt is not None)
     return StateSpace(G.A, G.B, G.C, G.D, dt=dt)
-
-
-def _names(system: Any, with_states: bool) -> dict[str, Any]:
-    """Those of python-control's labels that are not its defaults."""
-    found = {}
-    for kind, letter in (("input", "u"), ("output", "y"), ("state", "x"))[: 2 + with_states]:
-        labels = getattr(system, f"{kind}_labels", None) or []
-        if labels != [f"{letter}[{i}]" for i in range(len(labels))]:
-            found[f"{kind}_names"] = labels
-    return found
 
 
 def checked_sign(sign: Any) -> int:
@@ -270,9 +185,9 @@ def as_controller(
         84.1
     """
     sign = checked_sign(sign)
-    _require_model(system)
-    dt = _sample_time(system, dt)
-    K, E = _with_derivative_apart(system, discrete=dt is not None)
+    require_model(system)
+    dt = sample_time_for(system, dt)
+    K, E = with_derivative_apart(system, discrete=dt is not None)
     K, E = K._replace(C=sign * K.C, D=sign * K.D), sign * E
     if rolloff is not None:
         if dt is not None:
@@ -286,40 +201,6 @@ def as_controller(
         proper = StateSpace(*K)
         return cast(Controller, ImproperController(proper, jnp.asarray(E, proper.A.dtype)))
     return Controller(K.A, K.B, K.C, K.D if K.D.any() else None, dt=dt)
-
-
-def _with_derivative_apart(system: Any, discrete: bool) -> tuple[System, np.ndarray]:
-    """K0 and E in ``K(s) = K0(s) + E s``, where K0 is proper."""
-    if hasattr(system, "A"):
-        K = System(*map(np.asarray, (system.A, system.B, system.C, system.D)))
-        return K, np.zeros(K.D.shape)
-    parts = [[_divided(entry, discrete) for entry in row] for row in _given_entries(system)]
-    K = realize([[_ratio(proper) for proper, _ in row] for row in parts], discrete)
-    return K, np.array([[gain for _, gain in row] for row in parts])
-
-
-def _divided(entry: Entry, discrete: bool) -> tuple[Entry, float]:
-    """An entry less its multiple of s, and that multiple. A proper entry is left as it is."""
-    if len(entry) == 2:
-        num, den = (np.trim_zeros(np.ravel(p), "f") for p in entry)
-    elif len(entry[0]) > len(entry[1]):
-        zeros, poles, gain = entry
-        num, den = (np.real_if_close(np.atleast_1d(np.poly(roots))) for roots in (zeros, poles))
-        num = np.real_if_close(gain) * num
-    else:
-        return entry, 0.0
-    if len(num) <= len(den) or not len(den):
-        return entry, 0.0
-    if discrete:
-        raise InputError(
-            "The discrete controller has more zeros than poles, so it would need a measurement "
-            "before that is made. Write a derivative as the backward difference (z - 1) / (dt z)."
-        )
-    if len(num) > len(den) + 1:
-        return entry, 0.0  # `_ratio` refuses it, and says which poles it lacks.
-    num, den = (checks.real_array("The controller", p, np.dtype(float)) for p in (num, den))
-    gain = num[0] / den[0]
-    return ((num - gain * np.append(den, 0))[1:], den), gain
 
 
 def _matrices(model: Any, sign: int | None) -> System:
