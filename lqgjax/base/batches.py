@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .meshes import on_host
 from .trees import is_traced
 
 
@@ -68,7 +69,7 @@ def taken(a: Any, index: Any, batch: tuple[int, ...]) -> Any:
     )
     if is_traced((a, index)):
         return jax.numpy.asarray(a)[parts]
-    found = np.array(np.asarray(a)[parts])
+    found = np.array(on_host(a)[parts])
     if not isinstance(a, jax.Array):
         return found
     return jax.device_put(found, a.device if a.committed and len(a.devices()) == 1 else None)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .errors import InputError
+from .meshes import on_host, place_like
 from .powers import CANCELLED, COARSE, DATA
 from .trees import array_module, is_inexact, is_traced
 
@@ -69,7 +70,7 @@ def real_array(name: str, value: Any, dtype: np.dtype) -> Matrix:
         value = value.toarray()
     traced = is_traced(value)
     try:
-        array = jnp.asarray(value) if traced else np.asarray(value)
+        array = jnp.asarray(value) if traced else on_host(value)
     except (ValueError, TypeError):
         raise InputError(f"{name} is ragged: its rows must all have the same length.") from None
     if np.iscomplexobj(array) and np.dtype(dtype).kind != "c":
@@ -192,9 +193,11 @@ def broadcast_batch(**matrices: Matrix) -> list[Matrix]:
     return [array_module(M).broadcast_to(M, batch + M.shape[-2:]) for M in matrices.values()]
 
 
-def common_batch(**matrices: Matrix) -> list[jax.Array]:
-    """The matrices as JAX arrays with the same batch axes."""
-    return [M if is_traced(M) else jax.device_put(M.copy()) for M in broadcast_batch(**matrices)]
+def common_batch(arguments: Any, **matrices: Matrix) -> list[jax.Array]:
+    """The checked matrices as JAX arrays with the same batch axes, where the ``arguments`` were."""
+    whole = broadcast_batch(**matrices)
+    place = place_like(arguments, whole[0].shape[:-2])
+    return [M if is_traced(M) else jax.device_put(M.copy(), place) for M in whole]
 
 
 def require_single(name: str, M: Matrix) -> None:

@@ -65,11 +65,13 @@ def check_period(dt: Any, dtype: np.dtype) -> Period | None:
     return Period(value) if is_traced(value) or value.ndim else FixedPeriod(float(dt))
 
 
-def with_batch(period: Period | None, **matrices: Any) -> tuple[Period | None, list]:
-    """The period and the matrices, with the same batch axes."""
+def with_batch(
+    period: Period | None, arguments: Any, **matrices: Any
+) -> tuple[Period | None, list]:
+    """The period and the checked matrices, with the same batch axes, where ``arguments`` were."""
     if period is None or isinstance(period, FixedPeriod):
-        return period, checks.common_batch(**matrices)
-    *found, value = checks.common_batch(**matrices, dt=period.value[..., None, None])
+        return period, checks.common_batch(arguments, **matrices)
+    *found, value = checks.common_batch(arguments, **matrices, dt=period.value[..., None, None])
     return Period(value[..., 0, 0]), found
 
 

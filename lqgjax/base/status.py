@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .batches import Indexed
 from .checks import item_name
 from .errors import SolverError
+from .meshes import on_host
 from .printing import Shown
 
 
@@ -123,7 +124,7 @@ class Result(Shown, Indexed):
     @property
     def message(self) -> str:
         """The status in words. For a batch, that of the first item that is not OK."""
-        codes = np.asarray(self.status)
+        codes = on_host(self.status)
         status = Status(int(codes[codes != 0][0]) if codes.any() else 0)
         item = f"Item {item_name(codes != 0)}: " if codes.ndim and codes.any() else ""
         floats = [a.dtype for a in jax.tree.leaves(self) if getattr(a, "dtype", None) in _FLOATS]
@@ -178,6 +179,6 @@ def require(
     Under a transform nothing is raised, so that one bad item never ends a batch.
     """
     if throw and not isinstance(status, jax.core.Tracer):
-        code = Status(int(np.asarray(status)))
+        code = Status(int(on_host(status)))
         if code not in (Status.OK, allowed):
             raise SolverError(f"{code.message} {detail}".strip(), code, result)

@@ -76,10 +76,14 @@ def known_values(a: Any) -> np.ndarray | None:
     return None if is_traced(a := unmapped(a)) else np.asarray(a)
 
 
+def is_key(a: Any) -> bool:
+    """Whether a leaf holds random keys of the kind that `jax.random.key` makes."""
+    return isinstance(a, jax.Array) and jax.dtypes.issubdtype(a.dtype, jax.dtypes.prng_key)
+
+
 def key_numbers(a: Any) -> Any:
     """Random keys as their numbers, which are keys too, of the old kind. Anything else as it is."""
-    is_key = isinstance(a, jax.Array) and jax.dtypes.issubdtype(a.dtype, jax.dtypes.prng_key)
-    return jax.random.key_data(a) if is_key else a
+    return jax.random.key_data(a) if is_key(a) else a
 
 
 def array_module(tree: Any) -> Any:

@@ -14,8 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.jax_modes import without_debug_checks
-from .threads import in_background
+from .threads import in_background, with_present_settings
 
 
 def core_count() -> int:
@@ -31,7 +30,7 @@ def on_threads(
 
     With no size, a block is a bare item.
     """
-    count, width, x64 = len(results[0]), size or 1, jax.enable_x64.value
+    count, width = len(results[0]), size or 1
     firsts = list(range(0, count, width))[::-1]
 
     def start(worker: Callable) -> tuple[int, list] | None:
@@ -45,16 +44,16 @@ def on_threads(
         block = (a[rows] if own else a for a, own in zip(arrays, mapped, strict=True))
         return first, worker(*block)
 
+    @with_present_settings
     def work(worker: Callable) -> None:
-        with jax.enable_x64(x64), without_debug_checks():
-            block = start(worker)
-            while block:
-                first, found = block
-                # The next block is queued, so the device works while this one is copied.
-                block = start(worker) if len(firsts) >= len(workers) else None
-                for whole, part in zip(results, map(np.asarray, found), strict=True):
-                    whole[first : first + width] = part[: count - first] if size else part
-                block = block or start(worker)
+        block = start(worker)
+        while block:
+            first, found = block
+            # The next block is queued, so the device works while this one is copied.
+            block = start(worker) if len(firsts) >= len(workers) else None
+            for whole, part in zip(results, map(np.asarray, found), strict=True):
+                whole[first : first + width] = part[: count - first] if size else part
+            block = block or start(worker)
 
     others: list[Future] = []
     try:

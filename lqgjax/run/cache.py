@@ -22,7 +22,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import platformdirs
 from jax.experimental import serialize_executable
 
 from ..base.atomic import atomic_write, target_of
@@ -46,6 +45,8 @@ def folder() -> Path:
 
 
 def _home() -> Path:
+    import platformdirs  # Only here, so that a checkout runs on a machine that has little but JAX.
+
     return platformdirs.user_cache_path("lqgjax", appauthor=False)
 
 
@@ -149,6 +150,41 @@ def _checksum(path: Path, payload: bytes) -> bytes:
     return _HEADER + hashlib.sha256(path.name.encode() + payload).digest()
 
 
+def _set_up_lapack() -> None:
+    importlib.import_module("jaxlib.lapack").prepare_lapack_call("getrf_ffi", np.dtype(np.float32))
+
+
+def _set_up_lapack_for_gpu() -> None:
+    importlib.import_module("jaxlib.gpu_solver").initialize_hybrid_kernels()
+
+
+# JAX sets these libraries up when it lowers a call of one. A program from the disk was not lowered
+# in this process, and its call of a library that is not set up would end the process. The key is
+# how the name of such a call begins.
+_SET_UP = {
+    "lapack_": _set_up_lapack,
+    "cuhybrid_": _set_up_lapack_for_gpu,
+    "hiphybrid_": _set_up_lapack_for_gpu,
+}
+# These calls are hints to the compiler, or kernels that are ready once JAX is imported.
+_NEED_NO_SET_UP = re.compile(r"Sharding|LayoutConstraint|(cu|hip)(solver)?_\w+_ffi|(cu|hip)_lu_\w+")
+
+
+def libraries_called(program: str) -> set[str]:
+    """The keys of `_SET_UP` that a program needs, from its text in StableHLO.
+
+    It raises for a call that is in neither list, so that such a program is never stored.
+    """
+    libraries = set()
+    for name in set(re.findall(r"custom_call @(\w+)", program)):
+        library = next((start for start in _SET_UP if name.startswith(start)), None)
+        if library is not None:
+            libraries.add(library)
+        elif not _NEED_NO_SET_UP.fullmatch(name):
+            raise LookupError(f"It is not known what a call of {name} needs in a new process.")
+    return libraries
+
+
 def load(path: Path, device: Any) -> tuple[Any, jax.stages.Compiled] | None:
     """What `store` was given, if it is there and sound."""
     with contextlib.suppress(Exception):
@@ -159,11 +195,9 @@ def load(path: Path, device: Any) -> tuple[Any, jax.stages.Compiled] | None:
             checksum, payload = file.read(len(_HEADER) + 32), file.read()
         if not _is_ours(status) or checksum != _checksum(path, payload):
             return None
-        outline, (code, *trees) = pickle.loads(payload)
-        if b"lapack_" in code:
-            # Tracing would have done this. A call of LAPACK without it ends the process.
-            lapack = importlib.import_module("jaxlib.lapack")
-            lapack.prepare_lapack_call("getrf_ffi", np.dtype(np.float32))
+        outline, libraries, (code, *trees) = pickle.loads(payload)
+        for library in libraries:
+            _SET_UP[library]()
         executable = serialize_executable.deserialize_and_load(
             code, trees[0], trees[1], device.client, [device]
         )
@@ -173,14 +207,21 @@ def load(path: Path, device: Any) -> tuple[Any, jax.stages.Compiled] | None:
     return None
 
 
-def store(path: Path, outline: Any, executable: jax.stages.Compiled, most: float) -> None:
+def store(
+    path: Path,
+    outline: Any,
+    lowered: jax.stages.Lowered,
+    executable: jax.stages.Compiled,
+    most: float,
+) -> None:
     """Keep an executable that has not run yet, and then no more than so many bytes in all."""
     with contextlib.suppress(Exception):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not is_private(path.parent):
             return
         _pickled(outline)
-        payload = pickle.dumps((outline, serialize_executable.serialize(executable)))
+        code = serialize_executable.serialize(executable)
+        payload = pickle.dumps((outline, libraries_called(lowered.as_text()), code))
         path.unlink(missing_ok=True)
         with atomic_write(path) as file:
             os.chmod(file.name, 0o600)

@@ -6,6 +6,7 @@ the next one is traced.
 
 import collections
 import contextlib
+import functools
 import os
 import sys
 import threading
@@ -14,11 +15,14 @@ from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import jaxlib
 from jax.extend.backend import register_backend_cache
 
+from ..base.meshes import type_of
 from ..base.numerics import setting
 from . import cache
+from .placement import default_device, is_accelerator
 from .threads import in_background
 
 # Thousands of live executables would exhaust a process's memory maps.
@@ -36,26 +40,37 @@ class Type(NamedTuple):
     batched: bool
 
 
+def type_of_whole(a: Any) -> Type:
+    """The type of an array that has no axis of items."""
+    whole = type_of(a)
+    return Type(whole.shape, whole.dtype, whole.weak_type, batched=False)
+
+
 class Call(NamedTuple):
     """All that a program follows from.
 
     Attributes:
         function: A jitted function of one item.
         static: Its static arguments, as pairs.
-        structure: That of the dict of its other arguments.
-        types: Those of their leaves.
-        size: The items in a block, or None for one item with no leading axis.
-        options: XLA's, as pairs.
+        structure: The tree structure of the dict of its other arguments.
+        types: The types of their leaves.
         device: Where it runs.
+        options: XLA's, as pairs.
+        size: The rows of a block, or None for one item with no leading axis.
+        in_turn: Whether a block's items run one after another, and not under `jax.vmap`. The
+            program then takes their number as its last argument, and skips the other rows.
+        consumes: The name of an argument whose memory the results may take over.
     """
 
     function: Any
     static: tuple
     structure: Any
     types: tuple[Type, ...]
-    size: int | None
-    options: tuple
     device: Any
+    options: tuple = ()
+    size: int | None = None
+    in_turn: bool = False
+    consumes: str | None = None
 
 
 class Program(NamedTuple):
@@ -77,12 +92,6 @@ def cpu_options(*, optimize: bool, one_core: bool = False) -> dict[str, Any]:
     return options
 
 
-def default_device() -> Any:
-    """Where JAX puts an array that has no place of its own."""
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
-
-
 class _Programs(collections.OrderedDict):
     """Those in memory, with the latest used last."""
 
@@ -100,7 +109,7 @@ def _key(call: Call) -> tuple[Call, tuple]:
     return call, tuple(map(setting, _SETTINGS))
 
 
-def program_of(call: Call, started: Callable[[Future], None]) -> Program:
+def program_of(call: Call, started: Callable[[Future], None] = lambda _: None) -> Program:
     """The program, which may still be compiling. Threads that need the same one make it once."""
     key = _key(call)
     with _making:
@@ -118,12 +127,20 @@ def _outline(structure: Any, leaves: Any) -> Any:
     return jax.tree.unflatten(structure, range(len(leaves))), list(leaves)
 
 
+def _identity(device: Any) -> tuple:
+    """What a device's machine code depends on. The platform's version names a GPU's CUDA."""
+    model = device.device_kind, getattr(device, "compute_capability", None)
+    return device.id, model, device.client.platform_version, is_accelerator(device)
+
+
 def _made(call: Call, settings: tuple, started: Callable[[Future], None]) -> Program:
     name, path = f"{call.function.__module__}.{call.function.__qualname__}", None
     executable: Future = Future()
-    if call.device.platform == "cpu" and name.startswith("lqgjax.") and "<" not in name:
-        given = call.static, _outline(call.structure, call.types), call.size, call.options
-        path = cache.path_of((name, given, call.device.id, _sharding(call) is None, settings))
+    if name.startswith("lqgjax.") and "<" not in name:
+        arguments = call.static, _outline(call.structure, call.types)
+        form = call.options, call.size, call.in_turn, call.consumes
+        place = _identity(call.device), _sharding(call) is None
+        path = cache.path_of((name, arguments, form, place, settings))
     if path is not None and (stored := cache.load(path, call.device)):
         (result, types), loaded = stored
         executable.set_result(loaded)
@@ -141,7 +158,7 @@ def _made(call: Call, settings: tuple, started: Callable[[Future], None]) -> Pro
         with jax.enable_x64(x64):
             found = _compiled(lowered, dict(call.options))
         if path is not None:
-            cache.store(path, _outline(structure, types), found, most)
+            cache.store(path, _outline(structure, types), lowered, found, most)
         return found
 
     in_background(finish, future=executable)
@@ -168,19 +185,45 @@ def _lowered(call: Call, unique: bool) -> tuple[jax.stages.Lowered, Any, list[Ty
     # it from coming from there.
     run.__name__ = call.function.__name__ + f"_{os.urandom(6).hex()}" * unique
     sharding = _sharding(call)
-    axes = tuple(0 if t.batched else None for t in call.types)
-    shapes = (
+    shapes = [
         jax.ShapeDtypeStruct(
             block * t.batched + t.shape, t.dtype, weak_type=t.weak, sharding=sharding
         )
         for t in call.types
-    )
-    traced = jax.jit(jax.vmap(run, axes, axis_size=call.size) if block else run).trace(*shapes)
+    ]
+    whole, mapped = run, [t.batched for t in call.types]
+    if call.in_turn:
+        whole = _in_turn(run, mapped, block)
+        shapes.append(jax.ShapeDtypeStruct((), jnp.int32, sharding=sharding))
+    elif block:
+        whole = jax.vmap(run, tuple(0 if own else None for own in mapped), axis_size=call.size)
+    numbers = jax.tree.unflatten(call.structure, range(len(call.types)))
+    consumed = jax.tree.leaves(numbers.get(call.consumes))
+    traced = jax.jit(whole, donate_argnums=consumed).trace(*shapes)
     types = [
         Type(a.shape[len(block) :], a.dtype, a.weak_type, bool(block))
         for a in traced.jaxpr.out_avals
     ]
     return traced.lower(), structures[0], types
+
+
+def _in_turn(run: Callable[..., list], mapped: list[bool], block: tuple) -> Callable[..., list]:
+    """A function of a block's leaves and a count, which runs the first so many rows one by one."""
+
+    @functools.wraps(run)
+    def loop(*arguments: Any) -> list:
+        *leaves, count = arguments
+
+        def of_row(row: Any) -> list:
+            return run(*(a[row] if own else a for a, own in zip(leaves, mapped, strict=True)))
+
+        def fill(row: jax.Array, results: list) -> list:
+            return [a.at[row].set(new) for a, new in zip(results, of_row(row), strict=True)]
+
+        blank = [jnp.zeros(block + a.shape, a.dtype) for a in jax.eval_shape(of_row, count)]
+        return jax.lax.fori_loop(jnp.int32(0), count, fill, blank)
+
+    return loop
 
 
 def _compiled(lowered: jax.stages.Lowered, options: dict) -> jax.stages.Compiled:

@@ -11,9 +11,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..base.trees import Tree, all_finite, is_traced
+from ..base.meshes import on_host
+from ..base.trees import Tree, all_finite, is_traced, placed
 from .chunks import RARE_WIDTH, branch
-from .jobs import Job, Pending, given, is_concrete, job_of, later, launch
+from .device_rows import not_finite
+from .items import OneItem
+from .jobs import Job, Pending, as_pending, deferred, is_concrete, job_of, launch
 
 
 def failures(result: Any, batch_axes: int = 0) -> Any:
@@ -21,38 +24,48 @@ def failures(result: Any, batch_axes: int = 0) -> Any:
     if is_traced(result):
         return result.status != 0 if hasattr(result, "status") else ~all_finite(result)
     if hasattr(result, "status"):
-        return np.asarray(result.status) != 0
-    leaves = map(np.asarray, jax.tree.leaves(result))
-    return np.any([~np.isfinite(a).all(tuple(range(batch_axes, a.ndim))) for a in leaves], axis=0)
+        return on_host(result.status) != 0
+    return not_finite(jax.tree.leaves(result), batch_axes)
 
 
-def _values(tree: Tree) -> Tree:
-    return jax.tree.map(lambda a: a.get() if isinstance(a, Pending) else a, tree)
+def _whole_leaves(tree: Any, job: Job) -> list:
+    """The values of a pending tree's leaves, each with a row for every item of a batch."""
+    return [as_pending(a, job).whole() for a in jax.tree.leaves(tree)]
 
 
-def _updated(job: Job, needed: Any, function: Callable, args: tuple, old: list) -> list:
-    """The leaves, with the function's results for the items that need it."""
-    rows = np.flatnonzero(np.asarray(needed))
+def _rows_with(flags: Any, job: Job) -> np.ndarray:
+    """The rows of the items whose flag is set. Rows of padding are not items."""
+    flags = on_host(flags)
+    return np.flatnonzero(flags if isinstance(job.items, OneItem) else flags[: job.items.total])
+
+
+def _updated(
+    job: Job, rows: np.ndarray, function: Callable, args: tuple, old: list, rare: bool = False
+) -> list:
+    """The leaves ``old``, with those of ``function(*args)`` for the items in these rows."""
+    items = job.items
     if not len(rows):
         return old
-    if job.items in (None, len(rows)):
-        return jax.tree.leaves(_values(function(*args)))
-    part = job._replace(items=len(rows))
-
-    def taken(a: Pending) -> Pending:
-        return Pending(a.type, part, (lambda: a.get()[rows]) if a.type.batched else a.get)
-
-    found = function(*jax.tree.map(lambda a: taken(given(a, job)), args))
-    new = [np.array(a) for a in old]
-    for whole, a in zip(new, jax.tree.leaves(_values(found)), strict=True):
-        whole[rows] = a
-    return new
+    if isinstance(items, OneItem) or len(rows) == items.total:
+        return _whole_leaves(function(*args), job)
+    subset: Any = items.subset(len(rows), rare)
+    part = job._replace(items=subset)
+    leaves, structure = jax.tree.flatten(jax.tree.map(lambda a: as_pending(a, job), args))
+    mapped = [i for i, a in enumerate(leaves) if a.type.batched]
+    taken = deferred(
+        [leaves[i].type for i in mapped],
+        part,
+        lambda: items.take([leaves[i].get() for i in mapped], rows, subset),
+    )
+    leaves_of_part = placed((Pending(a.type, part, a.get) for a in leaves), mapped, taken)
+    found = function(*jax.tree.unflatten(structure, leaves_of_part))
+    return items.put(old, rows, _whole_leaves(found, part), subset)
 
 
 def _like(tree: Tree, job: Job, compute: Callable[[list], list]) -> Tree:
-    """A pending tree, from a function of the values of this one."""
+    """A pending tree of this one's types, whose leaves are a function of this one's values."""
     leaves, structure = jax.tree.flatten(tree)
-    found = later([a.type for a in leaves], job, lambda: compute([a.whole() for a in leaves]))
+    found = deferred([a.type for a in leaves], job, lambda: compute(_whole_leaves(tree, job)))
     return jax.tree.unflatten(structure, found)
 
 
@@ -62,7 +75,11 @@ def only_if(
     """``function(*args)`` if needed. Under vmap, a CPU gathers ``width`` such items at a time."""
     if (job := job_of(otherwise)) is None:
         return branch(needed, function, args, otherwise, width)
-    return _like(otherwise, job, lambda old: _updated(job, needed.whole(), function, args, old))
+
+    def compute(old: list) -> list:
+        return _updated(job, _rows_with(needed.whole(), job), function, args, old)
+
+    return _like(otherwise, job, compute)
 
 
 def or_else(found: Tree, thorough: Callable, *args: Any, width: int = RARE_WIDTH) -> Tree:
@@ -71,8 +88,8 @@ def or_else(found: Tree, thorough: Callable, *args: Any, width: int = RARE_WIDTH
         return branch(failures(found), thorough, args, found, width)
 
     def compute(old: list) -> list:
-        failed = failures(_values(found), int(job.items is not None))
-        return _updated(job, failed, thorough, args, old)
+        failed = failures(jax.tree.unflatten(jax.tree.structure(found), old), int(job.is_batch))
+        return _updated(job, _rows_with(failed, job), thorough, args, old, rare=True)
 
     return _like(found, job, compute)
 
@@ -114,8 +131,8 @@ def repeat(step: Callable[..., Any], state: Any, *args: Any, width: int | None =
     structure, types = jax.tree.structure(state), [a.type for a in jax.tree.leaves(state)]
 
     def compute(leaves: list) -> list:
-        while (running := np.asarray(jax.tree.unflatten(structure, leaves).running)).any():
-            now = jax.tree.unflatten(structure, later(types, job, leaves.copy))
+        while len(running := _rows_with(jax.tree.unflatten(structure, leaves).running, job)):
+            now = jax.tree.unflatten(structure, deferred(types, job, leaves.copy))
             leaves = _updated(job, running, step, (*args, now), leaves)
         return leaves
 

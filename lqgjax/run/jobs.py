@@ -1,8 +1,8 @@
-"""A call on concrete arrays: one problem, or a batch under a `jax.vmap` that is not being traced.
+"""A job: a call on concrete arrays, for one problem or for a batch under an untraced `jax.vmap`.
 
 Its arguments become `Pending` arrays. A compiled function that is given those starts to compile,
 and returns more of them at once. Nothing runs until a value is asked for, so the stages of a long
-computation compile side by side.
+computation compile side by side. `items` has the ways in which a job holds its arrays.
 """
 
 import dataclasses
@@ -11,22 +11,23 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from ..base.jax_modes import without_debug_checks
-from ..base.meshes import has_mesh, type_of
+from ..base.meshes import has_mesh
 from ..base.numerics import setting
-from ..base.trees import is_traced
-from .blocks import core_count, on_threads
-from .executables import Call, Notice, Type, cpu_options, default_device, program_of
-from .scratch import COPIES, most_items
+from ..base.trees import is_key, is_traced
+from .accelerator import run_in_blocks
+from .blocks import core_count
+from .executables import Call, Notice, Type, cpu_options, type_of_whole
+from .items import HostItems, Items, OneItem
+from .placement import committed, committed_device, default_device, is_accelerator
 
 # Up to this size, one problem takes far longer to compile than to solve.
 SMALL = 32
-# An accelerator takes the least of these that holds the batch, if its scratch memory allows.
-_ACCELERATOR_BLOCKS = (64, 1024, 16384)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,12 +43,16 @@ class Workers:
 
 
 class Job(NamedTuple):
-    """Where a call runs, its items or None for one problem, and whether to optimize its code."""
+    """A call's items, whether to optimize its code, and what tells the user of a long wait."""
 
-    devices: tuple
-    items: int | None
+    items: Items
     optimize: bool
     notice: Notice
+
+    @property
+    def is_batch(self) -> bool:
+        """Whether its results have a leading axis of items."""
+        return not isinstance(self.items, OneItem)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, slots=True)
@@ -60,26 +65,24 @@ class Pending:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of one item."""
+        """The shape of one item."""
         return self.type.shape
 
     @property
     def dtype(self) -> Any:
-        """That of the array."""
+        """The dtype of the array."""
         return self.type.dtype
 
     def whole(self) -> Any:
-        """The array, with a leading axis if the job has items, even if they share it."""
-        if self.job.items is None or self.type.batched:
-            return self.get()
-        return np.broadcast_to(self.get(), (self.job.items, *self.shape))
+        """The array, with a row for each item of a batch even if the items share it."""
+        return self.get() if self.type.batched else self.job.items.spread(self.get())
 
     def __len__(self) -> int:
         return self.shape[0]
 
 
 def job_of(tree: Any) -> Job | None:
-    """That of the `Pending` leaves, if there are any."""
+    """The job of the tree's `Pending` leaves, if it has any."""
     return next((a.job for a in jax.tree.leaves(tree) if isinstance(a, Pending)), None)
 
 
@@ -99,69 +102,51 @@ def is_concrete(leaves: list) -> bool:
     return not (setting("disable_jit") or is_transformed(values))
 
 
-def on_host(a: Any) -> Any:
-    """A NumPy array, unless it holds random keys."""
-    is_key = isinstance(a, jax.Array) and jax.dtypes.issubdtype(a.dtype, jax.dtypes.prng_key)
-    return a if is_key else np.asarray(a)
+def as_numpy(a: Any) -> Any:
+    """A NumPy array, unless it holds random keys, for which NumPy has no dtype."""
+    return a if is_key(a) else np.asarray(a)
 
 
-def given(a: Any, job: Job, batched: bool = False) -> Pending:
-    """A value that is at hand."""
+def as_pending(a: Any, job: Job, batched: bool = False) -> Pending:
+    """A value that is at hand, as a job's array. If ``batched``, it has a row for each item."""
     if isinstance(a, Pending):
         return a
-    if batched:
-        own = Type(a.shape[1:], jax.dtypes.canonicalize_dtype(a.dtype, True), False, True)
-    else:
-        whole = type_of(a)
-        own = Type(whole.shape, whole.dtype, whole.weak_type, False)
-    return Pending(own, job, lambda: a)
+    if not batched:
+        return Pending(type_of_whole(a), job, lambda: a)
+    dtype = jax.dtypes.canonicalize_dtype(a.dtype, allow_extended_dtype=True)
+    return Pending(Type(a.shape[1:], dtype, weak=False, batched=True), job, lambda: a)
 
 
-def later(types: list[Type], job: Job, compute: Callable[[], list]) -> list[Pending]:
+def deferred(types: list[Type], job: Job, compute: Callable[[], list]) -> list[Pending]:
     """The results of a function that is called once, when the first of them is needed."""
-    results, batched = functools.cache(compute), job.items is not None
+    results = functools.cache(compute)
     return [
-        Pending(own._replace(batched=batched), job, lambda i=i: results()[i])  # type: ignore[misc]
+        Pending(own._replace(batched=job.is_batch), job, lambda i=i: results()[i])  # type: ignore[misc]
         for i, own in enumerate(types)
     ]
 
 
-def _accelerator_block(job: Job, leaves: list[Pending]) -> int:
-    share = -(-(job.items or 1) // len(job.devices))
-    block = min(size for size in _ACCELERATOR_BLOCKS if size >= min(share, _ACCELERATOR_BLOCKS[-1]))
-    return min(block, most_items(leaves, COPIES))
-
-
-def _options(device: Any, optimize: bool, many: bool) -> tuple:
-    """A block has a core to itself, and a small problem would only wait for a second one."""
-    options = cpu_options(optimize=optimize, one_core=many or not optimize)
-    return tuple(options.items()) if device.platform == "cpu" else ()
+def _options(job: Job, optimize: bool) -> tuple:
+    """XLA's. A block has a core to itself, and a small problem would only wait for a second one."""
+    if job.items.device.platform != "cpu":
+        return ()
+    one_core = isinstance(job.items, HostItems) or not optimize
+    return tuple(cpu_options(optimize=optimize, one_core=one_core).items())
 
 
 def stage(function: Any, static: tuple, arguments: dict, block: int, optimize: bool) -> Any:
-    """A jitted function of these arguments, in blocks of this size on a CPU."""
+    """The pending result of a jitted function of one item, which starts to compile now.
+
+    A CPU takes ``block`` items at a time. With a block of one, any device takes them in turn.
+    """
     (leaves, structure), job = jax.tree.flatten(arguments), job_of(arguments)
     assert job is not None
-    leaves, many = [given(a, job) for a in leaves], job.items is not None
-    options = _options(job.devices[0], job.optimize or optimize, many)
-    if job.devices[0].platform != "cpu" and block > 1:
-        block = _accelerator_block(job, leaves)
-    size = block if many and block > 1 else None
-    types = tuple(a.type._replace(batched=False) if many and not size else a.type for a in leaves)
-    call = functools.partial(Call, function, static, structure, types, size, options)
-    programs = {d: program_of(call(d), job.notice) for d in dict.fromkeys(job.devices)}
-    first = programs[job.devices[0]]
-
-    def compute() -> list:
-        arrays = [a.get() for a in leaves]
-        if job.items is None:
-            return first.executable.result()(*arrays)
-        workers = [programs[device].executable.result() for device in job.devices]
-        results = [np.empty((job.items, *own.shape), own.dtype) for own in first.types]
-        on_threads(workers, arrays, [a.type.batched for a in leaves], size, results)
-        return results
-
-    return jax.tree.unflatten(first.structure, later(first.types, job, compute))
+    leaves = [as_pending(a, job) for a in leaves]
+    types, options = tuple(a.type for a in leaves), _options(job, job.optimize or optimize)
+    call = Call(function, static, structure, types, job.items.device, options)
+    program, run = job.items.start(call, block, job.notice)
+    results = deferred(program.types, job, lambda: run([a.get() for a in leaves]))
+    return jax.tree.unflatten(program.structure, results)
 
 
 def launch(function: Callable, args: tuple, name: str, optimize: bool) -> Any:
@@ -175,40 +160,53 @@ def launch(function: Callable, args: tuple, name: str, optimize: bool) -> Any:
         return found
 
     with without_debug_checks():
-        found = _launched(*leaves, function=flat, name=name, optimize=optimize)
+        found = _run_one(*leaves, function=flat, name=name, optimize=optimize)
     return jax.tree.unflatten(structures[0], found)
 
 
-def _launched(*leaves: Any, function: Callable, name: str, optimize: bool) -> list:
+def _run_one(*leaves: Any, function: Callable, name: str, optimize: bool) -> list:
+    """A function from leaves to leaves, as a job. Under a vmap this leads to `_run_batch`."""
     if is_traced(leaves):
         return _under_vmap.bind(*leaves, function=function, name=name, optimize=optimize)
+    chosen = committed_device(leaves)
     large = any(size > SMALL for a in leaves for size in getattr(a, "shape", ()))
-    job = Job((_home(leaves),), None, optimize or large, Notice(name, np.shape(leaves[0])))
-    return [given(a, job).get() for a in function(*(given(a, job) for a in leaves))]
-
-
-def _home(leaves: tuple | list) -> Any:
-    """The device that an array is committed to, or else the default."""
-    placed = next((a for a in leaves if isinstance(a, jax.Array) and a.committed), None)
-    return default_device() if placed is None else next(iter(placed.devices()))
+    notice = Notice(name, np.shape(leaves[0]))
+    job = Job(OneItem(chosen or default_device()), optimize or large, notice)
+    found = function(*(as_pending(a, job) for a in committed(leaves, chosen)))
+    return committed([as_pending(a, job).get() for a in found], chosen)
 
 
 def _run_batch(axis: Any, leaves: tuple, axes: tuple, **call: Any) -> tuple[list, list]:
+    """The batching rule of `_under_vmap`. ``axes`` has the axis of each leaf's items, or None."""
     if all(own is None for own in axes):  # Another vmap has the items, or none does.
-        found = _launched(*leaves, **call)
+        found = _run_one(*leaves, **call)
         return found, [None] * len(found)
-    home = _home(leaves)
-    devices = [home] * core_count() if home.platform == "cpu" else home.client.local_devices()
-    devices = axis.name.devices if isinstance(axis.name, Workers) else tuple(devices)
-    arrays = [
-        np.moveaxis(on_host(a), own, 0) if own else on_host(a)
-        for a, own in zip(leaves, axes, strict=True)
+    chosen = committed_device(leaves)
+    home, mapped = chosen or default_device(), [own is not None for own in axes]
+    notice = Notice(call["name"], np.shape(leaves[0])[-2:])
+
+    def run(items: Items, arrays: list) -> list:
+        job = Job(items, optimize=True, notice=notice)
+        pending = (as_pending(a, job, own) for a, own in zip(arrays, mapped, strict=True))
+        return [as_pending(a, job).whole() for a in call["function"](*pending)]
+
+    devices = (home,) * (1 if is_accelerator(home) else core_count())
+    if isinstance(axis.name, Workers):
+        devices = axis.name.devices
+    if is_accelerator(devices[0]):
+        arrays = _items_first(committed(leaves, chosen), axes)
+        found = run_in_blocks(run, arrays, mapped, devices, home)
+    else:
+        found = run(HostItems(devices, axis.size), _items_first(map(as_numpy, leaves), axes))
+    return jax.device_put(found, chosen), [0] * len(found)
+
+
+def _items_first(arrays: Any, axes: tuple) -> list:
+    """The arrays, with the axis of their items in front."""
+    return [
+        (np if isinstance(a, np.ndarray) else jnp).moveaxis(a, axis, 0) if axis else a
+        for a, axis in zip(arrays, axes, strict=True)
     ]
-    job = Job(devices, axis.size, True, Notice(call["name"], arrays[0].shape[-2:]))
-    pending = (given(a, job, own is not None) for a, own in zip(arrays, axes, strict=True))
-    found = [given(a, job).whole() for a in call["function"](*pending)]
-    committed = any(getattr(a, "committed", False) for a in leaves)
-    return jax.device_put(found, home if committed else None), [0] * len(found)
 
 
 # A constant that costs nothing, to see whether it is traced.

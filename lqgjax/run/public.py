@@ -17,12 +17,15 @@ from ..base.checks import item_name
 from ..base.derivatives import isolating
 from ..base.errors import InputError, SolverError
 from ..base.jax_modes import in_any_mode
+from ..base.meshes import on_host
 from ..base.numerics import Function
 from ..base.periods import for_any_period
 from ..base.status import Status, precision_advice
-from ..base.trees import is_traced, item, known_values
+from ..base.trees import is_key, is_traced, known_values
+from . import device_rows
 from .fallback import failures
-from .jobs import Workers, is_transformed, on_host
+from .jobs import Workers, is_transformed
+from .placement import default_device, is_accelerator, where_committed
 from .scratch import COPIES, bounded
 
 Shape = tuple[int, ...]
@@ -62,7 +65,7 @@ def batched(
                 batch.require(result, allowed)
             return result
 
-        return cast(Function, in_any_mode(dispatch))
+        return cast(Function, where_committed(in_any_mode(dispatch)))
 
     return decorate
 
@@ -159,44 +162,45 @@ class _Batch:
             run = jax.vmap(run, (axes,))
         return run(mapped)
 
-    @functools.cached_property
-    def _flat(self) -> dict[str, Any]:
-        """The arguments on the host, each with all the items along one axis."""
-
-        def flat(a: Any, axes: int) -> Any:
-            a = on_host(a)
-            whole = a if a.shape[:axes] == self.shape else _spread(a, self.shape + a.shape[axes:])
-            return whole.reshape(math.prod(self.shape), *a.shape[axes:])
-
-        return {
-            name: jax.tree.map(functools.partial(flat, axes=len(shape)), self.mapped[name])
-            for name, shape in self.shapes.items()
-        }
-
     def as_job(self) -> Any:
-        """For concrete arguments. Reshaping on the host compiles nothing."""
+        """For concrete arguments: one vmap, along a single axis that holds all the items."""
         if all(shape == self.shape[:1] for shape in self.shapes.values()):
             return jax.vmap(self._one)(self.mapped)
-        arrays = [a for a in jax.tree.leaves(self.arguments) if isinstance(a, jax.Array)]
-        home = next((a.device for a in arrays if a.committed), None)
-        found = jax.vmap(self._one)(jax.device_put(self._flat, home))
-        shaped = jax.tree.map(lambda a: np.asarray(a).reshape(self.shape + a.shape[1:]), found)
-        return jax.device_put(shaped, home)
+        count = math.prod(self.shape)
+        flat = {}
+        for name, shape in self.shapes.items():
+            spread = _with_batch("broadcast", self.mapped[name], len(shape), self.shape)
+            flat[name] = _with_batch("reshape", spread, len(self.shape), (count,))
+        found = jax.vmap(self._one)(jax.device_put(flat))
+        return jax.device_put(_with_batch("reshape", found, 1, self.shape))
+
+    def _item(self, index: tuple) -> dict[str, Any]:
+        """The arguments of one item of the batch, on the host."""
+
+        def of_item(a: Any, batch: Shape) -> Any:
+            # An argument may lack the first axes of the batch, or have one item along any.
+            own = tuple(i % size for i, size in zip(index[-len(batch) :], batch, strict=True))
+            return a[own] if is_key(a) else on_host(a)[own]
+
+        return {
+            name: jax.tree.map(functools.partial(of_item, batch=batch), self.mapped[name])
+            for name, batch in self.shapes.items()
+        }
 
     def require(self, result: Any, allowed: Status | tuple) -> None:
         """Raise the error of the first item that failed. It holds the whole result."""
         failed = failures(result, len(self.shape))
         if hasattr(result, "status"):
-            failed &= ~np.isin(result.status, allowed)
+            failed &= ~np.isin(on_host(result.status), allowed)
         if not failed.any():
             return
         others = f" {failed.sum()} of {failed.size} items failed; throw=False returns them all."
         name = f"Item {item_name(failed)}"
-        first = item(self._flat, int(failed.argmax()))
+        first = self._item(np.unravel_index(failed.argmax(), self.shape))
         try:
             status = Status.ILL_CONDITIONED
             if hasattr(result, "status"):
-                status = Status(np.asarray(result.status)[failed][0])
+                status = Status(on_host(result.status)[failed][0])
             else:
                 self._one(first)
             error = SolverError(status.message, status)
@@ -207,5 +211,18 @@ class _Batch:
             raise InputError(f"{name}: {error}") from None
 
 
-def _spread(a: Any, shape: Shape) -> Any:
-    return (np if isinstance(a, np.ndarray) else jax.numpy).broadcast_to(a, shape)
+def _with_batch(operation: str, tree: Any, axes: int, batch: Shape) -> Any:
+    """The tree with its first so many axes made into ``batch``, by "broadcast" or by "reshape".
+
+    On a CPU this is NumPy's work, which compiles nothing.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    shapes, device = tuple(batch + a.shape[axes:] for a in leaves), default_device()
+    if all(a.shape == shape for a, shape in zip(leaves, shapes, strict=True)):
+        return tree
+    if is_accelerator(device) or any(map(is_key, leaves)):
+        found = getattr(device_rows, operation)(device, arrays=leaves, shapes=shapes)
+    else:
+        change = np.broadcast_to if operation == "broadcast" else np.reshape
+        found = [change(np.asarray(a), shape) for a, shape in zip(leaves, shapes, strict=True)]
+    return jax.tree.unflatten(structure, found)

@@ -18,6 +18,9 @@ from ..base.errors import InputError
 from .itemwise import each, itemwise
 
 COPIES = 128
+_DEFAULT_MB = 1000
+# The rest is for the arguments and the results of the whole batch, and for the user's own arrays.
+_SHARE_OF_DEVICE = 1 / 8
 
 
 def megabytes(name: str, default: int) -> float:
@@ -28,12 +31,18 @@ def megabytes(name: str, default: int) -> float:
     return float(text) * 1e6
 
 
-def most_items(arrays: list, copies: int) -> int:
-    """How many items with such arguments fit."""
+def _allowed_bytes(device: Any) -> float:
+    """The bound. A direct call knows its device, and by default takes a share of a large one."""
+    memory = ((device and device.memory_stats()) or {}).get("bytes_limit", 0)
+    return megabytes("LQGJAX_SCRATCH_MB", max(_DEFAULT_MB, int(_SHARE_OF_DEVICE * memory / 1e6)))
+
+
+def most_items(arrays: list, copies: int, device: Any = None) -> int:
+    """How many items fit, if each has arguments like these arrays and needs so many copies."""
     size = sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays)
     side = max((min(a.shape[-2:]) for a in arrays if len(a.shape) > 1), default=0)
     need = copies * max(size, 1) * max(side / 8, 1)
-    return max(int(megabytes("LQGJAX_SCRATCH_MB", 1000) / need), 1)
+    return max(int(_allowed_bytes(device) / need), 1)
 
 
 def _inside(tracer: Any) -> Any:

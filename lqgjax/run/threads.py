@@ -1,9 +1,28 @@
 """Work on another thread, or on this one where Python starts no more."""
 
+import contextlib
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
+
+import jax
+
+from ..base.jax_modes import without_debug_checks
+
+
+def with_present_settings(function: Callable) -> Callable:
+    """The function, to be called on another thread with the settings of JAX that this one has."""
+    flags = jax.enable_x64, jax.threefry_partitionable, jax.default_prng_impl, jax.default_device
+    values = [flag.value for flag in flags]
+
+    def run(*args: Any) -> Any:
+        with contextlib.ExitStack() as settings, without_debug_checks():
+            for flag, value in zip(flags, values, strict=True):
+                settings.enter_context(flag(value))
+            return function(*args)
+
+    return run
 
 
 def in_background(function: Callable[..., Any], *args: Any, future: Future | None = None) -> Future:

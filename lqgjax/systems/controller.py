@@ -59,10 +59,13 @@ class Controller(Timed):
         return super().__new__(GeneralController if general else cls)
 
     def __init__(self, A: Any, B: Any, C: Any, D: Any = None, *, dt: Any = None) -> None:
-        dtype = checks.working_dtype(A, B, C, D)
+        arguments = A, B, C, D
+        dtype = checks.working_dtype(*arguments)
         A, B, C = system_matrices(A, B, C, dtype, "_K")
         direct = {} if D is None else {"D_K": feedthrough(D, dtype, C.shape[-2], B.shape[-1], "_K")}
-        period, found = with_batch(check_period(dt, dtype), A_K=A, B_K=B, C_K=C, **direct)
+        period, found = with_batch(
+            check_period(dt, dtype), arguments, A_K=A, B_K=B, C_K=C, **direct
+        )
         self.A, self.B, self.C = found[:3]
         if isinstance(self, GeneralController):
             self.direct, self.period = found[3] if direct else None, period

@@ -106,7 +106,8 @@ class Plant(Timed, metaclass=stackable):  # type: ignore[metaclass]
         output_names: Any = None,
         state_names: Any = None,
     ) -> None:
-        dtype = checks.working_dtype(A, B, C, Q, R, W, V, D, N, WV, G, H)
+        arguments = A, B, C, Q, R, W, V, D, N, WV, G, H
+        dtype = checks.working_dtype(*arguments)
         A, B, C = system_matrices(A, B, C, dtype)
         (n, m), r = B.shape[-2:], C.shape[-2]
         if 0 in (n, m, r):
@@ -128,7 +129,7 @@ class Plant(Timed, metaclass=stackable):  # type: ignore[metaclass]
             matrices["remainder"] = np.zeros((n, 1), dtype)
         elif constant_cost is not None:
             raise InputError("constant_cost is only for a plant with a dt.")
-        period, found = with_batch(period, **matrices)
+        period, found = with_batch(period, arguments, **matrices)
         self.A, self.B, self.C, self.Q, self.R, self.W, self.V, self.D, self.N, self.WV = found[:10]
         if period is not None:
             self.period, self.constant_cost = period, found[10][..., 0, 0]

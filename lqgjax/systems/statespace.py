@@ -62,11 +62,12 @@ class StateSpace(Timed):
         return super().__new__(DiscreteStateSpace if cls is StateSpace and is_discrete(dt) else cls)
 
     def __init__(self, A: Any, B: Any, C: Any, D: Any = None, *, dt: Any = None) -> None:
-        dtype = checks.working_dtype(A, B, C, D)
+        arguments = A, B, C, D
+        dtype = checks.working_dtype(*arguments)
         A, B, C = system_matrices(A, B, C, dtype)
         D = feedthrough(D, dtype, C.shape[-2], B.shape[-1])
         period, (self.A, self.B, self.C, self.D) = with_batch(
-            check_period(dt, dtype), A=A, B=B, C=C, D=D
+            check_period(dt, dtype), arguments, A=A, B=B, C=C, D=D
         )
         if isinstance(self, DiscreteStateSpace) and period is not None:
             self.period = period
