@@ -5,6 +5,7 @@ that pool. When every thread makes such a call at once, the program hangs for ev
 fixed amount of work is never split, so under vmap these functions loop over batches that small.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,9 @@ _WORK_THAT_IS_SPLIT = 200_000
 # Many matrices up to this size are inverted sooner on lanes than by a call each.
 _LARGEST_ON_LANES = 10
 FEWEST_LANES = 8
+# Below this, a GPU spends its time on launching kernels. Elimination on lanes takes seven for each
+# row, and cuBLAS about ten in all, so only the smallest matrices are still inverted on lanes.
+_FEWEST_LANES_OFF_CPU = 1024
 
 
 def factorize(
@@ -67,12 +71,14 @@ def invert(A: Array) -> Array:
     def by_lu(A: Array) -> Array:
         return _solve(A, jnp.eye(len(A), dtype=A.dtype))
 
-    def on_lanes(A: Array) -> Array:
-        return pivoted_inverse(A) if A.shape[2] >= FEWEST_LANES else jax.vmap(by_lu, 2, 2)(A)
+    def on_lanes(fewest: int, A: Array) -> Array:
+        return pivoted_inverse(A) if A.shape[2] >= fewest else jax.vmap(by_lu, 2, 2)(A)
 
     if not 0 < len(A) <= _LARGEST_ON_LANES:
         return by_lu(A)
-    return over_lanes(on_lanes, len(A) // 2, like=A)(A)
+    on_cpu = functools.partial(on_lanes, FEWEST_LANES)
+    accelerated = functools.partial(on_lanes, _FEWEST_LANES_OFF_CPU if len(A) > 2 else 1)
+    return over_lanes(on_cpu, len(A) // 2, like=A, accelerated=accelerated)(A)
 
 
 @invert.defjvp

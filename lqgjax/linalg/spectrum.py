@@ -19,6 +19,8 @@ from .small import Matrix
 _SWEEPS_A_ROW = 30
 # Every so many sweeps the shifts are disturbed, which breaks the cycles that symmetry can cause.
 _PERIOD = 10
+# So many steps of a sweep are unrolled, which saves the kernels that run a loop.
+_STEPS_A_LOOP = 8
 
 
 @compiled()
@@ -62,14 +64,17 @@ def _iterated(A: Matrix, vectors: bool = True) -> tuple[Matrix, Matrix]:
     H, U, _ = (M[..., 0] for M in hessenberg(A[..., None] / unit, balanced=True))
 
     def iterate(state: tuple) -> tuple:
-        H, U = _sweep(*state)
-        return _deflated(H), U, state[2] + 1
+        H, U, sweeps = state
+        H, U = _sweep(H, U, sweeps)
+        return _deflated(H), U, sweeps + 1
 
-    H, U, _ = jax.lax.while_loop(
-        lambda state: _unfinished_rows(state[0]).any() & (state[2] < _SWEEPS_A_ROW * len(A)),
-        iterate,
-        (_deflated(jnp.triu(H, -1)), U if vectors else U[:0], jnp.int32(0)),
-    )
+    def is_running(state: tuple) -> Array:
+        H, _, sweeps = state
+        return _unfinished_rows(H).any() & (sweeps < _SWEEPS_A_ROW * len(A))
+
+    H, U = _deflated(jnp.triu(H, -1)), U if vectors else U[:0]
+    if len(A) > 2:  # A smaller matrix is one block already.
+        H, U, _ = jax.lax.while_loop(is_running, iterate, (H, U, jnp.int32(0)))
     return jnp.where(_unfinished_rows(H).any(), jnp.nan, unit * H), U
 
 
@@ -97,31 +102,55 @@ def _sweep(H: Matrix, U: Matrix, number: Array) -> tuple[Matrix, Matrix]:
     rows = jnp.arange(len(H))
     last = jnp.where(_unfinished_rows(H), rows, 0).max()
     first = jnp.where((_links(H) == 0) & (rows < last), rows, 0).max()
-    # U is carried along below H, where the reflections reach only its columns.
-    H = jnp.vstack([jnp.pad(H, (0, 2)), jnp.pad(U, ((0, 0), (0, 2)))])
     (a, b), (c, d) = jax.lax.dynamic_slice(H, (last - 1, last - 1), (2, 2))
     nudge = (number % _PERIOD == _PERIOD - 1) * (abs(c) + abs(H[last - 1, last - 2]))
     a, d = a + 0.75 * nudge, d + 0.4 * nudge
     # The first column of (H - shift)(H - other shift), for the eigenvalues of [a b; c d].
     (p, q), (r, s), (_, t) = jax.lax.dynamic_slice(H, (first, first), (3, 2))
-    bulge = jnp.stack([(p - a) * (p - d) - b * c + q * r, r * ((p - a) + (s - d)), r * t])
+    bulge = (p - a) * (p - d) - b * c + q * r, r * ((p - a) + (s - d)), r * t
 
-    def reflect(k: Array, H: Matrix) -> Matrix:
-        band = jax.lax.dynamic_slice_in_dim(H, k, 3)
-        inside = (k >= first) & (k < last) & (k + jnp.arange(3) <= last)
-        v = jnp.where(inside, jnp.where(k == first, bulge, band[:, k - 1]), 0)
-        v /= power_of_two(abs(v).max())
-        v = v.at[0].add(jnp.copysign(jnp.linalg.norm(v), v[0]))
-        w = jnp.where(v.any(), 2 * v / (v * v).sum(), 0)
-        band -= w[:, None] * (v[:, None] * band).sum(0)
-        chased = (inside & (jnp.arange(3) > 0))[:, None] & (jnp.arange(H.shape[1]) == k - 1)
-        H = jax.lax.dynamic_update_slice_in_dim(H, jnp.where(chased, 0, band), k, 0)
-        band = jax.lax.dynamic_slice_in_dim(H, k, 3, axis=1)
-        band -= (band * v).sum(1, keepdims=True) * w
-        return jax.lax.dynamic_update_slice_in_dim(H, band, k, 1)
+    def chase(k: Array, HU: Matrix) -> Matrix:
+        """Reflect rows and columns k to k + 2, so that the bulge moves down by one."""
+        inside = [(k >= first) & (k < last) & (k + i <= last) for i in range(3)]
+        column = [
+            jnp.where(inside[i], jnp.where(k == first, bulge[i], HU[k + i, k - 1]), 0)
+            for i in range(3)
+        ]
+        return _reflected(HU, k, _reflector(*column), clear=inside[0] & (k > first))
 
-    H = jax.lax.fori_loop(0, len(rows) - 1, reflect, H, unroll=len(rows) <= 4)[:, :-2]
-    return H[: len(rows)], H[len(rows) + 2 :]
+    # U is carried along below H, where the reflections reach only its columns.
+    HU = jax.lax.fori_loop(0, len(H) - 1, chase, jnp.vstack([H, U]), unroll=_STEPS_A_LOOP)
+    return HU[: len(H)], HU[len(H) :]
+
+
+def _reflector(x: Array, y: Array, z: Array) -> tuple[Array, Array, Array, Array]:
+    """The entries of v, and beta, for which I - beta v v' takes [x y z] to its first axis."""
+    unit = power_of_two(jnp.maximum(abs(x), jnp.maximum(abs(y), abs(z))))
+    x, y, z = x / unit, y / unit, z / unit
+    x += jnp.copysign(jnp.sqrt(x * x + y * y + z * z), x)
+    size = x * x + y * y + z * z
+    return x, y, z, jnp.where(size > 0, 2 / size, 0)
+
+
+def _reflected(HU: Matrix, k: Array, reflector: tuple, clear: Array) -> Matrix:
+    """P H P above U P, for the reflection P that acts on the three axes from k.
+
+    With ``clear``, the two entries that it removes from column k - 1 are made exactly zero.
+
+    A GPU spends this loop's time on launching kernels, and not on arithmetic. So the sums are
+    written out and whole matrices are updated, which XLA joins into a few kernels. Sums over a
+    band of three rows, and updates of that band, take three times as many.
+    """
+    *v, beta = reflector
+    rows, columns = jnp.arange(len(HU))[:, None], jnp.arange(HU.shape[1])
+
+    def beta_v(index: Array) -> Array:
+        return beta * sum(jnp.where(index == k + i, v[i], 0) for i in range(3))
+
+    # At the last step k + 2 is past the end of H, where v is zero.
+    HU -= beta_v(rows) * sum(v[i] * HU[k + i] for i in range(3))
+    HU = jnp.where(clear & (columns == k - 1) & (rows > k) & (rows < HU.shape[1]), 0, HU)
+    return HU - sum(v[i] * HU[:, k + i, None] for i in range(3)) * beta_v(columns)
 
 
 def _block_eigenvalues(H: Matrix) -> Array:

@@ -95,14 +95,23 @@ def branch(needed: jax.Array, function: Callable, args: tuple, otherwise: Any, w
     return itemwise(on_cpu, elsewhere, arguments, otherwise)
 
 
-def over_lanes(kernel: Callable[..., Any], size: int, like: Any = None) -> Callable[..., Any]:
-    """A function of single matrices, from a kernel on lanes of matrices of about this size."""
+def over_lanes(
+    kernel: Callable[..., Any], size: int, like: Any = None, accelerated: Callable | None = None
+) -> Callable[..., Any]:
+    """A function of single matrices, from a kernel on lanes of matrices of about this size.
 
-    def run_chunk(*args: Any) -> Any:
-        out = kernel(*jax.tree.map(functools.partial(jnp.moveaxis, source=0, destination=-1), args))
-        return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), out)
+    Off the CPU, an ``accelerated`` kernel takes its place. ``like`` is as in `in_chunks`.
+    """
 
-    return in_chunks(run_chunk, lane_count(size), like=like)
+    def on_items(kernel: Callable[..., Any]) -> Callable[..., Any]:
+        def run_chunk(*args: Any) -> Any:
+            found = kernel(*jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), args))
+            return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
+
+        return run_chunk
+
+    elsewhere = accelerated and on_items(accelerated)
+    return in_chunks(on_items(kernel), lane_count(size), accelerated=elsewhere, like=like)
 
 
 def lane_count(size: int) -> int:

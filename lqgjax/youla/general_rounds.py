@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..base.powers import COARSE
 from ..base.printing import Progress, report
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, item, nan_unless, select, stack
@@ -36,6 +37,10 @@ from .solution import PROGRESS, Solution
 
 # The read-out converges like Newton's method, but the cost need not fall at every step of it.
 _PATIENCE = 6
+# Once round-off is larger than the tolerance, the cost wanders and now and then sets a new record,
+# which would renew that patience for dozens of rounds. A GPU makes a whole batch wait for them. So
+# the rounds also end after this many setbacks in all that look like round-off.
+_MOST_SETBACKS = 4
 
 
 class _State(NamedTuple):
@@ -46,6 +51,7 @@ class _State(NamedTuple):
     youla_costs: Array
     number: Array
     idle_rounds: Array
+    setbacks: Array
     used_riccati: Array
     running: Array
 
@@ -91,7 +97,8 @@ def general_rounds(
             (state.best, state.certificate),
         )
         idle_rounds = jnp.where(better, 0, state.idle_rounds + 1)
-        stuck = (idle_rounds > _PATIENCE) | (cost == jnp.inf)
+        setbacks = state.setbacks + (fits & ~better & _is_noise(certificate, state.certificate))
+        stuck = (idle_rounds > _PATIENCE) | (setbacks >= _MOST_SETBACKS) | (cost == jnp.inf)
         candidates = jax.vmap(widen)(read_out(at, ~done))
         rescue = jnp.array(False)
         if reserve is not None:
@@ -105,6 +112,7 @@ def general_rounds(
             state.youla_costs.at[state.number].set(cost - certificate.excess_cost),
             state.number + 1,
             idle_rounds,
+            setbacks,
             state.used_riccati | rescue,
             ~done & (~stuck | rescue),
         )
@@ -118,11 +126,18 @@ def general_rounds(
         history,
         jnp.int32(0),
         jnp.int32(0),
+        jnp.int32(0),
         jnp.array(False),
         given == Status.OK,
     )
     state = jax.lax.while_loop(lambda s: s.running & (s.number <= max_rounds), take_round, state)
     return _conclude(state, given, n, started_from_riccati=reserve is not None)
+
+
+def _is_noise(new: Certificate, best: Certificate) -> Array:
+    """Whether a round that did not improve on the best has no verdict, or nearly the same cost."""
+    near = new.cost <= best.cost * (1 + jnp.finfo(new.cost.dtype).eps ** COARSE)
+    return near | (new.status == Status.ILL_CONDITIONED)
 
 
 def _at_infimum(certificate: Certificate, previous: Array) -> Certificate:

@@ -76,8 +76,9 @@ def solve(
     cost have implicit derivatives in the plant.
 
     A start that is optimal already is returned as it came. The status is STALLED after seven rounds
-    in a row without progress, or one with no stable candidate. If a start of more than n states is
-    better than every controller of order n that was found, the controller is NaN: keep your own.
+    in a row without progress, four in all that are lost in round-off, or one with no stable
+    candidate. If a start of more than n states is better than every controller of order n that was
+    found, the controller is NaN: keep your own.
 
     Where no controller attains the least cost, as when Q does not weigh an integrator, a ``k0`` is
     needed. The rounds then near the infimum by a steady share each. The status is OK once a Youla
