@@ -128,18 +128,21 @@ def weight(name: str, value: Any, dtype: np.dtype, size: int, why: str = "") -> 
     if array.shape in ((), (size,)):
         return np.eye(size, dtype=dtype) * array.reshape(1, -1)
     array = matrix(name, array, dtype, size, size, why)
-    if not is_traced(array):
-        root = np.sqrt(abs(np.diagonal(array, axis1=-2, axis2=-1)))
-        scale = np.maximum(root[..., None] * root[..., None, :], abs(array))
-        eps = np.finfo(dtype).eps
-        allowed = eps**CANCELLED * scale + 8 * size * eps * abs(array).max((-2, -1), keepdims=True)
-        skew = abs(array - array.mT)
-        if (bad := (skew > allowed).any((-2, -1))).any():
-            raise InputError(
-                f"{of_item(name, bad)} must be symmetric, but it differs from its transpose by "
-                f"{skew[bad][0].max():.3g}."
-            )
+    if not is_traced(array) and (bad := is_asymmetric(array)).any():
+        raise InputError(
+            f"{of_item(name, bad)} must be symmetric, but it differs from its transpose by "
+            f"{abs(array - array.mT)[bad][0].max():.3g}."
+        )
     return array / 2 + array.mT / 2
+
+
+def is_asymmetric(M: Matrix) -> Matrix:
+    """Whether each matrix differs from its transpose by more than round-off, in any units."""
+    xp, eps = array_module(M), np.finfo(M.dtype).eps
+    root = xp.sqrt(abs(xp.diagonal(M, axis1=-2, axis2=-1)))
+    scale = xp.maximum(root[..., None] * root[..., None, :], abs(M))
+    allowed = eps**CANCELLED * scale + 8 * M.shape[-1] * eps * abs(M).max((-2, -1), keepdims=True)
+    return (abs(M - M.mT) > allowed).any((-2, -1))
 
 
 def item_name(failed: np.ndarray) -> str:

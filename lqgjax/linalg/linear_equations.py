@@ -10,7 +10,10 @@ from ..base.errors import SolverError
 from ..base.status import Status
 from ..base.trees import is_traced
 from ..run import batched, compiled
+from ..run.fallback import failures
+from ..run.placement import where_committed
 from . import implicit
+from .arguments import checked
 from .implicit import increment, is_unstable
 from .real_form import real_form
 from .schur import unique_solution
@@ -28,6 +31,7 @@ def _method(discrete: bool, stable: Any, safeguards: Any) -> _Method:
     return _Method(discrete, checks.flag("stable", stable), checks.flag("safeguards", safeguards))
 
 
+@where_committed
 def solve_lyapunov(
     A: Any, Q: Any, *, stable: bool = True, safeguards: bool = True, throw: bool = True
 ) -> Inexact[Array, "n n"]:
@@ -50,6 +54,7 @@ def solve_lyapunov(
     return _lyapunov(A, Q, _method(False, stable, safeguards), throw)
 
 
+@where_committed
 def solve_discrete_lyapunov(
     A: Any, Q: Any, *, stable: bool = True, safeguards: bool = True, throw: bool = True
 ) -> Inexact[Array, "n n"]:
@@ -64,6 +69,7 @@ def solve_discrete_lyapunov(
     return _lyapunov(A, Q, _method(True, stable, safeguards), throw)
 
 
+@where_committed
 def solve_sylvester(
     A: Any, B: Any, C: Any, *, stable: bool = True, safeguards: bool = True, throw: bool = True
 ) -> Inexact[Array, "n m"]:
@@ -72,15 +78,15 @@ def solve_sylvester(
     ``stable`` asks for a stable A and a stable B. The options are as in `solve_lyapunov`.
     """
     dtype = checks.real_or_complex_dtype(A, B, C)
-    A, B = checks.state_matrix("A", A, dtype), checks.state_matrix("B", B, dtype)
-    C = checks.matrix("C", C, dtype, A.shape[-1], B.shape[-1], " to match A and B")
+    A, B = checked(checks.state_matrix, "A", A, dtype), checked(checks.state_matrix, "B", B, dtype)
+    C = checked(checks.matrix, "C", C, dtype, A.shape[-1], B.shape[-1], " to match A and B")
     return _solve(A, B, C, _method(False, stable, safeguards), throw)
 
 
 def _lyapunov(A: Any, Q: Any, method: _Method, throw: bool) -> Array:
     dtype = checks.real_or_complex_dtype(A, Q)
-    A = checks.state_matrix("A", A, dtype)
-    Q = checks.matrix("Q", Q, dtype, A.shape[-1], A.shape[-1], " to match A")
+    A = checked(checks.state_matrix, "A", A, dtype)
+    Q = checked(checks.matrix, "Q", Q, dtype, A.shape[-1], A.shape[-1], " to match A")
     return _solve_lyapunov(A, Q, method, throw)
 
 
@@ -100,7 +106,7 @@ def _solution(A: Any, B: Any, C: Any, method: _Method, throw: bool) -> Array:
         X = _stable_solution(A, B, C, discrete, safeguards)
     else:
         X = unique_solution(A, B, C, discrete)
-    if throw and not is_traced(X) and not np.isfinite(X).all():
+    if throw and not is_traced(X) and failures(X):
         if stable and not safeguards:
             raise SolverError(Status.NEEDS_SAFEGUARDS.message, Status.NEEDS_SAFEGUARDS)
         raise (_instability if stable else _singularity)(A, B, discrete)

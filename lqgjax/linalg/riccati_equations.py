@@ -7,10 +7,14 @@ from jaxtyping import Array, Float
 
 from ..base import checks
 from ..base.errors import InputError, SolverError
+from ..base.meshes import on_host
 from ..base.powers import HALF
 from ..base.status import Status
 from ..base.trees import is_traced
 from ..run import batched, compiled, quick_first
+from ..run.fallback import failures
+from ..run.placement import where_committed
+from .arguments import all_definite, checked
 from .causes import failure_cause
 from .implicit import increment
 from .implicit_riccati import care, dare
@@ -24,6 +28,7 @@ _unit_form = compiled()(unit_form)
 _NONE = "The Riccati equation has no stabilizing solution"
 
 
+@where_committed
 def solve_care(
     A: Any,
     B: Any,
@@ -52,13 +57,14 @@ def solve_care(
         >>> float(solve_care(1.0, 1.0, 3.0, 1.0)[0, 0].round(6))
         3.0
     """
-    A, B, Q, R, N, E = _checked(A, B, Q, R, N, E)
-    definite = not is_traced(R) and bool(checks.is_definite(R, strict=True).all())
+    A, B, Q, R, N, E = _checked_problem(A, B, Q, R, N, E)
+    definite = all_definite(R)
     if not definite:
         _require_invertible("R", R)
     return _solve(A, B, Q, R, N, E, False, definite, checks.flag("safeguards", safeguards), throw)
 
 
+@where_committed
 def solve_dare(
     A: Any,
     B: Any,
@@ -79,22 +85,22 @@ def solve_dare(
         >>> float(solve_dare(2.0, 1.0, 0.0, 1.0)[0, 0].round(6))
         3.0
     """
-    A, B, Q, R, N, E = _checked(A, B, Q, R, N, E)
+    A, B, Q, R, N, E = _checked_problem(A, B, Q, R, N, E)
     return _solve(A, B, Q, R, N, E, True, False, checks.flag("safeguards", safeguards), throw)
 
 
-def _checked(A: Any, B: Any, Q: Any, R: Any, N: Any, E: Any) -> tuple:
+def _checked_problem(A: Any, B: Any, Q: Any, R: Any, N: Any, E: Any) -> tuple:
     dtype = checks.working_dtype(A, B, Q, R, N, E)
-    A = checks.state_matrix("A", A, dtype)
-    B = checks.matrix("B", B, dtype, A.shape[-1], None, " to match A")
+    A = checked(checks.state_matrix, "A", A, dtype)
+    B = checked(checks.matrix, "B", B, dtype, A.shape[-1], None, " to match A")
     if B.shape[-1] == 0:
         raise InputError("B has no columns. With no input, this is a Lyapunov equation.")
     n, m = B.shape[-2:]
-    Q = checks.weight("Q", Q, dtype, n, " to match A")
-    R = checks.weight("R", R, dtype, m, " to match the columns of B")
-    N = None if N is None else checks.matrix("N", N, dtype, n, m, " like B")
+    Q = checked(checks.weight, "Q", Q, dtype, n, " to match A")
+    R = checked(checks.weight, "R", R, dtype, m, " to match the columns of B")
+    N = None if N is None else checked(checks.matrix, "N", N, dtype, n, m, " like B")
     if E is not None:
-        E = checks.matrix("E", E, dtype, n, n, " like A")
+        E = checked(checks.matrix, "E", E, dtype, n, n, " like A")
         _require_invertible("E", E)
     return A, B, Q, R, N, E
 
@@ -103,8 +109,8 @@ def _require_invertible(name: str, M: Any) -> None:
     if is_traced(M):
         return
     invertible = is_invertible(M.reshape(-1, *M.shape[-2:]))
-    if not is_traced(invertible) and not np.all(invertible):
-        name = checks.of_item(name, ~np.asarray(invertible).reshape(M.shape[:-2]))
+    if not is_traced(invertible) and not on_host(invertible).all():
+        name = checks.of_item(name, ~on_host(invertible).reshape(M.shape[:-2]))
         raise InputError(f"{name} must be invertible, but it is singular to working precision.")
 
 
@@ -123,7 +129,7 @@ def _solve(
 ) -> Array:
     options = {"discrete": discrete, "definite": definite, "safeguards": safeguards}
     X = quick_first(_riccati_equation, A, B, Q, R, N, E, **options)
-    if throw and not is_traced(X) and not np.isfinite(X).all():
+    if throw and not is_traced(X) and failures(X):
         if not safeguards:
             raise SolverError(Status.NEEDS_SAFEGUARDS.message, Status.NEEDS_SAFEGUARDS)
         A, B, Q, N = _standard(A, B, Q, N, E, discrete)[1]

@@ -59,7 +59,7 @@ def run_in_blocks(
         if own
     ]
     shared = [jax.typeof(a) for a, own in zip(arrays, mapped, strict=True) if not own]
-    most = most_items(one_item + shared, COPIES, devices[0])
+    most = most_items(one_item + shared, COPIES)
     rows = block_rows(count, len(devices), most)
 
     def one_block(first: int, device: Any) -> tuple[DeviceItems, np.ndarray, list]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..base.meshes import has_mesh, on_host
 from .executables import Call, program_of, type_of_whole
-from .placement import committed_device, default_device, is_on_accelerator
+from .placement import is_on_accelerator
 
 
 def _program(*static: str, consumes: str | None = None) -> Callable[[Callable], Callable]:
@@ -88,9 +88,8 @@ def not_finite(arrays: list, batch_axes: int) -> np.ndarray:
     """A flag on the host for each item with an entry that is NaN or infinite in any array."""
     if has_mesh(arrays):
         flags = _flag_not_finite.jitted(arrays, batch_axes)  # type: ignore[attr-defined]
-    elif any(map(is_on_accelerator, arrays)):
-        device = committed_device(arrays) or default_device()
-        flags = _flag_not_finite(device, arrays=arrays, batch_axes=batch_axes)
+    elif accelerated := list(filter(is_on_accelerator, arrays)):
+        flags = _flag_not_finite(accelerated[0].device, arrays=arrays, batch_axes=batch_axes)
     else:
         flags = _any_not_finite(np, list(map(np.asarray, arrays)), batch_axes)
     return on_host(flags)

@@ -88,8 +88,12 @@ def job_of(tree: Any) -> Job | None:
 
 def is_transformed(tree: Any) -> bool:
     """Whether the call is under a JAX transform or a mesh."""
-    # Inside a caller's jit, even a constant is traced.
-    return is_traced(tree) or has_mesh(tree) or is_traced(_probe.bind())
+    return is_traced(tree) or has_mesh(tree) or is_inside_jit()
+
+
+def is_inside_jit() -> bool:
+    """Whether a caller's program is being traced, so that even a constant's results are tracers."""
+    return is_traced(_probe.bind())
 
 
 def is_concrete(leaves: list) -> bool:

@@ -16,6 +16,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from ..base.errors import InputError
 from .itemwise import each, itemwise
+from .placement import default_device
 
 COPIES = 128
 _DEFAULT_MB = 1000
@@ -31,18 +32,18 @@ def megabytes(name: str, default: int) -> float:
     return float(text) * 1e6
 
 
-def _allowed_bytes(device: Any) -> float:
-    """The bound. A direct call knows its device, and by default takes a share of a large one."""
-    memory = ((device and device.memory_stats()) or {}).get("bytes_limit", 0)
+def _allowed_bytes() -> float:
+    """The bound. Small parts leave a large GPU idle, so its default is a share of its memory."""
+    memory = (default_device().memory_stats() or {}).get("bytes_limit", 0)
     return megabytes("LQGJAX_SCRATCH_MB", max(_DEFAULT_MB, int(_SHARE_OF_DEVICE * memory / 1e6)))
 
 
-def most_items(arrays: list, copies: int, device: Any = None) -> int:
+def most_items(arrays: list, copies: int) -> int:
     """How many items fit, if each has arguments like these arrays and needs so many copies."""
     size = sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays)
     side = max((min(a.shape[-2:]) for a in arrays if len(a.shape) > 1), default=0)
     need = copies * max(size, 1) * max(side / 8, 1)
-    return max(int(_allowed_bytes(device) / need), 1)
+    return max(int(_allowed_bytes() / need), 1)
 
 
 def _inside(tracer: Any) -> Any:

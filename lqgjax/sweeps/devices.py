@@ -11,11 +11,12 @@ from ..base import checks
 from ..base.errors import InputError
 from ..run.blocks import core_count
 from ..run.jobs import Workers
+from ..run.placement import default_device
 
 
 def local_devices(count: int | None) -> Workers:
     """The first ``count`` devices of this process, or all of them. Each core of a CPU is one."""
-    devices = jax.local_devices()
+    devices = jax.local_devices(backend=default_device().platform)
     if devices[0].platform == "cpu":
         devices = devices[:1] * max(core_count(), len(devices) * (count is not None))
     if count is not None and checks.count("devices", count, 1) > len(devices):
