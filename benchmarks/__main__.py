@@ -1,21 +1,24 @@
 """Run the benchmarks on whatever device JAX finds, and write them as JSON and a plot.
 
-The default set needs nothing but this repository. The peers always run in float64, on the CPU.
+The default set needs nothing but this repository. SLICOT and SciPy always run in float64.
 """
 
 import argparse
 import datetime
 import importlib
 import importlib.metadata
+import importlib.util
 import inspect
 import json
 import os
 import platform
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 FORMAT_VERSION = 1
 SPEED = ("equations", "synthesis", "training", "scaling", "startup", "second_release", "design")
 OTHERS = (
+    "device",
     "gpu",
     "first_release",
     "size",
@@ -35,19 +38,33 @@ PACKAGES = ("lqgjax", "jax", "jaxlib", "numpy", "scipy", "slycot", "ctrlsys", "c
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--device", choices=("cpu", "gpu"), help="default: the one that JAX picks")
+    parser.add_argument(
+        "--device",
+        choices=("cpu", "gpu", "simulated-gpu"),
+        help="default: the one that JAX picks. A simulated GPU gives counts, and no times",
+    )
     parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
     parser.add_argument(
         "--only",
         nargs="+",
         choices=SPEED + OTHERS,
-        default=SPEED,
         metavar="NAME",
         help=f"default: {' '.join(SPEED)}; also {' '.join(OTHERS)}",
     )
-    parser.add_argument("--quick", action="store_true", help="only the smallest cases")
+    parser.add_argument(
+        "--quick", action="store_true", help="only the smallest cases, or on a GPU eight minutes"
+    )
     parser.add_argument("--output", type=Path, default=Path("benchmark-results"), metavar="FOLDER")
-    return parser.parse_args()
+    args = parser.parse_args()
+    if args.device == "simulated-gpu":
+        if args.only not in (None, ["device"]):
+            parser.error('only the benchmark "device" runs on a simulated GPU')
+        args.only = ["device"]
+    elif args.only is None and args.device == "gpu":
+        args.only = ["device"] if args.quick else ["device", *SPEED]
+    elif args.only is None:
+        args.only = SPEED
+    return args
 
 
 def _require_gpu() -> None:
@@ -75,8 +92,35 @@ def _machine() -> dict:
         "cores": os.cpu_count(),
         "blas_threads": os.environ["OPENBLAS_NUM_THREADS"],
         "python": platform.python_version(),
-        "versions": {name: importlib.metadata.version(name) for name in PACKAGES},
+        "versions": {name: _version(name) for name in PACKAGES},
     }
+
+
+def _version(name: str) -> str | None:
+    """None for a peer that is not installed. lqgjax itself may be a checkout."""
+    if name == "lqgjax":
+        return importlib.import_module(name).__version__
+    try:
+        return importlib.metadata.version(name)
+    except importlib.metadata.PackageNotFoundError:
+        return None
+
+
+def _recorded(rows: Iterable[dict], name: str, report: dict, path: Path) -> Iterator[dict]:
+    """The rows of one benchmark. Each is in the report's file before it is passed on."""
+    from lqgjax.base.atomic import atomic_write
+
+    def write() -> None:
+        strict = json.loads(json.dumps(report), parse_constant=lambda _: None)
+        with atomic_write(path) as file:
+            file.write(json.dumps(strict, indent=1).encode())
+
+    report["results"][name] = []
+    write()
+    for row in rows:
+        report["results"][name].append(row)
+        write()
+        yield row
 
 
 def _plot(report: dict, path: Path) -> None:
@@ -105,9 +149,9 @@ def _plot(report: dict, path: Path) -> None:
 
 
 def main() -> None:
-    """Run the chosen benchmarks. The files are rewritten after each one."""
+    """Run the benchmarks. The JSON is rewritten after each row, and the plot after each table."""
     args = _arguments()
-    if args.device == "cpu":
+    if args.device in ("cpu", "simulated-gpu"):
         os.environ["JAX_PLATFORMS"] = "cpu"
     elif args.device:
         os.environ.pop("JAX_PLATFORMS", None)  # JAX then prefers a GPU of any make.
@@ -137,11 +181,10 @@ def main() -> None:
         if args.dtype != "float64" and not options:
             print(f"\n{name} runs only in float64, and is left out.")
             continue
-        rows = report["results"][name] = run(args.quick, **options)
-        print_table(rows)
-        strict = json.loads(json.dumps(report), parse_constant=lambda _: None)
-        (args.output / f"{args.dtype}.json").write_text(json.dumps(strict, indent=1))
-        if any("ratio" in row for row in rows):
+        rows = run(args.quick, **options)
+        print_table(_recorded(rows, name, report, args.output / f"{args.dtype}.json"))
+        has_ratios = any("ratio" in row for row in report["results"][name])
+        if has_ratios and importlib.util.find_spec("matplotlib"):
             _plot(report, args.output / f"{args.dtype}.png")
         jax.clear_caches()
 

@@ -1,6 +1,7 @@
 """What XLA makes of the main programs for an A100. It needs no GPU, and times nothing.
 
 Each program is a caller's `jax.jit` of a batch of 100,000 Gaussian plants, with every safeguard.
+The last rows count what a direct call of `solve` launches.
 """
 
 import functools
@@ -9,11 +10,13 @@ import sys
 from collections.abc import Callable
 
 import jax
+import numpy as np
 
 import lqgjax as lj
 
-from .gpu_compiler import compile_for_a100, launches_and_waits, what_is_missing
+from .gpu_compiler import compile_for_a100, what_is_missing
 from .inputs import plants
+from .launches import launches
 
 BATCH = 100_000
 # The whole result of Algorithm 1 holds its sampled problem, which would not fit.
@@ -62,10 +65,21 @@ def compiled(name: str, time: str, n: int, dtype: str) -> dict:
     }
 
 
-def _one_solve(n: int, dtype: str) -> dict:
-    solve = functools.partial(lj.solve, throw=False)
-    launches, waits = launches_and_waits(solve, plants(1024, n, 2, dtype))
-    return {"work": "one solve of 1,024 plants", "n": n, "launches": launches, "waits": waits}
+def launches_of_solve(dtype: str) -> list[dict]:
+    """For the plants that the quick route solves, alone and with each of the others in turn."""
+    with jax.enable_x64(dtype == "float64"):
+        solve, batch = functools.partial(lj.solve, throw=False), plants(1024, 4, 2, dtype)
+        is_hard = np.asarray(solve(batch, safeguards=False).status) != 0
+        easy, hard = np.flatnonzero(~is_hard), np.flatnonzero(is_hard)
+        choices = {f"{len(easy):,} plants that the quick route solves": easy}
+        choices |= {f"the same and plant {i}": np.append(easy, i) for i in hard}
+        if len(hard) > 1:
+            choices["all 1,024 plants"] = np.arange(1024)
+        found = launches(solve, *(batch[rows] for rows in choices.values()))
+    return [
+        {"work": f"solve of {name}", "launches": own.kernels, "waits": own.waits}
+        for name, own in zip(choices, found, strict=True)
+    ]
 
 
 def run(quick: bool = False, dtype: str = "float64") -> list[dict]:
@@ -76,4 +90,4 @@ def run(quick: bool = False, dtype: str = "float64") -> list[dict]:
     cases = [(name, time, 4) for time, programs in PROGRAMS.items() for name in programs]
     cases += [(name, "continuous", 16) for name in _IN_BOTH_DOMAINS]
     rows = [compiled(*case, dtype) for case in cases[: 1 if quick else None]]
-    return rows if quick else [*rows, _one_solve(4, dtype)]
+    return rows if quick else [*rows, *launches_of_solve(dtype)]

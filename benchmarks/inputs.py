@@ -33,6 +33,14 @@ def plants(count: int, n: int, m: int, dtype: str, stable: bool = False) -> lj.P
     return jax.tree.map(np.asarray, lj.Plant(*(M.astype(dtype) for M in (A, B, C))))
 
 
+def small_controllers(count: int, n: int, dtype: str) -> lj.Controller:
+    """Random ones with two inputs and outputs, which keep the stable `plants` stable. In NumPy."""
+    rng = np.random.default_rng(0)
+    A, B, C = (0.1 / n**0.5 * rng.normal(size=(count, *s)) for s in ((n, n), (n, 2), (2, n)))
+    matrices = (M.astype(dtype) for M in (A - np.eye(n), B, C))
+    return jax.tree.map(np.asarray, lj.Controller(*matrices))
+
+
 def structure(modes: int = 135) -> Matrices:
     """A, B and C of a flexible structure with 3 inputs and outputs, and a damping of 0.5%."""
     rng, w, zero = np.random.default_rng(modes), np.geomspace(0.6, 60, modes), np.zeros((modes, 3))

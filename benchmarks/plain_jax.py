@@ -1,4 +1,4 @@
-"""The peer of a training step: the cost as a user would write it in JAX, with no safeguards."""
+"""Two peers as a user would write them in JAX, with no safeguards: the cost, and the optimum."""
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,37 @@ def _slopes(gramians: tuple, wanted: jax.Array) -> tuple:
 
 
 _loop_cost.defvjp(_with_gramians, _slopes)
+
+
+def _riccati(A: jax.Array, G: jax.Array, Q: jax.Array) -> jax.Array:
+    """X with A'X + X A - X G X + Q = 0, by the structured doubling of Chu, Fan and Lin."""
+    identity = jnp.eye(len(A), dtype=A.dtype)
+    shift = jnp.sqrt((jnp.vdot(A, A) + jnp.vdot(G, Q)) / len(A))
+    U = jnp.linalg.inv(A - shift * identity)
+    W = jnp.linalg.inv(A - shift * identity + G @ U.T @ Q)
+
+    def double(state: tuple) -> tuple:
+        squarings, E, G, X = state
+        M = jnp.linalg.inv(identity + G @ X)
+        return squarings + 1, E @ M @ E, G + E @ M @ G @ E.T, X + E.T @ X @ M @ E
+
+    def is_running(state: tuple) -> jax.Array:
+        squarings, E, _, _ = state
+        return (jnp.vdot(E, E) > _VANISHED) & (squarings < _MOST_SQUARINGS)
+
+    start = 0, identity + 2 * shift * W, 2 * shift * W @ G @ U.T, 2 * shift * U.T @ Q @ W
+    return jax.lax.while_loop(is_running, double, start)[3]
+
+
+def riccati_design(plant: lj.Plant) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A_K, B_K and C_K of the optimum, for a continuous plant with no D and no cross terms."""
+    A, B, C = plant.A, plant.B, plant.C
+    with jax.default_matmul_precision("highest"):
+        to_input, to_output = jnp.linalg.solve(plant.R, B.T), jnp.linalg.solve(plant.V, C)
+        sides = (A, A.T), (B @ to_input, C.T @ to_output), (plant.Q, plant.W)
+        P, H = jax.vmap(_riccati)(*map(jnp.stack, sides))
+        K, L = to_input @ P, H @ to_output.T
+        return A - B @ K - L @ C, L, -K
 
 
 def cost(plant: lj.Plant, k: lj.Controller) -> jax.Array:

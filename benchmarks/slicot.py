@@ -3,14 +3,19 @@
 Each takes matrices that `arranged` has put in the form and the order that SLICOT wants.
 """
 
-import ctrlsys
+import importlib.util
+
 import numpy as np
-import slycot
-from slycot import _wrapper as fortran
 
 import lqgjax as lj
 
-BINDINGS = ("slycot", "ctrlsys")
+# Those that are installed. The benchmark for a GPU runs with either, or with neither.
+BINDINGS = tuple(filter(importlib.util.find_spec, ("slycot", "ctrlsys")))
+if "slycot" in BINDINGS:
+    import slycot
+    from slycot import _wrapper as fortran
+if "ctrlsys" in BINDINGS:
+    import ctrlsys
 
 
 def _copies(*matrices: np.ndarray) -> list[np.ndarray]:

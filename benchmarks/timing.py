@@ -3,7 +3,7 @@
 import contextlib
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -56,7 +56,7 @@ def race(*calls: Callable[[], Any], rounds: int = 7) -> list[Timing]:
     return timings
 
 
-def print_table(rows: list[dict]) -> None:
+def print_table(rows: Iterable[dict]) -> None:
     """Print rows as Markdown tables, with a new table wherever the keys change."""
 
     def cell(value: Any) -> str:

@@ -12,12 +12,11 @@ import time
 from pathlib import Path
 
 import jax
-import numpy as np
 
 import lqgjax as lj
 
 from . import plain_jax
-from .inputs import plants
+from .inputs import plants, small_controllers
 from .processes import ROOT, START, release, seconds
 from .timing import prepare, race
 
@@ -66,9 +65,7 @@ _DESCENTS = [("policy_gradient", 1, 2.5), ("policy_gradient", 2, 5), ("youla_des
 
 
 def _steps(n: int, count: int, target: float) -> list[dict]:
-    rng = np.random.default_rng(0)
-    A, B, C = (0.1 / n**0.5 * rng.normal(size=(count, *s)) for s in ((n, n), (n, 2), (2, n)))
-    pair = plants(count, n, 2, "float64", stable=True), lj.Controller(A - np.eye(n), B, C)
+    pair = plants(count, n, 2, "float64", stable=True), small_controllers(count, n, "float64")
     costs = plain_jax.cost, lj.cost, functools.partial(lj.cost, safeguards=False)
     calls, waits = zip(
         *(prepare(jax.vmap(jax.value_and_grad(f, 1)), *pair) for f in costs), strict=True
