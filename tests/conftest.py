@@ -2,6 +2,7 @@
 
 import gc
 import importlib.metadata
+import importlib.util
 import os
 
 # Compiling is most of the suite's time, and these flags more than halve it. Later versions of
@@ -14,9 +15,13 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
         "--xla_cpu_parallel_codegen_split_count=1",
     ]
 # A user's batch runs optimized code, which rounds differently. This setting tests that code.
-if not os.getenv("TEST_OPTIMIZED_CODE"):
+# XLA has no unoptimized code for a GPU, so the flags are also left out where JAX may find one.
+_may_have_gpu = importlib.util.find_spec("jax_plugins") and os.getenv("JAX_PLATFORMS") != "cpu"
+if not (os.getenv("TEST_OPTIMIZED_CODE") or _may_have_gpu):
     os.environ["XLA_FLAGS"] = " ".join(_flags).strip()
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Some tests start processes, which need the memory of a GPU too.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax
@@ -28,6 +33,17 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000)
+
+
+def pytest_addoption(parser):
+    text = "run the tests marked gpu on the CPU, with the code and the runner of an accelerator"
+    parser.addoption("--simulate-gpu", action="store_true", help=text)
+
+
+def pytest_ignore_collect(collection_path, config):
+    """With `-m gpu` no other file of tests is imported, since they need peers and extras."""
+    is_other = collection_path.name.startswith("test_") and collection_path.name != "test_gpu.py"
+    return True if is_other and config.option.markexpr == "gpu" else None
 
 
 def pytest_configure(config):

@@ -6,7 +6,7 @@ import pytest
 
 import lqgjax as lj
 from benchmarks.certificate import measure
-from benchmarks.gpu_compiler import accelerator_code_on_the_cpu
+from benchmarks.simulated_gpu import simulated_gpu
 from benchmarks.structures import FAMILIES, draw
 from lqgjax.linalg.spectrum import spectrum
 
@@ -17,8 +17,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(autouse=True, scope="module")
 def _as_on_an_accelerator():
-    with accelerator_code_on_the_cpu(), pytest.MonkeyPatch.context() as patch:
-        patch.setenv("LQGJAX_CACHE", "off")
+    with simulated_gpu():
         yield
 
 

@@ -175,10 +175,13 @@ def chain(x, by):
     )
 
 
+def expected_of_chain(x):
+    steps = np.ceil(np.log2(np.maximum(x, 1)))
+    return steps, np.sqrt(abs(x) / 2**steps), np.sqrt(abs(x)), np.where(x > 1, 2, x)
+
+
 def test_every_way_to_call_a_chain_gives_one_answer():
     x = np.random.default_rng(0).uniform(-40, 40, 21)
-    steps = np.ceil(np.log2(np.maximum(x, 1)))
-    expected = steps, np.sqrt(abs(x) / 2**steps), np.sqrt(abs(x)), np.where(x > 1, 2, x)
     mapped = jax.vmap(chain, (0, None))
     for found in (
         mapped(x, 2.0),
@@ -187,7 +190,7 @@ def test_every_way_to_call_a_chain_gives_one_answer():
         jax.tree.map(np.ravel, jax.vmap(mapped, (0, None))(x.reshape(3, 7), 2.0)),
         item(jax.vmap(lambda _: mapped(x, 2.0))(np.ones(2)), 1),
     ):
-        np.testing.assert_allclose(found, expected, rtol=1e-14)
+        np.testing.assert_allclose(found, expected_of_chain(x), rtol=1e-14)
 
 
 def test_vmap_may_take_any_axis_or_none_of_its_items():

@@ -8,7 +8,6 @@ import pytest
 
 import lqgjax as lj
 from lqgjax.base.trees import stack
-from lqgjax.run import jobs
 
 from .problems import assert_close, random_plant, scipy_controller, scipy_cost
 
@@ -81,11 +80,3 @@ def test_a_setting_that_is_no_number_is_named(monkeypatch):
     monkeypatch.setenv("LQGJAX_SCRATCH_MB", "4GB")
     with pytest.raises(lj.InputError, match="LQGJAX_SCRATCH_MB must be a number of megabytes"):
         jax.eval_shape(lj.riccati_controller, stack(*[random_plant(0)] * 2))
-
-
-@pytest.mark.parametrize(
-    ("n", "items", "block"), [(4, 3, 64), (4, 1500, 1024), (4, 10**6, 16384), (64, 10**6, 29)]
-)
-def test_an_accelerators_block_holds_its_share_of_the_batch_if_that_fits(n, items, block):
-    job = jobs.Job(("first", "second"), items, True, None)
-    assert jobs._accelerator_block(job, [np.zeros((n, n))]) == block
