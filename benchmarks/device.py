@@ -170,7 +170,7 @@ def _compiled(function: Callable, pair: tuple) -> Callable[[], Any]:
 
 
 def _all_ready(dtype: str, devices: dict[int, Any]) -> dict:
-    """`Ready` for each work and each length of batch, on that batch's device. They compile at once."""
+    """`Ready` for each work and each length of batch, on its device. They compile at once."""
 
     def ready(work: Work, pair: tuple) -> Ready:
         start = time.perf_counter()
@@ -252,11 +252,8 @@ def _timed(ready: Ready, peers: Peers) -> dict:
 
 def run(quick: bool = False, dtype: str = "float64") -> Iterator[dict]:
     """A row for each work and batch, as soon as it is measured. With no GPU, one is simulated."""
-    start, device, cpu = (
-        time.perf_counter(),
-        jax.local_devices()[0],
-        jax.local_devices(backend="cpu")[0],
-    )
+    start = time.perf_counter()
+    device, cpu = jax.local_devices()[0], jax.local_devices(backend="cpu")[0]
     simulated = device == cpu
 
     def time_is_up() -> bool:

@@ -35,7 +35,9 @@ def matrices(n):
     return np.concatenate([*kinds, [np.roll(np.eye(n), 1, 0), np.eye(n, k=-1), np.zeros((n, n))]])
 
 
-@pytest.mark.parametrize(("n", "dtype"), [(1, float), (2, float), (7, float), (8, np.float32)])
+@pytest.mark.parametrize(
+    ("n", "dtype"), [(1, float), (2, float), (7, float), (8, np.float32), (11, float)]
+)
 def test_the_qr_iteration_gives_the_characteristic_polynomial(n, dtype):
     A, run = matrices(n).astype(dtype), jax.jit(jax.vmap(spectrum))
     assert "lapack" not in run.lower(A).as_text()

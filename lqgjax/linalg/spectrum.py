@@ -19,8 +19,9 @@ from .small import Matrix
 _SWEEPS_A_ROW = 30
 # Every so many sweeps the shifts are disturbed, which breaks the cycles that symmetry can cause.
 _PERIOD = 10
-# So many steps of a sweep are unrolled, which saves the kernels that run a loop.
-_STEPS_A_LOOP = 8
+# A sweep of so many rows is unrolled, which saves the kernels that run its loop. A longer one would
+# take too long to compile.
+_MOST_ROWS_UNROLLED = 8
 
 
 @compiled()
@@ -119,7 +120,8 @@ def _sweep(H: Matrix, U: Matrix, number: Array) -> tuple[Matrix, Matrix]:
         return _reflected(HU, k, _reflector(*column), clear=inside[0] & (k > first))
 
     # U is carried along below H, where the reflections reach only its columns.
-    HU = jax.lax.fori_loop(0, len(H) - 1, chase, jnp.vstack([H, U]), unroll=_STEPS_A_LOOP)
+    unroll = len(H) <= _MOST_ROWS_UNROLLED
+    HU = jax.lax.fori_loop(0, len(H) - 1, chase, jnp.vstack([H, U]), unroll=unroll)
     return HU[: len(H)], HU[len(H) :]
 
 
