@@ -8,7 +8,7 @@ import lqgjax as lj
 from benchmarks.certificate import measure
 from benchmarks.simulated_gpu import simulated_gpu
 from benchmarks.structures import FAMILIES, draw
-from lqgjax.linalg.spectrum import spectrum
+from lqgjax.linalg.eigen.spectrum import spectrum
 
 from .problems import EXAMPLE_1_OPTIMUM, example_1, example_start
 

@@ -8,7 +8,7 @@ import scipy.linalg
 import lqgjax as lj
 from lqgjax import Status
 from lqgjax.base.trees import item, stack
-from lqgjax.linalg.modes import least_reached
+from lqgjax.linalg.eigen.modes import least_reached
 from lqgjax.systems.optimum import find_optimum
 
 from .hard_cases import POOR_COORDINATES

@@ -8,9 +8,9 @@ import pytest
 import lqgjax as lj
 from benchmarks.inputs import plants as gaussian_plants
 from lqgjax.base.trees import changed, item, stack
+from lqgjax.linalg.arithmetic.pivoting import pivoted_inverse
 from lqgjax.linalg.conjugate_gradient import maximize
-from lqgjax.linalg.pivoting import pivoted_inverse
-from lqgjax.linalg.shifted import Parts, shifted_solve
+from lqgjax.linalg.eigen.shifted import Parts, shifted_solve
 from lqgjax.run.fallback import only_if
 from lqgjax.transfer.quadrature import _angle
 from lqgjax.youla import certificate, recurrence, solve

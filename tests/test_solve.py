@@ -8,7 +8,7 @@ import scipy.linalg
 
 import lqgjax as lj
 from lqgjax.base.trees import item, stack
-from lqgjax.systems import dual_equations
+from lqgjax.youla.observer import dual_equations
 
 from .problems import (
     EXAMPLE_1_OPTIMUM,

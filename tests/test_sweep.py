@@ -12,7 +12,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import lqgjax as lj
-from lqgjax.sweeps import Generated, Results, devices, methods, store
+from lqgjax.sweeps import Generated, Results, devices, methods
+from lqgjax.sweeps.folders import store
 
 from .problems import assert_close, scipy_controller, scipy_cost, scipy_optimum
 

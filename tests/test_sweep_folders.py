@@ -14,7 +14,8 @@ import pytest
 
 import lqgjax as lj
 from lqgjax.base.paths import refuse_url
-from lqgjax.sweeps import Results, job, store
+from lqgjax.sweeps import Results, job
+from lqgjax.sweeps.folders import store
 from lqgjax.sweeps.rows import SCHEMA
 
 from .problems import doyle
@@ -228,7 +229,7 @@ def test_a_manifest_that_no_chunk_can_replace_is_kept(text, message, tmp_path):
 
 def test_a_column_that_older_chunks_lack_is_null(finished, monkeypatch):
     schema = SCHEMA.append(pa.field("later", pa.float64()))
-    monkeypatch.setattr("lqgjax.sweeps.chunk_file.SCHEMA", schema)
+    monkeypatch.setattr("lqgjax.sweeps.folders.chunk_file.SCHEMA", schema)
     monkeypatch.setattr("lqgjax.sweeps.own_columns.SCHEMA", schema)
     table = Results(VERSION_1).table()
     assert (table.schema, table["later"].null_count) == (schema, 3)

@@ -17,7 +17,8 @@ import pytest
 import scipy.stats
 
 import lqgjax as lj
-from lqgjax.sweeps import Results, function_identity
+from lqgjax.sweeps import Results
+from lqgjax.sweeps.functions import function_identity
 
 from .problems import scipy_optimum
 from .test_sweep import SHORT, WIDTH, batch, contents, plant, run, with_faults

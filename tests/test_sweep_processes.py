@@ -22,7 +22,8 @@ import scipy.stats
 import lqgjax as lj
 from lqgjax import cli
 from lqgjax.cli import sweep as command
-from lqgjax.sweeps import Results, cluster, generators, methods, store
+from lqgjax.sweeps import Results, cluster, generators, methods
+from lqgjax.sweeps.folders import store
 
 from .test_sweep import LONG, SEED, SHORT, SIZES, WIDTH, reference, run
 from .test_sweep_resuming import over_x

@@ -24,7 +24,8 @@ import scipy.stats
 from tqdm import tqdm
 
 import lqgjax as lj
-from lqgjax.sweeps import Results, job, store
+from lqgjax.sweeps import Results, job
+from lqgjax.sweeps.folders import store
 
 from .problems import scipy_cost, scipy_optimum
 from .test_sweep import contents, run

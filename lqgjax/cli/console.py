@@ -59,7 +59,7 @@ def status_fields(result: Any) -> dict[str, Any]:
 def cause(result: Any, plant: Any, k: Any = None) -> str:
     """The result's message, with the matrix and the mode at fault."""
     from ..base.status import Status
-    from ..systems.faults import fault
+    from ..systems.plant_parts.faults import fault
 
     return fault(Status(int(result.status)), plant, k)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..base import checks
 from ..base.status import History, Status, first_failure, require
 from ..base.trees import all_finite, changed, nan_unless
-from ..linalg.small import Matrix
+from ..linalg.arithmetic.small import Matrix
 from ..run import batched, compiled
 from ..systems.controller import Controller
 from ..systems.loop import closed_loop

@@ -6,8 +6,8 @@ from jaxtyping import Array, Float
 from ..base.derivatives import refuse_derivative
 from ..base.status import Result, Status, require
 from ..base.trees import nan_unless
-from ..linalg.dense import svd
-from ..linalg.small import cholesky, solve_lower
+from ..linalg.arithmetic.dense import svd
+from ..linalg.arithmetic.small import cholesky, solve_lower
 from ..run import batched, compiled
 from ..systems.controller import Controller, check_pair, padded
 from ..systems.cost import change_of

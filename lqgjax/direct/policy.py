@@ -9,7 +9,7 @@ from ..base.status import History, Status, require
 from ..base.trees import all_finite
 from ..run import batched
 from ..systems.controller import Controller, check_pair
-from ..systems.loop_cost import Loop, controller_gradient, solved_loop
+from ..systems.costs.loop_cost import Loop, controller_gradient, solved_loop
 from ..systems.plant import Plant
 from .gradient_descent import check_steps, descend
 

@@ -11,12 +11,12 @@ from ..base import checks
 from ..base.errors import InputError
 from ..base.periods import require_continuous
 from ..base.trees import astype, item
-from ..linalg.small import Matrix
+from ..linalg.arithmetic.small import Matrix
 from ..run import compiled
 from ..simulation.rollout import Sinusoid, check_sinusoid, draw_noise, run, simulate
 from ..systems.controller import Controller, check_pair
+from ..systems.costs.loop_cost import loop_cost
 from ..systems.host import System, is_stable
-from ..systems.loop_cost import loop_cost
 from ..systems.plant import Plant, check_plant
 from ..systems.ports import ports
 

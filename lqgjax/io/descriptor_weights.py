@@ -15,7 +15,7 @@ from ..base.numerics import numerics
 from ..base.trees import array_module
 from ..systems.generalized import partitioned
 from ..systems.host import System
-from ..systems.weights import check_weights
+from ..systems.plant_parts.weights import check_weights
 from .finding.description import Description
 from .finding.file_weights import FLOAT
 from .finding.lookup import listing

@@ -20,7 +20,7 @@ from ..base.trees import is_traced
 from ..run import compiled
 from ..run.jobs import is_inside_jit
 from ..run.placement import is_on_accelerator
-from .small import is_definite
+from .arithmetic.small import is_definite
 
 
 def checked(check: Callable, name: str, value: Any, dtype: np.dtype, *sizes: Any) -> checks.Matrix:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .summation import total
+from .arithmetic.summation import total
 
 Operator = Callable[[Array], Array]
 

@@ -15,9 +15,9 @@ from ..base.derivatives import with_derivative_of
 from ..base.powers import ROUNDINGS
 from ..base.trees import nan_unless, select
 from ..run import compiled
-from .coordinates import state_scales
-from .lanes import symmetric
-from .small import Matrix, dot
+from .arithmetic.lanes import symmetric
+from .arithmetic.small import Matrix, dot
+from .eigen.coordinates import state_scales
 
 _TERMS = 16
 _MOST_DOUBLINGS = 64

@@ -12,11 +12,11 @@ from ..base.trees import is_traced
 from ..run import batched, compiled
 from ..run.fallback import failures
 from ..run.placement import where_committed
-from . import implicit
 from .arguments import checked
-from .implicit import increment, is_unstable
-from .real_form import real_form
-from .schur import unique_solution
+from .arithmetic.real_form import real_form
+from .lyapunov import implicit
+from .lyapunov.implicit import increment, is_unstable
+from .lyapunov.schur import unique_solution
 
 
 class _Method(NamedTuple):

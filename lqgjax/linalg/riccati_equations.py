@@ -15,14 +15,14 @@ from ..run import batched, compiled, quick_first
 from ..run.fallback import failures
 from ..run.placement import where_committed
 from .arguments import all_definite, checked
-from .causes import failure_cause
-from .implicit import increment
-from .implicit_riccati import care, dare
-from .lanes import symmetric
-from .modes import least_reached
-from .pencil import pencil_fault
-from .small import Matrix, dot
-from .standard_form import is_invertible, unit_form, without_descriptor
+from .arithmetic.lanes import symmetric
+from .arithmetic.small import Matrix, dot
+from .eigen.modes import least_reached
+from .lyapunov.implicit import increment
+from .riccati.causes import failure_cause
+from .riccati.implicit_riccati import care, dare
+from .riccati.pencil import pencil_fault
+from .riccati.standard_form import is_invertible, unit_form, without_descriptor
 
 _unit_form = compiled()(unit_form)
 _NONE = "The Riccati equation has no stabilizing solution"

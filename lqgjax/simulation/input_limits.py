@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from ..base.errors import InputError
 from ..base.trees import array_module, is_traced
-from ..linalg.small import Matrix
+from ..linalg.arithmetic.small import Matrix
 
 _FORMS = "a positive number, a list with one for each input, or a tuple (lower, upper) of either"
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..base.errors import InputError
 from ..base.parts import Parts
-from ..linalg.small import Matrix
+from ..linalg.arithmetic.small import Matrix
 from ..run import compiled
 
 # The largest modulus of a filter's pole.

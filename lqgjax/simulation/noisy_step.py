@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..base.numerics import numerics
+from ..linalg.arithmetic.small import Matrix, root, safe_sqrt
 from ..linalg.exponential import flow
-from ..linalg.small import Matrix, root, safe_sqrt
 
 
 class Step(eqx.Module):

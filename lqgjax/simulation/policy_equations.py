@@ -24,7 +24,7 @@ from ..base.printing import Shown
 from ..base.trees import (
     changed,
 )
-from ..linalg.small import apply
+from ..linalg.arithmetic.small import apply
 from .network import at_rest, respond
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from ..base.batches import Indexed
 from ..base.errors import InputError
 from ..base.periods import check_period, require_same
 from ..base.trees import all_finite, array_module, astype, changed, is_traced, nan_unless
-from ..linalg.small import Matrix, apply, root
+from ..linalg.arithmetic.small import Matrix, apply, root
 from ..run import batched, compiled
 from ..systems.controller import (
     Controller,

@@ -23,11 +23,11 @@ from ..base.trees import (
     is_traced,
     nan_unless,
 )
-from ..linalg.small import Matrix, apply, cholesky, safe_sqrt, solve_lower
+from ..linalg.arithmetic.small import Matrix, apply, cholesky, safe_sqrt, solve_lower
 from ..run import batched, compiled, only_if, staged
 from ..systems.controller import Controller, check_loop, closing_inverse
+from ..systems.costs.loop_cost import loop_cost
 from ..systems.loop import why_no_cost
-from ..systems.loop_cost import loop_cost
 from ..systems.optimum import stabilizing_gains
 from ..systems.plant import Plant, bare, is_valid, with_names
 from ..systems.time_domain import Gains

@@ -17,8 +17,8 @@ from ..base.extras import import_extra
 from .versions import library_versions, numerical_changes, python_change
 
 if TYPE_CHECKING:
+    from .functions.workers import Expected
     from .job import Job
-    from .workers import Expected
 
 _POLL_SECONDS = 0.01
 
@@ -133,7 +133,7 @@ def sweep_chunk(terms: dict[str, Any], job: bytes) -> Any:
         )
     import jax
 
-    from .workers import run_as_expected
+    from .functions.workers import run_as_expected
 
     with jax.enable_x64(True):  # Or the arrays that a user's function holds would be rounded.
         if "function" in terms:

@@ -18,18 +18,18 @@ from ..base.paths import local_folder
 from ..systems.plant import Plant
 from . import cluster
 from .devices import local_devices
-from .function_identity import identified
+from .folders.store import claim, read_manifest
+from .functions.function_identity import identified
+from .functions.resuming import Resumption
+from .functions.users_method import UsersMethod
+from .functions.workers import Supervision
 from .generators import float_type
 from .job import Job
 from .methods import Method, choose_method, default_chunk_size
 from .own_columns import check_parameters, digests, for_each_plant, once_it_works, schema_of
 from .plant_files import Reader, folder_source, named_source
 from .results import Results
-from .resuming import Resumption
 from .sources import Generated, Source, batch_source, generated_source
-from .store import claim, read_manifest
-from .users_method import UsersMethod
-from .workers import Supervision
 
 
 def sweep(

@@ -9,11 +9,11 @@ import pyarrow as pa
 
 from ..base.trees import item
 from .devices import local_devices
+from .functions.users_method import UsersMethod
 from .methods import Method
 from .own_columns import SHARED, users_rows, with_parameters
 from .rows import solved_rows, unread_rows
 from .sources import Chunk, sizes_of
-from .users_method import UsersMethod
 
 
 class Job(NamedTuple):

@@ -10,9 +10,9 @@ import pyarrow as pa
 from ..base.errors import InputError
 from ..base.status import Status
 from ..base.trees import key_numbers
+from .functions.users_method import Found
 from .rows import SCHEMA, described_rows, nested_lists
 from .sources import Chunk, Sizes
-from .users_method import Found
 
 # The columns of `SCHEMA` that the sweep of a function has too.
 SHARED = ("index", "name", "states", "inputs", "outputs", "status", "message", "remarks")

@@ -15,8 +15,8 @@ from ..base.display import printable
 from ..base.errors import InputError, SolverError
 from ..base.paths import local_folder
 from ..systems.controller import Controller
-from . import store
-from .chunk_file import schema_in
+from .folders import store
+from .folders.chunk_file import schema_in
 from .own_columns import joined, schema_of
 from .summary import COLUMNS, Summary, Tally, tally
 

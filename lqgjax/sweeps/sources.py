@@ -15,7 +15,7 @@ from ..base.periods import Period, freed, is_discrete, map_periods
 from ..base.trees import is_traced, item
 from ..systems.origins import Origin
 from ..systems.plant import Plant, bare, labelled, with_origin
-from ..systems.signals import Names
+from ..systems.plant_parts.signals import Names
 from .generators import GENERATOR_VERSION, check_recipe, key_words, random_plants
 
 # States, inputs and outputs, and for a discrete file a 1. Files that hold no plant have ().

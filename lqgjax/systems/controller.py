@@ -15,8 +15,8 @@ from ..base.numerics import Function
 from ..base.periods import Period, Timed, check_period, is_discrete, require_same, with_batch
 from ..base.powers import FINE
 from ..base.trees import astype, changed, is_traced, nan_unless
-from ..linalg.dense import invert
-from ..linalg.small import Matrix, dot
+from ..linalg.arithmetic.dense import invert
+from ..linalg.arithmetic.small import Matrix, dot
 from ..run import batched, compiled
 from .improper import ROLL_OFF_ADVICE, require_proper
 from .plant import Plant, check_plant

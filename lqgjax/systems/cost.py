@@ -11,13 +11,13 @@ from ..base.errors import InputError, SolverError
 from ..base.periods import Period, map_periods
 from ..base.status import Status, first_failure, require
 from ..base.trees import all_finite, is_traced, nan_unless
-from ..linalg.small import Matrix
+from ..linalg.arithmetic.small import Matrix
 from ..run import batched, compiled, only_if, staged
 from .controller import Controller, check_pair, with_direct
+from .costs.loop_cost import Loop, controller_gradient, has_valid_numbers, loop_cost, solved_loop
+from .costs.quick_loop import Solved
 from .loop import why_no_cost
-from .loop_cost import Loop, controller_gradient, has_valid_numbers, loop_cost, solved_loop
 from .plant import Plant, is_valid
-from .quick_loop import Solved
 
 
 def cost(

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..linalg.small import Matrix, dot, solve_semidefinite
+from ..linalg.arithmetic.small import Matrix, dot, solve_semidefinite
 from .controller import Controller
 from .loop import ClosedLoop, state_shares
 from .observer_form import estimate_map

@@ -11,8 +11,8 @@ from ..base import checks
 from ..base.errors import InputError
 from ..base.status import Result, Status, first_failure, require, unless_unguarded
 from ..base.trees import all_finite, changed, nan_unless
-from ..linalg.causes import failure_cause
-from ..linalg.small import Matrix, dot, solve_definite
+from ..linalg.arithmetic.small import Matrix, dot, solve_definite
+from ..linalg.riccati.causes import failure_cause
 from ..run import batched, compiled, only_if, quick_first, staged
 from .optimum import Optimum, Solutions, optimum_of, riccati_solutions
 from .plant import Plant, check_plant, dual, is_valid

@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float
 
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite
-from ..linalg.dense import invert
-from ..linalg.small import Matrix, dot
-from ..linalg.smith import rounding_error
+from ..linalg.arithmetic.dense import invert
+from ..linalg.arithmetic.small import Matrix, dot
+from ..linalg.lyapunov.smith import rounding_error
 from ..run import compiled, only_if
 from .controller import Controller, check_pair
-from .covariance import cost_and_covariance
+from .costs.covariance import cost_and_covariance
 from .loop import ClosedLoop
 from .plant import Plant
 from .ports import ports

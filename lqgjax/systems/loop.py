@@ -8,16 +8,16 @@ from ..base.batches import Indexed
 from ..base.printing import Shown
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, nan_unless
-from ..linalg.lanes import diagonal
-from ..linalg.small import Matrix, dot, root
-from ..linalg.summation import total
+from ..linalg.arithmetic.lanes import diagonal
+from ..linalg.arithmetic.small import Matrix, dot, root
+from ..linalg.arithmetic.summation import total
 from ..run import batched, compiled, only_if, staged
 from .controller import Controller, of_pair
-from .covariance import cost_from, gramians, wide_loop
-from .loop_cost import Loop, gramians_on_states, solved_loop
+from .costs.covariance import cost_from, gramians, wide_loop
+from .costs.loop_cost import Loop, gramians_on_states, solved_loop
+from .costs.quick_loop import Solved
 from .plant import Plant, cost_weight, dual, is_valid, noise_intensity
 from .ports import ports
-from .quick_loop import Solved
 from .statespace import StateSpace, from_increments
 from .time_domain import time_domain
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.powers import DATA
-from ..linalg.dense import invert
-from ..linalg.extended import joined, wide_dot
-from ..linalg.small import Matrix, dot
+from ..linalg.arithmetic.dense import invert
+from ..linalg.arithmetic.extended import joined, wide_dot
+from ..linalg.arithmetic.small import Matrix, dot
 from .controller import Controller, closing_inverse, leading_states
 from .plant import Plant
 from .time_domain import Gains

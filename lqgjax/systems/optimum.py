@@ -13,11 +13,11 @@ from ..base.numerics import numerics
 from ..base.powers import DATA
 from ..base.status import Status, first_failure, require, unless_unguarded
 from ..base.trees import all_finite, changed, is_traced, item, nan_unless, select, stack
-from ..linalg.causes import failure_cause
-from ..linalg.implicit import lyapunov
-from ..linalg.lanes import eye
-from ..linalg.small import Matrix, dot
-from ..linalg.smith import rounding_error
+from ..linalg.arithmetic.lanes import eye
+from ..linalg.arithmetic.small import Matrix, dot
+from ..linalg.lyapunov.implicit import lyapunov
+from ..linalg.lyapunov.smith import rounding_error
+from ..linalg.riccati.causes import failure_cause
 from ..run import batched, compiled, only_if, quick_first, staged
 from .controller import Controller
 from .judgement import LARGEST_LOSS, designed_loops, works

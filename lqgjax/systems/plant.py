@@ -15,13 +15,13 @@ from ..base.errors import InputError
 from ..base.periods import Period, Timed, check_period, is_discrete, with_batch
 from ..base.status import Status
 from ..base.trees import all_finite, array_module, changed, is_traced
-from ..linalg.small import is_definite
-from .faults import fault
+from ..linalg.arithmetic.small import is_definite
 from .origins import Origin, with_meanings
-from .plant_trees import stackable
-from .signals import KEYWORDS, Names, check_names, labels
+from .plant_parts.faults import fault
+from .plant_parts.plant_trees import stackable
+from .plant_parts.signals import KEYWORDS, Names, check_names, labels
+from .plant_parts.weights import check_constant, check_noises, check_weights
 from .statespace import feedthrough, system_matrices
-from .weights import check_constant, check_noises, check_weights
 
 _MATRICES = ("A", "B", "C", "Q", "R", "W", "V", "D", "N", "WV")
 

@@ -12,7 +12,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from ..base.trees import changed
-from ..linalg.small import Matrix, dot
+from ..linalg.arithmetic.small import Matrix, dot
 from .controller import Controller, closing_inverse
 from .plant import Plant, cost_weight, noise_intensity
 from .time_domain import time_domain

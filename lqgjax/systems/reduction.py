@@ -15,12 +15,12 @@ from ..base.errors import InputError
 from ..base.powers import NOISE, SQUARED
 from ..base.status import Status, first_failure, require
 from ..base.trees import changed, nan_unless
-from ..linalg.dense import eigh, svd
-from ..linalg.small import Matrix
+from ..linalg.arithmetic.dense import eigh, svd
+from ..linalg.arithmetic.small import Matrix
 from ..run import batched, compiled
 from ..run.jobs import is_transformed
 from .controller import Controller, check_pair, leading_states
-from .covariance import cost_and_covariance
+from .costs.covariance import cost_and_covariance
 from .loop import ClosedLoop, closed_loop, loop_status, state_shares
 from .plant import Plant
 from .time_domain import time_domain

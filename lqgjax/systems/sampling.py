@@ -16,8 +16,8 @@ from ..base.derivatives import undefined_at
 from ..base.errors import InputError
 from ..base.periods import FixedPeriod
 from ..base.trees import all_finite, changed, is_traced
+from ..linalg.arithmetic.small import Matrix, dot
 from ..linalg.exponential import flow
-from ..linalg.small import Matrix, dot
 from ..run import batched, compiled
 from .plant import (
     Plant,

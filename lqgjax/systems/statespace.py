@@ -11,15 +11,15 @@ from ..base import checks
 from ..base.periods import Period, Timed, check_period, is_discrete, with_batch
 from ..base.powers import HALF
 from ..base.trees import changed, nan_unless
-from ..linalg.coordinates import state_scales
-from ..linalg.dense import eigenvalues
-from ..linalg.eigenvalue_derivative import moving_eigenvalues
-from ..linalg.extended import Wide, power_of_two, rounded_sum, wide_dot, wide_inner
-from ..linalg.implicit import settled, wide_gramian
-from ..linalg.lanes import Lanes
-from ..linalg.resolvent import after, before, resolvent_times, with_resolvent
-from ..linalg.small import safe_sqrt
-from ..linalg.triangular import triangularized
+from ..linalg.arithmetic.dense import eigenvalues
+from ..linalg.arithmetic.extended import Wide, power_of_two, rounded_sum, wide_dot, wide_inner
+from ..linalg.arithmetic.lanes import Lanes
+from ..linalg.arithmetic.small import safe_sqrt
+from ..linalg.eigen.coordinates import state_scales
+from ..linalg.eigen.eigenvalue_derivative import moving_eigenvalues
+from ..linalg.eigen.resolvent import after, before, resolvent_times, with_resolvent
+from ..linalg.eigen.triangular import triangularized
+from ..linalg.lyapunov.implicit import settled, wide_gramian
 from ..run import batched, compiled
 from .time_domain import time_domain
 

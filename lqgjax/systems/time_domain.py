@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..base.periods import Period
-from ..linalg import implicit
-from ..linalg.dense import invert
+from ..linalg.arithmetic.dense import invert
+from ..linalg.arithmetic.lanes import symmetric
+from ..linalg.arithmetic.small import Matrix, dot, solve_definite
+from ..linalg.eigen.spectrum import spectrum
 from ..linalg.exponential import flow
-from ..linalg.implicit_riccati import care, dare
-from ..linalg.lanes import symmetric
-from ..linalg.small import Matrix, dot, solve_definite
-from ..linalg.spectrum import spectrum
+from ..linalg.lyapunov import implicit
+from ..linalg.riccati.implicit_riccati import care, dare
 
 Frequencies = Float[Array, "*shape"]
 

@@ -18,15 +18,15 @@ from ..base import checks
 from ..base.errors import InputError
 from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite, changed, nan_unless
-from ..linalg.causes import failure_cause
-from ..linalg.small import Matrix, dot, is_definite
+from ..linalg.arithmetic.small import Matrix, dot, is_definite
+from ..linalg.riccati.causes import failure_cause
 from ..run import batched, compiled, only_if, quick_first
 from .controller import Controller, with_references
 from .judgement import LARGEST_LOSS, designed_loops, works
 from .observer_form import controller_of
 from .optimum import cost_of_gains, design_failure, stacked_equations
 from .plant import Plant, check_plant, dual, is_valid, with_remainder_of
-from .signals import chosen
+from .plant_parts.signals import chosen
 from .time_domain import time_domain
 
 

@@ -18,7 +18,7 @@ from ..base.errors import InputError
 from ..base.numerics import numerics
 from ..base.periods import Timed
 from ..base.trees import is_traced
-from ..linalg.small import Matrix
+from ..linalg.arithmetic.small import Matrix
 from ..run import compiled
 from ..systems.statespace import as_points
 from .sections import Sections, section_poles, sections_from_poles

@@ -13,8 +13,8 @@ from jaxtyping import Array, Complex, Float
 
 from ..base.numerics import numerics
 from ..base.periods import Period
-from ..linalg.dense import invert
-from ..linalg.small import Matrix
+from ..linalg.arithmetic.dense import invert
+from ..linalg.arithmetic.small import Matrix
 from ..systems.plant import Plant
 from ..systems.statespace import as_points
 from ..systems.time_domain import DiscreteTime

@@ -12,9 +12,9 @@ from ..base.errors import InputError
 from ..base.numerics import numerics
 from ..base.periods import require_continuous
 from ..base.trees import astype, is_traced, nan_unless
-from ..linalg.dense import solve
-from ..linalg.implicit import sylvester
-from ..linalg.small import Matrix
+from ..linalg.arithmetic.dense import solve
+from ..linalg.arithmetic.small import Matrix
+from ..linalg.lyapunov.implicit import sylvester
 from ..run import batched, compiled
 from ..systems.statespace import StateSpace, feedthrough
 from .basis import Basis, PoleResidue

@@ -12,9 +12,9 @@ from ..base.errors import InputError
 from ..base.periods import require_continuous
 from ..base.powers import DATA
 from ..base.trees import astype, is_traced, nan_unless
-from ..linalg.eigenvalue_derivative import following
-from ..linalg.small import safe_sqrt
-from ..linalg.spectrum import spectrum
+from ..linalg.arithmetic.small import safe_sqrt
+from ..linalg.eigen.eigenvalue_derivative import following
+from ..linalg.eigen.spectrum import spectrum
 from ..run import batched, compiled
 from ..systems.statespace import StateSpace
 from .basis import Basis, PoleResidue

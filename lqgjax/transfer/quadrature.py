@@ -20,11 +20,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..base.numerics import numerics
-from ..linalg.lanes import Lanes, product
-from ..linalg.resolvent import with_resolvent
-from ..linalg.small import Matrix
-from ..linalg.spectrum import spectrum
-from ..linalg.summation import total
+from ..linalg.arithmetic.lanes import Lanes, product
+from ..linalg.arithmetic.small import Matrix
+from ..linalg.arithmetic.summation import total
+from ..linalg.eigen.resolvent import with_resolvent
+from ..linalg.eigen.spectrum import spectrum
 from .basis import Basis
 from .sections import Sections, frequency_range
 

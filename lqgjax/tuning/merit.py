@@ -1,6 +1,6 @@
 """What `tune` descends on: the logarithm of the cost, with a penalty for a broken limit.
 
-The Gramians come from the doubling of the quick route, `linalg/gramian_pair.py`. No figure from
+The Gramians come from the doubling of the quick route, `linalg/lyapunov/gramian_pair.py`. No figure from
 here is ever reported, so a search asks far less of them than `cost` does, and never takes the
 thorough route. ``tr(P residual)`` is the cost's error to first order. It is added to the cost, and
 where it is large the point counts as one that is not stable.
@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 
 from ..base.powers import FINE
 from ..base.trees import inner
-from ..linalg.gramian_pair import unchecked_gramians
-from ..linalg.small import Matrix, dot
+from ..linalg.arithmetic.small import Matrix, dot
+from ..linalg.lyapunov.gramian_pair import unchecked_gramians
 from ..robust.synthesis.specification import Specification
 from ..systems.controller import Controller
 from ..systems.plant import Plant, cost_weight, noise_intensity

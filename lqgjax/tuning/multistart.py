@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..base.powers import NOISE
 from ..base.trees import item
-from ..linalg.small import Matrix, cholesky, solve_lower
-from ..linalg.spectrum import spectrum
+from ..linalg.arithmetic.small import Matrix, cholesky, solve_lower
+from ..linalg.eigen.spectrum import spectrum
 from ..run import compiled, only_if
 from ..run.jobs import job_of
 from ..systems.cost import to_block

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..linalg.lanes import Lanes, product
-from ..linalg.resolvent import adjoint, response
+from ..linalg.arithmetic.lanes import Lanes, product
+from ..linalg.eigen.resolvent import adjoint, response
 from ..robust.analysis.maps import disturbance_system, sampled_map
 from ..robust.synthesis.nodes import phase_nodes
 from ..robust.synthesis.specification import Specification, weight_gains

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from ..base.trees import all_finite, changed, item, select
 from ..direct.negative_curvature import curvature_of
-from ..linalg.resolvent import response
-from ..linalg.small import dot, solve_semidefinite
-from ..linalg.spectrum import spectrum
+from ..linalg.arithmetic.small import dot, solve_semidefinite
+from ..linalg.eigen.resolvent import response
+from ..linalg.eigen.spectrum import spectrum
 from ..run import compiled
 from ..systems.controller import Controller, padded
 from ..systems.loop import ClosedLoop

@@ -16,10 +16,14 @@ from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite, changed, nan_unless
 from ..run import batched, bounded, chunked, compiled, only_if, or_else
 from ..systems.controller import Controller, check_start
-from ..systems.dual_equations import DualEquations, dual_equations
+from ..systems.costs.loop_cost import loop_cost
 from ..systems.loop import closed_loop, loss_to_weights, optimality_system, stability_status
-from ..systems.loop_cost import loop_cost
-from ..systems.observer_loop import (
+from ..systems.optimum import Optimum, Solutions, optimum_of, riccati_solutions
+from ..systems.plant import Plant, is_valid
+from ..systems.statespace import StateSpace
+from .innovation import optimality_gap, sample_beside
+from .observer.dual_equations import DualEquations, dual_equations
+from .observer.observer_loop import (
     ACCURACY,
     Best,
     ObserverLoop,
@@ -35,11 +39,7 @@ from ..systems.observer_loop import (
     tolerates_rounding,
     whole_loop,
 )
-from ..systems.optimum import Optimum, Solutions, optimum_of, riccati_solutions
-from ..systems.plant import Plant, is_valid
-from ..systems.statespace import StateSpace
-from .innovation import optimality_gap, sample_beside
-from .observer_problem import best_saving, sample_observer
+from .observer.observer_problem import best_saving, sample_observer
 from .sampled import SampledProblem, chunk_width
 
 

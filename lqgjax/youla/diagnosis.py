@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Int
 from ..base.periods import require_continuous
 from ..base.powers import CANCELLED, HALF, NOISE
 from ..base.status import Result, require
-from ..linalg.dense import singular_values
-from ..linalg.small import Matrix, solve_semidefinite
+from ..linalg.arithmetic.dense import singular_values
+from ..linalg.arithmetic.small import Matrix, solve_semidefinite
 from ..run import batched, compiled
 from ..systems.controller import Controller, check_pair
 from ..systems.loop import ClosedLoop, closed_loop, optimality_system, state_shares

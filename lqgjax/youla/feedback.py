@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
-from ..linalg.dense import invert
+from ..linalg.arithmetic.dense import invert
 from ..run import compiled
 from ..systems.controller import Controller
 from ..systems.statespace import StateSpace

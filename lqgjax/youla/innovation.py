@@ -9,9 +9,9 @@ R and V are those of the optimal `Gains`, and their G e is not part of E e.
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..linalg.lanes import Lanes
-from ..linalg.resolvent import before
-from ..linalg.small import Matrix, cholesky, dot, solve_lower
+from ..linalg.arithmetic.lanes import Lanes
+from ..linalg.arithmetic.small import Matrix, cholesky, dot, solve_lower
+from ..linalg.eigen.resolvent import before
 from ..systems.controller import Controller
 from ..systems.embedding import Embedding, coprime_embedding, reducing_embedding
 from ..systems.loop import ClosedLoop

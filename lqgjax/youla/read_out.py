@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool
 
 from ..base.powers import SQUARED
 from ..base.trees import changed, stack
+from ..linalg.arithmetic.lanes import Lanes, transpose
+from ..linalg.arithmetic.small import dot
 from ..linalg.conjugate_gradient import maximize
-from ..linalg.lanes import Lanes, transpose
-from ..linalg.small import dot
 from ..systems.controller import Controller
 from ..systems.observer_form import controller_of
 from ..systems.ports import ports

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..linalg.lanes import Lanes, product
-from ..linalg.resolvent import adjoint
-from ..linalg.small import Matrix
-from ..linalg.summation import total
+from ..linalg.arithmetic.lanes import Lanes, product
+from ..linalg.arithmetic.small import Matrix
+from ..linalg.arithmetic.summation import total
+from ..linalg.eigen.resolvent import adjoint
 from ..systems.cost import from_block, to_block
 from .parameter import YoulaParameter
 from .problem import YoulaProblem, cost_and_gradient

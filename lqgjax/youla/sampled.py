@@ -10,11 +10,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from ..linalg.arithmetic.lanes import Lanes, inverse, product
+from ..linalg.arithmetic.small import Matrix
 from ..linalg.conjugate_gradient import maximize
-from ..linalg.eigenvalue_derivative import following
-from ..linalg.lanes import Lanes, inverse, product
-from ..linalg.resolvent import after, before
-from ..linalg.small import Matrix
+from ..linalg.eigen.eigenvalue_derivative import following
+from ..linalg.eigen.resolvent import after, before
 from ..run import compiled
 from ..systems.embedding import Embedding
 from ..systems.loop import ClosedLoop

@@ -15,8 +15,8 @@ from ..base.numerics import numerics
 from ..base.printing import Progress
 from ..base.status import Status, first_failure, require
 from ..base.trees import changed, nan_unless
-from ..linalg.dense import invert
-from ..linalg.small import solve_semidefinite
+from ..linalg.arithmetic.dense import invert
+from ..linalg.arithmetic.small import solve_semidefinite
 from ..run import batched, bounded, chunked, compiled, or_else
 from ..systems.controller import Controller, check_start, with_direct
 from ..systems.loop import closed_loop
@@ -38,7 +38,7 @@ from .certificate import (
     with_cost,
 )
 from .general_rounds import general_rounds
-from .observer_rounds import may_start_observer_rounds, observer_rounds
+from .observer.observer_rounds import may_start_observer_rounds, observer_rounds
 from .sampled import chunk_width
 from .solution import Solution
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..linalg.lanes import Lanes, product
-from ..linalg.resolvent import adjoint, after, before, on_both_sides
-from ..linalg.small import Matrix, dot
+from ..linalg.arithmetic.lanes import Lanes, product
+from ..linalg.arithmetic.small import Matrix, dot
+from ..linalg.eigen.resolvent import adjoint, after, before, on_both_sides
 from ..systems.embedding import Embedding
 from ..systems.loop import ClosedLoop, optimality_system
 from ..systems.plant import cost_weight, noise_intensity

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..linalg.dense import solve, triangular_factor
-from ..linalg.small import Matrix, cholesky
+from ..linalg.arithmetic.dense import solve, triangular_factor
+from ..linalg.arithmetic.small import Matrix, cholesky
 from ..systems.controller import Controller
 from ..systems.embedding import Embedding
 from ..systems.observer_form import controller_of

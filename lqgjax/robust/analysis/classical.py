@@ -18,8 +18,8 @@ from ...base.derivatives import refuse_derivative
 from ...base.powers import FINE, HALF, NOISE
 from ...base.printing import Shown
 from ...base.trees import all_finite, nan_unless, select
-from ...linalg.dense import eigenvalues, solve
-from ...linalg.resolvent import response
+from ...linalg.arithmetic.dense import eigenvalues, solve
+from ...linalg.eigen.resolvent import response
 from ...run import batched, compiled
 from ...systems.controller import Controller, check_loop
 from ...systems.plant import Plant

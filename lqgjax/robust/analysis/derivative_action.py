@@ -15,7 +15,7 @@ import numpy as np
 from ...base.errors import InputError
 from ...base.numerics import Function
 from ...base.trees import astype, changed, is_traced, nan_unless
-from ...linalg.small import Matrix, dot
+from ...linalg.arithmetic.small import Matrix, dot
 from ...run import batched, compiled
 from ...systems.controller import Controller, check_loop
 from ...systems.improper import ROLL_OFF_ADVICE, ImproperController, lagged

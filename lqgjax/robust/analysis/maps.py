@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array
 
 from ...base.trees import item
-from ...linalg.lanes import Lanes
-from ...linalg.resolvent import response
-from ...linalg.small import dot
-from ...linalg.triangular import triangularized
+from ...linalg.arithmetic.lanes import Lanes
+from ...linalg.arithmetic.small import dot
+from ...linalg.eigen.resolvent import response
+from ...linalg.eigen.triangular import triangularized
 from ...systems.controller import Controller, of_loop
-from ...systems.covariance import loop_equations
+from ...systems.costs.covariance import loop_equations
 from ...systems.embedding import Embedding
 from ...systems.plant import Plant
 from ...systems.ports import ports

@@ -9,10 +9,10 @@ from ...base.batches import Indexed
 from ...base.errors import InputError
 from ...base.printing import Shown
 from ...base.trees import changed, item, stack
-from ...linalg.eigenvalue_derivative import moving_eigenvalues
+from ...linalg.eigen.eigenvalue_derivative import moving_eigenvalues
 from ...run import batched, compiled
 from ...systems.controller import Controller, check_loop, of_loop
-from ...systems.covariance import cost_and_covariance
+from ...systems.costs.covariance import cost_and_covariance
 from ...systems.improper import ImproperController
 from ...systems.plant import Plant
 from ...systems.statespace import StateSpace, evened

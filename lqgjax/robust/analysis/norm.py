@@ -20,11 +20,11 @@ from ...base.powers import COARSE, HALF
 from ...base.printing import Shown
 from ...base.trees import all_finite, nan_unless, select
 from ...io.interop import as_state_space
-from ...linalg.dense import eigenvalues, invert, singular_values, solve, svd
-from ...linalg.extended import power_of_two
-from ...linalg.lanes import Lanes
-from ...linalg.resolvent import response
-from ...linalg.small import Matrix
+from ...linalg.arithmetic.dense import eigenvalues, invert, singular_values, solve, svd
+from ...linalg.arithmetic.extended import power_of_two
+from ...linalg.arithmetic.lanes import Lanes
+from ...linalg.arithmetic.small import Matrix
+from ...linalg.eigen.resolvent import response
 from ...run import batched, compiled
 from ...systems.statespace import StateSpace, evened, in_s_plane
 from ...systems.time_domain import time_domain

@@ -9,7 +9,7 @@ from ...base import checks
 from ...base.errors import InputError
 from ...base.status import Status
 from ...base.trees import nan_unless
-from ...linalg.lanes import product
+from ...linalg.arithmetic.lanes import product
 from ...run import batched, compiled
 from ...systems.time_domain import time_domain
 from ...youla.parameter import YoulaParameter

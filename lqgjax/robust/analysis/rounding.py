@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...base.powers import HALF
-from ...linalg.dense import solve
-from ...linalg.small import Matrix, dot
+from ...linalg.arithmetic.dense import solve
+from ...linalg.arithmetic.small import Matrix, dot
 from ...systems.controller import Controller
 from ...systems.plant import Plant
 from ...systems.ports import loop_weights, ports, term_sizes

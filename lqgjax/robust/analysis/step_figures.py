@@ -19,9 +19,9 @@ from ...base.errors import InputError, SolverError
 from ...base.powers import CANCELLED, NOISE
 from ...base.status import Result, Status, first_failure, require
 from ...base.trees import all_finite, astype, is_traced, nan_unless, select
-from ...linalg.dense import solve
-from ...linalg.small import Matrix, apply, dot
-from ...linalg.spectrum import spectrum
+from ...linalg.arithmetic.dense import solve
+from ...linalg.arithmetic.small import Matrix, apply, dot
+from ...linalg.eigen.spectrum import spectrum
 from ...run import batched, compiled
 from ...systems.controller import Controller, check_loop, reference_drive, with_direct
 from ...systems.plant import Plant

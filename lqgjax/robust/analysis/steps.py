@@ -14,9 +14,9 @@ from ...base.batches import Indexed
 from ...base.powers import FINE, HALF
 from ...base.printing import Shown
 from ...base.trees import astype
-from ...linalg.extended import power_of_two
-from ...linalg.small import Matrix, dot
-from ...linalg.spectrum import spectrum
+from ...linalg.arithmetic.extended import power_of_two
+from ...linalg.arithmetic.small import Matrix, dot
+from ...linalg.eigen.spectrum import spectrum
 from ...run import batched, compiled
 from ...systems.controller import Controller, check_loop, reference_drive, with_direct
 from ...systems.plant import Plant

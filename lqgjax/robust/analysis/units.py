@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...base.trees import changed
-from ...linalg.extended import power_of_two
-from ...linalg.small import Matrix
+from ...linalg.arithmetic.extended import power_of_two
+from ...linalg.arithmetic.small import Matrix
 from ...systems.controller import Controller
 from ...systems.plant import Plant
 from ...systems.ports import loop_weights, ports

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...base.trees import all_finite
-from ...linalg.dense import eigh
-from ...linalg.smith import smith
-from ...linalg.spectrum import spectrum
+from ...linalg.arithmetic.dense import eigh
+from ...linalg.eigen.spectrum import spectrum
+from ...linalg.lyapunov.smith import smith
 from ...transfer.basis import PoleResidue
 from ...transfer.sections import Sections, frequency_range, mirrored_sections, section_poles
 from ..analysis.rounding import tolerance

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ...linalg.lanes import Lanes, identity_like, product
-from ...linalg.resolvent import adjoint
-from ...linalg.small import Matrix
+from ...linalg.arithmetic.lanes import Lanes, identity_like, product
+from ...linalg.arithmetic.small import Matrix
+from ...linalg.eigen.resolvent import adjoint
 from ...transfer.quadrature import Coefficients
 
 Unknowns = Float[Array, " unknowns"]

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...base.trees import changed
-from ...linalg.small import Matrix
-from ...linalg.spectrum import spectrum
+from ...linalg.arithmetic.small import Matrix
+from ...linalg.eigen.spectrum import spectrum
 from ...systems.controller import Controller
 from ...systems.embedding import Embedding
 from ...systems.loop import ClosedLoop

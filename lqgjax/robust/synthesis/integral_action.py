@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ...base.status import Status, first_failure
 from ...base.trees import changed, nan_unless
-from ...linalg.small import Matrix, dot
+from ...linalg.arithmetic.small import Matrix, dot
 from ...run import compiled
 from ...systems.controller import Controller, with_direct, with_references
 from ...systems.judgement import measured

@@ -12,8 +12,8 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array
 
 from ...base.trees import all_finite, select
-from ...linalg.lanes import Lanes, identity_like, inverse, product
-from ...linalg.resolvent import adjoint
+from ...linalg.arithmetic.lanes import Lanes, identity_like, inverse, product
+from ...linalg.eigen.resolvent import adjoint
 from ...transfer.quadrature import Coefficients
 from .constraints import Bounds, Budgets, Unknowns
 

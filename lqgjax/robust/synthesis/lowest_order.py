@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ...base.printing import Progress, report
 from ...base.trees import select
-from ...linalg.lanes import Lanes
+from ...linalg.arithmetic.lanes import Lanes
 from ...run import compiled
 from ...systems.controller import Controller
 from ...systems.loop import quick_first_loop

@@ -13,7 +13,7 @@ from ...base.errors import InputError
 from ...base.periods import is_discrete, require_same
 from ...base.trees import all_finite, array_module, astype, changed, is_traced, nan_unless
 from ...io.interop import as_state_space
-from ...linalg.lanes import Lanes
+from ...linalg.arithmetic.lanes import Lanes
 from ...run import compiled
 from ...systems.plant import Plant
 from ...systems.statespace import StateSpace, in_s_plane

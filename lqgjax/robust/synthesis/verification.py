@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...linalg.small import Matrix
+from ...linalg.arithmetic.small import Matrix
 from ...systems.controller import Controller
 from ...systems.judgement import measured
 from ...systems.plant import Plant

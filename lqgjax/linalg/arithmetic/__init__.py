@@ -1,0 +1,1 @@
+"""Arithmetic on small matrices: sums, products, inverses, and twice the working digits."""

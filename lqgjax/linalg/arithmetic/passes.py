@@ -1,0 +1,33 @@
+"""The loop of iterative refinement: correct each lane until it has settled."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...base.trees import Tree, select
+from .lanes import Lanes, PerLane, diagonal
+
+
+def diagonal_change(change: Lanes, X: Lanes) -> PerLane:
+    """The largest share of itself by which a diagonal entry has moved. No units affect it."""
+    moved = abs(diagonal(change))
+    return jnp.where(moved == 0, 0, moved / abs(diagonal(X))).max(0)
+
+
+def until_settled(
+    correct: Callable[[Tree, Array], tuple[Tree, Array]], start: Tree, wanted: Array, most: int
+) -> tuple[Tree, Array]:
+    """What the passes reach, and the lanes that are still unsettled after the most that they take.
+
+    ``correct(found, passes)`` gives the next values, and the lanes that need a further pass. The
+    others keep theirs from then on, so no lane depends on its neighbours.
+    """
+
+    def step(state: tuple) -> tuple:
+        found, active, passes = state
+        new, unsettled = correct(found, passes)
+        return select(active, new, found), active & unsettled, passes + 1
+
+    return jax.lax.while_loop(lambda s: s[1].any() & (s[2] < most), step, (start, wanted, 0))[:2]

@@ -1,0 +1,156 @@
+"""Dense operations on one matrix, written to stay fast under vmap when the matrix is small."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...base.checks import definiteness_scale
+from ...base.numerics import numerics
+from ...base.powers import HALF
+from .dense import eigh, solve, svd
+from .lanes import diagonal, eye, symmetric, transpose
+from .summation import total
+from .updates import kept
+
+Matrix = Float[Array, "rows columns"]
+
+_LARGEST_FUSED = 16
+_UNROLLED = 2
+
+
+def dot(*factors: Array) -> Array:
+    """A matrix product at full precision, from left to right."""
+    return functools.reduce(_dot, factors)
+
+
+@jax.jit
+def _dot(A: Array, B: Array) -> Array:
+    if len(B) > _LARGEST_FUSED or A.size * B.shape[1] > _LARGEST_FUSED**3 // 2:
+        return jnp.matmul(A, B, precision="highest")
+    return total(A[:, :, None] * B[None], 1)
+
+
+def apply(M: Matrix, x: Array) -> Array:
+    """The product of a matrix and a vector."""
+    return dot(M, x[:, None])[:, 0]
+
+
+def cholesky(M: Matrix) -> Matrix:
+    """The lower triangular L with L L* = M, or NaN if M is not positive definite."""
+    rows = jnp.arange(len(M))
+
+    def eliminate(rest: Matrix, k: Array) -> tuple[Matrix, Array]:
+        column = jnp.where(rows >= k, rest[k].conj(), 0) / jnp.sqrt(rest[k, k].real)
+        return rest - column[:, None] * column.conj()[None], column
+
+    return jax.lax.scan(eliminate, (M + M.conj().T) / 2, rows, unroll=len(M) <= _UNROLLED)[1].T
+
+
+def signed_cholesky(M: Matrix) -> tuple[Matrix, Matrix]:
+    """L and a column of signs, with ``L diag(signs) L' = M`` for a symmetric M. No pivoting."""
+    rows = jnp.arange(len(M))
+
+    def eliminate(rest: Matrix, k: Array) -> tuple[Matrix, tuple]:
+        sign = jnp.sign(rest[k, k])
+        column = jnp.where(rows >= k, rest[k], 0) * (sign / jnp.sqrt(sign * rest[k, k]))
+        return rest - sign * column[:, None] * column[None], (column, sign)
+
+    columns, signs = jax.lax.scan(eliminate, M, rows, unroll=len(M) <= _UNROLLED)[1]
+    return columns.T, signs[:, None]
+
+
+def solve_lower(L: Matrix, B: Matrix) -> Matrix:
+    """L^-1 B for a lower triangular L."""
+
+    def substitute(rest: Matrix, k: Array) -> tuple[Matrix, Array]:
+        row = rest[k] / L[k, k]
+        return rest - L[:, k, None] * row[None], row
+
+    return jax.lax.scan(substitute, B, jnp.arange(len(L)), unroll=len(L) <= _UNROLLED)[1]
+
+
+def solve_definite(M: Matrix, B: Matrix) -> Matrix:
+    """M^-1 B for a positive definite M."""
+    L = cholesky(M)
+    return solve_lower(L.T[::-1, ::-1], solve_lower(L, B)[::-1])[::-1]
+
+
+def solve_semidefinite(M: Matrix, B: Matrix, damping: Array | float = 0.0) -> Matrix:
+    """An X with M X = B, for a Gramian M that may be singular and a B in its range.
+
+    Once M has a unit diagonal, round-off and ``damping`` are added to that. The damping may differ
+    from row to row, and a row of X is zero where it is infinite.
+    """
+    diagonal, info = jnp.diagonal(M), jnp.finfo(M.dtype)
+    present = (diagonal > info.tiny) & (damping < jnp.inf)
+    scale = jnp.where(present, jax.lax.rsqrt(jnp.where(present, diagonal, 1)), 0)[:, None]
+    added = jnp.where(present, 4 * len(M) * info.eps + damping, 1).astype(M.dtype)
+    return scale * solve(scale * M * scale.T + jnp.diag(added), scale * B)
+
+
+def is_definite(M: Array, *, strict: bool) -> Bool[Array, "*lanes"]:
+    """The traced form of `checks.require_definite`, for one matrix or in each lane."""
+    M = jax.lax.stop_gradient(M)
+    scale, slack = definiteness_scale(diagonal(M).T, strict)
+    scale, identity = scale.T, eye(len(M), M.dtype).reshape(M.shape[:2] + (1,) * (M.ndim - 2))
+
+    def eliminate(k: Array, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        """Take out the last row of the Cholesky factor, and find row k.
+
+        In the other order, XLA would not store the row, and would not vectorize its product.
+        """
+        rest, last = state
+        rest = kept(rest) - transpose(last) * last
+        row = jax.lax.dynamic_index_in_dim(rest, k, allow_negative_indices=False)
+        pivot = jax.lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
+        return rest, row / jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))
+
+    shifted = symmetric(M) / (scale[:, None] * scale) + slack * identity
+    # A pivot that fails, or an entry that is not finite, spoils every later row.
+    last = jax.lax.fori_loop(0, len(M), eliminate, (shifted, jnp.zeros_like(shifted[:1])))[1]
+    return jnp.isfinite(last).all((0, 1))
+
+
+def root(M: Matrix) -> Matrix:
+    """The symmetric square root S of a semidefinite M. S'S keeps M's digits in any units.
+
+    Its derivative is finite at repeated eigenvalues. Along the null space of M, where the root has
+    no derivative, it is taken as zero.
+    """
+    return _root(symmetric(M))
+
+
+@jax.custom_jvp
+@numerics
+def _root(M: Matrix) -> Matrix:
+    """A factor from M with a unit diagonal, rotated until it is symmetric."""
+    d = jnp.sqrt(jnp.where(jnp.diagonal(M) > 0, jnp.diagonal(M), 1))
+    # That scaling would magnify a diagonal entry that is only round-off.
+    d = jnp.where(is_definite(M / d / d[:, None], strict=False), d, 1)
+    values, vectors = eigh(M / d / d[:, None])
+    factor = (vectors * jnp.sqrt(jnp.maximum(values, 0))).T * d
+    U, _, Vt = svd(factor)
+    return dot(dot(U, Vt).T, factor)
+
+
+@_root.defjvp
+@numerics
+def _root_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    S = _root(*primals)
+    values, vectors = eigh(S)
+    sums = values[:, None] + values[None]
+    usable = sums > jnp.finfo(S.dtype).eps ** HALF * values[-1]
+    inverse_sums = jnp.where(usable, 1 / jnp.where(usable, sums, 1), 0)
+    return S, jax.lax.custom_linear_solve(
+        lambda X: dot(S, X) + dot(X, S),
+        tangents[0],
+        lambda _, C: dot(vectors, dot(vectors.T, C, vectors) * inverse_sums, vectors.T),
+        symmetric=True,
+    )
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The root of a sum of squares: 0, with a finite derivative, where that is not positive."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))

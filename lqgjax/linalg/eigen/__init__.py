@@ -1,0 +1,1 @@
+"""Eigenvalues, the changes of coordinates that prepare for them, and the resolvent."""

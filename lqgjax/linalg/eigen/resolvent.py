@@ -1,0 +1,117 @@
+"""(sI - A)^-1 at many points, in bounded memory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from ...base.derivatives import with_derivative_of
+from ...base.numerics import numerics
+from ...run import compiled, in_parts
+from ..arithmetic.dense import solve
+from ..arithmetic.lanes import Lanes, inverse
+from ..arithmetic.small import Matrix
+from .coordinates import hessenberg, state_scales
+from .shifted import Parts, shifted_solve
+
+_ENTRIES_AT_ONCE = 2**21
+_LARGEST_BY_LU = 16
+
+
+def _shifted(A: Matrix, s: Array) -> Lanes:
+    return s * jnp.eye(len(A), dtype=A.dtype)[..., None] - A[..., None]
+
+
+def _in_parts(part: Callable[[Array], Any], s: Array, entries: int) -> Any:
+    """``part(s)`` on lanes of points, a few at a time if each takes many entries."""
+    return in_parts(part, (s,), max(1, _ENTRIES_AT_ONCE // max(1, entries)), axis=-1)
+
+
+def with_resolvent(use: Callable[[Lanes], Any], A: Matrix, s: Complex[Array, " points"]) -> Any:
+    """``use(X)``, where X holds (sI - A)^-1 with one lane for each point.
+
+    ``use`` returns arrays with the lanes last.
+    """
+    d = state_scales(A)
+    A, units = A * (d.T / d), (d / d.T)[..., None]
+    return _in_parts(lambda s: use(inverse(_shifted(A, s)) * units), s, A.size)
+
+
+def resolvent_times(A: Matrix, B: Matrix, s: Complex[Array, " points"]) -> Lanes:
+    """(sI - A)^-1 B, with one lane for each point."""
+    B = B.astype(s.dtype)
+    if len(A) <= _LARGEST_BY_LU:
+        d = state_scales(A)
+        at_each = jax.vmap(lambda shifted: d * solve(shifted, B / d), 2, 2)
+        return _in_parts(lambda s: at_each(_shifted(A * (d.T / d), s)), s, A.size)
+    return jax.lax.custom_linear_solve(
+        numerics(lambda X: s * X - before(A, X)),
+        jnp.broadcast_to(B[..., None], (*B.shape, len(s))),
+        lambda _, B: _by_hessenberg(A, s, B),
+        lambda _, B: _by_hessenberg(A.T, s, B),
+    )
+
+
+def on_both_sides(
+    A: Matrix, B: Matrix, C: Matrix, s: Complex[Array, " points"]
+) -> tuple[Lanes, Lanes]:
+    """(sI - A)^-1 B and C (sI - A)^-1."""
+    if len(A) <= _LARGEST_BY_LU:
+        return with_resolvent(lambda X: (after(X, B), before(C, X)), A, s)
+    width = max(B.shape[1], len(C))
+    sides = (jnp.pad(M, ((0, 0), (0, width - M.shape[1]))) for M in (B, C.T))
+    right, left = jax.vmap(resolvent_times, (0, 0, None))(
+        jnp.stack([A, A.T]), jnp.stack([*sides]), s
+    )
+    return right[:, : B.shape[1]], left.swapaxes(0, 1)[: len(C)]
+
+
+def response(A: Matrix, B: Matrix, C: Matrix, s: Complex[Array, " points"]) -> Lanes:
+    """C (sI - A)^-1 B."""
+    if len(A) <= _LARGEST_BY_LU:
+        return with_resolvent(lambda X: after(before(C, X), B), A, s)
+
+    def plain(A: Matrix, B: Matrix, C: Matrix, s: Array) -> Lanes:
+        return before(C, resolvent_times(A, B, s))
+
+    return with_derivative_of(plain, _in_hessenberg_form)(A, B, C, s)
+
+
+def _in_hessenberg_form(A: Matrix, B: Matrix, C: Matrix, s: Array) -> Lanes:
+    """`response`, without the state's response at all the points at once."""
+    H, T, T_inverse = (M[..., 0] for M in hessenberg(A[..., None]))
+    B, C = T_inverse @ B, C @ T
+
+    def part(s: Array) -> Lanes:
+        real = jnp.broadcast_to(B[..., None], (*B.shape, len(s)))
+        X = shifted_solve(H, Parts(s.real, s.imag), Parts(real, jnp.zeros_like(real)))
+        return before(C, jax.lax.complex(*X))
+
+    return _in_parts(part, s, B.size)
+
+
+@compiled()
+def _by_hessenberg(A: Matrix, s: Array, B: Lanes) -> Lanes:
+    A, s = jax.lax.stop_gradient((A, s))
+    H, T, T_inverse = (M[..., 0] for M in hessenberg(A[..., None]))
+    B = before(T_inverse, B)
+    return before(
+        T, jax.lax.complex(*shifted_solve(H, Parts(s.real, s.imag), Parts(B.real, B.imag)))
+    )
+
+
+def before(M: Matrix, X: Lanes) -> Lanes:
+    """M X in each lane, for one real M and complex X."""
+    return jax.lax.complex(*(jnp.einsum("ik,kjl->ijl", M, part) for part in (X.real, X.imag)))
+
+
+def after(X: Lanes, M: Matrix) -> Lanes:
+    """X M in each lane, for complex X and one real M."""
+    return before(M.T, X.swapaxes(0, 1)).swapaxes(0, 1)
+
+
+def adjoint(X: Lanes) -> Lanes:
+    """The conjugate transpose in each lane."""
+    return X.swapaxes(0, 1).conj()

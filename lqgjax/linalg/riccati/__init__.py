@@ -1,0 +1,1 @@
+"""Riccati equations. The layers above enter at `implicit_riccati`."""

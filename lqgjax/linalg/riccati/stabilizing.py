@@ -1,0 +1,141 @@
+"""The stabilizing solution of a Riccati equation of either time domain, on lanes.
+
+Doubling runs in the given coordinates, and where it fails in Hessenberg ones. An X that it found
+slowly is kept only if rounding the data could not have made its poles stable.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..arithmetic.extended import accurate_product
+from ..arithmetic.lanes import (
+    Lanes,
+    PerLane,
+    identity_like,
+    largest,
+    product,
+    squared_norm,
+    symmetric,
+    transpose,
+)
+from ..eigen.coordinates import balance, controller_hessenberg
+from ..lyapunov.smith import rounding_error
+from .doubling import balanced_doubling, feedback_gramian
+from .riccati_forms import Riccati
+
+# A pole that rounding alone has moved off the axis has a drift of a half or more.
+_LARGEST_DRIFT = 0.2
+_LARGE = 32
+
+
+def _pole_sensitivity(loop: Lanes, G: Lanes, discrete: bool) -> Lanes:
+    """Z such that a change E in Q moves the poles by about tr(Z E) times their rates of decay.
+
+    Each Gramian of the loop divides a mode's share by twice its rate of decay.
+    """
+    return 2 * jax.lax.fori_loop(0, 2, lambda _, C: feedback_gramian(loop, C, discrete), G)
+
+
+class _Found(NamedTuple):
+    """A solution, with the products that would lose their digits in poor coordinates.
+
+    ``newton_drift`` is tr(Z residual), the drift that one more Newton step would cause. It is
+    round-off for an X that has converged, and tenths for one that is still nearing the axis.
+    """
+
+    X: Lanes
+    gain: Lanes
+    U: Any
+    Z: Lanes
+    XZ: Lanes
+    newton_drift: PerLane
+
+
+def _drift(found: _Found, A: Lanes, B: Lanes, Q: Lanes) -> PerLane:
+    """The share of their distance from the axis by which rounding A, B and Q moves the poles."""
+    if found.Z is None:
+        return found.newton_drift
+    terms = 2 * abs(found.XZ) * (abs(A) + product(abs(B), abs(found.gain))) + abs(found.Z * Q)
+    return jnp.finfo(A.dtype).eps * jnp.sqrt(squared_norm(terms)) + 10 * abs(found.newton_drift)
+
+
+def _solve(equation: Riccati, wanted: Array, rotated: Array, thorough: bool) -> _Found:
+    """Unless ``rotated``, Z is zero where X came too quickly to be near the axis."""
+    d = balance(equation.A, equation.coupling(), equation.Q)
+    outer, ratio = d * transpose(d), transpose(d) / d
+    A, B, N = equation.A * ratio, equation.B / d, None if equation.N is None else equation.N * d
+    equation = dataclasses.replace(equation, A=A, B=B, Q=equation.Q * outer, N=N)
+    X, slow = balanced_doubling(equation, wanted, thorough)
+    (gain, G, U), doubtful = equation.feedback(X), wanted & (slow | rotated)
+
+    def sensitivity() -> tuple[Lanes, Lanes, PerLane]:
+        loop = A - product(B, gain)
+        Z = jnp.where(doubtful, _pole_sensitivity(loop, G, equation.discrete), 0)
+        XZ = product(X, Z + product(loop, Z) if equation.discrete else Z)
+        return Z * outer, XZ * ratio, (Z * equation.residual(X)[0]).sum((0, 1))
+
+    zero = jnp.zeros_like(X)
+    rest: tuple = None, None, jnp.where(doubtful, jnp.nan, zero[0, 0])
+    # A large plant nearly always has a slow mode, and takes long to solve twice.
+    if thorough or len(A) > _LARGE:
+        rest = jax.lax.cond(doubtful.any(), sensitivity, lambda: (zero, zero, rest[2]))
+    return _Found(X / outer, gain / transpose(d), U, *rest)
+
+
+def _is_insensitive(found: _Found, equation: Riccati, sizes: tuple) -> Array:
+    A, B, Q = sizes
+    stored = abs(A) + identity_like(A) if equation.discrete else A
+    loop = equation.A - product(equation.B, found.gain)
+    insensitive = _drift(found, stored, B, Q) <= _LARGEST_DRIFT
+    insensitive &= equation.determines_gain(found.X, found.gain, found.U)
+    return insensitive & (rounding_error(equation.A, loop) <= 0.01)
+
+
+def stabilizing_solution(equation: Riccati, thorough: bool) -> Lanes:
+    """X in each lane or NaN. If it is ``thorough``, NaN means that there is none to be had."""
+    A, B, Q, every = equation.A, equation.B, equation.Q, jnp.ones(equation.A.shape[2], bool)
+    if not thorough:
+        found = _solve(equation, every, ~every, thorough)
+        return jnp.where(_is_insensitive(found, equation, (A, B, Q)), found.X, jnp.nan)
+
+    def rotate() -> tuple:
+        _, T, inverse = controller_hessenberg(A, B)
+        # The two long products share their code, side by side in the lanes.
+        sides = (inverse, transpose(T)), (A, Q), (T, T)
+        A_new, Q_new = jnp.split(accurate_product(*(jnp.concatenate(M, 2) for M in sides)), 2, 2)
+        B_new = accurate_product(inverse, B)
+        # A rotation spreads the round-off of the largest entry over them all, zeros included.
+        d = abs(T).max(1, keepdims=True)
+        units = d / transpose(d), d, 1 / (d * transpose(d))
+        sizes = tuple(
+            largest(M / unit) * unit + 0 * M for M, unit in zip((A, B, Q), units, strict=True)
+        )
+        N = None if equation.N is None else accurate_product(transpose(T), equation.N)
+        rotated = dataclasses.replace(equation, A=A_new, B=B_new, Q=symmetric(Q_new), N=N)
+        return rotated, sizes, T, inverse
+
+    def rotate_back(found: _Found, T: Lanes, inverse: Lanes) -> _Found:
+        return _Found(
+            symmetric(product(transpose(inverse), found.X, inverse)),
+            product(found.gain, inverse),
+            found.U,
+            product(T, found.Z, transpose(T)),
+            product(transpose(inverse), found.XZ, transpose(T)),
+            found.newton_drift,
+        )
+
+    def attempt(state: tuple) -> tuple:
+        X, failed, number = state
+        rotated = number > 0
+        tried, sizes, *change = jax.lax.cond(rotated, rotate, lambda: (equation, (A, B, Q), A, A))
+        found = _solve(tried, failed, rotated, thorough)
+        found = jax.lax.cond(rotated, rotate_back, lambda found, *_: found, found, *change)
+        insensitive = _is_insensitive(found, equation, sizes)
+        return jnp.where(failed & insensitive, found.X, X), failed & ~insensitive, number + 1
+
+    start = jnp.full_like(A, jnp.nan), every, 0
+    return jax.lax.while_loop(lambda state: state[1].any() & (state[2] < 2), attempt, start)[0]

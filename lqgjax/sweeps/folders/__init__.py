@@ -1,0 +1,1 @@
+"""A sweep's folder on disk: its manifest, and a Parquet file for each chunk."""

@@ -1,0 +1,187 @@
+"""The cost and the covariance of a loop, for exactly the numbers in its plant and controller.
+
+With high gains, or in poor coordinates, rounding the loop's matrices changes its cost, and the
+cost is a small sum of large terms. So the matrices of `ports` are formed here with twice the
+digits, the Gramian is refined against those, and the cost is rounded once. Where that does not
+settle, the cost is +inf.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array
+
+from ...base.trees import item, nan_unless, stack
+from ...linalg.arithmetic.extended import (
+    Wide,
+    extended_sum,
+    joined,
+    rounded_sum,
+    wide_dot,
+    wide_inner,
+)
+from ...linalg.arithmetic.small import Matrix, dot
+from ...linalg.lyapunov.implicit import settled, wide_gramian
+from ...linalg.lyapunov.refinement import Refined
+from ...run import compiled
+from ..controller import Controller, closing_inverse
+from ..plant import Plant, cost_weight
+from ..time_domain import time_domain
+from .loop_matrices import OBSERVER_LIKE
+
+
+class WideLoop(NamedTuple):
+    """The loop on its state [x; z].
+
+    Attributes:
+        A: Its increment.
+        intensity: That of the noise on it.
+        weight: The cost weight on it, in working precision.
+        u: The input, from that state and then from v.
+    """
+
+    A: Wide
+    intensity: Wide
+    weight: Matrix
+    u: Wide
+
+
+def _signals(plant: Plant, k: Controller, pushes: int) -> Wide:
+    identity = jnp.eye(plant.outputs, dtype=k.A.dtype)
+    pushed = jnp.eye(plant.inputs, pushes, dtype=k.A.dtype)
+    u = jnp.pad(jnp.hstack([k.C, pushed]), ((0, 0), (plant.states, plant.outputs)))
+    sensed = jnp.hstack([jnp.pad(plant.C, ((0, 0), (0, k.order + pushes))), identity])
+    if k.direct is None:
+        return joined(0, u, wide_dot(plant.D, u, sensed))
+    # The algebraic loop is closed in working precision, and then corrected by its residual.
+    closing = closing_inverse(plant.D, k.D)
+    y = dot(closing, sensed + dot(plant.D, u))
+    fed = wide_dot(k.D, y, u)
+    correction = jax.lax.stop_gradient(dot(closing, wide_dot(plant.D, fed, sensed, -y).high))
+    return joined(0, extended_sum(fed, dot(k.D, correction)), extended_sum(y, correction))
+
+
+def loop_equations(plant: Plant, k: Controller, disturbed: bool = False) -> tuple[Wide, Wide]:
+    """The increment of [x; z], and [u; y], as maps of [x; z; v] or, if disturbed, [x; z; d; v].
+
+    d adds to u. The derivatives are in the high parts.
+    """
+    pushes, own = plant.inputs * disturbed, [block_diag(plant.A, k.A)]
+    if plant.dt is not None:
+        rest = jnp.pad(jax.lax.stop_gradient(plant.remainder), (0, k.order))
+        own.append(Wide(-jnp.eye(len(rest), dtype=rest.dtype), jnp.diag(rest)))
+    own = jax.tree.map(lambda M: jnp.pad(M, ((0, 0), (0, pushes + plant.outputs))), own)
+    signals = _signals(plant, k, pushes)
+    return wide_dot(block_diag(plant.B, k.B), signals, *own), signals
+
+
+def wide_loop(plant: Plant, k: Controller) -> WideLoop:
+    """The closed loop of a plant and a controller, with twice the digits."""
+    n, size, (rows, signals) = plant.states, plant.states + k.order, loop_equations(plant, k)
+    of_v, cross = item(rows, np.s_[:, size:]), jnp.pad(plant.WV, ((0, k.order), (0, 0)))
+    with_v = wide_dot(of_v, (plant.V + plant.V.T) / 2, cross)
+    W = jnp.pad((plant.W + plant.W.T) / 2, (0, k.order))
+    intensity = wide_dot(joined(1, with_v, of_v), joined(1, of_v, cross).T, W)
+
+    u = item(signals, np.s_[: plant.inputs])
+    weighed = jnp.vstack([jnp.eye(n, size, dtype=W.dtype), u.high[:, :size]])
+    weight = dot(weighed.T, cost_weight(plant), weighed)
+    return WideLoop(item(rows, np.s_[:, :size]), intensity, weight, u)
+
+
+def _sheared(M: Wide, n: int, share: Array | None, down: int) -> Wide:
+    """M with this share of its first n rows added to the next n, or the other way for -1."""
+    if share is None:
+        return M
+    first, second, rest = (item(M, part) for part in (np.s_[:n], np.s_[n : 2 * n], np.s_[2 * n :]))
+    source, target = (first, second)[::down]
+    target = rounded_sum(target, jax.tree.map(lambda part: share * part, source))
+    return joined(0, *(source, target)[::down], rest)
+
+
+def _congruent(M: Wide, n: int, share: Array | None, down: int) -> Wide:
+    return _sheared(_sheared(M, n, share, down).T, n, share, down)
+
+
+def _sheared_gramians(plant: Plant, loop: WideLoop, both: bool) -> tuple[Any, Refined, Any]:
+    """P if ``both`` are wanted, Sigma, and the share of x that is taken from z in their state.
+
+    If z begins with an estimate of x, they are solved for with its error in its place. That change
+    is exact, and makes the loop nearly block triangular, whatever the gains.
+    """
+    n, A, weight = plant.states, loop.A, Wide(loop.weight, jnp.zeros_like(loop.weight))
+    share = less = None
+    if len(A.high) >= 2 * n:
+        blocks = jax.lax.stop_gradient(A.high[: 2 * n, : 2 * n]).reshape(2, n, 2, n)
+        drift, terms = (blocks[0] - blocks[1]).sum(1), abs(blocks).sum((0, 2))
+        share = (abs(drift) <= OBSERVER_LIKE * terms).all().astype(terms.dtype)
+        less = -share
+    A = _sheared(_sheared(A, n, less, 1).T, n, share, -1).T
+    intensity, weight = _congruent(loop.intensity, n, less, 1), _congruent(weight, n, share, -1)
+
+    solve = functools.partial(wide_gramian, discrete=time_domain(plant).discrete)
+    if not both:
+        return None, solve(A, intensity, weight.high), share
+    found = jax.vmap(solve)(*stack((A.T, weight, intensity.high), (A, intensity, weight.high)))
+    return item(found.X, 0), item(found, 1), share
+
+
+def _unsheared(Sigma: Refined, n: int, share: Array | None) -> Refined:
+    return Sigma._replace(X=_congruent(Sigma.X, n, share, 1))
+
+
+def gramians(plant: Plant, loop: WideLoop, *, both: bool) -> tuple[Any, Refined]:
+    """P, if ``both`` are wanted, and Sigma, on the state [x; z]."""
+    P, Sigma, share = _sheared_gramians(plant, loop, both)
+    if both:
+        P = _congruent(P, plant.states, None if share is None else -share, -1).high
+    return P, _unsheared(Sigma, plant.states, share)
+
+
+def cost_from(plant: Plant, loop: WideLoop, Sigma: Refined) -> tuple[Array, Matrix]:
+    """The cost and the covariance of [x; u], from the loop's Gramian."""
+    n, size = plant.states, len(loop.weight)
+    of_state, of_v = item(loop.u, np.s_[:, :size]), loop.u.high[:, size:]
+    passed = () if plant.dt is None else (dot(of_v, plant.V, of_v.T),)
+    with_state = wide_dot(of_state, Sigma.X)
+    ux, uu = item(with_state, np.s_[:, :n]), wide_dot(with_state, of_state.T, *passed)
+    covariance = joined(0, joined(1, item(Sigma.X, np.s_[:n, :n]), ux.T), joined(1, ux, uu))
+    value = wide_inner(cost_weight(plant), covariance) + plant.constant_cost
+    return settled(value, Sigma), covariance.high
+
+
+def thorough_loop(
+    plant: Plant, k: Controller, discount: Array | None, with_gramians: bool
+) -> tuple:
+    """The cost, and ``with_gramians`` the other fields of `quick_loop.Solved` after it."""
+    loop = wide_loop(plant, k)
+    if discount is not None:
+        identity = jnp.eye(len(loop.weight), dtype=loop.weight.dtype)
+        factor, shift = time_domain(plant).discounting(discount)
+        loop = loop._replace(A=wide_dot(factor * identity, loop.A, shift * identity))
+    P, Sigma, share = _sheared_gramians(plant, loop, both=with_gramians)
+    cost = cost_from(plant, loop, _unsheared(Sigma, plant.states, share))[0]
+    if not with_gramians:
+        return (cost,)
+    return cost, *nan_unless(cost < jnp.inf, (P.high, Sigma.X.high)), share, cost
+
+
+@compiled()
+def cost_and_covariance(
+    plant: Plant, k: Controller, integral_weight: Matrix | None = None
+) -> tuple[Array, Matrix]:
+    """The cost, +inf unless the loop is stable, and the covariance of [x; u].
+
+    ``integral_weight`` adds a cost on the controller's first states.
+    """
+    loop = wide_loop(plant, k)
+    _, Sigma = gramians(plant, loop, both=False)
+    value, covariance = cost_from(plant, loop, Sigma)
+    if integral_weight is not None and integral_weight.size:
+        integrals = slice(plant.states, plant.states + len(integral_weight))
+        value += jnp.vdot(integral_weight, jnp.nan_to_num(Sigma.X.high[integrals, integrals]))
+    return value, covariance

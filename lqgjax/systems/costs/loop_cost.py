@@ -1,0 +1,212 @@
+"""The cost of a loop, its Gramians and their derivatives: by the quick route, or else the thorough.
+
+`quick_loop.py` works in the working precision and vouches for its own answer. Only a loop that it
+cannot vouch for goes on to `covariance.py`, which has twice the digits. Without ``safeguards`` that
+branch is left out of the program, and such a loop's cost is NaN.
+
+Every derivative comes from the two Gramians, whichever route found them. For a change in the loop's
+state matrix A, weight Q and intensity W, the cost changes by
+
+    2 <P Sigma, dA> + <Sigma, dQ> + <P, dW>,
+
+with ``P (I + A) Sigma`` in discrete time. So a gradient needs no further equation. A second
+derivative needs the changes of P and Sigma, which solve two more Lyapunov equations of the same A.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+from ...base.derivatives import with_derivative_of
+from ...base.numerics import numerics
+from ...base.trees import item, nan_unless, placed, stack
+from ...linalg.arithmetic.lanes import product, reversible_product, symmetric
+from ...linalg.arithmetic.small import dot
+from ...linalg.lyapunov.implicit import lyapunov
+from ...run import compiled, or_else, over_lanes
+from ..controller import Controller
+from ..plant import Plant, has_valid_step
+from ..time_domain import time_domain
+from .covariance import thorough_loop
+from .loop_matrices import LoopMatrices, Parts, Shear, Times, loop_matrices, parts_of
+from .quick_loop import Solved, quick_loop
+
+
+class Loop(NamedTuple):
+    """A checked plant and controller, and a discount or None."""
+
+    plant: Plant
+    k: Controller
+    discount: Any = None
+
+
+class _Attempt(NamedTuple):
+    """What a route found. `or_else` reads the status, which is 1 if the route could not tell."""
+
+    status: Array
+    solved: Solved
+
+
+class _Wanted(NamedTuple):
+    """The static options.
+
+    Attributes:
+        gramians: Whether to return P and Sigma beside the cost.
+        safeguards: Whether to take the thorough route where the quick one cannot tell.
+        validated: Whether the caller tests the plant with `is_valid`, as a descent does only once.
+    """
+
+    gramians: bool
+    safeguards: bool
+    validated: bool
+
+
+@compiled("wanted", block=512)
+def _quick(loop: Loop, wanted: _Wanted) -> _Attempt:
+    plant, _, discount = loop
+    found = quick_loop(parts_of(*loop), time_domain(plant).discrete, not wanted.validated)
+    found = found._replace(cost=found.cost + plant.constant_cost)
+    if plant.dt is not None or discount is not None:
+        valid = has_valid_numbers(loop)
+        P, Sigma = nan_unless(valid, (found.P, found.Sigma))
+        found = found._replace(cost=jnp.where(valid, found.cost, jnp.inf), P=P, Sigma=Sigma)
+    status = jnp.isnan(found.cost).astype(jnp.int32)
+    return _Attempt(status, found if wanted.gramians else Solved(found.cost))
+
+
+def has_valid_numbers(loop: Loop) -> Array:
+    """Whether the discount, the sample time and the constant cost are finite and in range."""
+    plant, _, discount = loop
+    valid = jnp.array(True) if discount is None else (discount >= 0) & (discount < jnp.inf)
+    return valid if plant.dt is None else valid & has_valid_step(plant)
+
+
+@compiled("gramians", block=8)
+def _thorough(loop: Loop, gramians: bool) -> _Attempt:
+    return _Attempt(jnp.int32(0), Solved(*thorough_loop(*loop, with_gramians=gramians)))
+
+
+def _by_either_route(loop: Loop, wanted: _Wanted) -> Solved:
+    found = _quick(loop, wanted)
+    if wanted.safeguards:
+        thorough = functools.partial(_thorough, gramians=wanted.gramians)
+        found = or_else(found, thorough, loop, width=8)
+    return found.solved
+
+
+def _as_lanes(tree: Any) -> Any:
+    return item(tree, (..., None))
+
+
+def _slopes_on_lanes(parts: Parts, found: Solved, discrete: bool, times: Times) -> Parts:
+    """The cost's gradient in each of the parts, by the formula that heads this file."""
+    shear = Shear.to_errors(found.share, len(parts.A))
+    loop, pull_back = jax.vjp(lambda parts: loop_matrices(parts, shear, times), parts)
+    advanced = found.Sigma + product(loop.A, found.Sigma) if discrete else found.Sigma
+    of_A = 2 * product(found.P, advanced)
+    slopes = pull_back(LoopMatrices(of_A, found.Sigma, found.P, jnp.ones_like(loop.passed)))[0]
+    return slopes._replace(**{name: symmetric(getattr(slopes, name)) for name in "QRWV"})
+
+
+def _slopes(parts: Parts, found: Solved, discrete: bool) -> Parts:
+    """`_slopes_on_lanes` for one loop. It has derivatives, and so the cost has higher ones."""
+    kernel = functools.partial(_slopes_on_lanes, discrete=discrete)
+
+    def in_one_lane(parts: Parts, found: Solved) -> Parts:
+        return item(kernel(*_as_lanes((parts, found)), times=product), (..., 0))
+
+    quick = functools.partial(kernel, times=reversible_product)
+    in_many_lanes = over_lanes(quick, len(found.P), like=parts)
+    return with_derivative_of(in_one_lane, in_many_lanes)(
+        parts, found._replace(cost=None, at_least=None)
+    )
+
+
+def _jvp_of_some(function: Any, loop: Loop, change: Loop) -> tuple[Any, Any]:
+    """`jax.jvp` in only the arrays that do change, so that no work is done on zeros."""
+    (leaves, structure), changes = jax.tree.flatten(loop), jax.tree.leaves(change)
+    varied = [i for i, leaf in enumerate(changes) if not isinstance(leaf, SymbolicZero)]
+
+    def of_varied(*values: Array) -> Any:
+        return function(jax.tree.unflatten(structure, placed(leaves, varied, values)))
+
+    return jax.jvp(of_varied, [leaves[i] for i in varied], [changes[i] for i in varied])
+
+
+def _cost_change(loop: Loop, change: Loop, found: Solved) -> Array:
+    slopes = _slopes(parts_of(*loop), found, time_domain(loop.plant).discrete)
+
+    def linearized(loop: Loop) -> Array:
+        terms = jax.tree.map(lambda a, b: (a * b).sum(), slopes, parts_of(*loop))
+        return sum(jax.tree.leaves(terms)) + loop.plant.constant_cost
+
+    return _jvp_of_some(linearized, loop, change)[1]
+
+
+def _gramian_changes(loop: Loop, change: Loop, found: Solved, safeguards: bool) -> Array:
+    """The changes of P and of Sigma, from the derivative of each one's Lyapunov equation."""
+    domain, shear = time_domain(loop.plant), Shear.to_errors(found.share, loop.plant.states)
+
+    def matrices(loop: Loop) -> LoopMatrices:
+        return item(loop_matrices(_as_lanes(parts_of(*loop)), shear), (..., 0))
+
+    def solve(A: Array, dA: Array, X: Array, dC: Array) -> Array:
+        drive = symmetric(2 * dot(dA, domain.advanced(A, X).T) + dC)
+        return lyapunov(A, drive, domain.discrete, thorough=safeguards)
+
+    (A, *_), (dA, dQ, dW, _) = _jvp_of_some(matrices, loop, change)
+    return jax.vmap(solve)(*stack((A.T, dA.T, found.P, dQ), (A, dA, found.Sigma, dW)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@numerics
+def _differentiable(loop: Loop, wanted: _Wanted) -> Solved:
+    return _by_either_route(jax.lax.stop_gradient(loop), wanted)
+
+
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
+@numerics
+def _differentiable_jvp(wanted: _Wanted, primals: tuple, tangents: tuple) -> tuple[Solved, Solved]:
+    (loop,), (change,) = primals, tangents
+    found = _differentiable(loop, wanted._replace(gramians=True))
+    d_cost = _cost_change(loop, change, found)
+    if not wanted.gramians:
+        return Solved(found.cost), Solved(d_cost)
+    dP, dSigma = _gramian_changes(loop, change, found, wanted.safeguards)
+    constant = jax.tree.map(jnp.zeros_like, (found.share, found.at_least))
+    return found, Solved(d_cost, dP, dSigma, *constant)
+
+
+@compiled("wanted", stages=_by_either_route)
+def _solved(loop: Loop, wanted: _Wanted) -> Solved:
+    return _differentiable(loop, wanted)
+
+
+def loop_cost(
+    plant: Plant, k: Controller, discount: Array | None = None, safeguards: bool = True
+) -> Array:
+    """The cost of a checked pair. It is +inf if the loop is not stable or the input is invalid."""
+    return _solved(Loop(plant, k, discount), _Wanted(False, safeguards, validated=False)).cost
+
+
+def solved_loop(loop: Loop, safeguards: bool = True, validated: bool = False) -> Solved:
+    """The cost with both Gramians. ``validated`` says that the caller tests the plant's values."""
+    return _solved(loop, _Wanted(True, safeguards, validated))
+
+
+@compiled(block=512)
+def controller_gradient(loop: Loop, found: Solved) -> Controller:
+    """The cost's gradient, as a tree like the controller. It is NaN if the Gramians are."""
+    parts, pull_back = jax.vjp(lambda k: parts_of(*loop._replace(k=k)), loop.k)
+    return pull_back(_slopes(parts, found, time_domain(loop.plant).discrete))[0]
+
+
+def gramians_on_states(found: Solved, n: int) -> tuple[Array, Array]:
+    """P and Sigma on the loop's own state [x; z], for a plant of n states."""
+    back = Shear.to_errors(found.share, n).inverse
+    P, Sigma = _as_lanes((found.P, found.Sigma))
+    return item((back.weight(P), back.covariance(Sigma)), (..., 0))

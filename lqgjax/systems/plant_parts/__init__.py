@@ -1,0 +1,1 @@
+"""What `Plant` is made with: the checks of its weights, its names, its tree and its faults."""
