@@ -18,6 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .errors import InputError
+from .jax_insides import is_tracer
 from .meshes import has_mesh, varying_alike
 from .numerics import Function, numerics
 from .trees import Tree, is_inexact, placed, unmapped
@@ -107,7 +108,7 @@ def isolating(function: Callable) -> Callable:
 
     def run(*args: Any, **kwargs: Any) -> Any:
         leaves, structure = jax.tree.flatten((args, kwargs))
-        traced = [i for i, a in enumerate(leaves) if isinstance(a, jax.core.Tracer)]
+        traced = [i for i, a in enumerate(leaves) if is_tracer(a)]
         # A function, such as an optimizer, may close over tracers, which a derivative rule cannot.
         if not any(_may_vary(leaves[i]) for i in traced) or any(map(inspect.isroutine, leaves)):
             return function(*args, **kwargs)
@@ -128,7 +129,7 @@ _as_is = jax.jit(lambda a: a.copy())
 
 def _may_vary(a: Any) -> bool:
     """False for concrete numbers under vmap alone, of which no derivative can be asked."""
-    return isinstance(unmapped(a), jax.core.Tracer)
+    return is_tracer(unmapped(a))
 
 
 def _isolated(function: Callable[[list], Tree], leaves: list) -> Tree:

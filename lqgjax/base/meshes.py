@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh
 
+from .jax_insides import is_tracer, type_of
 from .trees import is_traced
 
 
@@ -23,7 +24,7 @@ def _is_on_mesh(a: Any) -> bool:
 def committed_array(tree: Any) -> jax.Array | None:
     """The first concrete array that is committed to its devices, if there is one."""
     arrays = (a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array))
-    return next((a for a in arrays if not isinstance(a, jax.core.Tracer) and a.committed), None)
+    return next((a for a in arrays if not is_tracer(a) and a.committed), None)
 
 
 def on_host(a: Any) -> np.ndarray:
@@ -55,11 +56,6 @@ def place_like(arguments: Any, batch: tuple[int, ...]) -> Any:
     if first.is_fully_addressable and not any(by_item):
         return None
     return NamedSharding(first.sharding.mesh, PartitionSpec(*by_item))
-
-
-def type_of(a: Any) -> Any:
-    """`jax.typeof`, several times as quick for an array that has its type at hand."""
-    return getattr(a, "aval", None) or jax.typeof(a)
 
 
 def varying_alike(leaves: list) -> list:

@@ -9,6 +9,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .jax_insides import is_tracer
+
 Progress = Callable[[str], Any] | None
 
 
@@ -34,7 +36,7 @@ def _call(name: str, fields: dict[str, Any]) -> str:
 def _text(value: Any, key: str) -> str:
     if isinstance(value, dict):
         return _call("dict", value)
-    if isinstance(value, jax.Array | np.ndarray) and not isinstance(value, jax.core.Tracer):
+    if isinstance(value, jax.Array | np.ndarray) and not is_tracer(value):
         options: dict[str, Any] = {"precision": 8, "threshold": 200, "max_line_width": 100}
         return np.array2string(np.asarray(value), separator=", ", prefix=f"{key}=", **options)
     if isinstance(value, eqx.Module) and not isinstance(value, Shown):

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .batches import Indexed
 from .checks import item_name
 from .errors import SolverError
+from .jax_insides import is_tracer
 from .meshes import on_host
 from .printing import Shown
 
@@ -132,11 +133,11 @@ class Result(Shown, Indexed):
 
     def _shown(self) -> tuple[str, dict[str, Any]]:
         name, fields = super()._shown()
-        if not isinstance(self.status, jax.core.Tracer) and np.ndim(self.status) == 0:
+        if not is_tracer(self.status) and np.ndim(self.status) == 0:
             with contextlib.suppress(ValueError, TypeError):  # A gradient is no status.
                 fields["status"] = Status(int(self.status)).name
             for key in {"costs", "youla_costs"} & fields.keys():
-                if not isinstance(fields[key], jax.core.Tracer) and np.ndim(fields[key]) == 1:
+                if not is_tracer(fields[key]) and np.ndim(fields[key]) == 1:
                     fields[key] = np.asarray(fields[key])[~np.isnan(np.asarray(fields[key]))]
         return name, {key: value for key, value in fields.items() if key != "S0"}
 
@@ -178,7 +179,7 @@ def require(
 
     Under a transform nothing is raised, so that one bad item never ends a batch.
     """
-    if throw and not isinstance(status, jax.core.Tracer):
+    if throw and not is_tracer(status):
         code = Status(int(on_host(status)))
         if code not in (Status.OK, allowed):
             raise SolverError(f"{code.message} {detail}".strip(), code, result)

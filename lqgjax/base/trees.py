@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .jax_insides import as_mapped, is_tracer
+
 Tree = TypeVar("Tree")
 
 
@@ -32,7 +34,7 @@ def item(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda a: a[index], tree)
 
 
-def changed(module: Tree, /, **fields: Any) -> Tree:
+def with_fields(module: Tree, /, **fields: Any) -> Tree:
     """A module with some fields replaced, without its constructor's checks."""
     new: Any = object.__new__(type(module))
     vars(new).update(vars(module), **fields)
@@ -61,13 +63,13 @@ def all_finite(tree: Any) -> Bool[Array, ""]:
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf belongs to a JAX transform, so that its value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def unmapped(a: Any) -> Any:
     """What any vmaps have wrapped, with their axes."""
-    while hasattr(a, "batch_dim"):
-        a = a.val
+    while (mapped := as_mapped(a)) is not None:
+        a = mapped.whole
     return a
 
 

@@ -14,7 +14,7 @@ from ..base.derivatives import refuse_derivative
 from ..base.powers import NOISE
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, inner, select
-from ..run import compiled, quick_first
+from ..run import Block, compiled, quick_first
 from ..systems.plant import Plant, is_valid
 
 # From a point, and a cost above which it is of no use, to its cost and gradient.
@@ -125,7 +125,8 @@ def _searched_steps(evaluate: Evaluate, start: Any, steps: int) -> tuple[Iterate
             return after, jnp.where(np.arange(length) >= before.accepted, after.at.cost, costs)
 
         def is_running(state: tuple[Search, Array]) -> Array:
-            return state[0].can_go_on & (state[0].accepted < count)
+            search, _ = state
+            return search.can_go_on & (search.accepted < count)
 
         first = search._replace(accepted=jnp.int32(0)), jnp.full(length, search.at.cost)
         return jax.lax.while_loop(is_running, advance, first)
@@ -154,7 +155,7 @@ class _Run(NamedTuple):
     outcome: tuple[Array, Array, Any]
 
 
-@compiled("cost_and_gradient", "steps", "thorough", block=32)
+@compiled("cost_and_gradient", "steps", "thorough", block=Block.DESCENT)
 def _descend(
     plant: Plant,
     start: Any,

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..base import checks
 from ..base.status import History, Status, first_failure, require
-from ..base.trees import all_finite, changed, nan_unless
+from ..base.trees import all_finite, nan_unless, with_fields
 from ..linalg.arithmetic.small import Matrix
 from ..run import batched, compiled
 from ..systems.controller import Controller
@@ -42,7 +42,7 @@ def _as_loop(plant: Plant, K: Matrix) -> tuple[Plant, Controller]:
     """A gain is a controller with no states, on a plant that measures x with no noise."""
     m, n = K.shape
     identity, zero = jnp.eye(n, dtype=K.dtype), jnp.zeros((n, n), K.dtype)
-    sensed = changed(plant, C=identity, D=jnp.zeros((n, m), K.dtype), V=zero, WV=zero)
+    sensed = with_fields(plant, C=identity, D=jnp.zeros((n, m), K.dtype), V=zero, WV=zero)
     return sensed, Controller(zero[:0, :0], zero[:0], K[:, :0], K, dt=plant.period)
 
 

@@ -8,7 +8,7 @@ from ..base.status import Result, Status, require
 from ..base.trees import nan_unless
 from ..linalg.arithmetic.dense import svd
 from ..linalg.arithmetic.small import cholesky, solve_lower
-from ..run import batched, compiled
+from ..run import Block, batched, compiled
 from ..systems.controller import Controller, check_pair, padded
 from ..systems.cost import change_of
 from ..systems.embedding import reducing_embedding
@@ -52,7 +52,7 @@ def negative_curvature(plant: Plant, k: Controller, *, throw: bool = True) -> Cu
     return result
 
 
-@compiled(block=16)
+@compiled(block=Block.LONG)
 def curvature_of(plant: Plant, k: Controller) -> Curvature:
     """`negative_curvature` for a checked pair."""
     plant, k = refuse_derivative((plant, k), "negative_curvature", "use close_loop(...).S0")

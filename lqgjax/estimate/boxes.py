@@ -12,7 +12,7 @@ from ..base.errors import InputError
 from ..base.periods import require_continuous
 from ..base.trees import astype, item
 from ..linalg.arithmetic.small import Matrix
-from ..run import compiled
+from ..run import Block, compiled
 from ..simulation.rollout import Sinusoid, check_sinusoid, draw_noise, run, simulate
 from ..systems.controller import Controller, check_pair
 from ..systems.costs.loop_cost import loop_cost
@@ -142,7 +142,7 @@ def _round_up_order(k: Controller) -> Controller:
 _ports = compiled()(ports)
 
 
-@compiled(block=16)
+@compiled(block=Block.LONG)
 def _cost(plant: Plant, k: Controller) -> Array:
     """`loop_cost` in small blocks, since an estimator asks for a few costs many times."""
     return loop_cost(plant, k)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.trees import astype
-from ..run import compiled
+from ..run import Block, compiled
 from ..systems.controller import Controller
 from ..systems.embedding import Embedding
 from ..systems.host import System
@@ -42,7 +42,7 @@ class Parameterization(NamedTuple):
         return np.mean([experiments.costs(ks, seed) for seed in seeds], axis=0)
 
 
-@compiled(block=32)
+@compiled(block=Block.LONG)
 def _controller(youla: Parameterization, point: Any) -> Controller:
     if youla.basis is None:
         D = point[-1]

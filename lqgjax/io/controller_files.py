@@ -11,7 +11,7 @@ import numpy as np
 from ..base import checks
 from ..base.display import printable
 from ..base.errors import InputError
-from ..base.trees import changed
+from ..base.trees import with_fields
 from ..systems.controller import Controller
 from ..systems.host import System
 from .finding.candidates import Candidate, Rank, candidates
@@ -77,7 +77,7 @@ def load_controller(
             raise InputError("A is NaN or infinite: the run that saved it found no controller.")
         if sign is None or checked_sign(sign) == 1:
             return k
-        return changed(k, C=-k.C, **({} if k.direct is None else {"direct": -k.D}))
+        return with_fields(k, C=-k.C, **({} if k.direct is None else {"direct": -k.D}))
 
 
 def _negative_field(scope: Scope) -> str | None:

@@ -9,7 +9,7 @@ from ..base import checks
 from ..base.errors import SolverError
 from ..base.status import Status
 from ..base.trees import is_traced
-from ..run import batched, compiled
+from ..run import Block, batched, compiled
 from ..run.fallback import failures
 from ..run.placement import where_committed
 from .arguments import checked
@@ -113,7 +113,7 @@ def _solution(A: Any, B: Any, C: Any, method: _Method, throw: bool) -> Array:
     return X
 
 
-@compiled("discrete", "thorough", block=2048)
+@compiled("discrete", "thorough", block=Block.ARITHMETIC)
 def _stable_solution(A: Array, B: Array | None, C: Array, discrete: bool, thorough: bool) -> Array:
     if B is not None:
         return implicit.sylvester(A, B, C, thorough)

@@ -11,7 +11,7 @@ from ..base.meshes import on_host
 from ..base.powers import HALF
 from ..base.status import Status
 from ..base.trees import is_traced
-from ..run import batched, compiled, quick_first
+from ..run import Block, batched, compiled, quick_first
 from ..run.fallback import failures
 from ..run.placement import where_committed
 from .arguments import all_definite, checked
@@ -146,7 +146,7 @@ def _standard(
     return without_descriptor(E, A - E if discrete else A, B, Q, N)
 
 
-@compiled("discrete", "definite", "thorough", block=1024)
+@compiled("discrete", "definite", "thorough", block=Block.ONE_EQUATION)
 def _riccati_equation(
     A: Any, B: Any, Q: Any, R: Any, N: Any, E: Any, discrete: bool, definite: bool, thorough: bool
 ) -> Matrix:

@@ -21,10 +21,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from jax.experimental import serialize_executable
 
 from ..base.atomic import atomic_write, target_of
+from ..base.jax_insides import set_up_lapack, set_up_lapack_for_gpu
 from ..base.numerics import setting
 from .scratch import megabytes
 
@@ -150,21 +150,13 @@ def _checksum(path: Path, payload: bytes) -> bytes:
     return _HEADER + hashlib.sha256(path.name.encode() + payload).digest()
 
 
-def _set_up_lapack() -> None:
-    importlib.import_module("jaxlib.lapack").prepare_lapack_call("getrf_ffi", np.dtype(np.float32))
-
-
-def _set_up_lapack_for_gpu() -> None:
-    importlib.import_module("jaxlib.gpu_solver").initialize_hybrid_kernels()
-
-
 # JAX sets these libraries up when it lowers a call of one. A program from the disk was not lowered
 # in this process, and its call of a library that is not set up would end the process. The key is
 # how the name of such a call begins.
 _SET_UP = {
-    "lapack_": _set_up_lapack,
-    "cuhybrid_": _set_up_lapack_for_gpu,
-    "hiphybrid_": _set_up_lapack_for_gpu,
+    "lapack_": set_up_lapack,
+    "cuhybrid_": set_up_lapack_for_gpu,
+    "hiphybrid_": set_up_lapack_for_gpu,
 }
 # These calls are hints to the compiler, or kernels that are ready once JAX is imported.
 _NEED_NO_SET_UP = re.compile(r"Sharding|LayoutConstraint|(cu|hip)(solver)?_\w+_ffi|(cu|hip)_lu_\w+")

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from ..base.numerics import numerics
 from ..base.trees import item, select
 from .blocks import in_parts
-from .itemwise import each, itemwise, shapes_of
+from .itemwise import itemwise, map_items, shapes_of
 from .jobs import job_of
 from .scratch import most_items
 
@@ -51,7 +51,7 @@ def in_chunks(
 
 def chunked(function: Callable[..., Any], width: int) -> Callable[..., Any]:
     """A function of one item, whose vmap runs ``width`` items at a time. A job has its blocks."""
-    traced = in_chunks(lambda *args: each(function, *args), width)
+    traced = in_chunks(lambda *args: map_items(function, *args), width)
     return lambda *args: (traced if job_of(args) is None else function)(*args)
 
 
@@ -60,7 +60,7 @@ def branch(needed: jax.Array, function: Callable, args: tuple, otherwise: Any, w
 
     def together(needed: jax.Array, args: tuple, otherwise: Any) -> Any:
         def run() -> Any:
-            found = each(function, *args)
+            found = map_items(function, *args)
             return found if len(needed) == 1 else jax.vmap(select)(needed, found, otherwise)
 
         return jax.lax.cond(needed.any(), run, lambda: otherwise)
@@ -79,7 +79,7 @@ def branch(needed: jax.Array, function: Callable, args: tuple, otherwise: Any, w
         def run(chunk: jax.Array, results: Any) -> Any:
             # The last chunk is filled with copies of its last item.
             rows = order[jnp.minimum(chunk * width + jnp.arange(width), count - 1)]
-            found = each(function, *item(args, rows))
+            found = map_items(function, *item(args, rows))
             put = functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=0)
             return jax.tree.map(lambda old, new: put(old, new, chunk * width), results, found)
 

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import jaxlib
 from jax.extend.backend import register_backend_cache
 
-from ..base.meshes import type_of
+from ..base.jax_insides import type_of
 from ..base.numerics import setting
 from . import cache
 from .placement import default_device, is_accelerator

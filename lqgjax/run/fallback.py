@@ -20,7 +20,13 @@ from .jobs import Job, Pending, as_pending, deferred, is_concrete, job_of, launc
 
 
 def failures(result: Any, batch_axes: int = 0) -> Any:
-    """Which items have a status other than OK or, with no status, an entry that is not finite."""
+    """Which items of a result failed.
+
+    A result says so by a flag named ``needs_thorough``, or by a ``status`` other than OK. One with
+    neither has failed where an entry is not finite.
+    """
+    if hasattr(result, "needs_thorough"):
+        return result.needs_thorough if is_traced(result) else on_host(result.needs_thorough)
     if is_traced(result):
         return result.status != 0 if hasattr(result, "status") else ~all_finite(result)
     if hasattr(result, "status"):

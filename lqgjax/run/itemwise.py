@@ -62,7 +62,7 @@ def itemwise(
     return jax.tree.unflatten(result_structure, [jax.lax.squeeze(a, [0]) for a in found])
 
 
-def each(function: Callable[..., Any], *args: Any) -> Any:
+def map_items(function: Callable[..., Any], *args: Any) -> Any:
     """A function of one item, mapped over a leading axis."""
     if len(jax.tree.leaves(args)[0]) == 1:
         return item(function(*item(args, 0)), None)

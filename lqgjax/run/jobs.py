@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching
 
-from ..base.jax_modes import without_debug_checks
+from ..base.jax_insides import as_mapped, is_tracer, without_debug_checks
 from ..base.meshes import has_mesh
 from ..base.numerics import setting
 from ..base.trees import is_key, is_traced
@@ -93,16 +94,18 @@ def is_transformed(tree: Any) -> bool:
 
 def is_inside_jit() -> bool:
     """Whether a caller's program is being traced, so that even a constant's results are tracers."""
-    return is_traced(_probe.bind())
+    # Naming a value is the one operation of JAX that neither compiles nor copies outside a trace.
+    return is_tracer(checkpoint_name(np.False_, "lqgjax_probe"))
 
 
 def is_concrete(leaves: list) -> bool:
     """Whether a call with these arguments can be a job."""
-    mapped = [a for a in leaves if hasattr(a, "batch_dim")]
+    insides = list(map(as_mapped, leaves))
+    mapped = [own for own in insides if own is not None]
     # Nested or empty vmaps are left to JAX.
-    if len({id(a._trace) for a in mapped}) > 1 or (mapped and 0 in np.shape(mapped[0].val)):
+    if len({own.vmap for own in mapped}) > 1 or (mapped and 0 in np.shape(mapped[0].whole)):
         return False
-    values = [a.val if hasattr(a, "batch_dim") else a for a in leaves]
+    values = [a if own is None else own.whole for a, own in zip(leaves, insides, strict=True)]
     return not (setting("disable_jit") or is_transformed(values))
 
 
@@ -212,12 +215,6 @@ def _items_first(arrays: Any, axes: tuple) -> list:
         for a, axis in zip(arrays, axes, strict=True)
     ]
 
-
-# A constant that costs nothing, to see whether it is traced.
-_probe = Primitive("lqgjax_probe")
-_probe.def_impl(lambda: np.False_)
-_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), bool))
-mlir.register_lowering(_probe, lambda _: [mlir.ir_constant(np.False_)])
 
 # Its batching rule is the one way to see the whole of an array that vmap has wrapped.
 _under_vmap = Primitive("lqgjax_job")

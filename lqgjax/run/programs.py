@@ -6,7 +6,6 @@ program, and cuts a batch into blocks for every core or device.
 
 import functools
 import inspect
-import math
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -14,19 +13,19 @@ import jax
 
 from ..base.meshes import has_mesh
 from ..base.numerics import Function, numerics
-from .itemwise import each, itemwise, shapes_of
+from .block_sizes import Block
+from .itemwise import itemwise, map_items, shapes_of
 from .jobs import Pending, is_concrete, launch, stage
 
 
 def compiled(
-    *static: str, block: int = 64, long: bool = False, stages: Callable | None = None
+    *static: str, block: Block = Block.SAMPLED, long: bool = False, stages: Callable | None = None
 ) -> Callable[[Function], Function]:
     """Compile a function of one item, whatever the caller's JAX settings and mesh.
 
     Args:
         *static: The names of its static parameters.
-        block: The items that one core takes at a time, if the first array has up to 16 entries.
-            There are fewer for a larger one.
+        block: The kind of work that it does, which sets how many items a core takes at a time.
         long: Whether it runs long even on one small problem, and so is always optimized.
         stages: An equal function for concrete arrays, which only passes them from one compiled
             function to the next.
@@ -41,7 +40,7 @@ def compiled(
             def one(arguments: dict) -> Any:
                 return jitted(**arguments, **dict(fixed))
 
-            batch = functools.partial(each, one)
+            batch = functools.partial(map_items, one)
             return itemwise(batch, batch, (arguments,), shapes_of(one, arguments))
 
         @functools.wraps(function)
@@ -55,7 +54,8 @@ def compiled(
                 given = dict(zip((n for n in names if n in arguments), values, strict=True))
                 if stages is not None:
                     return stages(**given, **dict(fixed))
-                return stage(jitted, fixed, given, _block_size(block, values), long)
+                items = block.items(getattr(jax.tree.leaves(values)[0], "shape", ()))
+                return stage(jitted, fixed, given, items, long)
 
             if any(isinstance(a, Pending) for a in leaves):
                 return in_job(*values)
@@ -74,9 +74,3 @@ def compiled(
 def staged(*static: str) -> Callable[[Function], Function]:
     """`compiled`, for a function that is its own ``stages``."""
     return lambda function: compiled(*static, stages=function)(function)
-
-
-def _block_size(block: int, values: tuple) -> int:
-    """A power of two, so that it divides into the chunks of the solvers."""
-    entries = math.prod(getattr(jax.tree.leaves(values)[0], "shape", ()))
-    return 1 << max(int(block * (16 / max(entries, 16)) ** 0.75), 1).bit_length() - 1

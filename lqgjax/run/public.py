@@ -16,6 +16,7 @@ import numpy as np
 from ..base.checks import item_name
 from ..base.derivatives import isolating
 from ..base.errors import InputError, SolverError
+from ..base.jax_insides import as_mapped
 from ..base.jax_modes import in_any_mode
 from ..base.meshes import on_host
 from ..base.numerics import Function
@@ -71,15 +72,20 @@ def batched(
 
 
 def _note_failures(result: Any, allowed: Status | tuple) -> None:
-    """For a vmap whose `Workers` ask for them."""
-    first = result.status if hasattr(result, "status") else jax.tree.leaves(result)[0]
-    workers = first._trace.axis_data.name if hasattr(first, "batch_dim") else None
-    if isinstance(workers, Workers) and workers.failures is not None:
-        if (values := known_values(first)) is None or first.batch_dim is None:
-            return
-        values = np.moveaxis(values, first.batch_dim, 0)
-        fine = np.isin(values, (Status.OK, *np.ravel(allowed)))
-        workers.failures.append(~(fine if hasattr(result, "status") else np.isfinite(values)))
+    """Record which items would have raised, if the vmap around this call has asked for that.
+
+    A sweep asks, by giving its vmap `Workers` with a list as the ``axis_name``.
+    """
+    has_status = hasattr(result, "status")
+    first = result.status if has_status else jax.tree.leaves(result)[0]
+    mapped = as_mapped(first)
+    if mapped is None or not isinstance(mapped.name, Workers) or mapped.name.failures is None:
+        return
+    if (values := known_values(first)) is None or mapped.axis is None:
+        return
+    values = np.moveaxis(values, mapped.axis, 0)
+    fine = np.isin(values, (Status.OK, *np.ravel(allowed))) if has_status else np.isfinite(values)
+    mapped.name.failures.append(~fine)
 
 
 def _explaining(function: Callable, signature: inspect.Signature) -> Callable:

@@ -15,7 +15,8 @@ import jax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from ..base.errors import InputError
-from .itemwise import each, itemwise
+from ..base.jax_insides import as_mapped, is_tracer, primal_of
+from .itemwise import itemwise, map_items
 from .placement import default_device
 
 COPIES = 128
@@ -46,23 +47,24 @@ def most_items(arrays: list, copies: int) -> int:
     return max(int(_allowed_bytes() / need), 1)
 
 
-def _inside(tracer: Any) -> Any:
-    """What a vmap or a derivative has wrapped."""
-    return tracer.val if hasattr(tracer, "batch_dim") else getattr(tracer, "primal", None)
-
-
 def _traced_items(leaves: list) -> int:
-    """Those of the vmaps that can be seen from here, or 1 unless a program is being traced.
+    """How many items the vmaps around this call have, or 1 unless a program is being traced.
 
+    Only the vmaps that can be seen through the leaves count: an inner jit or scan hides the rest.
     On concrete arrays, a batch that is cut would be compiled again at every call.
     """
     sizes, traced = {}, False
     for a in leaves:
-        while isinstance(a, jax.core.Tracer) and (inner := _inside(a)) is not None:
-            if (axis := getattr(a, "batch_dim", None)) is not None:
-                sizes[id(a._trace)] = inner.shape[axis]
-            a = inner
-        traced |= isinstance(a, jax.core.Tracer)
+        while True:
+            if (mapped := as_mapped(a)) is not None:
+                if mapped.axis is not None:
+                    sizes[mapped.vmap] = mapped.whole.shape[mapped.axis]
+                a = mapped.whole
+            elif (primal := primal_of(a)) is not None:
+                a = primal
+            else:
+                break
+        traced |= is_tracer(a)
     return math.prod(sizes.values()) if traced else 1
 
 
@@ -84,7 +86,7 @@ def bounded(function: Callable, copies: int = COPIES, always: bool = False) -> C
         def one(constants: list) -> list:
             return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))()
 
-        batch = functools.partial(each, one)
+        batch = functools.partial(map_items, one)
         return itemwise(batch, batch, (closed.consts,), like, most)
 
     return run

@@ -8,12 +8,13 @@ from typing import Any
 
 import jax
 
-from ..base.jax_modes import without_debug_checks
+from ..base.jax_insides import without_debug_checks
 
 
 def with_present_settings(function: Callable) -> Callable:
     """The function, to be called on another thread with the settings of JAX that this one has."""
-    flags = jax.enable_x64, jax.threefry_partitionable, jax.default_prng_impl, jax.default_device
+    flags: list[Any] = [jax.enable_x64, jax.default_device]
+    flags += [jax.threefry_partitionable, jax.default_prng_impl]
     values = [flag.value for flag in flags]
 
     def run(*args: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..base import checks
 from ..base.errors import InputError
+from ..base.jax_insides import as_mapped
 from ..base.jax_modes import without_debug_checks
 from ..base.numerics import numerics
 from ..base.periods import is_discrete
@@ -173,9 +174,8 @@ def _warn_of_kinks(verdict: Verdict, n: int) -> None:
 
 def _with_mapped_axes_first(tables: Any) -> np.ndarray:
     """The numbers of a stack of arrays. The axes of a caller's vmaps come first in each array."""
-    while hasattr(tables, "batch_dim"):
-        axis, tables = tables.batch_dim, tables.val
-        tables = tables if axis is None else jnp.moveaxis(tables, axis, 1)
+    while (mapped := as_mapped(tables)) is not None:
+        tables = mapped.whole if mapped.axis is None else jnp.moveaxis(mapped.whole, mapped.axis, 1)
     return np.asarray(tables)
 
 

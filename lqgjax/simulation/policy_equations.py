@@ -12,7 +12,7 @@ network outputs comes back to it. What is left within the limit is the stable sy
 ``s+ = (A - B K) s + B network(e)``.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -22,15 +22,28 @@ from jaxtyping import Array, Float
 from ..base.batches import Indexed
 from ..base.printing import Shown
 from ..base.trees import (
-    changed,
+    with_fields,
 )
 from ..linalg.arithmetic.small import apply
+from ..systems.controller import Controller
+from ..systems.plant import Plant
 from .network import at_rest, respond
 
-if TYPE_CHECKING:
-    from .youla_policy import YoulaPolicy
-
 Vector = Float[Array, " size"]
+
+
+class Policy(Protocol):
+    """The fields of a `YoulaPolicy` that its equations read. That class says what each one is."""
+
+    plant: Plant
+    controller: Controller
+    learned: Any
+    ends: Any
+    state_gain: Any
+    observer_gain: Any
+    input_scale: Any
+    output_scale: Any
+    closing: Any
 
 
 class PolicyState(Shown, Indexed):
@@ -55,7 +68,7 @@ class PolicyState(Shown, Indexed):
         return self.z.shape[:-1]
 
 
-def first_state(policy: "YoulaPolicy") -> PolicyState:
+def first_state(policy: Policy) -> PolicyState:
     """`YoulaPolicy.init` for one policy."""
     plant = policy.plant
     z, x, y = (
@@ -67,7 +80,7 @@ def first_state(policy: "YoulaPolicy") -> PolicyState:
     return PolicyState(z, x, x, y, at_rest(policy.learned))
 
 
-def command(policy: "YoulaPolicy", state: PolicyState, y: Vector) -> tuple[PolicyState, Vector]:
+def command(policy: Policy, state: PolicyState, y: Vector) -> tuple[PolicyState, Vector]:
     """The state with the network's next one, and u before any limit."""
     p, k, r = policy.plant, policy.controller, policy.plant.outputs
     if state.departure is None:
@@ -77,12 +90,12 @@ def command(policy: "YoulaPolicy", state: PolicyState, y: Vector) -> tuple[Polic
         at_once = k.direct is not None and ~p.D.any()
         e = jnp.where(at_once, y[:r] - apply(p.C, state.estimate), state.innovation)
         memory, output = respond(policy.learned, state.memory, apply(policy.input_scale, e))
-        state, added = changed(state, memory=memory), added + apply(policy.output_scale, output)
+        state, added = with_fields(state, memory=memory), added + apply(policy.output_scale, output)
     y = jnp.append(y[:r] - apply(p.C, state.departure) - apply(p.D, added), y[r:])
     return state, apply(k.C, state.z) + apply(k.D, y) + added
 
 
-def advance(policy: "YoulaPolicy", state: PolicyState, y: Vector, u: Vector) -> PolicyState:
+def advance(policy: Policy, state: PolicyState, y: Vector, u: Vector) -> PolicyState:
     """The rest of the next state, once the plant has been given this u."""
     p, k, r = policy.plant, policy.controller, policy.plant.outputs
     if state.departure is not None:
@@ -90,9 +103,9 @@ def advance(policy: "YoulaPolicy", state: PolicyState, y: Vector, u: Vector) -> 
         own = sensed - apply(p.C, state.departure)
         u_k = apply(policy.closing, apply(k.C, state.z) + apply(k.D, jnp.append(own, references)))
         y = jnp.append(own + apply(p.D, u_k), references)
-        state = changed(state, departure=apply(p.A, state.departure) + apply(p.B, u - u_k))
+        state = with_fields(state, departure=apply(p.A, state.departure) + apply(p.B, u - u_k))
     if policy.learned is not None:
         e = sensed - apply(p.C, state.estimate)
         estimate = apply(p.A, state.estimate) + apply(p.B, u) + apply(policy.observer_gain, e)
-        state = changed(state, estimate=estimate, innovation=e)
-    return changed(state, z=apply(k.A, state.z) + apply(k.B, y))
+        state = with_fields(state, estimate=estimate, innovation=e)
+    return with_fields(state, z=apply(k.A, state.z) + apply(k.B, y))

@@ -12,9 +12,9 @@ from ..base import checks
 from ..base.batches import Indexed
 from ..base.errors import InputError
 from ..base.periods import check_period, require_same
-from ..base.trees import all_finite, array_module, astype, changed, is_traced, nan_unless
+from ..base.trees import all_finite, array_module, astype, is_traced, nan_unless, with_fields
 from ..linalg.arithmetic.small import Matrix, apply, root
-from ..run import batched, compiled
+from ..run import Block, batched, compiled
 from ..systems.controller import (
     Controller,
     check_pair,
@@ -223,7 +223,7 @@ def _discrete_signals(plant: Plant, k: Controller, key: Any, inputs: _Inputs, st
     return times, draw_noise(plant, key, 0, steps + 1)[1:] @ mixing.T + own, added
 
 
-@compiled("steps", block=16)
+@compiled("steps", block=Block.LONG)
 def _simulate(
     plant: Plant,
     k: Controller,
@@ -249,7 +249,7 @@ def _simulate(
     return _rollout(plant, times, (states[:, :n], states[:, n:], u, y), (dt > 0) & (start == 0))
 
 
-@compiled("steps", block=16)
+@compiled("steps", block=Block.LONG)
 def _simulate_policy(
     plant: Plant,
     k: Controller,
@@ -279,7 +279,7 @@ def _simulate_policy(
         y += apply(plant.D, u)
         new, u = advance(policy, new, read(y), u), u + added[:m]
         moved = x + (apply(A, x) + apply(plant.B, u) + noise[:n])
-        return (moved, changed(new, z=new.z + added[m:])), (x, state.z, u, y)
+        return (moved, with_fields(new, z=new.z + added[m:])), (x, state.z, u, y)
 
     found: tuple = jax.lax.scan(step, (0 * A[0], first_state(policy)), (noise, added, references))[
         1

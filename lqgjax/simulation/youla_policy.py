@@ -18,13 +18,13 @@ from ..base.trees import (
     all_finite,
     array_module,
     astype,
-    changed,
     is_inexact,
     is_traced,
     nan_unless,
+    with_fields,
 )
 from ..linalg.arithmetic.small import Matrix, apply, cholesky, safe_sqrt, solve_lower
-from ..run import batched, compiled, only_if, staged
+from ..run import Block, batched, compiled, only_if, staged
 from ..systems.controller import Controller, check_loop, closing_inverse
 from ..systems.costs.loop_cost import loop_cost
 from ..systems.loop import why_no_cost
@@ -128,13 +128,13 @@ class YoulaPolicy(Shown, Indexed):
         """The policy with another network or limit. None removes either."""
         plant, policy = self.plant, self
         if network is not ...:
-            policy = changed(policy, learned=held(network))
+            policy = with_fields(policy, learned=held(network))
             if network is not None and _outline(policy.learned) != _outline(self.learned):
                 require_fit(policy.learned, self._batch, plant.outputs, plant.inputs, plant.A.dtype)
         if limit is ...:
             return policy
         limit = check_limit(limit, plant.inputs, plant.A.dtype)
-        return changed(policy, ends=None) if limit is None else _with_limit(policy, limit)
+        return with_fields(policy, ends=None) if limit is None else _with_limit(policy, limit)
 
     @batched()
     def init(self) -> PolicyState:
@@ -193,7 +193,7 @@ def _policy(
 
 @batched(limit=2)
 def _with_limit(policy: YoulaPolicy, limit: Any) -> YoulaPolicy:
-    policy = changed(policy, ends=limit if is_traced(limit) else jax.device_put(limit))
+    policy = with_fields(policy, ends=limit if is_traced(limit) else jax.device_put(limit))
     _require_explicit(policy, policy.plant)
     return policy
 
@@ -223,7 +223,7 @@ def _require_explicit(policy: YoulaPolicy, plant: Plant) -> None:
 def check_policy(plant: Plant, policy: YoulaPolicy) -> YoulaPolicy:
     """A policy for a loop with this plant, in its dtype and without names to be compiled for."""
     _require_explicit(policy, plant)
-    dtype, policy = plant.A.dtype, changed(policy, plant=bare(policy.plant))
+    dtype, policy = plant.A.dtype, with_fields(policy, plant=bare(policy.plant))
     return jax.tree.map(lambda a: astype(a, dtype) if is_inexact(a) else a, policy)
 
 
@@ -233,10 +233,10 @@ def _set_up(plant: Plant, k: Controller) -> dict[str, Array]:
     return found | {"status": only_if(unstable, _why_no_cost, plant, k, otherwise=found["status"])}
 
 
-_why_no_cost = compiled(block=8)(why_no_cost)
+_why_no_cost = compiled(block=Block.SAFEGUARD)(why_no_cost)
 
 
-@compiled(block=256)
+@compiled(block=Block.EQUATIONS)
 def _numbers(plant: Plant, k: Controller, gains: Gains, P: Matrix, cost: Array) -> tuple:
     """A policy's fields by name, and whether the loop has no cost."""
 
@@ -256,7 +256,7 @@ def _numbers(plant: Plant, k: Controller, gains: Gains, P: Matrix, cost: Array) 
     return nan_unless(status == Status.OK, found) | {"status": status}, valid & (cost == jnp.inf)
 
 
-@compiled(block=256)
+@compiled(block=Block.EQUATIONS)
 def _loss(P: Matrix, cost: Array, x: Matrix, costs: Vector) -> Array:
     first = len(costs) // 4
     to_go = jnp.vdot(x[-1], apply(P, x[-1])) - jnp.vdot(x[first], apply(P, x[first]))
@@ -270,10 +270,10 @@ def _checked_step(policy: YoulaPolicy, state: PolicyState, y: Any) -> tuple[Poli
     B = policy.controller.B
     why = " for the measurements" + " and then the references" * bool(policy.controller.tracked)
     y = checks.matrix("y", y, B.dtype, B.shape[1], 1, why)[:, 0]
-    return _step(changed(policy, plant=bare(policy.plant)), state, y)
+    return _step(with_fields(policy, plant=bare(policy.plant)), state, y)
 
 
-@compiled(block=2048)
+@compiled(block=Block.ARITHMETIC)
 def _step(policy: YoulaPolicy, state: PolicyState, y: Vector) -> tuple[PolicyState, Array]:
     state, wanted = command(policy, state, y)
     u = nan_unless(is_sound(policy, policy.plant), clipped(wanted, policy.ends))

@@ -18,7 +18,7 @@ from .versions import library_versions, numerical_changes, python_change
 
 if TYPE_CHECKING:
     from .functions.workers import Expected
-    from .job import Job
+    from .job import ChunkTask
 
 _POLL_SECONDS = 0.01
 
@@ -50,7 +50,7 @@ def connected(client: Any) -> Iterator[Any]:
 
 
 def run_jobs(
-    client: Any, jobs: Iterator["Job"], expected: "Expected | None" = None
+    client: Any, jobs: Iterator["ChunkTask"], expected: "Expected | None" = None
 ) -> Generator[tuple[int, Any], None, None]:
     """Each job's number and result, as it ends. Dask runs the jobs of a lost worker again.
 

@@ -27,7 +27,7 @@ def local_devices(count: int | None) -> Workers:
     return Workers(tuple(devices[:count]))
 
 
-def each(function: Callable[..., Any], *batches: Any, on: Workers, **options: Any) -> Any:
+def map_on_devices(function: Callable[..., Any], *batches: Any, on: Workers, **options: Any) -> Any:
     """A function of single items over a leading axis, as NumPy arrays."""
     found = jax.vmap(functools.partial(function, **options), axis_name=on)(*batches)
     return jax.tree.map(np.asarray, found)

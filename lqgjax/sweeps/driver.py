@@ -24,7 +24,7 @@ from .functions.resuming import Resumption
 from .functions.users_method import UsersMethod
 from .functions.workers import Supervision
 from .generators import float_type
-from .job import Job
+from .job import ChunkTask
 from .methods import Method, choose_method, default_chunk_size
 from .own_columns import check_parameters, digests, for_each_plant, once_it_works, schema_of
 from .plant_files import Reader, folder_source, named_source
@@ -150,9 +150,9 @@ def sweep(
         store = stack.enter_context(claim(folder, settings, source.files, may_be_same))
         parts = list(_parts(source, widths))
 
-        def job_of(number: int) -> Job:
+        def job_of(number: int) -> ChunkTask:
             own = {name: values[np.asarray(parts[number])] for name, values in given.items()}
-            return Job(number, source.chunk(parts[number]), chosen, own, dtype, devices)
+            return ChunkTask(number, source.chunk(parts[number]), chosen, own, dtype, devices)
 
         stored: list[int] = []
         missing: list[int] = []

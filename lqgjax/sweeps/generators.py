@@ -15,7 +15,7 @@ from ..base.errors import InputError
 from ..base.periods import is_discrete
 from ..base.trees import array_module, is_traced
 from ..linalg.exponential import flow
-from ..run import chunked, compiled
+from ..run import Block, chunked, compiled
 from ..systems.plant import Plant
 
 FAMILIES = ("mixed", "stable", "unstable", "lightly_damped", "stiff")
@@ -120,7 +120,7 @@ def key_words(key: Any) -> Any:
     raise InputError(f"key must be one JAX key or an integer from 0 to 2**64 - 1, not {key!r:.60}.")
 
 
-@compiled("width", "sizes", "family", "dtype", block=1)
+@compiled("width", "sizes", "family", "dtype", block=Block.IN_TURN)
 def _random_plants(
     words: Array, first: Array, dt: Any, width: int, sizes: tuple, family: str, dtype: np.dtype
 ) -> tuple[Array, Array, Array]:

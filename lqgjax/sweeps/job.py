@@ -16,7 +16,7 @@ from .rows import solved_rows, unread_rows
 from .sources import Chunk, sizes_of
 
 
-class Job(NamedTuple):
+class ChunkTask(NamedTuple):
     """A chunk and all that is needed to run it."""
 
     number: int
@@ -31,7 +31,7 @@ class Job(NamedTuple):
         with self._precision():
             return with_parameters(self._rows(self.chunk, self.method), self.parameters)
 
-    def part(self, places: np.ndarray) -> "Job":
+    def part(self, places: np.ndarray) -> "ChunkTask":
         """The job of some of the chunk's plants, on this process's own devices."""
 
         def taken(entries: Any) -> Any:

@@ -21,7 +21,7 @@ from ..systems.plant import Plant, check_plant
 from ..youla.algorithm_1 import youla_descent
 from ..youla.certificate import certify, tolerance
 from ..youla.solve import solve
-from .devices import each
+from .devices import map_on_devices
 
 # The order of Algorithm 1's controller grows like 4 n^2. At this one, its A takes 32 MB.
 LARGEST_STORED_ORDER = 2000
@@ -57,7 +57,7 @@ class Method:
         best = np.full_like(outcome.cost, np.nan) if best is None else best
         if (rows := np.flatnonzero(np.isnan(best))).size:
             rest, causal = item(jax.tree.map(np.asarray, plants), rows), options["feedthrough"]
-            best[rows] = each(optimal_cost, rest, on=on, feedthrough=causal, throw=False)
+            best[rows] = map_on_devices(optimal_cost, rest, on=on, feedthrough=causal, throw=False)
         return outcome._replace(optimal_cost=best, dt=jax.tree.map(np.asarray, plants.dt))
 
 
@@ -135,7 +135,7 @@ def _blame(cause: Any, status: Any) -> np.ndarray:
 
 
 def _by_solve(plants: Plant, **options: Any) -> Outcome:
-    found = each(solve, plants, throw=False, **options)
+    found = map_on_devices(solve, plants, throw=False, **options)
     excess, gap = found.certificate.excess_cost, found.certificate.gap
     best = found.cost - np.where(found.ok, gap, np.nan)
     outcome = Outcome(found.status, found.ok, found.cost, excess, found.controller, best)
@@ -144,9 +144,11 @@ def _by_solve(plants: Plant, **options: Any) -> Outcome:
 
 
 def _by_policy_gradient(plants: Plant, rtol: float, feedthrough: bool, **options: Any) -> Outcome:
-    start, cause = each(_start, plants, on=options["on"], feedthrough=feedthrough)
-    status, costs, k = each(_descent, plants, start, descend=policy_gradient, **options)
-    verdict = each(_verdict, plants, k, on=options["on"], rtol=rtol, feedthrough=feedthrough)
+    start, cause = map_on_devices(_start, plants, on=options["on"], feedthrough=feedthrough)
+    status, costs, k = map_on_devices(_descent, plants, start, descend=policy_gradient, **options)
+    verdict = map_on_devices(
+        _verdict, plants, k, on=options["on"], rtol=rtol, feedthrough=feedthrough
+    )
     return _with_history(verdict, cause, status, costs)
 
 
@@ -155,8 +157,8 @@ def _by_youla_descent(plants: Plant, rtol: float, **options: Any) -> Outcome:
     if "optimizer" in options:
         options["optimizer"] = _optimizer(options["optimizer"], options.pop("step_size"))
     shared = {name: options[name] for name in ("on", "feedthrough")}
-    start, cause = each(_start, plants, **shared)
-    status, costs, k = each(_descent, plants, start, descend=youla_descent, **options)
+    start, cause = map_on_devices(_start, plants, **shared)
+    status, costs, k = map_on_devices(_descent, plants, start, descend=youla_descent, **options)
     witness = _by_solve(plants, rtol=rtol, method="riccati", **shared)
     cost = costs[:, -1]
     with np.errstate(invalid="ignore"):

@@ -14,10 +14,10 @@ from ..base.errors import InputError
 from ..base.numerics import Function
 from ..base.periods import Period, Timed, check_period, is_discrete, require_same, with_batch
 from ..base.powers import FINE
-from ..base.trees import astype, changed, is_traced, nan_unless
+from ..base.trees import astype, is_traced, nan_unless, with_fields
 from ..linalg.arithmetic.dense import invert
 from ..linalg.arithmetic.small import Matrix, dot
-from ..run import batched, compiled
+from ..run import Block, batched, compiled
 from .improper import ROLL_OFF_ADVICE, require_proper
 from .plant import Plant, check_plant
 from .statespace import evaluate, feedthrough, system_matrices
@@ -87,7 +87,7 @@ class Controller(Timed):
             return self
         y = slice(-len(self.tracked))
         D = None if self.direct is None else self.direct[..., y]
-        return with_direct(changed(self, B=self.B[..., y]), D, self.period)
+        return with_direct(with_fields(self, B=self.B[..., y]), D, self.period)
 
     def _shown(self) -> tuple[str, dict[str, Any]]:
         matrices = {"A": self.A, "B": self.B, "C": self.C, "D": self.direct}
@@ -133,7 +133,7 @@ def _checked_step(k: Controller, z: Any, y: Any) -> tuple[Array, Array]:
     return _step(k, z, checks.matrix("y", y, k.A.dtype, k.B.shape[1], 1, " to match B_K"))
 
 
-@compiled(block=2048)
+@compiled(block=Block.ARITHMETIC)
 def _step(k: Controller, z: Matrix, y: Matrix) -> tuple[Array, Array]:
     return (dot(k.A, z) + dot(k.B, y))[:, 0], (dot(k.C, z) + dot(k.D, y))[:, 0]
 
@@ -155,7 +155,7 @@ def with_references(
     """The controller with a reference for each of these outputs."""
     D = k.direct
     D = None if D is None else jnp.hstack([D, jnp.full((len(D), len(tracked)), D_r, D.dtype)])
-    return _marked(with_direct(changed(k, B=jnp.hstack([k.B, B_r])), D, k.period), tracked)
+    return _marked(with_direct(with_fields(k, B=jnp.hstack([k.B, B_r])), D, k.period), tracked)
 
 
 def reference_drive(plant: Plant, k: Controller) -> Matrix:
@@ -238,7 +238,7 @@ def without_zero_feedthrough(k: Controller) -> Controller:
     """A controller that has to be strictly proper, with no D. It is NaN if a traced D is not 0."""
     D, k = k.direct, with_direct(k, None, k.period)
     if D is None or is_traced(D):
-        return k if D is None else changed(k, A=nan_unless(~D.any(), k.A))
+        return k if D is None else with_fields(k, A=nan_unless(~D.any(), k.A))
     if np.asarray(D).any() and k.dt is not None:
         raise InputError("feedthrough=False allows no D, but the controller's D is not zero.")
     if np.asarray(D).any():
@@ -280,7 +280,7 @@ def padded(k: Controller, order: int, pole: Any = None) -> Controller:
     pole = time_domain(k).idle_pole(k.A) if pole is None else pole
     idle = jnp.diag(jnp.where(jnp.arange(order) >= k.order, pole, 0).astype(k.A.dtype))
     B, C = jnp.pad(k.B, ((0, extra), (0, 0))), jnp.pad(k.C, ((0, 0), (0, extra)))
-    return changed(k, A=jnp.pad(k.A, (0, extra)) + idle, B=B, C=C)
+    return with_fields(k, A=jnp.pad(k.A, (0, extra)) + idle, B=B, C=C)
 
 
 def leading_states(k: Controller, order: int) -> Controller:

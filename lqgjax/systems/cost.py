@@ -12,7 +12,7 @@ from ..base.periods import Period, map_periods
 from ..base.status import Status, first_failure, require
 from ..base.trees import all_finite, is_traced, nan_unless
 from ..linalg.arithmetic.small import Matrix
-from ..run import batched, compiled, only_if, staged
+from ..run import Block, batched, compiled, only_if, staged
 from .controller import Controller, check_pair, with_direct
 from .costs.loop_cost import Loop, controller_gradient, has_valid_numbers, loop_cost, solved_loop
 from .costs.quick_loop import Solved
@@ -111,7 +111,7 @@ def _cost_gradient(loop: Loop, safeguards: bool) -> tuple[Controller, Array]:
     return gradient, status
 
 
-@compiled(block=512)
+@compiled(block=Block.ONE_EQUATION)
 def _gradient_and_status(
     loop: Loop, found: Solved
 ) -> tuple[Controller, Int[Array, ""], Bool[Array, ""]]:

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float, Int
 from ..base import checks
 from ..base.errors import InputError
 from ..base.status import Result, Status, first_failure, require, unless_unguarded
-from ..base.trees import all_finite, changed, nan_unless
+from ..base.trees import all_finite, nan_unless, with_fields
 from ..linalg.arithmetic.small import Matrix, dot, solve_definite
 from ..linalg.riccati.causes import failure_cause
-from ..run import batched, compiled, only_if, quick_first, staged
+from ..run import Block, batched, compiled, only_if, quick_first, staged
 from .optimum import Optimum, Solutions, optimum_of, riccati_solutions
 from .plant import Plant, check_plant, dual, is_valid
 from .time_domain import time_domain
@@ -90,7 +90,7 @@ def _without_other_half(plant: Plant, only: Half) -> Plant:
         M = getattr(plant, name)
         one = np.eye(M.shape[-1]) if name in weights else np.zeros(M.shape[-2:])
         neutral[name] = np.broadcast_to(one.astype(M.dtype), M.shape)
-    return changed(plant, **neutral)
+    return with_fields(plant, **neutral)
 
 
 @batched()
@@ -107,7 +107,7 @@ def _both_halves(plant: Plant, safeguards: bool) -> OptimalGains:
     return _gathered(plant, optimum_of(plant, X, safeguards), X)
 
 
-@compiled(block=2048)
+@compiled(block=Block.ARITHMETIC)
 def _gathered(plant: Plant, best: Optimum, X: Solutions) -> OptimalGains:
     P, H = nan_unless(best.status == Status.OK, X)
     M = _filter_gain(plant, best.gains.L, H, best.gains.V)
@@ -138,15 +138,15 @@ def _one_half(plant: Plant, only: Half, safeguards: bool) -> OptimalGains:
     if not safeguards:
         return found
     cause = functools.partial(_cause, only=only)
-    return changed(found, status=only_if(unsolved, cause, plant, X, otherwise=found.status))
+    return with_fields(found, status=only_if(unsolved, cause, plant, X, otherwise=found.status))
 
 
-@compiled("only", "thorough", block=1024)
+@compiled("only", "thorough", block=Block.ONE_EQUATION)
 def _solution(plant: Plant, only: Half, thorough: bool) -> Matrix:
     return time_domain(plant).riccati(*_equation(plant, only), thorough)
 
 
-@compiled("only", "safeguards", block=2048)
+@compiled("only", "safeguards", block=Block.ARITHMETIC)
 def _gains_of_half(
     plant: Plant, X: Matrix, only: Half, safeguards: bool
 ) -> tuple[OptimalGains, Array]:
@@ -163,7 +163,7 @@ def _gains_of_half(
     return OptimalGains(status, *nan_unless(valid & solved, fields)), valid & ~solved
 
 
-@compiled("only", block=8)
+@compiled("only", block=Block.SAFEGUARD)
 def _cause(plant: Plant, X: Matrix, only: Half) -> Int[Array, ""]:
     """Why a valid plant has no gain. If its equation was solved, only round-off can be at fault."""
     cause = failure_cause(*_equation(plant, only), discrete=time_domain(plant).discrete)

@@ -2,7 +2,8 @@
 
 High gains in poor coordinates give entries whose last digits decide the cost, and even stability.
 So a design ends here, after its last conversion, and `measured` is the judge. Where that would take
-longer than the design, `works` and `is_doubtful` first ask whether rounding could have mattered.
+longer than the design, `is_acceptable` and `is_doubtful` first ask whether rounding could have
+mattered.
 """
 
 import jax
@@ -15,7 +16,7 @@ from ..base.trees import all_finite
 from ..linalg.arithmetic.dense import invert
 from ..linalg.arithmetic.small import Matrix, dot
 from ..linalg.lyapunov.smith import rounding_error
-from ..run import compiled, only_if
+from ..run import Block, compiled, only_if
 from .controller import Controller, check_pair
 from .costs.covariance import cost_and_covariance
 from .loop import ClosedLoop
@@ -53,7 +54,7 @@ def is_doubtful(loop: ClosedLoop, k: Controller, cost: Array) -> Bool[Array, ""]
     return ~(jnp.finfo(cost.dtype).eps * change <= LARGEST_LOSS / 50 * cost)
 
 
-@compiled(block=1)
+@compiled(block=Block.IN_TURN)
 def has_cost(plant: Plant, k: Controller, costs: Array) -> Array:
     """The status of a controller that is claimed to have the last of these costs."""
     near = abs(measured(*check_pair(plant, k))[0] - costs[-1]) <= LARGEST_LOSS * costs[-1]
@@ -78,7 +79,7 @@ def _stays_below(plant: Plant, k: Controller, weight: Matrix | None, most: Array
     return measured(plant, k, weight)[0] <= most
 
 
-def works(
+def is_acceptable(
     plant: Plant,
     k: Controller,
     gains: Gains,

@@ -11,7 +11,7 @@ from ..base.trees import all_finite, nan_unless
 from ..linalg.arithmetic.lanes import diagonal
 from ..linalg.arithmetic.small import Matrix, dot, root
 from ..linalg.arithmetic.summation import total
-from ..run import batched, compiled, only_if, staged
+from ..run import Block, batched, compiled, only_if, staged
 from .controller import Controller, of_pair
 from .costs.covariance import cost_from, gramians, wide_loop
 from .costs.loop_cost import Loop, gramians_on_states, solved_loop
@@ -135,7 +135,7 @@ def quick_first_loop(plant: Plant, k: Controller, safeguards: bool = True) -> Cl
     return _from_solved(plant, k, solved_loop(Loop(plant, k), safeguards, validated=True))
 
 
-@compiled(block=512)
+@compiled(block=Block.ONE_EQUATION)
 def _from_solved(plant: Plant, k: Controller, found: Solved) -> ClosedLoop:
     return ClosedLoop(plant, k, *gramians_on_states(found, plant.states), found.cost)
 
@@ -202,7 +202,7 @@ def loop_status(loop: ClosedLoop) -> Array:
     return only_if(unexplained, why_no_cost, loop.plant, loop.controller, otherwise=status)
 
 
-@compiled(block=1024)
+@compiled(block=Block.ARITHMETIC)
 def _plain_status(loop: ClosedLoop) -> tuple[Array, Array]:
     """The status if it is plain to see, and whether `why_no_cost` has to find it."""
     valid = is_valid(loop.plant) & all_finite(loop.controller)
@@ -216,7 +216,7 @@ def stability_status(loop: ClosedLoop) -> Array:
     return only_if(~found, why_no_cost, loop.plant, loop.controller, otherwise=status)
 
 
-@compiled(block=8)
+@compiled(block=Block.SAFEGUARD)
 def why_no_cost(plant: Plant, k: Controller, discount: Array | None = None) -> Array:
     """The status of a loop whose cost is +inf."""
     A = ports(plant, k).A

@@ -12,15 +12,15 @@ from ..base import checks
 from ..base.numerics import numerics
 from ..base.powers import DATA
 from ..base.status import Status, first_failure, require, unless_unguarded
-from ..base.trees import all_finite, changed, is_traced, item, nan_unless, select, stack
+from ..base.trees import all_finite, is_traced, item, nan_unless, select, stack, with_fields
 from ..linalg.arithmetic.lanes import eye
 from ..linalg.arithmetic.small import Matrix, dot
 from ..linalg.lyapunov.implicit import lyapunov
 from ..linalg.lyapunov.smith import rounding_error
 from ..linalg.riccati.causes import failure_cause
-from ..run import batched, compiled, only_if, quick_first, staged
+from ..run import Block, batched, compiled, only_if, quick_first, staged
 from .controller import Controller
-from .judgement import LARGEST_LOSS, designed_loops, works
+from .judgement import LARGEST_LOSS, designed_loops, is_acceptable
 from .observer_form import controller_of
 from .plant import Plant, check_plant, dual, is_valid
 from .time_domain import Gains, time_domain
@@ -56,7 +56,7 @@ def stacked_equations(*sides: Plant) -> tuple:
     return stack(*map(equation, sides))
 
 
-@compiled("with_start", "thorough", block=512)
+@compiled("with_start", "thorough", block=Block.ONE_EQUATION)
 def _solutions(plant: Plant, with_start: bool, thorough: bool) -> Solutions:
     plants = (plant, _detuned(plant)) if with_start else (plant,)
     equations = stacked_equations(*(side for p in plants for side in (p, dual(p))))
@@ -102,7 +102,7 @@ def design_failure(control: Array, estimation: Array, with_integrals: Array) -> 
     )
 
 
-@compiled("safeguards", block=512)
+@compiled("safeguards", block=Block.ONE_EQUATION)
 def _unexplained(plant: Plant, X: Solutions, safeguards: bool) -> tuple[Optimum, Array]:
     (gains, value), valid = _design(plant, X), is_valid(plant)
     found = all_finite((gains, value))
@@ -111,7 +111,7 @@ def _unexplained(plant: Plant, X: Solutions, safeguards: bool) -> tuple[Optimum,
     return Optimum(*nan_unless(valid & found, (gains, value)), status), valid & ~found
 
 
-@compiled(block=8)
+@compiled(block=Block.SAFEGUARD)
 def _cause(plant: Plant, X: Solutions) -> Int[Array, ""]:
     """Why a valid plant has no design."""
     cause = functools.partial(failure_cause, discrete=time_domain(plant).discrete)
@@ -155,10 +155,10 @@ def _detuned(plant: Plant, definite: bool = False) -> Plant:
 
     Q, W = diagonal(plant.Q), diagonal(plant.W)
     crosses = {"N": jnp.zeros_like(plant.N), "WV": jnp.zeros_like(plant.WV)}
-    return changed(plant, Q=Q, R=DETUNING * plant.R, W=W, V=plant.V / DETUNING, **crosses)
+    return with_fields(plant, Q=Q, R=DETUNING * plant.R, W=W, V=plant.V / DETUNING, **crosses)
 
 
-@compiled("thorough", block=512)
+@compiled("thorough", block=Block.ONE_EQUATION)
 def _stabilizing_gains(plant: Plant, thorough: bool) -> tuple[Gains, Matrix]:
     def sides(plant: Plant) -> tuple:
         P, H = _solutions(plant, with_start=False, thorough=thorough)
@@ -166,7 +166,7 @@ def _stabilizing_gains(plant: Plant, thorough: bool) -> tuple[Gains, Matrix]:
         return (K, R, P), (L, V)
 
     if thorough:
-        filled = changed(_detuned(plant, definite=True), R=plant.R, V=plant.V)
+        filled = with_fields(_detuned(plant, definite=True), R=plant.R, V=plant.V)
         both = jax.vmap(sides)(stack(plant, filled))
         found: tuple = tuple(
             item(side, jnp.where(all_finite(item(side, 0)), 0, 1)) for side in both
@@ -177,7 +177,7 @@ def _stabilizing_gains(plant: Plant, thorough: bool) -> tuple[Gains, Matrix]:
 
 def stabilizing_gains(plant: Plant) -> tuple[Gains, Matrix]:
     """The optimal gains and P. A side with no optimum has the zeros on its diagonal filled."""
-    return quick_first(_stabilizing_gains, changed(plant, strictly_causal=True))
+    return quick_first(_stabilizing_gains, with_fields(plant, strictly_causal=True))
 
 
 def start_of(plant: Plant, X: Solutions, optimum: Optimum) -> Controller:
@@ -187,17 +187,17 @@ def start_of(plant: Plant, X: Solutions, optimum: Optimum) -> Controller:
 
 
 class _Tried(NamedTuple):
-    """A controller or NaN. The status is true if a thorough test might pass it."""
+    """A controller or NaN, and whether a thorough test might pass one that was refused."""
 
     controller: Controller
-    status: Array
+    needs_thorough: Array
 
 
-@compiled("thorough", block=512)
+@compiled("thorough", block=Block.ONE_EQUATION)
 def _tested(plant: Plant, X: Solutions, thorough: bool) -> _Tried:
     (gains, value), valid = _design(plant, X), is_valid(plant)
     k = controller_of(plant, gains)
-    passed = works(plant, k, gains, (1 + LARGEST_LOSS) * value, thorough)
+    passed = is_acceptable(plant, k, gains, (1 + LARGEST_LOSS) * value, thorough)
     return _Tried(nan_unless(valid & passed, k), valid & all_finite(k) & ~passed)
 
 
@@ -207,7 +207,7 @@ def _riccati_controller(plant: Plant, safeguards: bool) -> Controller:
     return quick_first(_tested, plant, X, safeguards=safeguards).controller
 
 
-@compiled(block=1024)
+@compiled(block=Block.ARITHMETIC)
 def _cost(plant: Plant, X: Solutions) -> Array:
     return nan_unless(is_valid(plant), _design(plant, X)[1])
 
@@ -269,7 +269,7 @@ def _start(plant: Plant) -> Controller:
     fixed, strict = jax.lax.stop_gradient(options), jnp.array([True, True, False])
     gains, values = jax.vmap(lambda p: _design(p, riccati_solutions(p)))(fixed)
     found = jax.vmap(controller_of)(fixed, gains)
-    usable = jax.vmap(works)(fixed, found, gains, 2 * values, strict=strict)
+    usable = jax.vmap(is_acceptable)(fixed, found, gains, 2 * values, strict=strict)
     # The chosen design is made again, so that a failed one cannot spoil its derivative.
     chosen, k = item((options, found), usable.argmax())
     return nan_unless(is_valid(plant) & usable.any(), _as_design_of(chosen, k))

@@ -14,7 +14,7 @@ from ..base.batches import taken
 from ..base.errors import InputError
 from ..base.periods import Period, Timed, check_period, is_discrete, with_batch
 from ..base.status import Status
-from ..base.trees import all_finite, array_module, changed, is_traced
+from ..base.trees import all_finite, array_module, is_traced, with_fields
 from ..linalg.arithmetic.small import is_definite
 from .origins import Origin, with_meanings
 from .plant_parts.faults import fault
@@ -195,7 +195,7 @@ class Plant(Timed, metaclass=stackable):  # type: ignore[metaclass]
             array_module(M).broadcast_to(M, self._batch + M.shape[-2:]) for M in noise.values()
         )
         given = dict(zip(noise, (taken(M, index, self._batch) for M in whole), strict=True))
-        return changed(plant, origin=self.origin.of(given, plant.W))
+        return with_fields(plant, origin=self.origin.of(given, plant.W))
 
     def _fault(self, status: Status, k: Any) -> str:
         return fault(status, self, k)
@@ -220,8 +220,8 @@ class Plant(Timed, metaclass=stackable):  # type: ignore[metaclass]
             return plant
         if "A" not in matrices:
             remainder = jnp.broadcast_to(self.remainder, plant.remainder.shape)
-            plant = changed(plant, remainder=remainder.astype(plant.A.dtype))
-        return changed(plant, strictly_causal=self.strictly_causal)
+            plant = with_fields(plant, remainder=remainder.astype(plant.A.dtype))
+        return with_fields(plant, strictly_causal=self.strictly_causal)
 
 
 class DiscretePlant(Plant, metaclass=stackable):  # type: ignore[metaclass]
@@ -298,7 +298,7 @@ def with_remainder_of(old: Plant, new: Plant) -> Plant:
     """A plant whose A begins with the old one's diagonal, with the digits that rounding took."""
     if old.dt is None:
         return new
-    return changed(new, remainder=jnp.pad(old.remainder, (0, new.states - old.states)))
+    return with_fields(new, remainder=jnp.pad(old.remainder, (0, new.states - old.states)))
 
 
 def cost_weight(plant: Plant) -> Float[Array, "n+m n+m"]:
@@ -315,7 +315,7 @@ def noise_intensity(plant: Plant) -> Float[Array, "n+r n+r"]:
 def dual(plant: Plant) -> Plant:
     """The transposed problem, in which control and estimation change places."""
     p = plant
-    return changed(
+    return with_fields(
         p, A=p.A.T, B=p.C.T, C=p.B.T, Q=p.W, R=p.V, W=p.Q, V=p.R, D=p.D.T, N=p.WV, WV=p.N
     )
 
@@ -345,4 +345,4 @@ def check_plant(plant: Any, feedthrough: bool = True) -> Plant:
     """One `Plant`, marked with whether its controllers may use the present measurement."""
     plant = bare(checks.single("The plant", plant, Plant))
     strict = not checks.flag("feedthrough", feedthrough)
-    return plant if plant.dt is None else changed(plant, strictly_causal=strict)
+    return plant if plant.dt is None else with_fields(plant, strictly_causal=strict)

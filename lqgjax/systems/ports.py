@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from ..base.trees import changed
+from ..base.trees import with_fields
 from ..linalg.arithmetic.small import Matrix, dot
 from .controller import Controller, closing_inverse
 from .plant import Plant, cost_weight, noise_intensity
@@ -108,6 +108,6 @@ def term_sizes(plant: Plant, k: Controller) -> tuple[Matrix, Matrix]:
     """The loop's state matrix and noise intensity, had none of their terms cancelled."""
     sizes = jax.tree.map(abs, (plant, k))
     p = _without_direct_term(*sizes)
-    p = changed(p, A=time_domain(plant).whole(p.A))
+    p = with_fields(p, A=time_domain(plant).whole(p.A))
     p = p if k.direct is None else _fed_back(p, abs(_direct_gain(plant, k)))
     return p.A, loop_weights(sizes[0], p)[1]

@@ -14,10 +14,10 @@ from ..base.derivatives import refuse_derivative
 from ..base.errors import InputError
 from ..base.powers import NOISE, SQUARED
 from ..base.status import Status, first_failure, require
-from ..base.trees import changed, nan_unless
+from ..base.trees import nan_unless, with_fields
 from ..linalg.arithmetic.dense import eigh, svd
 from ..linalg.arithmetic.small import Matrix
-from ..run import batched, compiled
+from ..run import Block, batched, compiled
 from ..run.jobs import is_transformed
 from .controller import Controller, check_pair, leading_states
 from .costs.covariance import cost_and_covariance
@@ -49,7 +49,7 @@ def balancing(P: Matrix, Sigma: Matrix) -> tuple[Matrix, Matrix, Float[Array, " 
     return (observed @ U * scale).T, excited @ Vt.T * scale, jnp.where(kept, values, 0)
 
 
-@compiled(block=1)
+@compiled(block=Block.IN_TURN)
 def balanced(loop: ClosedLoop) -> tuple[Controller, Array]:
     """The loop's controller with its states in falling order of weight, and those weights."""
     plant, k, n = loop.plant, loop.controller, loop.plant.states
@@ -60,7 +60,7 @@ def balanced(loop: ClosedLoop) -> tuple[Controller, Array]:
     )
     left, right = left * matters, right * matters[:, None]
     domain = time_domain(plant)
-    k = changed(
+    k = with_fields(
         k, A=domain.whole(left @ domain.increment(k.A) @ right), B=left @ k.B, C=k.C @ right
     )
     return truncated(k, (values > 0).sum()), values
@@ -78,7 +78,7 @@ def truncated(k: Controller, order: Array | int) -> Controller:
     kept = jnp.arange(k.order) < order
     A = k.A * kept * kept[:, None]
     idle = jnp.diag(~kept * time_domain(k).idle_pole(A))
-    return changed(k, A=A + idle, B=k.B * kept[:, None], C=k.C * kept)
+    return with_fields(k, A=A + idle, B=k.B * kept[:, None], C=k.C * kept)
 
 
 @batched()
@@ -104,7 +104,7 @@ def reduce_controller(plant: Plant, k: Controller, order: int, *, throw: bool = 
     return reduced
 
 
-@compiled("order", block=16)
+@compiled("order", block=Block.LONG)
 def _reduce(plant: Plant, k: Controller, order: int) -> tuple[Controller, Array, Array]:
     plant, k = refuse_derivative((plant, k), "reduce_controller", "reduce after training")
     ordered, weights, status = _balanced(plant, k)
@@ -117,10 +117,12 @@ def _reduce(plant: Plant, k: Controller, order: int) -> tuple[Controller, Array,
         reduced = truncated(leading_states(ordered, order), kept)
         return reduced, jnp.isfinite(cost_and_covariance(plant, reduced)[0]), number + 1
 
+    def is_running(state: tuple) -> Array:
+        _, stabilizes, number = state
+        return ~stabilizes & (number < len(floors))
+
     start = leading_states(ordered, order), jnp.array(False), 0
-    reduced, stabilizes, _ = jax.lax.while_loop(
-        lambda s: ~s[1] & (s[2] < len(floors)), attempt, start
-    )
+    reduced, stabilizes, _ = jax.lax.while_loop(is_running, attempt, start)
     return nan_unless((status == Status.OK) & stabilizes, reduced), status, stabilizes
 
 

@@ -15,7 +15,7 @@ from ..base import checks
 from ..base.derivatives import undefined_at
 from ..base.errors import InputError
 from ..base.periods import FixedPeriod
-from ..base.trees import all_finite, changed, is_traced
+from ..base.trees import all_finite, is_traced, with_fields
 from ..linalg.arithmetic.small import Matrix, dot
 from ..linalg.exponential import flow
 from ..run import batched, compiled
@@ -79,7 +79,7 @@ def discretize(plant: Plant, dt: Any, *, delay: Any = 0, delay_samples: int | No
         )
     sampled = with_names(sampled, plant.names)
     fixed = not (is_traced(dt) or np.ndim(dt))
-    return changed(sampled, period=FixedPeriod(float(dt))) if fixed else sampled
+    return with_fields(sampled, period=FixedPeriod(float(dt))) if fixed else sampled
 
 
 def _require_times(dt: Any, delay: Any) -> None:
@@ -139,19 +139,21 @@ def _discretize(plant: Plant, dt: Array, delay: Array, length: int) -> Plant:
     # The barrier keeps the compiler from cancelling the 1 that was added.
     rounded = jax.lax.optimization_barrier(jax.lax.stop_gradient(jnp.diagonal(sampled.A))) - 1
     remainder = jax.lax.stop_gradient(jnp.diagonal(both.growth[0])[:n] - rounded)
-    sampled = changed(sampled, remainder=remainder)
+    sampled = with_fields(sampled, remainder=remainder)
     samples = _samples(*jax.lax.stop_gradient((dt, delay)))
     if length:
         # No delay is the limit of short ones, which gives it a derivative, unless D is in the way.
         samples = jnp.maximum(samples, ~plant.D.any())
         lead = _at_least_zero(samples * dt - delay)
         jump = undefined_at(samples == 0, delay)
-        delayed = _delayed(changed(sampled, C=sampled.C + jump), held, noise, samples, lead, length)
+        delayed = _delayed(
+            with_fields(sampled, C=sampled.C + jump), held, noise, samples, lead, length
+        )
         sampled = with_remainder_of(sampled, delayed)
     else:
-        sampled = changed(sampled, C=sampled.C + undefined_at(True, delay))
+        sampled = with_fields(sampled, C=sampled.C + undefined_at(True, delay))
     valid = is_valid(plant) & ~plant.WV.any() & (dt > 0) & (delay >= 0) & (samples <= length)
-    return changed(sampled, A=jnp.where(valid & all_finite(sampled), sampled.A, jnp.nan))
+    return with_fields(sampled, A=jnp.where(valid & all_finite(sampled), sampled.A, jnp.nan))
 
 
 def _at_least_zero(x: Array) -> Array:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 from ..base import checks
 from ..base.periods import Period, Timed, check_period, is_discrete, with_batch
 from ..base.powers import HALF
-from ..base.trees import changed, nan_unless
+from ..base.trees import nan_unless, with_fields
 from ..linalg.arithmetic.dense import eigenvalues
 from ..linalg.arithmetic.extended import Wide, power_of_two, rounded_sum, wide_dot, wide_inner
 from ..linalg.arithmetic.lanes import Lanes
@@ -178,7 +178,7 @@ def even_scales(G: StateSpace) -> Scales:
 
 def rescaled(G: StateSpace, d: Scales) -> StateSpace:
     """The same transfer matrix, with the states x / d."""
-    return changed(G, A=G.A / d * d.T, B=G.B / d, C=G.C * d.T)
+    return with_fields(G, A=G.A / d * d.T, B=G.B / d, C=G.C * d.T)
 
 
 def evened(G: StateSpace) -> StateSpace:

@@ -17,12 +17,12 @@ from jaxtyping import Array, Float, Int
 from ..base import checks
 from ..base.errors import InputError
 from ..base.status import Result, Status, first_failure, require
-from ..base.trees import all_finite, changed, nan_unless
+from ..base.trees import all_finite, nan_unless, with_fields
 from ..linalg.arithmetic.small import Matrix, dot, is_definite
 from ..linalg.riccati.causes import failure_cause
-from ..run import batched, compiled, only_if, quick_first
+from ..run import Block, batched, compiled, only_if, quick_first
 from .controller import Controller, with_references
-from .judgement import LARGEST_LOSS, designed_loops, works
+from .judgement import LARGEST_LOSS, designed_loops, is_acceptable
 from .observer_form import controller_of
 from .optimum import cost_of_gains, design_failure, stacked_equations
 from .plant import Plant, check_plant, dual, is_valid, with_remainder_of
@@ -128,7 +128,7 @@ def _idle_integrals(plant: Plant, augmented: Plant) -> Plant:
     pole = domain.idle_pole(jax.lax.stop_gradient(p.A))
     A = jnp.pad(p.A, more) + jnp.diag(jnp.arange(augmented.states) >= p.states) * pole
     rows = {name: jnp.pad(getattr(p, name), (more, (0, 0))) for name in ("B", "N", "WV")}
-    return changed(augmented, A=A, Q=jnp.pad(p.Q, more), W=jnp.pad(p.W, more), **rows)
+    return with_fields(augmented, A=A, Q=jnp.pad(p.Q, more), W=jnp.pad(p.W, more), **rows)
 
 
 def _solutions(plant: Plant, augmented: Plant, thorough: bool) -> tuple[Matrix, Matrix]:
@@ -146,15 +146,15 @@ def least_servo_cost(
     return cost_of_gains(p, time_domain(p).gains(p, dot(p.B.T, P), dot(H, p.C.T)), P, H)
 
 
-@compiled("tracked", "thorough", block=256)
+@compiled("tracked", "thorough", block=Block.EQUATIONS)
 def compiled_servo(plant: Plant, weight: Matrix, tracked: tuple[int, ...], thorough: bool) -> Servo:
     """`servo` for checked input."""
     n, domain, p = plant.states, time_domain(plant), with_integrals(plant, tracked, weight)
     P, H = _solutions(plant, p, thorough)
     # As in the textbooks, a measurement reaches u through the integrals only in the next step.
-    gains = domain.gains(changed(p, WV=p.WV.at[n:].set(0)), dot(p.B.T, P), dot(H, p.C.T))
+    gains = domain.gains(with_fields(p, WV=p.WV.at[n:].set(0)), dot(p.B.T, P), dot(H, p.C.T))
     k, pick = controller_of(p, gains), selection(plant, tracked)
-    k = changed(k, A=k.A.at[n:].set(p.A[n:].at[:, :n].set(0)), B=k.B.at[n:].set(pick))
+    k = with_fields(k, A=k.A.at[n:].set(p.A[n:].at[:, :n].set(0)), B=k.B.at[n:].set(pick))
     k = with_references(
         k, jnp.pad(-jnp.eye(len(pick), dtype=pick.dtype), ((n, 0), (0, 0))), tracked
     )
@@ -163,7 +163,9 @@ def compiled_servo(plant: Plant, weight: Matrix, tracked: tuple[int, ...], thoro
     observer = designed_loops(idle, gains._replace(L=gains.L.at[n:].set(0)))[..., 1]
     design = domain.of_plant(p), designed_loops(p, gains).at[..., 1].set(observer)
     weights = block_diag(jnp.zeros_like(plant.Q), weight)
-    usable = works(plant, k, gains, (1 + LARGEST_LOSS) * cost, thorough, servo=(*design, weights))
+    usable = is_acceptable(
+        plant, k, gains, (1 + LARGEST_LOSS) * cost, thorough, servo=(*design, weights)
+    )
 
     found = k, cost, gains.K[:, :n], gains.K[:, n:], gains.L[:n]
     valid, usable = is_valid(plant) & is_definite(weight, strict=True), usable & all_finite(found)

@@ -15,7 +15,7 @@ from ..base.trees import astype, is_traced, nan_unless
 from ..linalg.arithmetic.small import safe_sqrt
 from ..linalg.eigen.eigenvalue_derivative import following
 from ..linalg.eigen.spectrum import spectrum
-from ..run import batched, compiled
+from ..run import Block, batched, compiled
 from ..systems.statespace import StateSpace
 from .basis import Basis, PoleResidue
 from .function import Transfer, check_basis
@@ -81,7 +81,7 @@ def _own_poles(system: StateSpace | Transfer) -> tuple[Sections, Array | bool]:
     return mirrored_sections(poles), (abs(poles.real) > margin).all()
 
 
-@compiled(block=16)
+@compiled(block=Block.LONG)
 def _project(system: StateSpace | Transfer, basis: Basis | None) -> Projection:
     own, off_axis = _own_poles(system)
     basis = PoleResidue(sections=own) if basis is None else astype(basis, own.dtype)

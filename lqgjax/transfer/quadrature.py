@@ -87,14 +87,16 @@ def quadrature(sections: Sections, twice: int = 0) -> tuple[Nodes, Nodes]:
         longest = jnp.where(useful, 1, 4) * abs(new - w) / (new + w)
         return jnp.stack([new, low, high, slope, longest]), steps + 1
 
+    def is_running(state: tuple) -> Array:
+        table, steps = state
+        return (table[-1] > 0).any() & (steps < _MOST_STEPS)  # The last row is the longest step.
+
     ones = np.ones_like(target)
     squares = jnp.concatenate([sections[:, 1], sections[:twice, 1]])
     guess = jnp.sqrt(jnp.sort(squares) * np.tan(target / (2 * count)))
     low, high = smallest * (ones / (4 * count)), largest * (ones * 4 * count)
     start = jnp.stack([jnp.clip(guess, low, high), low, high, ones, 2 * ones])
-    (w, _, _, slope, _), _ = jax.lax.while_loop(
-        lambda state: (state[0][-1] > 0).any() & (state[1] < _MOST_STEPS), improve, (start, 0)
-    )
+    (w, _, _, slope, _), _ = jax.lax.while_loop(is_running, improve, (start, 0))
     return w, 1 / slope
 
 

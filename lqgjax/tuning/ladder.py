@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, item, select
 from ..robust.synthesis.verification import Verified, verify
-from ..run import compiled, quick_first
+from ..run import Block, compiled, quick_first
 from ..systems.controller import Controller, leading_states, padded
 from ..systems.loop import ClosedLoop, quick_first_loop
 from ..systems.observer_form import controller_of
@@ -68,7 +68,7 @@ class Bound(NamedTuple):
     status: Array
 
 
-@compiled("tracked", "thorough", block=1)
+@compiled("tracked", "thorough", block=Block.IN_TURN)
 def _lower_bound(goal: Goal, tracked: tuple[int, ...], thorough: bool) -> Bound:
     """The optima are servos if outputs are tracked."""
 
@@ -88,12 +88,12 @@ def _lower_bound(goal: Goal, tracked: tuple[int, ...], thorough: bool) -> Bound:
     return Bound(optima, goal.combined(costs), status)
 
 
-@compiled("thorough", block=1)
+@compiled("thorough", block=Block.IN_TURN)
 def _loops(plants: Plant, optima: Controller, thorough: bool) -> ClosedLoop:
     return jax.vmap(lambda plant, k: quick_first_loop(plant, k, thorough))(plants, optima)
 
 
-@compiled(block=1)
+@compiled(block=Block.IN_TURN)
 def _guides(loops: ClosedLoop) -> tuple[Guide, Array]:
     guides = jax.vmap(guide_of)(loops)
     return guides, guides.rates.min()
@@ -125,7 +125,7 @@ def _best(found: Found) -> Array:
     return jnp.lexsort((found.cost, jnp.where(found.cost < jnp.inf, miss, jnp.inf)))[0]
 
 
-@compiled(block=1)
+@compiled(block=Block.IN_TURN)
 def _verify_best(goal: Goal, structure: Structure, starts: Any, runs: Runs) -> Found:
     ends = jnp.argsort(runs.merit)[:_ENDS]
     values = jax.tree.map(lambda a, b: jnp.concatenate([a[ends], b[:_FIRST]]), runs.values, starts)
@@ -144,7 +144,7 @@ def _search(goal: Goal, slow: Array, structure: Structure, starts: Any) -> Found
     return _verify_best(goal, structure, starts, descend_from(goal, structure, starts, slow))
 
 
-@compiled(block=1)
+@compiled(block=Block.IN_TURN)
 def _within_range(goal: Goal, structure: PID, guides: Guide) -> PID:
     return structure.within_range(item(goal.plants, 0), guides.rates)
 
@@ -162,7 +162,7 @@ def best_of_structure(
     return structure, bound, _search(goal, slow, structure, starts), None
 
 
-@compiled("size", block=1)
+@compiled("size", block=Block.IN_TURN)
 def _below(guides: Guide, found: Found | None, size: int) -> Controller:
     """The best of the order below, at this size. At first that is zero."""
     if found is not None:
@@ -171,7 +171,7 @@ def _below(guides: Guide, found: Found | None, size: int) -> Controller:
     return truncated(leading_states(padded(k, max(size, k.order)), size), 0)
 
 
-@compiled(block=1)
+@compiled(block=Block.IN_TURN)
 def _better(new: Found, old: Found, lower: Controller) -> Found:
     """Rounding alone must not make the cost rise."""
     old = new._replace(
@@ -199,7 +199,7 @@ def best_of_order(
     return bound, steps[-1], steps
 
 
-@compiled(block=1)
+@compiled(block=Block.IN_TURN)
 def the_optimum(goal: Goal, structure: Matrices) -> tuple[Bound, Found, None]:
     """With enough free states, one plant and no limits, there is nothing to search for."""
     plant = item(goal.plants, 0)

@@ -1,7 +1,7 @@
 """What `tune` descends on: the logarithm of the cost, with a penalty for a broken limit.
 
-The Gramians come from the doubling of the quick route, `linalg/lyapunov/gramian_pair.py`. No figure from
-here is ever reported, so a search asks far less of them than `cost` does, and never takes the
+The Gramians come from the doubling of the quick route, `linalg/lyapunov/gramian_pair.py`. No figure
+from here is ever reported, so a search asks far less of them than `cost` does, and never takes the
 thorough route. ``tr(P residual)`` is the cost's error to first order. It is added to the cost, and
 where it is large the point counts as one that is not stable.
 """

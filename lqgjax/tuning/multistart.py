@@ -16,7 +16,7 @@ from ..base.powers import NOISE
 from ..base.trees import item
 from ..linalg.arithmetic.small import Matrix, cholesky, solve_lower
 from ..linalg.eigen.spectrum import spectrum
-from ..run import compiled, only_if
+from ..run import Block, compiled, only_if
 from ..run.jobs import job_of
 from ..systems.cost import to_block
 from ..systems.ports import ports
@@ -168,7 +168,7 @@ def start_compiling(goal: Goal, structure: Structure, count: int) -> None:
         descend_from(goal, structure, starts, np.zeros((), goal.plants.A.dtype))
 
 
-@compiled(block=1, long=True)
+@compiled(block=Block.IN_TURN, long=True)
 def _take_rounds(goal: Goal, structure: Structure, starts: Any, slow: Array, table: Any) -> Runs:
     count, dtype = len(jax.tree.leaves(starts)[0]), slow.dtype
 

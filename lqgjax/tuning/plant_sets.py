@@ -9,7 +9,7 @@ import jax
 from ..base import checks
 from ..base.errors import InputError
 from ..base.periods import Period, map_periods
-from ..base.trees import array_module, changed, is_traced, item, nan_unless
+from ..base.trees import array_module, is_traced, item, nan_unless, with_fields
 from ..systems.plant import Plant, bare, check_plant, with_names
 
 
@@ -55,7 +55,7 @@ def along_one_axis(plant: Any, feedthrough: bool) -> tuple[Plant, Plant]:
         same = (plants.dt == plants.dt[0]).all()
         if not (is_traced(same) or same):
             raise InputError("One controller has one sample time, but the plants have several.")
-        plants = changed(plants, A=nan_unless(same, plants.A)) if is_traced(same) else plants
+        plants = with_fields(plants, A=nan_unless(same, plants.A)) if is_traced(same) else plants
     first = item(plants, 0)
     layout = jax.tree.structure(check_plant(first, feedthrough))
     return first, jax.tree.unflatten(layout, jax.tree.leaves(plants))

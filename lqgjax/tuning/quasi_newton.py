@@ -65,9 +65,13 @@ def minimize(
         promised = -jnp.maximum(line.size, accepted) * jnp.vdot(line.model.grad, line.direction)
         return line, ~(promised > tolerance) | (line.trials >= _MOST_TRIALS), count + 1
 
+    def is_running(state: tuple) -> Array:
+        line, settled, count = state
+        return ~settled & (count < steps) & ~enough(line.x)
+
     model = bfgs.init_hessian(start, infinite, 0 * start)[0]
     line, settled, _ = jax.lax.while_loop(
-        lambda state: ~state[1] & (state[2] < steps) & ~enough(state[0].x),
+        is_running,
         step,
         (_Search(start, model, 0 * start, zero, zero, infinite, jnp.int32(0)), False, jnp.int32(0)),
     )

@@ -8,12 +8,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ..base.trees import all_finite, changed, item, select
+from ..base.trees import all_finite, item, select, with_fields
 from ..direct.negative_curvature import curvature_of
 from ..linalg.arithmetic.small import dot, solve_semidefinite
 from ..linalg.eigen.resolvent import response
 from ..linalg.eigen.spectrum import spectrum
-from ..run import compiled
+from ..run import Block, compiled
 from ..systems.controller import Controller, padded
 from ..systems.loop import ClosedLoop
 from ..systems.plant import Plant
@@ -97,14 +97,16 @@ def _random_controller(draws: _Draws, guide: Guide, like: Controller) -> Control
     inputs = guide.inputs[:, None] * _decades(draws.scales[0], -1, 1)
     coupling = noise["A"] - 0.6 * noise["A"].T
     A = domain.whole(root[:, None] * coupling * root - jnp.diag(rates))
-    k = changed(like, A=A, B=root[:, None] * noise["B"] * gains, C=inputs * noise["C"] * root)
+    k = with_fields(like, A=A, B=root[:, None] * noise["B"] * gains, C=inputs * noise["C"] * root)
     return (
-        k if like.direct is None else changed(k, direct=inputs * noise["D"] * gains[0] * rates[0])
+        k
+        if like.direct is None
+        else with_fields(k, direct=inputs * noise["D"] * gains[0] * rates[0])
     )
 
 
 def _states(k: Controller, index: Array) -> Controller:
-    return changed(k, A=k.A[index][:, index], B=k.B[index], C=k.C[:, index])
+    return with_fields(k, A=k.A[index][:, index], B=k.B[index], C=k.C[:, index])
 
 
 def _shaken(draws: _Draws, values: Any, size: Array | float) -> Any:
@@ -140,7 +142,7 @@ class Way(NamedTuple):
     direction: Controller
 
 
-@compiled(block=1)
+@compiled(block=Block.IN_TURN)
 def way_down(guides: Guide, lower: Controller, costs: Array, order: Any) -> Way:
     """The negative curvature that one more state gives, on the plant that costs most."""
     way, places = curvature_of(item(guides.plant, costs.argmax()), lower), jnp.arange(lower.order)
@@ -149,7 +151,7 @@ def way_down(guides: Guide, lower: Controller, costs: Array, order: Any) -> Way:
     return Way(way.ok, _states(way.controller, into_place), _states(direction, into_place))
 
 
-@compiled("count", block=1)
+@compiled("count", block=Block.IN_TURN)
 def starts_of_order(
     guides: Guide, lower: Controller, way: Way, order: Any, seed: Array, count: int
 ) -> tuple[Matrices, Any]:
@@ -161,7 +163,7 @@ def starts_of_order(
         cut = _truncation(guide, size, draws, number > 0)
         step = jnp.sqrt(_decades(draws.scales[1], -3, -0.5) * guide.cost)
         grown = jax.tree.map(lambda a, b: a + step * b, way.start, way.direction)
-        joined = changed(
+        joined = with_fields(
             lower,
             A=jnp.where(new | new[:, None], random.A * new * new[:, None], lower.A),
             B=jnp.where(new[:, None], random.B, lower.B),
@@ -226,7 +228,7 @@ def _module_start(structure: UsersModule, number: Array, draws: _Draws, guide: G
     return jax.tree.map(lambda a, noise: jnp.where(a == 0, size * noise, a), shaken, noise)
 
 
-@compiled("count", block=1)
+@compiled("count", block=Block.IN_TURN)
 def starts_of_structure(guides: Guide, structure: Structure, seed: Array, count: int) -> Any:
     """The first is the given one. All keep the entries that are fixed."""
     start: Any = _module_start

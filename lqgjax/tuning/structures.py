@@ -13,7 +13,7 @@ from jaxtyping import Array
 from ..base import checks
 from ..base.errors import InputError
 from ..base.parts import Parts
-from ..base.trees import array_module, astype, changed, is_traced
+from ..base.trees import array_module, astype, is_traced, with_fields
 from ..systems.controller import Controller, check_pair, check_start, with_references
 from ..systems.plant import Plant
 from ..systems.time_domain import time_domain
@@ -86,7 +86,7 @@ class PID(Structure):
         span, given = jnp.log(jnp.stack([least, _RANGE * unit / rates.min()])), self.given["tf"]
         if self.has_tf:
             span = jnp.stack([jnp.minimum(span[0], given), jnp.maximum(span[1], given)])
-        return changed(self, span=span)
+        return with_fields(self, span=span)
 
     def log_tf(self, values: Any) -> Array:
         """That of these values, within the range."""
@@ -115,7 +115,7 @@ class UsersModule(Structure):
     parts: Parts
 
     def controller(self, values: Any, plant: Plant) -> Controller:
-        k = changed(self.parts, tuned=values).whole()()
+        k = with_fields(self.parts, tuned=values).whole()()
         return check_pair(plant, k, not plant.strictly_causal)[1]
 
 

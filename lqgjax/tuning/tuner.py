@@ -23,10 +23,10 @@ from ..base.errors import InputError
 from ..base.numerics import Function
 from ..base.parts import Parts
 from ..base.status import Result, Status, first_failure, require
-from ..base.trees import all_finite, array_module, changed, is_traced, nan_unless
+from ..base.trees import all_finite, array_module, is_traced, nan_unless, with_fields
 from ..robust.analysis.maps import MAPS
 from ..robust.synthesis.specification import check_specification
-from ..run import batched, compiled, staged
+from ..run import Block, batched, compiled, staged
 from ..systems.controller import Controller, leading_states
 from ..systems.plant import Plant, check_plant
 from ..systems.tracking import check_tracking
@@ -113,7 +113,9 @@ def _with_whole_arguments(function: Function) -> Function:
         if isinstance(module, eqx.Module) and callable(module) and not hasattr(module, "_batch"):
             kwargs["structure"] = Parts.of(module)
         result = function(plant, *args, **kwargs)
-        return result if result.module is None else changed(result, module=result.module.whole())
+        return (
+            result if result.module is None else with_fields(result, module=result.module.whole())
+        )
 
     return cast(Function, run)
 
@@ -210,7 +212,7 @@ def tune(
         fits &= not checks.flag("every_order", every_order)
         run = _of_optimum if fits else functools.partial(_of_order, count=count)
     result = run(goal, family, seeded)
-    result = changed(result, plant_costs=None if over is None else result.plant_costs)
+    result = with_fields(result, plant_costs=None if over is None else result.plant_costs)
     if len(plants.A) == 1 and not isinstance(family, PID):
         result = _certified(first, result, feedthrough)
     require(result.status, throw, result, allowed=Status.SPECIFICATION_NOT_MET)
@@ -263,7 +265,7 @@ def _of_optimum(goal: Goal, family: Matrices, seed: Array) -> Tuning:
     return _conclude(goal, family, *the_optimum(goal, family), 1)
 
 
-@compiled("count", block=1)
+@compiled("count", block=Block.IN_TURN)
 def _conclude(
     goal: Goal, family: Structure, bound: Bound, found: Found, steps: list | None, count: int
 ) -> Tuning:
@@ -298,7 +300,7 @@ def _conclude(
         peaks=goal.limits.named_peaks(found.verified.peaks.gain.max(0)),
         gains=gains,
         at_edge=at_edge,
-        module=changed(family.parts, tuned=values) if isinstance(family, UsersModule) else None,
+        module=with_fields(family.parts, tuned=values) if isinstance(family, UsersModule) else None,
     )
 
 
@@ -309,4 +311,4 @@ def _certified(plant: Plant, result: Tuning, feedthrough: bool) -> Tuning:
         if int(result.status) or float(result.cost) > most:
             return result
     optimal = certify(plant, result.controller, feedthrough=feedthrough).optimal
-    return changed(result, optimal=optimal & result.ok)
+    return with_fields(result, optimal=optimal & result.ok)

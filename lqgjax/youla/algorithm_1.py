@@ -13,9 +13,9 @@ from ..base.derivatives import with_derivative_of
 from ..base.errors import InputError
 from ..base.powers import NOISE
 from ..base.status import History, Status, first_failure, require
-from ..base.trees import changed, is_traced
+from ..base.trees import is_traced, with_fields
 from ..direct.gradient_descent import check_steps
-from ..run import batched, chunked, compiled, only_if, staged
+from ..run import Block, batched, chunked, compiled, only_if, staged
 from ..systems.controller import Controller, check_pair
 from ..systems.judgement import has_cost, is_doubtful
 from ..systems.plant import Plant
@@ -131,7 +131,7 @@ def _descent(
         plant, k0, basis, reduced=reduced, whitened=whitened, feedthrough=feedthrough, throw=False
     )
     run, doubtful = _descend(problem, parameter, step_size, steps, optimizer, train_poles)
-    run = changed(run, status=_judged(doubtful, plant, run.controller, run.costs, run.status))
+    run = with_fields(run, status=_judged(doubtful, plant, run.controller, run.costs, run.status))
     require(problem.status, throw, run)
     return run
 
@@ -141,7 +141,7 @@ def _judged(doubtful: Array, plant: Plant, k: Controller, costs: Array, status: 
     return only_if(doubtful, has_cost, plant, k, costs, otherwise=status, width=1)
 
 
-@compiled("steps", "optimizer", "train_poles", block=16)
+@compiled("steps", "optimizer", "train_poles", block=Block.LONG)
 def _descend(
     problem: YoulaProblem, start: Any, step_size: Any, steps: int, optimizer: Any, train_poles: bool
 ) -> tuple[Descent, Array]:

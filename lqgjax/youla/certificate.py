@@ -13,8 +13,8 @@ from ..base import checks
 from ..base.derivatives import without_derivative
 from ..base.powers import COARSE, DATA, HALF, SETTLED
 from ..base.status import Result, Status, first_failure, require
-from ..base.trees import all_finite, changed, nan_unless
-from ..run import batched, bounded, chunked, compiled, only_if, or_else
+from ..base.trees import all_finite, nan_unless, with_fields
+from ..run import Block, batched, bounded, chunked, compiled, only_if, or_else
 from ..systems.controller import Controller, check_start
 from ..systems.costs.loop_cost import loop_cost
 from ..systems.loop import closed_loop, loss_to_weights, optimality_system, stability_status
@@ -181,7 +181,7 @@ def certificate_of(
     return or_else(found, general, *problem, width=width)
 
 
-@compiled(block=1024)
+@compiled(block=Block.ARITHMETIC)
 def unguarded_certificate(plant: Plant, k: Controller | None, found: Certificate) -> Certificate:
     """What the quick route found, with no numbers left in it unless it gave a verdict."""
     decided = found.status == Status.OK
@@ -190,11 +190,11 @@ def unguarded_certificate(plant: Plant, k: Controller | None, found: Certificate
         (decided, Status.NEEDS_SAFEGUARDS),
     )
     numbers = {name: getattr(found, name) for name in ("excess_cost", "cost", "gap")}
-    S0 = changed(
+    S0 = with_fields(
         found.S0, **nan_unless(decided, {name: getattr(found.S0, name) for name in "ABCD"})
     )
     optimal = decided & found.optimal
-    return changed(found, status=status, optimal=optimal, S0=S0, **nan_unless(decided, numbers))
+    return with_fields(found, status=status, optimal=optimal, S0=S0, **nan_unless(decided, numbers))
 
 
 class _Rest(NamedTuple):
@@ -204,19 +204,19 @@ class _Rest(NamedTuple):
     cost: Array
 
 
-@compiled("observer", block=1024)
+@compiled("observer", block=Block.ARITHMETIC)
 def _screened(plant: Plant, k: Controller, rtol: Array, observer: bool) -> tuple[Any, tuple]:
     """Whether to take the quick route, if k may be an ``observer``, and the result if not."""
     blank = no_certificate(plant, k.order, rtol), _Rest(jnp.array(False), rtol)
     return is_valid(plant) & is_observer(plant, k) if observer else None, blank
 
 
-@compiled(block=8)
+@compiled(block=Block.SAFEGUARD)
 def _of_any(plant: Plant, k: Controller, optimum: Optimum, rtol: Array) -> Certificate:
     return judge(sample_beside(closed_loop(plant, k), optimum), optimum, rtol)
 
 
-@compiled(block=256)
+@compiled(block=Block.EQUATIONS)
 def _of_observer(plant: Plant, k: Controller, X: Solutions, rtol: Array) -> tuple:
     sides = dual_equations(plant)
     best = observer_optimum(sides, X, k.direct is not None)
@@ -247,7 +247,7 @@ def observer_certificate(
     return _decided(found, saving, best.cost, usable & near, unseen), usable & ~near
 
 
-@compiled(block=64)
+@compiled()
 def _by_samples(plant: Plant, k: Controller, found: Certificate, best: Array) -> Certificate:
     sides = dual_equations(plant)
     at = sample_observer(sides, observer_loop(sides, sides.law_of(plant, k)))

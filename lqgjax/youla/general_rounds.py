@@ -22,7 +22,7 @@ from ..base.powers import COARSE
 from ..base.printing import Progress, report
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite, item, nan_unless, select, stack
-from ..run import compiled
+from ..run import Block, compiled
 from ..systems.controller import Controller, leading_states, padded
 from ..systems.loop import ClosedLoop, closed_loop
 from ..systems.observer_form import controller_of
@@ -56,7 +56,7 @@ class _State(NamedTuple):
     running: Array
 
 
-@compiled("max_rounds", "progress", block=8)
+@compiled("max_rounds", "progress", block=Block.SAFEGUARD)
 def general_rounds(
     plant: Plant,
     k0: Controller | None,
@@ -162,10 +162,14 @@ def _first_improvement(plant: Plant, candidates: Controller, to_beat: Array) -> 
         loop = dataclasses.replace(loop, cost=jnp.where(all_finite(loop.P), loop.cost, jnp.inf))
         return select((tried == 0) | (loop.cost < best.cost), loop, best), tried + 1
 
+    def needs_another(state: tuple) -> Array:
+        best, tried = state
+        return (tried < 2) & ~(best.cost < to_beat)
+
     size, dtype = plant.states + candidates.order, plant.A.dtype
     blank, infinite = jnp.zeros((size, size), dtype), jnp.asarray(jnp.inf, dtype)
     start = ClosedLoop(plant, item(candidates, 0), blank, blank, infinite), jnp.int32(0)
-    return jax.lax.while_loop(lambda s: (s[1] < 2) & ~(s[0].cost < to_beat), consider, start)[0]
+    return jax.lax.while_loop(needs_another, consider, start)[0]
 
 
 def _conclude(state: _State, given: Array, n: int, started_from_riccati: bool) -> Solution:

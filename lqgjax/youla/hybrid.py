@@ -13,7 +13,7 @@ from ..base.errors import InputError
 from ..base.status import Result, Status, require
 from ..direct.gradient_descent import Search, try_next
 from ..direct.policy import cost_and_gradient
-from ..run import batched, compiled
+from ..run import Block, batched, compiled
 from ..systems.controller import Controller, check_start, padded
 from ..systems.plant import Plant
 from .certificate import tolerance
@@ -100,7 +100,7 @@ def _until_stalled(plant: Plant, k: Controller, steps: int) -> Search:
     return jax.lax.while_loop(is_running, advance, start)[0]
 
 
-@compiled("steps", "max_cycles", block=16)
+@compiled("steps", "max_cycles", block=Block.LONG)
 def _hybrid(
     plant: Plant, k0: Controller, rtol: Array, steps: int, max_cycles: int
 ) -> HybridDescent:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ..base.derivatives import with_derivative_of
 from ..base.status import Status, first_failure
 from ..base.trees import all_finite
-from ..run import chunked, compiled, staged
+from ..run import Block, chunked, compiled, staged
 from ..systems.controller import Controller
 from ..systems.embedding import full_embedding, reducing_embedding
 from ..systems.loop import ClosedLoop, loop_status, quick_first_loop
@@ -37,7 +37,7 @@ def set_up(plant: Plant, k0: Controller, basis: Any, reduced: bool, whitened: bo
     return _around(loop, loop_status(loop), basis, reduced, whitened)
 
 
-@compiled("reduced", "whitened", block=16)
+@compiled("reduced", "whitened", block=Block.LONG)
 def _around(loop: ClosedLoop, status: Array, basis: Any, reduced: bool, whitened: bool) -> tuple:
     plain = functools.partial(_fields, reduced=reduced, whitened=whitened)
     return with_derivative_of(plain, chunked(plain, chunk_width(loop.plant)))(loop, status, basis)

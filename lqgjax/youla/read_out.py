@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..base.powers import SQUARED
-from ..base.trees import changed, stack
+from ..base.trees import stack, with_fields
 from ..linalg.arithmetic.lanes import Lanes, transpose
 from ..linalg.arithmetic.small import dot
 from ..linalg.conjugate_gradient import maximize
@@ -52,7 +52,7 @@ def read_out(at: SampledProblem, wanted: Bool[Array, ""]) -> Controller:
     """
     plant, n, spectra = at.loop.plant, at.loop.plant.states, at.spectra
     # A prediction uses the past alone, so a constant function is left out.
-    grid = changed(at.grid, values=at.grid.values[-at.basis.terms :])
+    grid = with_fields(at.grid, values=at.grid.values[-at.basis.terms :])
     floor = jnp.where(wanted, jnp.finfo(plant.A.dtype).eps ** SQUARED, jnp.inf).astype(
         plant.A.dtype
     )

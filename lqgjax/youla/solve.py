@@ -14,10 +14,10 @@ from ..base.errors import InputError, SolverError
 from ..base.numerics import numerics
 from ..base.printing import Progress
 from ..base.status import Status, first_failure, require
-from ..base.trees import changed, nan_unless
+from ..base.trees import nan_unless, with_fields
 from ..linalg.arithmetic.dense import invert
 from ..linalg.arithmetic.small import solve_semidefinite
-from ..run import batched, bounded, chunked, compiled, or_else
+from ..run import Block, batched, bounded, chunked, compiled, or_else
 from ..systems.controller import Controller, check_start, with_direct
 from ..systems.loop import closed_loop
 from ..systems.observer_form import controller_of, estimate_map
@@ -149,17 +149,17 @@ def _stages(plant: Plant, k0: Controller | None, rtol: Array, options: Options) 
     return or_else(found, general, plant, k0, X, rtol, width=width)
 
 
-@compiled(block=1024)
+@compiled(block=Block.ARITHMETIC)
 def _unguarded(plant: Plant, k0: Controller | None, found: Solution) -> Solution:
     """What the quick route found, with no numbers left in it unless it is certified optimal."""
     solved = found.status == Status.OK
-    certificate = changed(found.certificate, status=found.status)
+    certificate = with_fields(found.certificate, status=found.status)
     certificate = unguarded_certificate(plant, k0, certificate)
     k = found.controller
     k = with_direct(*nan_unless(solved, (with_direct(k, None, None), k.direct)), k.period)
     costs = {name: getattr(found, name) for name in ("cost", "costs", "youla_costs")}
     fields = {"status": certificate.status, "controller": k, "certificate": certificate}
-    return changed(found, **fields, **nan_unless(solved, costs))
+    return with_fields(found, **fields, **nan_unless(solved, costs))
 
 
 @compiled("options", stages=_stages)
@@ -168,7 +168,7 @@ def solve_checked(plant: Plant, k0: Controller | None, rtol: Array, options: Opt
     found = _differentiable(plant, k0, rtol, options)
     history = {"costs": found.costs, "youla_costs": found.youla_costs}
     history = without_derivative(history, found.cost, "The cost of a round", "Differentiate cost.")
-    return changed(
+    return with_fields(
         found, certificate=with_cost(found.certificate, found.certificate.cost), **history
     )
 
@@ -202,15 +202,15 @@ def _optimum_in_coordinates_of(k: Controller, nominal: Plant, plant: Plant) -> t
     T = jnp.where(T.any(), T, solve_semidefinite(Sigma[n:, n:], Sigma[n:, :n]).T)
     T, (new, cost) = jax.lax.stop_gradient(T), differentiable_optimum(plant)
     T_inverse = invert(T)
-    return changed(new, A=T_inverse @ new.A @ T, B=T_inverse @ new.B, C=new.C @ T), cost
+    return with_fields(new, A=T_inverse @ new.A @ T, B=T_inverse @ new.B, C=new.C @ T), cost
 
 
-@compiled(block=1024)
+@compiled(block=Block.ARITHMETIC)
 def _controller(plant: Plant, optimum: Optimum) -> Controller:
     return controller_of(plant, optimum.gains)
 
 
-@compiled("max_rounds", block=1024)
+@compiled("max_rounds", block=Block.ARITHMETIC)
 def _without_rounds(
     k: Controller, optimum: Optimum, certificate: Certificate, max_rounds: int
 ) -> Solution:

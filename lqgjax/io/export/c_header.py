@@ -19,7 +19,7 @@ from ...systems.host import System, as_system
 from ...systems.improper import require_proper
 from ...systems.judgement import LARGEST_LOSS
 from ...systems.plant import Plant
-from .c_text import Law, header_text
+from .c_text import HeaderLaw, header_text
 from .single_precision import best_coordinates, rounded
 
 # Rounding that may change a gain by this share is worth a warning.
@@ -87,7 +87,9 @@ def to_c(
     to_u = np.pad(np.hstack([G.D[:, :width], G.C]), ((0, 0), idle))
     to_change = np.pad(np.hstack([G.B[:, :width], G.A, G.B[:, width:]]), idle)
     limit = None if ends is None else _inward(np.asarray(ends, float), single)
-    return header_text(Law(to_u, to_change, limit, float(k.dt), *_names(plant, k)), name, single)
+    return header_text(
+        HeaderLaw(to_u, to_change, limit, float(k.dt), *_names(plant, k)), name, single
+    )
 
 
 def _is_single(dtype: Any) -> bool:

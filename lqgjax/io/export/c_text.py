@@ -179,7 +179,7 @@ _LIMIT_HELD = """
         ${name}_lqgjax_limit(s->u);"""
 
 
-class Law(NamedTuple):
+class HeaderLaw(NamedTuple):
     """``u = clip(to_u [y; x])`` and ``x += to_change [y; x; cut]``, where the limit added ``cut``.
 
     Attributes:
@@ -231,7 +231,7 @@ def _clipping(limit: np.ndarray, single: bool) -> str:
     return "\n".join(lines) or "    (void)u;"
 
 
-def header_text(law: Law, name: str, single: bool) -> str:
+def header_text(law: HeaderLaw, name: str, single: bool) -> str:
     """The header, in ``float`` if ``single`` and else in ``double``."""
     (height, linear), (order, known) = law.to_u.shape, law.to_change.shape
     limited = law.limit is not None

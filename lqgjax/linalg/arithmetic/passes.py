@@ -30,4 +30,8 @@ def until_settled(
         new, unsettled = correct(found, passes)
         return select(active, new, found), active & unsettled, passes + 1
 
-    return jax.lax.while_loop(lambda s: s[1].any() & (s[2] < most), step, (start, wanted, 0))[:2]
+    def is_running(state: tuple) -> Array:
+        _, active, passes = state
+        return active.any() & (passes < most)
+
+    return jax.lax.while_loop(is_running, step, (start, wanted, 0))[:2]

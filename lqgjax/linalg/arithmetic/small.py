@@ -12,7 +12,7 @@ from ...base.powers import HALF
 from .dense import eigh, solve, svd
 from .lanes import diagonal, eye, symmetric, transpose
 from .summation import total
-from .updates import kept
+from .updates import not_overwritten
 
 Matrix = Float[Array, "rows columns"]
 
@@ -102,7 +102,7 @@ def is_definite(M: Array, *, strict: bool) -> Bool[Array, "*lanes"]:
         In the other order, XLA would not store the row, and would not vectorize its product.
         """
         rest, last = state
-        rest = kept(rest) - transpose(last) * last
+        rest = not_overwritten(rest) - transpose(last) * last
         row = jax.lax.dynamic_index_in_dim(rest, k, allow_negative_indices=False)
         pivot = jax.lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
         return rest, row / jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))

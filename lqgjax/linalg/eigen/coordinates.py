@@ -27,8 +27,12 @@ def balance(A: Lanes, G: Lanes, Q: Lanes) -> Lanes:
         d = jnp.where(active, d * jnp.sqrt(jnp.sqrt(ratio)), d)
         return d, active & ((ratio > 3) | (ratio < 1 / 3)).any((0, 1)), sweeps + 1
 
+    def is_running(state: tuple) -> Array:
+        _, active, sweeps = state
+        return active.any() & (sweeps < _MOST_SWEEPS)
+
     start = jnp.ones_like(A[:, :1]), jnp.ones(A.shape[2], bool), 0
-    d, _, _ = jax.lax.while_loop(lambda s: s[1].any() & (s[2] < _MOST_SWEEPS), sweep, start)
+    d, _, _ = jax.lax.while_loop(is_running, sweep, start)
     return power_of_two(1.4 * d)
 
 

@@ -14,7 +14,7 @@ from ..arithmetic.dense import solve
 from ..arithmetic.lanes import Lanes, inverse
 from ..arithmetic.small import Matrix
 from .coordinates import hessenberg, state_scales
-from .shifted import Parts, shifted_solve
+from .shifted import ComplexParts, shifted_solve
 
 _ENTRIES_AT_ONCE = 2**21
 _LARGEST_BY_LU = 16
@@ -86,7 +86,7 @@ def _in_hessenberg_form(A: Matrix, B: Matrix, C: Matrix, s: Array) -> Lanes:
 
     def part(s: Array) -> Lanes:
         real = jnp.broadcast_to(B[..., None], (*B.shape, len(s)))
-        X = shifted_solve(H, Parts(s.real, s.imag), Parts(real, jnp.zeros_like(real)))
+        X = shifted_solve(H, ComplexParts(s.real, s.imag), ComplexParts(real, jnp.zeros_like(real)))
         return before(C, jax.lax.complex(*X))
 
     return _in_parts(part, s, B.size)
@@ -98,7 +98,10 @@ def _by_hessenberg(A: Matrix, s: Array, B: Lanes) -> Lanes:
     H, T, T_inverse = (M[..., 0] for M in hessenberg(A[..., None]))
     B = before(T_inverse, B)
     return before(
-        T, jax.lax.complex(*shifted_solve(H, Parts(s.real, s.imag), Parts(B.real, B.imag)))
+        T,
+        jax.lax.complex(
+            *shifted_solve(H, ComplexParts(s.real, s.imag), ComplexParts(B.real, B.imag))
+        ),
     )
 
 

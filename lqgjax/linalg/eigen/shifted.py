@@ -21,48 +21,52 @@ _ENTRIES_AT_ONCE = 2**15
 _BLOCK = 12
 
 
-class Parts(NamedTuple):
+class ComplexParts(NamedTuple):
     """A complex array."""
 
     real: Array
     imag: Array
 
 
-def _combine(z: Parts, x: Parts, a: Array | float, y: Parts) -> Parts:
+def _combine(z: ComplexParts, x: ComplexParts, a: Array | float, y: ComplexParts) -> ComplexParts:
     """z x + a y, for a real a."""
-    return Parts(
+    return ComplexParts(
         z.real * x.real - z.imag * x.imag + a * y.real,
         z.real * x.imag + z.imag * x.real + a * y.imag,
     )
 
 
-def _subtract(B: Parts, column: Parts, y: Parts) -> Parts:
-    return _combine(column, Parts(-y.real, -y.imag), 1.0, B)
+def _subtract(B: ComplexParts, column: ComplexParts, y: ComplexParts) -> ComplexParts:
+    return _combine(column, ComplexParts(-y.real, -y.imag), 1.0, B)
 
 
-def _conjugate(z: Parts) -> Parts:
-    return Parts(z.real, -z.imag)
+def _conjugate(z: ComplexParts) -> ComplexParts:
+    return ComplexParts(z.real, -z.imag)
 
 
-def shifted_solve(H: Matrix, s: Parts, B: Parts) -> Parts:
+def shifted_solve(H: Matrix, s: ComplexParts, B: ComplexParts) -> ComplexParts:
     """The solution for a B with the axes (n, columns, points). There is no derivative."""
     n, columns, _ = B.real.shape
     most = max(_ENTRIES_AT_ONCE // (columns * min(n, 4 * _BLOCK)), 32)
     return in_parts(functools.partial(_solve, H), (s, B), most, axis=-1)
 
 
-def _row(M: Parts, k: Array | int) -> Parts:
+def _row(M: ComplexParts, k: Array | int) -> ComplexParts:
     take = functools.partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
-    return Parts(*(take(a, k, keepdims=False) for a in M))
+    return ComplexParts(*(take(a, k, keepdims=False) for a in M))
 
 
-def _column(entries: Array, k: Array | int, s: Parts) -> Parts:
+def _column(entries: Array, k: Array | int, s: ComplexParts) -> ComplexParts:
     """Column k of sI - H, from that of H."""
     here = jnp.arange(len(entries))[:, None, None] == k
-    return Parts(jnp.where(here, s.real, 0) - entries[:, None, None], jnp.where(here, s.imag, 0))
+    return ComplexParts(
+        jnp.where(here, s.real, 0) - entries[:, None, None], jnp.where(here, s.imag, 0)
+    )
 
 
-def _eliminate(H: Matrix, s: Parts, current: Parts, B: Parts) -> tuple[Parts, Parts, tuple]:
+def _eliminate(
+    H: Matrix, s: ComplexParts, current: ComplexParts, B: ComplexParts
+) -> tuple[ComplexParts, ComplexParts, tuple]:
     """Rotate the columns of H into ``current``, from the last. It returns that, B and the steps."""
 
     def eliminate(state: tuple, step: tuple) -> tuple:
@@ -84,31 +88,33 @@ def _eliminate(H: Matrix, s: Parts, current: Parts, B: Parts) -> tuple[Parts, Pa
     return current, _subtract(*last), steps
 
 
-def _eliminate_blocks(H: Matrix, s: Parts, current: Parts, B: Parts) -> tuple[Parts, Parts, tuple]:
+def _eliminate_blocks(
+    H: Matrix, s: ComplexParts, current: ComplexParts, B: ComplexParts
+) -> tuple[ComplexParts, ComplexParts, tuple]:
     """`_eliminate` on the rows of one block, with more rows that record what the steps mix.
 
     The rows above then take that mix of ``current`` and the block's columns as one matrix product.
     """
     mixed = jnp.eye(_BLOCK + 1, dtype=H.dtype)
 
-    def block(state: tuple[Parts, Parts], first: Array) -> tuple:
+    def block(state: tuple[ComplexParts, ComplexParts], first: Array) -> tuple:
         def own(M: Array, record: Array | float) -> Array:
             M = jax.lax.dynamic_slice_in_dim(M, first, _BLOCK + 1)
             return jnp.concatenate([M, jnp.broadcast_to(record, M.shape)])
 
-        def above(M: Parts, kept: Parts) -> Parts:
-            mix = Parts(*(a[_BLOCK + 1] for a in M))
+        def above(M: ComplexParts, kept: ComplexParts) -> ComplexParts:
+            mix = ComplexParts(*(a[_BLOCK + 1] for a in M))
             added = (jnp.tensordot(columns, a[_BLOCK + 2 :], 1) for a in M)
-            M_new = _combine(mix, current, 1.0, Parts(*map(jnp.add, kept, added)))
+            M_new = _combine(mix, current, 1.0, ComplexParts(*map(jnp.add, kept, added)))
             is_first = jnp.arange(len(H))[:, None, None] == first
             return jax.tree.map(lambda a, b: jnp.where(is_first, a[0], b), M, M_new)
 
         (current, B), columns = state, jax.lax.dynamic_slice_in_dim(H, first, _BLOCK, 1)
-        start = Parts(own(current.real, mixed[:, :1, None]), own(current.imag, 0.0))
+        start = ComplexParts(own(current.real, mixed[:, :1, None]), own(current.imag, 0.0))
         *found, steps = _eliminate(
-            own(columns, mixed[:, 1:]), s, start, Parts(*(own(a, 0.0) for a in B))
+            own(columns, mixed[:, 1:]), s, start, ComplexParts(*(own(a, 0.0) for a in B))
         )
-        return (above(found[0], Parts(0, 0)), above(found[1], B)), steps  # type: ignore[arg-type]
+        return (above(found[0], ComplexParts(0, 0)), above(found[1], B)), steps  # type: ignore[arg-type]
 
     firsts = jnp.arange(0, H.shape[1], _BLOCK)
     steps: tuple
@@ -116,23 +122,25 @@ def _eliminate_blocks(H: Matrix, s: Parts, current: Parts, B: Parts) -> tuple[Pa
     return current, B, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), steps)
 
 
-def _solve(H: Matrix, s: Parts, B: Parts) -> Parts:
+def _solve(H: Matrix, s: ComplexParts, B: ComplexParts) -> ComplexParts:
     n, eliminate = len(H), _eliminate
     if n > 4 * _BLOCK:
         # More states fill the last block. They are not driven, and their pole is past every point.
         extra = (1 - n) % _BLOCK
         far = 1 + 2 * jnp.nan_to_num(abs(s.real) + abs(s.imag), posinf=0).max()
         H = jax.scipy.linalg.block_diag(H, far * jnp.eye(extra, dtype=H.dtype))
-        B = Parts(*(jnp.pad(a, ((0, extra), (0, 0), (0, 0))) for a in B))
+        B = ComplexParts(*(jnp.pad(a, ((0, extra), (0, 0), (0, 0))) for a in B))
         eliminate = _eliminate_blocks
 
-    def rotate_back(carried: Parts, step: tuple) -> tuple[Parts, Parts]:
+    def rotate_back(carried: ComplexParts, step: tuple) -> tuple[ComplexParts, ComplexParts]:
         alpha, beta, y = step
         return _combine(_conjugate(beta), y, -alpha, carried), _combine(beta, carried, alpha, y)
 
     current, B, steps = eliminate(H[:, :-1], s, _column(H[:, -1], len(H) - 1, s), B)
     corner, top = _row(current, 0), _row(B, 0)
     square = corner.real * corner.real + corner.imag * corner.imag
-    first = _combine(Parts(corner.real / square, -corner.imag / square), top, 0.0, top)
+    first = _combine(ComplexParts(corner.real / square, -corner.imag / square), top, 0.0, top)
     last, others = jax.lax.scan(rotate_back, first, steps)
-    return Parts(*(jnp.concatenate([a, b[None]])[:n] for a, b in zip(others, last, strict=True)))
+    return ComplexParts(
+        *(jnp.concatenate([a, b[None]])[:n] for a, b in zip(others, last, strict=True))
+    )

@@ -33,7 +33,7 @@ from ..arithmetic.lanes import (
 )
 from ..arithmetic.small import Matrix
 from ..arithmetic.summation import total
-from ..arithmetic.updates import kept
+from ..arithmetic.updates import not_overwritten
 from .smith import usual_shift
 
 # A mode that decays more slowly than eps to this power, times the typical rate, is not judged here.
@@ -123,8 +123,8 @@ def gramian_pair(
     def double(state: _Doubling) -> _Doubling:
         # A lane that has finished keeps its values, so that it does not depend on its neighbours.
         active, E = is_open(state), identity_like(A) + state.F
-        P = kept(state.P) + product(transpose(E), state.P, E)
-        Sigma = kept(state.Sigma) + product(E, state.Sigma, transpose(E))
+        P = not_overwritten(state.P) + product(transpose(E), state.P, E)
+        Sigma = not_overwritten(state.Sigma) + product(E, state.Sigma, transpose(E))
         F = state.F + product(E, state.F)
         # An error dA moves the trace of the transition over the time t by t tr(E dA).
         drift = state.drift + state.horizon * size_of_sum(state.errors * abs(E))

@@ -79,9 +79,10 @@ def smith_twice(A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bo
     """X in the least code, or NaN unless a second pass shows that it has settled."""
 
     def correct(_: Array, state: tuple) -> tuple[Lanes, Lanes]:
-        residual = _residual(A, B, C, state[0], discrete)
+        X, _ = state
+        residual = _residual(A, B, C, X, discrete)
         change, stable, _ = smith(A, B, residual, margin, pivot=False, discrete=discrete)
-        return jnp.where(stable, state[0] + change, jnp.nan), change
+        return jnp.where(stable, X + change, jnp.nan), change
 
     X, change = jax.lax.fori_loop(0, 2, correct, (jnp.zeros_like(C),) * 2)
     settled = abs(change) <= jnp.finfo(X.dtype).eps ** SETTLED * _entry_scales(X)

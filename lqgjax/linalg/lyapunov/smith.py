@@ -26,7 +26,7 @@ from ..arithmetic.lanes import (
     while_multiplying,
 )
 from ..arithmetic.summation import total
-from ..arithmetic.updates import kept
+from ..arithmetic.updates import not_overwritten
 
 # After more squarings than this, the equation is ill-conditioned enough to be refined.
 MANY_SQUARINGS = 14
@@ -102,15 +102,17 @@ def smith(
         Fs, X, size, steps = state
         active = unfinished(size)
         Es = [identity_like(F) + F for F in Fs]
-        X = jnp.where(active, kept(X) + product(Es[0], X, transpose(Es[-1])), X)
+        X = jnp.where(active, not_overwritten(X) + product(Es[0], X, transpose(Es[-1])), X)
         Fs = [F + product(E, F) for E, F in zip(Es, Fs, strict=True)]
         size = jnp.where(active, sum(squared_norm(identity_like(F) + F) for F in Fs), size)
         return Fs, X, size, steps + active
 
+    def is_running(state: tuple) -> Array:
+        _, _, size, steps = state
+        return unfinished(size) & (steps < limit)
+
     start = Fs, X, jnp.ones_like(rate), jnp.clip(saved, 0, limit).astype(jnp.int32)
-    _, X, size, steps = while_multiplying(
-        lambda state: unfinished(state[2]) & (state[3] < limit), double, start, min(C.shape[:2])
-    )
+    _, X, size, steps = while_multiplying(is_running, double, start, min(C.shape[:2]))
     return X, (size <= eps) & (steps <= limit), steps
 
 

@@ -26,7 +26,7 @@ from ..arithmetic.lanes import (
 )
 from ..arithmetic.passes import diagonal_change, until_settled
 from ..arithmetic.summation import total
-from ..arithmetic.updates import kept
+from ..arithmetic.updates import not_overwritten
 from ..lyapunov.smith import MANY_SQUARINGS, relative_size, smith
 from .riccati_forms import Continuous, Riccati
 
@@ -55,15 +55,17 @@ def _double(E: Lanes, G: Lanes, X: Lanes, pivot: Array | bool) -> tuple[Lanes, A
         active = unfinished(size)
         W = inverse(identity + product(G, X), pivot)
         WE = product(W, E)
-        X = jnp.where(active, kept(X) + product(transpose(E), product(X, WE)), X)
-        G = jnp.where(active, kept(G) + product(E, product(W, G), transpose(E)), G)
+        X = jnp.where(active, not_overwritten(X) + product(transpose(E), product(X, WE)), X)
+        G = jnp.where(active, not_overwritten(G) + product(E, product(W, G), transpose(E)), G)
         E = product(E, WE)
         return E, G, X, jnp.where(active, squared_norm(E), size), steps + active
 
+    def is_running(state: tuple) -> Array:
+        *_, size, steps = state
+        return (unfinished(size) & (steps < _MOST_SQUARINGS)).any()
+
     start = E, G, X, jnp.ones_like(E[0, 0]), jnp.zeros_like(E[0, 0], jnp.int32)
-    _, G, X, size, steps = jax.lax.while_loop(
-        lambda state: (unfinished(state[3]) & (state[4] < _MOST_SQUARINGS)).any(), double, start
-    )
+    _, G, X, size, steps = jax.lax.while_loop(is_running, double, start)
     found, shown = (
         (size <= eps) & (steps <= _MOST_SQUARINGS),
         total(abs(G * X), 0, 1) <= eps**-CANCELLED,
@@ -165,10 +167,12 @@ def balanced_doubling(equation: Riccati, wanted: Array, thorough: bool) -> tuple
         X = jnp.where(failed, _polish(equation, first, rough, slow, enough, thorough), X)
         return X, slow, failed & ~jnp.isfinite(X).all((0, 1)), number + 1
 
+    def may_try_again(state: tuple) -> Array:
+        _, _, failed, number = state
+        return failed.any() & (number < len(attempts))
+
     start = jnp.zeros_like(A), jnp.zeros_like(wanted), wanted, 0
     if not thorough:
         return attempt(start)[:2]
-    X, slow, failed, _ = jax.lax.while_loop(
-        lambda state: state[2].any() & (state[3] < len(attempts)), attempt, start
-    )
+    X, slow, failed, _ = jax.lax.while_loop(may_try_again, attempt, start)
     return jnp.where(failed, jnp.nan, X), slow

@@ -193,7 +193,7 @@ class Discrete(Riccati):
 
         def improve(_: Array, state: tuple) -> tuple[Lanes, Lanes]:
             """A nearly singular weight leaves few digits in the first K."""
-            K = state[1]
+            _, K = state
             fed = extended_product(Wide(high[:, n:], low[:, n:]), K, twice=False)
             closed = (high[:, :n] - fed.high) + (low[:, :n] - fed.low)
             K += product(U, closed[n:])

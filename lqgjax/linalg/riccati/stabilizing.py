@@ -137,5 +137,9 @@ def stabilizing_solution(equation: Riccati, thorough: bool) -> Lanes:
         insensitive = _is_insensitive(found, equation, sizes)
         return jnp.where(failed & insensitive, found.X, X), failed & ~insensitive, number + 1
 
+    def is_running(state: tuple) -> Array:
+        _, failed, number = state
+        return failed.any() & (number < 2)
+
     start = jnp.full_like(A, jnp.nan), every, 0
-    return jax.lax.while_loop(lambda state: state[1].any() & (state[2] < 2), attempt, start)[0]
+    return jax.lax.while_loop(is_running, attempt, start)[0]

@@ -20,7 +20,7 @@ from ...base.printing import Shown
 from ...base.trees import all_finite, nan_unless, select
 from ...linalg.arithmetic.dense import eigenvalues, solve
 from ...linalg.eigen.resolvent import response
-from ...run import batched, compiled
+from ...run import Block, batched, compiled
 from ...systems.controller import Controller, check_loop
 from ...systems.plant import Plant
 from ...systems.statespace import StateSpace, evened
@@ -88,7 +88,7 @@ def margins(
     return _margins(plant, k, check_channel(plant, at, channel), channel)
 
 
-@compiled("name", "channel", block=16)
+@compiled("name", "channel", block=Block.LONG)
 def _margins(plant: Plant, k: Controller, name: str, channel: int | None) -> Margins:
     plant, k = refuse_derivative((plant, k), "margins", "use disk_margin")
     domain, G = time_domain(plant), exact_disturbances(plant, k)
@@ -159,8 +159,12 @@ def _crossings(S: StateSpace) -> tuple[tuple[Array, Array], ...]:
         active &= missed & (upper > lower * (1 + eps**FINE))
         return jnp.where(active, jnp.sqrt(lower * upper), w), value, lower, upper, active, steps + 1
 
+    def is_running(state: tuple) -> Array:
+        *_, active, steps = state
+        return active.any() & (steps < _MOST_HALVINGS)
+
     start = w, 1j * w, edges[:, :-1], edges[:, 1:], crosses, 0
-    w, found, *_ = jax.lax.while_loop(lambda s: s[4].any() & (s[5] < _MOST_HALVINGS), halve, start)
+    w, found, *_ = jax.lax.while_loop(is_running, halve, start)
     found = jnp.where(crosses, found, jnp.nan * (1 + 1j))
     ends = jnp.array([0, jnp.inf], w.dtype), jnp.append(values(0 * w[0, :1]), S.D[0, 0])
     return (jnp.append(w[0], ends[0]), jnp.append(found[0], ends[1])), (w[1], found[1])

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...base.errors import InputError
 from ...base.numerics import Function
-from ...base.trees import astype, changed, is_traced, nan_unless
+from ...base.trees import astype, is_traced, nan_unless, with_fields
 from ...linalg.arithmetic.small import Matrix, dot
 from ...run import batched, compiled
 from ...systems.controller import Controller, check_loop
@@ -80,8 +80,8 @@ def _measuring_derivative(plant: Plant, K0: Controller, E: Matrix) -> Pair:
     D = jnp.vstack([plant.D, dot(plant.C, plant.B)])
     # The noise plays no part here, and only has to fit the new outputs.
     noise = {"V": jnp.eye(2 * r, dtype=C.dtype), "WV": jnp.zeros_like(C.T)}
-    k = changed(K0, B=jnp.pad(K0.B, ((0, 0), (0, r))), direct=jnp.hstack([K0.D, E]))
-    return changed(plant, C=C, D=D, **noise), _nan_if_plant_has_D(plant, k)
+    k = with_fields(K0, B=jnp.pad(K0.B, ((0, 0), (0, r))), direct=jnp.hstack([K0.D, E]))
+    return with_fields(plant, C=C, D=D, **noise), _nan_if_plant_has_D(plant, k)
 
 
 @compiled()
@@ -90,7 +90,7 @@ def _moving_a_zero(plant: Plant, K0: Controller, E: Matrix) -> Pair:
     rate = natural_rate(ports(*_measuring_derivative(plant, K0, E)).A)
     C, D = plant.C + dot(plant.C, plant.A) / rate, dot(plant.C, plant.B) / rate
     k = Controller(*lagged(K0, E, rate))
-    return changed(plant, C=C, D=D), _nan_if_plant_has_D(plant, k)
+    return with_fields(plant, C=C, D=D), _nan_if_plant_has_D(plant, k)
 
 
 def _nan_if_plant_has_D(plant: Plant, k: Controller) -> Controller:

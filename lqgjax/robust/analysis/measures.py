@@ -8,9 +8,9 @@ from ...base import checks
 from ...base.batches import Indexed
 from ...base.errors import InputError
 from ...base.printing import Shown
-from ...base.trees import changed, item, stack
+from ...base.trees import item, stack, with_fields
 from ...linalg.eigen.eigenvalue_derivative import moving_eigenvalues
-from ...run import batched, compiled
+from ...run import Block, batched, compiled
 from ...systems.controller import Controller, check_loop, of_loop
 from ...systems.costs.covariance import cost_and_covariance
 from ...systems.improper import ImproperController
@@ -120,13 +120,13 @@ def check_channel(plant: Plant, at: str, channel: int | None) -> str:
     return "sensitivity" if at == "output" else "input_sensitivity"
 
 
-@compiled("name", "channel", block=16)
+@compiled("name", "channel", block=Block.LONG)
 def _disk_margin(plant: Plant, k: Controller, name: str, channel: int | None) -> DiskMargin:
     G = disturbances_in_s_plane(plant, exact_disturbances(plant, k))
     S, kept = realized_map(name, plant.inputs, G), slice(None)
     kept = kept if channel is None else slice(channel, channel + 1)
     D = S.D - jnp.eye(len(S.D), dtype=S.D.dtype) / 2
-    peak = peak_in_s_plane(changed(S, B=S.B[:, kept], C=S.C[kept], D=D[kept, kept]), (plant, k))
+    peak = peak_in_s_plane(with_fields(S, B=S.B[:, kept], C=S.C[kept], D=D[kept, kept]), (plant, k))
     size = 1 / peak.gain
     gain = jnp.where(size >= 2, jnp.inf, (2 + size) / jnp.where(size >= 2, 1, 2 - size))
     return DiskMargin(size, gain, jnp.degrees(2 * jnp.arctan(size / 2)), peak.frequency)

@@ -25,7 +25,7 @@ from ...linalg.arithmetic.extended import power_of_two
 from ...linalg.arithmetic.lanes import Lanes
 from ...linalg.arithmetic.small import Matrix
 from ...linalg.eigen.resolvent import response
-from ...run import batched, compiled
+from ...run import Block, batched, compiled
 from ...systems.statespace import StateSpace, evened, in_s_plane
 from ...systems.time_domain import time_domain
 from .rounding import gain_error, tolerance
@@ -149,9 +149,13 @@ def search_peak(G: StateSpace, hint: Array | None = None, enough: Array | float 
         mirror = ~rising & ~mirror & (points[0] > _WIDE_SPREAD * points[count - 1])
         return peak, mirror, (rising | mirror) & (peak.gain <= enough), steps + 1
 
+    def is_running(state: tuple) -> Array:
+        _, _, unfinished, steps = state
+        return unfinished & (steps < _MOST_LEVELS)
+
     zero = jnp.zeros((), dtype)
     peak, _, unfinished, _ = jax.lax.while_loop(
-        lambda state: state[2] & (state[3] < _MOST_LEVELS),
+        is_running,
         raise_level,
         (Peak(zero, zero), False, all_finite(G), 0),
     )
@@ -178,7 +182,7 @@ def peak_gain(system: StateSpace) -> Peak:
     return stable_peak(checks.single("system", as_state_space(system), StateSpace))
 
 
-@compiled(block=16)
+@compiled(block=Block.LONG)
 def stable_peak(G: StateSpace) -> Peak:
     """`peak_gain` for a checked system."""
     if not len(G.A):
@@ -194,7 +198,7 @@ def peak_in_s_plane(G: StateSpace, sources: tuple[Any, ...]) -> Peak:
     return Peak(jnp.where(marginal, jnp.inf, peak.gain), domain.unwarped(peak.frequency))
 
 
-@compiled(block=16)
+@compiled(block=Block.LONG)
 def _continuous_peak(G: StateSpace) -> Peak:
     rate, eps = natural_rate(G.A), jnp.finfo(G.A.dtype).eps
     G = evened(slowed(G, rate))

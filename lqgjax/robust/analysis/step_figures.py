@@ -22,7 +22,7 @@ from ...base.trees import all_finite, astype, is_traced, nan_unless, select
 from ...linalg.arithmetic.dense import solve
 from ...linalg.arithmetic.small import Matrix, apply, dot
 from ...linalg.eigen.spectrum import spectrum
-from ...run import batched, compiled
+from ...run import Block, batched, compiled
 from ...systems.controller import Controller, check_loop, reference_drive, with_direct
 from ...systems.plant import Plant
 from ...systems.statespace import StateSpace, evened
@@ -96,7 +96,7 @@ def step_metrics(
     return found
 
 
-@compiled("tracked", block=16, long=True)
+@compiled("tracked", block=Block.LONG, long=True)
 def _step_metrics(
     plant: Plant, k: Controller, whole: Controller, band: Array, rise: Array, tracked: tuple
 ) -> StepMetrics:
@@ -219,7 +219,8 @@ def _follow(x: Array, errors: Matrix, clock: tuple, band: Array, rise: Array) ->
             return reached, beyond, level, halving, visit(seen, reached), tries + 1
 
         def runs(state: tuple) -> Array:
-            return goes_on(state[0]) & (state[0].t < lives.max()) & (state[-1] < 2 * _MOST_STEPS)
+            now, *_, tries = state
+            return goes_on(now) & (now.t < lives.max()) & (tries < 2 * _MOST_STEPS)
 
         state = start, start, level_at(start.t), jnp.array(False), seen, jnp.int32(0)
         last, *_, seen, _ = jax.lax.while_loop(runs, try_step, state)

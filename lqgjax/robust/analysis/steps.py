@@ -17,7 +17,7 @@ from ...base.trees import astype
 from ...linalg.arithmetic.extended import power_of_two
 from ...linalg.arithmetic.small import Matrix, dot
 from ...linalg.eigen.spectrum import spectrum
-from ...run import batched, compiled
+from ...run import Block, batched, compiled
 from ...systems.controller import Controller, check_loop, reference_drive, with_direct
 from ...systems.plant import Plant
 from ...systems.ports import ports
@@ -96,7 +96,7 @@ def driven_loop(plant: Plant, k: Controller, reference: Matrix) -> StateSpace:
     return StateSpace(p.A, dot(p.B2, inputs), jnp.vstack([p.C1[n:], p.C2[:r]]), D)
 
 
-@compiled("points", block=16)
+@compiled("points", block=Block.LONG)
 def _responses(plant: Plant, k: Controller, whole: Controller, duration: Any, points: int) -> tuple:
     G, domain = driven_loop(plant, k, reference_drive(plant, whole)), time_domain(plant)
     n, m = len(G.A), plant.inputs

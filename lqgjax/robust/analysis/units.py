@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...base.trees import changed
+from ...base.trees import with_fields
 from ...linalg.arithmetic.extended import power_of_two
 from ...linalg.arithmetic.small import Matrix
 from ...systems.controller import Controller
@@ -44,10 +44,10 @@ def rescaled_plant(plant: Plant, d: Scales) -> Plant:
     """The same problem, with the states x / d."""
     p = plant
     A, B, C, Q, W = p.A / d * d.T, p.B / d, p.C * d.T, p.Q * d * d.T, p.W / d / d.T
-    return changed(p, A=A, B=B, C=C, Q=Q, W=W, N=p.N * d, WV=p.WV / d)
+    return with_fields(p, A=A, B=B, C=C, Q=Q, W=W, N=p.N * d, WV=p.WV / d)
 
 
 def rescaled_controller(k: Controller, d: Scales) -> Controller:
     """The same controller, with its leading states divided by d."""
     d = jnp.pad(d, ((0, k.order - len(d)), (0, 0)), constant_values=1)
-    return changed(k, A=k.A / d * d.T, B=k.B / d, C=k.C * d.T)
+    return with_fields(k, A=k.A / d * d.T, B=k.B / d, C=k.C * d.T)

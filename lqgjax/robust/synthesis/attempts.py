@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int
 from ...base.powers import DATA
 from ...base.printing import Progress
 from ...base.status import Result, Status, first_failure
-from ...base.trees import changed, nan_unless, select
-from ...run import compiled, or_else, repeat
+from ...base.trees import nan_unless, select, with_fields
+from ...run import Block, compiled, or_else, repeat
 from ...systems.controller import Controller, padded
 from ...systems.loop import ClosedLoop, closed_loop, quick_first_loop
 from ...systems.observer_form import controller_of
@@ -109,22 +109,22 @@ def run_attempts(
     return _conclude(plant, specification, frame, repeat(attempt, first, frame.at))
 
 
-@compiled(block=1)
+@compiled(block=Block.IN_TURN)
 def _filtered(plant: Plant, filters: tuple) -> Plant:
     return filtered_plant(plant, *filters)
 
 
-@compiled(block=1)
+@compiled(block=Block.IN_TURN)
 def _in_even_units(filtered: Plant, best: Optimum) -> tuple[Scales, ClosedLoop]:
     """Those units, and the optimal loop, whose cost is NaN unless two methods agree on it."""
     optimum = controller_of(filtered, best.gains)
     d = loop_scales(filtered, optimum)[: filtered.states]
     loop = quick_first_loop(rescaled_plant(filtered, d), rescaled_controller(optimum, d), False)
     agrees = abs(loop.cost - best.cost) <= jnp.finfo(d.dtype).eps ** DATA * best.cost
-    return d, changed(loop, cost=nan_unless(agrees, best.cost))
+    return d, with_fields(loop, cost=nan_unless(agrees, best.cost))
 
 
-@compiled("terms", block=1)
+@compiled("terms", block=Block.IN_TURN)
 def _prepare(
     loop: ClosedLoop,
     d: Scales,
@@ -149,7 +149,7 @@ def _prepare(
     return _Frame(at, d, status), _Attempt(search, *blank, jnp.int32(0), status == Status.OK)
 
 
-@compiled("progress", block=1)
+@compiled("progress", block=Block.IN_TURN)
 def _search(at: DesignProblem, last: _Attempt, progress: Progress) -> Search:
     return jax.lax.while_loop(
         lambda search: search.running & (search.rounds < MOST_ROUNDS + last.number),
@@ -158,7 +158,7 @@ def _search(at: DesignProblem, last: _Attempt, progress: Progress) -> Search:
     )
 
 
-@compiled(block=1)
+@compiled(block=Block.IN_TURN)
 def _review(at: DesignProblem, last: _Attempt, search: Search, found: Verified) -> _Attempt:
     """Keep the better controller. Go on if it is not what the rounds believed they had reached."""
     c = search.best.coefficients
@@ -174,7 +174,7 @@ def _review(at: DesignProblem, last: _Attempt, search: Search, found: Verified) 
     return _Attempt(search, *best, number, fell_short & (number < _MOST_VERIFICATIONS))
 
 
-@compiled(block=1)
+@compiled(block=Block.IN_TURN)
 def _conclude(plant: Plant, specification: Specification, frame: _Frame, end: _Attempt) -> Design:
     (at, d, status), found, full_order = frame, end.found, end.full_order
     units = jnp.append(d, jnp.ones(plant.inputs, d.dtype))

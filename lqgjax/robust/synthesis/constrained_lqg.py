@@ -22,7 +22,7 @@ from ...base.derivatives import refuse_derivative
 from ...base.errors import InputError
 from ...base.printing import Progress
 from ...base.status import Status, require
-from ...base.trees import changed, is_traced
+from ...base.trees import is_traced, with_fields
 from ...run import batched, chunked, compiled, quick_first
 from ...systems.controller import leading_states
 from ...systems.plant import Plant, check_plant
@@ -135,7 +135,7 @@ def design(
         require(best.status, throw, best)
         augmented, limits = (
             servo_plant(plant, weight, best, tracked),
-            changed(specification, tracked=tracked),
+            with_fields(specification, tracked=tracked),
         )
         result = _design(augmented, limits, filters, cost_tolerance, terms, progress)
         result = servo_design(plant, weight, best, result, tracked)
@@ -153,7 +153,7 @@ def without_idle_states(result: Design) -> Design:
     k = jax.tree.map(np.asarray, result.controller)
     if not np.isfinite(k.A).all():
         return result
-    return changed(result, controller=leading_states(k, int(result.order)))
+    return with_fields(result, controller=leading_states(k, int(result.order)))
 
 
 @compiled("terms", "progress", stages=run_attempts)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...base.trees import changed
+from ...base.trees import with_fields
 from ...linalg.arithmetic.small import Matrix
 from ...linalg.eigen.spectrum import spectrum
 from ...systems.controller import Controller
@@ -94,7 +94,7 @@ def set_up(
     # A cost of zero, or of round-off, says nothing of what the limits will cost.
     least = tolerance(loop.cost) / _leverage(unscaled)
     unit = jnp.maximum(loop.cost, jnp.where(least < jnp.inf, least, 0))
-    return changed(unscaled, unit=jnp.where(unit > 0, unit, 1))
+    return with_fields(unscaled, unit=jnp.where(unit > 0, unit, 1))
 
 
 def _leverage(at: DesignProblem) -> Array:

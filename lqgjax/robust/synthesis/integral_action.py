@@ -10,7 +10,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from ...base.status import Status, first_failure
-from ...base.trees import changed, nan_unless
+from ...base.trees import nan_unless, with_fields
 from ...linalg.arithmetic.small import Matrix, dot
 from ...run import compiled
 from ...systems.controller import Controller, with_direct, with_references
@@ -63,7 +63,7 @@ def servo_design(
     cost, covariance = measured(plant, whole, weight)
     variances = jnp.diagonal(covariance)
     extra: Array = jnp.where(cost < jnp.inf, found.cost - cost, 0)
-    return changed(
+    return with_fields(
         found,
         status=first_failure(
             (best.ok, best.status),

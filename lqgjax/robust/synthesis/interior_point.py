@@ -144,9 +144,11 @@ def minimize(
         done = _converged(bounds, budgets, new, weights(penalty))
         return select(usable, new, point), usable & ~done, steps + 1
 
-    point, _, _ = jax.lax.while_loop(
-        lambda state: state[1] & (state[2] < _MOST_STEPS), step, (start, wanted, 0)
-    )
+    def is_running(state: tuple) -> Array:
+        _, unfinished, steps = state
+        return unfinished & (steps < _MOST_STEPS)
+
+    point, _, _ = jax.lax.while_loop(is_running, step, (start, wanted, 0))
     c = point.x[:-1]
     level = jnp.append(budgets.at(c)[0], point.x[-1]).max()
     return c.reshape(bounds.shape), level, _price(point)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ...base.printing import Progress, report
 from ...base.trees import select
 from ...linalg.arithmetic.lanes import Lanes
-from ...run import compiled
+from ...run import Block, compiled
 from ...systems.controller import Controller
 from ...systems.loop import quick_first_loop
 from ...systems.plant import Plant, cost_weight
@@ -82,7 +82,7 @@ def _screen(at: DesignProblem, M: Lanes, w: Array, gains: dict[str, Array]) -> t
     return ratios.max(), w[ratios.argmax(1)]
 
 
-@compiled(block=1)
+@compiled(block=Block.IN_TURN)
 def _emphasized_pair(at: DesignProblem, trial: Trial) -> tuple[Plant, Controller]:
     return _emphasized(at), realize(at, trial.sections, trial.coefficients)
 
@@ -93,7 +93,7 @@ def rank_states(at: DesignProblem, trial: Trial) -> tuple[Controller, Controller
     return pair[1], *balanced(quick_first_loop(*pair))
 
 
-@compiled("progress", block=1)
+@compiled("progress", block=Block.IN_TURN)
 def reduce_and_verify(
     at: DesignProblem, trial: Trial, ranking: tuple, progress: Progress
 ) -> Verified:
@@ -145,8 +145,12 @@ def reduce_and_verify(
         )
         return M, order + 1, found, passes
 
+    def none_passes_yet(state: tuple) -> Array:
+        *_, passes = state
+        return ~passes
+
     start = _system_matrix(at, ordered, w), jnp.int32(1 - n), blank, jnp.array(False)
-    return jax.lax.while_loop(lambda state: ~state[3], try_order, start)[2]
+    return jax.lax.while_loop(none_passes_yet, try_order, start)[2]
 
 
 def _by_bisection(check: Callable[[Array], tuple], last: Array, blank: Verified) -> Verified:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ...base import checks
 from ...base.errors import InputError
 from ...base.periods import is_discrete, require_same
-from ...base.trees import all_finite, array_module, astype, changed, is_traced, nan_unless
+from ...base.trees import all_finite, array_module, astype, is_traced, nan_unless, with_fields
 from ...io.interop import as_state_space
 from ...linalg.arithmetic.lanes import Lanes
 from ...run import compiled
@@ -67,7 +67,7 @@ class Specification(eqx.Module):
     def rescaled(self, units: Float[Array, " n+m"]) -> "Specification":
         """The same limits, for the signals [x; u] / units."""
         units = units[np.array(self.budgeted, int)]
-        return changed(self, budgets=self.budgets / units / units)
+        return with_fields(self, budgets=self.budgets / units / units)
 
 
 def template(low: Any, high: Any, corner: Any, *, dt: Any = None) -> StateSpace:

@@ -26,6 +26,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...base.jax_insides import is_tracer
 from ...base.trees import key_numbers
 from .draws import GENERATORS, global_generators, seed_of
 
@@ -92,7 +93,7 @@ class Survey:
             return repr(_AUTOMATIC_NAME.sub("sys", value))
         if isinstance(value, ATOMS):
             return repr(value)
-        if isinstance(value, jax.core.Tracer):
+        if is_tracer(value):
             return "traced"
         if id(value) in self._unfinished:
             return "cycle"

@@ -21,8 +21,8 @@ import pyarrow as pa
 
 from ...base.display import printable
 from ...base.status import Status
-from ...base.trees import changed
-from ..job import Job
+from ...base.trees import with_fields
+from ..job import ChunkTask
 from ..own_columns import SHARED
 
 # The rows are computed again at most so many times, which finds a column that one draw in fifty
@@ -78,7 +78,7 @@ def spread_over(count: int, wanted: int) -> list[int]:
     return np.unique(np.linspace(count - 1, 0, min(count, wanted)).round().astype(int)).tolist()
 
 
-def compare_rows(job: Job, rows: pa.Table, count: int, must_run_here: bool) -> Comparison:
+def compare_rows(job: ChunkTask, rows: pa.Table, count: int, must_run_here: bool) -> Comparison:
     """Compute up to ``count`` of a chunk's rows again, and compare.
 
     Args:
@@ -104,7 +104,9 @@ def compare_rows(job: Job, rows: pa.Table, count: int, must_run_here: bool) -> C
     return _explained(sample, there, here, columns)
 
 
-def _explained(sample: Job, there: list[Row], here: list[Row], columns: list[str]) -> Comparison:
+def _explained(
+    sample: ChunkTask, there: list[Row], here: list[Row], columns: list[str]
+) -> Comparison:
     """Compare the rows, and run trials for as long as some difference has no explanation."""
     eps = float(np.finfo(sample.dtype).eps)
     # A row with another status has other values as a matter of course.
@@ -150,7 +152,7 @@ def _explained(sample: Job, there: list[Row], here: list[Row], columns: list[str
     return Comparison(len(here), differences, unchecked)
 
 
-def _trials(sample: Job, eps: float) -> Iterator[tuple[list[Row], list[Row]]]:
+def _trials(sample: ChunkTask, eps: float) -> Iterator[tuple[list[Row], list[Row]]]:
     """Again and again, the rows of the same inputs and the rows of nudged ones."""
     rng, start = np.random.default_rng(0), time.monotonic()
 
@@ -163,7 +165,7 @@ def _trials(sample: Job, eps: float) -> Iterator[tuple[list[Row], list[Row]]]:
     for number in range(_MOST_TRIALS):
         if number >= _LEAST_TRIALS and time.monotonic() - start > _TRIAL_SECONDS:
             return
-        near = changed(plants, A=nudged(plants.A), B=nudged(plants.B), C=nudged(plants.C))
+        near = with_fields(plants, A=nudged(plants.A), B=nudged(plants.B), C=nudged(plants.C))
         values = {name: np.where(a == a.round(), a, nudged(a)) for name, a in real.items()}
         other = sample._replace(
             chunk=sample.chunk._replace(plants=near), parameters=sample.parameters | values

@@ -17,6 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...base.jax_insides import is_tracer
 from ...base.trees import key_numbers
 from ...systems.plant import NamedPlant, Plant
 from .function_identity import (
@@ -38,7 +39,7 @@ def release_3_digest(function: Callable) -> str:
 def _digest(value: Any, inside: tuple[int, ...]) -> str:
     if isinstance(value, ATOMS):
         return repr(value)
-    if isinstance(value, jax.core.Tracer):
+    if is_tracer(value):
         return "traced"
     if id(value) in inside:
         return f"cycle {inside.index(id(value))}"

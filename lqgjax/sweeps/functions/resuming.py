@@ -14,7 +14,7 @@ from typing import Any
 from ...base.display import printable
 from ...base.errors import InputError
 from ..folders.store import FUNCTION_DIFFERS, Store
-from ..job import Job
+from ..job import ChunkTask
 from ..versions import library_versions, numerical_changes, python_change
 from .draws import KEYS_ADVICE
 from .function_identity import PREFIX, Survey, identified
@@ -58,7 +58,7 @@ class Resumption:
         return self._in_doubt
 
     def check_rows(
-        self, store: Store, numbers: Sequence[int], job_of: Callable[[int], Job]
+        self, store: Store, numbers: Sequence[int], job_of: Callable[[int], ChunkTask]
     ) -> None:
         """Refuse the folder unless the function gives its rows. ``numbers`` are its chunks."""
 

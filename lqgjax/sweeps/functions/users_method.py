@@ -23,7 +23,7 @@ from ...base.trees import is_traced, item
 from ...run.jobs import Workers
 from ...systems.optimum import find_optimum
 from ...systems.plant import Plant, check_plant
-from ..devices import each
+from ..devices import map_on_devices
 from ..sources import Marks
 from . import draws
 from .function_identity import Survey
@@ -121,7 +121,7 @@ class UsersMethod:
             return {}
         states, start = draws.states_of(generators), time.monotonic()
         together = functools.partial(self._columns, fixed=fixed)
-        columns = each(together, marks.on(plants), parameters, on=on)
+        columns = map_on_devices(together, marks.on(plants), parameters, on=on)
         self._seconds_running += time.monotonic() - start
         if draws.states_of(generators) != states:
             return {}
@@ -133,7 +133,7 @@ class UsersMethod:
 
         def repeat() -> dict[str, np.ndarray]:
             again = functools.partial(self._columns, fixed=[])
-            return each(again, *inputs, on=Workers(on.devices, failures=[]))
+            return map_on_devices(again, *inputs, on=Workers(on.devices, failures=[]))
 
         is_first = not self._seconds_repeating
         known = item(columns, pair)

@@ -24,7 +24,7 @@ import pyarrow as pa
 from ...base.display import printable
 from ...base.errors import InputError
 from ..folders.store import Store
-from ..job import Job
+from ..job import ChunkTask
 from .draws import KEYS_ADVICE, sets_a_seed, states_of
 from .function_identity import Survey
 from .recheck import WHY_UNCHECKED, compare_rows
@@ -139,7 +139,7 @@ class Supervision:
     """
 
     def __init__(
-        self, survey: Survey, recheck: int, store: Store, job_of: Callable[[int], Job]
+        self, survey: Survey, recheck: int, store: Store, job_of: Callable[[int], ChunkTask]
     ) -> None:
         self._recheck, self._store, self._job_of = recheck, store, job_of
         files = {module: _file_hash(module) for module in _modules_of(survey)}

@@ -27,12 +27,12 @@ from ...base.trees import item, nan_unless, placed, stack
 from ...linalg.arithmetic.lanes import product, reversible_product, symmetric
 from ...linalg.arithmetic.small import dot
 from ...linalg.lyapunov.implicit import lyapunov
-from ...run import compiled, or_else, over_lanes
+from ...run import Block, compiled, or_else, over_lanes
 from ..controller import Controller
 from ..plant import Plant, has_valid_step
 from ..time_domain import time_domain
 from .covariance import thorough_loop
-from .loop_matrices import LoopMatrices, Parts, Shear, Times, loop_matrices, parts_of
+from .loop_matrices import LoopMatrices, LoopParts, Shear, Times, loop_matrices, parts_of
 from .quick_loop import Solved, quick_loop
 
 
@@ -45,9 +45,9 @@ class Loop(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    """What a route found. `or_else` reads the status, which is 1 if the route could not tell."""
+    """What a route found. `or_else` reads the flag, which is set if the route could not tell."""
 
-    status: Array
+    needs_thorough: Array
     solved: Solved
 
 
@@ -65,7 +65,7 @@ class _Wanted(NamedTuple):
     validated: bool
 
 
-@compiled("wanted", block=512)
+@compiled("wanted", block=Block.ONE_EQUATION)
 def _quick(loop: Loop, wanted: _Wanted) -> _Attempt:
     plant, _, discount = loop
     found = quick_loop(parts_of(*loop), time_domain(plant).discrete, not wanted.validated)
@@ -74,8 +74,7 @@ def _quick(loop: Loop, wanted: _Wanted) -> _Attempt:
         valid = has_valid_numbers(loop)
         P, Sigma = nan_unless(valid, (found.P, found.Sigma))
         found = found._replace(cost=jnp.where(valid, found.cost, jnp.inf), P=P, Sigma=Sigma)
-    status = jnp.isnan(found.cost).astype(jnp.int32)
-    return _Attempt(status, found if wanted.gramians else Solved(found.cost))
+    return _Attempt(jnp.isnan(found.cost), found if wanted.gramians else Solved(found.cost))
 
 
 def has_valid_numbers(loop: Loop) -> Array:
@@ -85,9 +84,9 @@ def has_valid_numbers(loop: Loop) -> Array:
     return valid if plant.dt is None else valid & has_valid_step(plant)
 
 
-@compiled("gramians", block=8)
+@compiled("gramians", block=Block.SAFEGUARD)
 def _thorough(loop: Loop, gramians: bool) -> _Attempt:
-    return _Attempt(jnp.int32(0), Solved(*thorough_loop(*loop, with_gramians=gramians)))
+    return _Attempt(jnp.array(False), Solved(*thorough_loop(*loop, with_gramians=gramians)))
 
 
 def _by_either_route(loop: Loop, wanted: _Wanted) -> Solved:
@@ -102,7 +101,7 @@ def _as_lanes(tree: Any) -> Any:
     return item(tree, (..., None))
 
 
-def _slopes_on_lanes(parts: Parts, found: Solved, discrete: bool, times: Times) -> Parts:
+def _slopes_on_lanes(parts: LoopParts, found: Solved, discrete: bool, times: Times) -> LoopParts:
     """The cost's gradient in each of the parts, by the formula that heads this file."""
     shear = Shear.to_errors(found.share, len(parts.A))
     loop, pull_back = jax.vjp(lambda parts: loop_matrices(parts, shear, times), parts)
@@ -112,11 +111,11 @@ def _slopes_on_lanes(parts: Parts, found: Solved, discrete: bool, times: Times) 
     return slopes._replace(**{name: symmetric(getattr(slopes, name)) for name in "QRWV"})
 
 
-def _slopes(parts: Parts, found: Solved, discrete: bool) -> Parts:
+def _slopes(parts: LoopParts, found: Solved, discrete: bool) -> LoopParts:
     """`_slopes_on_lanes` for one loop. It has derivatives, and so the cost has higher ones."""
     kernel = functools.partial(_slopes_on_lanes, discrete=discrete)
 
-    def in_one_lane(parts: Parts, found: Solved) -> Parts:
+    def in_one_lane(parts: LoopParts, found: Solved) -> LoopParts:
         return item(kernel(*_as_lanes((parts, found)), times=product), (..., 0))
 
     quick = functools.partial(kernel, times=reversible_product)
@@ -198,7 +197,7 @@ def solved_loop(loop: Loop, safeguards: bool = True, validated: bool = False) ->
     return _solved(loop, _Wanted(True, safeguards, validated))
 
 
-@compiled(block=512)
+@compiled(block=Block.ONE_EQUATION)
 def controller_gradient(loop: Loop, found: Solved) -> Controller:
     """The cost's gradient, as a tree like the controller. It is NaN if the Gramians are."""
     parts, pull_back = jax.vjp(lambda k: parts_of(*loop._replace(k=k)), loop.k)

@@ -33,7 +33,7 @@ OBSERVER_LIKE = 1e-2
 Times = Callable[..., Lanes]
 
 
-class Parts(NamedTuple):
+class LoopParts(NamedTuple):
     """All that a loop is made of. Each state matrix is its increment, as `time_domain` has it.
 
     G is None for a controller with no D. A discount turns the loop's increment F into
@@ -58,10 +58,10 @@ class Parts(NamedTuple):
     shift: Any
 
 
-def parts_of(plant: Plant, k: Controller, discount: Array | None = None) -> Parts:
+def parts_of(plant: Plant, k: Controller, discount: Array | None = None) -> LoopParts:
     """The parts of a checked plant and controller."""
     domain, p = time_domain(plant), plant
-    return Parts(
+    return LoopParts(
         *(domain.of_plant(p), p.B, p.C, p.D, p.Q, p.R, p.N, p.W, p.V, p.WV),
         *(domain.increment(k.A), k.B, k.C),
         None if k.direct is None else dot(k.direct, closing_inverse(p.D, k.direct)),
@@ -133,7 +133,7 @@ class Shear(eqx.Module):
         return self.maps(transpose(self.maps(M)))
 
 
-def _signals(p: Parts, times: Times = product) -> tuple[Lanes, Lanes]:
+def _signals(p: LoopParts, times: Times = product) -> tuple[Lanes, Lanes]:
     """u and y as maps of [x; z]."""
     n, size = len(p.A), len(p.A) + len(p.A_K)
     u, sensed = _placed(p.C_K, 0, n, len(p.C_K), size), _placed(p.C, 0, 0, len(p.C), size)
@@ -142,7 +142,7 @@ def _signals(p: Parts, times: Times = product) -> tuple[Lanes, Lanes]:
     return u, sensed + times(p.D, u)
 
 
-def estimate_share(p: Parts) -> PerLane | None:
+def estimate_share(p: LoopParts) -> PerLane | None:
     """1 if the controller's first n states look like an estimate of x, and otherwise 0.
 
     An estimate moves as x does wherever it is equal to x. With fewer than n states, this is None.
@@ -176,7 +176,7 @@ class Wiring(NamedTuple):
     noises: Lanes
 
 
-def wiring(p: Parts, shear: Shear, times: Times = product) -> Wiring:
+def wiring(p: LoopParts, shear: Shear, times: Times = product) -> Wiring:
     """Close the loop, in the shear's coordinates. ``times`` multiplies matrices.
 
     This only adds and multiplies. So for absolute values it gives the sizes of each entry's terms.
@@ -203,7 +203,7 @@ def wiring(p: Parts, shear: Shear, times: Times = product) -> Wiring:
     return Wiring(A, weighed, jnp.concatenate([of_w, shear.joined(v_on_x, v_on_z)], 1))
 
 
-def weighted(p: Parts, wired: Wiring, times: Times = product) -> LoopMatrices:
+def weighted(p: LoopParts, wired: Wiring, times: Times = product) -> LoopMatrices:
     """The loop's matrices. Only the symmetric parts of Q and W count."""
     Q = times(transpose(wired.weighed), joint_weight(p.Q, p.N, p.R), wired.weighed)
     W = times(wired.noises, joint_weight(p.W, p.WV, p.V), transpose(wired.noises))
@@ -213,12 +213,12 @@ def weighted(p: Parts, wired: Wiring, times: Times = product) -> LoopMatrices:
     return LoopMatrices(wired.A, Q, W, passed)
 
 
-def loop_matrices(p: Parts, shear: Shear, times: Times = product) -> LoopMatrices:
+def loop_matrices(p: LoopParts, shear: Shear, times: Times = product) -> LoopMatrices:
     """`wiring` and then `weighted`."""
     return weighted(p, wiring(p, shear, times), times)
 
 
-def has_valid_values(p: Parts) -> Bool[Array, " lanes"]:
+def has_valid_values(p: LoopParts) -> Bool[Array, " lanes"]:
     """`plant.is_valid` in each lane, with the same rules for the controller's entries."""
     others = p.A, p.B, p.C, p.D, p.A_K, p.B_K, p.C_K, p.G
     valid = functools.reduce(

@@ -1,8 +1,8 @@
 """The quick route to a loop's Gramians and cost, for a controller of any structure.
 
-`loop_matrices.py` gives the loop's A, Q and W, and `linalg/lyapunov/gramian_pair.py` its Gramians P and
-Sigma. The cost is ``<Q, Sigma>``. All of this is in working precision, so the route estimates its
-own error, as the sum of the sizes of these terms:
+`loop_matrices.py` gives the loop's A, Q and W, and `linalg/lyapunov/gramian_pair.py` its Gramians P
+and Sigma. The cost is ``<Q, Sigma>``. All of this is in working precision, so the route estimates
+its own error, as the sum of the sizes of these terms:
 
 1. ``<P, A Sigma + Sigma A' + W>``. To first order, that is what the error of Sigma costs.
 2. ``<Q, Sigma> - <P, W>``, which is zero for the true Gramians, and so tests P as well.
@@ -29,7 +29,7 @@ from ...linalg.lyapunov.gramian_pair import GramianPair, gramian_pair
 from ...run import over_lanes
 from .loop_matrices import (
     LoopMatrices,
-    Parts,
+    LoopParts,
     Shear,
     estimate_share,
     has_valid_values,
@@ -80,7 +80,7 @@ class _Rounding(NamedTuple):
     W: Array
 
 
-def _loop_and_rounding(parts: Parts, shear: Shear) -> tuple[LoopMatrices, _Rounding]:
+def _loop_and_rounding(parts: LoopParts, shear: Shear) -> tuple[LoopMatrices, _Rounding]:
     """The loop's matrices, and their errors.
 
     An error is eps times the same sum of products, taken of absolute values. So one pass wires
@@ -124,7 +124,7 @@ def _cost_and_error(
     return cost + loop.passed, error
 
 
-def _solve(parts: Parts, discrete: bool, validate: bool) -> Solved:
+def _solve(parts: LoopParts, discrete: bool, validate: bool) -> Solved:
     """The whole route, on lanes."""
     share, eps = estimate_share(parts), float(jnp.finfo(parts.A.dtype).eps)
     loop, errors = _loop_and_rounding(parts, Shear.to_errors(share, len(parts.A)))
@@ -142,7 +142,7 @@ def _solve(parts: Parts, discrete: bool, validate: bool) -> Solved:
     return Solved(cost, P, Sigma, share, at_least)
 
 
-def quick_loop(parts: Parts, discrete: bool, validate: bool) -> Solved:
+def quick_loop(parts: LoopParts, discrete: bool, validate: bool) -> Solved:
     """The Gramians and the cost of one loop, without the plant's constant cost. No derivative.
 
     The cost is +inf if an entry is not finite or, to ``validate``, if a weight is not definite.

@@ -23,7 +23,7 @@ from ...systems.observer_form import observer_controller, observer_gains
 from ...systems.optimum import DETUNING, Solutions, both_equations
 from ...systems.plant import Plant
 
-Gains = Float[Array, "2 width n"]
+SideGains = Float[Array, "2 width n"]
 
 # Up to this order, the methods with the least code take little longer to run than the quickest.
 TINY = 4
@@ -32,7 +32,7 @@ TINY = 4
 class Law(NamedTuple):
     """``u = -K z + G e``: K and L' as the gains of the sides, and G if there is one."""
 
-    gains: Gains
+    gains: SideGains
     direct: Any = None
 
     def scaled(self, root: Array | None) -> "Law":
@@ -58,7 +58,7 @@ class DualEquations(NamedTuple):
     A: Float[Array, "2 n n"]
     B: Float[Array, "2 n width"]
     Q: Float[Array, "2 n n"]
-    cross: Gains
+    cross: SideGains
     root: Float[Array, "2 width width"]
     constant: Any
 
@@ -75,7 +75,7 @@ class DualEquations(NamedTuple):
         """That of a step's input, against the costs to go P."""
         return R * eye(self.B.shape[2], P.dtype) + dots(self.B.mT, P, self.B)
 
-    def best_gains(self, P: Array, R: Any, cross: Array | float) -> Gains:
+    def best_gains(self, P: Array, R: Any, cross: Array | float) -> SideGains:
         """Against the costs to go P, if the inputs' weight is R times the identity."""
         BP = dots(self.B.mT, P)
         if not self.discrete:
@@ -131,6 +131,6 @@ def solve_dual_equations(sides: DualEquations, with_start: bool, thorough: bool)
     return jax.vmap(over_lanes(solve, n, like=sides.A[0]))(*equations)
 
 
-def start_gains(sides: DualEquations, X: Solutions) -> Gains:
+def start_gains(sides: DualEquations, X: Solutions) -> SideGains:
     """Those of `stabilizing_controller`."""
     return sides.best_gains(X[2:], _detuning(sides), 0.0)

@@ -1,5 +1,7 @@
 """The loop of an observer-based controller, as two problems of order n in place of one of 2n.
 
+The numbered equations are at the head of this folder, in ``__init__.py``.
+
 With the error e = x - z, the loop is block triangular: z has the dynamics F = A - B K, and e has
 G = A - L C. The control side (F, K) and the estimation side (G', L') are those of `DualEquations`.
 In discrete time each loop scales its signals again, so that ``R + B'P B`` and ``V + C H C'`` are
@@ -28,7 +30,7 @@ from ...systems.observer_form import is_near_observer, observer_mismatch
 from ...systems.optimum import Solutions
 from ...systems.plant import Plant
 from ...systems.ports import ports
-from .dual_equations import DualEquations, Gains, Law, dots
+from .dual_equations import DualEquations, Law, SideGains, dots
 from .feedback_cost import FeedbackCost, feedback_cost
 
 # How many roundings A_K may be from A - B K - L C.
@@ -61,7 +63,7 @@ class ObserverLoop(NamedTuple):
     miss: Array
 
     @property
-    def acting(self) -> Gains:
+    def acting(self) -> SideGains:
         """The gains from e to u and, transposed, from the innovation to z."""
         return _acting(self.law, self.B)
 
@@ -89,7 +91,7 @@ class Best(NamedTuple):
     cost: Array
 
 
-def _acting(law: Law, B: Array) -> Gains:
+def _acting(law: Law, B: Array) -> SideGains:
     gains, G = law
     return gains if G is None else gains + dots(jnp.stack([G, G.T]), B[::-1].mT)
 
@@ -212,20 +214,30 @@ def coupling_of(loop: ObserverLoop, Sigma_ze: Matrix) -> Array:
     return total(loop.errors.gains[0][:, :, None] * Sigma_ze * loop.acting[0][:, None], 0, 1, 2)
 
 
-def _gramians(loop: ObserverLoop, others: Gains) -> Gramians:
-    """By one compiled solver, in turn. The innovation ``C e + v`` drives z."""
+def _gramians(loop: ObserverLoop, others: SideGains) -> Gramians:
+    """Equations (4) and (5) on both sides, and then (5) for white noise through ``others``.
+
+    All three are ``F X + X right + drive = 0``, and each drive is made from the solution before it.
+    They are the steps of a scan, so that the solver is compiled only once.
+    """
+    # Reversing the sides gives the control side its L', and the estimation side its K.
     gains, discrete = loop.acting[::-1], loop.root is not None
 
-    def solve(state: tuple, is_first: Array) -> tuple[tuple, None]:
-        right, drive, _, *last = state
+    def solve_next(state: tuple, is_first: Array) -> tuple[tuple, None]:
+        right, drive, _, *solutions = state
         X = jax.vmap(functools.partial(_sylvester, discrete=discrete))(loop.F, right, drive)
+        # After the first step X is S_ze, and the innovation C e + v drives z through L. That drive
+        # is L L' + L C S_ze' + S_ze C'L'. After the second it is only the square of the others.
         seen, through = dots(X, loop.B[::-1]), jnp.where(is_first, gains, others[::-1])
         seen = (seen + dots(loop.F, seen) if discrete else seen).mT
-        terms = through[..., None] * (through / 2 + jnp.where(is_first, seen, 0))[:, :, None]
-        return (loop.F.mT, total(terms + terms.mT, 1), *last, X), None
+        half = through[..., None] * (through / 2 + jnp.where(is_first, seen, 0))[:, :, None]
+        return (loop.F.mT, total(half + half.mT, 1), *solutions, X), None
 
-    start = loop.F[::-1], -dots(gains.mT, loop.errors.gains[::-1]), *[loop.F] * 3
-    return Gramians(*jax.lax.scan(solve, start, np.arange(3) == 0)[0][2:])
+    first_drive = -dots(gains.mT, loop.errors.gains[::-1])  # -L dL'
+    places = [loop.F] * 3  # Only their shape counts: each step pushes its solution in at the end.
+    start = loop.F[::-1], first_drive, *places
+    (_, _, *solutions), _ = jax.lax.scan(solve_next, start, np.arange(3) == 0)
+    return Gramians(*solutions)
 
 
 def gap_and_saving(loop: ObserverLoop, best: Best) -> tuple[Gramians, Array, Array]:

@@ -23,7 +23,7 @@ from ...linalg.arithmetic.summation import total
 from ...linalg.conjugate_gradient import maximize
 from ...linalg.eigen.coordinates import Hessenberg, hessenberg
 from ...linalg.eigen.resolvent import adjoint, before
-from ...linalg.eigen.shifted import Parts, shifted_solve
+from ...linalg.eigen.shifted import ComplexParts, shifted_solve
 from ...linalg.eigen.spectrum import balanced_spectrum
 from ...run import over_lanes
 from ...transfer.basis import PoleResidue
@@ -60,7 +60,7 @@ class ObserverProblem(NamedTuple):
     cost: Array
 
 
-def _by_elimination(A: Array, s: Parts, B: Array) -> Lanes:
+def _by_elimination(A: Array, s: ComplexParts, B: Array) -> Lanes:
     """``(s I - A)^-1 B`` without pivoting, which no change of units affects.
 
     The real and the imaginary parts are stacked, since XLA does not vectorize complex arithmetic.
@@ -81,9 +81,9 @@ def _by_elimination(A: Array, s: Parts, B: Array) -> Lanes:
     return jax.lax.complex(*M)
 
 
-def _by_hessenberg(A: Array, s: Parts, B: Array) -> Lanes:
+def _by_hessenberg(A: Array, s: ComplexParts, B: Array) -> Lanes:
     B = jnp.broadcast_to(B[..., None], (*B.shape, len(s.real)))
-    return jax.lax.complex(*shifted_solve(A, s, Parts(B, jnp.zeros_like(B))))
+    return jax.lax.complex(*shifted_solve(A, s, ComplexParts(B, jnp.zeros_like(B))))
 
 
 def _times(A: Lanes, B: Lanes) -> Lanes:
@@ -118,7 +118,7 @@ def sample_observer(sides: DualEquations, loop: ObserverLoop) -> ObserverProblem
         rows, columns = dots(T_inverse, rows), dots(columns, T)
     grid = _grid(H, sides.discrete)
     point, lag, lead = _at_nodes(1j * grid.frequencies, sides.discrete)
-    X = jax.vmap(solve, (0, None, 0))(H, Parts(point.real, point.imag), rows)
+    X = jax.vmap(solve, (0, None, 0))(H, ComplexParts(point.real, point.imag), rows)
     products = (
         jax.vmap(_times)(columns[..., None], X) if T is None else jax.vmap(before)(columns, X)
     )

@@ -19,8 +19,8 @@ from jaxtyping import Array, Float
 from ...base.powers import DATA
 from ...base.printing import Progress, report
 from ...base.status import Status, first_failure
-from ...base.trees import all_finite, changed, is_traced, select
-from ...run import chunked, compiled, only_if, quick_first, repeat
+from ...base.trees import all_finite, is_traced, select, with_fields
+from ...run import Block, chunked, compiled, only_if, quick_first, repeat
 from ...systems.controller import Controller
 from ...systems.optimum import Solutions, riccati_solutions
 from ...systems.plant import Plant, is_valid
@@ -45,12 +45,12 @@ _MOST_ROUNDS = 12
 class _Problem(NamedTuple):
     """What the rounds share: the optimum, and whether the start is an observer.
 
-    A start whose gap is below the share ``kept`` of its cost is the answer.
+    A start whose gap is below ``allowed_share`` of its cost is the answer.
     """
 
     sides: DualEquations
     best: Best
-    kept: Array
+    allowed_share: Array
     from_observer: Array
 
 
@@ -73,9 +73,9 @@ class _State(NamedTuple):
 
 
 class _Beginning(NamedTuple):
-    """The status is true if a Riccati equation is unsolved."""
+    """What the rounds begin with. An unsolved Riccati equation needs the thorough method."""
 
-    status: Array
+    needs_thorough: Array
     X: Solutions
     problem: _Problem
     first: _State
@@ -121,7 +121,7 @@ def observer_rounds(
     return chunked(conclude, width)(plant, k0, rtol, problem, last), X
 
 
-@compiled("limit", "thorough", block=512)
+@compiled("limit", "thorough", block=Block.ONE_EQUATION)
 def _begin(plant: Plant, k0: Any, rtol: Array, X: Any, limit: int, thorough: bool) -> _Beginning:
     sides, observer, direct = (
         dual_equations(plant),
@@ -142,26 +142,27 @@ def _begin(plant: Plant, k0: Any, rtol: Array, X: Any, limit: int, thorough: boo
         law, observer = sides.law_of(plant, k0), is_observer(plant, k0)
     running = valid & (observer if k0 is None else observer | _is_idle(k0))
     # The margin leaves room for round-off.
-    kept = jnp.where(observer & (k0 is not None), 0.9 * rtol, -1)
+    allowed_share = jnp.where(observer & (k0 is not None), 0.9 * rtol, -1)
     step = _Step(law, jnp.full((limit + 1, 2), jnp.nan, rtol.dtype), jnp.int32(0), running)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(observer_loop, sides, law, running))
-    problem = _Problem(sides, best, kept, observer)
+    problem = _Problem(sides, best, allowed_share, observer)
     return _Beginning(valid & ~solved, X, problem, _State(blank, step))
 
 
-@compiled(block=512)
+@compiled(block=Block.ONE_EQUATION)
 def _evaluate(sides: DualEquations, from_observer: Array, step: _Step) -> _State:
     loop = observer_loop(sides, step.law, step.number > 0)
-    finished = (step.number >= ~from_observer) & is_polished(loop.miss).all()
+    # A start that is only idle stands for an observer, and is not one until it has taken a step.
+    finished = ((step.number > 0) | from_observer) & is_polished(loop.miss).all()
     running = ~finished & all_finite(loop.P) & (step.number + 1 < len(step.history))
     return _State(loop, step._replace(running=running))
 
 
-@compiled("progress", block=128)
+@compiled("progress", block=Block.OBSERVER_STEP)
 def _move(problem: _Problem, loop: ObserverLoop, step: _Step, progress: Progress) -> _Step:
     at, number = sample_observer(problem.sides, loop), step.number
     gap, (saving, law) = at.cost - problem.best.cost, youla_step(at, loop)
-    running = gap > jnp.where(number > 0, -1, problem.kept) * at.cost
+    running = gap > jnp.where(number > 0, -1, problem.allowed_share) * at.cost
     if progress is not None:
         jax.lax.cond(
             running, lambda: report(progress, PROGRESS, number, at.cost, gap), lambda: None
@@ -171,7 +172,7 @@ def _move(problem: _Problem, loop: ObserverLoop, step: _Step, progress: Progress
     return _Step(law, jnp.where(here, entries, step.history), number + running, running)
 
 
-@compiled("max_rounds", "progress", block=256)
+@compiled("max_rounds", "progress", block=Block.EQUATIONS)
 def _conclude(
     plant: Plant,
     k0: Any,
@@ -190,9 +191,9 @@ def _conclude(
     report(progress, PROGRESS, rounds, cost, certificate.gap)
     # An idle start that is optimal is returned as it came, which takes the general route.
     worse = cost > history[0, 0] * (1 + jnp.finfo(cost.dtype).eps ** DATA)
-    finished = (rounds >= ~observer) & ~worse
+    finished = ((rounds > 0) | observer) & ~worse
     costs, stepped = jnp.pad(jnp.maximum(history, cost), unused, constant_values=jnp.nan).T
     costs = jnp.where(np.arange(max_rounds + 1) == rounds, cost, costs)
     status = first_failure((finished & certificate.optimal, Status.STALLED))
-    certificate = changed(certificate, status=status)
+    certificate = with_fields(certificate, status=status)
     return Solution(status, k, cost, certificate, rounds, costs, stepped[:-1], jnp.array(False))
