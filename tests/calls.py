@@ -13,11 +13,20 @@ W = np.array([0.5, 2.0])
 
 
 class Call(NamedTuple):
-    """``refused`` matches the paths of the parts that have no derivative."""
+    """One row of the table.
+
+    Attributes:
+        function: The call, as a function of a plant and a controller.
+        refused: A pattern for the paths of the parts that have no derivative.
+        domains: The time domains in which it has code of its own.
+        on_gpu: "stays" if it runs wholly on a GPU, "visits the host" if it goes there for
+            eigenvalues, or "refused" if it needs a CPU.
+    """
 
     function: object
     refused: str = "^$"
     domains: tuple = ("continuous", "discrete")
+    on_gpu: str = "stays"
 
 
 def picked(result, *names):
@@ -33,10 +42,15 @@ def equations(p, k):
     linear, riccati = lj.linalg.solve_discrete_lyapunov, lj.linalg.solve_dare
     if p.dt is None:
         linear, riccati = lj.linalg.solve_lyapunov, lj.linalg.solve_care
-    found = [linear(p.A, p.Q, **QUIET), linear(p.A, p.Q, stable=False, **QUIET)]
+    found = [linear(p.A, p.Q, **QUIET)]
     if p.dt is None:
         found.append(lj.linalg.solve_sylvester(p.A, k.A, p.Q, **QUIET))
     return found, riccati(p.A, p.B, p.Q, p.R, p.N, **QUIET)
+
+
+def equation_of_any_matrix(p, k):
+    linear = lj.linalg.solve_lyapunov if p.dt is None else lj.linalg.solve_discrete_lyapunov
+    return linear(p.A, p.Q, stable=False, **QUIET)
 
 
 def loop(p, k):
@@ -121,6 +135,7 @@ def hybrid(p, k):
 
 
 CONTINUOUS, DISCRETE, ALL = ("continuous",), ("discrete",), ""
+HOST = "visits the host"
 CERTIFICATE = r"gap|excess_cost|S0\.\w+$"
 CALLS = {
     "cost": Call(lambda p, k: (lj.cost(p, k), lj.cost_gradient(p, k, **QUIET))),
@@ -130,11 +145,13 @@ CALLS = {
     ),
     "servo": Call(lambda p, k: lj.servo(p, 0, **QUIET)),
     "equations": Call(equations),
-    "close_loop": Call(loop),
+    "equation_of_any_matrix": Call(equation_of_any_matrix, on_gpu="refused"),
+    "close_loop": Call(loop, on_gpu=HOST),
     "reduce_controller": Call(
         lambda p, k: lj.reduce_controller(p, k, 1, **QUIET)(1j), ALL, CONTINUOUS
     ),
-    "certify": Call(lj.certify, CERTIFICATE),
+    "certify": Call(lj.certify, CERTIFICATE, DISCRETE),
+    # In continuous time, this row makes the checks of `certify` too.
     "diagnose": Call(lj.diagnose, CERTIFICATE, CONTINUOUS),
     "solve": Call(lambda p, k: lj.solve(p, rtol=1e-13, **QUIET), CERTIFICATE + "|costs"),
     "hybrid_descent": Call(hybrid, ALL, CONTINUOUS),
@@ -146,20 +163,19 @@ CALLS = {
     "lqr": Call(lqr),
     "youla_descent": Call(descent, domains=CONTINUOUS),
     "YoulaProblem": Call(lambda p, k: youla_problem(p, k, basis=lj.Laguerre(3), reduced=True)),
-    "default_basis": Call(youla_problem),
     "whitened": Call(lambda p, k: youla_problem(p, k, whitened=True)),
     "project": Call(transfers, domains=CONTINUOUS),
-    "poles": Call(poles),
-    "peaks": Call(peaks, "frequency"),
-    "margins": Call(lj.robust.margins, ALL),
-    "step_metrics": Call(lambda p, k: lj.robust.step_metrics(p, k, **QUIET), ALL, CONTINUOUS),
-    "variances": Call(lj.robust.variances),
-    "step_responses": Call(lambda p, k: lj.robust.step_responses(p, k, points=40)),
+    "poles": Call(poles, on_gpu=HOST),
+    "peaks": Call(peaks, "frequency", on_gpu=HOST),
+    "margins": Call(lj.robust.margins, ALL, on_gpu=HOST),
+    "step_metrics": Call(lambda p, k: lj.robust.step_metrics(p, k, **QUIET), ALL, CONTINUOUS, HOST),
+    "variances": Call(lj.robust.variances, on_gpu=HOST),
+    "step_responses": Call(lambda p, k: lj.robust.step_responses(p, k, points=40), on_gpu=HOST),
     "discretize": Call(sampled, domains=CONTINUOUS),
     "replace": Call(replaced),
     "step": Call(lambda p, k: k.step(k.C[..., 0, :], k.B[..., 0, :]), domains=DISCRETE),
     "simulate": Call(simulated),
     "YoulaPolicy": Call(with_policy, domains=DISCRETE),
-    "design": Call(designed, ALL, CONTINUOUS),
+    "design": Call(designed, ALL, CONTINUOUS, HOST),
     "tune": Call(tuned, ALL, CONTINUOUS),
 }

@@ -7,91 +7,24 @@ import pytest
 import lqgjax as lj
 from lqgjax.base.trees import item, stack
 
+from .calls import CALLS
 from .problems import assert_close, random_plant, scipy_controller, scipy_cost, scipy_optimum
 
 PLANTS = [random_plant(seed, stable=True) for seed in range(4)]
 STARTS = [scipy_controller(plant, 100) for plant in PLANTS]
-W = np.array([0.5, 2.0])
 
 
-def problem_methods(p, k):
-    problem = lj.YoulaProblem(p, k, lj.Laguerre(3))
-    Q = jax.tree.map(lambda a: a + 0.01, problem.zero())
-    step = problem.preconditioner().update(problem.gradient(Q), None)[0]
-    G = problem.transfer(Q)
-    maps = lj.robust.youla_maps(problem, Q, W)
-    transfer = G(1j * W), G.inner(G), G.residue(), G.to_state_space(), 2 * G - G
-    return problem.cost(Q), step, problem.controller(Q), problem.smoothness(), maps, transfer
-
-
-def loop_methods(p, k):
-    loop = lj.close_loop(p, k)
-    S0 = loop.S0
-    return (
-        loop.A,
-        loop.M12(1j * W),
-        S0.h2_norm(),
-        S0.markov_parameters(),
-        S0.poles(),
-        k(1j),
-        lj.project(S0),
-    )
-
-
-# Each takes a plant and a controller. tests/test_robust_design.py has `design`.
-FUNCTIONS = {
-    "cost": lambda p, k: (lj.cost(p, k), lj.cost_gradient(p, k), lj.reduce_controller(p, k, 2)),
-    "optimum": lambda p, k: (
-        lj.riccati_controller(p),
-        lj.optimal_cost(p),
-        lj.stabilizing_controller(p),
-    ),
-    "equations": lambda p, k: (
-        lj.linalg.solve_lyapunov(p.A, p.Q),
-        lj.linalg.solve_sylvester(p.A, -np.eye(2), p.B),
-        lj.linalg.solve_care(p.A, p.B, 1, p.R),
-    ),
-    "youla_descent": lj.youla_descent,
-    "hybrid_descent": lj.hybrid_descent,
-    "diagnose": lj.diagnose,
-    "direct": lambda p, k: (lj.policy_gradient(p, k), lj.negative_curvature(p, k)),
-    "lqr": lambda p, k: (
-        lj.lqr.cost(p, k.C),
-        lj.lqr.cost_gradient(p, k.C),
-        lj.lqr.optimality_condition(p, k.C),
-        lj.lqr.policy_gradient(p, k.C),
-    ),
-    "robust": lambda p, k: (
-        lj.robust.peak_gain(lj.robust.loop_maps(p, k)["sensitivity"]),
-        lj.robust.peak_gains(p, k),
-        lj.robust.disk_margin(p, k),
-        lj.robust.variances(p, k),
-        lj.robust.closed_loop_poles(p, k),
-    ),
-    "simulate": lambda p, k: lj.estimate.simulate(p, k, jax.random.key(0), steps=3, dt=0.1),
-    "YoulaProblem": problem_methods,
-    "ClosedLoop": loop_methods,
-}
-
-
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_a_function_takes_a_batch(name):
-    plants = jax.tree.map(lambda M: M[:, None], stack(*PLANTS))
-    found = jax.eval_shape(FUNCTIONS[name], plants, stack(*STARTS[:3]))
-    one = jax.eval_shape(FUNCTIONS[name], PLANTS[0], STARTS[0])
+@pytest.mark.parametrize(
+    "name", ["cost", "diagnose", "YoulaProblem", "close_loop", "project", "peaks", "hybrid_descent"]
+)
+def test_results_and_their_methods_take_two_batch_axes(name):
+    """tests/test_transforms.py has the values, of every function, along one axis."""
+    function, pair = CALLS[name].function, (PLANTS[0], STARTS[0])
+    found = jax.eval_shape(function, *stack(*[stack(*[pair] * 3)] * 4))
+    one = jax.eval_shape(function, *pair)
     assert jax.tree.structure(found) == jax.tree.structure(one)
     for many, single in zip(*map(jax.tree.leaves, (found, one)), strict=True):
-        assert many.shape[: many.ndim - single.ndim] in [(4, 3), (4, 1), (3,)]
-        assert many.shape[many.ndim - single.ndim :] == single.shape
-
-
-@pytest.mark.parametrize("name", ["equations", "YoulaProblem", "simulate"])
-@pytest.mark.slow
-def test_each_item_is_what_it_is_alone(name):
-    found = FUNCTIONS[name](stack(*PLANTS), stack(*STARTS))
-    alone = FUNCTIONS[name](PLANTS[3], STARTS[3])
-    for pair in zip(*map(jax.tree.leaves, (item(found, 3), alone)), strict=True):
-        assert_close(*pair, 1e-9)
+        assert many.shape == (4, 3, *single.shape)
 
 
 @pytest.mark.quick

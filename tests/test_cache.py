@@ -16,7 +16,7 @@ import lqgjax as lj
 from lqgjax.cli import main
 from lqgjax.run import cache
 
-from .test_runner import compilations
+from .programs import compilations
 
 pytestmark = [
     pytest.mark.quick,

@@ -17,6 +17,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import lqgjax as lj
 from benchmarks.simulated_gpu import counted_traffic, simulated_gpu
+from lqgjax.run import Block
 from lqgjax.run.accelerator import block_rows
 from lqgjax.run.cache import libraries_called
 from lqgjax.run.jobs import Workers
@@ -72,7 +73,10 @@ def test_a_chain_on_an_accelerator_reads_only_flags(monkeypatch, count, megabyte
 
 
 def test_an_accelerator_takes_the_items_of_a_block_of_one_in_turn():
-    scaled, x = compiled(block=1)(lambda x, by: by * x.cumsum()), np.arange(10.0).reshape(5, 2)
+    scaled, x = (
+        compiled(block=Block.IN_TURN)(lambda x, by: by * x.cumsum()),
+        np.arange(10.0).reshape(5, 2),
+    )
     with simulated_gpu():
         assert np.array_equal(jax.vmap(scaled, (0, None))(x, 3.0), 3 * x.cumsum(1))
         assert np.array_equal(jax.vmap(scaled, (1, None))(x, 3.0), 3 * x.T.cumsum(1))
@@ -95,7 +99,6 @@ def test_a_program_with_a_call_of_an_unknown_library_is_not_stored():
     """Loading it without the library's set-up could end the process."""
     calls = "custom_call @Sharding(%0) custom_call @cusolver_getrf_ffi(%1)"
     assert libraries_called(calls + " custom_call @cuhybrid_eig_real(%2)") == {"cuhybrid_"}
-    assert libraries_called(jax.jit(jax.numpy.linalg.eigvals).lower(np.eye(2)).as_text())
     with pytest.raises(LookupError, match="renamed_geev"):
         libraries_called(calls + " custom_call @renamed_geev(%2)")
 

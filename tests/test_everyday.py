@@ -13,7 +13,7 @@ import scipy.signal
 
 import lqgjax as lj
 from lqgjax import cli
-from lqgjax.base.trees import changed, stack
+from lqgjax.base.trees import stack, with_fields
 
 from .discrete_problems import (
     discrete_plant,
@@ -119,7 +119,7 @@ def test_derivatives_of_one_half(make, only):
     unused = {"B": np.nan * plant.B, "R": -plant.R} if only == "observer" else {"V": -plant.V}
 
     def gains(matrices):
-        found = lj.optimal_gains(changed(plant, **unused | matrices), only=only)
+        found = lj.optimal_gains(with_fields(plant, **unused | matrices), only=only)
         return found.state_gain if only == "state" else found.filter_gain + found.observer_gain
 
     names = ("A", "B", "Q", "R", "N") if only == "state" else ("A", "C", "W", "V", "WV")

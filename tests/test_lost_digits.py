@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.signal
 
 import lqgjax as lj
-from lqgjax.base.trees import changed, item
+from lqgjax.base.trees import item, with_fields
 
 from .exact import exact, exact_cost, gramian
 from .problems import assert_close
@@ -181,7 +181,7 @@ def test_a_design_with_high_gains_costs_what_it_says_or_is_refused(dt):
     servos = lj.servo(plants, throw=False)
     first = np.r_[4, :4]
     ks = jax.tree.map(np.asarray, servos.controller.feedback)
-    ks = changed(ks, A=ks.A[:, first][..., first], B=ks.B[:, first], C=ks.C[..., first])
+    ks = with_fields(ks, A=ks.A[:, first][..., first], B=ks.B[:, first], C=ks.C[..., first])
     assert_right_or_refused(servos.cost, true_costs(plants, ks, 1), 1e-2, least=1)
 
 

@@ -14,12 +14,17 @@ from jax.sharding import NamedSharding, PartitionSpec
 import lqgjax as lj
 from lqgjax.base.trees import stack
 
+from .calls import CALLS
 from .problems import assert_close, random_plant, scipy_controller, scipy_cost, scipy_optimum
-from .test_batches import FUNCTIONS
 
 pytestmark = pytest.mark.slow
 
 BY_PLANT = PartitionSpec("plants")
+# Between them, these rows of the table reach every kind of loop, branch and solver.
+ON_A_MESH = """
+cost optimum equations reduce_controller youla_descent hybrid_descent diagnose line_search
+negative_curvature lqr peaks poles simulate YoulaProblem close_loop project
+""".split()
 
 
 def recipes(function, mesh):
@@ -59,8 +64,8 @@ def check_everything():
     with jax.set_mesh(mesh):
         assert_close(jax.grad(lambda k: lj.cost(batch[0], k).sum())(k).B, expected, 1e-9)
 
-    for function in FUNCTIONS.values():
-        _, mapped, _, split = recipes(function, mesh)
+    for name in ON_A_MESH:
+        _, mapped, _, split = recipes(CALLS[name].function, mesh)
         shapes = [jax.tree.map(np.shape, jax.eval_shape(run, *batch)) for run in (mapped, split)]
         assert jax.tree.leaves(shapes[0]) == jax.tree.leaves(shapes[1])
 

@@ -7,10 +7,10 @@ import pytest
 
 import lqgjax as lj
 from benchmarks.inputs import plants as gaussian_plants
-from lqgjax.base.trees import changed, item, stack
+from lqgjax.base.trees import item, stack, with_fields
 from lqgjax.linalg.arithmetic.pivoting import pivoted_inverse
 from lqgjax.linalg.conjugate_gradient import maximize
-from lqgjax.linalg.eigen.shifted import Parts, shifted_solve
+from lqgjax.linalg.eigen.shifted import ComplexParts, shifted_solve
 from lqgjax.run.fallback import only_if
 from lqgjax.transfer.quadrature import _angle
 from lqgjax.youla import certificate, recurrence, solve
@@ -89,7 +89,7 @@ def test_the_observer_route_alone_certifies(quick_alone, kind, detune):
     if detune > 1.1:
         whole = lj.close_loop(stack(*plants), stack(*controllers)).S0
         if kind == "delayed":  # A direct gain from y to u is then no direction to move in.
-            whole = changed(whole, D=whole.D.at[:, :1, :2].set(0))
+            whole = with_fields(whole, D=whole.D.at[:, :1, :2].set(0))
         for i in np.flatnonzero(ok):
             assert_close(item(found.S0, i), item(whole, i), 1e-7)
 
@@ -102,7 +102,7 @@ def test_the_observer_rounds_alone_end_at_round_off(quick_alone, kind):
         poles = np.linalg.eigvals(plant.A)
         if i % 2 and (poles.real.max() < 0 if plant.dt is None else abs(poles).max() < 1):
             idle = -np.eye(3) if plant.dt is None else np.eye(3) / 2
-            starts[i] = changed(jax.tree.map(np.zeros_like, starts[i]), A=idle)
+            starts[i] = with_fields(jax.tree.map(np.zeros_like, starts[i]), A=idle)
     found = jax.device_get(lj.solve(stack(*plants), stack(*starts), throw=False, **options))
     ok = found.status == 0
     assert ok.mean() > 0.95 and found.rounds[ok].max() <= 3 and not found.used_riccati.any()
@@ -192,7 +192,7 @@ def test_a_shifted_solve_in_several_parts(n):
     rng, w = np.random.default_rng(0), np.linspace(0, 9, 701)
     H, B = np.triu(rng.normal(size=(n, n)), -1) * 20 / n, rng.normal(size=(n, 5, len(w)))
     with jax.numpy_rank_promotion("allow"):
-        X = jax.jit(shifted_solve)(H, Parts(1 + 0 * w, w), Parts(B, -B))
+        X = jax.jit(shifted_solve)(H, ComplexParts(1 + 0 * w, w), ComplexParts(B, -B))
     expected = np.linalg.solve(
         (1 + 1j * w)[:, None, None] * np.eye(n) - H, np.moveaxis(B * (1 - 1j), 2, 0)
     )

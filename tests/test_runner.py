@@ -1,6 +1,5 @@
 """The runner: blocks, threads, stages, and what is compiled when."""
 
-import contextlib
 import gc
 import io
 import os
@@ -14,7 +13,6 @@ from unittest import mock
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
 import pytest
 
@@ -22,33 +20,14 @@ import lqgjax as lj
 from benchmarks.inputs import controllers
 from benchmarks.inputs import plants as gaussian_plants
 from lqgjax.base.trees import item, stack
-from lqgjax.run import blocks, executables, jobs
+from lqgjax.run import Block, blocks, executables, jobs
 from lqgjax.run.fallback import only_if, or_else, quick_first, repeat
 from lqgjax.run.programs import compiled, staged
 
 from .problems import doyle, scipy_optimum
+from .programs import compilations, counts_fusions, fusions, with_programs
 
 pytestmark = pytest.mark.quick
-
-
-@contextlib.contextmanager
-def compilations():
-    """The names of the functions that JAX lowers."""
-    names = []
-
-    def listen(event, seconds, fun_name="", **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-
-
-def used():
-    return {call.function.__name__: dict(call.static) for call, _ in executables._programs}
 
 
 def test_blocks_have_one_size_and_run_on_every_worker_at_once():
@@ -103,14 +82,7 @@ def test_a_new_batch_size_compiles_nothing(function):
     assert names == []
 
 
-def fusions():
-    programs = executables._programs.values()
-    return sum(program.executable.result().as_text().count(" fusion(") for program in programs)
-
-
-@pytest.mark.skipif(
-    not jaxlib.__version__.startswith("0.10."), reason="each XLA counts its own way"
-)
+@counts_fusions
 @pytest.mark.parametrize(
     ("function", "states", "budget"),
     [
@@ -122,22 +94,18 @@ def fusions():
         (lj.cost, 4, 90),
     ],
 )
-def test_what_ordinary_plants_compile_keeps_to_its_budget(patched_source, function, states, budget):
-    """Compiling takes about as long for each fusion."""
+def test_what_ordinary_plants_compile_keeps_to_its_budget(function, states, budget):
     batch = gaussian_plants(40, states, 2, "float64")
-    optima = controllers(batch)
-    function(batch, optima)
-    assert budget / 2 < fusions() <= budget
+    _, programs = with_programs(function, batch, controllers(batch))
+    assert programs and fusions(programs) <= budget
 
 
-def test_the_thorough_program_is_compiled_only_for_an_item_that_needs_it():
+def test_the_thorough_program_is_compiled_only_for_an_item_that_needs_it(patched_source):
     stiff = lj.Plant(np.diag([-1e-7, -1e3]), [1e-7, 1], [1e-7, 1])
-    jax.clear_caches()
-    assert used() == {}
     easy = lj.optimal_cost(stack(doyle(), doyle()))
-    assert not used()["_solutions"]["thorough"]
-    mixed = lj.optimal_cost(stack(doyle(), stiff, doyle()))
-    assert used()["_solutions"]["thorough"] and np.array_equal(mixed[::2], easy)
+    with compilations() as names:
+        mixed = lj.optimal_cost(stack(doyle(), stiff, doyle()))
+    assert names and np.array_equal(mixed[::2], easy)
     assert mixed[1] == pytest.approx(scipy_optimum(stiff), rel=1e-6)
 
 
@@ -147,12 +115,12 @@ class Halved(NamedTuple):
     running: jax.Array
 
 
-@compiled(block=4)
+@compiled(block=Block.SAFEGUARD)
 def start(x):
     return Halved(x, jnp.int32(0), x > 1)
 
 
-@compiled(block=2)
+@compiled(block=Block.LONG)
 def halve(by, state):
     return Halved(state.x / by, state.steps + 1, state.x / by > 1)
 

@@ -296,10 +296,10 @@ def test_a_controller_past_the_limit_leaves_its_costs(tmp_path, monkeypatch):
     assert jax.eval_shape(descent, plant(0), k0)[2] is None
 
     def without_controllers(function, *batches, **options):
-        found = devices.each(function, *batches, **options)
+        found = devices.map_on_devices(function, *batches, **options)
         return (*found[:2], None) if function is methods._descent else found
 
-    monkeypatch.setattr(methods, "each", without_controllers)
+    monkeypatch.setattr(methods, "map_on_devices", without_controllers)
     results = run(batch(), tmp_path, method="youla_descent")
     assert results.table()["cost"].null_count == 0
     with pytest.raises(lj.SolverError, match="not stored"):

@@ -50,8 +50,10 @@ def out(finished, tmp_path):
 @pytest.fixture
 def computed(monkeypatch):
     """The numbers of the chunks that are run."""
-    numbers, original = [], job.Job.run
-    monkeypatch.setattr(job.Job, "run", lambda self: numbers.append(self.number) or original(self))
+    numbers, original = [], job.ChunkTask.run
+    monkeypatch.setattr(
+        job.ChunkTask, "run", lambda self: numbers.append(self.number) or original(self)
+    )
     return numbers
 
 

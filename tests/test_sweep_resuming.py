@@ -134,9 +134,9 @@ def test_the_check_computes_as_many_rows_as_it_is_told(tmp_path, monkeypatch):
         return {"y": 2 * x}
 
     over_x(method, tmp_path, count=40)
-    before, rows, original = contents(tmp_path), [], job.Job.run
+    before, rows, original = contents(tmp_path), [], job.ChunkTask.run
     monkeypatch.setattr(
-        job.Job, "run", lambda self: rows.extend(self.chunk.indices) or original(self)
+        job.ChunkTask, "run", lambda self: rows.extend(self.chunk.indices) or original(self)
     )
     over_x(method, tmp_path, count=40, recheck=0)
     assert rows == []

@@ -1,6 +1,8 @@
 """However a public function is called, it has one answer, and a derivative that is right or raises.
 
-The second of the three items is a plant that nothing stabilizes.
+The second of the three items is a plant that nothing stabilizes. The ways of calling a function
+share their code between the time domains, so a row's second domain checks only its derivatives.
+They are taken under jit and vmap, and compared with differences of direct calls.
 """
 
 import functools
@@ -13,7 +15,7 @@ import pytest
 from jax.extend.core import jaxpr_as_fun
 
 import lqgjax as lj
-from lqgjax.base.trees import changed, item, stack
+from lqgjax.base.trees import item, stack, with_fields
 
 from .calls import CALLS
 from .problems import random_plant, scipy_controller
@@ -64,7 +66,7 @@ def moved(pair, t):
                 change = rng.normal(size=M.shape[-2:])
                 change = change + change.T if name in "QRWV" and name != "WV" else change
                 new[name] = M + t * np.broadcast_to(change, M.shape)
-        return changed(system, **new)
+        return with_fields(system, **new)
 
     return step(pair[0], "A B C D Q R N W V WV".split()), step(pair[1], ["A", "B", "C", "direct"])
 
@@ -76,9 +78,9 @@ def as_traced(function, *args):
     return lambda *args: jax.tree.unflatten(structure, run(*jax.tree.leaves(args)))
 
 
-def assert_derivatives(call, jitted, items):
+def assert_derivatives(call, evaluate, items):
     """Each part of the first item, by reverse mode, while the bad item shares the parameter."""
-    here = parts(jitted(*items[0]))
+    here = parts(evaluate(*items[0]))
     paths = [path for path, a in here.items() if jnp.issubdtype(a.dtype, jnp.inexact)]
     refused = [path for path in paths if re.search(call.refused, path)]
     rng = np.random.default_rng(1)
@@ -100,7 +102,7 @@ def assert_derivatives(call, jitted, items):
         with pytest.raises(ValueError, match=r"has no derivative|Reverse-mode .* does not work"):
             jax.eval_shape(slope, 0.0, {path: weights[path]})
     weights = {path: w for path, w in weights.items() if path not in refused}
-    up, down = (weighed(jitted(*moved(items[0], h)), weights) for h in (1e-5, -1e-5))
+    up, down = (weighed(evaluate(*moved(items[0], h)), weights) for h in (1e-5, -1e-5))
     compiled, found, expected = jax.jit(slope), {}, {}
     for path in weights:
         found[path] = float(compiled(0.0, {p: w * (p == path) for p, w in weights.items()}))
@@ -113,7 +115,7 @@ def assert_derivatives(call, jitted, items):
 )
 def test_one_answer_and_a_right_derivative(name, domain):
     call, items = CALLS[name], pairs(domain)
-    direct, jitted = [call.function(*pair) for pair in items], as_traced(call.function, *items[0])
+    direct = [call.function(*pair) for pair in items]
     for path, a in parts(direct[0]).items():
         assert np.isfinite(a).any() or re.search("frequency|gain|phase|delay|youla_costs", path), (
             path
@@ -124,6 +126,12 @@ def test_one_answer_and_a_right_derivative(name, domain):
         for path, a in parts(call.function(*items[0])).items():
             assert not np.isnan(a).any(), path
 
+    # The cost and the optimum stand for all in how a sample time passes through each transform.
+    if domain != call.domains[0] and name not in ("cost", "optimum"):
+        assert_derivatives(call, call.function, items[:2])
+        return
+
+    jitted = as_traced(call.function, *items[0])
     assert_agree([jitted(*pair) for pair in items], direct, "jit")
     assert_agree(as_traced(lambda: call.function(*items[0]))(), direct[0], "closed over")
     for how, function, count in ("vmap", jax.vmap(call.function), 2), ("batch", call.function, 3):
