@@ -18,11 +18,12 @@ _ARRAY = re.compile(r"(float32|float64|u?int32|int64|bool)\[((?:\d{1,9},?){0,32}
 
 
 def array_type(array: np.ndarray) -> str:
-    """Such as ``float64[2,3]``."""
+    """An array's type as the header writes it, such as ``float64[2,3]``."""
     return f"{array.dtype}[{','.join(map(str, array.shape))}]"
 
 
 def _without_booleans(value: Any, depth: int = 0) -> Any:
+    """Nested lists with 0 and 1 for JSON's false and true, which `as_array` would refuse."""
     check_nesting(depth)
     if isinstance(value, list):
         return [_without_booleans(entry, depth + 1) for entry in value]
@@ -39,7 +40,7 @@ class Layout:
         self.types = types
 
     def kind(self, name: str) -> str:
-        """A class's name, or an `array_type`."""
+        """The type of a value: a class's name, or an `array_type`."""
         if name not in self.types:
             raise InputError(f"The file is damaged: its layout has no entry for {name!r}.")
         return self.types[name]
@@ -51,6 +52,7 @@ class Layout:
         return {key: full for full, parent, _, key in parts if parent == name}
 
     def _parse(self, name: str) -> tuple[np.dtype, tuple[int, ...]]:
+        """The dtype and the shape of a saved array. A Python scalar is read as a float64."""
         if self.kind(name) in ("bool", "int", "float"):
             return np.dtype(np.float64), ()
         match = _ARRAY.fullmatch(self.kind(name))
@@ -68,9 +70,11 @@ class Layout:
         if name not in variables:
             raise InputError(f"The file is damaged: {name} is missing.")
         array = as_array(name, _without_booleans(variables[name]))
-        found, wanted = ([size for size in s if size != 1] for s in (array.shape, shape))
-        if found != wanted and (array.size or math.prod(shape)):
+        # Axes of length 1 are not compared, nor are the shapes of two empty arrays.
+        read_axes, saved_axes = ([size for size in s if size != 1] for s in (array.shape, shape))
+        if read_axes != saved_axes and (array.size or math.prod(shape)):
             raise InputError(f"{name} was saved with shape {shape}, but now has {array.shape}.")
+        # An empty array has no data to bound its other axes, so they count against the limit.
         variables.reserve(name, 0 if array.size else math.prod(max(size, 1) for size in shape))
         with np.errstate(all="ignore"):
             return array.astype(dtype).reshape(shape)

@@ -35,16 +35,19 @@ from .layout import Layout, array_type, header, take_layout
 _PACKAGES = ("lqgjax", "lqgjax.robust", "lqgjax.estimate")
 # A whitened problem has a name of its own, so that no earlier release takes it for a plain one.
 _PROBLEMS = ("YoulaProblem", "WhitenedYoulaProblem")
-# So has a system with a dt, a D, references or names. Its fields are stored under public names.
+# A system with a dt, a D, references or names is also stored under a class name of its own. Its
+# fields are stored under the names in `_PUBLIC_NAMES`.
 _GENERAL = {
     kind.__name__: kind
     for kind in (DiscretePlant, NamedPlant, GeneralController, DiscreteStateSpace)
 }
+# Other classes that may be saved, though they are not looked up in those packages.
 _PARTS = {kind.__name__: kind for kind in (ContractingNetwork, ImproperController)}
 _PUBLIC_NAMES = {"period": "dt", "direct": "D"}
 # Fields that an earlier release did not have, in classes that are no `Result`.
 _ADDED = {("Margins", "delay")}
 _SCALARS = {"bool": bool, "int": int, "float": float}
+# A name that MATLAB allows for a field, which has at most 63 characters.
 _KEY = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
 
 
@@ -77,19 +80,24 @@ def save(path: FilePath, value: Any) -> None:
             "A YoulaParameter has no meaning without its problem. Save the whole Descent, or "
             '{"problem": problem, "parameter": parameter}.'
         )
-    marks = header(types)
-    if clash := set(marks) & set(types):
+    header_variables = header(types)
+    if clash := set(header_variables) & set(types):
         raise InputError(f"The name {min(clash)} is kept for the file's header.")
-    write_variables(path, marks | variables)
+    write_variables(path, header_variables | variables)
 
 
 def _public_class(kind: str) -> type | None:
+    """The class that a file means by this name, or None if it is not one that may be loaded."""
     if kind in _GENERAL | _PARTS:
         return (_GENERAL | _PARTS)[kind]
     for package in map(importlib.import_module, _PACKAGES):
         if kind in package.__all__:
-            found = getattr(package, kind)
-            return found if isinstance(found, type) and issubclass(found, eqx.Module) else None
+            exported = getattr(package, kind)
+            return (
+                exported
+                if isinstance(exported, type) and issubclass(exported, eqx.Module)
+                else None
+            )
     return None
 
 
@@ -113,7 +121,10 @@ def _parts(value: Any) -> tuple[str, dict]:
 
 
 def _is_plain_with_origin(value: Any) -> bool:
-    """A file holds such a plant as a NamedPlant with no names, which has a field for the origin."""
+    """Whether the value is a continuous `Plant` that has an origin but no names.
+
+    A file holds such a plant as a NamedPlant with no names, which has a field for the origin.
+    """
     return type(value) is Plant and value.origin is not None
 
 
@@ -132,6 +143,7 @@ def public_fields(value: Any) -> dict[str, Any]:
 
 
 def _flatten(name: str, value: Any, types: dict[str, str], variables: dict[str, Any]) -> None:
+    """Add a value and all its fields to ``types`` and ``variables``, under their dotted names."""
     if isinstance(value, eqx.Module | dict):
         types[name], fields = _parts(value)
         for key, field in fields.items():
@@ -153,11 +165,13 @@ def _flatten(name: str, value: Any, types: dict[str, str], variables: dict[str, 
 
 
 def _is_labels(value: Any) -> bool:
-    """Whether it is names or indices, in tuples."""
+    """Whether the value is a name or an index, or nested tuples of them."""
     return all(map(_is_labels, value)) if isinstance(value, tuple) else type(value) in (str, int)
 
 
 def _labels(name: str, text: Any) -> tuple:
+    """The nested tuples of names or indices that `_flatten` stored as JSON text."""
+
     def as_tuples(value: Any) -> Any:
         return tuple(map(as_tuples, value)) if isinstance(value, list) else value
 
@@ -168,6 +182,7 @@ def _labels(name: str, text: Any) -> tuple:
 
 
 def _array(name: str, value: Any) -> np.ndarray:
+    """The value as a NumPy array, if it can be saved and read back exactly."""
     dtype = str(getattr(value, "dtype", ""))
     if dtype in ("float32", "float64", "int32", "uint32", "int64", "bool") or (
         type(value) in _SCALARS.values()
@@ -218,29 +233,35 @@ def restore(name: str, layout: Layout, variables: Variables) -> Any:
 def saved_system(
     variables: Variables, layout: Layout, kind: str, variable: str | None
 ) -> tuple[Any, list[str]]:
-    """The "Plant" or the "Controller" in a file of ours, and its fields that were not ignored."""
+    """The "Plant" or the "Controller" in a file of ours, as ``kind`` says.
+
+    Returns the system, and the names of its fields that were not ignored. ``variable`` chooses
+    among several.
+    """
     space = Workspace(variables)
     groups = [prefix[:-1] for prefix, names in space.groups.items() if names.keys() >= set("abc")]
-    found = [name for name in groups if layout.kind(name).endswith(kind)]
+    of_kind = [name for name in groups if layout.kind(name).endswith(kind)]
     if kind == "Controller":
         # A problem's start, a direction and a static part have only the type of a controller.
-        found = [
+        of_kind = [
             name
-            for name in found
+            for name in of_kind
             if leaf(name) in ("", "controller") or layout.kind(name.rpartition(".")[0]) == "dict"
         ]
-    if kind == "Controller" and not found and "ImproperController" in layout.types.values():
+    if kind == "Controller" and not of_kind and "ImproperController" in layout.types.values():
         raise InputError("The saved controller has an ideal derivative. Open it with io.load.")
-    if groups and not found:
+    if groups and not of_kind:
         raise InputError(f"The file holds a saved {layout.kind('')}, and no {kind.lower()}.")
-    prefixes = (f"{name}.".removeprefix(".") for name in found)
-    listed = [Candidate(p[:-1] or "A", "matrices", p, ("A", "B", "C")) for p in prefixes]
-    listed = listed if variable is None else called(listed, variable)
+    # `called` and `the_only` choose among candidates, so each system becomes one.
+    prefixes = (f"{name}.".removeprefix(".") for name in of_kind)
+    choices = [Candidate(p[:-1] or "A", "matrices", p, ("A", "B", "C")) for p in prefixes]
+    choices = choices if variable is None else called(choices, variable)
     for preferred in ("", "plant") if kind == "Plant" else ("controller", "k"):
-        if len(named := [c for c in listed if leaf(c.prefix[:-1]).lower() == preferred]) == 1:
-            listed = named
+        if len(named := [c for c in choices if leaf(c.prefix[:-1]).lower() == preferred]) == 1:
+            choices = named
     flag = "--variable" if kind == "Plant" else "--controller-variable"
-    name = the_only(space, listed, variable, flag).prefix[:-1]
+    name = the_only(space, choices, variable, flag).prefix[:-1]
+    # A matrix that the layout lists and the variables lack is one that the user left out.
     ignored = {
         key
         for key, full in layout.fields(name).items()
@@ -254,6 +275,7 @@ def saved_system(
 
 
 def _with_private_names(kind: str, fields: dict[str, Any], names: list[str]) -> dict[str, Any]:
+    """A system's stored fields under the names that its class has, with dt as its period."""
     stored = {name: _PUBLIC_NAMES.get(name, name) for name in names}
     if missing := [name for name in stored.values() if name not in fields]:
         raise InputError(f"The file is damaged: its {kind} has no {missing[0]}.")
@@ -266,6 +288,7 @@ def _with_private_names(kind: str, fields: dict[str, Any], names: list[str]) -> 
 
 
 def _build(kind: str, fields: dict[str, Any]) -> Any:
+    """An instance of the class named ``kind``, from the fields that a file has for it."""
     cls: Any = _public_class(_PROBLEMS[0] if kind in _PROBLEMS else kind)
     if cls is None:
         raise InputError(f"The file holds a {kind:.60}, which this lqgjax does not have.")
