@@ -70,8 +70,9 @@ def to_c(
     k = check_controller(k)
     plant = policy.plant if plant is None and policy is not None else plant
     K, recovery = _increments(k), _recovery(policy)
-    exact = None if plant is None else _cost(plant, k, K)
-    if exact == np.inf:
+    # The cost before rounding, against which the rounded law is judged.
+    exact_cost = None if plant is None else _cost(plant, k, K)
+    if exact_cost == np.inf:
         raise SolverError(Status.NOT_STABILIZING.message, Status.NOT_STABILIZING)
     if single:
         K, error = best_coordinates(K, None if plant is None else _increments(plant))
@@ -80,7 +81,7 @@ def to_c(
     width, ends = K.B.shape[1], None if policy is None else policy.ends
     if single:
         G = rounded(G)
-        _judge(plant, k, G, exact, error)
+        _judge(plant, k, G, exact_cost, error)
 
     # C has no empty array, so a static gain gets a state that does nothing.
     idle = (0, int(not len(G.A)))
@@ -93,6 +94,7 @@ def to_c(
 
 
 def _is_single(dtype: Any) -> bool:
+    """Whether ``dtype`` asks for C's float. To NumPy, the word "float" would mean a double."""
     try:
         return {"float32": True, "float64": False}[
             np.dtype("f" if dtype == "float" else dtype).name
@@ -102,7 +104,7 @@ def _is_single(dtype: Any) -> bool:
 
 
 def check_controller(given: Any) -> Controller:
-    """The controller of what can be exported."""
+    """The given controller, or that of a given policy. Raises if it cannot be exported."""
     if isinstance(given, YoulaPolicy) and given.network is not None:
         raise InputError(
             "A policy with a network cannot be exported. policy.replace(network=None) keeps its "
@@ -134,22 +136,31 @@ def check_controller(given: Any) -> Controller:
 
 
 def _increments(system: Any) -> System:
+    """A discrete system in NumPy, with its increment A - I in place of A."""
     G = as_system(system)
     return G._replace(A=G.A - np.eye(len(G.A)))
 
 
 def _recovery(policy: YoulaPolicy | None) -> System | None:
-    """From what the limit cuts off, to what is taken from y and then to what is added to u."""
+    """A policy's anti-windup system, in increments, or None if there is no limit on the input.
+
+    Its input is what the limit cuts off. Its first outputs are subtracted from y, and the others
+    are added to u. It is a copy of the plant under the policy's state feedback.
+    """
     if policy is None or policy.ends is None:
         return None
     A, B, C, D = _increments(policy.plant)
     K, closing = np.asarray(policy.state_gain, float), np.asarray(policy.closing, float)
-    passed = np.vstack([D @ closing, 0 * closing])
-    return System(A - B @ K, B @ closing, np.vstack([C - D @ K, -K]), passed)
+    feedthrough = np.vstack([D @ closing, 0 * closing])
+    return System(A - B @ K, B @ closing, np.vstack([C - D @ K, -K]), feedthrough)
 
 
 def _with_recovery(K: System, recovery: System) -> System:
-    """From [y; cut] to u before the limit, with K's states first."""
+    """The controller K joined to its anti-windup system, with K's states first.
+
+    The inputs are ``[y; cut]``, where ``cut`` is what the limit adds to u. The output is u before
+    the limit.
+    """
     (m, width), r = K.D.shape, len(recovery.C) - len(K.D)
     A = scipy.linalg.block_diag(K.A, recovery.A)
     A[: len(K.A), len(K.A) :] = -K.B[:, :r] @ recovery.C[:r]
@@ -160,7 +171,11 @@ def _with_recovery(K: System, recovery: System) -> System:
 
 
 def _cost(plant: Plant, k: Controller, G: System) -> float:
-    """That of the leading states of G, which stand for k, in float64."""
+    """The plant's cost, in float64, under the leading states of G.
+
+    G is in increments. Its first states and inputs stand for k, and any others are the anti-windup
+    system and the references.
+    """
     check_loop(plant, k)
     q, r = k.order, plant.outputs
     with jax.enable_x64(True):
@@ -170,17 +185,22 @@ def _cost(plant: Plant, k: Controller, G: System) -> float:
 
 
 def _judge(plant: Plant | None, k: Controller, G: System, exact: Any, error: float) -> None:
-    """Refuse the rounded law, or warn of it, if it is not as good as k."""
+    """Refuse the rounded law G, or warn of it, if it is not as good as k.
+
+    ``exact`` is the cost under k, and ``error`` the relative change of gain that `best_coordinates`
+    estimated.
+    """
     if not all(np.isfinite(M).all() for M in G):
         raise SolverError(
             f"The gains are too large for float. {_USE_DOUBLE}", Status.ILL_CONDITIONED
         )
-    found = None if plant is None else _cost(plant, k, G)
-    if found == np.inf or (abs(1 + np.linalg.eigvals(G.A[k.order :, k.order :])) >= 1).any():
+    rounded_cost = None if plant is None else _cost(plant, k, G)
+    # The cost leaves out the anti-windup states, so their stability is tested apart.
+    if rounded_cost == np.inf or (abs(1 + np.linalg.eigvals(G.A[k.order :, k.order :])) >= 1).any():
         message = f"Rounded to float, the controller does not stabilize the plant. {_USE_DOUBLE}"
         raise SolverError(message, Status.ILL_CONDITIONED)
-    if found is not None and found > (1 + LARGEST_LOSS) * exact:
-        harm = f"adds {100 * (found / exact - 1):.3g}% to the cost"
+    if rounded_cost is not None and rounded_cost > (1 + LARGEST_LOSS) * exact:
+        harm = f"adds {100 * (rounded_cost / exact - 1):.3g}% to the cost"
     elif not error <= _NOTICEABLE:
         gain = "controller's gain" if plant is None else "loop's gain"
         harm = f"may change the {gain} by {100 * error:.3g}% at some frequencies"
@@ -191,7 +211,7 @@ def _judge(plant: Plant | None, k: Controller, G: System, exact: Any, error: flo
 
 
 def _inward(limit: np.ndarray, single: bool) -> np.ndarray:
-    """Rounding must not take a limit past the true one."""
+    """The rows of lower and upper limits, rounded so that none lies outside the true range."""
     if not single:
         return limit
     with np.errstate(over="ignore"):
@@ -201,6 +221,7 @@ def _inward(limit: np.ndarray, single: bool) -> np.ndarray:
 
 
 def _names(plant: Plant | None, k: Controller) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """What each entry of y is, and what each entry of u is, for the header's comment."""
     tracked, (m, width) = k.tracked or (), (len(k.C), k.B.shape[1])
     inputs, outputs = (plant and plant.names and plant.names[:2]) or (("",) * m, ("",) * width)
     measured = (f"measurement {name}" for name in outputs[: width - len(tracked)])

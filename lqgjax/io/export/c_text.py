@@ -10,6 +10,7 @@ import numpy as np
 from ... import __version__
 
 FORMAT_VERSION = 2
+# A signal's name is cut to this many characters in the header's comment.
 _LONGEST_NAME = 60
 
 # Programs that were written for format 1 must still build. So init and step keep their types, which
@@ -183,8 +184,9 @@ class HeaderLaw(NamedTuple):
     """``u = clip(to_u [y; x])`` and ``x += to_change [y; x; cut]``, where the limit added ``cut``.
 
     Attributes:
-        to_u: The first matrix.
-        to_change: The second. Without a limit it has no columns for ``cut``.
+        to_u: The matrix that gives u before the limit.
+        to_change: The matrix that gives the change of x. It has columns for ``cut`` only if there
+            is a limit.
         limit: The lower and the upper limits as two rows, or None.
         dt: The sample time.
         y_names: What each entry of y is.
@@ -200,18 +202,22 @@ class HeaderLaw(NamedTuple):
 
 
 def _as_comment(name: str) -> str:
-    """With no star, question mark or backslash, it can neither end a comment nor join two lines."""
+    """A signal's name made safe for a C comment, with other characters as their code points.
+
+    With no star, question mark or backslash, it can neither end a comment nor join two lines.
+    """
     return re.sub(
         r"[^A-Za-z0-9 _.,:;()\[\]/+=%^'-]", lambda c: f"<U+{ord(c[0]):04X}>", name[:_LONGEST_NAME]
     )
 
 
 def _literal(value: float, single: bool) -> str:
-    """The shortest text that gives this number back."""
+    """The shortest C literal that gives this number back. Adding 0.0 turns -0.0 into 0.0."""
     return f"{np.float32(value + 0.0)!s}f" if single else repr(float(value + 0.0))
 
 
 def _table(name: str, M: np.ndarray, single: bool) -> str:
+    """The C declaration of a constant matrix."""
     indents: dict = {"initial_indent": 8 * " ", "subsequent_indent": 9 * " "}
     texts = ("{" + ", ".join(_literal(entry, single) for entry in row) + "}" for row in M)
     rows = ",\n".join(textwrap.fill(row, 99, break_on_hyphens=False, **indents) for row in texts)
@@ -233,6 +239,7 @@ def _clipping(limit: np.ndarray, single: bool) -> str:
 
 def header_text(law: HeaderLaw, name: str, single: bool) -> str:
     """The header, in ``float`` if ``single`` and else in ``double``."""
+    # ``linear`` is the length of [y; x], and ``known`` that of [y; x; cut].
     (height, linear), (order, known) = law.to_u.shape, law.to_change.shape
     limited = law.limit is not None
     words = {
