@@ -33,11 +33,13 @@ _PREFERENCE = 1024.0
 _TOLERANCE = 1e-6
 # The round-off of a response, relative to its terms, that the steps of an elimination may add.
 _ROUND_OFF = 1e-10
+# The sweeps of Sinkhorn's iteration in `_balancing`.
 _BALANCING_SWEEPS = 20
 # An entry may be round-off in place of a zero if it is this far below its row and its column.
 _DUST = 1e-14
 # Such an entry makes poles that are faster than the others by more than this factor.
 _SUSPECT_SPREAD = 1e4
+# The most values of s at which the response is checked. Each costs a solve with ``s E - A``.
 _MOST_TEST_POINTS = 12
 
 
@@ -48,7 +50,7 @@ class Elimination(NamedTuple):
         system: The model from u to y, on the states z.
         kept: The indices in x of the states z. Each is that state, less any term in u.
         T: With F, the states as ``x = T z + F u``, apart from any derivatives of u.
-        F: See T.
+        F: The part of x that follows u directly.
         derivatives: The matrices F_1, F_2 and so on of those derivatives, side by side.
         projection: The matrix through which a w that is added to dx/dt reaches dz/dt.
     """
@@ -107,7 +109,7 @@ def eliminated(G: System, E: np.ndarray, name: str = "E") -> Elimination:
     # that makes a constraint into poles of absurd speed, or the model improper.
     cleaned = _without_dust(G)
     try:
-        found = _checked_elimination(G, G, E, name)
+        as_given = _checked_elimination(G, G, E, name)
     except _Undetermined as error:  # It has no response against which to check another reading.
         raise InputError(str(error)) from None
     except InputError:
@@ -115,13 +117,13 @@ def eliminated(G: System, E: np.ndarray, name: str = "E") -> Elimination:
             with contextlib.suppress(InputError):
                 return _checked_elimination(cleaned, G, E, name)
         raise
-    if cleaned is not None and len(found.kept):
-        rates = abs(np.linalg.eigvals(found.system.A))
+    if cleaned is not None and len(as_given.kept):
+        rates = abs(np.linalg.eigvals(as_given.system.A))
         if rates.max() > _SUSPECT_SPREAD * rates.min():
             with contextlib.suppress(InputError):
-                other = _checked_elimination(cleaned, G, E, name)
-                return other if len(other.kept) < len(found.kept) else found
-    return found
+                without_dust = _checked_elimination(cleaned, G, E, name)
+                return without_dust if len(without_dust.kept) < len(as_given.kept) else as_given
+    return as_given
 
 
 def _without_dust(G: System) -> System | None:
@@ -137,24 +139,25 @@ def _without_dust(G: System) -> System | None:
 
 def _checked_elimination(G: System, original: System, E: np.ndarray, name: str) -> Elimination:
     """The elimination of G's algebraic states, if the result has the response of ``original``."""
-    found = None
+    elimination = None
     try:
         with np.errstate(all="ignore"):
-            found = _elimination(G, original, E, name)
+            elimination = _elimination(G, original, E, name)
     except InputError:
         raise
     except (np.linalg.LinAlgError, ValueError):
         pass  # The numbers are beyond the range of float64.
-    if found is None:
+    if elimination is None:
         raise InputError(
             f"The descriptor matrix {name} is singular, and the algebraic states could not be "
             "eliminated accurately: the model is too near to one with another number of them. "
             "Eliminate them by hand, or write the equations with exact zeros where zeros are meant."
         )
-    return found
+    return elimination
 
 
 def _elimination(G: System, original: System, E: np.ndarray, name: str) -> Elimination | None:
+    """The steps of the module's docstring, or None if the result lacks the original's response."""
     n, m = G.B.shape
     rows, units = _balancing(E, G.A)
     rng = np.random.default_rng(0)
@@ -188,16 +191,25 @@ def _elimination(G: System, original: System, E: np.ndarray, name: str) -> Elimi
     if not _has_response(system, _test_points(A_z, E[0], A[0]), E, *balanced(original)):
         return None
 
-    own = units[model.kept]
+    # Undo the balancing, so that the states are in the model's own units.
+    kept_units = units[model.kept]
     system = System(
-        own[:, None] * system.A / own, own[:, None] * system.B, system.C / own, system.D
+        kept_units[:, None] * system.A / kept_units,
+        kept_units[:, None] * system.B,
+        system.C / kept_units,
+        system.D,
     )
-    T, F, derivatives = (units[:, None] * M for M in (model.T[0] / own, F[0], derivatives))
-    return Elimination(system, model.kept, T, F, derivatives, own[:, None] * B_z[0, :, m:] / units)
+    T, F, derivatives = (units[:, None] * M for M in (model.T[0] / kept_units, F[0], derivatives))
+    return Elimination(
+        system, model.kept, T, F, derivatives, kept_units[:, None] * B_z[0, :, m:] / units
+    )
 
 
 def _without_constraints(model: _Model, dynamic: np.ndarray, name: str) -> _Model:
-    """One step. The rows ``dynamic`` of E are independent, and the others depend on them."""
+    """The smaller model that is left once the constraints are substituted.
+
+    The rows ``dynamic`` of E are independent, and the others depend on them.
+    """
     E, A, B, T, F, kept = model
     everything = np.arange(len(kept))
     others = np.setdiff1d(everything, dynamic)
@@ -288,17 +300,19 @@ def _has_response(
     system: System, points: np.ndarray, E: Copies, A: Copies, B: Copies, C: Copies, D: Copies
 ) -> bool:
     """Whether the system agrees with the descriptor model, as far as the data determine that."""
-    expected, found, uncertain, terms = [], [], [], []
+    expected, actual, uncertain, terms = [], [], [], []
     for s in points:
         X = round_off.refined_solution(s * E - A, B)
         expected.append((copies := C @ X + D)[0])
         uncertain.append(round_off.uncertainty(copies) + _DUST * abs(C[0]) @ abs(X[0]))
         Z = np.linalg.solve(s * np.eye(len(system.A)) - system.A, system.B)
-        found.append(system.C @ Z + system.D)
+        actual.append(system.C @ Z + system.D)
         terms.append(np.outer(abs(system.C).sum(1), abs(Z).max(0, initial=0)) + abs(system.D))
-    sizes, errors = np.abs(expected), abs(np.array(found) - expected)
+    sizes, errors = np.abs(expected), abs(np.array(actual) - expected)
     # Where an entry has rolled off, the system's own round-off exceeds the tolerance. That is
     # allowed if it is far below the entry at lower rates, or if the entry is zero at every point.
     peaks = np.maximum.accumulate(np.where(sizes > uncertain, sizes, 0))
-    own = np.minimum(_ROUND_OFF * np.array(terms), np.where(peaks[-1], _TOLERANCE * peaks, np.inf))
-    return bool((errors <= _TOLERANCE * sizes + uncertain + own).all())
+    own_round_off = np.minimum(
+        _ROUND_OFF * np.array(terms), np.where(peaks[-1], _TOLERANCE * peaks, np.inf)
+    )
+    return bool((errors <= _TOLERANCE * sizes + uncertain + own_round_off).all())

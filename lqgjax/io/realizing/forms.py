@@ -28,6 +28,7 @@ def degree(roots: list[complex]) -> int:
 def chain(poles: list[complex]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A, b and c of ``1 / prod(s - pole)``, as sections in series."""
     n = degree(poles)
+    # The last column is b. The input drives the first section, and each section the next.
     A, drive, start = np.zeros((n, n + 1)), n, 0
     for p in poles:
         block = [[p.real, 1], [-(p.imag**2), p.real]] if p.imag else [[p.real]]
@@ -38,7 +39,10 @@ def chain(poles: list[complex]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def companion(poles: list[complex]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The same, with the output's derivatives as the states. It suits zeros far below the poles."""
+    """A, b and c of ``1 / prod(s - pole)``, with the output's derivatives as the states.
+
+    This form suits zeros that are far below the poles.
+    """
     n = degree(poles)
     A = np.eye(n, k=1)
     A[n - 1 :] = -np.atleast_1d(np.poly(with_conjugates(poles))).real[:0:-1]
@@ -53,7 +57,10 @@ def of_coefficients(num: np.ndarray, den: np.ndarray) -> System:
 
 
 def column(entries: list[Factored], form: Form) -> System:
-    """One input, over a common denominator. If ``c x = u / d(s)``, then ``c n(A) x`` has n / d."""
+    """A realization of the entries of one input, over their common denominator d.
+
+    If ``c x = u / d(s)``, then ``c n(A) x`` is the strictly proper part of ``n(s) / d(s) u``.
+    """
     poles = common_poles(entries)
     A, b, c = form(poles)
     C, D = np.zeros((len(entries), len(A))), np.zeros((len(entries), 1))
@@ -71,6 +78,7 @@ def cascade(g: Factored) -> System:
     sections = [Factored([], [pole], 1.0) for pole in sorted(g.poles, key=lambda p: -abs(p.value))]
 
     def room(section: Factored) -> int:
+        """How many more zeros the section can take and stay proper."""
         return degree(values(section.poles)) - degree(values(section.zeros))
 
     for zero in sorted(g.zeros, key=lambda z: (not z.value.imag, abs(z.value))):
@@ -91,24 +99,24 @@ def cascade(g: Factored) -> System:
 
 
 def delay_line(samples: int) -> System:
-    """A discrete delay."""
+    """The discrete system that delays one signal by this many samples."""
     if not (n := samples):
         return static_gain(np.ones((1, 1)))
     return System(np.eye(n, k=-1), np.eye(n, 1), np.eye(1, n, n - 1), np.zeros((1, 1)))
 
 
 def in_parallel(systems: list[System]) -> System:
-    """Each with inputs and outputs of its own."""
+    """The block diagonal system in which each of these has inputs and outputs of its own."""
     return System(*(scipy.linalg.block_diag(*M) for M in zip(*systems, strict=True)))
 
 
 def by_entries(G: Matrix, form: Callable[[Factored], System]) -> System:
-    """No state serves two entries."""
+    """A realization of G in which each entry has states of its own."""
     return side_by_side([side_by_side([form(g) for g in row]).T for row in G]).T
 
 
 def by_columns(G: Matrix, form: Form) -> System:
-    """No state serves two inputs."""
+    """A realization of G in which each input has states of its own."""
     return side_by_side([column(list(entries), form) for entries in zip(*G, strict=True)])
 
 
@@ -135,16 +143,18 @@ def without_hidden(G: Matrix, hidden: list[Hidden]) -> System:
     for p, (j, height), weights in sorted(
         hidden, key=lambda mode: (abs(mode.pole), -mode.pole.real, mode.state[1])
     ):
+        # The hidden mode as a vector of the chains' states.
         x = np.zeros(len(A), complex)
         for i, poles in enumerate(chains):
             if p in poles:
                 combination = [weights[i, h] for h in range(poles.count(p))]
                 x[starts[i] : starts[i + 1]] = _chain_modes(poles, p) @ combination
         x -= M @ x[dropped]
+        # It makes the states of one section of column j unnecessary.
         section = chains[j].index(p) + chains[j].count(p) - 1 - height
-        own = starts[j] + degree(chains[j][:section]) + np.arange(degree([p]))
-        X = np.column_stack([x.real, x.imag][: len(own)])
-        M, dropped = np.hstack([M, X @ np.linalg.inv(X[own])]), np.append(dropped, own)
+        unneeded = starts[j] + degree(chains[j][:section]) + np.arange(degree([p]))
+        X = np.column_stack([x.real, x.imag][: len(unneeded)])
+        M, dropped = np.hstack([M, X @ np.linalg.inv(X[unneeded])]), np.append(dropped, unneeded)
     kept = np.setdiff1d(np.arange(len(A)), dropped)
     A, B = A[kept] - M[kept] @ A[dropped], B[kept] - M[kept] @ B[dropped]
     return System(A[:, kept], B, C[:, kept], D)

@@ -16,6 +16,7 @@ from .transfer_entries import Factored
 
 Matrix = list[list[Factored]]
 
+# With more poles than this, `laurent` finds a simple pole's residue by one product of ratios.
 _MANY_POLES = 12
 
 
@@ -34,12 +35,12 @@ class Hidden(NamedTuple):
 
 
 def values(roots: list[Root]) -> list[complex]:
-    """Without the errors."""
+    """The values of the roots, without their errors."""
     return [root.value for root in roots]
 
 
 def _twin(root: Root, others: list[Root]) -> Root | None:
-    """The nearest of the others that is the same to within their errors."""
+    """The nearest of the others that equals the root to within their errors, or None."""
     same = [
         other
         for other in others
@@ -50,7 +51,7 @@ def _twin(root: Root, others: list[Root]) -> Root | None:
 
 
 def in_lowest_terms(g: Factored) -> Factored:
-    """Without the zeros and poles that are the same."""
+    """The entry with each zero cancelled against a pole that equals it within their errors."""
     zeros, poles = [], list(g.poles)
     for zero in g.zeros:
         if pole := _twin(zero, poles):
@@ -61,18 +62,19 @@ def in_lowest_terms(g: Factored) -> Factored:
 
 
 def with_shared_poles(G: Matrix) -> Matrix:
-    """With one value, the most accurate, for each pole that several entries have."""
+    """G with one value, the most accurate, for each pole that several entries have."""
     entries = [g for row in G for g in row]
+    # Distinct poles of one entry must stay distinct, so note which poles occur together.
     beside: dict[Root, set[Root]] = {}
     for g in entries:
         for pole in g.poles:
             beside.setdefault(pole, set()).update(g.poles)
     merged: dict[Root, Root] = {}
-    kept: list[Root] = []
+    distinct: list[Root] = []
     for pole in sorted(beside, key=lambda p: p.error):
         taken = set(map(merged.get, beside[pole]))
-        merged[pole] = twin = _twin(pole, [p for p in kept if p not in taken]) or pole
-        kept += [pole] * (twin is pole)
+        merged[pole] = twin = _twin(pole, [p for p in distinct if p not in taken]) or pole
+        distinct += [pole] * (twin is pole)
     shared = {pole: Root(twin.value, pole.error) for pole, twin in merged.items()}
     return [
         [in_lowest_terms(g._replace(poles=[shared[pole] for pole in g.poles])) for g in row]
@@ -89,7 +91,7 @@ def common_poles(entries: list[Factored]) -> list[complex]:
 
 
 def _over(series: np.ndarray, a: complex) -> np.ndarray:
-    """``series(t) / (t + a)``."""
+    """The power series ``series(t) / (t + a)``, to as many terms. The lowest power is first."""
     return np.convolve(series, (-1 / a) ** np.arange(len(series)) / a)[: len(series)]
 
 
@@ -111,15 +113,19 @@ def laurent(zeros: np.ndarray, poles: np.ndarray, p: complex, k: int) -> np.ndar
 
 def _terms(g: Factored, p: complex, k: int, noise: float) -> tuple[np.ndarray, np.ndarray]:
     """An entry's f_0 to f_(k-1), and their errors to first order."""
-    own = [pole.error for pole in g.poles if pole.value == p]
-    if not own:
+    errors_of_p = [pole.error for pole in g.poles if pole.value == p]
+    if not errors_of_p:
         return np.zeros(k), np.zeros(k)
     f = g.gain * laurent(with_conjugates(values(g.zeros)), with_conjugates(values(g.poles)), p, k)
     error = noise * abs(f)
     roots = g.zeros + g.poles
-    errors = np.array([r.error for r in roots] + [r.error for r in roots if r.value.imag]) + own[0]
+    errors = (
+        np.array([r.error for r in roots] + [r.error for r in roots if r.value.imag])
+        + errors_of_p[0]
+    )
     gaps = p - with_conjugates(values(roots))
-    # Each row is `_over` for one root.
+    # Moving a root by e changes f by about e f / (t + gap). This recurrence gives the terms of
+    # those quotients, as `_over` would, for all the roots at once.
     quotient, errors, gaps = 0, errors[gaps != 0], gaps[gaps != 0]
     for i in range(k):
         quotient = (f[i] - quotient) / gaps
@@ -128,15 +134,23 @@ def _terms(g: Factored, p: complex, k: int, noise: float) -> tuple[np.ndarray, n
 
 
 def hidden_modes(poles: list[complex], G: Matrix, noise: float) -> list[Hidden]:
-    """The surplus of a realization by columns. A pole that only one column has leaves none."""
+    """The modes at these poles that no output sees, if each column has states of its own.
+
+    A pole that only one column has leaves none.
+    """
     columns = [Counter(common_poles(list(column))) for column in zip(*G, strict=True)]
     counts = ((p, [column[p] for column in columns]) for p in poles)
-    shared = ((p, own) for p, own in counts if sum(own) > max(own))
-    return [mode for p, own in shared for mode in _hidden_at(p, own, G, noise)]
+    shared = ((p, repeats) for p, repeats in counts if sum(repeats) > max(repeats))
+    return [mode for p, repeats in shared for mode in _hidden_at(p, repeats, G, noise)]
 
 
 def _hidden_at(p: complex, counts: list[int], G: Matrix, noise: float) -> list[Hidden]:
-    """Those at p, which each column has so often, by elimination from the lowest height."""
+    """The hidden modes at the pole p, which column j has ``counts[j]`` times.
+
+    Each row of H is how one state shows at the outputs, and E bounds the errors of H. Gaussian
+    elimination, from the lowest height up, takes as its pivot the entry that is largest beside its
+    error. The rows that are left are zero within their errors, and are the hidden modes.
+    """
     states = [(j, h) for h in range(max(counts)) for j, k in enumerate(counts) if h < k]
     H = np.zeros((len(states), len(G) * max(counts)), complex)
     E = np.zeros(H.shape)
@@ -147,9 +161,9 @@ def _hidden_at(p: complex, counts: list[int], G: Matrix, noise: float) -> list[H
             H[index, output], E[index, output] = f[h::-1], error[h::-1]
 
     weights = np.eye(len(states), dtype=complex)
-    left, needed = list(range(len(states))), set()
+    remaining, needed = list(range(len(states))), set()
     for height in range(max(counts)):
-        while level := [index for index in left if states[index][1] == height]:
+        while level := [index for index in remaining if states[index][1] == height]:
             # A column that needs a state needs all those above it.
             forced = [index for index in level if states[index][0] in needed]
             choice = forced or level
@@ -158,12 +172,14 @@ def _hidden_at(p: complex, counts: list[int], G: Matrix, noise: float) -> list[H
                 break
             best, at = np.unravel_index(certainty.argmax(), certainty.shape)
             pivot = choice[best]
-            left.remove(pivot)
+            remaining.remove(pivot)
             needed.add(states[pivot][0])
-            later = [index for index in left if states[index][1] >= height]
-            ratio = (H[later, at] / H[pivot, at])[:, None]
-            ratio_error = (E[later, at][:, None] + abs(ratio) * E[pivot, at]) / abs(H[pivot, at])
-            E[later] += abs(ratio) * E[pivot] + ratio_error * abs(H[pivot])
-            H[later] -= ratio * H[pivot]
-            weights[later] -= ratio * weights[pivot]
-    return [Hidden(p, states[i], dict(zip(states, weights[i], strict=True))) for i in left]
+            to_reduce = [index for index in remaining if states[index][1] >= height]
+            ratio = (H[to_reduce, at] / H[pivot, at])[:, None]
+            ratio_error = (E[to_reduce, at][:, None] + abs(ratio) * E[pivot, at]) / abs(
+                H[pivot, at]
+            )
+            E[to_reduce] += abs(ratio) * E[pivot] + ratio_error * abs(H[pivot])
+            H[to_reduce] -= ratio * H[pivot]
+            weights[to_reduce] -= ratio * weights[pivot]
+    return [Hidden(p, states[i], dict(zip(states, weights[i], strict=True))) for i in remaining]

@@ -26,9 +26,12 @@ _TOLERANCE = 1e-6  # Nothing worse is returned.
 # Relative errors of the data: of a product of factors, and of a conversion from state space.
 _ROUNDED, _CONVERTED = 2e-15, 1e-12
 
+# Of a delay that all the entries of an input share, this many samples stay in the entries.
 _SHORT_LAG = 32
+# The highest degree at which a companion form is built from roots.
 _LARGEST_COMPANION = 60
 
+# Says which poles count towards a degree.
 PoleFilter = Callable[[complex], bool]
 
 
@@ -37,16 +40,23 @@ def _any_pole(p: complex) -> bool:
 
 
 def _not_stable(p: complex) -> bool:
-    """A pole on the imaginary axis may be computed on either side of it."""
+    """Whether a pole in s is unstable or on the imaginary axis, to within round-off."""
     return p.real >= -1e-8 * abs(p)
 
 
 def _not_inside(p: complex) -> bool:
+    """Whether a pole in z is outside the unit circle or on it, to within round-off."""
     return abs(p) >= 1 - 1e-8
 
 
 class _Factoring:
-    """A transfer matrix in lowest terms and its surplus states, if its data has this noise."""
+    """A transfer matrix in lowest terms and its surplus states, if its data has this noise.
+
+    Attributes:
+        G: The factored entries, with one value for each pole that they share.
+        in_columns: The modes that no output sees, if each column has states of its own.
+        in_rows: The modes that no input reaches, if each row has states of its own.
+    """
 
     def __init__(self, entries: list[list[Ratio]], noise: float) -> None:
         G = with_shared_poles([[in_lowest_terms(g.factored(noise)) for g in r] for r in entries])
@@ -57,16 +67,19 @@ class _Factoring:
         )
 
     def degree(self, counts: PoleFilter = _any_pole) -> int:
-        """The McMillan degree of some poles."""
+        """The McMillan degree of the poles that ``counts`` accepts."""
         poles = [p for column in _transposed(self.G) for p in common_poles(column) if counts(p)]
         hidden = [mode.pole for mode in self.in_columns if counts(mode.pole)]
         return forms.degree(poles) - forms.degree(hidden)
 
     def realizations(self, counts: PoleFilter) -> Iterator[System]:
-        """Each form that has those poles no more often than that."""
+        """The forms in which the poles that ``counts`` accepts have only their McMillan degree."""
         G, degree = self.G, self.degree(counts)
         poles = [p.value for row in G for g in row for p in g.poles if counts(p.value)]
-        nothing_shared, low = forms.degree(poles) == degree, self.degree() <= _LARGEST_COMPANION
+        nothing_shared, is_small = (
+            forms.degree(poles) == degree,
+            self.degree() <= _LARGEST_COMPANION,
+        )
         if nothing_shared:
             yield forms.by_entries(G, forms.cascade)
         for side, surplus in ((G, self.in_columns), (_transposed(G), self.in_rows)):
@@ -74,9 +87,11 @@ class _Factoring:
             poles = [p for column in _transposed(side) for p in common_poles(column) if counts(p)]
             if forms.degree(poles) - forms.degree([mode.pole for mode in hidden]) == degree:
                 systems = [forms.without_hidden(side, hidden)]
-                systems += [forms.by_columns(side, forms.companion)] if low and not hidden else []
+                systems += (
+                    [forms.by_columns(side, forms.companion)] if is_small and not hidden else []
+                )
                 yield from (system if side is G else system.T for system in systems)
-        if nothing_shared and low:
+        if nothing_shared and is_small:
             yield forms.by_entries(G, lambda g: forms.column([g], forms.companion))
 
 
@@ -139,7 +154,7 @@ def require_order(states: float) -> None:
 
 
 def _require_size(degrees: list[int]) -> None:
-    """The work grows with the square of each entry's degree."""
+    """Refuse entries of these degrees if past a limit. The work grows with each one's square."""
     squares = sum(degree**2 for degree in degrees)
     if len(degrees) > MAX_CHANNELS or sum(degrees) > MAX_MATRIX_POLES or squares > MAX_POLES**2:
         raise InputError(
@@ -150,12 +165,12 @@ def _require_size(degrees: list[int]) -> None:
 
 
 def _common_lag(column: tuple[Ratio, ...]) -> int:
-    """That which all the entries of one input have."""
+    """The samples of delay that all the nonzero entries of one input share."""
     return min((g.lag for g in column if g.gain), default=0)
 
 
 def has_response(system: System, entries: list[list[Ratio]], discrete: bool) -> bool:
-    """Whether a realization from elsewhere passes the same check."""
+    """Whether a realization from elsewhere has the entries' response, as `realize` requires."""
     with np.errstate(all="ignore"):
         response = response_of(entries, discrete)
         return mismatch(scaled(system, response.s), response) <= _TOLERANCE
@@ -170,7 +185,7 @@ def _is_scalar(entries: list[list[Ratio]]) -> bool:
 
 
 def _factorings(entries: list[list[Ratio]], not_stable: PoleFilter) -> list[_Factoring]:
-    """Those with the fewest unstable poles, smallest first.
+    """The factorings that have the fewest unstable poles, lowest McMillan degree first.
 
     More noise is assumed only so that entries can share states, and not if they share them all.
     """
@@ -183,7 +198,7 @@ def _factorings(entries: list[list[Ratio]], not_stable: PoleFilter) -> list[_Fac
 
 
 def _search(entries: list[list[Ratio]], discrete: bool) -> _Found | None:
-    """A minimal realization, or else one whose surplus is stable."""
+    """A minimal realization, or else one whose surplus is stable. None if neither is accurate."""
     not_stable = _not_inside if discrete else _not_stable
     try:
         response = response_of(entries, discrete)
@@ -210,7 +225,11 @@ def _search(entries: list[list[Ratio]], discrete: bool) -> _Found | None:
 
 
 def _search_without_dust(entries: list[list[Ratio]], discrete: bool) -> _Found | None:
-    """A conversion leaves an integrator at 1e-16 in one row and -2e-16 in the next: two poles."""
+    """`_search` with zeros for the coefficients that may be round-off, or None if none may be.
+
+    A conversion from state space can leave an integrator at 1e-16 in one row and at -2e-16 in the
+    next, where it would count as two poles.
+    """
     cleaned = [[g.without_dust() for g in row] for row in entries]
     return None if cleaned == entries else _search(cleaned, discrete)
 

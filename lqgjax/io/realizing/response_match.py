@@ -11,11 +11,15 @@ from .transfer_entries import Ratio
 
 # An entry is followed to this factor beyond its own slowest and fastest root.
 _MARGIN = 4.0
-# The size includes this share of the data's condition number, so that round-off is not an error.
-# The limit keeps the check from passing everything where the data does not determine the response.
+# The size against which an error counts includes this share of the value times its condition
+# number, so that round-off is not an error. The limit on that number keeps the check from passing
+# everything where the data does not determine the response.
 _ROUNDING, _WORST_CONDITION = 1e-5, 1e9
-# Refinement is a dense least-squares problem, which is slow beyond this.
+# Refinement is a dense least-squares problem, which is slow beyond this many unknowns, or this many
+# entries of its Jacobian.
 _MOST_UNKNOWNS, _MOST_SLOPES = 1000, 2**21
+# An A up to the first size is solved as one block. The second bounds the entries of the matrices
+# ``s I - A`` that are held at once.
 _LARGEST_WHOLE, _ENTRIES_AT_ONCE = 40, 2**20
 # However many roots there are, a grid has about so many points, and twice as many flanks.
 _MOST_POINTS = 256
@@ -36,7 +40,8 @@ def response_of(entries: list[list[Ratio]], discrete: bool = False) -> Target:
     )
     w, band = _frequencies(roots), _band(roots, (1.0, 1.0))
     if discrete:
-        # Near a cluster of poles at 1, the coefficients say nothing of the response.
+        # Near a cluster of poles at 1, the coefficients say nothing of the response. Such
+        # frequencies are dropped, and two fixed ones are added so that some always remain.
         conditions = [g.at(_point(w, True))[1] for row in entries for g in row if g.gain]
         w = np.append(w[np.max([0 * w, *conditions], 0) <= _WORST_CONDITION], [0.83, 4.7])
     s = _point(w, discrete)
@@ -46,12 +51,15 @@ def response_of(entries: list[list[Ratio]], discrete: bool = False) -> Target:
 
 
 def _point(w: np.ndarray, discrete: bool) -> np.ndarray:
-    """On the imaginary axis, or its image on the unit circle."""
+    """The point of each frequency: s = j w, or in discrete time z = (2 + s) / (2 - s)."""
     return (2 + 1j * w) / (2 - 1j * w) if discrete else 1j * w
 
 
 def _in_s_plane(roots: np.ndarray, discrete: bool) -> np.ndarray:
-    """The inverse of that map, less the roots that are at 1 or -1 but for round-off."""
+    """The roots as values of s. In discrete time that is ``s = 2 (z - 1) / (z + 1)``.
+
+    Roots that are at 1 or -1 but for round-off are left out, since they map to 0 and infinity.
+    """
     if not discrete:
         return roots
     roots = roots[abs(roots * roots - 1) > 1e-9]
@@ -59,6 +67,7 @@ def _in_s_plane(roots: np.ndarray, discrete: bool) -> np.ndarray:
 
 
 def _band(roots: np.ndarray, default: tuple[float, float]) -> tuple[float, float]:
+    """The lowest and the highest frequency of the nonzero roots, widened by `_MARGIN`."""
     rates = abs(roots[roots != 0])
     return (rates.min() / _MARGIN, rates.max() * _MARGIN) if len(rates) else default
 
@@ -66,7 +75,9 @@ def _band(roots: np.ndarray, default: tuple[float, float]) -> tuple[float, float
 def _frequencies(roots: np.ndarray) -> np.ndarray:
     """A logarithmic grid, and the flank of each resonance. Odd factors keep them off the roots."""
     low, high = _band(roots, (1.0, 1.0))
+    # Two points for each root, four for each decade, and eight more.
     count = min(2 * len(np.unique(roots)), _MOST_POINTS) + int(4 * np.log10(high / low)) + 8
+    # A resonance has a damping ratio below about 0.2. Its flank is about one decay rate above it.
     sharp = roots[roots.imag > 5 * abs(roots.real)]
     flanks = sharp.imag + np.maximum(0.937 * abs(sharp.real), 1.13e-3 * sharp.imag)
     flanks = np.unique(flanks)
@@ -77,7 +88,10 @@ def _frequencies(roots: np.ndarray) -> np.ndarray:
 def _sampled(
     g: Ratio, w: np.ndarray, band: tuple[float, float], discrete: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """An entry's values and sizes. Beyond its roots the size stops falling."""
+    """An entry's values at the frequencies w, and the sizes against which their errors count.
+
+    Beyond the entry's own roots the size stops falling. One with none uses ``band``.
+    """
     if not g.gain:
         return 0j * w, 0j * w
     value, condition = g.at(_point(w, discrete))
@@ -89,18 +103,19 @@ def _sampled(
 
 
 def _with_sizes_for_zeros(size: np.ndarray) -> np.ndarray:
-    """A zero entry takes the size ``row * column`` that best fits the other entries."""
+    """The sizes, where a zero entry has the product ``row * column`` that best fits the others."""
     _, r, m = size.shape
     known = size.any(axis=0).ravel()
     if known.all() or not known.any():
         return np.where(size == 0, 1, size)
+    # Least squares for log size[i, j] = log row[i] + log column[j], at each frequency.
     incidence = np.hstack([np.repeat(np.eye(r), m, axis=0), np.tile(np.eye(m), (r, 1))])
     logs = np.log(size.reshape(-1, r * m)[:, known]) @ np.linalg.pinv(incidence[known]).T
     return np.where(size == 0, np.exp(logs @ incidence.T).reshape(size.shape), size)
 
 
 def _triangular_order(A: np.ndarray) -> tuple[np.ndarray, list[int]]:
-    """The states in blocks that no later one drives, and where each block ends."""
+    """An order of the states that makes A block lower triangular, and where each block ends."""
     if len(A) <= _LARGEST_WHOLE:
         return np.arange(len(A)), [len(A)] * bool(len(A))
     from scipy.sparse.csgraph import connected_components
@@ -109,17 +124,18 @@ def _triangular_order(A: np.ndarray) -> tuple[np.ndarray, list[int]]:
     links, (driven, drivers) = np.zeros((count, count), bool), np.nonzero(A)
     links[labels[driven], labels[drivers]] = True
     np.fill_diagonal(links, False)
+    # A topological sort. ``waits`` counts the blocks that drive each one and are not yet placed.
     waits, order = links.sum(1), []
     for _ in range(count):
         order.append(ready := waits.argmin())
         waits -= links[:, ready]
-        waits[ready] = 2 * count
+        waits[ready] = 2 * count  # This keeps it from being taken again.
     ends = np.cumsum(np.bincount(labels)[order]).tolist()
     return np.argsort(np.argsort(order)[labels], kind="stable"), ends
 
 
 def _solved(A: np.ndarray, s: np.ndarray, B: np.ndarray) -> np.ndarray:
-    """Refinement makes the small entries accurate too."""
+    """``(s I - A)^-1 B`` at each s, refined twice so that its small entries are accurate too."""
     M = s[:, None, None] * np.eye(len(A)) - A
     try:
         inverse = np.linalg.inv(M)
@@ -139,20 +155,24 @@ def _state_response(system: System, s: np.ndarray) -> np.ndarray:
     # With its real and imaginary parts side by side, the product is a real one.
     flat = X.reshape(len(A), len(s) * B.shape[1]).view(float)
     for first, end in itertools.pairwise([0, *ends]):
-        own, near = slice(first, end), slice(A[first:end, : first + 1].any(0).argmax(), first)
-        drive = (A[own, near] @ flat[near]).view(complex).reshape(X[own].shape) + B[own, None]
+        # Forward substitution. Only the earlier states from the first that drives this block count.
+        block, earlier = slice(first, end), slice(A[first:end, : first + 1].any(0).argmax(), first)
+        drive = (A[block, earlier] @ flat[earlier]).view(complex).reshape(X[block].shape) + B[
+            block, None
+        ]
         if end - first == 1 and len(ends) > 1:
-            X[own] = drive / (s - A[first, first])[:, None]
+            X[block] = drive / (s - A[first, first])[:, None]
             continue
         step = max(_ENTRIES_AT_ONCE // (end - first) ** 2, 1)
         for part in (slice(start, start + step) for start in range(0, len(s), step)):
-            X[own, part] = _solved(A[own, own], s[part], drive[:, part].swapaxes(0, 1)).swapaxes(
-                0, 1
-            )
+            X[block, part] = _solved(
+                A[block, block], s[part], drive[:, part].swapaxes(0, 1)
+            ).swapaxes(0, 1)
     return X[np.argsort(order)].swapaxes(0, 1)
 
 
 def _errors(system: System, response: Target) -> np.ndarray:
+    """The error of each entry at each point, relative to its size."""
     G = system.C @ _state_response(system, response.s) + system.D
     return (G - response.G) / response.size
 
@@ -164,7 +184,7 @@ def mismatch(system: System, response: Target) -> float:
 
 
 def scaled(system: System, s: np.ndarray) -> System:
-    """In units of the states, powers of two, that make each as easy to reach as to see."""
+    """The system with each state scaled by a power of two, to be as easy to reach as to see."""
     for _ in range(2):
         reach, sight = (
             (abs(_state_response(side, s)) * np.sqrt(abs(s))[:, None, None]).max(axis=(0, 2))
@@ -178,7 +198,9 @@ def scaled(system: System, s: np.ndarray) -> System:
 
 
 def refined(system: System, response: Target) -> System:
-    """After Gauss-Newton steps on the nonzero entries of A, B and C, towards the response.
+    """The system after Gauss-Newton steps towards the response, or itself if they do not help.
+
+    The unknowns are the nonzero entries of A, B and C.
 
     With ``X = (s I - A)^-1 B`` and ``Y = C (s I - A)^-1``, ``dG = [Y I] d[A B; C D] [X; I]``.
     """

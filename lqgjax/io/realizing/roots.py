@@ -13,12 +13,14 @@ import numpy as np
 from scipy.linalg import convolution_matrix
 
 Polynomial = np.ndarray
+# A product ``prod f_i^k_i``, as the pairs (f_i, k_i).
 Powers = list[tuple[Polynomial, int]]
 
 # However ill-conditioned they are, roots that differ by more than this share are distinct.
 _WIDEST_ERROR = 1e-4
+# The highest multiplicity that is looked for.
 _MOST_REPEATS = 40
-# The fits that one polynomial may take, times its squared degree.
+# A polynomial may take this many fits, divided by the square of its number of coefficients.
 _WORK = 200_000
 
 
@@ -30,7 +32,7 @@ class Root(NamedTuple):
 
 
 def with_conjugates(values: list[complex]) -> np.ndarray:
-    """Both roots of each pair."""
+    """The values, followed by the conjugates of those that are complex."""
     return np.array([*values, *(z.conjugate() for z in values if z.imag)], complex)
 
 
@@ -45,10 +47,13 @@ def roots_of(polynomial: Polynomial, noise: float) -> list[Root]:
     at_origin = [Root(0j, 0.0)] * (len(polynomial) - len(p))
     if len(p) <= 1:
         return at_origin
+    # Scale s by a power of two, so that the geometric mean of the roots' sizes is near 1.
     exponent = round((np.log2(abs(p[-1])) - np.log2(abs(p[0]))) / (len(p) - 1))
     p = np.ldexp(p / p[0], -exponent * np.arange(len(p)))
+    # Each coefficient's error counts against the size that it would have if no terms cancelled.
     size = np.poly(-abs(np.roots(p))) + abs(p)
 
+    # The last factor is always the part that has not been split yet.
     powers, fits = [(p, 1)], iter(range(_WORK // len(p) ** 2))
     while more := _with_another_repeat(powers, p, size, noise, fits):
         powers = more
@@ -64,6 +69,7 @@ def roots_of(polynomial: Polynomial, noise: float) -> list[Root]:
 
 
 def _upper_roots(p: Polynomial) -> list[complex]:
+    """The real roots of p, and the upper one of each complex pair."""
     return [complex(z) for z in np.roots(p) if z.imag >= 0]
 
 
@@ -79,13 +85,18 @@ def least_squares(M: np.ndarray, b: np.ndarray, cutoff: float = 1e-15) -> np.nda
 
 
 def _fitted(powers: Powers, p: Polynomial, size: np.ndarray) -> tuple[Powers, float]:
-    """Monic factors whose product is nearer to p, and its distance in units of ``size``."""
+    """Monic factors whose product is nearer to p, and its distance in units of ``size``.
+
+    Gauss-Newton steps are taken for as long as the distance falls, up to a fixed number.
+    """
     best, distance = powers, np.inf
     for _ in range(12):
         residual = (p - _product(powers)) / size
         if not abs(residual).max() < distance:
             break
         best, distance = powers, abs(residual).max()
+        # The product changes by k f^(k - 1) df times the other factors. Each df has no leading
+        # term.
         slopes = [
             k
             * convolution_matrix(_product([*powers[:i], (f, k - 1), *powers[i + 1 :]]), len(f))[
@@ -116,6 +127,7 @@ def _with_another_repeat(
             [abs(np.polyval(derivatives[i], z)) / np.polyval(bounds[i], abs(z)) for i in range(k)],
             axis=0,
         )
+        # This loose test only picks the roots that are worth a fit, which then decides.
         for i in np.argsort(remainders)[: np.sum(remainders < noise**0.5)]:
             known = [*repeats, (real_factor(z[i]), k)]
             if (count := len(p) - len(_product(known)) + 1) < 1:
@@ -133,9 +145,9 @@ def _with_another_repeat(
 
 def _condition_numbers(values: list[complex], size: np.ndarray) -> np.ndarray:
     """The relative change of each root per change of the coefficients, with repeats held."""
-    every = with_conjugates(values)
-    distinct, first, counts = np.unique(every, return_index=True, return_counts=True)
-    others = np.array([np.atleast_1d(np.poly(np.delete(every, i))) for i in first])
+    all_roots = with_conjugates(values)
+    distinct, first, counts = np.unique(all_roots, return_index=True, return_counts=True)
+    others = np.array([np.atleast_1d(np.poly(np.delete(all_roots, i))) for i in first])
     slopes = (counts * abs(distinct)) * others.T / size[1:, None]
     conditions = abs(np.linalg.pinv(slopes, rcond=1e-16)).sum(axis=1)
     return conditions[np.searchsorted(distinct, values)]

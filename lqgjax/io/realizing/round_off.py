@@ -89,6 +89,9 @@ def pivot_columns(M: np.ndarray, preference: np.ndarray) -> np.ndarray:
 
 
 def _equilibration(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Powers of two, which round nothing, that bring each row and then each column near 1."""
+    """Factors for the rows and for the columns, which bring the largest entry of each near 1.
+
+    They are powers of two, which round nothing. The rows are scaled first.
+    """
     rows = np.ldexp(1.0, -np.frexp(abs(M).max(1, keepdims=True))[1])
     return rows, np.ldexp(1.0, -np.frexp(abs(M * rows).max(0))[1])

@@ -19,7 +19,7 @@ _SLOW_DUST, _FAST_DUST = 1e-13, 1e-10
 
 @functools.lru_cache(maxsize=64)
 def _shared_roots(polynomial: tuple[float, ...], noise: float) -> list[Root]:
-    """The entries of a matrix often have one denominator."""
+    """`roots_of` with a cache, since the entries of a matrix often have one denominator."""
     return roots_of(np.array(polynomial), noise)
 
 
@@ -59,7 +59,7 @@ class Coefficients:
         return np.roots(self.den)
 
     def at(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values, and their condition numbers with respect to the coefficients."""
+        """The values at the points s, and their condition numbers for the coefficients."""
         num, den = np.polyval(self.num, s), np.polyval(self.den, s)
         num_size, den_size = (np.polyval(abs(p), abs(s)) for p in (self.num, self.den))
         return num / den, num_size / abs(num) + den_size / abs(den)
@@ -71,15 +71,15 @@ class Coefficients:
 
     @property
     def lag(self) -> int:
-        """The poles at the origin that it can lose, and stay proper."""
+        """How many poles at the origin the entry can lose and stay proper: its delay in z."""
         return len(self.den) - max(len(np.trim_zeros(self.den, "b")), len(self.num))
 
     def advanced(self, samples: int) -> "Coefficients":
-        """Without so many of its poles at the origin."""
+        """The entry without this many of its poles at the origin."""
         return Coefficients(self.num, self.den[:-samples]) if samples and self.gain else self
 
     def without_dust(self) -> "Coefficients":
-        """With zeros for the coefficients that may be round-off. It is itself if there are none."""
+        """The entry with zeros for coefficients that may be round-off, or itself if none may be."""
         rate = abs(self.poles).max(initial=0)
         if not rate:
             return self
@@ -104,16 +104,16 @@ class Roots:
 
     @property
     def lag(self) -> int:
-        """The poles at the origin that it can lose, and stay proper."""
+        """How many poles at the origin the entry can lose and stay proper: its delay in z."""
         return len(self.poles) - max(int(np.count_nonzero(self.poles)), len(self.zeros))
 
     def advanced(self, samples: int) -> "Roots":
-        """Without so many of its poles at the origin."""
+        """The entry without this many of its poles at the origin."""
         poles = np.delete(self.poles, np.flatnonzero(self.poles == 0)[:samples])
         return Roots(self.zeros, poles, self.gain) if samples else self
 
     def at(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values, and their condition numbers with respect to the roots."""
+        """The values at the points s, and their condition numbers for the roots."""
         value, condition = np.full(s.shape, self.gain, complex), np.ones(s.shape)
         for i, pole in enumerate(self.poles):
             value *= (s - self.zeros[i] if i < len(self.zeros) else 1) / (s - pole)
@@ -130,7 +130,7 @@ class Roots:
         return Factored(zeros, poles, self.gain)
 
     def without_dust(self) -> "Roots":
-        """Itself: roots are taken as they are given."""
+        """The entry unchanged, since roots are taken as they are given."""
         return self
 
 
@@ -189,22 +189,27 @@ def _paired(name: str, roots: Any) -> np.ndarray:
     if not np.isfinite(roots).all():
         raise InputError(f"One of the {name} is NaN or infinite.")
     is_real = abs(roots.imag) <= 100 * _EPS * abs(roots)
-    paired, left = list(roots[is_real].real), list(roots[~is_real])
-    while left:
-        z = left.pop()
-        distances = abs(np.conj(left) - z)
+    paired, unpaired = list(roots[is_real].real), list(roots[~is_real])
+    while unpaired:
+        z = unpaired.pop()
+        distances = abs(np.conj(unpaired) - z)
         if not (distances <= 1e4 * _EPS * abs(z)).any():
             raise InputError(
                 f"The {name} must be real or in conjugate pairs, but {z:.6g} has no partner."
             )
-        del left[distances.argmin()]
+        del unpaired[distances.argmin()]
         paired += [z, z.conjugate()]
     return np.array(paired, complex)
 
 
 def _without_last(p: np.ndarray, rate: float, dust: float) -> np.ndarray:
+    """The polynomial with zeros for its last coefficients, if they are negligible.
+
+    They are if, at ``|s| = rate``, each of their terms is at most ``dust`` times the term that
+    comes before them all.
+    """
     terms = abs(p) * rate ** -np.arange(len(p), dtype=float)
-    for kept in range(1, len(p)):
-        if terms[kept:].max() <= dust * terms[kept - 1]:
-            return np.append(p[:kept], np.zeros(len(p) - kept))
+    for count in range(1, len(p)):
+        if terms[count:].max() <= dust * terms[count - 1]:
+            return np.append(p[:count], np.zeros(len(p) - count))
     return p
