@@ -19,6 +19,7 @@ _DERIVED = re.compile(
     r"_?(cl\w*|obs\w*|est\w*|aug\w*|hat|tilde|bar|[aefikco]|ctrl|con\w*|reg|lq\w*)"
 )
 _CONTINUOUS = re.compile(r"_?cont(inuous\w*)?")
+# The struct in which MATLAB's Model Linearizer saves a project.
 _PROJECT = "LinearAnalysisToolProject."
 
 
@@ -64,14 +65,14 @@ class Candidate(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is called A, B and C."""
+        """Whether the candidate is a set of matrices called just A, B and C."""
         return self.kind == "matrices" and self.parts == ("A", "B", "C")[: len(self.parts)]
 
     @property
     def is_whole(self) -> bool:
-        """Whether it lacks no matrix, and shares none with another set."""
-        own = [self.spelled(key).lower() for key in "ABC"]
-        return self.kind != "matrices" or [part.lower() for part in self.parts] == own
+        """Whether the candidate lacks no matrix, and shares none with another set."""
+        expected = [self.spelled(key).lower() for key in "ABC"]
+        return self.kind != "matrices" or [part.lower() for part in self.parts] == expected
 
     def holds(self, other: "Candidate") -> bool:
         """Whether the other is this one, or one of its models."""
@@ -120,8 +121,13 @@ def passed_over(space: Workspace, c: Candidate) -> list[str]:
 
 
 def _in_struct(space: Workspace, prefix: str) -> Iterator[Candidate]:
+    """The candidates among the fields of one struct, or at the top if the prefix is empty."""
+
     def has(*names: str, find: Callable = space.spellings) -> bool:
-        """A symbolic matrix or a controller named C is no part of a model."""
+        """Whether the struct has all these variables.
+
+        An object, such as a symbolic matrix or a controller named C, is no part of a model.
+        """
         found = (find(prefix, name) for name in names)
         return all(own and not isinstance(space.variables[own[0]], Object) for own in found)
 
@@ -130,7 +136,10 @@ def _in_struct(space: Workspace, prefix: str) -> Iterator[Candidate]:
         return () if type(value) is Unreadable else matrix_shape(value)
 
     def matrices(name: str, own: tuple[str, str, str], head: str, suffix: str) -> Iterator:
-        """A set may share its B and C with another, if the sizes fit."""
+        """The candidate of the set whose A, B and C would be called ``own``, if there is one.
+
+        A set may share its B and C with another, if the sizes fit.
+        """
         B, C = (name if has(name) else key for name, key in zip(own[1:], "BC", strict=True))
         if not has(B, find=space.nearest):
             return
@@ -175,6 +184,7 @@ def _in_struct(space: Workspace, prefix: str) -> Iterator[Candidate]:
         elif last.lower() == "phi":
             for B in filter(has, ("Gamma", "Gam")):
                 yield from matrices(name, (last, B, "C" if has("C") else "H"), "", "")
+        # An A with a suffix, as in Ad, or with a head, as in sys_A.
         elif last != "ans" and (parts := re.fullmatch(r"()[Aa](.+)|(\w*_)[Aa]()", last)):
             head, suffix = (part for part in parts.groups() if part is not None)
             yield from matrices(name, (last, f"{head}B{suffix}", f"{head}C{suffix}"), head, suffix)

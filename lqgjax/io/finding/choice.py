@@ -25,12 +25,15 @@ from .lookup import (
 from .stacks import matrix_shape
 from .time_marks import BESIDE, has_conflicting_names
 
+# The roles that ``names`` can give to a variable.
 _ROLES = (
     *GENERALIZED,
     *["B", "C", "D", "E", "G", "Q", "R", "W", "V", "N", "WV", "D11", "D22", "num", "den", "dt"],
     *["H", "ABCD", "nx", "InputDelay", "OutputDelay", "IODelay"],
 )
+# Names that suggest a controller or some other model that is not the plant.
 _CONTROLLERS = re.compile(r"(?i)([kcsz]|k[cd]|cd|[kc](\d+|_.*)|c(on)?tro?l.*|comp.*|reg.*|lq.*)$")
+# The most models that the table in a message lists.
 _MOST_ROWS = 12
 FULL_STATE = "--full-state (in Python, full_state=True)"
 
@@ -89,7 +92,7 @@ def rename(variables: Variables, names: Mapping[str, str] | None) -> None:
 
 
 def _places(variables: Variables, role: str, name: str, moves_model: bool) -> dict[str, str]:
-    """Where a role goes, each place with the variable that fills it.
+    """The names that a role is to have, each with the variable that fills it.
 
     A field that is named without its struct gets the role in every struct that has it. One that is
     named in full gets it at the top, where any model sees it. It gets it in its own struct too,
@@ -103,7 +106,9 @@ def _places(variables: Variables, role: str, name: str, moves_model: bool) -> di
 
 
 def called(found: list[Candidate], variable: str) -> list[Candidate]:
-    """Those that a name stands for: a struct, an object, an array, or the first matrix of a set.
+    """The candidates that a name stands for.
+
+    It may name a struct, an object, an array, or the first matrix of a set.
 
     MATLAB's ``lin(2)``, ``lin{2}`` and ``sys(:,:,2)`` are one model of an array.
     """
@@ -117,6 +122,7 @@ def called(found: list[Candidate], variable: str) -> list[Candidate]:
         lambda c: c.name.partition("(")[0],
         lambda c: leaf(c.prefix[:-1]) or c.name,
     )
+    # The exact letter case wins, and then the earliest of those ways to name a candidate.
     for fold in str, str.lower:
         for form in forms:
             if named := [c for c in found if fold(form(c)) == fold(variable)]:
@@ -136,11 +142,15 @@ def named(space: Workspace, found: list[Candidate], variable: str, flag: str) ->
 
 
 def entry_of(space: Workspace, c: Candidate, index: int, rule: str, first: int = 0) -> Candidate:
-    """One model of an array by its place, which is not changed by entries that are no model."""
+    """One model of an array by its place, which is not changed by entries that are no model.
+
+    ``index`` counts from 0. For the message, ``rule`` says how the user counts, which is from
+    ``first``.
+    """
     members = members_of(space, c)
     places = [indices_of(member.name) for member in members]
-    if all(len(own) == 1 for own in places):
-        by_place = {own[0] - 1: member for own, member in zip(places, members, strict=True)}
+    if all(len(indices) == 1 for indices in places):
+        by_place = {indices[0] - 1: member for indices, member in zip(places, members, strict=True)}
     else:
         by_place = dict(enumerate(members))
     if not 0 <= index <= max(by_place):
@@ -258,6 +268,7 @@ def _is_scalar(space: Workspace, c: Candidate) -> bool:
 
 
 def _is_joined(space: Workspace, c: Candidate, found: list[Candidate]) -> bool:
+    """Whether c's B is as large as the B1 and B2 of a generalized plant in its struct."""
     if not any(other.kind == "generalized" and other.prefix == c.prefix for other in found):
         return False
     sizes = [int(np.prod(_shape(space, c, key))) for key in ("B", "B1", "B2")]
@@ -265,7 +276,7 @@ def _is_joined(space: Workspace, c: Candidate, found: list[Candidate]) -> bool:
 
 
 def the_only(space: Workspace, pool: list[Candidate], variable: str | None, flag: str) -> Candidate:
-    """One candidate, or one model that is stored several times."""
+    """The pool's one model, which may be stored several times. Otherwise raise, with a table."""
     if not pool:
         raise InputError(_nothing_found(space, variable))
     if len(pool) == 1 or _are_copies(space, pool):
@@ -292,6 +303,8 @@ def _label(space: Workspace, c: Candidate) -> str:
 
 
 def _are_copies(space: Workspace, pool: list[Candidate]) -> bool:
+    """Whether the candidates are all objects, with the same numbers, sample time and delays."""
+
     def contents(c: Candidate) -> str:
         with np.printoptions(threshold=2**62, floatmode="unique"):
             members = members_of(space, c)
@@ -307,10 +320,12 @@ def _are_copies(space: Workspace, pool: list[Candidate]) -> bool:
 
 
 def _overview(space: Workspace) -> list[str]:
+    """The file's variables for a message, with those of an array's entries listed once."""
     return list(dict.fromkeys(without_indices(name, "(:)") for name in space.variables))
 
 
 def _nothing_found(space: Workspace, variable: str | None) -> str:
+    """The message for a file that has no model, or none called ``variable``."""
     variables, names = space.variables, sorted(_overview(space), key=lambda name: name != variable)
     # Of those that cannot be read, an A says most.
     unreadable = [name for name in names if isinstance(variables.get(name), Unreadable)]

@@ -28,13 +28,21 @@ class Poles(NamedTuple):
     values: Callable[[], np.ndarray]
 
     def are_plainly_continuous(self) -> bool:
-        """Sampling puts the poles near 1, or at least inside the circle or to the right of it."""
+        """Whether a pole lies where no sampled model would have one.
+
+        Sampling puts the poles near 1, or at least inside the circle or to the right of it. The
+        small margins keep a pole that is on the circle from counting as outside it.
+        """
         poles = self.values()
         outside = (abs(poles) > 1.001) & (poles.real <= 1e-6 * abs(poles))
         return bool(outside.any() or abs(poles).max(initial=0) > _FASTEST_GROWTH)
 
     def look_continuous(self, dt: float = 0) -> bool:
-        """A step of exactly 1 is the custom for a model that was never continuous."""
+        """Whether the poles suggest continuous time, although the file may have this dt.
+
+        A step of exactly 1 is the custom for a model that was never continuous. With it, only
+        plainly continuous poles count.
+        """
         if dt != 1 and (self.total <= 0 or self.whole or abs(self.values()).max() > _USUAL_GROWTH):
             return True
         return self.are_plainly_continuous()
@@ -48,7 +56,7 @@ class Poles(NamedTuple):
 
 
 class Description(NamedTuple):
-    """What a reader found.
+    """A model as it was read from a file.
 
     Attributes:
         model: Matrices, or the rows of a transfer matrix.
@@ -76,7 +84,7 @@ class Description(NamedTuple):
         return max(g.degree for row in G for g in row), len(G[0]), len(G)
 
     def poles(self) -> Poles:
-        """Those of the matrix, or of all the entries."""
+        """The poles of the state matrix, or of all the entries of the transfer matrix."""
         if isinstance(G := self.model, System):
             A = G.A if self.E is None else _explicit_dynamics(G, self.E)
             whole = (A.round() == A).all() and (np.eye(len(A)) != A).any()

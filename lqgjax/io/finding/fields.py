@@ -16,7 +16,9 @@ from .candidates import Candidate
 from .lookup import Scope, how_to_ignore, or_ignore, plain
 
 _FORMULAS = {"sym", "symfun", "symmatrix", "function_handle", *MODEL_CLASSES}
+# Names of a delay that do not say which signals it delays.
 _UNPLACED_DELAYS = "(time|transport)?delay|deadtime"
+# Fields that may say in which order a polynomial's coefficients are.
 _ORDERS = "(coefficient)?order(ing)?|powers|convention|coefficients"
 _LONGEST_TEXT = 1000
 
@@ -27,7 +29,7 @@ def is_formula(value: Any) -> bool:
 
 
 def text_in(scope: Scope, name: str) -> str:
-    """A variable that is one short text, or else nothing."""
+    """The text of a variable that is one short text, or else the empty string."""
     value = scope.variables[name]
     if not is_description(value) or np.prod(shape_of(value)) > _LONGEST_TEXT:
         return ""
@@ -35,7 +37,7 @@ def text_in(scope: Scope, name: str) -> str:
 
 
 def _before_nul(text: str) -> str:
-    """Programs in C, such as Dymola, end a text with a NUL. Whatever follows it is padding."""
+    """The text up to its NUL, with which programs in C, such as Dymola, end it before padding."""
     return text.lstrip("\0").partition("\0")[0]
 
 
@@ -48,7 +50,11 @@ class Variable(NamedTuple):
 
 
 def variable_of(name: str, text: str) -> Variable | None:
-    """None unless the text is s, p, z or q, or z^-1 or q^-1 in any usual spelling."""
+    """The variable of a transfer function that the field ``name`` gives with this text.
+
+    It is None unless the text is s, p, z or q, or z^-1 or q^-1 in any usual spelling.
+    """
+    # The minus sign and the superscripts of Unicode become plain characters.
     text = re.sub(r"[\s^*(){}_]", "", text.lower()).translate(
         str.maketrans("\u2212\u207b\xb9", "--1")
     )
@@ -58,7 +64,10 @@ def variable_of(name: str, text: str) -> Variable | None:
 
 
 def polynomial_variable(c: Candidate, scope: Scope) -> Variable | None:
-    """What a field says of it. Beside polynomials, one that is not understood is refused."""
+    """The variable of a transfer function, if a field names it.
+
+    Beside polynomials, a field that is not understood, or says that the powers rise, is refused.
+    """
     if c.kind == "transfer":
         for name in scope.like(_ORDERS):
             if re.search("ascend|increas|lowest", text_in(scope, name), re.I):
@@ -83,37 +92,37 @@ def _numbers_in(scope: Scope, name: str) -> np.ndarray:
 
 
 def stated_delays(scope: Scope) -> Delays:
-    """Those that a file has beside a model."""
+    """The delays that a file has beside a model. One that is absent is 0."""
 
-    def found(rule: str, outside: bool = True) -> str | None:
+    def first_like(rule: str, outside: bool = True) -> str | None:
         names = scope.like(rule.lower(), outside=outside)
         names.sort(key=lambda name: name not in scope.variables.renamed)
         return next((name for name in names if not is_formula(scope.variables[name])), None)
 
-    if (name := found("InternalDelay")) and _numbers_in(scope, name).any():
+    if (name := first_like("InternalDelay")) and _numbers_in(scope, name).any():
         with or_ignore(name):
             raise InputError(f"{name} is not zero. Approximate it in MATLAB first, with pade.")
     # Among all the variables of a workspace, such a name need not be the model's.
     if scope.prefixes[0] or not scope.variables.from_matlab:
-        name = found(_UNPLACED_DELAYS, outside=False)
+        name = first_like(_UNPLACED_DELAYS, outside=False)
         if name and not is_description(scope.variables[name]) and _numbers_in(scope, name).any():
             raise InputError(
                 f"{name} is not zero, and does not say which signals it delays. For the inputs, "
                 f"{scope.how_to_name('InputDelay', name)}. Or leave it out with "
                 f"{how_to_ignore(name)}."
             )
-    names = (found(f"{key}(s|Matrix)?") for key in DELAY_NAMES)
+    names = (first_like(f"{key}(s|Matrix)?") for key in DELAY_NAMES)
     return Delays(*(np.zeros(()) if name is None else _numbers_in(scope, name) for name in names))
 
 
 def unit_remarks(unit: str) -> list[str]:
-    """For a model whose time is not in seconds."""
+    """A remark on a model's unit of time, unless that is seconds."""
     usual = unit.lower() in ("", "s", "sec", "second", "seconds")
     return [] if usual else [f"The model's unit of time is {label(unit):.20}, as is each result's."]
 
 
 def stated_remarks(scope: Scope) -> list[str]:
-    """On the fields that the model's numbers do not show."""
+    """Remarks on what the fields say and the model's numbers do not show: its unit of time."""
     return [r for name in scope.like("timeunits?")[:1] for r in unit_remarks(text_in(scope, name))]
 
 
@@ -126,7 +135,7 @@ def label(text: str) -> str:
 
 
 def names_in(scope: Scope, rule: str) -> tuple[str, ...]:
-    """Those in the first variable that has such a name, and holds text."""
+    """The names of signals in the first variable that matches ``rule`` and holds text."""
     for name in scope.like(rule, outside=False):
         value = scope.variables[name]
         if (isinstance(value, Cells) or is_description(value)) and any(texts := texts_of(value)):

@@ -36,7 +36,7 @@ _MOST_POLES_IN_A_TABLE = 120
 
 def members_of(space: Workspace, c: Candidate) -> list[Candidate]:
     """The models that a candidate stands for: itself, or those of its array."""
-    found: list[Candidate] = []
+    members: list[Candidate] = []
     for member in c.members or [c]:
         count, stack = None, None
         if member.page is None and member.kind == "object":
@@ -45,19 +45,22 @@ def members_of(space: Workspace, c: Candidate) -> list[Candidate]:
             names = [space.nearest(member.prefix, part)[0] for part in member.parts]
             stack = stack_of(space.variables, names)
             count = stack.count if stack else None
-        if len(found) + (count or 1) > MAX_MODELS:
+        if len(members) + (count or 1) > MAX_MODELS:
             raise InputError(f"{c.name} is past the limit of {MAX_MODELS} models.")
         pages = (Page(number, stack) for number in range(count or 0))
-        found += [member._replace(name=inside(member.name, p.number), page=p) for p in pages] or [
+        members += [member._replace(name=inside(member.name, p.number), page=p) for p in pages] or [
             member
         ]
-    return found
+    return members
 
 
 def describe(
     c: Candidate, scope: Scope, roles: Roles | None = None, label: str = ""
 ) -> Description:
-    """One model. Messages add the label to the names of its matrices. A C that it lacks is I."""
+    """The description of one model. A C that it lacks is I.
+
+    Messages add ``label`` to the names of its matrices.
+    """
     if c.kind == "object":
         scope.seen.add(name := c.prefix[:-1])
         return describe_object(c.name, scope.variables[name], c.page and c.page.number)
@@ -66,8 +69,8 @@ def describe(
     if c.kind in ("transfer", "roots"):
         model = _ratios(c, scope) if c.kind == "transfer" else _roots(c, scope)
     elif c.kind == "packed":
-        model, own = _unpacked(scope)
-        names = {key: names[key] or own[key] for key in names}
+        model, packed_names = _unpacked(scope)
+        names = {key: names[key] or packed_names[key] for key in names}
     else:
         model = _matrices(c, roles, label)
         E = roles.find("E", model.A.shape)
@@ -75,9 +78,9 @@ def describe(
         keys = (key for key in ("B1", "C1", "D11", "D12", "D21") if scope.find(key, outside=False))
         blocks = {key: _matrix(scope, key) for key in keys}
     remarks = *stated_remarks(scope), *(c.page.stack.remarks if c.page and c.page.stack else ())
-    found = Description(model, E, None, stated_delays(scope), names, remarks, blocks)
+    description = Description(model, E, None, stated_delays(scope), names, remarks, blocks)
     counts = not blocks and isinstance(model, System) and stated_counts(scope, model)
-    return as_generalized(found, *counts) if counts else found
+    return as_generalized(description, *counts) if counts else description
 
 
 def glance(space: Workspace, c: Candidate) -> Description:
@@ -89,7 +92,7 @@ def glance(space: Workspace, c: Candidate) -> Description:
 
 
 def source_of(c: Candidate, scope: Scope) -> str:
-    """The model, in words."""
+    """What the model was read from, in words, such as "the matrices A, B, C"."""
     if c.kind == "object":
         return f"the MATLAB {scope.variables[c.prefix[:-1]].class_name} object {c.prefix[:-1]}"
     names = ", ".join(scope.original(_name(scope, key)) for key in c.parts)
@@ -97,7 +100,7 @@ def source_of(c: Candidate, scope: Scope) -> str:
 
 
 def summary(space: Workspace, c: Candidate) -> list[str]:
-    """For a table: what it is, its states, inputs and outputs, and its time domain."""
+    """A model's row in a table: its kind, states, inputs, outputs and time domain."""
     first = (c.members or [c])[0]
     kind = space.variables[first.name].class_name if c.kind == "object" else c.kind
     row = [{"transfer": "num, den", "roots": "zpk", "packed": "matrices"}.get(kind, kind), *"????"]
@@ -126,10 +129,12 @@ def _state_count(model: Description) -> str:
 
 
 def _name(scope: Scope, key: str) -> str:
+    """The full name of the variable that is this part of the model."""
     return scope.find(key, outside=False) or scope.space.nearest(scope.prefixes[0], key)[0]
 
 
 def _value(scope: Scope, key: str) -> tuple[str, Any]:
+    """The file's name for a part of the model, and its value. The variable then counts as read."""
     name = _name(scope, key)
     scope.seen.add(name)
     return scope.original(name), scope.value(name)
@@ -188,7 +193,7 @@ def _by_channel(scope: Scope, key: str, read: Callable) -> list[list[np.ndarray]
 
 
 def _polynomials(scope: Scope, key: str) -> list[list[np.ndarray]]:
-    """By output and input. The rows of a matrix are outputs, as ss2tf has them."""
+    """The polynomials by output and input. The rows of a matrix are outputs, as in ss2tf."""
     if (found := _by_channel(scope, key, as_matrix)) is not None:
         return found
     M = _matrix(scope, key)
@@ -196,7 +201,7 @@ def _polynomials(scope: Scope, key: str) -> list[list[np.ndarray]]:
 
 
 def _shared(tops: list[list], bottoms: list[list], names: tuple[str, ...]) -> list[list]:
-    """The denominators, of which one may serve every entry."""
+    """The denominators or poles ``bottoms``, one for each entry. A single one serves them all."""
     sizes = [len(row) for row in tops]
     if [len(row) for row in bottoms] == [1]:
         bottoms = [bottoms[0] * size for size in sizes]
@@ -208,6 +213,7 @@ def _shared(tops: list[list], bottoms: list[list], names: tuple[str, ...]) -> li
 
 
 def _ratios(c: Candidate, scope: Scope) -> list[list[Ratio]]:
+    """The rows of a transfer matrix that is given by numerators and denominators."""
     num, den = (_polynomials(scope, key) for key in c.parts)
     inverse = (variable := polynomial_variable(c, scope)) is not None and variable.inverse
     return [
@@ -217,6 +223,7 @@ def _ratios(c: Candidate, scope: Scope) -> list[list[Ratio]]:
 
 
 def _roots(c: Candidate, scope: Scope) -> list[list[Ratio]]:
+    """The rows of a transfer matrix that is given by zeros, poles and gains."""
     zeros, poles = (
         _by_channel(scope, key, as_roots) or [[as_roots(*_value(scope, key))]]
         for key in c.parts[:2]

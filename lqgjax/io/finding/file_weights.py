@@ -29,7 +29,7 @@ _MEANINGS = {
     "QXU": "the weight on [x; u]",
     "QWV": "the intensity of [w; v]",
 }
-# As kalman and lqe name them.
+# The names that MATLAB's kalman and lqe have for these.
 _ALIASES = {"W": "Qn", "V": "Rn", "WV": "Nn"}
 
 
@@ -37,9 +37,10 @@ class Roles:
     """Finds matrices in a scope, and keeps where each came from.
 
     Attributes:
+        capitals: Whether the model's A is a capital, so that a lower-case weight is in doubt.
         sizes: The model's states, inputs and outputs.
         sources: The name in the file of each role that was filled.
-        remarks: On each choice that could be wrong.
+        remarks: A remark on each choice that could be wrong.
     """
 
     def __init__(self, scope: Scope, model: Candidate, capitals: bool = True) -> None:
@@ -51,19 +52,23 @@ class Roles:
         self.remarks: list[str] = []
 
     def _name(self, key: str, spelling: str | None) -> str | None:
-        """A feedthrough or a descriptor matrix belongs to its own set, or goes with a shared C."""
-        own = key in ("D", "E")
+        """The name of the variable that has the role ``key``, or None.
+
+        A feedthrough or a descriptor matrix must belong to the model's own set, except that a D
+        goes with a shared C.
+        """
+        is_of_own_set = key in ("D", "E")
         spellings = [spelling or self.model.spelled(key)]
-        if not own or (key == "D" and self.model.parts[2:] == ("C",)):
+        if not is_of_own_set or (key == "D" and self.model.parts[2:] == ("C",)):
             spellings += [key, _ALIASES.get(key, key)]
         spellings = [key] if key in self.scope.variables.renamed else spellings
-        # So does the D of an array whose models share a C.
+        # The models of an array that share a C may share a D too.
         shared = key == "D" and not self.scope.find(self.model.parts[-1], outside=False)
-        names = (self.scope.find(s, outside=shared or not own) for s in spellings)
+        names = (self.scope.find(s, outside=shared or not is_of_own_set) for s in spellings)
         return next(filter(None, names), None)
 
     def find(self, key: str, shape: tuple[int, int], spelling: str | None = None) -> Any:
-        """The checked matrix, or None."""
+        """The checked matrix that has the role ``key``, or None if the file has none."""
         scope, name = self.scope, self._name(key, spelling)
         if name is None:
             return None
@@ -129,7 +134,10 @@ class Roles:
         return H
 
     def weights(self, given: dict[str, Any], weighed: int, noises: int) -> dict[str, Any]:
-        """The file's weights, but for the given ones, on so many signals and noises."""
+        """The file's weights, apart from those in ``given``.
+
+        Q is for ``weighed`` signals, and W for ``noises`` noises.
+        """
         _, m, r = self.sizes
         found: dict[str, Any] = {}
         for (Q, R, N), joint, a, b in (
@@ -149,6 +157,7 @@ class Roles:
         return found
 
     def _scalar(self, name: str) -> float | None:
+        """The value of a variable that is one finite number, or None for any other."""
         variables = self.scope.variables
         if name not in variables or set(shape_of(variables[name])) - {1}:
             return None
@@ -172,6 +181,7 @@ class Roles:
         if shape == (1, 1):
             Q, R = (weights.get(key) for key in "QR")
             Q, R = (checks.real_array("A weight", 1 if M is None else M, FLOAT) for M in (Q, R))
+            # A scalar N can be a cross weight if [Q N; N R] is semidefinite, so if N^2 <= Q R.
             if is_traced((Q, R)) or np.any(count**2 <= Q.max() * R.max()):
                 return False
         self.remarks.append(
@@ -201,6 +211,7 @@ class Roles:
         return f"{message} For that multiple of the identity, say {how_to_name('W', name)}."
 
     def _checked(self, name: str, key: str, shape: tuple[int, int]) -> np.ndarray:
+        """The variable as a matrix of this shape, which must be valid for the role ``key``."""
         variables, is_weight = self.scope.variables, key in (*WEIGHTS, "QXU", "QWV")
         M = as_matrix(name, self.scope.value(name))
         if not is_weight and key != "E" and M.size == 1 and not M.any():

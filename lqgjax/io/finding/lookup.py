@@ -14,6 +14,7 @@ from ..formats.values import is_description
 from ..formats.variables import Cells, Struct, Variables
 from .stacks import Page
 
+# Variables that only describe a file, and so are never reported as not used.
 _METADATA = (
     "format_version",
     "name",
@@ -26,22 +27,22 @@ _METADATA = (
 
 
 def leaf(name: str) -> str:
-    """``A`` of ``sys.A``."""
+    """The last part of a dotted name: ``A`` of ``sys.A``."""
     return name.rpartition(".")[2]
 
 
 def without_indices(name: str, put: str = "") -> str:
-    """``runs.A`` of ``runs(2).A``."""
+    """The name with ``put`` in place of each index: by default ``runs.A`` of ``runs(2).A``."""
     return re.sub(r"\(\d+\)", put, name)
 
 
 def indices_of(name: str) -> list[int]:
-    """``[2]`` of ``runs(2).A``."""
+    """The indices in a name: ``[2]`` of ``runs(2).A``."""
     return list(map(int, re.findall(r"\((\d+)\)", name)))
 
 
 def plain(name: str) -> str:
-    """``sampletime`` of ``sys.Sample_Time``."""
+    """A name's last part in lower case, unseparated: ``sampletime`` of ``sys.Sample_Time``."""
     return leaf(name).lower().replace("_", "").replace(" ", "").replace("-", "")
 
 
@@ -51,7 +52,7 @@ def is_last_answer(name: str) -> bool:
 
 
 def listing(names: Iterable[str]) -> str:
-    """Names for a message."""
+    """The names joined for a message, with long names and a long list cut short."""
     names = [f"{printable(name):.60}" for name in names]
     return ", ".join(names[:30]) + (f" and {len(names) - 30} more" if len(names) > 30 else "")
 
@@ -62,19 +63,23 @@ def flag_with(flag: str, value: str) -> str:
 
 
 def _as_typed(name: str) -> str:
-    """A variable of each model in an array. Commas and = signs part the names in a flag."""
+    """A variable's name as a user would give it in a flag.
+
+    It has no indices, so it stands for that variable of each model in an array. Commas and = signs
+    part the names in a flag, so a name that has one is cut to its last part.
+    """
     return leaf(name) if re.search("[,=]", name) else without_indices(name)
 
 
 def how_to_ignore(*names: str) -> str:
-    """The way past some variables, from the command and from Python."""
+    """The flag and the Python argument that leave these variables out, for a message."""
     typed = list(map(_as_typed, names))
     listed = json.dumps(typed, ensure_ascii=False)
     return f"{flag_with('--ignore', ','.join(typed))} (in Python, ignore={listed})"
 
 
 def how_to_name(role: str, name: str) -> str:
-    """The way to give a variable a role, from the command and from Python."""
+    """The flag and the Python argument that give a variable a role, for a message."""
     name = _as_typed(name)
     pairs = json.dumps({role: name}, ensure_ascii=False)
     return f"{flag_with('--names', f'{role}={name}')} (in Python, names={pairs})"
@@ -82,7 +87,7 @@ def how_to_name(role: str, name: str) -> str:
 
 @contextlib.contextmanager
 def or_ignore(name: str) -> Iterator[None]:
-    """Add the way past an optional variable to any complaint about it."""
+    """Add to any `InputError` in the block how to leave this optional variable out."""
     try:
         yield
     except InputError as error:
@@ -129,12 +134,13 @@ class Workspace:
         self.matching = functools.cache(self._matching)
 
     def _matching(self, prefix: str, rule: str) -> list[str]:
+        """The variables of one struct whose `plain` names match an expression, but no struct."""
         names = (name for names in self.groups.get(prefix, {}).values() for name in names)
         found = (name for name in names if re.fullmatch(rule, plain(name)))
         return [name for name in found if not isinstance(self.variables[name], Struct)]
 
     def nearest(self, prefix: str, wanted: str) -> list[str]:
-        """`spellings` in a model's own struct. One in an array may share those around it."""
+        """The `spellings` of a name in a model's struct, or for one in an array, around it too."""
         places = _around(prefix) if "(" in prefix else [prefix]
         return next(filter(None, (self.spellings(place, wanted) for place in places)), [])
 
@@ -166,6 +172,7 @@ class Workspace:
 
 
 def _around(prefix: str) -> list[str]:
+    """A struct's prefix, then those of the structs around it, down to the top's empty one."""
     parts = prefix.split(".")[:-1]
     return ["".join(f"{p}." for p in parts[:depth]) for depth in range(len(parts), -1, -1)]
 
@@ -185,7 +192,7 @@ class Scope:
         self.prefixes = around + [prefix for found in beside for prefix in found]
 
     def value(self, name: str) -> Any:
-        """That of a variable that has been found."""
+        """The value of a variable by its full name. Of a stack, it is this model's page."""
         return self.variables[name] if self.page is None else self.page.of(name, self.variables)
 
     def find(self, wanted: str, *, outside: bool = True) -> str | None:

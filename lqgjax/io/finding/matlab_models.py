@@ -43,13 +43,13 @@ def _reading(name: str, entry: Object) -> Iterator[dict[str, Any]]:
 
 
 def model_count(name: str, entry: Object) -> int | None:
-    """That of an array of models, or None for one model."""
+    """The number of models in an object that is an array of them, or None for one model."""
     with _reading(name, entry) as properties:
         return data.size if isinstance(data := properties["Data_"], np.ndarray) else None
 
 
 def describe_object(name: str, entry: Object, index: int | None) -> Description:
-    """The model, or one of its array."""
+    """The model in a MATLAB object, or the one at this index of its array, counted by columns."""
     with _reading(name, entry) as properties:
         data = properties["Data_"]
         data = data if index is None else data[np.unravel_index(index, data.shape, order="F")]
@@ -57,6 +57,7 @@ def describe_object(name: str, entry: Object, index: int | None) -> Description:
 
 
 def _describe(properties: dict[str, Any], data: dict[str, Any], kind: str) -> Description:
+    """One model, from its object's properties and those of its own entry in ``Data_``."""
     if not isinstance(delay := data["Delay"], dict):
         delay = {key: delay.flat[0][key] for key in delay.dtype.names}
     delays = {key: _matrix(value) for key, value in delay.items()}
@@ -112,6 +113,7 @@ def _estimate(parameter: Any) -> np.ndarray:
 
 
 def _identified(data: dict, dt: float) -> System:
+    """The matrices of an idss."""
     return System(*(_estimate(data[key]) for key in "ABCD"))
 
 
@@ -147,6 +149,7 @@ def _pid(data: dict, dt: float) -> list[list[Ratio]]:
     else:
         Kp, Ti, Td, N = (data[key].item() for key in ("Kp", "Ti", "Td", "N"))
         Ki, Kd, Tf = Kp / Ti, Kp * Td, Td / N
+    # An integrator is a numerator over ``rate``, which is s, or z - 1 in discrete time.
     rate = np.array([1.0, -1.0 if dt else 0.0])
     integral, derivative = (
         dt * np.array(_INTEGRATORS[texts_in(data[key])[0][0]]) if dt else np.array([0.0, 1.0])

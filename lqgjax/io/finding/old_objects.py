@@ -120,5 +120,6 @@ def _numbers(value: Any) -> np.ndarray:
 
 
 def _texts(fields: dict[str, Any], *spellings: str) -> np.ndarray:
+    """The strings of the first of these fields that the object has, as mat-io would give them."""
     found = (texts_of(fields[key]) for key in spellings if key in fields)
     return np.array(next(found, []), object)

@@ -29,5 +29,6 @@ def as_generalized(model: Description, nmeas: Any, ncon: Any) -> Description:
     """The model from u to y, with the other blocks of its matrices."""
     G, blocks = partitioned(model.model, nmeas, ncon)
     counts = {"input_names": ncon, "output_names": nmeas}
-    names = {key: own[-counts.get(key, 0) :] for key, own in model.names.items()}
+    # u and y are the last signals. The states have no count, and ``[-0:]`` keeps them all.
+    names = {key: labels[-counts.get(key, 0) :] for key, labels in model.names.items()}
     return model._replace(model=G, names=names, blocks=blocks)

@@ -30,12 +30,13 @@ from .time_marks import (
     stated_sample_time,
 )
 
+# Fields of free text, which may speak of discrete time.
 _NOTES = "name|title|description|comments?|notes?|method|discreti[sz]ation"
 _CONTINUOUS = SampleTime(0)
 
 
 def given_sample_time(c: Candidate, scope: Scope, dt: Any) -> SampleTime:
-    """The user's, which overrules all that the file says."""
+    """The user's sample time. It overrules all that the file says, which then counts as read."""
     scope.seen.update(sample_times(c, scope), scope.like(FLAGS))
     return SampleTime(dt, "as given")
 
@@ -50,7 +51,7 @@ def file_sample_time(
     trusting: bool = False,
     otherwise: Any = None,
 ) -> SampleTime:
-    """That of one model, with a remark wherever it could be wrong.
+    """The sample time of one model in a file, with a remark wherever it could be wrong.
 
     ``owner`` gives any other model that a sample time plainly belongs to. If ``trusting``, one by a
     usual name needs no poles to bear it out. ``otherwise`` is for a file that states none.
@@ -98,6 +99,7 @@ def file_sample_time(
         return step
 
     usual = leaf(name).lower() in map(str.lower, SAMPLE_TIMES)
+    # "ret" is for a name that spells out "discrete" or "diskret", which outweighs the poles.
     sure = named == Named.SURELY and ("ret" in c.name or not poles.are_plainly_continuous())
     if discrete or sure or (trusting and usual):
         return step
@@ -120,6 +122,7 @@ def file_sample_time(
 
 
 def _on_owner(c: Candidate, name: str, other: str) -> str:
+    """The remark that the sample time in the variable ``name`` belongs to another model."""
     return (
         f"{name} is taken to belong to {other}, and {c.name} to be continuous. For the discrete "
         f"model, say {flag_with('--variable', other)}."
@@ -145,7 +148,10 @@ def _on_marks_outside(
 
 
 def _of_marked(c: Candidate, scope: Scope, field: str | None, remarks: list[str]) -> SampleTime:
-    """For a discrete model with no sample time by a usual name. Its names mark it, or a field."""
+    """The sample time of a model that is marked as discrete, but has none by a usual name.
+
+    ``field`` is the field that marks it, or None if its names do.
+    """
     if field and plain(field) == "discrete" and (dt := number_in(scope, field)) not in (None, 1):
         return SampleTime(abs(dt or 0), field)
     steps = [step for step in possible_sample_times(scope) if step.dt <= 1]
@@ -165,7 +171,7 @@ def _of_marked(c: Candidate, scope: Scope, field: str | None, remarks: list[str]
 
 
 def _doubts(scope: Scope, poles: Poles, named: str | None) -> list[str]:
-    """What suggests that a model which is taken as continuous is not."""
+    """A remark on anything that suggests that a model which is taken as continuous is not."""
     dt, name = next(iter(possible_sample_times(scope)), _CONTINUOUS)
     hint = "(?i)discrete.time|zoh|tustin|bilinear"
     notes = [note for note in scope.like(_NOTES) if re.search(hint, text_in(scope, note))]

@@ -22,14 +22,20 @@ def _split(value: Any, last: bool) -> tuple[int | None, tuple[int, ...]]:
 
 
 def matrix_shape(value: Any) -> tuple[int, ...]:
-    """That of a matrix, or of those in a stack if one reading makes them square."""
+    """The shape of a matrix, or of the matrices in a stack.
+
+    A stack may lie along the first axes or the last. A reading that makes them square wins.
+    """
     shapes = [_split(value, last)[1] for last in (True, False)]
     return max(shapes, key=lambda shape: (len(set(shape)) == 1, shape))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stack:
-    """So many models, along the ``last`` axes of their arrays or the first."""
+    """A stack of ``count`` models, along the ``last`` axes of their arrays or else the first.
+
+    ``arrays`` keeps each variable that has been unpacked, with the models along its first axis.
+    """
 
     count: int
     last: bool
@@ -52,6 +58,8 @@ class Page(NamedTuple):
             return value.entries()[self.number]
         if name not in stack.arrays:
             array = as_array(name, value)
+            # Reversing the axes puts the models first, in MATLAB's order. It also transposes each
+            # matrix, which is undone below.
             array = array.T if stack.last else array
             array = array.reshape(stack.count, *array.shape[-2:])
             stack.arrays[name] = array.mT if stack.last else array
@@ -59,9 +67,13 @@ class Page(NamedTuple):
 
 
 def stack_of(variables: Variables, names: list[str]) -> Stack | None:
-    """That of an A, a B and any C, unless each is one matrix. Their shapes say which axes count."""
+    """The stack that an A, a B and any C form, or None if each is one matrix.
+
+    Their shapes say which axes count the models.
+    """
 
     def count(last: bool) -> int | None:
+        """The number of models along the last or the first axes, if the shapes then fit."""
         counts, (A, *others) = zip(*(_split(variables[name], last) for name in names), strict=True)
         n = max(A, default=1)
         sides = (shape[side] for side, shape in enumerate(others) if len(shape) == 2)

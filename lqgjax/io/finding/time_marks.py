@@ -17,19 +17,25 @@ from .lookup import Scope, leaf, or_ignore, plain
 BESIDE = ("meta", "metadata", "info", "time", "sampling", "config", "discretization")
 SAMPLE_TIMES = ("dt", "Ts", "SampleTime", "sample_time", "sampling_time")
 
-# The other rules are for `plain` names. These are believed only if A looks discrete.
+# The expressions below match `plain` names. A sample time by one of these rarer names is believed
+# only if A looks discrete.
 _RARER = r"sampl(e|ing)(time|period|interval)s?|tsamp(le|ling)?|tss?|dts"
 # These mean a sample time, or its inverse, too seldom to be taken for one alone.
 _RATES = r"fs|sampl(e|ing)(rate|frequency)"
 _DOUBTFUL = rf"[th]|t[0ead]|dt|deltat|(time)?step|period|{_RARER}|{_RATES}"
+# Fields whose truth value gives the time domain.
 _DISCRETE_FLAGS = r"(is)?discret(e|i[sz]ed)(time)?|isdt(ime)?"
 FLAGS = rf"{_DISCRETE_FLAGS}|(is)?continuous(time)?|isct"
+# Fields whose text may give it.
 _DOMAINS = r"(time)?domain|time(base|type)?|dico"
 _TYPES = rf"{_DOMAINS}|(sys|system|model|plant)?(type|kind|class)|mode|form|representation|dynamics"
 _TYPES += "|sampling"
 # These may as well hold a model's name, so they must say nothing else.
 _TITLES = "system|model"
+# What is removed from such a text before it is compared.
 _FILLER = r"[^a-z]|time|state|space|lti|linear|system|model|transfer|function|domain|^ss|ss$|tf"
+# For discrete time (True) and for continuous time: what the whole text may be without its filler,
+# and a word that may stand anywhere in it.
 _TEXTS = {
     True: (r"discret(e|i[sz]ed)|digital|sampled(data)?|zoh|dt|d|z", r"\bdiscrete\b"),
     False: (r"cont|continuous|ct|c|s", r"\bcontinuous\b"),
@@ -42,6 +48,7 @@ class Named(enum.Enum):
     NOTHING, CONTINUOUS, SURELY_CONTINUOUS, PERHAPS, SURELY = range(5)
 
 
+# The suffixes of a set of matrices, as in Ad and Bd, that surely mean discrete time.
 _SURE = ("d", "z", "disc")
 _WORDS = {
     Named.PERHAPS: r"dis[ck]?r?|digital|sampled|zoh|tustin|d|z|dt|(sys|plant|model|ss|g)[dz]|dsys",
@@ -68,6 +75,7 @@ def how_to_say(dt: float | None = None) -> str:
 
 
 def _words(text: str) -> list[str]:
+    """The words of a name in lower case, split at capitals too. The d of 2D or 3D is no word."""
     return re.findall("[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])|(?i:[23]d\b)", " ", text).lower())
 
 
@@ -84,7 +92,7 @@ def _said_by_name(text: str) -> Named:
 
 
 def _said_by_names(c: Candidate, scope: Scope) -> list[Named]:
-    """What its variables' names say, and then each of its structs, from the inside outwards."""
+    """What a model's variables' names say, then each of its structs, from the inside outwards."""
     own = leaf(scope.original(c.prefix + "".join(c.parts[:1])))
     tags = [c.head, c.suffix, re.sub(r"(?i)^(a|num(erator)?)", "", own) * (own not in c.parts)]
     is_sure = c.suffix.lower().strip("_") in _SURE or own.lower() == "phi"
@@ -127,42 +135,45 @@ def _said(scope: Scope, name: str) -> bool | None:
             return None
         said = {"true": 1, "yes": 1, "false": 0, "no": 0}.get(text)
         with or_ignore(name):
-            on = bool(numbers_of(name, value).any() if said is None else said)
-        return on == bool(re.fullmatch(_DISCRETE_FLAGS, key))
+            is_set = bool(numbers_of(name, value).any() if said is None else said)
+        return is_set == bool(re.fullmatch(_DISCRETE_FLAGS, key))
     if len(text) == 1 and not re.fullmatch(_DOMAINS, key):
         return None
-    found = [
+    domains = [
         discrete
         for discrete, (whole, word) in _TEXTS.items()
         if re.fullmatch(whole, re.sub(_FILLER, "", text))
         or (re.search(word, text) and not re.fullmatch(_TITLES, key))
     ]
     # A converter's mode may be continuous conduction.
-    return found[0] if len(found) == 1 and (found[0] or key != "mode") else None
+    return domains[0] if len(domains) == 1 and (domains[0] or key != "mode") else None
 
 
 def stated_domain(c: Candidate, scope: Scope) -> tuple[str, bool] | None:
-    """A field that says whether the model is discrete, and what it says."""
+    """The name of a field that states the time domain, and whether it says discrete, or None."""
     names = scope.like(f"{FLAGS}|{_TYPES}|{_TITLES}")
-    found = {name: said for name in names if (said := _said(scope, name)) is not None}
+    statements = {name: said for name in names if (said := _said(scope, name)) is not None}
     if variable := polynomial_variable(c, scope):
-        found[variable.name] = variable.discrete
-    scope.seen.update(found)
-    if len(set(found.values())) > 1:
-        discrete, continuous = (next(n for n in found if found[n] == key) for key in (True, False))
+        statements[variable.name] = variable.discrete
+    scope.seen.update(statements)
+    if len(set(statements.values())) > 1:
+        discrete, continuous = (
+            next(n for n in statements if statements[n] == key) for key in (True, False)
+        )
         raise InputError(
             f"{discrete} says that the model is discrete, and {continuous} that it is continuous. "
             f"Give its sample time with {how_to_say()}."
         )
-    return next(iter(found.items()), None)
+    return next(iter(statements.items()), None)
 
 
 def _is_beside(scope: Scope, prefix: str) -> bool:
+    """Whether this struct is one of `BESIDE`, and does not hold the model itself."""
     return leaf(prefix[:-1]).lower() in BESIDE and not scope.prefixes[0].startswith(prefix)
 
 
 def sample_times(c: Candidate, scope: Scope) -> list[str]:
-    """The variables that could be the model's, from the nearest struct that has any."""
+    """The variables that could be the model's sample time, from the nearest struct with any."""
     own = [c.spelled(key) for key in SAMPLE_TIMES[:2]] if c.head or c.suffix else []
     for prefix in (prefix for prefix in scope.prefixes if not _is_beside(scope, prefix)):
         for keys in own, SAMPLE_TIMES:
@@ -176,7 +187,7 @@ def sample_times(c: Candidate, scope: Scope) -> list[str]:
 
 
 def number_in(scope: Scope, name: str) -> float | None:
-    """The value of a variable that is one number."""
+    """The value of a variable that is one number, or None for any other."""
     if set(shape_of(scope.variables[name])) - {1}:
         return None
     try:
@@ -186,7 +197,11 @@ def number_in(scope: Scope, name: str) -> float | None:
 
 
 def stated_sample_time(c: Candidate, scope: Scope) -> SampleTime:
-    """One that is left open, as MATLAB's -1 or as True, is 1. An empty one has no source."""
+    """The sample time that the file states for a model.
+
+    One that is left open, as MATLAB's -1 or as True, is 1. If it is missing or empty, the result is
+    0 with no source.
+    """
     stated = {}
     for name in sample_times(c, scope):
         scope.seen.add(name)
@@ -206,7 +221,7 @@ def stated_sample_time(c: Candidate, scope: Scope) -> SampleTime:
 
 
 def possible_sample_times(scope: Scope) -> list[SampleTime]:
-    """Those by names that have other meanings too, from the shortest."""
+    """The sample times given by variables whose names have other meanings too, shortest first."""
     values = ((number_in(scope, name) or 0, name) for name in scope.like(_DOUBTFUL))
     return sorted(
         SampleTime(1 / value if re.fullmatch(_RATES, plain(name)) else value, name)
