@@ -26,6 +26,7 @@ from .variables import Variables, cause_of
 FilePath = str | os.PathLike
 
 _SAVE_AGAIN = "In MATLAB or Octave, save it again with: save('-v7', 'model.mat')"
+# The first bytes of formats that are not read, each with its message.
 _REFUSED = {
     b"# Created by Octave": f"This is Octave's text format. {_SAVE_AGAIN}",
     b"Octave-1-": f"This is Octave's binary format. {_SAVE_AGAIN}",
@@ -50,6 +51,8 @@ def _contents(path: FilePath) -> bytes:
 
 
 def _binary_reader(data: bytes) -> Callable[[bytes], Variables] | None:
+    """The reader of the binary format that the data is in, or None if it is in none of them."""
+    # MATLAB's header of 128 bytes ends with a version and "MI", both in the file's byte order.
     if data[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return read_mat5
     if data[124:128] in (b"\x00\x02IM", b"\x02\x00MI"):
@@ -104,7 +107,7 @@ def open_variables(path: FilePath, packed: bool = False) -> Iterator[Variables]:
 
 
 def writable_suffix(path: FilePath) -> str:
-    """The format to write."""
+    """The suffix of a path in lower case, which must be that of a format that can be written."""
     refuse_url(path)
     suffix = Path(path).suffix.lower()
     if suffix not in (".json", ".npz", ".mat"):
@@ -113,6 +116,7 @@ def writable_suffix(path: FilePath) -> str:
 
 
 def _nested(variables: dict[str, Any]) -> dict[str, Any]:
+    """Variables with dotted names as nested dicts."""
     tree: dict[str, Any] = {}
     for name, value in variables.items():
         *groups, last = name.split(".")
@@ -124,7 +128,7 @@ def _nested(variables: dict[str, Any]) -> dict[str, Any]:
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity, so they are strings, each with its sign."""
+    """Nested lists with strings for NaN and infinity, which JSON lacks. Each keeps its sign."""
     if isinstance(value, list):
         return [_strict(entry) for entry in value]
     if isinstance(value, float) and not math.isfinite(value):
@@ -133,7 +137,7 @@ def _strict(value: Any) -> Any:
 
 
 def _json(value: Any, indent: str = "") -> str:
-    """One line for each variable."""
+    """Nested dicts of arrays as JSON text, with one line for each variable."""
     if not isinstance(value, dict):
         return json.dumps(_strict(np.asarray(value).tolist()), allow_nan=False)
     lines = (f"{indent} {json.dumps(key)}: {_json(value[key], indent + ' ')}" for key in value)

@@ -27,6 +27,7 @@ _DATA, _MATRIX, _COMPRESSED = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}, 14, 
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _LAST_NUMERIC = 1, 2, 3, 4, 5, 15
 _FUNCTION, _OPAQUE = 16, 17
 _COMPLEX_FLAG = 0x800
+# So much of a compressed variable is unpacked to find its name and shape.
 _HEADER_BYTES = 1024
 # An array of nothing, such as blanks or structs with no fields, may have so many entries.
 _MOST_EMPTY = 2**16
@@ -41,6 +42,8 @@ class _Elements:
     def take(self) -> tuple[int, memoryview]:
         """The next element's type and bytes."""
         kind, size = struct.unpack_from(self.order + "II", self.rest)
+        # An element of up to 4 bytes has its size in the upper half of its type, and its data in
+        # place of the size. Any other is padded to a multiple of 8 bytes, unless it is compressed.
         if kind >> 16:
             kind, size, start, end = kind & 0xFFFF, kind >> 16, 4, 8
         else:
@@ -51,6 +54,7 @@ class _Elements:
         return kind, body
 
     def integers(self) -> list[int]:
+        """The next element as 32-bit integers, of which only the first 64 are kept."""
         return np.frombuffer(self.take()[1], self.order + "i4")[:64].tolist()
 
     def text(self) -> str:
@@ -68,7 +72,7 @@ class _Array(NamedTuple):
     contents: _Elements
 
     def field_names(self) -> list[str]:
-        """Take them off the contents of a struct."""
+        """The names of a struct's fields, which this takes off the front of its contents."""
         width, names = self.contents.integers()[0], bytes(self.contents.take()[1])
         if width < 1 or len(names) > MAX_VARIABLES * width:
             raise ValueError("bad field names")
@@ -76,6 +80,7 @@ class _Array(NamedTuple):
         return [part.split(b"\0")[0].decode(errors="replace") for part in parts]
 
     def members(self) -> Iterator[memoryview]:
+        """The bytes of each array that is left in the contents."""
         while self.contents.rest:
             kind, body = self.contents.take()
             if kind != _MATRIX:
@@ -84,6 +89,7 @@ class _Array(NamedTuple):
 
 
 def _array(body: bytes | memoryview, order: str) -> _Array:
+    """An array with its header parsed, from the bytes of its element."""
     elements = _Elements(body, order)
     flags = elements.integers()
     kind = flags[0] & 0xFF
@@ -104,6 +110,7 @@ def _check(body: memoryview, order: str, depth: int = 0) -> None:
     array = _array(body, order)
     count = math.prod(array.shape)
     if _CHAR <= array.kind <= _LAST_NUMERIC:
+        # A sparse array has row indices, column starts and values. Imaginary parts follow.
         parts = (3 if array.kind == _SPARSE else 1) + bool(array.flags[0] & _COMPLEX_FLAG)
         if not (count or array.contents.rest):
             return
@@ -112,11 +119,11 @@ def _check(body: memoryview, order: str, depth: int = 0) -> None:
             raise ValueError("its data does not match its header")
         return
     fields = len(array.field_names()) if array.kind in (_STRUCT, _OBJECT) else 1
-    found = 0
+    members = 0
     for member in array.members():
         _check(member, order, depth + 1)
-        found += 1
-    if found != count * fields or count > found + _MOST_EMPTY:
+        members += 1
+    if members != count * fields or count > members + _MOST_EMPTY:
         raise ValueError("it has the wrong number of members")
 
 
@@ -134,15 +141,17 @@ class _File:
         self.objects: Callable[[], memoryview] | None = None
 
     def element(self, kind: int, body: bytes | memoryview) -> bytes:
+        """The bytes of a data element: its tag, its body, and padding to a multiple of 8."""
         return struct.pack(self.order + "II", kind, len(body)) + body + bytes(-len(body) % 8)
 
     def read(self, body: memoryview) -> Any:
-        """An array of numbers or text, by SciPy."""
+        """An array of numbers or text, which SciPy reads from a file that holds it alone, as x."""
         import scipy.io
 
         _check(body, self.order)
         array = _array(body, self.order)
         parts = (np.array(part, self.order + "i4").tobytes() for part in (array.flags, array.shape))
+        # The flags, the shape and the name have the element types uint32, int32 and int8.
         start = b"".join(map(self.element, (6, 5, 1), (*parts, b"x")))
         file = io.BytesIO(self.header + self.element(_MATRIX, start + array.contents.rest))
         with warnings.catch_warnings(action="ignore"):
@@ -155,7 +164,7 @@ class _File:
         return value
 
     def read_with_objects(self, body: memoryview) -> Any:
-        """A whole variable, by mat-io."""
+        """A whole variable, which mat-io reads from a file of it and the objects' contents."""
         if self.objects is None:
             raise ValueError("the file lacks the contents of its objects")
         objects = self.objects()
@@ -163,12 +172,13 @@ class _File:
         for part in body, objects, inner.take()[1]:
             _check(part, self.order)
         variable = self.element(_MATRIX, body)
+        # Bytes 116 to 123 of the header say where the objects' contents begin.
         offset = struct.pack(self.order + "Q", 128 + len(variable))
         data = self.header[:116] + offset + self.header[124:] + variable
         return by_mat_io(data + self.element(_MATRIX, objects), _array(body, self.order).name)
 
     def value(self, place: Place, array: _Array, whole: Callable[[], memoryview]) -> Any:
-        """That of an array, given its header and a way to get all its bytes."""
+        """The value of an array, given its header and a way to get all its bytes."""
         name, count = place.name, math.prod(array.shape)
         if array.kind == _OBJECT and count == 1:
             contents = Struct(fields=lambda: self.structs(whole(), [place])[0].fields())
@@ -194,6 +204,7 @@ class _File:
         return Unreadable("is of a class that is not known.")
 
     def member(self, place: Place, body: memoryview) -> Any:
+        """The value of a cell or a field. One that has no bytes is an empty list."""
         return self.value(place, _array(body, self.order), body.toreadonly) if body else []
 
     def structs(self, body: memoryview, places: list[Place]) -> list[Struct]:
@@ -213,6 +224,7 @@ class _File:
         return [matlab_struct(functools.partial(fields, index)) for index in range(len(places))]
 
     def inflated(self, name: str, packed: memoryview, size: int) -> memoryview:
+        """The body of the element, of ``size`` bytes with its tag, that ``packed`` compresses."""
         self.variables.reserve(name, size)
         stream = zlib.decompressobj()
         data = stream.decompress(packed, size + 8)
@@ -222,6 +234,7 @@ class _File:
         return memoryview(data)[8:size]
 
     def add_variable(self, kind: int, body: memoryview) -> None:
+        """Add the variable in one element at the top of the file, with only its header read."""
         whole: Callable[[], memoryview] = body.toreadonly
         if kind == _COMPRESSED:
             start = zlib.decompressobj().decompress(body[: 2**16], _HEADER_BYTES)

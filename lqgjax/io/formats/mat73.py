@@ -16,6 +16,7 @@ from .variables import Stored, Struct, Unreadable, Variables, cells, check_nesti
 
 _NUMERIC = {"double", "single", "logical", "char", "canonical empty"}
 _NUMERIC |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+# MATLAB's own groups, which hold what cells and objects refer to, and are no variables.
 _OF_OBJECTS = ("#refs#", "#subsystem#")
 _ELSEWHERE = Unreadable("is a link to data elsewhere, which is not followed.")
 
@@ -28,6 +29,7 @@ def _member(group: Any, key: str) -> Any:
 
 
 def _local(node: Any) -> Any:
+    """The node, or None if it is a dataset whose data is stored elsewhere."""
     return None if hasattr(node, "dtype") and (node.external or node.is_virtual) else node
 
 
@@ -46,6 +48,7 @@ def _numbers(variables: Variables, name: str, dataset: Any) -> np.ndarray:
 
 
 def _densify(shape: tuple, rows: np.ndarray, starts: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A dense matrix from compressed sparse columns, whose indices are checked first."""
     matrix = scipy.sparse.csc_array((values, rows.astype(np.int64), starts.astype(np.int64)), shape)
     matrix.check_format(full_check=True)
     return matrix.toarray()
@@ -97,6 +100,7 @@ def _referred(variables: Variables, name: str, dataset: Any) -> list:
 
 
 def _value(variables: Variables, place: Place, node: Any) -> Any:
+    """The value of a variable, a field or a cell from its HDF5 node, with no array unpacked."""
     if node is None:
         return _ELSEWHERE
     name, kind = place.name, node.attrs.get("MATLAB_class", "cell")

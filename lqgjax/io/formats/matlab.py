@@ -22,7 +22,7 @@ class Place(NamedTuple):
     read: Callable[[], Any]
 
     def entry(self, index: int) -> "Place":
-        """That of an entry of this array."""
+        """The place of an entry of this array, counted from 0 by columns."""
 
         def read() -> Any:
             array = self.read()
@@ -31,7 +31,7 @@ class Place(NamedTuple):
         return Place(inside(self.name, index), read)
 
     def field(self, key: str) -> "Place":
-        """That of a field of this struct."""
+        """The place of a field of this struct."""
 
         def read() -> Any:
             found = self.read()
@@ -63,7 +63,7 @@ def matlab_struct(fields: Callable[[], Iterable[tuple[str, Any]]]) -> Struct:
 
 
 def texts_in(value: Any) -> list[str]:
-    """Those of a string array, a cell array of texts or one text, as mat-io has them."""
+    """The strings of a string array, a cell array of texts or one text, as mat-io has them."""
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "OTU":
         return []
     entries = value.ravel().tolist()

@@ -10,6 +10,7 @@ SCRIPT_SUFFIXES = (".m", ".mlx", ".slx", ".mdl", ".py")
 
 # So much of a script is searched for its variables.
 _LONGEST_SCRIPT = 2**20
+# The most variables that the suggested ``save`` lists by name.
 _MOST_NAMES = 12
 _ASSIGNMENT = re.compile(r"(?m)(?:^|;)[ \t]*+([A-Za-z]\w*+)[ \t]*+=")
 # After one of these words, the assignments no longer say which variables exist at the end.

@@ -24,6 +24,7 @@ class _Object(tuple):
 
 
 def _decode(data: bytes) -> str:
+    """The text of a file, without byte order marks, end marks or a Markdown fence around it."""
     # Legacy code pages agree with UTF-8 on ASCII, and any other character in a number is refused.
     text = data.decode(json.detect_encoding(data), errors="replace")
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
@@ -33,6 +34,7 @@ def _decode(data: bytes) -> str:
 
 
 def _likely_cause(text: str, error: ValueError) -> str:
+    """A hint to add to the parser's error, or the empty string."""
     if "\N{REPLACEMENT CHARACTER}" in text:
         return " It is not Unicode text: save it as UTF-8."
     found = text[error.pos :][:1] if isinstance(error, json.JSONDecodeError) else ""
@@ -46,7 +48,10 @@ def _is_object(value: Any) -> bool:
 
 
 def _value(name: str, value: Any) -> Any:
-    """A list of one object is that object, and a longer one is an array of structs."""
+    """A parsed value as a variable, in which an object is a `Struct`.
+
+    A list of one object is that object, and a longer one is an array of structs.
+    """
     if isinstance(value, list) and value and all(map(_is_object, value)):
         if len(value) == 1:
             return _value(name, value[0])
@@ -59,7 +64,7 @@ def _value(name: str, value: Any) -> Any:
 
 
 def _language(text: str, suffix: str) -> str:
-    """The suffix decides, and a file with another name shows its language by how it begins."""
+    """Which of "JSON", "YAML" and "TOML" a text is in, by its suffix or else by how it begins."""
     if suffix in (".yaml", ".yml"):
         return "YAML"
     if suffix == ".json" or re.match(r"\s*+(\[\s*+)?\{", text):

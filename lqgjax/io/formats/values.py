@@ -42,6 +42,7 @@ def _number(name: str, value: Any) -> float:
 
 
 def _from_lists(name: str, value: Any) -> np.ndarray:
+    """A number or nested lists of numbers as an array. An error names the entry at fault."""
     if not isinstance(value, list):
         return np.array(_number(name, value))
     kinds = set(map(type, value))
@@ -109,7 +110,7 @@ def texts_of(value: Any) -> list[str]:
 
 
 def unpack(name: str, value: Any) -> Any:
-    """The variable itself, in place of a promise of it."""
+    """The contents of a variable, read now if it is `Stored`. An `Unreadable` one raises."""
     if isinstance(value, Unreadable):
         raise InputError(f"{name} {value.reason}")
     return value.read() if isinstance(value, Stored) else value
@@ -140,7 +141,7 @@ def numbers_of(name: str, value: Any) -> np.ndarray:
 
 
 def as_roots(name: str, value: Any) -> np.ndarray:
-    """A flat list that may be complex. In a text file such a number is a string, as "1+2j"."""
+    """A flat list of roots, which may be complex. A text file has those as strings, like "1+2j"."""
     if sum(size > 1 for size in shape_of(value)) > 1:
         raise InputError(f"{name} must be one list of roots, but it has shape {shape_of(value)}.")
     value = unpack(name, value)

@@ -66,14 +66,14 @@ _TWICE = Unreadable("is given twice. Remove one.")
 
 
 def cells(name: str, shape: tuple[int, ...], entries: Callable[[], Iterable]) -> Any:
-    """`Cells` that are read once, unless there are too many."""
+    """`Cells` whose entries are read only once, or an `Unreadable` if there are too many."""
     if (count := math.prod(shape)) > MAX_MODELS:
         return Unreadable(f"is a cell or struct array of {count}, past the limit of {MAX_MODELS}.")
     return Cells(shape=shape, entries=decoded(name, lambda: list(entries())))
 
 
 def inside(name: str, key: str | int) -> str:
-    """The name of a field, or of an entry. Those count from 1, as in MATLAB."""
+    """The name of a field, or of an entry. The index ``key`` counts from 0, and its name from 1."""
     if isinstance(key, int):
         return f"{name}({key + 1})"
     return f"{name}.{printable(key)}" if name else printable(key)
@@ -85,7 +85,7 @@ def cause_of(error: Exception) -> str:
 
 
 def decoded(name: str, read: Callable[[], Any]) -> Callable[[], Any]:
-    """``read``, called once. The decoders raise a dozen types on damaged data."""
+    """A cached ``read`` that raises `InputError` on damage, for which decoders have many types."""
 
     @functools.cache
     def run() -> Any:
@@ -166,12 +166,16 @@ class Variables(dict[str, Any]):
 
 
 def _unreadable(name: str, error: InputError) -> Unreadable:
+    """A variable that will raise this error if it is needed, without saying its name twice."""
     text = str(error)
     return Unreadable(text[len(name) + 1 :] if text.startswith(name) else f"is faulty. {text}")
 
 
 def _contents(name: str, value: Any, arrays: bool) -> Iterator[tuple[str, Any]]:
-    """The variables that a value stands for."""
+    """The names and values of the variables that a value stands for, with its structs opened.
+
+    With ``arrays``, the structs, arrays and objects inside its arrays are among them.
+    """
     check_nesting(name.count(".") + name.count("("))
     if not isinstance(value, Struct):
         yield name, value

@@ -54,6 +54,7 @@ class _Builder:
     deepest: int = 0
 
     def count(self, values: int, characters: int, depth: int) -> None:
+        """Count more values and characters at this depth, and refuse a file past a limit."""
         self.values += values
         self.characters += characters
         if depth > self.deepest:
@@ -82,7 +83,7 @@ class _Builder:
         return value
 
     def alias(self, event: Any, depth: int) -> Any:
-        """The anchor's value is shared and not copied, but it counts as a copy."""
+        """The value of an alias's anchor. It is shared and not copied, but it counts as a copy."""
         if event.anchor not in self.anchors:
             _refuse(event, f"the alias *{event.anchor:.40} has no anchor before it")
         if (node := self.anchors[event.anchor]) is None:
@@ -91,6 +92,7 @@ class _Builder:
         return node.value
 
     def content(self, event: Any, depth: int) -> Any:
+        """The scalar, list or dict that begins with this event, whatever its anchor."""
         if isinstance(event, yaml.ScalarEvent):
             self.count(1, len(event.value), depth)
             return _scalar(event)
@@ -110,7 +112,10 @@ class _Builder:
         return _with_matlab_rows(entries, _line_of(start) == _line_of(event))
 
     def mapping(self, depth: int) -> dict[str, Any]:
-        """A mapping's own keys win over merged ones, and an earlier merged one over a later."""
+        """The dict of the mapping that has just begun.
+
+        Its own keys win over merged ones, and an earlier merged one over a later.
+        """
         own: dict[Any, Any] = {}
         merged: list[dict] = []
         while not isinstance(event := next(self.events), yaml.MappingEndEvent):
@@ -144,7 +149,10 @@ def _refuse(event: Any, problem: str) -> NoReturn:
 
 
 def _tagged(tag: str) -> Unreadable:
-    """No tag is acted on, so that a file can neither run code nor include another."""
+    """The stand-in for a value with a tag that is not plain data.
+
+    No tag is acted on, so that a file can neither run code nor include another.
+    """
     shown = printable(f"{tag.replace(_STANDARD, '!!'):.80}")
     advice = " Dump a NumPy array or number as its .tolist()." if "numpy" in tag else ""
     return Unreadable(f"has the YAML tag {shown}, which is never loaded.{advice}")
