@@ -28,7 +28,8 @@ from .realizing.delays import Delays, check_delays, delayed_entries, delayed_sys
 from .realizing.descriptor import divided
 from .realizing.realization import realize
 
-# A model that is within this share of another one's step is that one, sampled.
+# A model is taken as another one, sampled, if its A differs from that one's ``exp(A dt)`` by at
+# most this share of the largest entry of ``exp(A dt) - I``.
 _SAMPLED = 0.2
 
 
@@ -69,7 +70,10 @@ class _Realized(NamedTuple):
 def assembled(
     space: Workspace, c: Candidate, others: list[Candidate], options: Options, given: dict
 ) -> Assembled:
-    """The plant of one model, beside the file's other ones, with the weights that are given."""
+    """The plant of the candidate c, with the caller's weights ``given`` in place of the file's.
+
+    ``others`` are the file's other models, to which a sample time in it may belong.
+    """
     roles = Roles(scope := Scope(space, c.prefix, ("weights",), c.page), c)
     model = describe(c, scope, roles)
     model = _fully_measured(model) if options.full_state else model
@@ -93,6 +97,7 @@ def assembled(
 
 
 def _generalized(model: Description, options: Options, discrete: bool) -> Description:
+    """The model partitioned by the options ``nmeas`` and ``ncon``."""
     if options.full_state:
         raise InputError("full_state does not go with nmeas, which says what is measured.")
     if model.blocks and model.sizes[1:] == (options.ncon, options.nmeas):
@@ -107,6 +112,7 @@ def _generalized(model: Description, options: Options, discrete: bool) -> Descri
 
 
 def _fully_measured(model: Description) -> Description:
+    """The model with its states as its outputs, so that C is I and D is 0."""
     G = model.model
     if not isinstance(G, System) or model.blocks:
         raise InputError("full_state is for a model with states of its own, and no given weights.")
@@ -122,7 +128,11 @@ def _fully_measured(model: Description) -> Description:
 def _owner(
     space: Workspace, model: Description, others: list[Candidate], dt: float, poles: Poles
 ) -> str | None:
-    """A discrete model that has this sample time, if this model is plainly not that kind."""
+    """The name of another model that the sample time dt belongs to, or None.
+
+    That one must be discrete. This one must be plainly continuous by its poles, or give the other
+    when it is sampled.
+    """
 
     def is_sampled(G: Any, other: Any) -> bool:
         if not (isinstance(G, System) and isinstance(other, System)) or G.A.shape != other.A.shape:
@@ -136,9 +146,11 @@ def _owner(
         named = named_domain(first, Scope(space, first.prefix)) in (Named.PERHAPS, Named.SURELY)
         if named or (other.kind == "object" and poles.look_continuous(dt)):
             with contextlib.suppress(InputError):
-                found = glance(space, first)
-                continuous = poles.are_plainly_continuous() or is_sampled(model.model, found.model)
-                if continuous and found.dt in (None, dt):
+                description = glance(space, first)
+                continuous = poles.are_plainly_continuous() or is_sampled(
+                    model.model, description.model
+                )
+                if continuous and description.dt in (None, dt):
                     return other.name
     return None
 
@@ -203,10 +215,10 @@ def _with_singular_E(
     # The E of an object cannot be ignored, and one that the user has named is surely meant.
     is_doubtful = "E" in roles.sources and "E" not in roles.scope.variables.renamed
     with or_ignore(name) if is_doubtful else contextlib.nullcontext():
-        reduced, found = descriptor_weights.without_algebraic_states(model, name)
+        reduced, elimination = descriptor_weights.without_algebraic_states(model, name)
     G, roles.sizes = reduced.model, model.sizes
     assert isinstance(G, System)
-    remarks.append(descriptor_weights.remark_on(found, name))
+    remarks.append(descriptor_weights.remark_on(elimination, name))
     if model.blocks:
         if given:
             raise InputError(
@@ -217,12 +229,14 @@ def _with_singular_E(
         return _Realized(*_with_delays(G, weights, delays, order), reduced.names, len(G.A))
 
     weights = _state_weights(model, roles, given, discrete)
-    joint = descriptor_weights.checked_cost(weights, found, remarks)
-    noise = descriptor_weights.noise_on_plant(weights, model, found, joint, remarks)
+    joint = descriptor_weights.checked_cost(weights, elimination, remarks)
+    noise = descriptor_weights.noise_on_plant(weights, model, elimination, joint, remarks)
     delayed, noise = _with_delays(G, noise, delays, order)
     # The algebraic states follow the input as it arrives, which is an output of its delay.
-    states = System(G.A, G.B, found.T, found.F)
-    arrivals = Delays(delays.inputs + delays.pairs.min(0), np.zeros(len(found.T)), 0 * found.F)
+    states = System(G.A, G.B, elimination.T, elimination.F)
+    arrivals = Delays(
+        delays.inputs + delays.pairs.min(0), np.zeros(len(elimination.T)), 0 * elimination.F
+    )
     states = delayed_system(states, arrivals, order) if arrivals.inputs.any() else states
     T = np.pad(states.C, ((0, 0), (0, len(delayed.A) - len(states.A))))
     weights = noise | descriptor_weights.cost_on_plant(joint, T, states.D)
@@ -239,31 +253,38 @@ def _with_delays(
     if not any(delay.any() for delay in delays):
         return G, weights
     constant = {key: weights.pop(key) for key in ["constant_cost"] if key in weights}
-    own, G = Plant(*G[:3], **weights), delayed_system(G, delays, order)
-    more = (0, len(G.A) - own.states)
-    padded = {key: np.pad(getattr(own, key), more) for key in ("Q", "W")}
-    padded |= {key: np.pad(getattr(own, key), (more, (0, 0))) for key in ("N", "WV")}
-    if own.origin is not None:
-        padded |= own.origin.given | {"G": np.pad(own.origin.given["G"], (more, (0, 0)))}
-    return G, {"R": own.R, "V": own.V} | padded | constant
+    # `Plant` fills in the default weights, which must be those of the states before the delays.
+    undelayed, G = Plant(*G[:3], **weights), delayed_system(G, delays, order)
+    padding = (0, len(G.A) - undelayed.states)
+    padded = {key: np.pad(getattr(undelayed, key), padding) for key in ("Q", "W")}
+    padded |= {key: np.pad(getattr(undelayed, key), (padding, (0, 0))) for key in ("N", "WV")}
+    if undelayed.origin is not None:
+        padded |= undelayed.origin.given | {
+            "G": np.pad(undelayed.origin.given["G"], (padding, (0, 0)))
+        }
+    return G, {"R": undelayed.R, "V": undelayed.V} | padded | constant
 
 
 def _state_weights(model: Description, roles: Roles, given: dict, discrete: bool) -> dict[str, Any]:
+    """The weights of a state-space model: the caller's, and else those of the file.
+
+    Those of a generalized plant come from its blocks. Any other model may have a G and an H too.
+    """
     n = model.sizes[0]
     if model.blocks and isinstance(model.model, System):
         require_no_noise_input(given)
         roles.sources |= dict.fromkeys(("Q", "R", "N"), "C1 and D12")
         roles.sources |= dict.fromkeys(("W", "V", "WV"), "B1 and D21")
         return weights_of(model.model, model.blocks, discrete) | given
-    found, size = {}, n
+    noise_matrices, noises = {}, n
     if (noise := given["G"] if "G" in given else roles.noise_input()) is not None:
-        found["G"] = checks.matrix("G", noise, FLOAT, n, None, " to match A")
-        size = found["G"].shape[1]
+        noise_matrices["G"] = checks.matrix("G", noise, FLOAT, n, None, " to match A")
+        noises = noise_matrices["G"].shape[1]
         if "G" not in given:
             roles.remarks.append("G is taken as the noise input matrix: the noise is G W G'.")
-    wanted = "H" not in given and (found or "H" in roles.scope.variables.renamed)
-    if wanted and (H := roles.noise_feedthrough(size)) is not None:
-        found["H"] = H
+    looks_for_H = "H" not in given and (noise_matrices or "H" in roles.scope.variables.renamed)
+    if looks_for_H and (H := roles.noise_feedthrough(noises)) is not None:
+        noise_matrices["H"] = H
         same = np.array_equal(H, getattr(model.model, "C", ()))
         if same and "H" not in roles.scope.variables.renamed:
             raise InputError(
@@ -271,17 +292,17 @@ def _state_weights(model: Description, roles: Roles, given: dict, discrete: bool
                 f"{how_to_ignore(name := roles.sources['H'])}. If it passes the noise to y, say "
                 f"{how_to_name('H', name)}."
             )
-    return roles.weights(given, n, size) | given | found
+    return roles.weights(given, n, noises) | given | noise_matrices
 
 
 def _fitting(names: dict[str, tuple], G: System, own_states: int, remarks: list[str]) -> dict:
-    """The lists that have one name for each signal. The states of delays have none."""
+    """The lists of names that have one for each signal. The states of delays get blank ones."""
     sizes = {"input_names": G.B.shape[1], "output_names": len(G.C), "state_names": own_states}
-    blanks, found = {"state_names": ("",) * (len(G.A) - own_states)}, {}
+    blanks, fitting = {"state_names": ("",) * (len(G.A) - own_states)}, {}
     for key, value in names.items():
         if any(value) and len(value) == sizes[key]:
-            found[key] = value + blanks.get(key, ())
+            fitting[key] = value + blanks.get(key, ())
         elif any(value):
             kind = key.removesuffix("_names")
             remarks.append(f"The {len(value)} names are not used for the {sizes[key]} {kind}s.")
-    return found
+    return fitting

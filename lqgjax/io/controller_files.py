@@ -32,6 +32,7 @@ from .realizing.realization import realize
 from .saving.layout import take_layout
 from .saving.saved import saved_system
 
+# The endings that mark a set of matrices as a controller's, as in A_K and Ac.
 _SUFFIXES = ("_k", "k", "_c", "c")
 _FLAG = "--controller-variable"
 
@@ -81,7 +82,7 @@ def load_controller(
 
 
 def _negative_field(scope: Scope) -> str | None:
-    """A field that says that the file's loop is ``u = -K y``."""
+    """The name of a field that says that the file's loop is ``u = -K y``, if there is one."""
     for name in scope.like("feedback(sign)?|sign|convention"):
         value = scope.variables[name]
         with contextlib.suppress(InputError):
@@ -95,6 +96,7 @@ def _negative_field(scope: Scope) -> str | None:
 def _of_any(
     space: Workspace, c: Candidate, dt: Any, sign: int | None, remarks: list[str]
 ) -> Controller:
+    """The controller of a candidate in a file that lqgjax did not write."""
     (c, *others), whole = members_of(space, c), c.name
     if others:
         raise InputError(
@@ -144,29 +146,30 @@ def _sample_time(c: Candidate, scope: Scope, model: Description, dt: Any, remark
 
 
 def _choose(space: Workspace, variable: str | None) -> Candidate:
-    found = [c for c in candidates(space) if c.kind != "generalized" and c.is_whole]
-    if variable is not None and not called(found, variable):
-        return named(space, found, variable, _FLAG)
-    found = found if variable is None else called(found, variable)
-    usual = (c for c in found if c.rank in (Rank.USUAL, Rank.DERIVED) and c.kind != "roots")
-    found = [c for c in usual if c.kind == "object" or not c.members] or found
-    marked = [c for c in found if c.suffix.lower() in _SUFFIXES]
+    """The candidate that ``variable`` names, or else the one that is likeliest the controller."""
+    pool = [c for c in candidates(space) if c.kind != "generalized" and c.is_whole]
+    if variable is not None and not called(pool, variable):
+        return named(space, pool, variable, _FLAG)
+    pool = pool if variable is None else called(pool, variable)
+    usual = (c for c in pool if c.rank in (Rank.USUAL, Rank.DERIVED) and c.kind != "roots")
+    pool = [c for c in usual if c.kind == "object" or not c.members] or pool
+    marked = [c for c in pool if c.suffix.lower() in _SUFFIXES]
     if len({c.suffix.lower() for c in marked}) > 1:
         names = listing(c.name for c in marked)
         raise InputError(f"The file holds several controllers: {names}. Choose one with {_FLAG}.")
-    found = marked or found
+    pool = marked or pool
     for name in "controller", "k":
-        if len(own := [c for c in found if leaf(c.prefix[:-1]).lower() == name]) == 1:
-            return own[0]
-    plain = [c for c in found if c.is_plain]
-    objects = [c for c in found if c.kind == "object"]
+        if len(with_name := [c for c in pool if leaf(c.prefix[:-1]).lower() == name]) == 1:
+            return with_name[0]
+    plain = [c for c in pool if c.is_plain]
+    objects = [c for c in pool if c.kind == "object"]
     if variable is None and len(plain) == 1:
         _refuse_plant(Scope(space, plain[0].prefix), objects)
-    return the_only(space, plain or found, variable, _FLAG)
+    return the_only(space, plain or pool, variable, _FLAG)
 
 
 def _refuse_plant(scope: Scope, objects: list[Candidate]) -> None:
-    """A bare A, B and C beside weights, or beside a MATLAB model, are likely the plant's."""
+    """Refuse a bare A, B and C beside weights or a MATLAB model: they are likely the plant's."""
     if objects:
         names = listing(c.name for c in objects)
         raise InputError(f"The controller could be A, B and C, or {names}. Choose with {_FLAG}.")

@@ -28,7 +28,7 @@ def _states(indices: np.ndarray) -> str:
 
 
 def remark_on(found: Elimination, name: str) -> str:
-    """Which states the plant has, and what the weights mean."""
+    """The remark that tells a user which states the plant has, and what the weights mean."""
     n = len(found.T)
     return (
         f"The descriptor matrix {name} is singular, so algebraic states are eliminated. Of the "
@@ -46,7 +46,7 @@ def kept_names(names: tuple[str, ...], found: Elimination) -> tuple[str, ...]:
 
 
 def without_algebraic_states(model: Description, name: str) -> tuple[Description, Elimination]:
-    """The model on the states that are kept.
+    """The model on the states that are kept, and the elimination that gave it.
 
     The w and z of a generalized plant are inputs and outputs like any other, so they go along.
     """
@@ -144,6 +144,7 @@ def noise_on_plant(
 
 @numerics
 def _product(left: Any, right: Any) -> Any:
+    """``left @ right``, in full precision on any device."""
     return left @ right
 
 

@@ -18,7 +18,10 @@ Entry = tuple[Any, ...]
 
 
 def _is_from(module: str, system: Any, *classes: str) -> bool:
-    """A library that has not been imported cannot have made the system."""
+    """Whether the system is of one of a library's classes, found without importing the library.
+
+    A library that has not been imported cannot have made the system.
+    """
     library = sys.modules.get(module)
     return any(isinstance(system, getattr(library, name, ())) for name in classes)
 
@@ -71,7 +74,11 @@ def _is_static(system: Any) -> bool:
 
 
 def sample_time_for(system: Any, given: Any = None) -> float | None:
-    """The system's, or the given one if the system leaves it open. Else an open one is 1."""
+    """The sample time to use for a system, or None for continuous time.
+
+    It is the system's own, or ``given`` if the system leaves it open. One that is left open by
+    ``dt=True`` is 1 if none is given.
+    """
     own = float(system.dt) if system.dt else None
     if given is None:
         return own
@@ -91,7 +98,7 @@ def sample_time_for(system: Any, given: Any = None) -> float | None:
 
 
 def own_conversion(system: Any) -> System | None:
-    """What the transfer function's library makes of it, right or wrong, if it can."""
+    """The realization that a transfer function's own library gives, unchecked, or None."""
     from_control = _is_from("control", system, "TransferFunction")
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -102,13 +109,13 @@ def own_conversion(system: Any) -> System | None:
 
 
 def signal_names(system: Any, with_states: bool) -> dict[str, Any]:
-    """Those of python-control's labels that are not its defaults."""
-    found = {}
+    """The arguments of `Plant` that name signals, from python-control's non-default labels."""
+    names = {}
     for kind, letter in (("input", "u"), ("output", "y"), ("state", "x"))[: 2 + with_states]:
         labels = getattr(system, f"{kind}_labels", None) or []
         if labels != [f"{letter}[{i}]" for i in range(len(labels))]:
-            found[f"{kind}_names"] = labels
-    return found
+            names[f"{kind}_names"] = labels
+    return names
 
 
 def with_derivative_apart(system: Any, discrete: bool) -> tuple[System, np.ndarray]:

@@ -36,24 +36,28 @@ _SIGN = (
 def _coordinates(
     system: Any, entries: list[list[Ratio]], G: System, weights: dict[str, Any]
 ) -> tuple[System, list[str]]:
-    """G, or the library's realization and the names of the weights that are written for it."""
+    """The realization to use for a transfer function, and the weights that are on its states.
+
+    That is G and no weights, unless a weight has a row for each state. Such a weight was written
+    for the realization of the system's own library, which is then used.
+    """
     if not has_arrays(weights):
         return G, []
     theirs = own_conversion(system)
-    given = state_sized(weights, len(theirs.A), *G.D.shape) if theirs else []
-    if not (names := given or state_sized(weights, len(G.A), *G.D.shape)):
+    on_their_states = state_sized(weights, len(theirs.A), *G.D.shape) if theirs else []
+    if not (names := on_their_states or state_sized(weights, len(G.A), *G.D.shape)):
         return G, []
     problem = f"A transfer function has no states of its own, but {' and '.join(names)} would weigh"
-    way_on = (
+    advice = (
         "Give a number, which weighs the outputs or inputs, or pass a state-space model, or use "
         "plant.replace(Q=plant.C.T @ Q @ plant.C)."
     )
-    if not (theirs and given and has_response(theirs, entries, bool(system.dt))):
+    if not (theirs and on_their_states and has_response(theirs, entries, bool(system.dt))):
         raise InputError(
-            f"{problem} them, and its library gives no accurate realization of that size. {way_on}"
+            f"{problem} them, and its library gives no accurate realization of that size. {advice}"
         )
-    warnings.warn(f"{problem} them, so its library's realization is used. {way_on}", stacklevel=3)
-    return theirs, given
+    warnings.warn(f"{problem} them, so its library's realization is used. {advice}", stacklevel=3)
+    return theirs, on_their_states
 
 
 def as_plant(
@@ -118,7 +122,8 @@ def as_plant(
             {"input_names": ncon, "output_names": nmeas},
             signal_names(system, not entries),
         )
-        names = {key: own[-(counts.get(key) or 0) :] for key, own in names.items()}
+        # u and y are the last signals. The states have no count, and ``[-0:]`` keeps them all.
+        names = {key: labels[-(counts.get(key) or 0) :] for key, labels in names.items()}
         return Plant(*G[:3], D=G.D, dt=dt, **(weights_of(G, blocks, bool(dt)) | names | weights))
     if entries is None:
         weights = signal_names(system, True) | weights
@@ -128,9 +133,11 @@ def as_plant(
     G = realize(entries, dt is not None)
     if not len(G.A):
         raise InputError("The transfer function is a constant gain, and a plant needs a state.")
-    G, given = _coordinates(system, entries, G, weights)
+    G, on_their_states = _coordinates(system, entries, G, weights)
     weights = signal_names(system, False) | weights
-    plant = Plant(G.A, G.B, G.C, D=G.D, dt=dt, **on_states(weights, G.B, G.C, given=given))
+    plant = Plant(
+        G.A, G.B, G.C, D=G.D, dt=dt, **on_states(weights, G.B, G.C, given=on_their_states)
+    )
     return with_origin(plant, OF_TRANSFER_FUNCTION)
 
 
@@ -144,7 +151,7 @@ def as_state_space(system: Any) -> Any:
 
 
 def checked_sign(sign: Any) -> int:
-    """That of a loop in another library."""
+    """The sign of the feedback in ``u = sign K y``, which must be given as +1 or -1."""
     if isinstance(sign, bool) or sign not in (1, -1):
         raise InputError(_SIGN)
     return int(sign)
@@ -204,6 +211,7 @@ def as_controller(
 
 
 def _matrices(model: Any, sign: int | None) -> System:
+    """A model's matrices in NumPy, with a controller's C and D multiplied by ``sign``."""
     require_proper(model)
     if not isinstance(model, Plant | Controller | StateSpace):
         raise InputError(
@@ -212,6 +220,7 @@ def _matrices(model: Any, sign: int | None) -> System:
     checks.require_single("The model", model.A)
     G = as_system(model)
     if isinstance(model, Controller):
+        # Adding 0.0 turns the -0.0 of a negated zero into 0.0.
         return G._replace(C=checked_sign(sign) * G.C, D=checked_sign(sign) * G.D + 0.0)
     if sign is not None:
         raise InputError("sign is only for a Controller.")

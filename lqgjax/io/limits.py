@@ -8,7 +8,7 @@ MAX_YAML_VALUES = 2**23
 MAX_UNPACKED_BYTES = 512 * 2**20
 MAX_NESTING = 32
 MAX_VARIABLES = 20_000
-# Those inside cell arrays, struct arrays and lists are counted apart.
+# The variables inside cell arrays, struct arrays and lists are counted apart.
 MAX_ARRAY_VARIABLES = 200_000
 MAX_ORDER = 2000
 # The index of a descriptor model. Each step of it takes as long as the first, and few have over 3.
@@ -16,7 +16,8 @@ MAX_INDEX = 12
 MAX_MODELS = 10_000
 # The entries of A, summed over the models of a batch.
 MAX_BATCH_ENTRIES = 2**24
-# Of a transfer function, without its poles at the origin: given by coefficients, and by roots.
+# The degree of a transfer function, without its poles at the origin. The first limit is for one
+# that is given by coefficients, and the second for one that is given by roots.
 MAX_DEGREE, MAX_POLES = 150, 500
-# Of a transfer matrix: its entries, and their poles in all.
+# The number of a transfer matrix's entries, and of their poles in all.
 MAX_CHANNELS, MAX_MATRIX_POLES = 1024, 2500

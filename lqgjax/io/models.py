@@ -32,6 +32,7 @@ from .saving.layout import take_layout
 from .saving.saved import saved_system
 from .stacking import stacked
 
+# The most remarks of one kind that a warning gives on an array of models.
 _MOST_REMARKS = 12
 
 
@@ -41,7 +42,7 @@ class Reading(NamedTuple):
     Attributes:
         plants: One plant, or those of an array, by their names in the file.
         remarks: What could be a mistake.
-        model: What the first was made of, in words.
+        model: What the first plant was made of, in words.
         sources: The variable that each weight came from.
         dt_source: What set its time domain, unless nothing did.
         is_saved: Whether lqgjax wrote the file, whose time domain then cannot be overruled.
@@ -162,7 +163,10 @@ def _warn(path: FilePath, reading: Reading) -> None:
 def read_plants(
     path: FilePath, options: Options, weights: dict[str, Any], widen: bool = False
 ) -> Reading:
-    """`load_plant` with its account. ``widen`` reads a saved float32 plant as float64."""
+    """The plants that `load_plant` would stack, with an account of how they were read.
+
+    ``widen`` reads a saved float32 plant as float64.
+    """
     if unknown := sorted(set(weights) - {*WEIGHTS, "N", "WV", "G", "H"}):
         raise InputError(f"The weights are Q, R, W, V, N, WV, G and H, not {listing(unknown)}.")
     checks.flag("full_state", options.full_state)
@@ -186,7 +190,10 @@ def read_plants(
 
 
 def _of_ours(plant: Plant, kept: list[str], options: Options, weights: dict) -> Reading:
-    """``kept`` has the matrices that were not ignored."""
+    """The reading of a plant that lqgjax saved, with the options and the weights applied.
+
+    ``kept`` names the matrices that were not ignored. The others take their defaults.
+    """
     if options.nmeas is not None or options.ncon is not None:
         raise InputError(
             "The file holds a saved plant, which has its weights and is not partitioned."
@@ -211,28 +218,34 @@ def _of_ours(plant: Plant, kept: list[str], options: Options, weights: dict) -> 
 
 
 def _of_any(space: Workspace, options: Options, given: dict[str, Any]) -> Reading:
-    found = candidates(space)
-    c = choose_plant(space, found, options.variable, options.full_state, options.index is not None)
+    """The reading of a file that lqgjax did not write. ``given`` has the caller's weights."""
+    all_candidates = candidates(space)
+    c = choose_plant(
+        space, all_candidates, options.variable, options.full_state, options.index is not None
+    )
     members = members_of(space, c)
     if options.index is not None:
         members = [entry_of(space, c, options.index, "index counts from 0")]
-    others = [other for other in found if not other.holds(c)]
-    each, entries = {}, 0
+    others = [other for other in all_candidates if not other.holds(c)]
+    by_name, entries = {}, 0
     for member in members:
         try:
-            each[member.name] = one = assembled(space, member, others, options, given)
+            by_name[member.name] = model = assembled(space, member, others, options, given)
         except InputError as error:
-            named = len(members) == 1 or member.name in str(error)
-            raise InputError(error if named else f"{member.name}: {error}") from None
-        if (entries := entries + one.plant.A.size) > MAX_BATCH_ENTRIES and len(members) > 1:
+            has_name = len(members) == 1 or member.name in str(error)
+            raise InputError(error if has_name else f"{member.name}: {error}") from None
+        if (entries := entries + model.plant.A.size) > MAX_BATCH_ENTRIES and len(members) > 1:
             raise InputError(
                 f"The models of {c.name} are past the limit of {MAX_BATCH_ENTRIES:,} entries of A "
                 "in all. Take one with --index N (in Python, index=N)."
             )
-    first, remarks = each[members[0].name], [text for one in each.values() for text in one.remarks]
+    first, remarks = (
+        by_name[members[0].name],
+        [text for model in by_name.values() for text in model.remarks],
+    )
     if len(members) > 1:
         remarks = [*dict.fromkeys(without_indices(text, "(:)") for text in remarks)][:_MOST_REMARKS]
-    if c in found and options.index is None and "Project." not in c.name:
+    if c in all_candidates and options.index is None and "Project." not in c.name:
         remarks += passed_over(space, c)[:_MOST_REMARKS]
     # Beside an object, the others of its rank are its copies.
     ranks = [Rank.LESSER] if c.kind == "object" else [Rank.USUAL, Rank.LESSER, Rank.DERIVED]
@@ -244,7 +257,7 @@ def _of_any(space: Workspace, options: Options, given: dict[str, Any]) -> Readin
     ]
     remarks += _on_the_rest(space, c, unnamed if options.variable is None else [], first.sources)
     sources = {key: name for key, name in first.sources.items() if key not in given}
-    plants = {name: one.plant for name, one in each.items()}
+    plants = {name: model.plant for name, model in by_name.items()}
     return Reading(plants, remarks, first.model, sources, first.dt_source)
 
 

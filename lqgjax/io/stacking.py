@@ -9,12 +9,16 @@ from ..systems.plant import Plant, bare, with_names, with_origin
 
 
 def _kind(plant: Plant) -> str:
+    """What all the plants of a batch must share, in words: their sizes and time domain."""
     time = "continuous" if plant.dt is None else "discrete"
     return f"{plant.states} states, {plant.inputs} inputs and {plant.outputs} outputs, {time}"
 
 
 def stacked(plants: dict[str, Plant], source: str) -> Plant:
-    """Along a new first axis, with the names and the origin that they all have. One is itself."""
+    """The plants along a new first axis, with any names and origin that they all share.
+
+    A single plant is returned as it is. ``source`` begins the message if they do not fit together.
+    """
     (name, first), *others = plants.items()
     if not others:
         return first
@@ -28,6 +32,7 @@ def stacked(plants: dict[str, Plant], source: str) -> Plant:
     listed = list(plants.values())
     parts = list(map(bare, listed))
     if any(plant.dt != first.dt for plant in listed):
+        # Sample times that differ become arrays, so that they are stacked too.
         parts = [
             map_periods(lambda p: Period(np.asarray(p.value, first.A.dtype)), p) for p in parts
         ]
