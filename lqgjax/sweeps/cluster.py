@@ -1,6 +1,7 @@
-"""Jobs on a Dask cluster. Workers compute, and the client alone writes, so no row is doubled.
+"""Running a sweep's chunks on a Dask cluster, as one task for each.
 
-A scheduler imports this module to unpack a task, so it does not import JAX.
+Workers compute, and the client alone writes, so no row is doubled. A scheduler imports this module
+to unpack a task, so the module does not import JAX.
 """
 
 import contextlib
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from .functions.workers import Expected
     from .job import ChunkTask
 
+# How long the client sleeps before it looks again for a finished task or a lost scheduler.
 _POLL_SECONDS = 0.01
 
 
@@ -37,7 +39,7 @@ def connected(client: Any) -> Iterator[Any]:
     if not isinstance(client, str) or not client.strip():
         raise InputError(f"client must be a Dask Client or a scheduler's address, not {client!r}.")
     try:
-        own = distributed.Client(client, set_as_default=False)
+        temporary = distributed.Client(client, set_as_default=False)
     except ValueError as error:
         raise InputError(f"{client} is not the address of a Dask scheduler: {error}") from None
     except OSError as error:
@@ -45,29 +47,32 @@ def connected(client: Any) -> Iterator[Any]:
             f"No Dask scheduler answers at {client} ({error}). Start it or correct the address, "
             "and run the command again."
         ) from None
-    with own:
-        yield own
+    with temporary:
+        yield temporary
 
 
 def run_jobs(
     client: Any, jobs: Iterator["ChunkTask"], expected: "Expected | None" = None
 ) -> Generator[tuple[int, Any], None, None]:
-    """Each job's number and result, as it ends. Dask runs the jobs of a lost worker again.
+    """Run the tasks on the cluster, and yield each chunk's number and result as it ends.
 
-    Only two jobs for each worker thread are out at a time, which bounds the memory everywhere.
-    A result is the job's rows. For a user's function, ``expected`` goes with each job, and a
-    result is a `workers.Report`.
+    A result is the chunk's rows. For a user's function, ``expected`` goes with each task, and a
+    result is a `workers.Report`. Dask runs the tasks of a lost worker again. Only two tasks for
+    each worker thread are out at a time, which bounds the memory everywhere.
     """
     distributed = import_extra("distributed", "cluster")
-    # It comes with Dask, and can send a lambda or a function of the main script.
+    # cloudpickle comes with Dask, and can send a lambda or a function of the main script.
     pickler = import_extra("cloudpickle", "cluster")
-    # It is pickled apart, because reading it imports JAX, which a scheduler need not have.
+    # `expected` travels as bytes, since unpickling it imports JAX, which a scheduler need not have.
     terms = library_versions() | ({"function": pickle.dumps(expected)} if expected else {})
     pending: dict[Any, int] = {}
     stream = client.scheduler_comm
 
     def is_lost() -> bool:
-        """A client that connects again has another stream, and has dropped its tasks."""
+        """Whether the connection to the scheduler has broken at any time since the start.
+
+        A client that connects again has another stream, and has dropped its tasks.
+        """
         return client.status != "running" or client.scheduler_comm is not stream or stream.closed()
 
     def require_scheduler() -> None:
@@ -81,13 +86,13 @@ def run_jobs(
         while True:
             require_scheduler()
             room = 2 * max(sum(client.nthreads().values()), 1) - len(pending)
-            for job in itertools.islice(jobs, max(room, 0)):
-                future = client.submit(sweep_chunk, terms, pickler.dumps(job), pure=False)
-                pending[future] = job.number
+            for task in itertools.islice(jobs, max(room, 0)):
+                future = client.submit(sweep_chunk, terms, pickler.dumps(task), pure=False)
+                pending[future] = task.number
             if not pending:
                 return
             # A scheduler that shuts down in good order leaves its tasks pending for ever.
-            while (future := next((task for task in pending if task.done()), None)) is None:
+            while (future := next((sent for sent in pending if sent.done()), None)) is None:
                 require_scheduler()
                 time.sleep(_POLL_SECONDS)
             yield pending[future], future.result()
@@ -114,10 +119,12 @@ def run_jobs(
 
 
 def sweep_chunk(terms: dict[str, Any], job: bytes) -> Any:
-    """What a worker runs. Every job checks the versions, since a worker may join at any time.
+    """On a worker, run one pickled `ChunkTask`, and return its rows or its `workers.Report`.
 
     ``terms`` has the client's versions, and under "function" what it expects of a user's function.
-    Every release has this name and these two arguments, so any two can refuse each other in words.
+    Every task checks the versions, since a worker may join at any time. Every release has this name
+    and these two arguments, so that a worker of any release can refuse a client of any other with a
+    clear message.
     """
     versions = library_versions()
     if changes := numerical_changes(terms, versions):
@@ -135,7 +142,8 @@ def sweep_chunk(terms: dict[str, Any], job: bytes) -> Any:
 
     from .functions.workers import run_as_expected
 
-    with jax.enable_x64(True):  # Or the arrays that a user's function holds would be rounded.
+    # Without x64, unpickling would round the arrays that a user's function holds to float32.
+    with jax.enable_x64(True):
         if "function" in terms:
             return run_as_expected(job, pickle.loads(terms["function"]))
         return pickle.loads(job).run()

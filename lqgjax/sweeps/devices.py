@@ -18,6 +18,8 @@ def local_devices(count: int | None) -> Workers:
     """The first ``count`` devices of this process, or all of them. Each core of a CPU is one."""
     devices = jax.local_devices(backend=default_device().platform)
     if devices[0].platform == "cpu":
+        # The first device is listed once for each thread. There is a thread for each core, and an
+        # explicit count may also go as high as the number of CPU devices that JAX has.
         devices = devices[:1] * max(core_count(), len(devices) * (count is not None))
     if count is not None and checks.count("devices", count, 1) > len(devices):
         raise InputError(
@@ -28,6 +30,10 @@ def local_devices(count: int | None) -> Workers:
 
 
 def map_on_devices(function: Callable[..., Any], *batches: Any, on: Workers, **options: Any) -> Any:
-    """A function of single items over a leading axis, as NumPy arrays."""
-    found = jax.vmap(functools.partial(function, **options), axis_name=on)(*batches)
-    return jax.tree.map(np.asarray, found)
+    """Map a function of single items over the batches' leading axis, and return NumPy arrays.
+
+    The ``options`` go to every call as keywords. ``on`` becomes the name of the mapped axis, which
+    is how the runner learns where to run.
+    """
+    results = jax.vmap(functools.partial(function, **options), axis_name=on)(*batches)
+    return jax.tree.map(np.asarray, results)

@@ -120,25 +120,26 @@ def sweep(
     if dtype is None:
         dtype = plants.A.dtype if isinstance(plants, Plant) else np.float64
     if client is None:
-        local_devices(devices)
+        local_devices(devices)  # This refuses a wrong count before anything is written.
     elif devices is not None:
         devices = checks.count("devices", devices, 1)
 
-    # Files are read in full precision, and each job then sets the mode that its dtype needs.
+    # Files are read in full precision, and each task then sets the mode that its dtype needs.
     with jax.enable_x64(True), contextlib.ExitStack() as stack:
         dtype = float_type(dtype)
         options: dict = {"steps": steps, "step_size": step_size, "max_rounds": max_rounds}
         options |= {"rtol": rtol, "whitened": whitened, "optimizer": optimizer}
         chosen, settings = _method(method, dtype, options, feedthrough, stack)
-        given = {} if parameters is None else check_parameters(parameters)
-        copies = next((len(values) for values in given.values() if values.ndim), 1)
+        arrays = {} if parameters is None else check_parameters(parameters)
+        # A single plant is copied once for each value of the parameters.
+        copies = next((len(values) for values in arrays.values() if values.ndim), 1)
         source = _source(plants, copies, reader, progress, folder)
         settings = source.settings | settings
         batch = getattr(plants, "_batch", ()) or (settings["count"],)
-        given = for_each_plant(given, batch, schema_of(settings).names)
+        arrays = for_each_plant(arrays, batch, schema_of(settings).names)
         widths = _widths(source, settings, chunk_size)
         settings |= {"dtype": dtype.name, "chunk_sizes": widths}
-        settings |= {"parameters": digests(given)} if given else {}
+        settings |= {"parameters": digests(arrays)} if arrays else {}
         if client is not None:
             client = stack.enter_context(cluster.connected(client))
         resumption = None
@@ -150,33 +151,34 @@ def sweep(
         store = stack.enter_context(claim(folder, settings, source.files, may_be_same))
         parts = list(_parts(source, widths))
 
-        def job_of(number: int) -> ChunkTask:
-            own = {name: values[np.asarray(parts[number])] for name, values in given.items()}
-            return ChunkTask(number, source.chunk(parts[number]), chosen, own, dtype, devices)
+        def task_of(number: int) -> ChunkTask:
+            sliced = {name: values[np.asarray(parts[number])] for name, values in arrays.items()}
+            return ChunkTask(number, source.chunk(parts[number]), chosen, sliced, dtype, devices)
 
         stored: list[int] = []
         missing: list[int] = []
         for number, part in enumerate(parts):
             (stored if store.has(number, part) else missing).append(number)
         if resumption:
-            resumption.check_rows(store, stored, job_of)
+            resumption.check_rows(store, stored, task_of)
             stack.callback(store.forget_if_empty)
             store.even_out_columns()
-        left = sum(len(parts[number]) for number in missing)
-        bar = stack.enter_context(_bar(settings["count"], left, progress))
-        jobs = map(job_of, missing)
-        done: Iterator
+        plants_left = sum(len(parts[number]) for number in missing)
+        bar = stack.enter_context(_bar(settings["count"], plants_left, progress))
+        tasks = map(task_of, missing)
+        # Each chunk's number and rows. The work is done as the last loop asks for them.
+        finished: Iterator
         if client is None:
-            done = ((job.number, job.run()) for job in jobs)
+            finished = ((task.number, task.run()) for task in tasks)
         elif isinstance(chosen, UsersMethod):
-            supervision = Supervision(chosen.survey, recheck, store, job_of)
-            reports = cluster.run_jobs(client, jobs, supervision.expected)
-            done = supervision.checked(stack.enter_context(contextlib.closing(reports)))
+            supervision = Supervision(chosen.survey, recheck, store, task_of)
+            reports = cluster.run_jobs(client, tasks, supervision.expected)
+            finished = supervision.checked(stack.enter_context(contextlib.closing(reports)))
         else:
-            done = stack.enter_context(contextlib.closing(cluster.run_jobs(client, jobs)))
+            finished = stack.enter_context(contextlib.closing(cluster.run_jobs(client, tasks)))
         if isinstance(chosen, UsersMethod):
-            done = once_it_works(done, store.schema, given)
-        for number, rows in done:
+            finished = once_it_works(finished, store.schema, arrays)
+        for number, rows in finished:
             store.write(number, rows)
             bar.update(len(rows))
         store.even_out_columns()
@@ -187,18 +189,22 @@ def sweep(
 def _method(
     method: Any, dtype: np.dtype, options: dict, feedthrough: bool, stack: contextlib.ExitStack
 ) -> tuple[Method | UsersMethod, dict[str, Any]]:
-    """What to run, and its part of the settings. The default feedthrough is not among those."""
+    """The method to run, and the entries that it adds to the sweep's settings.
+
+    The settings have "feedthrough" only if it is False, which is not the default.
+    """
     strict = {} if checks.flag("feedthrough", feedthrough) else {"feedthrough": False}
     if not callable(method):
-        chosen = Method(method, choose_method(method, dtype, **options).options | strict)
-        return chosen, {"method": method, **chosen.options}
-    if given := [name for name, value in (options | strict).items() if value is not None]:
-        raise InputError(f"{given[0]} is for the built-in methods. Set it inside your function.")
-    own = UsersMethod(method)
-    return own, {"method": own.name, "function": stack.enter_context(identified(method))}
+        built_in = Method(method, choose_method(method, dtype, **options).options | strict)
+        return built_in, {"method": method, **built_in.options}
+    if unused := [name for name, value in (options | strict).items() if value is not None]:
+        raise InputError(f"{unused[0]} is for the built-in methods. Set it inside your function.")
+    users = UsersMethod(method)
+    return users, {"method": users.name, "function": stack.enter_context(identified(method))}
 
 
 def _source(plants: Any, copies: int, reader: Reader | None, progress: bool, out: Path) -> Source:
+    """The `Source` for whichever kind of ``plants`` the caller gave to `sweep`."""
     if reader is not None and not (callable(reader) and isinstance(plants, str | os.PathLike)):
         raise InputError("reader must be a function of a path, and goes with a folder of files.")
     if isinstance(plants, str | os.PathLike):
@@ -230,7 +236,10 @@ def _predates_yaml(out: Path) -> bool:
 
 
 def _widths(source: Source, settings: dict[str, Any], chunk_size: int | None) -> list[int]:
-    """The size of each group's chunks."""
+    """The number of plants in a full chunk, for each of the source's groups.
+
+    By default the files that hold no plant, whose group has no sizes, all go in one chunk.
+    """
     if chunk_size is not None:
         chunk_size = checks.count("chunk_size", chunk_size, 1)
     return [
@@ -250,6 +259,7 @@ def _parts(source: Source, widths: list[int]) -> Iterator[Sequence[int]]:
 
 
 def _bar(count: int, left: int, progress: bool) -> tqdm:
+    """A progress bar for ``count`` plants, of which ``left`` are still to run."""
     # A log file gets a line now and then, where a terminal redraws one line.
     interval = 0.1 if sys.stderr is not None and sys.stderr.isatty() else 2
     return tqdm(

@@ -21,6 +21,7 @@ from ..systems.plant import Plant
 FAMILIES = ("mixed", "stable", "unstable", "lightly_damped", "stiff")
 # Stored sweeps record this. Raise it with any change to the plant that a seed and an index give.
 GENERATOR_VERSION = 1
+# A plant's index is folded into the key as a uint32, so one key has this many plants.
 _INDICES = 2**32
 
 
@@ -70,16 +71,19 @@ def random_plants(
     dtype = float_type(dtype)
     step = checks.positive("dt", dt, dtype) if is_discrete(dt) else None
     # Blocks have one width whatever the count, so that sums are always taken in the same order.
+    # A block has up to 128 plants, and fewer if their A's would have more than 2048 entries in all.
     width = min(max(2048 // sizes[0] ** 2, 1), 128)
-    firsts = start.astype(np.uint32) + np.arange(0, count, width, dtype=np.uint32)
+    block_starts = start.astype(np.uint32) + np.arange(0, count, width, dtype=np.uint32)
     words = key_words(key)
-    blocks = jax.vmap(lambda i: _random_plants(words, i, step, width, sizes, family, dtype))(firsts)
+    blocks = jax.vmap(lambda i: _random_plants(words, i, step, width, sizes, family, dtype))(
+        block_starts
+    )
     joined = (array_module(M).asarray(M).reshape(-1, *M.shape[2:])[:count] for M in blocks)
     return Plant(*joined, dt=dt)
 
 
 def check_recipe(states: int, inputs: int, outputs: int, family: str) -> tuple[int, ...]:
-    """The checked sizes of a family's plants."""
+    """Check a family and its sizes, and return the numbers of states, inputs and outputs."""
     named = {"states": states, "inputs": inputs, "outputs": outputs}
     sizes = tuple(checks.count(name, size, 1) for name, size in named.items())
     if family not in FAMILIES:
@@ -104,7 +108,11 @@ def float_type(dtype: Any) -> np.dtype:
 
 
 def key_words(key: Any) -> Any:
-    """The two words of a Threefry key. Under vmap, other generators mix the items of a batch."""
+    """The two 32-bit words of a Threefry key, made from a seed or from any JAX key.
+
+    The plants always come from Threefry, because under vmap JAX's other generators mix the items of
+    a batch.
+    """
     if isinstance(key, numbers.Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
         return np.array(divmod(int(key), 2**32), np.uint32)
     dtype, shape = getattr(key, "dtype", np.dtype(object)), getattr(key, "shape", None)
@@ -124,10 +132,13 @@ def key_words(key: Any) -> Any:
 def _random_plants(
     words: Array, first: Array, dt: Any, width: int, sizes: tuple, family: str, dtype: np.dtype
 ) -> tuple[Array, Array, Array]:
+    """The stacked A, B and C of the ``width`` plants whose indices begin at ``first``."""
+
     def block(words: Array, first: Array, dt: Any) -> tuple:
-        one = functools.partial(_matrices, words, sizes=sizes, family=family, dtype=dtype)
+        matrices_of = functools.partial(_matrices, words, sizes=sizes, family=family, dtype=dtype)
+        # This setting changes the bits that a key gives, so it is not left to the caller.
         with jax.threefry_partitionable(True):
-            A, B, C = jax.vmap(one)(first + jnp.arange(width, dtype=jnp.uint32))
+            A, B, C = jax.vmap(matrices_of)(first + jnp.arange(width, dtype=jnp.uint32))
         return (
             (A, B, C) if dt is None else (*jax.lax.map(lambda M: _held(M[0], M[1], dt), (A, B)), C)
         )
@@ -136,17 +147,28 @@ def _random_plants(
 
 
 def _held(A: Array, B: Array, dt: Array) -> list[Array]:
-    held = jnp.pad(jnp.hstack([A, B]), ((0, B.shape[1]), (0, 0)))
-    step = jnp.eye(len(held), dtype=dt.dtype) + flow(held, 0 * held, dt).growth
+    """The discrete A_d and B_d of a plant whose input is held over each step.
+
+    exp([A B; 0 0] dt) = [A_d B_d; 0 I]
+    """
+    augmented = jnp.pad(jnp.hstack([A, B]), ((0, B.shape[1]), (0, 0)))
+    step = jnp.eye(len(augmented), dtype=dt.dtype) + flow(augmented, 0 * augmented, dt).growth
     return jnp.split(step[: len(A)], [len(A)], axis=1)
 
 
 def _matrices(
     words: UInt32[Array, "2"], index: Array, sizes: tuple[int, ...], family: str, dtype: np.dtype
 ) -> tuple[Array, Array, Array]:
+    """The continuous A, B and C of the plant with this index.
+
+    All come from one table of uniform draws with n columns. Five rows give the poles and one the
+    skew of their pairs. The others are made normal: n rows for the coupling of the poles, n for the
+    reflections that rotate A, m for B' and r for C.
+    """
     n, m, r = sizes
     key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), index)
-    # Draws of 23 bits are exact in both dtypes.
+    # Draws of 23 bits are exact in both dtypes. The added half keeps them strictly between 0 and 1,
+    # where the inverse of the normal distribution function is finite.
     bits = jax.random.bits(key, (6 + 2 * n + m + r, n), jnp.uint32) >> 9
     uniform = (bits.astype(dtype) + 0.5) / 2**23
     normal = 2**0.5 * jax.lax.erf_inv(2 * uniform[6:] - 1)
@@ -156,7 +178,10 @@ def _matrices(
 
 
 class _Poles(NamedTuple):
-    """States 2k and 2k + 1 hold a complex pair or two real poles."""
+    """The pole of each state. States 2k and 2k + 1 hold a complex pair or two real poles.
+
+    Both states of a pair have ``paired`` set, and the same positive imaginary part.
+    """
 
     real: Float[Array, " n"]
     imaginary: Float[Array, " n"]
@@ -164,26 +189,44 @@ class _Poles(NamedTuple):
 
 
 def _poles(family: str, uniform: Float[Array, "5 n"]) -> _Poles:
+    """The poles of one plant of a family, from five uniform draws for each state.
+
+    A pole is ``modulus * (-damping +- i sqrt(1 - damping^2))``, or its mirror image in the right
+    half-plane. The ranges are those that `random_plants` promises. Unless the family says
+    otherwise, two neighbouring states form a complex pair with a chance of 0.6.
+    """
     size, angle, kind, side, coin = uniform
     n = len(size)
     index = np.arange(n)
-    first, whole = index - index % 2, index < n - n % 2
-    paired, modulus, damping = whole & (kind[first] < 0.6), 0.3 + size, 0.1 + 0.85 * angle
+    first_of_pair, has_partner = index - index % 2, index < n - n % 2
+    paired, modulus, damping = (
+        has_partner & (kind[first_of_pair] < 0.6),
+        0.3 + size,
+        0.1 + 0.85 * angle,
+    )
     if family == "lightly_damped":
-        paired, damping = jnp.asarray(whole), 0.001 * 50**angle
+        paired, damping = jnp.asarray(has_partner), 0.001 * 50**angle
+    # The moduli of a stiff plant are log-uniform, with the first and the last at the two ends.
     if family == "stiff":
         paired, modulus = jnp.zeros(n, bool), 0.01 * 1e4 ** size.at[0].set(0).at[-1].set(1)
-    # A few unstable poles at any n: with many, a few inputs cannot stabilize to working precision.
+    # An unstable plant mirrors its first pole, and each other with a chance of at most 1 / n. With
+    # many unstable poles, a few inputs could not stabilize it to working precision.
     mirrored = (index == 0) | (side < min(0.25, 1 / n))
     mirrored &= coin[0] < {"mixed": 0.5, "unstable": 1}.get(family, 0)
-    leader = jnp.where(paired, first, index)
+    # Both states of a pair use the draws of the first. A real pole has a damping ratio of 1.
+    leader = jnp.where(paired, first_of_pair, index)
     modulus, damping = modulus[leader], jnp.where(paired, damping[leader], 1)
     real = jnp.where(mirrored[leader], 1, -1) * modulus * damping
     return _Poles(real, modulus * jnp.sqrt(1 - damping**2), paired)
 
 
 def _schur_form(poles: _Poles, skew: Array, coupling: Array) -> Float[Array, "n n"]:
-    """A block triangular matrix with these poles. Coupling is in proportion to their decay."""
+    """A block upper triangular matrix with these poles.
+
+    A pair ``a +- i w`` in the states j and k has the block ``[a, w s; -w / s, a]``, with ``s =
+    sqrt(skew[j] / skew[k])``. An entry above the blocks is ``coupling / sqrt(n)`` times the
+    geometric mean of the decay rates of the two poles that it joins.
+    """
     n = len(skew)
     row, column = np.indices((n, n))
     in_pair = (row // 2 == column // 2) & poles.paired[:, None]

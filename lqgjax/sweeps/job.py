@@ -17,7 +17,16 @@ from .sources import Chunk, sizes_of
 
 
 class ChunkTask(NamedTuple):
-    """A chunk and all that is needed to run it."""
+    """A chunk and all that is needed to run it.
+
+    Attributes:
+        number: The chunk's place in the sweep, which names its file.
+        chunk: The plants, or the recipe for them.
+        method: What to run on each plant.
+        parameters: By name, a value for each plant of this chunk.
+        dtype: The precision to compute in.
+        devices: How many local devices to use, or None for all.
+    """
 
     number: int
     chunk: Chunk
@@ -27,12 +36,12 @@ class ChunkTask(NamedTuple):
     devices: int | None
 
     def run(self) -> pa.Table:
-        """The chunk's rows."""
+        """Compute the chunk's rows, with a column for each parameter."""
         with self._precision():
             return with_parameters(self._rows(self.chunk, self.method), self.parameters)
 
     def part(self, places: np.ndarray) -> "ChunkTask":
-        """The job of some of the chunk's plants, on this process's own devices."""
+        """The task for the plants at these places in the chunk, on all the local devices."""
 
         def taken(entries: Any) -> Any:
             return None if entries is None else [entries[place] for place in places]
@@ -44,6 +53,7 @@ class ChunkTask(NamedTuple):
         return self._replace(chunk=chunk, parameters=item(self.parameters, places), devices=None)
 
     def _precision(self) -> contextlib.AbstractContextManager:
+        """A context in which JAX's x64 mode is on for float64, and off for float32."""
         # The setting holds for this thread only, so a worker needs no set-up and keeps its own.
         return jax.enable_x64(bool(self.dtype == np.float64))
 
@@ -51,8 +61,8 @@ class ChunkTask(NamedTuple):
         if chunk.plants is None:
             rows = unread_rows(chunk)
             return rows if isinstance(method, Method) else rows.select(SHARED)
-        plants, on = chunk.load(self.dtype), local_devices(self.devices)
+        plants, workers = chunk.load(self.dtype), local_devices(self.devices)
         if isinstance(method, Method):
-            return solved_rows(chunk, sizes_of(plants), method.run(plants, on))
-        found = method.run(plants, chunk.marks, self.parameters, on)
-        return users_rows(chunk, sizes_of(plants), found)
+            return solved_rows(chunk, sizes_of(plants), method.run(plants, workers))
+        results = method.run(plants, chunk.marks, self.parameters, workers)
+        return users_rows(chunk, sizes_of(plants), results)

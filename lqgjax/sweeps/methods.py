@@ -50,25 +50,32 @@ class Method:
     options: dict[str, Any]
 
     def run(self, plants: Plant, on: Workers) -> Outcome:
-        """The outcome for a batch."""
+        """Run the method on a batch, and fill in each optimal cost that it did not find."""
         options = {"feedthrough": True, "on": on} | self.options
         outcome = _METHODS[self.name][0](plants, **options)
-        best = outcome.optimal_cost
-        best = np.full_like(outcome.cost, np.nan) if best is None else best
-        if (rows := np.flatnonzero(np.isnan(best))).size:
-            rest, causal = item(jax.tree.map(np.asarray, plants), rows), options["feedthrough"]
-            best[rows] = map_on_devices(optimal_cost, rest, on=on, feedthrough=causal, throw=False)
-        return outcome._replace(optimal_cost=best, dt=jax.tree.map(np.asarray, plants.dt))
+        optima = outcome.optimal_cost
+        optima = np.full_like(outcome.cost, np.nan) if optima is None else optima
+        if (rows := np.flatnonzero(np.isnan(optima))).size:
+            rest, direct = (item(jax.tree.map(np.asarray, plants), rows), options["feedthrough"])
+            optima[rows] = map_on_devices(
+                optimal_cost, rest, on=on, feedthrough=direct, throw=False
+            )
+        return outcome._replace(optimal_cost=optima, dt=jax.tree.map(np.asarray, plants.dt))
 
 
 def default_chunk_size(settings: dict[str, Any], states: int, inputs: int, outputs: int) -> int:
-    """The power of two for which a chunk's plants and controllers take some tens of MB."""
-    size = (16 if "function" in settings else 8) * max(states, inputs, outputs)
+    """The power of two for which a chunk's plants and controllers take some tens of MB.
+
+    Each plant is counted as one square matrix, whose side is a multiple of the plant's largest
+    dimension, or about the order of Algorithm 1's controller if that is more. A chunk has at most
+    2**22 such entries, which is 32 MB in float64, and from 1 to 4096 plants.
+    """
+    side = (16 if "function" in settings else 8) * max(states, inputs, outputs)
     if settings.get("whitened"):
-        size = max(size, states + (2 * states + 8) * min(inputs, outputs))
+        side = max(side, states + (2 * states + 8) * min(inputs, outputs))
     elif settings["method"] == "youla_descent":
-        size = max(size, 3 * states + (4 * states + 8) * (states + min(inputs, outputs)))
-    return 1 << max(1, min(4096, 2**22 // size**2)).bit_length() - 1
+        side = max(side, 3 * states + (4 * states + 8) * (states + min(inputs, outputs)))
+    return 1 << max(1, min(4096, 2**22 // side**2)).bit_length() - 1
 
 
 def choose_method(name: str, dtype: np.dtype, **given: Any) -> Method:
@@ -77,6 +84,7 @@ def choose_method(name: str, dtype: np.dtype, **given: Any) -> Method:
         raise InputError(
             f"method must be one of {', '.join(_METHODS)}, or a function, not {name!r}."
         )
+    # Going through text gives the tolerance's shortest decimal, without float32's rounding error.
     options = _METHODS[name][1] | {"rtol": float(str(tolerance(None, dtype)))}
     if name == "youla_descent":
         options |= _whitening(given.pop("whitened", None), given.pop("optimizer", None), given)
@@ -94,7 +102,10 @@ def choose_method(name: str, dtype: np.dtype, **given: Any) -> Method:
 
 
 def _whitening(whitened: Any, optimizer: Any, given: dict[str, Any]) -> dict[str, Any]:
-    """Plain Algorithm 1 has neither option in its settings, so that its folders always resume."""
+    """The options of "youla_descent" that ``whitened`` and ``optimizer`` stand for.
+
+    Plain Algorithm 1 has neither option in its settings, so that its folders always resume.
+    """
     if optimizer is None:
         return {"whitened": True} if whitened else {}
     if optimizer not in list(_OPTIMIZER_STEPS):
@@ -108,42 +119,58 @@ def _whitening(whitened: Any, optimizer: Any, given: dict[str, Any]) -> dict[str
 
 @functools.cache
 def _optimizer(name: str, rate: float | None) -> optax.GradientTransformation:
-    """One object for each setting, since each new one would compile again."""
+    """The Optax optimizer of this name. It is cached, since each new object would compile again."""
     return optax.adam(rate or 0.01) if name == "adam" else optax.lbfgs()
 
 
 def _verdict(plant: Plant, k: Controller, **options: Any) -> Outcome:
-    found = certify(plant, k, **options)
-    return Outcome(found.status, found.optimal, found.cost, found.excess_cost, k)
+    """The outcome of certifying one plant's controller."""
+    verdict = certify(plant, k, **options)
+    return Outcome(verdict.status, verdict.optimal, verdict.cost, verdict.excess_cost, k)
 
 
 def _start(plant: Plant, feedthrough: bool) -> tuple[Controller, Any]:
+    """A stabilizing controller to descend from, and the status of the plant's Riccati optimum."""
     k = stabilizing_controller(plant, feedthrough=feedthrough, throw=False)
     return k, find_optimum(check_plant(plant, feedthrough)).status
 
 
 def _descent(plant: Plant, k0: Controller, descend: Callable[..., Any], **options: Any) -> tuple:
+    """Descend from k0, and return the status, the history of costs and the last controller.
+
+    The controller is None if it has grown too large to store.
+    """
     run = descend(plant, k0, throw=False, **options)
     fits = run.controller.order <= max(k0.order, LARGEST_STORED_ORDER)
     return run.status, run.costs, run.controller if fits else None
 
 
 def _blame(cause: Any, status: Any) -> np.ndarray:
-    """The plant's fault if it has one. An unstable Riccati design is the fault of round-off."""
+    """Each row's status: the plant's own fault ``cause`` if it has one, or else the method's.
+
+    If a plant has no fault and its Riccati design is unstable, round-off is to blame. So
+    NOT_STABILIZING becomes ILL_CONDITIONED.
+    """
     status = np.where(status == Status.NOT_STABILIZING, Status.ILL_CONDITIONED, status)
     return np.where(cause == Status.OK, status, cause)
 
 
 def _by_solve(plants: Plant, **options: Any) -> Outcome:
-    found = map_on_devices(solve, plants, throw=False, **options)
-    excess, gap = found.certificate.excess_cost, found.certificate.gap
-    best = found.cost - np.where(found.ok, gap, np.nan)
-    outcome = Outcome(found.status, found.ok, found.cost, excess, found.controller, best)
-    rounds: Any = dict(iterations=found.rounds, costs=found.costs, used_riccati=found.used_riccati)
+    """The outcome of `solve`. With ``method="riccati"`` it has no rounds to record."""
+    solution = map_on_devices(solve, plants, throw=False, **options)
+    excess, gap = solution.certificate.excess_cost, solution.certificate.gap
+    optima = solution.cost - np.where(solution.ok, gap, np.nan)
+    outcome = Outcome(
+        solution.status, solution.ok, solution.cost, excess, solution.controller, optima
+    )
+    rounds: Any = dict(
+        iterations=solution.rounds, costs=solution.costs, used_riccati=solution.used_riccati
+    )
     return outcome if "method" in options else outcome._replace(**rounds)
 
 
 def _by_policy_gradient(plants: Plant, rtol: float, feedthrough: bool, **options: Any) -> Outcome:
+    """The outcome of policy gradient from a stabilizing start, with `certify` as the judge."""
     start, cause = map_on_devices(_start, plants, on=options["on"], feedthrough=feedthrough)
     status, costs, k = map_on_devices(_descent, plants, start, descend=policy_gradient, **options)
     verdict = map_on_devices(
@@ -153,7 +180,11 @@ def _by_policy_gradient(plants: Plant, rtol: float, feedthrough: bool, **options
 
 
 def _by_youla_descent(plants: Plant, rtol: float, **options: Any) -> Outcome:
-    """The controller is too large for `certify`, so a certified one of order n is the witness."""
+    """The outcome of Algorithm 1 from a stabilizing start.
+
+    Its controller is too large for `certify`. So its cost is compared with that of a witness, the
+    certified Riccati design of order n.
+    """
     if "optimizer" in options:
         options["optimizer"] = _optimizer(options["optimizer"], options.pop("step_size"))
     shared = {name: options[name] for name in ("on", "feedthrough")}
@@ -168,7 +199,11 @@ def _by_youla_descent(plants: Plant, rtol: float, **options: Any) -> Outcome:
 
 
 def _with_history(outcome: Outcome, cause: Any, status: Any, costs: Any) -> Outcome:
-    """A descent needs only a start, so it is no failure that the plant has no optimum."""
+    """A descent's outcome, with its final status, its costs and its number of steps.
+
+    ``cause`` is the plant's status from `_start`, and ``status`` is the descent's. A descent needs
+    only a start, so it is no failure that the plant has no optimum.
+    """
     cause = np.where(cause == Status.NO_OPTIMUM, Status.OK, cause)
     status = _blame(cause, status)
     return outcome._replace(
@@ -179,8 +214,10 @@ def _with_history(outcome: Outcome, cause: Any, status: Any, costs: Any) -> Outc
     )
 
 
+# The default number of steps of each optimizer.
 _OPTIMIZER_STEPS = {"adam": 1000, "lbfgs": 50}
 _DESCENT = {"steps": 14, "step_size": None}
+# For each method, the function that runs it, and its options with their defaults.
 _METHODS: dict[str, tuple[Callable[..., Outcome], dict[str, Any]]] = {
     "solve": (_by_solve, {"max_rounds": 40}),
     "youla_descent": (_by_youla_descent, _DESCENT),

@@ -21,7 +21,7 @@ _PATIENCE = 1000
 
 
 def check_parameters(parameters: Any) -> dict[str, np.ndarray]:
-    """Arrays of numbers or text, by name."""
+    """The parameters of a sweep as NumPy arrays of numbers or text, by name."""
     if not (isinstance(parameters, Mapping) and all(isinstance(name, str) for name in parameters)):
         raise InputError("parameters must be a dict from names to a value for each plant.")
     arrays = {}
@@ -42,7 +42,11 @@ def check_parameters(parameters: Any) -> dict[str, np.ndarray]:
 def for_each_plant(
     parameters: dict[str, np.ndarray], batch: tuple[int, ...], taken: Iterable[str]
 ) -> dict[str, np.ndarray]:
-    """With one leading axis for the plants of this batch. No name may be one that is taken."""
+    """The parameters, each with one leading axis that runs over the flattened batch of plants.
+
+    A parameter may come with the batch's axes, with one flat axis, or as a scalar for all plants.
+    Its name must not be among the ``taken`` names of the sweep's own columns.
+    """
     count, flat = int(np.prod(batch)), {}
     for name, a in parameters.items():
         if name in taken:
@@ -52,13 +56,13 @@ def for_each_plant(
                 f"The parameter {name!r} must have a value for each of the {count} plants, but it "
                 f"has shape {a.shape}."
             )
-        own = a.shape[len(batch) if a.shape[: len(batch)] == batch else 1 :]
-        flat[name] = a.reshape(count, *own) if a.ndim else np.broadcast_to(a, count)
+        value_shape = a.shape[len(batch) if a.shape[: len(batch)] == batch else 1 :]
+        flat[name] = a.reshape(count, *value_shape) if a.ndim else np.broadcast_to(a, count)
     return flat
 
 
 def digests(parameters: dict[str, np.ndarray]) -> dict[str, str]:
-    """What tells each parameter's values from any others."""
+    """A short hash of each parameter's dtype, shape and values, for the sweep's settings."""
     return {
         name: hashlib.sha256(f"{a.dtype}{a.shape}".encode() + a.tobytes()).hexdigest()[:16]
         for name, a in parameters.items()
@@ -66,11 +70,15 @@ def digests(parameters: dict[str, np.ndarray]) -> dict[str, str]:
 
 
 def _widened(a: np.ndarray) -> np.ndarray:
+    """The array with its numbers in 64 bits. Flags and text stay as they are."""
     return a.astype({"f": np.float64, "i": np.int64, "u": np.uint64}.get(a.dtype.kind, a.dtype))
 
 
 def _column(values: np.ndarray) -> pa.Array:
-    """An entry for each item along the first axis. A NaN becomes null."""
+    """An Arrow column with an entry for each item along the first axis.
+
+    Further axes become nested lists, and a NaN becomes null.
+    """
     column = pa.array(_widened(values).ravel(), from_pandas=True)
     for axis in range(values.ndim - 1, 0, -1):
         column = nested_lists(column, np.full(values.shape[:axis], values.shape[axis]).ravel())
@@ -87,7 +95,7 @@ def with_parameters(rows: pa.Table, parameters: dict[str, np.ndarray]) -> pa.Tab
 
 
 def joined(tables: Iterable[pa.Table]) -> pa.Table:
-    """Rows with differing columns, and with null where one has none."""
+    """The rows of all the tables, with every column that any has, and null where one lacks it."""
     try:
         table = pa.concat_tables(tables, promote_options="permissive")
         return pa.Table.from_batches(filter(len, table.to_batches()), table.schema)
@@ -98,30 +106,36 @@ def joined(tables: Iterable[pa.Table]) -> pa.Table:
 
 
 def users_rows(chunk: Chunk, sizes: Sizes, found: Found) -> pa.Table:
-    """One row for each plant of the chunk."""
+    """One row for each plant of the chunk, from the results of a user's function.
+
+    A plant that ran alone has the values of that run, in place of those from `jax.vmap`.
+    """
     count = len(chunk.indices)
+    # The rows from vmap come first, and those made alone follow. `places` picks each plant's row.
     parts = [pa.table({name: _column(a) for name, a in found.columns.items()})]
     places, status = np.arange(count), np.zeros(count, np.int32)
     messages: list[str | None] = [None] * count
-    first = len(parts[0])
+    batched_rows = len(parts[0])
     for number, (i, row) in enumerate(found.alone.items()):
-        one = {
+        cells = {
             name: pa.nulls(1) if a is None else _column(a[None]) for name, a in row.values.items()
         }
-        parts.append(pa.table(one or {"": pa.nulls(1)}))
-        places[i], status[i], messages[i] = first + number, row.status, row.message
-    own = joined(parts).take(places)
-    own = own.select([name for name in own.column_names if name])
-    if "status" in own.column_names:
-        if not pa.types.is_integer(own["status"].type):
+        # A table with no column has no row, so a plant with no values gets a nameless column, which
+        # is dropped below.
+        parts.append(pa.table(cells or {"": pa.nulls(1)}))
+        places[i], status[i], messages[i] = batched_rows + number, row.status, row.message
+    returned = joined(parts).take(places)
+    returned = returned.select([name for name in returned.column_names if name])
+    if "status" in returned.column_names:
+        if not pa.types.is_integer(returned["status"].type):
             raise InputError("A function's 'status' must be a Status code. Give it another name.")
-        given = own["status"].fill_null(0).to_numpy()
-        for i in np.flatnonzero(given).tolist():
-            status[i] = given[i]
-            messages[i] = Status(given[i]).message if given[i] in list(Status) else None
-        own = own.drop_columns("status")
+        codes = returned["status"].fill_null(0).to_numpy()
+        for i in np.flatnonzero(codes).tolist():
+            status[i] = codes[i]
+            messages[i] = Status(codes[i]).message if codes[i] in list(Status) else None
+        returned = returned.drop_columns("status")
     rows = described_rows(chunk, sizes, status=status, message=messages).select(SHARED)
-    for name, column in zip(own.column_names, own.columns, strict=True):
+    for name, column in zip(returned.column_names, returned.columns, strict=True):
         if name in SHARED:
             raise InputError(f"A sweep has its own column {name!r}, so return another name.")
         rows = rows.append_column(name, column)
@@ -133,14 +147,15 @@ def once_it_works(
 ) -> Iterator[tuple[int, pa.Table]]:
     """The chunks, held back until some plant gives a result, so that a bug leaves no rows behind.
 
-    ``known`` has the columns that are stored already.
+    ``known`` has the columns that are stored already. A result shows as a column that is neither
+    one of `SHARED` nor a parameter.
     """
-    always, waiting = {*SHARED, *parameters}, []
-    works = known is not None and bool(set(known.names) - always)
+    standard_columns, waiting = {*SHARED, *parameters}, []
+    has_result = known is not None and bool(set(known.names) - standard_columns)
     for number, rows in chunks:
         waiting.append((number, rows))
-        works = works or bool(set(rows.column_names) - always)
-        if works:
+        has_result = has_result or bool(set(rows.column_names) - standard_columns)
+        if has_result:
             # The newest goes first, so that the others are written with its columns.
             yield from reversed(waiting)
             waiting = []
@@ -153,7 +168,10 @@ def once_it_works(
 
 
 def _require_no_bug(chunks: list[tuple[int, pa.Table]]) -> None:
-    """A solver's refusal is a result, even on every plant."""
+    """Raise if the function failed on every plant of these chunks.
+
+    A solver's refusal is a result, even on every plant. Files that hold no plant do not count.
+    """
     columns = ["states", "status", "message"]
     rows = [row for _, rows in chunks for row in rows.select(columns).to_pylist() if row["states"]]
     if rows and all(

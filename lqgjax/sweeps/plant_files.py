@@ -24,7 +24,10 @@ _YAML_SUFFIXES = (".yaml", ".yml")
 
 
 class _Reading(NamedTuple):
-    """A file's plant with the reader's warnings, or else None with its error."""
+    """A file's plant, with the reader's warnings as the remarks.
+
+    If the file could not be read, the plant is None and the remarks are the error.
+    """
 
     plant: Plant | None
     remarks: str | None
@@ -69,28 +72,34 @@ def named_source(plants: Mapping[str, Plant]) -> Source:
 def _source(
     names: list[str], read: Callable[[str], _Reading], folder: Path, progress: bool
 ) -> Source:
-    files, remarked = {}, []
+    """The source of the plants that ``read`` gives for these names, grouped by their sizes.
+
+    All are read now for their sizes and fingerprints. A plant whose fingerprint has changed when
+    its chunk reads it again is refused.
+    """
+    fingerprints, remarked = {}, []
     groups: dict[Sizes, list[int]] = {}
     bar = tqdm(names, "Reading", unit=" files", delay=2, disable=not progress)
     for index, name in enumerate(bar):
         plant, remarks, _ = reading = read(name)
-        files[name] = reading.fingerprint
+        fingerprints[name] = reading.fingerprint
+        # A discrete plant's sizes end in a 1, so that it shares no chunk with a continuous plant.
         sizes = () if plant is None else sizes_of(plant) + (1,) * (plant.dt is not None)
         groups.setdefault(sizes, []).append(index)
         if plant is not None and remarks:
             remarked.append(f"{printable(name)}: {remarks}")
     if remarked:
         warnings.warn(
-            f"{len(remarked)} of the {len(files)} files were read with remarks, which the column "
-            f"'remarks' holds. The first is {remarked[0]}",
+            f"{len(remarked)} of the {len(fingerprints)} files were read with remarks, which the "
+            f"column 'remarks' holds. The first is {remarked[0]}",
             stacklevel=5,
         )
 
     def chunk(indices: Sequence[int]) -> Chunk:
-        chosen = [names[index] for index in indices]
-        readings = list(map(read, chosen))
-        for name, reading in zip(chosen, readings, strict=True):
-            if reading.fingerprint != files[name]:
+        chunk_names = [names[index] for index in indices]
+        readings = list(map(read, chunk_names))
+        for name, reading in zip(chunk_names, readings, strict=True):
+            if reading.fingerprint != fingerprints[name]:
                 raise InputError(
                     f"{printable(folder / name)} changed during the sweep. Restore it and run "
                     "again to resume, or sweep into a new folder."
@@ -98,14 +107,15 @@ def _source(
         # Mapping over None, which unreadable files have, gives None.
         plants = jax.tree.map(lambda *M: np.stack(M), *(reading.plant for reading in readings))
         remarks, marks = [r.remarks for r in readings], [r.marks for r in readings]
-        return Chunk(indices, plants, list(map(_as_utf8, chosen)), remarks, marks)
+        return Chunk(indices, plants, list(map(_as_utf8, chunk_names)), remarks, marks)
 
-    digest = hashlib.sha256(json.dumps(files).encode()).hexdigest()
-    settings = {"source": "files", "count": len(files), "sha256": digest}
-    return Source(settings, dict(sorted(groups.items())), files, chunk)
+    digest = hashlib.sha256(json.dumps(fingerprints).encode()).hexdigest()
+    settings = {"source": "files", "count": len(fingerprints), "sha256": digest}
+    return Source(settings, dict(sorted(groups.items())), fingerprints, chunk)
 
 
 def _read(reader: Reader, path: Path) -> _Reading:
+    """Read one file, and turn the reader's warnings or its error into remarks."""
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
             plant = reader(path)
@@ -118,6 +128,7 @@ def _read(reader: Reader, path: Path) -> _Reading:
 
 
 def _reading(plant: Plant, remarks: str | None) -> _Reading:
+    """The reading of a plant, which is put in NumPy arrays and in the form that stacks."""
     return _Reading(jax.device_get(with_own_periods(plant)), remarks, marks_of(plant)(0))
 
 
@@ -140,11 +151,17 @@ def _plant_files(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
 
 
 def _remark(text: str, path: Path) -> str:
-    """The row has the file's name already, and must not depend on where the folder is."""
+    """A reader's message, without the file's path as a prefix and without its folder elsewhere.
+
+    The row has the file's name already, and must not depend on where the folder is.
+    """
     shown = printable(path)
     return _as_utf8(text.removeprefix(f"{shown}: ").replace(shown, printable(path.name)))
 
 
 def _as_utf8(text: str) -> str:
-    """Parquet holds UTF-8, which a file name need not be."""
+    """The text with escapes for whatever is not UTF-8.
+
+    Parquet holds UTF-8, which a file name need not be.
+    """
     return text.encode(errors="backslashreplace").decode()

@@ -113,15 +113,20 @@ class Results:
         return tally(self.chunks(["status"] if "function" in self.settings else COLUMNS))
 
     def _empty(self) -> pa.Table:
-        """A table with every column. Only the chunks know a user's own."""
-        own = self.settings.keys() & {"function", "parameters"}
-        schemas = map(schema_in, store.chunk_files(self.folder) if own else ())
+        """A table with every column of the sweep and no rows.
+
+        The columns of a user's function and parameters are known only from the chunks' files.
+        """
+        has_users_columns = self.settings.keys() & {"function", "parameters"}
+        schemas = map(schema_in, store.chunk_files(self.folder) if has_users_columns else ())
         return joined(s.empty_table() for s in (schema_of(self.settings), *schemas) if s)
 
     def _read(self, columns: list[str]) -> Iterator[tuple[Path, pa.Table]]:
-        """Each chunk once, from the first sound file of its number that repeats no other chunk.
+        """The path and the rows of each chunk, once.
 
-        A damaged file is an error only if rows are missing, and only after the sound ones.
+        A chunk is read from the first sound file of its number that repeats no other chunk, as told
+        by the index of its first row. A damaged file is an error only if rows are missing, and only
+        after the sound ones have been yielded.
         """
         first_indices, count, damaged = set(), 0, []
         for _, group in itertools.groupby(store.chunk_files(self.folder), store.number_of):
@@ -146,6 +151,7 @@ def _damaged(path: Path) -> InputError:
 
 
 def _checked(columns: Sequence[str] | None, table: pa.Table) -> list[str]:
+    """The names of the columns that were asked for, which the table must have. None means all."""
     known = table.column_names
     names = known if columns is None else [columns] if isinstance(columns, str) else columns
     for name in names:

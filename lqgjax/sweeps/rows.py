@@ -40,34 +40,37 @@ _TOO_LARGE = f"The controller has more than {LARGEST_STORED_ORDER} states, so it
 
 
 def solved_rows(chunk: Chunk, sizes: Sizes, out: Outcome) -> pa.Table:
-    """One row for each plant of the chunk."""
+    """One row for each plant of the chunk, from the outcome of a built-in method."""
     # Without a stable loop there is no controller, and its cost is missing rather than infinite.
-    found = np.isfinite(out.cost)
-    cost, best = np.where(found, out.cost, np.nan).astype(float), out.optimal_cost.astype(float)
+    has_controller = np.isfinite(out.cost)
+    cost, optimum = (
+        np.where(has_controller, out.cost, np.nan).astype(float),
+        out.optimal_cost.astype(float),
+    )
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        gap = np.where(cost == best, 0, (cost - best) / best)
-    unless_failed = _TOO_LARGE if out.controller is None else None
+        gap = np.where(cost == optimum, 0, (cost - optimum) / optimum)
+    message_if_ok = _TOO_LARGE if out.controller is None else None
     messages = {code: code.message + precision_advice(code, out.cost.dtype) for code in Status}
     return described_rows(
         chunk,
         sizes,
         status=out.status,
-        message=[messages[code] if code else unless_failed for code in out.status.tolist()],
+        message=[messages[code] if code else message_if_ok for code in out.status.tolist()],
         certified=out.certified,
         cost=cost,
-        optimal_cost=best,
+        optimal_cost=optimum,
         gap=gap,
-        excess_cost=np.where(found, out.excess_cost, np.nan).astype(float),
+        excess_cost=np.where(has_controller, out.excess_cost, np.nan).astype(float),
         iterations=out.iterations,
         costs=None if out.costs is None else _histories(out.costs, out.iterations),
         used_riccati=out.used_riccati,
         dt=None if out.dt is None else out.dt.astype(float),
-        **({} if out.controller is None else _matrices(out.controller, found)),
+        **({} if out.controller is None else _matrices(out.controller, has_controller)),
     )
 
 
 def described_rows(chunk: Chunk, sizes: Sizes, **columns: Any) -> pa.Table:
-    """These columns, with those that say which plant each row is of."""
+    """A table of the given columns, and of those that say which plant each row belongs to."""
     indices = np.asarray(chunk.indices)
     for name, size in zip(("states", "inputs", "outputs"), sizes, strict=True):
         columns[name] = np.full(len(indices), size)
@@ -86,7 +89,7 @@ def unread_rows(chunk: Chunk) -> pa.Table:
 
 
 def _table(**columns: Any) -> pa.Table:
-    """NaN, and every column that is left out, become null."""
+    """A table with the `SCHEMA`. NaN, and every column that is left out, become null."""
     arrays = [
         pa.nulls(len(columns["index"]), field.type)
         if columns.get(field.name) is None
@@ -97,20 +100,25 @@ def _table(**columns: Any) -> pa.Table:
 
 
 def nested_lists(values: Any, lengths: np.ndarray, present: np.ndarray | None = None) -> pa.Array:
-    """Consecutive runs of the values, without a pass through Python lists."""
+    """An Arrow array of lists, which are consecutive runs of the values with these lengths.
+
+    A list is null where ``present`` is False. The values never pass through Python lists.
+    """
     offsets = pa.array(np.concatenate([[0], np.cumsum(lengths)]), pa.int32())
     mask = None if present is None else pa.array(~present)
     return pa.ListArray.from_arrays(offsets, values, mask=mask)
 
 
 def _histories(costs: np.ndarray, iterations: np.ndarray) -> pa.Array:
+    """Each plant's costs at the start and after each iteration, or null if it never started."""
     started = np.isfinite(costs[:, 0])
     lengths = np.where(started, iterations + 1, 0)
-    kept = costs[np.arange(costs.shape[1]) < lengths[:, None]]
-    return nested_lists(pa.array(kept, pa.float64()), lengths, started)
+    recorded = costs[np.arange(costs.shape[1]) < lengths[:, None]]
+    return nested_lists(pa.array(recorded, pa.float64()), lengths, started)
 
 
 def _matrices(k: Controller, found: np.ndarray) -> dict[str, pa.Array]:
+    """The columns of the controllers' matrices, as lists of rows. They are null unless found."""
     columns = {}
     for name, M in {"A_K": k.A, "B_K": k.B, "C_K": k.C, "D_K": k.direct}.items():
         if M is None:

@@ -18,7 +18,8 @@ from ..systems.plant import Plant, bare, labelled, with_origin
 from ..systems.plant_parts.signals import Names
 from .generators import GENERATOR_VERSION, check_recipe, key_words, random_plants
 
-# States, inputs and outputs, and for a discrete file a 1. Files that hold no plant have ().
+# The numbers of states, inputs and outputs. As the key of a group of named plants, it also ends in
+# a 1 if they are discrete, and is () for files that hold no plant.
 Sizes = tuple[int, ...]
 
 
@@ -29,20 +30,25 @@ class Marks(NamedTuple):
     origin: Origin | None
 
     def on(self, plant: Plant) -> Plant:
-        """The plant with these."""
+        """The plant with these names and this origin put back on it."""
         plant = labelled(plant, self.names, None)
         return plant if self.origin is None else with_origin(plant, self.origin)
 
 
 def marks_of(plants: Plant, count: int = 1) -> Callable[[int], Marks]:
-    """Those of each item of the flattened batch, or of so many copies of one plant."""
+    """A function from an index in the flattened batch to that plant's `Marks`.
+
+    A single plant stands for ``count`` copies of itself.
+    """
     origin, batch = plants.origin, plants._batch or (count,)
     noise = origin and origin.noise_of(plants.W)
-    whole = {name: np.broadcast_to(M, batch + M.shape[-2:]) for name, M in (noise or {}).items()}
+    batch_noise = {
+        name: np.broadcast_to(M, batch + M.shape[-2:]) for name, M in (noise or {}).items()
+    }
 
     def of_item(index: int) -> Marks:
-        given = {name: M[np.unravel_index(index, batch)] for name, M in whole.items()}
-        return Marks(plants.names, origin and origin.of(given or None))
+        item_noise = {name: M[np.unravel_index(index, batch)] for name, M in batch_noise.items()}
+        return Marks(plants.names, origin and origin.of(item_noise or None))
 
     return of_item
 
@@ -75,8 +81,9 @@ class Generated:
 class Chunk(NamedTuple):
     """Plants of one size, in a form that can be sent to a worker.
 
-    For files, it has their names and what the reader said. Unreadable ones have no plants.
-    ``marks`` has what stacking took from each plant.
+    For files, ``names`` has their names and ``remarks`` what the reader said. A chunk of unreadable
+    files has None for ``plants``. ``marks`` has each plant's signal names and origin, which had to
+    be taken off so that the plants stack.
     """
 
     indices: Sequence[int]
@@ -86,7 +93,7 @@ class Chunk(NamedTuple):
     marks: list[Marks] | None = None
 
     def load(self, dtype: np.dtype) -> Plant:
-        """The plants."""
+        """The chunk's plants as one batch in this dtype. Generated ones are made here."""
         if isinstance(self.plants, Generated):
             arguments: dict[str, Any] = vars(self.plants) | {"count": len(self.indices)}
             return with_own_periods(random_plants(**arguments, start=self.indices[0], dtype=dtype))
@@ -111,7 +118,7 @@ class Source(NamedTuple):
 
 
 def generated_source(plants: Generated) -> Source:
-    """Plants from a seed."""
+    """The source of random plants, whose chunks carry only the recipe and their indices."""
     high, low = np.asarray(key_words(plants.key)).tolist()
     seed, count = high << 32 | low, int(plants.count)
     sizes = check_recipe(plants.states, plants.inputs, plants.outputs, plants.family)
@@ -153,7 +160,7 @@ def batch_source(plants: Plant, copies: int = 1) -> Source:
 
 
 def with_own_periods(plants: Plant) -> Plant:
-    """Each discrete plant with its dt as a leaf, and no names, so that plants stack."""
+    """The plants in a form that stacks: without names, and with any dt as a leaf for each plant."""
     return map_periods(
         lambda p: Period(np.broadcast_to(p.value, plants.A.shape[:-2])),
         freed(bare(plants)),

@@ -11,6 +11,8 @@ from ..base.status import Status
 
 COLUMNS = ["status", "certified", "gap"]
 _QUANTILES = {"least": 0.0, "median": 0.5, "90%": 0.9, "99%": 0.99, "largest": 1.0}
+# Gaps are rounded to this many significant bits, which bounds the number of distinct ones to count.
+# That moves a gap by at most 2**-11 of itself, the 0.05% that `Summary` promises.
 _GAP_BITS = 11
 
 
@@ -68,6 +70,7 @@ class Tally:
         return np.array(values), np.cumsum([self.gaps[value] for value in values])
 
     def summary(self, method: str, count: int) -> Summary:
+        """The `Summary` of these counts, for a sweep of ``count`` plants."""
         values, below = self.gap_distribution()
         quantiles = {
             share: float(values[np.searchsorted(below, share * below[-1])])
@@ -94,5 +97,5 @@ def tally(tables: Iterable[pa.Table]) -> Tally:
 
 
 def _cause(code: int) -> str:
-    """A later release may have stored a status that this one does not know."""
+    """The name of a status. A later release may have stored one that this one does not know."""
     return Status(code).name if code in list(Status) else f"STATUS_{code}"

@@ -7,14 +7,14 @@ from .. import __version__
 
 
 def library_versions() -> dict[str, str]:
-    """The versions in this process."""
+    """The versions of lqgjax, its main libraries and Python in this process, by name."""
     libraries = ("jax", "jaxlib", "equinox", "numpy", "pyarrow")
-    found = {name: importlib.metadata.version(name) for name in libraries}
-    return {"lqgjax": __version__, **found, "python": platform.python_version()}
+    installed = {name: importlib.metadata.version(name) for name in libraries}
+    return {"lqgjax": __version__, **installed, "python": platform.python_version()}
 
 
 def numerical_changes(here: dict[str, str], there: dict[str, str]) -> str:
-    """In words, the differences that can change a row. It is empty if there are none."""
+    """In words, the differences of version that can change a row, or "" if there are none."""
     return "; ".join(
         f"{name} is {there.get(name)} there and {here[name]} here"
         for name in ("lqgjax", "jax", "jaxlib")
@@ -23,7 +23,10 @@ def numerical_changes(here: dict[str, str], there: dict[str, str]) -> str:
 
 
 def python_change(here: dict[str, str], there: dict[str, str]) -> str:
-    """In words, a difference in Python's minor version, on which a function's bytecode depends."""
+    """In words, a difference in Python's minor version, or "" if there is none.
+
+    A function's bytecode, and so its digest, depends on that version.
+    """
     ours, theirs = here["python"], there.get("python", here["python"])
     if ours.split(".")[:2] == theirs.split(".")[:2]:
         return ""

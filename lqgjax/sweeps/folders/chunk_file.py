@@ -16,9 +16,13 @@ from ..rows import SCHEMA
 from .pages import has_sound_pages
 
 FORMAT_VERSION = 1
+# In the footer, this label is followed by the CRC's eight hexadecimal digits. The blank holds their
+# place while the file is encoded.
 _CHECKSUM, _BLANK = b"lqgjax-crc32:", b"--------"
-# Every chunk has this many of the schema's columns. One that lacks a later column gets nulls.
+# Every chunk of a built-in method has the schema's first columns, up to C_K. One that lacks a later
+# column gets nulls.
 _FIRST_COLUMNS = 19
+# The settings that every sweep has, and their types.
 _SETTINGS = {"source": str, "count": int, "method": str, "dtype": str}
 
 
@@ -30,7 +34,10 @@ class StoredChunk(NamedTuple):
 
 
 def encode_chunk(rows: pa.Table, header: dict[str, Any]) -> bytes:
-    """A chunk's file. Parquet's checksums leave out the footer, so the whole gets its own."""
+    """The bytes of a chunk's file.
+
+    Parquet's own checksums leave out the footer, so the file gets a checksum of all its bytes.
+    """
     metadata = {"lqgjax": json.dumps(header), "checksum": _CHECKSUM + _BLANK}
     rows, buffer = rows.replace_schema_metadata(metadata), pa.BufferOutputStream()
     pq.write_table(
@@ -42,11 +49,14 @@ def encode_chunk(rows: pa.Table, header: dict[str, Any]) -> bytes:
 
 
 def _split_at_checksum(data: bytes) -> tuple[memoryview, bytes, memoryview]:
-    """The checksum is blank if the file has none."""
-    view, found = memoryview(data), data.rfind(_CHECKSUM)
-    if found < 0:
+    """A file's bytes before its checksum, the checksum's digits, and the bytes after them.
+
+    The digits are `_BLANK` if the file has no checksum.
+    """
+    view, label_at = memoryview(data), data.rfind(_CHECKSUM)
+    if label_at < 0:
         return view, _BLANK, view[:0]
-    start = found + len(_CHECKSUM)
+    start = label_at + len(_CHECKSUM)
     end = start + len(_BLANK)
     return view[:start], data[start:end], view[end:]
 
@@ -56,7 +66,11 @@ def _checksum(before: memoryview, after: memoryview) -> bytes:
 
 
 def read_chunk(path: Path, columns: Sequence[str] | None) -> StoredChunk | None:
-    """These columns of a chunk's file and its index, or all. None if it is gone or damaged."""
+    """A chunk's header and rows, or None if its file is gone or damaged.
+
+    The rows have "index" and these columns, or every column if ``columns`` is None. A column that
+    the file lacks is filled with nulls.
+    """
     try:
         data = path.read_bytes()
     except PermissionError:
@@ -71,14 +85,17 @@ def read_chunk(path: Path, columns: Sequence[str] | None) -> StoredChunk | None:
         stored = file.schema_arrow.names
         columns = list(dict.fromkeys(["index", *(stored if columns is None else columns)]))
         text = file.metadata.metadata[b"lqgjax"]
+        # The header is stored twice, in Parquet's metadata and in Arrow's schema.
         if text != file.schema_arrow.metadata[b"lqgjax"]:
             return None
         header = json.loads(text)
         refuse_newer(path, header)
         present = [name for name in columns if name in stored]
+        # A file with no checksum is read in full, since all its columns have to be checked.
         rows = file.read(None if checksum == _BLANK else present, use_threads=False)
         sound = is_header(header) and (checksum != _BLANK or _agrees_with_footer(file, rows, data))
     except Exception as error:  # The decoder raises a dozen types on damaged data.
+        # A file whose checksum matched is not damaged, so the error has another cause.
         if checksum != _BLANK or isinstance(error, InputError):
             raise
         return None
@@ -99,9 +116,10 @@ def schema_in(path: Path) -> pa.Schema | None:
 
 
 def _agrees_with_footer(file: pq.ParquetFile, rows: pa.Table, data: bytes) -> bool:
-    """Without a checksum of the whole, damage shows as columns that overlap or lose entries.
+    """Whether a file that has no checksum of its own holds what its footer says.
 
-    The footer's statistics are not consulted: pyarrow aborts the process on damaged ones.
+    In such a file, damage shows as columns that overlap or lose entries. The footer's statistics
+    are not consulted: pyarrow aborts the process on damaged ones.
     """
     footer, schema = file.metadata, file.schema_arrow
     if any(schema.field(field.name) != field for field in list(SCHEMA)[:_FIRST_COLUMNS]):
@@ -122,7 +140,7 @@ def _agrees_with_footer(file: pq.ParquetFile, rows: pa.Table, data: bytes) -> bo
 
 
 def _entries(values: pa.ChunkedArray) -> int:
-    """As Parquet counts them, with one for a list that is empty or null."""
+    """The number of entries in a column, as Parquet counts them: an empty or null list is one."""
     count = len(values)
     while pa.types.is_list(values.type):
         lengths = pc.list_value_length(values).fill_null(0).to_numpy()
@@ -132,7 +150,7 @@ def _entries(values: pa.ChunkedArray) -> int:
 
 
 def is_header(header: Any) -> bool:
-    """Whether this has the parts of a manifest."""
+    """Whether parsed JSON has the parts that a manifest and a chunk's header must have."""
     return (
         isinstance(header, dict)
         and isinstance(header.get("format_version"), int)

@@ -55,7 +55,12 @@ def _name(number: int) -> str:
 
 
 def rows_of(path: Path, settings: dict[str, Any], columns: Sequence[str] | None) -> pa.Table | None:
-    """As `read_chunk`, for one sweep. Another sweep's chunk is refused, and its copy skipped."""
+    """The rows that `read_chunk` gives, if the file belongs to the sweep with these settings.
+
+    The result is None if the file is gone or damaged, or is a copy of another sweep's chunk. A
+    chunk of another sweep that has a regular name is refused. So is any file, if no chunk in the
+    folder has these settings.
+    """
     chunk = read_chunk(path, columns)
     if chunk is None:
         return None
@@ -72,6 +77,7 @@ def rows_of(path: Path, settings: dict[str, Any], columns: Sequence[str] | None)
 
 
 def _chunk_headers(folder: Path) -> Iterator[dict[str, Any]]:
+    """The header of each sound chunk file in the folder, with those of copies last."""
     for path in sorted(chunk_files(folder), key=is_copy):
         if chunk := read_chunk(path, []):
             yield chunk.header
@@ -92,7 +98,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def _manifest(path: Path) -> dict[str, Any] | None:
-    """None if the file is damaged."""
+    """The manifest in this file, or None if the file is damaged."""
     try:
         manifest = json.loads(path.read_bytes())
     except ValueError:
@@ -118,7 +124,9 @@ class Store:
         self.folder, self.header, self.begun_with = folder, header, begun_with
         self.schema: pa.Schema | None = None
         self._is_of_function = "function" in header["settings"]
+        # The file and the columns of each chunk, by number. Only a function's sweep fills this.
         self._chunks: dict[int, tuple[Path, pa.Schema]] = {}
+        # The chunk files that the sweep has not used so far.
         self._spare = set(chunk_files(folder))
         self._copies: dict[int, list[Path]] = {}
         for path in sorted(filter(is_copy, self._spare)):
@@ -126,8 +134,8 @@ class Store:
 
     def has(self, number: int, indices: Sequence[int]) -> bool:
         """Whether a chunk is there, whole and with these rows. A copy stands in for a lost file."""
-        own = self.folder / _name(number)
-        for path in [own] if own.exists() else self._copies.get(number, []):
+        regular = self.folder / _name(number)
+        for path in [regular] if regular.exists() else self._copies.get(number, []):
             rows = rows_of(path, self.header["settings"], None)
             if rows is not None and np.array_equal(rows["index"], indices):
                 self._add(number, path, rows.schema)
@@ -135,7 +143,7 @@ class Store:
         return False
 
     def read(self, number: int) -> pa.Table:
-        """The rows of a chunk that it has."""
+        """The rows of a chunk of a function's sweep, which `has` found or `write` stored."""
         return self._stored(number).rows
 
     def write(self, number: int, rows: pa.Table) -> None:
@@ -165,6 +173,7 @@ class Store:
         _write_manifest(self.folder, read_manifest(self.folder) | {"same_function": digest})
 
     def _add(self, number: int, path: Path, schema: pa.Schema) -> None:
+        """Record that a chunk is in this file, and merge its columns into the sweep's schema."""
         self._spare.discard(path)
         if self._is_of_function:
             if schema != self.schema:
@@ -186,7 +195,7 @@ class Store:
         self._chunks[number] = path, schema
 
     def forget_if_empty(self) -> None:
-        """With no rows stored, the folder is free for a function that has been mended."""
+        """Remove the manifest if no rows are stored, to free the folder for a mended function."""
         if not chunk_files(self.folder):
             (self.folder / _MANIFEST).unlink(missing_ok=True)
 
@@ -223,8 +232,8 @@ def claim(
         manifest = _manifest(path) if path.is_file() else None
         stored = _stored_header(folder, manifest) or header
         digest = stored["settings"].get("function")
-        is_other = digest is not None and digest != settings.get("function")
-        if is_other and may_be_same_function and may_be_same_function(stored):
+        digest_differs = digest is not None and digest != settings.get("function")
+        if digest_differs and may_be_same_function and may_be_same_function(stored):
             header["settings"] = settings | {"function": digest}
         _require_same(folder, stored, header, files)
         _remove_unfinished(folder)
@@ -239,6 +248,7 @@ def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
 
 
 def _require_usable(folder: Path) -> None:
+    """Refuse a path that is a file, or a folder that has visible files and no sweep."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"A sweep writes a folder, but {folder} is a file.")
     names = [path.name for path in folder.iterdir()] if folder.exists() else []
@@ -249,7 +259,11 @@ def _require_usable(folder: Path) -> None:
 
 
 def _stored_header(folder: Path, manifest: dict[str, Any] | None) -> dict[str, Any] | None:
-    """The manifest, unless it is lost or no chunk bears it out. A new folder has no header."""
+    """The header of the sweep that the folder holds, or None for a new folder.
+
+    This is the manifest, unless that is lost or the chunks all have other settings. Then it is the
+    header of the first sound chunk.
+    """
     first = None
     for header in _chunk_headers(folder):
         if manifest is not None and header["settings"] == manifest["settings"]:
@@ -261,6 +275,7 @@ def _stored_header(folder: Path, manifest: dict[str, Any] | None) -> dict[str, A
 
 
 def _remove_unfinished(folder: Path) -> None:
+    """Delete the temporary files of chunks and manifests that a stopped sweep left half written."""
     for path in folder.iterdir():
         target = target_of(path.name) or ""
         is_chunk = _NUMBER.match(target) and not is_copy(Path(target))
@@ -271,19 +286,23 @@ def _remove_unfinished(folder: Path) -> None:
 def _require_same(
     folder: Path, stored: dict[str, Any], header: dict[str, Any], files: dict[str, str]
 ) -> None:
+    """Refuse a stored sweep with other settings, and warn of one begun with other versions."""
     old, new = stored["settings"], header["settings"]
 
     def shown(settings: dict[str, Any], name: str) -> str:
         return repr(settings[name]) if name in settings else "not given"
 
     python = python_change(header["versions"], stored["versions"])
-    unlike = {
+    # These settings are hashes, whose values would tell the user nothing.
+    wording = {
         "sha256": _changed_plants(stored.get("files", files), files),
         "function": f"{python}, so the function cannot be compared" if python else FUNCTION_DIFFERS,
         "parameters": "the parameters differ",
     }
+    # A setting that only one side has is named only if it is one of these three, which are left
+    # out of the settings at their defaults.
     changes = [
-        unlike.get(name) or f"{name} is {shown(old, name)} there and {shown(new, name)} here"
+        wording.get(name) or f"{name} is {shown(old, name)} there and {shown(new, name)} here"
         for name in new | old
         if old.get(name) != new.get(name)
         and (name in ("dt", "feedthrough", "parameters") or name in old.keys() & new)
@@ -301,6 +320,7 @@ def _require_same(
 
 
 def _changed_plants(old: dict[str, str], new: dict[str, str]) -> str:
+    """In words, the first few files that are new, gone or changed, from their fingerprints."""
     changes = [
         f"{name} {'is new' if name not in old else 'is gone' if name not in new else 'has changed'}"
         for name in sorted(old | new)
@@ -311,7 +331,10 @@ def _changed_plants(old: dict[str, str], new: dict[str, str]) -> str:
 
 
 def _lock(file: IO[str], folder: Path) -> None:
-    """The system releases this lock when the process ends, so a kill leaves none behind."""
+    """Lock the file, or raise if another sweep has. Where locks do not work, only warn.
+
+    The system releases this lock when the process ends, so a kill leaves none behind.
+    """
     try:
         if sys.platform == "win32":
             import msvcrt

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+# The generators behind the functions of `np.random` and `random`, which are their bound methods.
 _NUMPYS_GLOBAL: Any = np.random.normal.__self__  # type: ignore[attr-defined]
 _PYTHONS_GLOBAL: Any = random.random.__self__  # type: ignore[attr-defined]
 # With no argument, each of these takes its seed from the operating system.
@@ -29,6 +30,7 @@ KEYS_ADVICE = (
 
 
 def _state(generator: Any) -> Any:
+    """A generator's state in a form that pickles, or None for `SystemRandom`, which has none."""
     if isinstance(generator, np.random.Generator):
         # Spawning a child generator changes nothing but this count.
         spawned = getattr(generator.bit_generator.seed_seq, "n_children_spawned", 0)
@@ -40,14 +42,17 @@ def _state(generator: Any) -> Any:
 
 def states_of(generators: Iterable[Any]) -> list[str]:
     """A digest of each generator's state, which every draw changes."""
-    return [hashlib.sha256(pickle.dumps(_state(one), 4)).hexdigest() for one in generators]
+    return [
+        hashlib.sha256(pickle.dumps(_state(generator), 4)).hexdigest() for generator in generators
+    ]
 
 
 def seed_of(generator: Any) -> Any:
     """The state of a generator that the user seeded, and None for one that the system did.
 
-    The latter differs in every process although nothing was changed. Every frozen distribution of
-    SciPy holds NumPy's global generator.
+    A state from the system differs in every process although nothing was changed. The two global
+    generators count as seeded by the system. A function may reach NumPy's without naming it, since
+    every frozen distribution of SciPy holds it.
     """
     if generator in (_NUMPYS_GLOBAL, _PYTHONS_GLOBAL):
         return None
@@ -92,6 +97,7 @@ def makes_an_unseeded_generator(instructions: Sequence[dis.Instruction]) -> bool
 
 
 def _loads_a_maker(step: dis.Instruction) -> bool:
+    """Whether an instruction loads a name that makes a generator, such as ``default_rng``."""
     return (
         step.opname.startswith("LOAD_") and isinstance(step.argval, str) and step.argval in _MAKERS
     )

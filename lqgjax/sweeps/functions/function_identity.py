@@ -31,6 +31,7 @@ from ...base.trees import key_numbers
 from .draws import GENERATORS, global_generators, seed_of
 
 PREFIX = "2:"
+# The types whose values are fully described by their repr.
 ATOMS = (type(None), bool, int, float, complex, str, bytes, range)
 # What a function changes while it runs, such as a count of its calls, does not make it another.
 # This maps the digest that a function had after a sweep to the one that it had before.
@@ -46,13 +47,17 @@ def digest_of(function: Callable) -> str:
 
 @contextlib.contextmanager
 def identified(function: Callable, digest: Callable[[Callable], str] = digest_of) -> Iterator[str]:
-    """The digest of a function that is about to run."""
-    found = digest(function)
-    found = _BEFORE_RUNNING.get(found, found)
+    """A context for running a function, which yields its digest.
+
+    On leaving, it remembers what the run made of the digest. A later sweep in this process then
+    gets the same digest as this one, even if the function has changed its own state.
+    """
+    original = digest(function)
+    original = _BEFORE_RUNNING.get(original, original)
     try:
-        yield found
+        yield original
     finally:
-        _BEFORE_RUNNING[digest(function)] = found
+        _BEFORE_RUNNING[digest(function)] = original
 
 
 class _HoldsResource(Exception):
@@ -87,6 +92,7 @@ class Survey:
         self.generators += global_generators(self.instructions)
 
     def _digest(self, value: Any) -> str:
+        """Text that stands for any value: the repr of an atom, or else a hash of type and parts."""
         if type(value) in weakref.ProxyTypes:  # It leads back to its owner, or to nothing any more.
             return "proxy"
         if isinstance(value, str):
@@ -118,6 +124,7 @@ class Survey:
         return digest
 
     def _digests_of_parts(self, value: Any) -> list[str]:
+        """The digests of what a value is made of, in an order that every process agrees on."""
         if isinstance(value, jax.Array):
             value = np.asarray(key_numbers(value))
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
@@ -139,6 +146,12 @@ class Survey:
         return self._of_object(value) if parts is None else list(map(self._digest, parts))
 
     def _of_object(self, value: Any) -> list[str]:
+        """The digest of an object of no special kind, as a list of one.
+
+        It comes from the first of these that applies: the function that the object wraps, its
+        contents as a pytree, the attributes of a user's class or of a namespace, the parts that
+        pickle would take, pickle's bytes, and at last only its functions and arrays.
+        """
         if callable(value) and hasattr(value, "__wrapped__"):
             return [self._digest(value.__wrapped__)]
         self.rests_on_libraries = True
@@ -152,6 +165,8 @@ class Survey:
             with contextlib.suppress(TypeError):  # It extends a built-in type with a state.
                 if state := object.__getstate__(value):
                     return [self._digest([type(value), state])]
+        # If a part deep inside holds a resource, the error passes up to the outermost library
+        # object, and that whole object takes the fallbacks below.
         is_outermost, self._in_library_object = not self._in_library_object, True
         try:
             return [self._digest(_pickled_parts(value))]
@@ -163,12 +178,19 @@ class Survey:
         with contextlib.suppress(Exception):  # Pickle knows a few more kinds, and goes deeper.
             return [self._digest([type(value), pickle.dumps(value, protocol=4)])]
         # A progress bar or a connection has clocks and counters, which say nothing about the rows.
-        kept = (types.FunctionType, np.ndarray, jax.Array)
+        telling_types = (types.FunctionType, np.ndarray, jax.Array)
         return [
-            self._digest([type(value), *(a for a in attributes.values() if isinstance(a, kept))])
+            self._digest(
+                [type(value), *(a for a in attributes.values() if isinstance(a, telling_types))]
+            )
         ]
 
     def _of_function(self, function: types.FunctionType) -> list[str]:
+        """The digests of a function's code and of the values that it uses.
+
+        A library's function gives its name in place of its code. For a user's function, this also
+        records its instructions, and what a Dask worker would import for itself.
+        """
         module = function.__globals__.get("__name__")
         closed = closed_values(function)
         if is_exported(function) or is_installed(module):
@@ -207,7 +229,11 @@ def _pickled_parts(value: Any) -> list:
 
 
 def _names_read(function: types.FunctionType, held: list) -> Iterator[tuple[dict, str]]:
-    """Each global that a function reads, and each attribute that it may read of a user's module."""
+    """Each global that a function reads, and each attribute that it may read of a user's module.
+
+    Each is yielded as the dict that holds it, and its name there. ``held`` has the function's
+    closure and defaults, which may be modules too.
+    """
     steps = list(instructions(function.__code__))
 
     def names(*operations: str) -> list[str]:
@@ -276,8 +302,8 @@ def plain_parts(value: Any) -> list | None:
     if isinstance(value, classmethod | staticmethod):
         return [value.__func__]
     if isinstance(value, type):
-        own = (vars(kind) for kind in value.__mro__ if not is_installed(kind.__module__))
-        members = ((name, a) for scope in own for name, a in scope.items())
+        users_scopes = (vars(kind) for kind in value.__mro__ if not is_installed(kind.__module__))
+        members = ((name, a) for scope in users_scopes for name, a in scope.items())
         return [
             value.__name__,
             *(a for name, a in members if name[:2] != "__" or inspect.isfunction(a)),

@@ -43,8 +43,9 @@ Row = dict[str, Any]
 class Difference(NamedTuple):
     """A value that did not come back.
 
-    It is ``slight`` if a correction in a library could well have caused it: another status or
-    count, or a number that moved by little.
+    ``there`` is the value that was stored or that a worker sent, and ``here`` the one that this
+    process computed. The difference is ``slight`` if a correction in a library could well have
+    caused it: another status or count, or a number that moved by little.
     """
 
     row: int
@@ -66,7 +67,13 @@ class Difference(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """Of so many rows, the differences that nothing explains and the columns left unchecked."""
+    """The result of computing some rows again.
+
+    Attributes:
+        rows: How many rows were compared.
+        differences: The differences that neither chance nor round-off explains.
+        unchecked: The names of the columns that could not be checked.
+    """
 
     rows: int
     differences: list[Difference]
@@ -82,8 +89,8 @@ def compare_rows(job: ChunkTask, rows: pa.Table, count: int, must_run_here: bool
     """Compute up to ``count`` of a chunk's rows again, and compare.
 
     Args:
-        job: The job of the whole chunk.
-        rows: What that job is said to have given.
+        job: The task of the whole chunk.
+        rows: What that task is said to have given.
         count: How many rows to compare. Those with results are preferred, since they say more.
         must_run_here: Whether it is a difference if the function fails here on all of those plants.
             One that is meant for a cluster may need the files or the devices of a worker.
@@ -117,6 +124,7 @@ def _explained(
         if not _agree(old.get(name), new.get(name), eps)
     ]
     unchecked = {name for _, name in differing if _is_label(name, there, here)}
+    # For each column and row, the farthest that nudging the inputs has moved the value.
     moved = {name: np.zeros(len(here)) for name in columns}
 
     def is_round_off(place: int, name: str) -> bool:
@@ -141,6 +149,7 @@ def _explained(
     differences = []
     for place, name in differing:
         old, new = there[place].get(name), here[place].get(name)
+        # The fourth root of eps is about 1e-4 in float64, and 0.02 in float32.
         is_small = _distance(old, new) <= eps**0.25 * max(_size(old), 1)
         if (place, name) in unexplained():
             slight = is_small or _is_count(old, new)
@@ -153,24 +162,29 @@ def _explained(
 
 
 def _trials(sample: ChunkTask, eps: float) -> Iterator[tuple[list[Row], list[Row]]]:
-    """Again and again, the rows of the same inputs and the rows of nudged ones."""
+    """For each trial, the rows of the same inputs again, and the rows of nudged inputs."""
     rng, start = np.random.default_rng(0), time.monotonic()
 
     def nudged(a: Any) -> np.ndarray:
         return (np.asarray(a) * (1 + _NUDGE * eps * rng.standard_normal(a.shape))).astype(a.dtype)
 
-    # The weights stay symmetric, and a whole number may be a count or an index, so those are kept.
+    # The weights are not nudged, since they must stay symmetric. Nor is a parameter's whole number,
+    # which may be a count or an index.
     plants: Any = sample.chunk.plants
-    real = {name: a for name, a in sample.parameters.items() if a.dtype.kind == "f"}
+    real_parameters = {name: a for name, a in sample.parameters.items() if a.dtype.kind == "f"}
     for number in range(_MOST_TRIALS):
         if number >= _LEAST_TRIALS and time.monotonic() - start > _TRIAL_SECONDS:
             return
-        near = with_fields(plants, A=nudged(plants.A), B=nudged(plants.B), C=nudged(plants.C))
-        values = {name: np.where(a == a.round(), a, nudged(a)) for name, a in real.items()}
-        other = sample._replace(
-            chunk=sample.chunk._replace(plants=near), parameters=sample.parameters | values
+        nudged_plants = with_fields(
+            plants, A=nudged(plants.A), B=nudged(plants.B), C=nudged(plants.C)
         )
-        yield sample.run().to_pylist(), other.run().to_pylist()
+        values = {
+            name: np.where(a == a.round(), a, nudged(a)) for name, a in real_parameters.items()
+        }
+        nudged_task = sample._replace(
+            chunk=sample.chunk._replace(plants=nudged_plants), parameters=sample.parameters | values
+        )
+        yield sample.run().to_pylist(), nudged_task.run().to_pylist()
 
 
 def _agree(first: Any, second: Any, eps: float) -> bool:
@@ -215,4 +229,5 @@ def _is_label(name: str, there: list[Row], here: list[Row]) -> bool:
 
 
 def _outcome(row: Row) -> str:
+    """A row's status and message, as text."""
     return f"{row['status']} ({row['message'] or 'OK'})"

@@ -37,6 +37,7 @@ def release_3_digest(function: Callable) -> str:
 
 
 def _digest(value: Any, inside: tuple[int, ...]) -> str:
+    """Text that stands for a value. ``inside`` has the ids of those that enclose it, for cycles."""
     if isinstance(value, ATOMS):
         return repr(value)
     if is_tracer(value):
@@ -55,7 +56,10 @@ def _digest(value: Any, inside: tuple[int, ...]) -> str:
 
 
 def _as_named_plant(plant: Plant) -> NamedPlant:
-    """Release 3 held a plant with an origin in this class, with the origin after the names."""
+    """A plant that has an origin, laid out as release 3 held it.
+
+    That was a `NamedPlant`, with the origin after the names.
+    """
     matrices = {name: M for name, M in vars(plant).items() if name != "origin"}
     named = object.__new__(NamedPlant)
     vars(named).update(matrices, names=None, origin=plant.origin)
@@ -75,30 +79,32 @@ def _parts(value: Any) -> list:
 
 
 def _of_object(value: Any) -> list:
-    held = getattr(value, "__dict__", {})
+    """The parts of an object of no special kind: a wrapper, a pytree or any other instance."""
+    attributes = getattr(value, "__dict__", {})
     if callable(value) and hasattr(value, "__wrapped__"):
         return [value.__wrapped__]
     if not jax.tree_util.all_leaves([value]):
-        return [type(value), jax.tree.leaves(value), held or str(jax.tree.structure(value))]
-    is_own = not is_installed(type(value).__module__)
-    if isinstance(value, types.SimpleNamespace | argparse.Namespace) or (is_own and held):
-        return [type(value), held]
+        return [type(value), jax.tree.leaves(value), attributes or str(jax.tree.structure(value))]
+    is_users = not is_installed(type(value).__module__)
+    if isinstance(value, types.SimpleNamespace | argparse.Namespace) or (is_users and attributes):
+        return [type(value), attributes]
     try:
         return [type(value), pickle.dumps(value, protocol=4)]
     except Exception:  # It holds a lambda, or a lock or a file, and each refuses in its own way.
-        return [type(value), *filter(inspect.isfunction, held.values())]
+        return [type(value), *filter(inspect.isfunction, attributes.values())]
 
 
 def _of_function(function: types.FunctionType) -> list:
+    """The parts of a function: a library's by name, and a user's by its code and what it uses."""
     if is_exported(function):
         return [function.__module__, function.__name__]
     closed = closed_values(function)
     if is_installed(module := function.__globals__.get("__name__")):
         return [module, function.__qualname__, closed]
-    used = list(instructions(function.__code__))
+    steps = list(instructions(function.__code__))
 
     def names(*operations: str) -> list[str]:
-        return [step.argval for step in used if step.opname in operations]
+        return [step.argval for step in steps if step.opname in operations]
 
     named = list(map(function.__globals__.get, names("LOAD_GLOBAL", "LOAD_NAME")))
     for name in names("IMPORT_NAME"):
@@ -106,6 +112,6 @@ def _of_function(function: types.FunctionType) -> list:
             named.append(importlib.import_module(name))
     modules = [a for a in named + closed if inspect.ismodule(a) and not is_installed(a.__name__)]
     attributes = names("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")
-    named += [vars(own).get(name) for own in modules for name in attributes]
+    named += [vars(users_module).get(name) for users_module in modules for name in attributes]
     defaults = function.__defaults__, function.__kwdefaults__
     return [function.__code__, defaults, vars(function), closed, named]

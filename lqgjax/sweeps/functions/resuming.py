@@ -44,7 +44,12 @@ class Resumption:
         self._in_doubt = False
 
     def may_be_same(self, manifest: dict[str, Any]) -> bool:
-        """Whether a folder that has another digest may still be this function's."""
+        """Whether a folder that has another digest may still be this function's.
+
+        It is if the manifest has accepted this digest before, or has release 3's digest of the
+        function. It may be if an upgrade could have changed the digest. The function is then in
+        doubt, and `check_rows` compares every stored row.
+        """
         stored, versions = manifest["settings"]["function"], library_versions()
         if manifest.get("same_function") == self._digest:
             return True
@@ -60,7 +65,10 @@ class Resumption:
     def check_rows(
         self, store: Store, numbers: Sequence[int], job_of: Callable[[int], ChunkTask]
     ) -> None:
-        """Refuse the folder unless the function gives its rows. ``numbers`` are its chunks."""
+        """Refuse the folder unless the function gives its rows.
+
+        ``numbers`` are those of the stored chunks, and ``job_of`` makes the task for a number.
+        """
 
         def compare(number: int, count: int) -> Comparison:
             return compare_rows(job_of(number), store.read(number), count, self._must_run_here)
@@ -79,16 +87,16 @@ class Resumption:
         if not self._recheck:
             return
         places = spread_over(len(numbers), max(self._recheck // _ROWS_PER_CHUNK, 1))
-        found = []
+        comparisons = []
         for place in places:
-            found.append(compare(numbers[place], math.ceil(self._recheck / len(places))))
-            if not all(difference.slight for difference in found[-1].differences):
+            comparisons.append(compare(numbers[place], math.ceil(self._recheck / len(places))))
+            if not all(difference.slight for difference in comparisons[-1].differences):
                 break  # It will be refused, and a chunk that differs takes long to compare.
-        _judge(store, found)
+        _judge(store, comparisons)
 
 
 def _judge(store: Store, found: list[Comparison]) -> None:
-    """Raise for a difference, and warn of what could not be checked."""
+    """Raise for a difference in any chunk's comparison, and warn of what could not be checked."""
     versions = numerical_changes(store.header["versions"], store.begun_with)
     differences = [difference for one in found for difference in one.differences]
     # Other versions may have corrected a result, and a sweep must still resume after an upgrade.

@@ -33,14 +33,20 @@ from .recheck import WHY_UNCHECKED, compare_rows
 _SHARE_OF_TIME, _FREE_SECONDS = 0.1, 5
 # On a worker: the hash that each of the user's files had when a sweep imported it.
 _IMPORTED_FILES: dict[str, str | None] = {}
-# On a worker: a name for each generator that a job drew from, by its id. The generator is kept too,
-# so that no later one takes that id.
+# On a worker: a name for each generator that a task drew from, by its id. The generator is kept
+# too, so that no later one takes that id.
 _GENERATOR_NAMES: dict[int, tuple[str, Any]] = {}
 _RESTART = "Restart the workers with the same code as here, and run the sweep again."
 
 
 class Expected(NamedTuple):
-    """The client's side: two parts of its `Survey`, and the hash of each module's file."""
+    """What the client finds in the user's modules, for a worker to compare with its own.
+
+    Attributes:
+        code: The ``imported_code`` of the client's `Survey`.
+        values: The ``imported_values`` of that survey.
+        files: The hash of each module's file, or None if it has none that can be read.
+    """
 
     code: dict[tuple[str, str], str]
     values: dict[tuple[str, str], str]
@@ -54,7 +60,8 @@ class Report(NamedTuple):
         rows: The chunk's rows.
         worker: The worker's host and process.
         other_values: The names in the user's modules that have other values than on the client.
-        draws: For each generator that the function drew from, its state before that and its name.
+        draws: The name of each generator that the function drew from, by the digest of the state
+            that it had before.
     """
 
     rows: pa.Table
@@ -64,6 +71,7 @@ class Report(NamedTuple):
 
 
 def _file_hash(module: str) -> str | None:
+    """The hash of an imported module's file, or None if it has none that can be read."""
     try:
         return hashlib.sha256(Path(sys.modules[module].__file__ or "").read_bytes()).hexdigest()
     except (AttributeError, OSError):
@@ -71,26 +79,28 @@ def _file_hash(module: str) -> str | None:
 
 
 def _modules_of(survey: Survey) -> set[str]:
+    """The names of the user's modules from which a function takes code or values."""
     return {module for module, _ in survey.imported_code | survey.imported_values}
 
 
 def run_as_expected(pickled_job: bytes, expected: Expected) -> Report:
-    """On a worker, run the job of a user's function, unless it is not the client's function."""
+    """On a worker, run the task of a user's function, unless it is not the client's function."""
     worker = f"{socket.gethostname()} (process {os.getpid()})"
     imported_before = set(sys.modules)
     try:
-        job = pickle.loads(pickled_job)
+        task = pickle.loads(pickled_job)
     except (AttributeError, ImportError) as error:
         raise InputError(
             f"The Dask worker on {worker} cannot load the function: {error}. {_RESTART}"
         ) from None
-    survey = job.method.survey
+    survey = task.method.survey
+    # Only for a module that was imported just now is the file on disk known to be what was loaded.
     for module in _modules_of(survey) - imported_before:
         _IMPORTED_FILES[module] = _file_hash(module)
     other_values = _compare_modules(survey, expected, worker)
     generators = [] if sets_a_seed(survey.instructions) else survey.generators
     before = states_of(generators)
-    rows = job.run()
+    rows = task.run()
     draws = {
         state: _GENERATOR_NAMES.setdefault(id(generator), (uuid.uuid4().hex, generator))[0]
         for generator, state, after in zip(generators, before, states_of(generators), strict=True)
@@ -107,12 +117,12 @@ def _compare_modules(survey: Survey, expected: Expected, worker: str) -> tuple[s
     has rewritten the client's assertions.
     """
     differing = []
-    for found, wanted, is_code in (
+    for on_worker, on_client, is_code in (
         (survey.imported_code, expected.code, True),
         (survey.imported_values, expected.values, False),
     ):
-        for (module, name), digest in found.items():
-            if digest == wanted.get((module, name), digest):
+        for (module, name), digest in on_worker.items():
+            if digest == on_client.get((module, name), digest):
                 continue
             file = _IMPORTED_FILES.get(module)
             is_stale = is_code if file is None else file != expected.files[module]
@@ -132,10 +142,10 @@ class Supervision:
         survey: The survey of the function.
         recheck: How many rows of a chunk to compute again.
         store: The sweep's folder.
-        job_of: What makes the job of a chunk from its number.
+        job_of: What makes the task of a chunk from its number.
 
     Attributes:
-        expected: What goes to the worker with each job.
+        expected: What goes to the worker with each task.
     """
 
     def __init__(
@@ -161,8 +171,8 @@ class Supervision:
             earlier, now = self._delivered[report.worker], time.monotonic()
             is_due = (len(earlier) + 1).bit_count() == 1
             has_time = spent < _FREE_SECONDS + _SHARE_OF_TIME * (now - start)
-            must = report.other_values not in kinds_checked
-            if self._recheck and (must or (is_due and has_time)):
+            is_new_kind = report.other_values not in kinds_checked
+            if self._recheck and (is_new_kind or (is_due and has_time)):
                 self._check(number, report, earlier)
                 spent += time.monotonic() - now
                 if report.rows["states"].null_count == 0:  # Unreadable files show nothing.
@@ -171,7 +181,10 @@ class Supervision:
             yield number, report.rows
 
     def _require_new_draws(self, report: Report) -> None:
-        """Two generators that start from one state are copies, and give the same numbers."""
+        """Raise, and take back this call's chunks, if two generators started from one state.
+
+        Such generators are copies of each other, and give the same numbers.
+        """
         if any(self._draws.setdefault(state, name) != name for state, name in report.draws.items()):
             for numbers in self._delivered.values():
                 self._store.remove(numbers)
@@ -181,9 +194,13 @@ class Supervision:
             )
 
     def _check(self, number: int, report: Report, earlier: list[int]) -> None:
-        job = self._job_of(number)
+        """Compute some of a chunk's rows again here, and raise if the worker's differ.
+
+        The ``earlier`` chunks from that worker are then taken back too.
+        """
+        task = self._job_of(number)
         _, differences, unchecked = compare_rows(
-            job, report.rows, self._recheck, must_run_here=False
+            task, report.rows, self._recheck, must_run_here=False
         )
         if differences:
             self._store.remove(earlier)
