@@ -45,8 +45,10 @@ _REMEDIES = {
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors are one line, and which can take options between positional files."""
+
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        """A command that sets the default ``intermixed`` takes options between its files."""
+        """Parse as usual, but allow options between files if the default ``intermixed`` is set."""
         if not self.get_default("intermixed"):
             return super().parse_known_args(args, namespace)
         self.set_defaults(intermixed=False)  # Intermixed parsing calls this method.
@@ -57,6 +59,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _help_options(description: str, examples: str) -> dict:
+    """The keywords for a parser whose help ends with these examples and the exit codes."""
     return {
         "description": description,
         "epilog": f"examples:\n{textwrap.indent(examples.strip(), '  ')}\n\n{_EXIT_CODES}",
@@ -82,7 +85,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _explain(error: Exception) -> tuple[int, str]:
-    """The exit code and the message."""
+    """The exit code and the message for an error that a command raised."""
     if isinstance(error, OSError) and error.errno in _REMEDIES:
         place = f"{error.filename}: " if error.filename else ""
         remedy = f"{_REMEDIES[error.errno]}, and run the command again."
@@ -100,7 +103,10 @@ def _explain(error: Exception) -> tuple[int, str]:
 
 
 def _drop_unwritable_output() -> None:
-    """Python would try to write it again at exit, complain, and change the exit code."""
+    """Send standard output or error to the null device if what it holds cannot be written.
+
+    Otherwise Python would try to write that again at exit, complain, and change the exit code.
+    """
     for stream in filter(None, (sys.stdout, sys.stderr)):
         try:
             stream.flush()
@@ -123,16 +129,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         return code
     except KeyboardInterrupt:
         console.note("lqgjax: interrupted")
-        return 130
+        return 130  # A shell's code for a process that SIGINT ended: 128 + 2.
     except BrokenPipeError:
         # The reader has left, as `head` does. Python would complain again when it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return 141  # A shell's code for a process that SIGPIPE ended: 128 + 13.
     except Exception as error:
         if os.getenv("LQGJAX_TRACEBACK"):
             raise
         code, message = _explain(error)
         with contextlib.suppress(OSError):
+            # The message becomes one line, except for the indented lines that end an InputError.
             sentence, *table = message.split("\n  ") if type(error) is InputError else [message]
             console.note("\n  ".join([f"lqgjax: error: {' '.join(sentence.split())}", *table]))
         _drop_unwritable_output()

@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_certificate_arguments(parser: argparse.ArgumentParser) -> None:
-    """What `solve` takes too."""
+    """Add --rtol and the flags for reading a controller, which `lqgjax solve` takes too."""
     plant_arguments.add_controller_arguments(parser)
     parser.add_argument(
         "--rtol",
@@ -43,7 +43,7 @@ def add_certificate_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def certificate_fields(certificate: Certificate) -> dict[str, Any]:
-    """The verdict and its figures, for JSON."""
+    """A certificate's verdict and figures by name, for JSON."""
     return {
         name: getattr(certificate, name)
         for name in ("cost", "optimal", "gap", "excess_cost", "rtol")
@@ -51,7 +51,7 @@ def certificate_fields(certificate: Certificate) -> dict[str, Any]:
 
 
 def print_certificate(certificate: Certificate) -> None:
-    """The verdict and its figures, in words."""
+    """Print a certificate's figures and its verdict in words."""
     cost = float(certificate.cost)
     print(f"Cost         {cost:.12g}")
     sides = {
@@ -91,6 +91,7 @@ def run(args: argparse.Namespace) -> int:
     output_files.save_output(args, certificate)
     if status != Status.OK:
         console.note(f"lqgjax: {console.cause(certificate, plant, k)}")
+    # An unstable loop is a verdict too: the controller is not optimal.
     if status in (Status.OK, Status.NOT_STABILIZING):
         return console.OK if certificate.optimal else console.NOT_OPTIMAL
     return console.FAILED

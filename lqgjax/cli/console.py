@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ..systems.controller import Controller
 
 OK, NOT_OPTIMAL, BAD_INPUT, FAILED = 0, 1, 2, 3
+# A matrix with more entries than one of 50 by 50 is shown only by its shape.
 _MAX_PRINTED_ENTRIES = 2500
 
 
@@ -30,6 +31,7 @@ def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _plain(value: Any) -> Any:
+    """The value in the types that JSON has, with None for NaN and infinity."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     elif hasattr(value, "__dataclass_fields__"):
@@ -67,13 +69,17 @@ def cause(result: Any, plant: Any, k: Any = None) -> str:
 def print_result(
     as_json: bool, plant: Any, result: Any, print_text: Callable[[], None], **more: Any
 ) -> None:
-    """Print a result that has a cost and a controller. With no controller, raise its status."""
-    found, k = math.isfinite(result.cost), result.controller
+    """Print a result that has a cost and a controller, as JSON or by calling ``print_text``.
+
+    ``more`` has further fields for the JSON. If the cost is not finite there is no controller, and
+    a `SolverError` gives the cause, after any JSON has been printed.
+    """
+    has_controller, k = math.isfinite(result.cost), result.controller
     if as_json:
         more |= {"feedback": f"u = +K {'y' if k.tracked is None else '[y; r]'}", "dt": k.dt}
-        more |= {"controller": k if found else None}
+        more |= {"controller": k if has_controller else None}
         print_json(vars(result) | status_fields(result) | more)
-    if not found:
+    if not has_controller:
         raise SolverError(cause(result, plant))
     if not as_json:
         print_text()
@@ -85,6 +91,7 @@ def print_matrix(name: str, M: Any) -> None:
         print(f"{name} is {M.shape[0]} by {M.shape[1]}: see it with --json or --output.")
         return
     print(f"{name} =")
+    # Adding 0.0 turns a negative zero into 0.
     print(format_table([[f"{entry + 0.0:.6g}" for entry in row] for row in M.tolist()], "  "))
 
 

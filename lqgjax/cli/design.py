@@ -45,17 +45,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _specification(args: argparse.Namespace, dt: float | None = None) -> dict[str, Any]:
     """The keyword arguments of `design` that the flags give."""
-    given = limits.given_limits(args, dt)
-    if not given:
+    keywords = limits.given_limits(args, dt)
+    if not keywords:
         raise InputError("Give a specification, such as --max-sensitivity 4, or use lqgjax solve.")
     if args.cost_tolerance is not None:
-        given["cost_tolerance"] = limits.positive_number(
+        keywords["cost_tolerance"] = limits.positive_number(
             "--cost-tolerance", str(args.cost_tolerance)
         )
-    return given
+    return keywords
 
 
 def _print_text(given: dict[str, Any], result: "Design") -> None:
+    """Print the limits beside the values reached, the costs and the controller.
+
+    ``given`` has the keyword arguments that `design` was called with.
+    """
     rows = limits.peak_rows(given, result.peaks)
     for signal in limits.SIGNALS:
         budgets = given.get(f"max_{signal}_variance", {})
@@ -80,6 +84,7 @@ def _print_text(given: dict[str, Any], result: "Design") -> None:
 def _plot(
     args: argparse.Namespace, plant: "Plant", given: dict[str, Any], result: "Design"
 ) -> None:
+    """Draw the design beside the LQG optimum with no limits, which is a servo under --track."""
     from ..systems.optimum import riccati_controller
     from ..systems.tracking import servo
 
@@ -99,15 +104,15 @@ def run(args: argparse.Namespace) -> int:
     output_files.check_outputs(args.output, args.plot, args.file)
     _specification(args)  # A fault in the flags comes before any in the file.
     plant = plant_arguments.read_plant(args).plant
-    given = _specification(args, plant.dt) | {"feedthrough": args.feedthrough}
+    keywords = _specification(args, plant.dt) | {"feedthrough": args.feedthrough}
     if args.track is not None:
-        given["track"], given["integral_weight"] = tracking.outputs_and_weight(args)
+        keywords["track"], keywords["integral_weight"] = tracking.outputs_and_weight(args)
     result = design(
-        plant, **given, terms=args.terms, throw=False, progress=jax_setup.progress(plant.states)
+        plant, **keywords, terms=args.terms, throw=False, progress=jax_setup.progress(plant.states)
     )
 
-    console.print_result(args.json, plant, result, lambda: _print_text(given, result))
+    console.print_result(args.json, plant, result, lambda: _print_text(keywords, result))
     output_files.save_output(args, result)
     if args.plot is not None:
-        _plot(args, plant, given, result)
+        _plot(args, plant, keywords, result)
     return limits.exit_code(result)

@@ -35,7 +35,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _limit(args: argparse.Namespace, policy: Any) -> Any:
-    """A side that no flag gives is the saved policy's, or else is free."""
+    """The lower and the upper limits on u, or None if no flag gives any.
+
+    A side that no flag gives is the saved policy's, or else is free.
+    """
     import numpy as np
 
     from ..io.formats.values import parse_matrix
@@ -54,6 +57,7 @@ def _limit(args: argparse.Namespace, policy: Any) -> Any:
 
 
 def _saved_policy(path: str) -> Any:
+    """The `YoulaPolicy` that a file holds, or None if it holds anything else."""
     from ..io.saving.saved import load
     from ..simulation.youla_policy import YoulaPolicy
 
@@ -73,6 +77,8 @@ def run(args: argparse.Namespace) -> int:
     k, plant, delay = _saved_policy(args.controller), None, args.delay
     limit = _limit(args, k)
     if args.file is not None or args.example is not None:
+        # `read_plant` refuses --delay without --sample-time. Here such a delay is applied below,
+        # when the plant is sampled at the controller's sample time.
         args.delay = None if args.sample_time is None else delay
         plant = plant_arguments.read_plant(args).plant
     elif delay is not None or args.sample_time is not None or (limit is not None and k is None):

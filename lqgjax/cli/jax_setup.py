@@ -17,7 +17,11 @@ def start_jax() -> None:
 
 
 def progress(states: int) -> Callable[[str], None] | None:
-    """What shows each round of a large plant. A program that calls back cannot be stored."""
+    """The callback that prints each round for a large plant, or None for a small one.
+
+    A program that calls back cannot be stored in the cache, and a small plant takes far longer to
+    compile than to solve.
+    """
     from ..run.jobs import SMALL
 
     return note if states > SMALL else None
@@ -35,5 +39,6 @@ def use_cpu_devices(count: int) -> None:
         jax.config.values["jax_num_cpu_devices"] < 0
         and "force_host_platform_device_count" not in flags
     ):
+        # JAX refuses the setting once a backend has started.
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", count)

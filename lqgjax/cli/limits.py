@@ -7,6 +7,7 @@ from typing import Any
 from ..base.errors import InputError
 from . import console
 
+# The maps whose peak gains can be bounded, with their formulas for the help.
 _BOUNDS = {
     "sensitivity": "S = (I - G K)^-1",
     "complementary_sensitivity": "I - S",
@@ -22,7 +23,7 @@ def _flag(name: str) -> str:
 
 
 def add_limit_arguments(parser: argparse.ArgumentParser) -> Any:
-    """The group that holds them."""
+    """Add the flags for bounds and variance budgets, and return the group that holds them."""
     group = parser.add_argument_group(
         "specification",
         "A BOUND on a peak gain is a number or a SHAPE. A SHAPE is LOW,HIGH,CORNER, for the gain\n"
@@ -37,6 +38,7 @@ def add_limit_arguments(parser: argparse.ArgumentParser) -> Any:
 
 
 def positive_number(flag: str, text: str) -> float:
+    """The finite, positive number in a flag's text. Any other text is refused."""
     try:
         value = float(text)
     except ValueError:
@@ -47,6 +49,7 @@ def positive_number(flag: str, text: str) -> float:
 
 
 def _shape(flag: str, text: str, dt: float | None) -> Any:
+    """The `template` that the text LOW,HIGH,CORNER stands for."""
     from ..robust.synthesis.specification import template
 
     parts = text.split(",")
@@ -56,10 +59,15 @@ def _shape(flag: str, text: str, dt: float | None) -> Any:
 
 
 def _bound(flag: str, text: str, dt: float | None) -> Any:
+    """A bound on a peak gain: a shape if the text has commas, and otherwise a number."""
     return _shape(flag, text, dt) if "," in text else positive_number(flag, text)
 
 
 def _budgets(flag: str, text: str, dt: float | None) -> Any:
+    """One variance budget for all signals, or a dict by index from a list such as 0=2.5,3=10.
+
+    ``dt`` is unused, and is there so that `given_limits` can call every parser alike.
+    """
     if "=" not in text and "," not in text:
         return positive_number(flag, text)
     budgets = {}
@@ -73,7 +81,7 @@ def _budgets(flag: str, text: str, dt: float | None) -> Any:
 
 
 def given_limits(args: argparse.Namespace, dt: float | None = None) -> dict[str, Any]:
-    """The keyword arguments that these flags give, and any for filters."""
+    """The keyword arguments of `design` or `tune` from the flags for limits and for filters."""
     parsers = {f"max_{name}": _bound for name in _BOUNDS}
     parsers |= {f"max_{signal}_variance": _budgets for signal in SIGNALS}
     parsers |= {f"{signal}_filter": _shape for signal in SIGNALS}
@@ -82,7 +90,10 @@ def given_limits(args: argparse.Namespace, dt: float | None = None) -> dict[str,
 
 
 def peak_rows(given: dict[str, Any], peaks: dict[str, Any]) -> list[tuple[str, str, str]]:
-    """A table's heading, and each bound beside its peak."""
+    """The rows of a table: a heading, and then each bound beside the peak that was reached.
+
+    Under a bound that is a shape, the peak is relative to that shape, and so its limit is 1.
+    """
     rows = [("", "limit", "reached")]
     for name, peak in peaks.items():
         bound, label = given[f"max_{name}"], f"peak {name.replace('_', ' ')}"
@@ -93,13 +104,16 @@ def peak_rows(given: dict[str, Any], peaks: dict[str, Any]) -> list[tuple[str, s
 
 
 def drawn_bounds(given: dict[str, Any], peaks: dict[str, Any]) -> dict[str, Any]:
-    """The maps for --plot, with their bounds."""
+    """The maps that --plot draws, by name, each with its bound or None.
+
+    The sensitivity is always drawn. If no other map has a bound, so is its complement.
+    """
     bounds = {"sensitivity": None} | {name: given[f"max_{name}"] for name in peaks}
     return bounds if len(bounds) > 1 else bounds | {"complementary_sensitivity": None}
 
 
 def exit_code(result: Any) -> int:
-    """That of a result with a controller. If it misses a limit, that is noted."""
+    """The exit code for a result that has a controller. If it misses a limit, a note says so."""
     if int(result.status):
         console.note(f"lqgjax: not met. {result.message}")
         return console.NOT_OPTIMAL

@@ -13,7 +13,7 @@ from .console import note
 
 
 def add_output_arguments(parser: argparse.ArgumentParser, what: str) -> None:
-    """--json and --output, for `print_json`, `check_outputs` and `save_output`."""
+    """Add --json and --output. ``what`` says in the help what --output saves."""
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument(
         "-o", "--output", metavar="FILE", help=f"save {what} as .json, .npz or .mat"

@@ -35,13 +35,16 @@ class Problem(NamedTuple):
 
 
 def add_feedthrough_argument(add: Callable) -> None:
-    """--no-feedthrough."""
+    """Add --no-feedthrough, with the ``add_argument`` of a parser or a group."""
     meaning = "a discrete controller does not use the present measurement"
     add("--no-feedthrough", dest="feedthrough", action="store_false", help=meaning)
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
-    """Those that say how to read a file, for `reading_options`. --dt is the caller's to add."""
+    """Add the flags that say how to read a plant's file.
+
+    `reading_options` collects them. It also needs --dt, which the caller must add.
+    """
     add = parser.add_argument_group("reading the file").add_argument
     add("--variable", metavar="NAME", help="the struct, object or matrix of the plant")
     add("--index", type=int, metavar="N", help="one model of an array, counted from 0")
@@ -67,7 +70,7 @@ def reading_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def add_plant_arguments(parser: argparse.ArgumentParser) -> None:
-    """FILE or --example, how to read it, the time and the weights, for `read_plant`."""
+    """Add what `read_plant` needs: FILE or --example, how to read it, the time and the weights."""
     parser.add_argument(
         "file", nargs="?", metavar="FILE", help="the plant, as .mat, .npz, .json, .yaml or .toml"
     )
@@ -97,6 +100,7 @@ def read_plants(args: argparse.Namespace) -> "dict[str, Plant]":
 
 
 def _reading(args: argparse.Namespace) -> "Reading":
+    """Read FILE or the example with the weights from the flags, and note what was read."""
     from ..io.assembly import Options
     from ..io.formats.values import parse_matrix
     from ..io.models import read_plants
@@ -113,7 +117,10 @@ def _reading(args: argparse.Namespace) -> "Reading":
 
 
 def read_plant(args: argparse.Namespace, several: bool = False) -> Problem:
-    """The plant that the arguments name. An array is refused, unless it takes ``several``."""
+    """The plant that the arguments name, sampled if --sample-time asks for it.
+
+    A file with an array of models is refused, unless ``several`` is set. They are then one batch.
+    """
     from ..io.stacking import stacked
 
     if args.delay is not None and args.sample_time is None:
@@ -137,16 +144,18 @@ def read_plant(args: argparse.Namespace, several: bool = False) -> Problem:
 
 
 def _indices(plants: "dict[str, Plant]", count: int) -> str:
-    """The values of --index that give a model. An array may have entries that are none."""
+    """In words, the values of --index that give a model. Some entries of an array may hold none."""
     from ..io.finding.lookup import indices_of, listing
 
-    places = [own[0] - 1 for name in plants if len(own := indices_of(name)) == 1]
+    # A model's name counts from 1, as in MATLAB's runs(2), and --index counts from 0.
+    places = [subscripts[0] - 1 for name in plants if len(subscripts := indices_of(name)) == 1]
     if len(places) < count or places == list(range(count)):
         return f"--index, from 0 to {count - 1}"
     return f"--index, which is one of {listing(map(str, places))}"
 
 
 def _names(text: str | None) -> dict[str, str]:
+    """The file's variable for each role, from the text of --names, such as A=A2,C=Cy."""
     pairs = [[part.strip() for part in pair.split("=")] for pair in text.split(",")] if text else []
     if any(len(pair) != 2 for pair in pairs):
         raise InputError(f"--names takes roles and variables, such as A=A2,C=Cy, not {text!r}.")
@@ -154,7 +163,10 @@ def _names(text: str | None) -> dict[str, str]:
 
 
 def _account(name: str, reading: "Reading", given: set[str]) -> list[str]:
-    """All that was taken from the file, in one line, and then the remarks."""
+    """Lines for the user: one with all that was taken from the file, and then the remarks.
+
+    ``given`` has the names of the weights that came from flags.
+    """
     from ..base.periods import domain_name
 
     plant, sources = next(iter(reading.plants.values())), reading.sources
@@ -173,6 +185,7 @@ def _account(name: str, reading: "Reading", given: set[str]) -> list[str]:
 
 
 def _sampled(plant: "Plant", args: argparse.Namespace) -> "Plant":
+    """The plant sampled as --sample-time and --delay say, with a note that tells the user."""
     from ..systems.sampling import discretize
 
     sampled = discretize(plant, args.sample_time, delay=args.delay or 0)
@@ -182,14 +195,14 @@ def _sampled(plant: "Plant", args: argparse.Namespace) -> "Plant":
 
 
 def add_controller_arguments(parser: argparse.ArgumentParser) -> None:
-    """--controller-variable and --sign, for `read_controller`."""
+    """Add --controller-variable and --sign, which `read_controller` uses."""
     add = parser.add_argument
     add("--controller-variable", metavar="NAME", help="the struct that holds the controller")
     add("--sign", type=int, choices=(1, -1), help="-1 if the controller's file is for u = -K y")
 
 
 def read_controller(path: str, plant: "Plant | None", args: argparse.Namespace) -> "Controller":
-    """A controller for the plant. One whose file states no sample time has the plant's."""
+    """Read a controller's file. If that states no sample time, it gets the plant's or --dt."""
     from ..base.periods import domain_name
     from ..io.controller_files import load_controller
 

@@ -34,6 +34,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _figure_folder(args: argparse.Namespace) -> Path | None:
+    """Make the folder for the figures and return it, or None if none are to be drawn.
+
+    The lack of matplotlib is an error only if --figures was given.
+    """
     if args.no_figures:
         return None
     folder = args.figures or Path("figures")
@@ -50,7 +54,10 @@ def _figure_folder(args: argparse.Namespace) -> Path | None:
 
 
 def _compute(examples: dict[str, Any]) -> dict[str, dict]:
-    """The parts of the examples, on all the cores. Most of their time goes to compiling."""
+    """The numbers of each example, by its name.
+
+    The examples' parts run in threads on all the cores. Most of their time goes to compiling.
+    """
     from ..run.blocks import core_count
 
     parts = [
@@ -60,12 +67,13 @@ def _compute(examples: dict[str, Any]) -> dict[str, dict]:
     try:
         futures = {pool.submit(part): (name, title) for name, title, part in parts[::-1]}
         for done, future in enumerate(as_completed(futures), 1):
-            future.result()
+            future.result()  # This raises a part's error as soon as the part ends.
             name, title = futures[future]
             console.note(f"[{done}/{len(parts)}] Example {name[-1]}: {title}")
     finally:
         pool.shutdown(cancel_futures=True)
     numbers: dict[str, dict] = {name: {} for name in examples}
+    # The parts were submitted last first, so this merges them in their own order.
     for future, (name, _) in reversed(futures.items()):
         numbers[name] |= future.result()
     return numbers

@@ -51,6 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _histories(solution: Solution) -> tuple[list[float], list[float]]:
+    """The costs at the start and after each round's reduction, and those after each Youla step."""
     rounds = int(solution.rounds)
     return solution.costs.tolist()[: rounds + 1], solution.youla_costs.tolist()[:rounds]
 
@@ -67,6 +68,7 @@ def _print_rounds(solution: Solution) -> None:
 
 
 def _price_of_sampling(unsampled: Plant, solution: Solution) -> dict[str, float]:
+    """The optimal cost of the continuous plant, and how much more the digital solution costs."""
     from ..systems.optimum import optimal_cost
 
     best = float(optimal_cost(unsampled, throw=False))
@@ -117,10 +119,10 @@ def run(args: argparse.Namespace) -> int:
     solution = solve(plant, start, throw=False, rtol=rtol, **options)
     sampling = {} if unsampled is None else _price_of_sampling(unsampled, solution)
 
-    found = math.isfinite(solution.cost)
+    has_controller = math.isfinite(solution.cost)
     if args.json:
-        _print_json(solution, found, {"dt": plant.dt} | sampling)
-    elif found:
+        _print_json(solution, has_controller, {"dt": plant.dt} | sampling)
+    elif has_controller:
         if args.method == "youla":
             _print_rounds(solution)
         print_certificate(solution.certificate)
@@ -128,7 +130,7 @@ def run(args: argparse.Namespace) -> int:
             _print_sampling(**sampling)
         print()
         console.print_controller(solution.controller)
-    if not found:
+    if not has_controller:
         raise SolverError(console.cause(solution, plant, start))
     output_files.save_output(args, solution)
     controllers = {} if start is None else {"start": start}

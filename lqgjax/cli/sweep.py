@@ -35,12 +35,14 @@ lqgjax sweep --count 1000000 --scheduler tcp://127.0.0.1:8786 --output million
 # These repeat the library's lists, which cannot be imported without JAX.
 METHODS = ("solve", "youla_descent", "policy_gradient", "riccati")
 FAMILIES = ("mixed", "stable", "unstable", "lightly_damped", "stiff")
+# The flags that describe random plants, and those that go to `sweep` under their own names.
 _RECIPE = ("count", "seed", "states", "inputs", "outputs", "family")
 _OPTIONS = ["method", "steps", "step_size", "whitened", "optimizer", "max_rounds", "rtol"]
 _OPTIONS += ["feedthrough", "dtype", "chunk_size", "devices"]
 
 
 def _name(text: str) -> str:
+    """A choice with underscores for its hyphens, so that the user may type either."""
     return text.replace("-", "_")
 
 
@@ -79,6 +81,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _plants(args: argparse.Namespace) -> Generated | str:
+    """The path of the FOLDER or FILE, or else the random plants that the flags describe."""
     from ..sweeps.sources import Generated
 
     recipe = {name: getattr(args, name) for name in _RECIPE if getattr(args, name) is not None}
@@ -97,6 +100,7 @@ def _plants(args: argparse.Namespace) -> Generated | str:
 
 
 def _check_plot(args: argparse.Namespace) -> None:
+    """Refuse a --plot that could not be written, or that lies inside the folder of results."""
     if args.plot is not None and Path(args.output).resolve() in Path(args.plot).resolve().parents:
         raise InputError(f"Put the plot outside {args.output}: Parquet readers would trip on it.")
     output_files.check_outputs(None, args.plot)
@@ -104,7 +108,10 @@ def _check_plot(args: argparse.Namespace) -> None:
 
 @contextlib.contextmanager
 def _without_dask_logs(args: argparse.Namespace) -> Iterator[None]:
-    """Dask logs tracebacks for a lost scheduler, which the command reports in one line."""
+    """Turn logging off during a sweep on a cluster, unless LQGJAX_TRACEBACK is set.
+
+    Dask logs tracebacks for a lost scheduler, which the command reports in one line.
+    """
     level = logging.root.manager.disable
     if args.scheduler is not None and not os.getenv("LQGJAX_TRACEBACK"):
         logging.disable()
@@ -126,17 +133,17 @@ def run(args: argparse.Namespace) -> int:
     _check_plot(args)
     options = {name: getattr(args, name) for name in _OPTIONS}
     if args.folder is not None and os.path.isfile(args.folder):
-        found = plant_arguments.read_plants(
+        by_name = plant_arguments.read_plants(
             argparse.Namespace(**vars(args), file=args.folder, example=None)
         )
-        plants = found if len(found) > 1 else next(iter(found.values()))
+        plants = by_name if len(by_name) > 1 else next(iter(by_name.values()))
     elif args.folder is not None:
         options["reader"] = functools.partial(load_plant, **plant_arguments.reading_options(args))
     if not args.quiet:
-        time = f"discrete time with dt = {args.dt:g}" if args.dt else "continuous time"
+        domain = f"discrete time with dt = {args.dt:g}" if args.dt else "continuous time"
         if args.folder is not None and args.dt is None:
-            time = "the time domain that each file states, which the column dt holds"
-        console.note(f"The plants are in {time}.")
+            domain = "the time domain that each file states, which the column dt holds"
+        console.note(f"The plants are in {domain}.")
     with _without_dask_logs(args):
         results = sweep(
             plants, args.output, client=args.scheduler, progress=not args.quiet, **options

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def add_tracking_arguments(parser: argparse.ArgumentParser) -> None:
-    """--track and --integral-weight."""
+    """Add --track and --integral-weight."""
     add = parser.add_argument_group("tracking").add_argument
     meaning = "follow a reference on these outputs, by index or name (default: all)"
     add("--track", nargs="?", const="", metavar="OUTPUTS", help=meaning)
@@ -21,7 +21,12 @@ def add_tracking_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def settle_arguments(args: argparse.Namespace, implied: bool = False) -> None:
-    """A bare --track just before the file takes it for its value."""
+    """Correct ``args.track`` and ``args.file`` in place, and check the flags for tracking.
+
+    The parser gives a bare --track the file's name as its value if that comes next, which is undone
+    here. Afterwards ``args.track`` is None for no tracking, and "" for all outputs. With
+    ``implied``, all outputs are tracked unless --track names some.
+    """
     if args.track and args.file is None and args.example is None and os.path.exists(args.track):
         args.file, args.track = args.track, ""
     if implied and args.track is None:
@@ -31,7 +36,11 @@ def settle_arguments(args: argparse.Namespace, implied: bool = False) -> None:
 
 
 def outputs_and_weight(args: argparse.Namespace) -> tuple[Any, Any]:
-    """With --sample-time the weight is on the integrals in time, like every other cost."""
+    """The outputs to track, or True for all of them, and the weight on their integrals.
+
+    With --sample-time the flag's weight is on the integrals in time, like every other cost. A
+    discrete servo weighs the sums of the errors, so the weight is multiplied by dt^2.
+    """
     from ..io.formats.values import parse_matrix
 
     parts = [part.strip() for part in args.track.split(",")]

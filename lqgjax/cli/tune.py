@@ -48,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _check_flags(args: argparse.Namespace) -> None:
+    """Refuse flags that conflict or are malformed, before any file is read."""
     tracking.settle_arguments(args, implied=args.structure is not None)
     if (args.structure is None) == (args.order is None and args.start is None):
         raise InputError("Give either --order N or --start FILE, or else --structure pi or pid.")
@@ -60,29 +61,31 @@ def _check_flags(args: argparse.Namespace) -> None:
     inputs = args.file, args.start, *(args.also or ())
     output_files.check_outputs(args.output, args.plot, *inputs)
     output_files.check_outputs(None, args.plot_orders, *inputs)
-    limits.given_limits(args)
+    limits.given_limits(args)  # This only checks them. Shapes need the plant's sample time.
 
 
 def _structure(args: argparse.Namespace, plant: "Plant") -> dict[str, Any]:
     """The arguments of `tune` that say which controllers are allowed."""
     from ..io.formats.values import parse_matrix
 
-    given: dict[str, Any] = {"order": args.order, "structure": args.structure}
+    keywords: dict[str, Any] = {"order": args.order, "structure": args.structure}
     for name, _, text in (entry.partition("=") for entry in args.mask or ()):
         if not text:
             raise InputError(f'--mask takes a name and a matrix, as in B="[1 0]", not {name!r}.')
-        given.setdefault("mask", {})[name.strip()] = parse_matrix(f"--mask {name}", text)
+        keywords.setdefault("mask", {})[name.strip()] = parse_matrix(f"--mask {name}", text)
     if args.start is not None:
-        given["start"] = plant_arguments.read_controller(args.start, plant, args)
+        keywords["start"] = plant_arguments.read_controller(args.start, plant, args)
     if args.structure is not None:
-        given["track"], given["integral_weight"] = tracking.outputs_and_weight(args)
+        keywords["track"], keywords["integral_weight"] = tracking.outputs_and_weight(args)
     if args.tf is not None:
-        given["start"] = {"tf": limits.positive_number("--tf", str(args.tf))}
-        given.setdefault("mask", {})["tf"] = False
-    return given
+        # A start whose mask is False stays fixed.
+        keywords["start"] = {"tf": limits.positive_number("--tf", str(args.tf))}
+        keywords.setdefault("mask", {})["tf"] = False
+    return keywords
 
 
 def _print_text(given: dict[str, Any], result: "Tuning") -> None:
+    """Print the limits in ``given``, the costs, how the search went, and the controller."""
     if given:
         rows = limits.peak_rows(given, result.peaks)
         print(format_table([*rows, ("largest ratio to a limit", "1", f"{result.ratio:.6g}")]))
@@ -116,21 +119,22 @@ def run(args: argparse.Namespace) -> int:
     from ..tuning.tuner import tune
 
     _check_flags(args)
+    # Each --also FILE is read with the same flags as the first plant.
     others = (vars(args) | {"file": path, "example": None} for path in args.also or ())
     sources = args, *(argparse.Namespace(**fields) for fields in others)
     plants = [plant_arguments.read_plant(source, several=True).plant for source in sources]
     axes = plants[0].A.ndim - 2
-    first, several = item(plants[0], (0,) * axes) if axes else plants[0], args.also or axes
+    first, several = (item(plants[0], (0,) * axes) if axes else plants[0], args.also or axes)
     if args.over is not None and not several:
         raise InputError(
             "--over needs more plants: an array of them, or each given by --also FILE."
         )
     dt = None if first.dt is None else float(first.dt)
-    given, structure = limits.given_limits(args, dt), _structure(args, first)
+    limit_keywords, structure = limits.given_limits(args, dt), _structure(args, first)
     result = tune(
         plants if several else plants[0],  # type: ignore[arg-type]
         **structure,
-        **given,
+        **limit_keywords,
         over=(args.over or "mean") if several else None,
         starts=args.starts,
         seed=args.seed,
@@ -139,10 +143,10 @@ def run(args: argparse.Namespace) -> int:
         throw=False,
     )
     console.print_result(
-        args.json, first, result, lambda: _print_text(given, result), price=result.price
+        args.json, first, result, lambda: _print_text(limit_keywords, result), price=result.price
     )
     output_files.save_output(args, result)
-    bounds = limits.drawn_bounds(given, result.peaks)
+    bounds = limits.drawn_bounds(limit_keywords, result.peaks)
     output_files.save_overview(args, first, {"tune": result.controller}, bounds)
     if args.plot_orders is not None:
         from ..plots import cost_by_order
