@@ -23,6 +23,7 @@ from .plant import Plant, check_plant
 from .statespace import evaluate, feedthrough, system_matrices
 from .time_domain import time_domain
 
+# Advice for a plant and a controller whose sample times differ. `_period_advice` chooses.
 _MIXED = (
     "To put a continuous plant under a digital controller, use lqgjax.discretize(plant, dt), or "
     "--sample-time. Every discrete system needs its dt."
@@ -63,12 +64,12 @@ class Controller(Timed):
         dtype = checks.working_dtype(*arguments)
         A, B, C = system_matrices(A, B, C, dtype, "_K")
         direct = {} if D is None else {"D_K": feedthrough(D, dtype, C.shape[-2], B.shape[-1], "_K")}
-        period, found = with_batch(
+        period, arrays = with_batch(
             check_period(dt, dtype), arguments, A_K=A, B_K=B, C_K=C, **direct
         )
-        self.A, self.B, self.C = found[:3]
+        self.A, self.B, self.C = arrays[:3]
         if isinstance(self, GeneralController):
-            self.direct, self.period = found[3] if direct else None, period
+            self.direct, self.period = arrays[3] if direct else None, period
             self.tracked = None
         elif direct or period is not None:
             checks.refuse_subclass(self, "a D or a dt")
@@ -82,7 +83,10 @@ class Controller(Timed):
 
     @property
     def feedback(self) -> "Controller":
-        """The part that acts on y, of a controller whose inputs are [y; r]. Any other is itself."""
+        """The part that acts on y, of a controller whose inputs are [y; r].
+
+        A controller with no reference inputs is returned as it is.
+        """
         if self.tracked is None:
             return self
         y = slice(-len(self.tracked))
@@ -118,7 +122,13 @@ class Controller(Timed):
 
 
 class GeneralController(Controller):
-    """What `Controller` makes when it is given a D or a dt. ``tracked`` has a servo's outputs."""
+    """What `Controller` makes when it is given a D or a dt.
+
+    Attributes:
+        direct: D, or None if none was given.
+        period: The sample time, or None in continuous time.
+        tracked: For a servo, the outputs whose references are the last inputs. Otherwise None.
+    """
 
     direct: Float[Array, "m r"] | None
     period: Period | None
@@ -139,7 +149,10 @@ def _step(k: Controller, z: Matrix, y: Matrix) -> tuple[Array, Array]:
 
 
 def with_direct(k: Controller, D: Matrix | None, period: Period | None) -> Controller:
-    """The same A, B and C with this D or none, and this period. Nothing is checked."""
+    """A controller with k's A, B and C, this D or none, and this period.
+
+    Nothing is checked, and the result has no ``tracked`` outputs.
+    """
     plain = D is None and period is None
     new = object.__new__(Controller if plain else GeneralController)
     vars(new).update(
@@ -152,19 +165,26 @@ def with_direct(k: Controller, D: Matrix | None, period: Period | None) -> Contr
 def with_references(
     k: Controller, B_r: Matrix, tracked: tuple[int, ...], D_r: Matrix | float = 0.0
 ) -> Controller:
-    """The controller with a reference for each of these outputs."""
+    """The controller with a reference input for each tracked output, through B_r and D_r.
+
+    D_r counts only if the controller has a D.
+    """
     D = k.direct
     D = None if D is None else jnp.hstack([D, jnp.full((len(D), len(tracked)), D_r, D.dtype)])
     return _marked(with_direct(with_fields(k, B=jnp.hstack([k.B, B_r])), D, k.period), tracked)
 
 
 def reference_drive(plant: Plant, k: Controller) -> Matrix:
-    """What the references add to u and then to dz/dt. A controller that has none is fed y - r."""
+    """The matrix by which the references add to [u; dz/dt].
+
+    A controller with no reference inputs is fed y - r.
+    """
     drive = jnp.vstack([k.D, k.B])
     return drive[:, plant.outputs :] if drive.shape[1] > plant.outputs else -drive
 
 
 def _marked(k: Controller, tracked: tuple[int, ...]) -> Controller:
+    """The controller, with its last inputs marked as the references of these outputs."""
     new = object.__new__(GeneralController)
     vars(new).update(vars(k), direct=k.direct, period=k.period, tracked=tracked)
     return new
@@ -220,6 +240,11 @@ def closing_inverse(D: Any, D_K: Any) -> Matrix:
 
 
 def _is_well_posed(inverse: Any, terms: Any) -> Any:
+    """Whether det(I - D D_K) is safe from rounding, given the matrix's inverse and ``|D| |D_K|``.
+
+    The sum bounds the factor by which the determinant magnifies relative errors in the terms of D
+    D_K. It does not depend on the units of the signals.
+    """
     return abs(inverse * terms.T).sum() <= float(np.finfo(terms.dtype).eps) ** -FINE
 
 
@@ -235,7 +260,10 @@ def _require_well_posed(D: np.ndarray, D_K: np.ndarray) -> None:
 
 
 def without_zero_feedthrough(k: Controller) -> Controller:
-    """A controller that has to be strictly proper, with no D. It is NaN if a traced D is not 0."""
+    """The controller with its zero D removed, where it has to be strictly proper.
+
+    A concrete D that is not zero raises `InputError`. A traced one makes the controller's A NaN.
+    """
     D, k = k.direct, with_direct(k, None, k.period)
     if D is None or is_traced(D):
         return k if D is None else with_fields(k, A=nan_unless(~D.any(), k.A))
@@ -257,23 +285,27 @@ def check_start(plant: Any, k: Any, feedthrough: bool) -> tuple[Plant, Controlle
 
 
 def of_pair(function: Function) -> Function:
-    """A public function of a plant and a controller: it checks them, and is compiled."""
+    """Make a public function of a plant and a controller, which checks them and is compiled."""
     return _checked_by(lambda plant, k: check_pair(*check_loop(plant, k)), function)
 
 
 def of_loop(function: Function) -> Function:
-    """`of_pair` for one that needs no cost, so that a continuous controller may have a D."""
+    """`of_pair` for a function that needs no cost, so that a continuous controller may have a D."""
     return _checked_by(check_loop, function)
 
 
 def _checked_by(check: Callable, function: Function) -> Function:
+    """The function, compiled and batched, with ``check`` applied to its plant and controller."""
     run = compiled()(function)
     checked = functools.wraps(function)(lambda plant, k: run(*check(plant, k)))
     return batched()(cast(Function, checked))
 
 
 def padded(k: Controller, order: int, pole: Any = None) -> Controller:
-    """The same transfer matrix at a higher order: the new states are idle and have this pole."""
+    """The controller at a higher order, with the same transfer matrix.
+
+    The new states are idle, and have this pole. The default is the time domain's `idle_pole`.
+    """
     extra = order - k.order
     if extra == 0:
         return k
@@ -284,6 +316,6 @@ def padded(k: Controller, order: int, pole: Any = None) -> Controller:
 
 
 def leading_states(k: Controller, order: int) -> Controller:
-    """The controller without its later states."""
+    """The controller with only its first ``order`` states."""
     new = Controller(k.A[:order, :order], k.B[:order], k.C[:, :order], k.direct, dt=k.period)
     return new if k.tracked is None else _marked(new, k.tracked)

@@ -105,6 +105,7 @@ def cost_gradient(
 
 @staged("safeguards")
 def _cost_gradient(loop: Loop, safeguards: bool) -> tuple[Controller, Array]:
+    """The gradient and its status. With safeguards, `why_no_cost` explains a missing gradient."""
     gradient, status, unexplained = _gradient_and_status(loop, solved_loop(loop, safeguards))
     if safeguards:
         status = only_if(unexplained, why_no_cost, *loop, otherwise=status)
@@ -115,7 +116,10 @@ def _cost_gradient(loop: Loop, safeguards: bool) -> tuple[Controller, Array]:
 def _gradient_and_status(
     loop: Loop, found: Solved
 ) -> tuple[Controller, Int[Array, ""], Bool[Array, ""]]:
-    """Last comes whether a valid loop has no gradient, so that it may only lack digits."""
+    """The gradient, a first status, and whether the loop is valid and yet has no gradient.
+
+    Such a loop may only lack digits, so the caller can ask `why_no_cost` for its true status.
+    """
     valid = is_valid(loop.plant) & all_finite(loop.k) & has_valid_numbers(loop)
     solved = all_finite((found.cost, found.P))
     status = first_failure(
@@ -127,17 +131,20 @@ def _gradient_and_status(
 
 
 def change_of(k: Controller, K: Matrix) -> Controller:
-    """A block matrix as a tree like k, which can be added to k and leaves its dt as it is."""
+    """The block matrix ``K = [D C; B A]`` as a tree like k, which can be added to k.
+
+    Where the sample time is a leaf, the result has zero there, so that the sum keeps k's dt.
+    """
     m, r = len(k.C), k.B.shape[1]
     period = map_periods(lambda p: Period(0 * p.value) if type(p) is Period else p, k.period)
     return with_direct(from_block(K, m, r), None if k.direct is None else K[:m, :r], period)
 
 
 def from_block(K: Matrix, inputs: int, outputs: int) -> Controller:
-    """The three free blocks of the paper's ``[* C; B A]``."""
+    """The controller of the paper's block matrix ``[* C; B A]``. The first block is ignored."""
     return Controller(K[inputs:, outputs:], K[inputs:, :outputs], K[:inputs, outputs:])
 
 
 def to_block(k: Controller) -> Matrix:
-    """The paper's ``[D C; B A]``."""
+    """A controller as the paper's block matrix ``[D C; B A]``."""
     return jnp.block([[k.D, k.C], [k.B, k.A]])

@@ -80,25 +80,26 @@ def optimal_gains(
 
 
 def _without_other_half(plant: Plant, only: Half) -> Plant:
-    """The plant with identities for the weights that this half does not use, and else zeros.
+    """The plant with identities for the weights that only the other half uses.
 
-    The unused matrices can then neither make the plant invalid, nor be blamed in an error.
+    The other half's remaining matrices are zero. What is unused can then neither make the plant
+    invalid, nor be blamed in an error.
     """
     weights, others = _UNUSED[only]
     neutral = {}
     for name in weights + others:
         M = getattr(plant, name)
-        one = np.eye(M.shape[-1]) if name in weights else np.zeros(M.shape[-2:])
-        neutral[name] = np.broadcast_to(one.astype(M.dtype), M.shape)
+        value = np.eye(M.shape[-1]) if name in weights else np.zeros(M.shape[-2:])
+        neutral[name] = np.broadcast_to(value.astype(M.dtype), M.shape)
     return with_fields(plant, **neutral)
 
 
 @batched()
 def _checked_gains(plant: Plant, only: Half | None, safeguards: bool, throw: bool) -> OptimalGains:
     plant = check_plant(plant)
-    found = _both_halves(plant, safeguards) if only is None else _one_half(plant, only, safeguards)
-    require(found.status, throw, found)
-    return found
+    result = _both_halves(plant, safeguards) if only is None else _one_half(plant, only, safeguards)
+    require(result.status, throw, result)
+    return result
 
 
 @staged("safeguards")
@@ -109,19 +110,24 @@ def _both_halves(plant: Plant, safeguards: bool) -> OptimalGains:
 
 @compiled(block=Block.ARITHMETIC)
 def _gathered(plant: Plant, best: Optimum, X: Solutions) -> OptimalGains:
+    """The result for both halves, from the optimum and the Riccati solutions X = [P, H]."""
     P, H = nan_unless(best.status == Status.OK, X)
     M = _filter_gain(plant, best.gains.L, H, best.gains.V)
     return OptimalGains(best.status, best.gains.K, best.gains.L, P, H, M)
 
 
 def _filter_gain(plant: Plant, L: Matrix, H: Matrix, innovation_covariance: Matrix) -> Matrix:
+    """The current estimator's gain ``M = H C' (C H C' + V)^-1``, or L in continuous time."""
     if plant.dt is None:
         return L
     return solve_definite(innovation_covariance, dot(plant.C, H)).T
 
 
 def _as_control_problem(plant: Plant, only: Half) -> Plant:
-    """A Kalman filter is the transpose of the state feedback of the dual plant."""
+    """The plant whose state feedback solves this half: itself, or for the observer its dual.
+
+    A Kalman gain is the transpose of the state feedback of the dual plant.
+    """
     return plant if only == "state" else dual(plant)
 
 
@@ -134,11 +140,11 @@ def _equation(plant: Plant, only: Half) -> tuple[Matrix, Matrix, Matrix, Matrix,
 @staged("only", "safeguards")
 def _one_half(plant: Plant, only: Half, safeguards: bool) -> OptimalGains:
     X = quick_first(_solution, plant, only=only, safeguards=safeguards)
-    found, unsolved = _gains_of_half(plant, X, only, safeguards)
+    result, unsolved = _gains_of_half(plant, X, only, safeguards)
     if not safeguards:
-        return found
+        return result
     cause = functools.partial(_cause, only=only)
-    return with_fields(found, status=only_if(unsolved, cause, plant, X, otherwise=found.status))
+    return with_fields(result, status=only_if(unsolved, cause, plant, X, otherwise=result.status))
 
 
 @compiled("only", "thorough", block=Block.ONE_EQUATION)
@@ -170,6 +176,7 @@ def _cause(plant: Plant, X: Matrix, only: Half) -> Int[Array, ""]:
     hidden_mode = Status.NOT_STABILIZABLE if only == "state" else Status.NOT_DETECTABLE
     return first_failure(
         (~all_finite(X), Status.ILL_CONDITIONED),
+        # A mode that the dual plant's input cannot move is one that the plant's output cannot see.
         (cause != Status.NOT_STABILIZABLE, hidden_mode),
         (False, cause),
     )

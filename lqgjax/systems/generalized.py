@@ -49,20 +49,22 @@ def weights_of(G: System, blocks: dict[str, Any], discrete: bool) -> dict[str, A
     (z, w), xp = (C1.shape[-2], B1.shape[-1]), array_module((G, blocks))
     D12 = checks.matrix("D12", blocks["D12"], dtype, z, m, " to match C1 and B2")
     D21 = checks.matrix("D21", blocks["D21"], dtype, r, w, " to match C2 and B1")
-    found = {"Q": C1.mT @ C1, "N": C1.mT @ D12, "R": D12.mT @ D12}
-    found |= {"W": B1 @ B1.mT, "WV": B1 @ D21.mT, "V": D21 @ D21.mT}
-    for name, M, signal in ("D12", found["R"], "input"), ("D21", found["V"], "measurement"):
+    weights = {"Q": C1.mT @ C1, "N": C1.mT @ D12, "R": D12.mT @ D12}
+    weights |= {"W": B1 @ B1.mT, "WV": B1 @ D21.mT, "V": D21 @ D21.mT}
+    for name, M, signal in ("D12", weights["R"], "input"), ("D21", weights["V"], "measurement"):
         if not (is_traced(M) or checks.is_definite(M, strict=True).all()):
             raise InputError(f"{name} must have full rank, so that every {signal} has a weight.")
     D11 = blocks.get("D11", 0)
     if not (is_traced(D11) or np.any(D11)):
-        return found
+        return weights
     D11 = checks.matrix("D11", D11, dtype, z, w, " to match C1 and B1")
-    # In discrete time it adds a constant, unless a controller's D could act against it.
+    # In discrete time D11 adds a constant to the cost, unless a controller's D could act against
+    # it, which is so if D12' D11 D21' is more than round-off.
     reached, terms = D12.mT @ D11 @ D21.mT, abs(D12).mT @ abs(D11) @ abs(D21).mT
     unfit = abs(reached) > np.finfo(dtype).eps ** DATA * terms if discrete else D11 != 0
     if is_traced(unfit):
-        found["R"] = found["R"] * xp.where(unfit.any((-2, -1), keepdims=True), np.nan, 1)
+        # Traced values cannot raise an error, so a NaN in R marks the plant as invalid.
+        weights["R"] = weights["R"] * xp.where(unfit.any((-2, -1), keepdims=True), np.nan, 1)
     elif unfit.any():
         raise InputError(
             "D11 is not zero, and "
@@ -73,4 +75,4 @@ def weights_of(G: System, blocks: dict[str, Any], discrete: bool) -> dict[str, A
             )
             + ". The noise must not reach the cost directly, so make that weight strictly proper."
         )
-    return found | {"constant_cost": (D11**2).sum((-2, -1))} if discrete else found
+    return weights | {"constant_cost": (D11**2).sum((-2, -1))} if discrete else weights

@@ -6,6 +6,11 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
 
+# `without_weak_states` takes a state for round-off if it weighs less than this share of the first.
+_WEAKEST = 1e-7
+# `units` takes a gain below this share of the largest for zero, and does not scale it up.
+_NEGLIGIBLE = 1e-10
+
 
 class System(NamedTuple):
     """``C (sI - A)^-1 B + D``, in float64 on the host."""
@@ -23,7 +28,7 @@ class System(NamedTuple):
     def response(
         self, w: Float[np.ndarray, " points"], dt: float | None = None
     ) -> Complex[np.ndarray, "points _ _"]:
-        """The transfer matrix at each frequency. One at a time, so that a large A fits."""
+        """The transfer matrix at each frequency, solved one at a time so that a large A fits."""
         (A, B, C, D), identity = self, np.eye(len(self.A))
         points = 1j * w if dt is None else np.exp(1j * w * dt)
         return np.stack([C @ np.linalg.solve(s * identity - A, B) + D for s in points])
@@ -36,18 +41,18 @@ def as_system(G: Any) -> System:
 
 
 def static_gain(D: np.ndarray) -> System:
-    """The system with no states."""
+    """The system with no states and the gain D."""
     return System(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
 
 
 def series(G: System, H: System) -> System:
-    """G H, with the states of G first."""
+    """The product G H, in which H acts first. The states of G come first."""
     A = np.block([[G.A, G.B @ H.C], [np.zeros((len(H.A), len(G.A))), H.A]])
     return System(A, np.vstack([G.B @ H.D, H.B]), np.hstack([G.C, G.D @ H.C]), G.D @ H.D)
 
 
 def side_by_side(systems: list[System]) -> System:
-    """``[G_1 G_2 ...]``."""
+    """The system ``[G_1 G_2 ...]``, whose output is the sum of theirs."""
     A, B, C, D = zip(*systems, strict=True)
     diagonal = scipy.linalg.block_diag
     return System(diagonal(*A), diagonal(*B), np.hstack(C), np.hstack(D))
@@ -59,7 +64,7 @@ def gramian(A: np.ndarray, B: np.ndarray) -> np.ndarray:
 
 
 def gramians(G: System) -> tuple[np.ndarray, np.ndarray]:
-    """P and Sigma of a stable system: of its outputs and of its inputs."""
+    """The observability Gramian P and the controllability Gramian Sigma of a stable system."""
     A, (scale, _) = scipy.linalg.matrix_balance(G.A, permute=False, separate=True)
     B, C, outer = G.B / scale[:, None], G.C * scale, np.outer(scale, scale)
     return gramian(A.T, C.T) / outer, gramian(A, B) * outer
@@ -87,18 +92,22 @@ def balance(
 
 
 def leading(G: System, order: int) -> System:
-    """G without its later states."""
+    """G with only its first ``order`` states."""
     return System(G.A[:order, :order], G.B[:order], G.C[:, :order], G.D)
 
 
 def continuous_poles(G: Any) -> np.ndarray:
-    """Those of a concrete system, or if it is discrete those that sampling would turn into them."""
+    """The poles of a concrete system in the s-plane.
+
+    For a discrete system they are ``log(z) / dt``, which sampling would turn into its poles z.
+    Poles at z = 0 have no such counterpart, and are left out.
+    """
     poles = np.linalg.eigvals(np.asarray(G.A, float)).astype(complex)
     return poles if G.dt is None else np.log(poles[poles != 0]) / float(G.dt)
 
 
 def decay_rate(A: np.ndarray) -> float:
-    """That of the slowest mode, which is negative if it grows."""
+    """The rate at which the slowest mode of a continuous A decays. It is negative if one grows."""
     return float(-np.linalg.eigvals(A).real.max(initial=-np.inf))
 
 
@@ -112,12 +121,13 @@ def without_weak_states(G: System, errors: np.ndarray | float = 0) -> System:
 
     Rows and columns are first brought to one size, so that their units do not matter.
     """
+    # ``sizes`` has the H2 norm of each entry of the transfer matrix, without its D.
     Sigmas = [gramians(G._replace(B=b[:, None]))[1] for b in G.B.T]
     sizes = np.sqrt(abs(np.stack([((G.C @ S) * G.C).sum(1) for S in Sigmas], axis=1)))
     inputs, outputs = units(sizes)
     scaled = System(G.A, G.B * inputs, G.C / outputs[:, None], G.D)
     scaled, values = balance(scaled, *gramians(scaled))
-    floor = max(np.median(errors * inputs / outputs[:, None]), 1e-7 * values.max(initial=0))
+    floor = max(np.median(errors * inputs / outputs[:, None]), _WEAKEST * values.max(initial=0))
     order = int((values > floor).sum())
     while order < len(values) and not is_stable(scaled.A[:order, :order]):
         order += 1
@@ -132,4 +142,5 @@ def units(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _nonzero(sizes: np.ndarray) -> np.ndarray:
-    return np.where(sizes > 1e-10 * sizes.max(), sizes, sizes.max() or 1)
+    """The sizes with each negligible one replaced by the largest, or by 1 if all are zero."""
+    return np.where(sizes > _NEGLIGIBLE * sizes.max(), sizes, sizes.max() or 1)

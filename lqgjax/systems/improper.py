@@ -27,8 +27,8 @@ class ImproperController(Shown, Indexed):
     """``u = +(K0(s) + E s) y``, which is what `io.as_controller` makes of an ideal PD or PID.
 
     Attributes:
-        proper: K0.
-        derivative: E.
+        proper: K0, the part that has a state-space form.
+        derivative: E, the gain on dy/dt.
     """
 
     proper: StateSpace

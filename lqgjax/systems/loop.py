@@ -29,7 +29,7 @@ class ClosedLoop(Shown, Indexed):
         plant: The plant.
         controller: The controller.
         P: The cost Gramian of the state [x; z]. It is NaN if the loop is not stable.
-        Sigma: The covariance of that state, likewise.
+        Sigma: The covariance of [x; z]. It too is NaN if the loop is not stable.
         cost: The LQG cost, +inf if the loop is not stable.
     """
 
@@ -45,27 +45,27 @@ class ClosedLoop(Shown, Indexed):
 
     @property
     def A(self) -> Matrix:
-        """The state matrix."""
+        """The state matrix of [x; z]."""
         return _block(self, 2, 2).A
 
     @property
     def M11(self) -> StateSpace:
-        """From unit white noise to the weighted [x; u]. Its squared H2 norm is the cost."""
+        """The map from unit white noise to the weighted [x; u]. The cost is its squared H2 norm."""
         return _block(self, 1, 1)
 
     @property
     def M12(self) -> StateSpace:
-        """From the auxiliary inputs, which add to u and dz/dt, to the weighted [x; u]."""
+        """The map from the auxiliary inputs, which add to u and dz/dt, to the weighted [x; u]."""
         return _block(self, 1, 2)
 
     @property
     def M21(self) -> StateSpace:
-        """From unit white noise to [y; z]."""
+        """The map from unit white noise to [y; z]."""
         return _block(self, 2, 1)
 
     @property
     def M22(self) -> StateSpace:
-        """From the auxiliary inputs to [y; z]."""
+        """The map from the auxiliary inputs to [y; z]."""
         return _block(self, 2, 2)
 
     @property
@@ -77,6 +77,11 @@ class ClosedLoop(Shown, Indexed):
 @batched()
 @compiled("row", "column")
 def _block(loop: ClosedLoop, row: int, column: int) -> StateSpace:
+    """The paper's block ``M[row, column]``, counted from 1.
+
+    Row 1 is scaled by the square root of the cost weight, and column 1 by that of the noise
+    intensity.
+    """
     p = ports(loop.plant, loop.controller)
     B, C = (p.B1, p.B2)[column - 1], (p.C1, p.C2)[row - 1]
     D = ((p.D11, p.D12), (p.D21, p.D22))[row - 1][column - 1]
@@ -92,7 +97,17 @@ def _block(loop: ClosedLoop, row: int, column: int) -> StateSpace:
 @batched()
 @compiled()
 def optimality_system(loop: ClosedLoop) -> StateSpace:
-    """S0, in the paper's letters ``(C1 - B1 P)(sI - A)^-1 (B0 - Sigma C0)``."""
+    """S0, in the paper's letters ``(C1 - B1 P)(sI - A)^-1 (B0 - Sigma C0)``.
+
+    In the letters of `Ports`, with Q for the weight on [x; u] and W for the intensity of [w; v], a
+    discrete S0 has the loop's A and
+
+        C = B2'P (I + A) + D12'Q C1
+        B = (I + A) Sigma C2' + B1 W D21'
+        D = B2'P B + D12'Q (C1 Sigma C2' + D11 W D21')
+
+    A continuous S0 has I in the place of I + A, and no D.
+    """
     plant, p, domain = loop.plant, ports(loop.plant, loop.controller), time_domain(loop.plant)
     if plant.dt is None:
         k = loop.controller
@@ -107,12 +122,13 @@ def optimality_system(loop: ClosedLoop) -> StateSpace:
     B = domain.advanced(p.A, SigmaC) + dot(p.B1, driven)
     D = dot(BP, B) + dot(weighed, dot(p.C1, SigmaC) + dot(p.D11, driven))
     if plant.strictly_causal:
+        # This block is the gradient in D_K, which such a controller may not have.
         D = D.at[: plant.inputs, : plant.outputs].set(0)
     return from_increments(plant, p.A, B, C, D)
 
 
 def _residual(plant: Plant, B_K: Matrix, C_K: Matrix, P: Matrix) -> Matrix:
-    """The C of a continuous S0. For the dual problem it is B'."""
+    """The C of a continuous S0, ``B2'P + D12'Q C1``. For the dual problem it is S0's B'."""
     n, R = plant.states, (plant.R + plant.R.T) / 2
     weighed = jnp.hstack([plant.N.T, dot(R, C_K)])
     return jnp.vstack([dot(plant.B.T, P[:n]) + dot(plant.D.T, dot(B_K.T, P[n:])) + weighed, P[n:]])
@@ -128,9 +144,9 @@ def closed_loop(plant: Plant, k: Controller) -> ClosedLoop:
 
 @staged("safeguards")
 def quick_first_loop(plant: Plant, k: Controller, safeguards: bool = True) -> ClosedLoop:
-    """`closed_loop` by `solved_loop`, so in working precision wherever that is enough.
+    """The result of `closed_loop`, found in working precision wherever that is enough.
 
-    Without ``safeguards`` it is NaN elsewhere. The caller validates the weights.
+    A loop that needs more digits is NaN without ``safeguards``. The caller validates the weights.
     """
     return _from_solved(plant, k, solved_loop(Loop(plant, k), safeguards, validated=True))
 
@@ -166,11 +182,13 @@ def loss_to_weights(loop: ClosedLoop) -> Float[Array, ""]:
     """
     plant, k, n = loop.plant, loop.controller, loop.plant.states
 
+    # The cost of the diagonals of Q and R. A state's weight is touched only if its row of N is not
+    # zero. With the dual matrices this serves for W and V.
     def of_side(Q: Matrix, N: Matrix, R: Matrix, signal: Matrix, gramian: Matrix) -> Array:
         of_state = jnp.where((N != 0).any(1), diagonal(Q) * diagonal(gramian)[:n], 0)
         # The signal reads z alone, unless the controller has a D.
-        own = gramian[n:, n:] if k.direct is None else gramian
-        terms = diagonal(R)[:, None, None] * signal[:, :, None] * own * signal[:, None]
+        read_gramian = gramian[n:, n:] if k.direct is None else gramian
+        terms = diagonal(R)[:, None, None] * signal[:, :, None] * read_gramian * signal[:, None]
         return abs(total(of_state, 0)) + abs(total(terms, 0, 1, 2))
 
     u, of_v, passed = k.C, k.B.T, jnp.zeros((), k.A.dtype)
@@ -191,13 +209,14 @@ def state_shares(loop: ClosedLoop) -> Float[Array, " q"]:
     """
     P, Sigma = jax.lax.stop_gradient((loop.P, loop.Sigma))
     products = jnp.maximum(jnp.diagonal(P), 0) * jnp.maximum(jnp.diagonal(Sigma), 0)
-    whole = jnp.maximum(jnp.vdot(P, Sigma), jnp.finfo(P.dtype).eps * products.sum())
-    return jnp.where(products > 0, products / whole, 0)[loop.plant.states :]
+    # The floor is for a trace that has cancelled to round-off.
+    trace = jnp.maximum(jnp.vdot(P, Sigma), jnp.finfo(P.dtype).eps * products.sum())
+    return jnp.where(products > 0, products / trace, 0)[loop.plant.states :]
 
 
 @staged()
 def loop_status(loop: ClosedLoop) -> Array:
-    """OK if the input is valid and the loop stable."""
+    """The status of a loop: OK if its input is valid and it is stable, and otherwise the cause."""
     status, unexplained = _plain_status(loop)
     return only_if(unexplained, why_no_cost, loop.plant, loop.controller, otherwise=status)
 
@@ -210,15 +229,15 @@ def _plain_status(loop: ClosedLoop) -> tuple[Array, Array]:
 
 
 def stability_status(loop: ClosedLoop) -> Array:
-    """OK if the loop has its Gramians and cost. If not, whether it is unstable or lacks digits."""
-    found = all_finite((loop.cost, loop.P))
-    status = first_failure((found, Status.ILL_CONDITIONED))
-    return only_if(~found, why_no_cost, loop.plant, loop.controller, otherwise=status)
+    """OK if the loop has its Gramians and cost, and otherwise the status from `why_no_cost`."""
+    solved = all_finite((loop.cost, loop.P))
+    status = first_failure((solved, Status.ILL_CONDITIONED))
+    return only_if(~solved, why_no_cost, loop.plant, loop.controller, otherwise=status)
 
 
 @compiled(block=Block.SAFEGUARD)
 def why_no_cost(plant: Plant, k: Controller, discount: Array | None = None) -> Array:
-    """The status of a loop whose cost is +inf."""
+    """The status of a loop whose cost is +inf: it is ill-posed, is unstable, or lacks digits."""
     A = ports(plant, k).A
     if discount is not None:
         factor, shift = time_domain(plant).discounting(discount)

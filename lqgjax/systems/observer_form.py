@@ -21,12 +21,17 @@ from .time_domain import Gains
 
 
 def observer_controller(plant: Plant, K: Matrix, L: Matrix, G: Matrix | None = None) -> Controller:
-    """``u = -K z + G e``, where an observer with the gain L has the estimate z and the error e."""
+    """The controller ``u = -K z + G e`` on the estimate z of an observer with the gain L.
+
+    The innovation is ``e = y - C z - D u``. If G is None, the controller has no D.
+    """
     if G is None:
         # With high gains the cost turns on the last digits of A_K, so it is rounded only once.
+        # It is A - B K - L (C - D K).
         drives = joined(0, K, wide_dot(-plant.D, K, plant.C))
         A = wide_dot(-jnp.hstack([plant.B, L]), drives, plant.A).high
         return Controller(A, L, -K, dt=plant.period)
+    # Through e, u depends on itself: (I + G D) u = -(K + G C) z + G y.
     closing = invert(jnp.eye(plant.inputs, dtype=K.dtype) + dot(G, plant.D))
     C, D, B = -dot(closing, K + dot(G, plant.C)), dot(closing, G), plant.B - dot(L, plant.D)
     return Controller(plant.A + (dot(B, C) - dot(L, plant.C)), L + dot(B, D), C, D, dt=plant.period)
@@ -49,7 +54,11 @@ def estimate_map(plant: Plant, k: Controller) -> Matrix:
 
 
 def _observer_matrix(plant: Plant, k: Controller, sizes: bool) -> Any:
-    """The A_K that makes k an observer, or the ``sizes`` of its terms. NumPy compiles nothing."""
+    """The A_K that makes k an observer or, with ``sizes``, the sum of the sizes of its terms.
+
+    It is ``A + B U - B_K (C + D U)``, where u = U z if the estimate is exact. NumPy arrays are
+    worked on in NumPy, which compiles nothing.
+    """
     on_host = isinstance(k.A, np.ndarray) and isinstance(plant.A, np.ndarray)
     routines: tuple = (np.matmul, np.linalg.inv) if on_host else (dot, invert)
     times, inverse = routines
@@ -79,8 +88,10 @@ def observer_mismatch(plant: Plant, k: Controller) -> Matrix:
         rounding = jnp.finfo(k.A.dtype).eps * observer_terms(plant, k)
         return abs(_observer_matrix(plant, k, sizes=False) - k.A) + rounding
     signals = joined(0, k.C, wide_dot(plant.D, k.C, plant.C))
-    own = (plant.A, -k.A) if plant.dt is None else (plant.A, -k.A, jnp.diag(plant.remainder))
-    return abs(wide_dot(jnp.hstack([plant.B, -k.B]), signals, *own).high)
+    state_terms = (
+        (plant.A, -k.A) if plant.dt is None else (plant.A, -k.A, jnp.diag(plant.remainder))
+    )
+    return abs(wide_dot(jnp.hstack([plant.B, -k.B]), signals, *state_terms).high)
 
 
 def is_near_observer(plant: Plant, k: Controller, rtol: Any) -> Any:

@@ -1,4 +1,13 @@
-"""The optimum from the two Riccati equations, and a detuned controller to start from."""
+"""The optimum from the two Riccati equations, and a detuned controller to start from.
+
+In continuous time, the cost to go P and the covariance H of the estimate's error solve
+
+    A'P + P A + Q - K'R K = 0           K = R^-1 (B'P + N')
+    A H + H A' + W - L V L' = 0         L = (H C' + WV) V^-1
+
+and the least cost is ``J* = tr(P W) + tr(K H K' R)``. The second equation is the first for the
+`dual` plant. `time_domain.py` has the discrete forms.
+"""
 
 import functools
 from typing import NamedTuple
@@ -25,8 +34,9 @@ from .observer_form import controller_of
 from .plant import Plant, check_plant, dual, is_valid
 from .time_domain import Gains, time_domain
 
-# The start has R times this, and V over it.
+# The starting controller is the optimum for R times this, and V divided by it.
 DETUNING = 100
+# Riccati solutions along a first axis: P and H, and then any for the starting controller.
 Solutions = Float[Array, "equations n n"]
 
 
@@ -44,7 +54,11 @@ def both_equations(plant: Plant) -> tuple:
 
 
 def stacked_equations(*sides: Plant) -> tuple:
-    """The control equations of plants of one order. Idle inputs give them one shape."""
+    """A, B, Q, R and N of the control equations of plants of one order, stacked on a first axis.
+
+    A plant with fewer inputs gets idle ones, with no effect and a unit weight, so that all the
+    equations have one shape.
+    """
     width = max(side.inputs for side in sides)
 
     def equation(side: Plant) -> tuple:
@@ -64,12 +78,19 @@ def _solutions(plant: Plant, with_start: bool, thorough: bool) -> Solutions:
 
 
 def riccati_solutions(plant: Plant, with_start: bool = False, safeguards: bool = True) -> Solutions:
-    """P and H, and then those of `stabilizing_controller`'s weights. A failure is NaN."""
+    """P and H, stacked. A solution that is not found is NaN.
+
+    If ``with_start`` is set, they are followed by P and H for the weights of
+    `stabilizing_controller`.
+    """
     return quick_first(_solutions, plant, with_start=with_start, safeguards=safeguards)
 
 
 def _design(plant: Plant, X: Solutions) -> tuple[Gains, Array]:
-    """The gains and J*. A gain is NaN if its equation has no solution, and J* if it is noise."""
+    """The gains and the least cost J*, from the Riccati solutions X = [P, H].
+
+    A gain is NaN if its equation has no solution, and J* is NaN if it is lost in rounding.
+    """
     gains = time_domain(plant).gains(plant, dot(plant.B.T, X[0]), dot(X[1], plant.C.T))
     return gains, cost_of_gains(plant, gains, X[0], X[1])
 
@@ -77,21 +98,27 @@ def _design(plant: Plant, X: Solutions) -> tuple[Gains, Array]:
 def cost_of_gains(plant: Plant, gains: Gains, P: Matrix, H: Matrix) -> Array:
     """The cost of the gains of these Riccati solutions, or NaN if it is lost in rounding."""
     # The input departs from the best state feedback by K times the estimate's error, and by G v.
-    K, G, rest = gains.K, gains.G, plant.constant_cost
+    K, G, other_terms = gains.K, gains.G, plant.constant_cost
     if G is not None:
         K = K + dot(G, plant.C)
-        rest += jnp.vdot(G, dot(gains.R, G, plant.V) + 2 * dot(plant.B.T, P, plant.WV))
+        other_terms += jnp.vdot(G, dot(gains.R, G, plant.V) + 2 * dot(plant.B.T, P, plant.WV))
     weights, solutions = jnp.stack([plant.W, dot(K.T, gains.R, K)]), jnp.stack([P, H])
-    # In good coordinates, terms cancel to round-off only where no noise reaches the cost.
+    # In good coordinates, terms cancel to round-off only where no noise reaches the cost. In poor
+    # ones the value must be 100 times the rounding of its terms, which leaves two right digits.
     loops = designed_loops(plant, gains)
-    eps, value = jnp.finfo(K.dtype).eps, jnp.vdot(weights, solutions) + rest
-    good = rounding_error(loops, loops).max() <= eps**DATA
-    trusted = good | (value >= 1e2 * eps * abs(weights * solutions).sum())
+    eps, value = jnp.finfo(K.dtype).eps, jnp.vdot(weights, solutions) + other_terms
+    well_conditioned = rounding_error(loops, loops).max() <= eps**DATA
+    trusted = well_conditioned | (value >= 1e2 * eps * abs(weights * solutions).sum())
     return nan_unless(trusted, jnp.where(value < 0, 0, value))
 
 
 def design_failure(control: Array, estimation: Array, with_integrals: Array) -> Int[Array, ""]:
-    """The plant's fault, from the `failure_cause` of each equation, or OK if that was solved."""
+    """The status of a failed design, from the `failure_cause` of each of its Riccati equations.
+
+    An equation that was solved has OK for its cause. ``with_integrals`` is for the control equation
+    of a servo, and other designs repeat ``control`` there. If no equation shows a fault in the
+    plant, the status is ILL_CONDITIONED.
+    """
     return first_failure(
         (control != Status.NOT_STABILIZABLE, Status.NOT_STABILIZABLE),
         (estimation != Status.NOT_STABILIZABLE, Status.NOT_DETECTABLE),
@@ -104,11 +131,12 @@ def design_failure(control: Array, estimation: Array, with_integrals: Array) -> 
 
 @compiled("safeguards", block=Block.ONE_EQUATION)
 def _unexplained(plant: Plant, X: Solutions, safeguards: bool) -> tuple[Optimum, Array]:
+    """The optimum with a first status, and whether a valid plant failed, which needs `_cause`."""
     (gains, value), valid = _design(plant, X), is_valid(plant)
-    found = all_finite((gains, value))
-    status = first_failure((valid, Status.INVALID_INPUT), (found, Status.ILL_CONDITIONED))
+    solved = all_finite((gains, value))
+    status = first_failure((valid, Status.INVALID_INPUT), (solved, Status.ILL_CONDITIONED))
     status = unless_unguarded(status, safeguards)
-    return Optimum(*nan_unless(valid & found, (gains, value)), status), valid & ~found
+    return Optimum(*nan_unless(valid & solved, (gains, value)), status), valid & ~solved
 
 
 @compiled(block=Block.SAFEGUARD)
@@ -121,11 +149,11 @@ def _cause(plant: Plant, X: Solutions) -> Int[Array, ""]:
 
 
 def optimum_of(plant: Plant, X: Solutions, safeguards: bool = True) -> Optimum:
-    """`find_optimum` from the solutions. Without ``safeguards`` it looks for no cause."""
-    found, failed = _unexplained(plant, X, safeguards)
+    """The optimum from the Riccati solutions X. Only with ``safeguards`` is a failure explained."""
+    optimum, failed = _unexplained(plant, X, safeguards)
     if not safeguards:
-        return found
-    return found._replace(status=only_if(failed, _cause, plant, X, otherwise=found.status))
+        return optimum
+    return optimum._replace(status=only_if(failed, _cause, plant, X, otherwise=optimum.status))
 
 
 @staged()
@@ -146,12 +174,16 @@ def differentiable_optimum(plant: Plant, safeguards: bool = True) -> tuple[Contr
 
 
 def _detuned(plant: Plant, definite: bool = False) -> Plant:
-    """The weights of the start. If ``definite``, any stabilizable plant has their optimum."""
+    """The plant with the weights of the starting controller, as in `stabilizing_controller`.
+
+    If ``definite``, each zero on the diagonal of Q or W becomes the largest entry there, or 1 if
+    all are zero. Any stabilizable and detectable plant then has an optimum.
+    """
 
     def diagonal(M: Matrix) -> Matrix:
         identity = eye(len(M), M.dtype)
-        top = (M * identity).max()
-        return identity * jnp.where(M > 0, M, jnp.where(top > 0, top, 1) if definite else 0)
+        largest = (M * identity).max()
+        return identity * jnp.where(M > 0, M, jnp.where(largest > 0, largest, 1) if definite else 0)
 
     Q, W = diagonal(plant.Q), diagonal(plant.W)
     crosses = {"N": jnp.zeros_like(plant.N), "WV": jnp.zeros_like(plant.WV)}
@@ -166,22 +198,31 @@ def _stabilizing_gains(plant: Plant, thorough: bool) -> tuple[Gains, Matrix]:
         return (K, R, P), (L, V)
 
     if thorough:
+        # Solve for the plant and for definite Q and W. Each side takes the plant's own solution if
+        # that is finite.
         filled = with_fields(_detuned(plant, definite=True), R=plant.R, V=plant.V)
         both = jax.vmap(sides)(stack(plant, filled))
-        found: tuple = tuple(
+        chosen: tuple = tuple(
             item(side, jnp.where(all_finite(item(side, 0)), 0, 1)) for side in both
         )
-    (K, R, P), (L, V) = found if thorough else sides(plant)
+    (K, R, P), (L, V) = chosen if thorough else sides(plant)
     return Gains(K, L, None, R, V), P
 
 
 def stabilizing_gains(plant: Plant) -> tuple[Gains, Matrix]:
-    """The optimal gains and P. A side with no optimum has the zeros on its diagonal filled."""
+    """The optimal gains with no direct gain G, and the cost to go P.
+
+    If the control or the estimation side has no optimum, its gain is for a definite weight instead:
+    the diagonal of its Q or W with the zeros filled.
+    """
     return quick_first(_stabilizing_gains, with_fields(plant, strictly_causal=True))
 
 
 def start_of(plant: Plant, X: Solutions, optimum: Optimum) -> Controller:
-    """The design of the start's solutions, or the optimum if they have none."""
+    """The starting controller, from the last two of the four Riccati solutions in X.
+
+    If those give no finite gains, it is the optimal controller.
+    """
     gains = _design(_detuned(plant), X[2:])[0]
     return controller_of(plant, select(all_finite(gains), gains, optimum.gains))
 
@@ -195,6 +236,7 @@ class _Tried(NamedTuple):
 
 @compiled("thorough", block=Block.ONE_EQUATION)
 def _tested(plant: Plant, X: Solutions, thorough: bool) -> _Tried:
+    """The controller of the Riccati solutions X, or NaN unless it passes `is_acceptable`."""
     (gains, value), valid = _design(plant, X), is_valid(plant)
     k = controller_of(plant, gains)
     passed = is_acceptable(plant, k, gains, (1 + LARGEST_LOSS) * value, thorough)
@@ -213,10 +255,17 @@ def _cost(plant: Plant, X: Solutions) -> Array:
 
 
 def _slopes(plant: Plant, gains: Gains, X: Solutions, thorough: bool) -> dict[str, Matrix]:
-    """The gradient of the least cost, which is that of its controller's cost, by the matrices.
+    """The gradient of the least cost in each of the plant's matrices, by name.
 
-    The estimate and its error are uncorrelated, with the covariances Z and H. The cost to go is
-    ``x'P x``, plus the error weighed by Y.
+    The gains are optimal, so this is the gradient of the cost with the controller held fixed. The
+    estimate and its error are uncorrelated, with the covariances Z and H. The cost to go is
+    ``x'P x``, plus the error weighed by Y. In continuous time,
+
+        (A - B K) Z + Z (A - B K)' + L V L' = 0
+        (A - L C)'Y + Y (A - L C) + K'R K = 0
+
+    With a direct gain G, the innovation drives the estimate through L + B G, and the error leaks
+    into u through K + G C.
     """
     (K, L, G, R, V), (P, H), B, C, domain = gains, X, plant.B, plant.C, time_domain(plant)
     control, observer = jnp.moveaxis(designed_loops(plant, gains), -1, 0)
@@ -263,21 +312,25 @@ def _optimal_cost(plant: Plant, safeguards: bool) -> Array:
 
 @compiled()
 def _start(plant: Plant) -> Controller:
-    """Zero weights stay zero if they can, because no other value would be free of units."""
+    """The controller of the first of three sets of weights whose design is acceptable, or NaN.
+
+    The sets are the detuned weights, the same made definite, and the plant's own. So zero weights
+    stay zero if they can, because no other value would be free of units.
+    """
     options = stack(_detuned(plant), _detuned(plant, definite=True), plant)
     # A start need only be stable, so rounding may double its cost.
     fixed, strict = jax.lax.stop_gradient(options), jnp.array([True, True, False])
     gains, values = jax.vmap(lambda p: _design(p, riccati_solutions(p)))(fixed)
-    found = jax.vmap(controller_of)(fixed, gains)
-    usable = jax.vmap(is_acceptable)(fixed, found, gains, 2 * values, strict=strict)
+    controllers = jax.vmap(controller_of)(fixed, gains)
+    usable = jax.vmap(is_acceptable)(fixed, controllers, gains, 2 * values, strict=strict)
     # The chosen design is made again, so that a failed one cannot spoil its derivative.
-    chosen, k = item((options, found), usable.argmax())
+    chosen, k = item((options, controllers), usable.argmax())
     return nan_unless(is_valid(plant) & usable.any(), _as_design_of(chosen, k))
 
 
 @jax.custom_jvp
 def _as_design_of(plant: Plant, k: Controller) -> Controller:
-    """Exactly these numbers, with the derivative of the plant's optimal controller."""
+    """The controller k unchanged, but with the derivative of the plant's optimal controller."""
     return k
 
 
@@ -289,6 +342,11 @@ def _as_design_of_jvp(primals: tuple, tangents: tuple) -> tuple[Controller, Cont
 
 
 def _explain(plant: Plant, answer: Array, throw: bool, safeguards: bool = True) -> None:
+    """With ``throw``, raise `SolverError` with the cause if a concrete answer is not finite.
+
+    The cause is looked for only here, so a call that succeeds does not compile that search.
+    """
+    # OK is 0, so ``or`` supplies a status where the optimum exists but the answer was refused.
     if throw and not is_traced(answer) and not np.isfinite(answer).all():
         if safeguards:
             require(find_optimum(plant).status or jnp.int32(Status.ILL_CONDITIONED), throw)

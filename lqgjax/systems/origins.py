@@ -19,16 +19,17 @@ from ..base.trees import is_traced
 
 @dataclasses.dataclass(frozen=True)
 class Origin:
-    """The static part of such a plant. Plants with any G of one size share compiled code.
+    """How a plant's weights were given: through a G or an H, or for a transfer function.
 
-    So ``given`` may be another plant's once a tree has been rebuilt, as by jit. It counts only
-    beside the very array that it made.
+    This is static data, and its matrices are not compared, so that plants with any G of one size
+    share compiled code. ``given`` may therefore be another plant's once a tree has been rebuilt, as
+    by jit. It counts only for a plant whose W is the very array ``made``.
 
     Attributes:
         noises: The number of columns of G, or None for a transfer function.
-        given: G, W and WV, as the constructor had them, and with an H also that and V.
-        made: The plant's own W.
-        passes: Whether it was given an H.
+        given: G, W and WV as the constructor had them, and H and V too if there was an H.
+        made: The plant's own W, which was made from those.
+        passes: Whether the plant was given an H, which passes the noise to y.
     """
 
     noises: int | None
@@ -41,7 +42,7 @@ class Origin:
         return Origin(self.noises, given, made, self.passes)
 
     def noise_of(self, W: Any) -> dict[str, Any] | None:
-        """``given``, if it is that of the plant with this W."""
+        """The matrices ``given``, if they belong to the plant with this W, and otherwise None."""
         return self.given if W is self.made else None
 
     def __reduce__(self) -> tuple:
@@ -64,7 +65,7 @@ class Mixture(Origin):
     kinds: frozenset[Origin | None] = frozenset()
 
     def of(self, given: Any, made: Any = None) -> "Origin":
-        """A mixture keeps no matrices, so every such plant has the same."""
+        """The mixture itself. It keeps no matrices, so it suits every plant of its kind."""
         return self
 
     def __reduce__(self) -> tuple:
@@ -102,12 +103,13 @@ def origin_from_saved(saved: Any, W: Any) -> Origin | None:
     return Origin(saved["noises"], saved["given"], W, "passes" in saved)
 
 
-# Q and N weigh the outputs, and W and WV describe noise at the inputs.
+# For a transfer function, Q and N weigh the outputs, and W and WV describe noise at the inputs.
 OF_TRANSFER_FUNCTION = Origin(None)
 STATE_WEIGHTS = ("Q", "W", "N", "WV")
 
 
 def _shapes(weights: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    """The shape of each of Q, W, N and WV that is given, by name."""
     return {
         name: checks.real_array(name, weight, checks.working_dtype(weight)).shape
         for name in STATE_WEIGHTS
@@ -132,7 +134,11 @@ def state_sized(weights: dict[str, Any], states: int, outputs: int, inputs: int)
 
 @numerics
 def on_states(weights: dict[str, Any], B: Any, C: Any, *, given: Iterable[str]) -> dict[str, Any]:
-    """``C'QC``, ``B W B'``, ``C'N`` and ``B WV``, but for those that are given on the states."""
+    """The weights of a transfer function, moved from its outputs and inputs to its states.
+
+    They become ``C'Q C``, ``B W B'``, ``C'N`` and ``B WV``. The weights that ``given`` names are on
+    the states already, and stay as they are.
+    """
     outputs, inputs, dtype = C.shape[-2], B.shape[-1], checks.working_dtype(B)
     sides = (
         ("Q", "N", C.mT, outputs, inputs, "outputs"),
@@ -153,32 +159,42 @@ def on_states(weights: dict[str, Any], B: Any, C: Any, *, given: Iterable[str]) 
 def with_meanings(
     held: dict[str, Any], changes: dict[str, Any], origin: Origin | None
 ) -> tuple[dict[str, Any], Origin | None]:
-    """The constructor's arguments for these changes, and any origin to carry over."""
+    """The constructor's arguments for `Plant.replace`, and any origin to carry over.
+
+    ``held`` has the plant's own matrices, which are on the states, and ``changes`` the caller's.
+    The returned origin is None if the new plant is plain, or if the constructor will make its
+    origin from a G among the arguments.
+    """
     (n, m), r, dtype = held["B"].shape[-2:], held["C"].shape[-2], held["A"].dtype
     if origin is None:
-        fresh = {"W": None, "WV": None} if changes.get("G") is not None else {}
-        return held | fresh | changes, None
+        # The held W and WV are on the states, so beside a new G they go back to their defaults.
+        defaults = {"W": None, "WV": None} if changes.get("G") is not None else {}
+        return held | defaults | changes, None
     if isinstance(origin, Mixture):
         return _with_common_meanings(held, changes, origin)
     new = held | changes
     n = checks.square("A", new["A"], dtype).shape[-1]
-    fits = state_sized(changes, n, r, m)
+    fit_states = state_sized(changes, n, r, m)
+    # The origin says nothing about a plant of another order.
     if n != held["A"].shape[-1] and "G" not in changes:
         return new, None
+    # The plant came from a transfer function.
     if origin.noises is None:
         if "G" in changes or "H" in changes:
             return with_meanings(held, changes, None)
         B = checks.matrix("B", new["B"], dtype, n, None)
         C = checks.matrix("C", new["C"], dtype, None, n)
-        kept = [name for name in STATE_WEIGHTS if name in fits or name not in changes]
-        return on_states(new, B, C, given=kept), origin
+        unmoved = [name for name in STATE_WEIGHTS if name in fit_states or name not in changes]
+        return on_states(new, B, C, given=unmoved), origin
+    # From here on, the noise was given through a G. ``noise`` is None if a transform lost that G.
     noise, needed = origin.noise_of(held["W"]), ["G", "W", *"HV" * origin.passes]
     if changes.keys().isdisjoint((*needed, "WV", "H")):
-        return new, origin.of(noise)
-    on_states_alone = {"W", "WV"} & set(fits) and origin.noises != n
+        return new, origin.of(noise)  # No change touches the noise.
+    # The noise moves to the states with G=None, or with a W or WV that fits them and not G.
+    on_states_alone = {"W", "WV"} & set(fit_states) and origin.noises != n
     if changes.get("G", 0) is None or (on_states_alone and "G" not in changes):
-        own = _without_measured_noise(noise, changes) if origin.passes and "W" in changes else {}
-        return held | own | changes, None
+        sensor = _without_measured_noise(noise, changes) if origin.passes and "W" in changes else {}
+        return held | sensor | changes, None
     if noise is None and not changes.keys() >= set(needed):
         listed = "all of G, W, H and V" if origin.passes else "both G and W"
         raise InputError(
@@ -186,9 +202,10 @@ def with_meanings(
             f"through a JAX transform or a tree map. Give {listed}, or G=None for the states."
         )
     if noise is not None and "G" not in changes:
-        if {"W", "WV"} & set(fits):
+        if {"W", "WV"} & set(fit_states):
             _warn_of_square_input(noise["G"])
         return held | noise | changes, None
+    # What is left is a new G.
     size = checks.matrix("G", changes["G"], dtype, n, None).shape[-1]
     return held | (noise or {}) | _resized(noise, size) | changes, None
 
@@ -201,7 +218,7 @@ def _with_common_meanings(
     origins = []
     for kind in sorted(mixture.kinds, key=repr):
         arguments, origin = with_meanings(held, changes, kind)
-        # An argument that a kind takes as it is, is still the very same object.
+        # An argument that a kind leaves alone is still the very same object.
         if unclear := [name for name in plain if arguments[name] is not plain[name]]:
             raise InputError(
                 "This is a stack of plants that were made in different ways, and the change does "
@@ -235,9 +252,10 @@ def _resized(noise: dict[str, Any] | None, size: int) -> dict[str, Any]:
 
 
 def _warn_of_square_input(G: Any) -> None:
+    """Warn that a new W could be meant for the states or for a square G, unless G is I."""
     if is_traced(G) or (np.asarray(G) != np.eye(G.shape[-1])).any():
         warnings.warn(
             "The plant's G is square, and replace passes the noise through it, as Plant does. Say "
             "G=None beside a W on the states, such as one made of plant.W, or else give G again.",
-            stacklevel=4,
+            stacklevel=4,  # The caller of `Plant.replace`.
         )

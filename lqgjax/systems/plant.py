@@ -121,56 +121,60 @@ class Plant(Timed, metaclass=stackable):  # type: ignore[metaclass]
         names = check_names((input_names, output_names, state_names), (m, r, n))
         matrices = dict(A=A, B=B, C=C, Q=Q, R=R, W=W, V=V, D=D, N=N, WV=WV)
         period = check_period(dt, dtype)
-        general = isinstance(self, DiscretePlant | NamedPlant)
-        if not general and (names or period is not None):
+        has_extra_fields = isinstance(self, DiscretePlant | NamedPlant)
+        if not has_extra_fields and (names or period is not None):
             checks.refuse_subclass(self, "names or a dt")
         if period is not None:
+            # These two pass as matrices, so that they get the same batch axes as the others.
             matrices["constant_cost"] = check_constant(constant_cost, dtype)
             matrices["remainder"] = np.zeros((n, 1), dtype)
         elif constant_cost is not None:
             raise InputError("constant_cost is only for a plant with a dt.")
-        period, found = with_batch(period, arguments, **matrices)
-        self.A, self.B, self.C, self.Q, self.R, self.W, self.V, self.D, self.N, self.WV = found[:10]
+        period, arrays = with_batch(period, arguments, **matrices)
+        self.A, self.B, self.C, self.Q, self.R, self.W, self.V, self.D, self.N, self.WV = arrays[
+            :10
+        ]
         if period is not None:
-            self.period, self.constant_cost = period, found[10][..., 0, 0]
-            self.remainder, self.strictly_causal = found[11][..., 0], False
+            self.period, self.constant_cost = period, arrays[10][..., 0, 0]
+            self.remainder, self.strictly_causal = arrays[11][..., 0], False
         origin = Origin(noise["G"].shape[-1], noise, self.W, "H" in noise) if noise else None
-        if general:
+        if has_extra_fields:
             self.names, self.origin = names, origin
         elif origin is not None and type(self) is Plant:
             vars(self)["origin"] = origin  # Equinox allows an assignment only to a field.
 
     @property
     def states(self) -> int:
-        """n."""
+        """n, the number of states."""
         return self.A.shape[-1]
 
     @property
     def inputs(self) -> int:
-        """m."""
+        """m, the number of inputs."""
         return self.B.shape[-1]
 
     @property
     def outputs(self) -> int:
-        """r."""
+        """r, the number of outputs."""
         return self.C.shape[-2]
 
     @property
     def input_names(self) -> tuple[str, ...]:
-        """The given ones, or ``u[0]`` and so on."""
+        """The names of the inputs, with ``u[0]`` and so on where none was given."""
         return labels(self.names, 0, self.inputs)
 
     @property
     def output_names(self) -> tuple[str, ...]:
-        """The given ones, or ``y[0]`` and so on."""
+        """The names of the outputs, with ``y[0]`` and so on where none was given."""
         return labels(self.names, 1, self.outputs)
 
     @property
     def state_names(self) -> tuple[str, ...]:
-        """The given ones, or ``x[0]`` and so on."""
+        """The names of the states, with ``x[0]`` and so on where none was given."""
         return labels(self.names, 2, self.states)
 
     def _shown(self) -> tuple[str, dict[str, Any]]:
+        """The name and the fields to print, without the internal ones and the optional zeros."""
         fields = super()._shown()[1] | dict.fromkeys(
             ("names", "origin", "remainder", "strictly_causal")
         )
@@ -179,8 +183,8 @@ class Plant(Timed, metaclass=stackable):  # type: ignore[metaclass]
                 is_traced(M) or np.asarray(M).any()
             ):
                 del fields[key]
-        given = zip(KEYWORDS, self.names or (), strict=False)
-        return "Plant", fields | {keyword: names for keyword, names in given if any(names)}
+        named = zip(KEYWORDS, self.names or (), strict=False)
+        return "Plant", fields | {keyword: names for keyword, names in named if any(names)}
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -191,11 +195,13 @@ class Plant(Timed, metaclass=stackable):  # type: ignore[metaclass]
         if self.origin is None or (noise := self.origin.noise_of(self.W)) is None:
             return plant
         # A G that was given keeps its meaning for `replace`.
-        whole = (
+        broadcast = (
             array_module(M).broadcast_to(M, self._batch + M.shape[-2:]) for M in noise.values()
         )
-        given = dict(zip(noise, (taken(M, index, self._batch) for M in whole), strict=True))
-        return with_fields(plant, origin=self.origin.of(given, plant.W))
+        item_noise = dict(
+            zip(noise, (taken(M, index, self._batch) for M in broadcast), strict=True)
+        )
+        return with_fields(plant, origin=self.origin.of(item_noise, plant.W))
 
     def _fault(self, status: Status, k: Any) -> str:
         return fault(status, self, k)
@@ -210,10 +216,10 @@ class Plant(Timed, metaclass=stackable):  # type: ignore[metaclass]
         A stack of plants that were made in different ways takes only the changes that mean the
         same for all of them. After ``replace(G=None)``, every weight is on the states.
         """
-        given = {name: getattr(self, name) for name in _MATRICES}
+        held = {name: getattr(self, name) for name in _MATRICES}
         if self.period is not None and is_discrete(matrices.get("dt", self.period)):
-            given |= {"dt": self.period, "constant_cost": self.constant_cost}
-        arguments, origin = with_meanings(given, matrices, self.origin)
+            held |= {"dt": self.period, "constant_cost": self.constant_cost}
+        arguments, origin = with_meanings(held, matrices, self.origin)
         plant = with_names(Plant(**arguments), self.names)
         plant = plant if origin is None else with_origin(plant, origin)
         if self.period is None or plant.period is None:
@@ -273,7 +279,10 @@ def labelled(plant: Plant, names: Names | None, origin: Origin | None) -> Plant:
 
 
 def bare(plant: Plant) -> Plant:
-    """Only the problem: no names, which would be compiled for, no origin and no user's subclass."""
+    """The plant with no names, no origin and no user's subclass.
+
+    Those are static, so each would cause a compilation of its own.
+    """
     return plant if type(plant) is Plant and plant.origin is None else labelled(plant, None, None)
 
 
@@ -288,14 +297,17 @@ def with_names(plant: Plant, names: Names | None) -> Plant:
         return plant
     names = (*names[:2], names[2] + ("",) * (plant.states - len(names[2])))
     sizes = plant.inputs, plant.outputs, plant.states
-    own = plant.names or tuple(("",) * size for size in sizes)
-    pairs = zip(own, names, strict=True)
-    names = tuple(a if any(a) or len(a) != len(b) else b for a, b in pairs)
+    existing = plant.names or tuple(("",) * size for size in sizes)
+    pairs = zip(existing, names, strict=True)
+    names = tuple(old if any(old) or len(old) != len(new) else new for old, new in pairs)
     return labelled(plant, names, plant.origin)
 
 
 def with_remainder_of(old: Plant, new: Plant) -> Plant:
-    """A plant whose A begins with the old one's diagonal, with the digits that rounding took."""
+    """The new plant with the old one's ``remainder``, the digits that rounding took from A.
+
+    The diagonal of the new A must begin with that of the old.
+    """
     if old.dt is None:
         return new
     return with_fields(new, remainder=jnp.pad(old.remainder, (0, new.states - old.states)))
@@ -334,6 +346,7 @@ def is_valid(plant: Plant) -> Bool[Array, ""]:
         valid &= has_valid_step(plant)
     for strict, pair in (True, (plant.R, plant.V)), (False, map(cost_weight, (plant, dual(plant)))):
         test, (first, second) = functools.partial(is_definite, strict=strict), pair
+        # Stacked, the two tests share their compiled code.
         if first.shape == second.shape:
             valid &= jax.vmap(test)(jnp.stack([first, second])).all()
         else:

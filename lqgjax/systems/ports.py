@@ -44,6 +44,7 @@ def ports(plant: Plant, k: Controller) -> Ports:
 
 
 def _without_direct_term(plant: Plant, k: Controller) -> Ports:
+    """The loop's matrices as if the controller had no D."""
     n, m, r, q, dtype = plant.states, plant.inputs, plant.outputs, k.order, plant.A.dtype
     I_n, I_q, BD = jnp.eye(n, dtype=dtype), jnp.eye(q, dtype=dtype), dot(k.B, plant.D)
     A, A_K = time_domain(plant).of_plant(plant), time_domain(plant).increment(k.A)
@@ -61,24 +62,28 @@ def _without_direct_term(plant: Plant, k: Controller) -> Ports:
 
 
 def _direct_gain(plant: Plant, k: Controller) -> Matrix:
-    """D_K, with the algebraic loop through the plant's D closed."""
+    """``D_K (I - D D_K)^-1``, which is D_K with the algebraic loop through the plant's D closed."""
     return dot(k.D, closing_inverse(plant.D, k.D))
 
 
 def _fed_back(p: Ports, gain: Matrix) -> Ports:
+    """The loop's matrices once ``gain`` times the auxiliary output y is added to the input u.
+
+    The gain is that of `_direct_gain`, so its algebraic loop is closed already.
+    """
     m, r = gain.shape
-    state, weighed, seen = (dot(M[:, :m], gain) for M in (p.B2, p.D12, p.D22))
-    of_state, of_noise, of_input = p.C2[:r], p.D21[:r], p.D22[:r]
+    to_state, to_cost, to_output = (dot(M[:, :m], gain) for M in (p.B2, p.D12, p.D22))
+    y_of_state, y_of_noise, y_of_input = p.C2[:r], p.D21[:r], p.D22[:r]
     return Ports(
-        A=p.A + dot(state, of_state),
-        B1=p.B1 + dot(state, of_noise),
-        B2=p.B2 + dot(state, of_input),
-        C1=p.C1 + dot(weighed, of_state),
-        C2=p.C2 + dot(seen, of_state),
-        D11=dot(weighed, of_noise),
-        D12=p.D12 + dot(weighed, of_input),
-        D21=p.D21 + dot(seen, of_noise),
-        D22=p.D22 + dot(seen, of_input),
+        A=p.A + dot(to_state, y_of_state),
+        B1=p.B1 + dot(to_state, y_of_noise),
+        B2=p.B2 + dot(to_state, y_of_input),
+        C1=p.C1 + dot(to_cost, y_of_state),
+        C2=p.C2 + dot(to_output, y_of_state),
+        D11=dot(to_cost, y_of_noise),
+        D12=p.D12 + dot(to_cost, y_of_input),
+        D21=p.D21 + dot(to_output, y_of_noise),
+        D22=p.D22 + dot(to_output, y_of_input),
     )
 
 
@@ -88,7 +93,7 @@ def loop_weights(plant: Plant, p: Ports) -> tuple[Matrix, Matrix]:
 
 
 def signal_covariance(plant: Plant, p: Ports, Sigma: Matrix) -> Matrix:
-    """That of [x; u], from that of [x; z]."""
+    """The covariance of [x; u], from the covariance Sigma of the loop's state [x; z]."""
     covariance = dot(p.C1, Sigma, p.C1.T)
     return covariance if plant.dt is None else covariance + _passed_noise(plant, p)
 
@@ -101,11 +106,16 @@ def cost_beside_states(plant: Plant, p: Ports) -> Float[Array, ""] | float:
 
 
 def _passed_noise(plant: Plant, p: Ports) -> Matrix:
+    """The covariance of the noise that D_K passes straight to [x; u], in discrete time."""
     return dot(p.D11, noise_intensity(plant), p.D11.T)
 
 
 def term_sizes(plant: Plant, k: Controller) -> tuple[Matrix, Matrix]:
-    """The loop's state matrix and noise intensity, had none of their terms cancelled."""
+    """The loop's state matrix and noise intensity, had none of their terms cancelled.
+
+    Rounding errors are in proportion to these. The first is for the state matrix itself, and not
+    for its increment.
+    """
     sizes = jax.tree.map(abs, (plant, k))
     p = _without_direct_term(*sizes)
     p = with_fields(p, A=time_domain(plant).whole(p.A))

@@ -25,7 +25,8 @@ from .loop import ClosedLoop, closed_loop, loop_status, state_shares
 from .plant import Plant
 from .time_domain import time_domain
 
-# A state whose weight is below eps to one of these powers, over the largest, may be round-off.
+# A state may be round-off if its weight, as a share of the largest, is below eps to one of these
+# powers. Each power drops more states than the one before it.
 _ROUND_OFF = (0.8, 0.65, 0.5)
 
 
@@ -33,6 +34,7 @@ def _factor(M: Matrix) -> Matrix:
     """L with L L' = M, as accurate for states of small variance as for those of large."""
     info = jnp.finfo(M.dtype)
     scale = jnp.sqrt(jnp.maximum(jnp.diagonal(M), info.tiny))[:, None]
+    # With a unit diagonal the entries are correlations, so only round-off is beyond 1 in size.
     values, vectors = eigh(jnp.clip(jnp.nan_to_num(M / scale / scale.T), -1, 1))
     return scale * vectors * jnp.sqrt(jnp.where(values > info.eps * values[-1], values, 0))
 
@@ -40,13 +42,14 @@ def _factor(M: Matrix) -> Matrix:
 def balancing(P: Matrix, Sigma: Matrix) -> tuple[Matrix, Matrix, Float[Array, " states"]]:
     """``(left, right, values)`` with ``left Sigma left' = right' P right = diag(values)``.
 
-    The values fall. Rows of left and columns of right are zero where a value is only round-off.
+    The values are in falling order. One within eight roundings of zero, beside the largest, is only
+    round-off. It is then zero, and so are its row of left and its column of right.
     """
     observed, excited = _factor(P), _factor(Sigma)
     U, values, Vt = svd(observed.T @ excited)
-    kept = values > 8 * jnp.finfo(P.dtype).eps * values[0]
-    scale = jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, values, 1)), 0)
-    return (observed @ U * scale).T, excited @ Vt.T * scale, jnp.where(kept, values, 0)
+    significant = values > 8 * jnp.finfo(P.dtype).eps * values[0]
+    scale = jnp.where(significant, jax.lax.rsqrt(jnp.where(significant, values, 1)), 0)
+    return (observed @ U * scale).T, excited @ Vt.T * scale, jnp.where(significant, values, 0)
 
 
 @compiled(block=Block.IN_TURN)
@@ -54,6 +57,7 @@ def balanced(loop: ClosedLoop) -> tuple[Controller, Array]:
     """The loop's controller with its states in falling order of weight, and those weights."""
     plant, k, n = loop.plant, loop.controller, loop.plant.states
     shares = state_shares(loop)
+    # A state whose share is round-off is left out, since `_factor` would magnify its noise.
     matters = shares > jnp.finfo(shares.dtype).eps ** SQUARED * shares.max()
     left, right, values = balancing(
         *(M[n:, n:] * matters * matters[:, None] for M in (loop.P, loop.Sigma))
@@ -68,17 +72,21 @@ def balanced(loop: ClosedLoop) -> tuple[Controller, Array]:
 
 @compiled()
 def _balanced(plant: Plant, k: Controller) -> tuple[Controller, Array, Array]:
+    """The balanced controller, the weights of its states, and the status of the loop."""
     loop = closed_loop(plant, k)
     return *balanced(loop), loop_status(loop)
 
 
 @compiled()
 def truncated(k: Controller, order: Array | int) -> Controller:
-    """The same shape with the states from ``order`` on made idle, so the order may be traced."""
-    kept = jnp.arange(k.order) < order
-    A = k.A * kept * kept[:, None]
-    idle = jnp.diag(~kept * time_domain(k).idle_pole(A))
-    return with_fields(k, A=A + idle, B=k.B * kept[:, None], C=k.C * kept)
+    """The controller with its states from ``order`` on made idle.
+
+    The shapes do not change, so the order may be traced.
+    """
+    active = jnp.arange(k.order) < order
+    A = k.A * active * active[:, None]
+    idle = jnp.diag(~active * time_domain(k).idle_pole(A))
+    return with_fields(k, A=A + idle, B=k.B * active[:, None], C=k.C * active)
 
 
 @batched()
@@ -106,15 +114,20 @@ def reduce_controller(plant: Plant, k: Controller, order: int, *, throw: bool = 
 
 @compiled("order", block=Block.LONG)
 def _reduce(plant: Plant, k: Controller, order: int) -> tuple[Controller, Array, Array]:
+    """The reduced controller or NaN, the status of k's loop, and whether the result stabilizes."""
     plant, k = refuse_derivative((plant, k), "reduce_controller", "reduce after training")
     ordered, weights, status = _balanced(plant, k)
+    # The first floor is zero, so the first attempt keeps every state that has any weight.
     floors = jnp.finfo(weights.dtype).eps ** jnp.array([jnp.inf, *_ROUND_OFF], weights.dtype)
 
     def attempt(state: tuple) -> tuple:
-        """A state that is only round-off can come out unstable, and is then made idle."""
+        """Truncate, with the states below the next floor made idle, and test for stability.
+
+        A state that is only round-off can come out unstable, and a higher floor removes it.
+        """
         *_, number = state
-        kept = (weights > floors[number] * weights[0]).sum()
-        reduced = truncated(leading_states(ordered, order), kept)
+        above_floor = (weights > floors[number] * weights[0]).sum()
+        reduced = truncated(leading_states(ordered, order), above_floor)
         return reduced, jnp.isfinite(cost_and_covariance(plant, reduced)[0]), number + 1
 
     def is_running(state: tuple) -> Array:

@@ -2,6 +2,15 @@
 
 A delay is put on the measurement. In the steady state that is the same loop as with the delay on
 the input, and it leaves each input its own cost in the step where it is chosen.
+
+While u is held, [x; u] moves by ``F = [A B; 0 0]``. With E(t) = exp(F t), the sampled plant has
+
+    [A B]        the first n rows of E(dt)
+    W            the integral of exp(A t) W exp(A't) over one step
+    [Q N; N' R]  the mean of E(t)' [Q N; N' R] E(t) over one step
+
+Its constant cost is the mean of ``<Q, X(t)>`` over a step, where X(t) is the covariance that the
+noise has built up since the step began.
 """
 
 from typing import Any
@@ -90,14 +99,19 @@ def _require_times(dt: Any, delay: Any) -> None:
 
 
 def _samples(dt: Any, delay: Any) -> Any:
-    """The samples that a delay spans. One that is whole but for round-off counts as whole."""
+    """``ceil(delay / dt)``, the number of samples that a delay spans, in NumPy or in JAX.
+
+    A ratio that is at most eight roundings above a whole number counts as that number.
+    """
     return -(-delay / dt * (1 - 8 * np.finfo(dt.dtype).eps) // 1)
 
 
 def _line_length(dt: Any, delay: Any, given: int | None) -> int:
+    """The number of samples that the delay line holds. ``given`` is the user's delay_samples."""
     if not is_traced(delay) and not delay.any():
         return 0 if given is None else checks.count("delay_samples", given)
-    # Under a derivative alone, the values are known. One in the delay needs a state to act on.
+    # Under a derivative alone, `stop_gradient` gives concrete values. A derivative in the delay
+    # needs a state to act on, so the line then holds at least one sample.
     varies = is_traced(delay)
     dt, delay = (jax.lax.stop_gradient(a) if is_traced(a) else a for a in (dt, delay))
     if not is_traced((dt, delay)):
@@ -116,6 +130,7 @@ def _line_length(dt: Any, delay: Any, given: int | None) -> int:
 @batched(dt=0, delay=0)
 @compiled("length")
 def _discretize(plant: Plant, dt: Array, delay: Array, length: int) -> Plant:
+    """`discretize` with a delay line of this length. The A is NaN if the input is invalid."""
     n, weight = plant.states, cost_weight(plant)
     held = jnp.pad(jnp.hstack([plant.A, plant.B]), ((0, plant.inputs), (0, 0)))
     noise = jnp.pad(plant.W, (0, plant.inputs))
@@ -136,7 +151,8 @@ def _discretize(plant: Plant, dt: Array, delay: Array, length: int) -> Plant:
         dt=dt,
         constant_cost=_at_least_zero(jnp.vdot(plant.Q, both.accumulated[0, :n, :n])) / dt,
     )
-    # The barrier keeps the compiler from cancelling the 1 that was added.
+    # The remainder is what adding 1 rounded away from the diagonal of exp(A dt) - I. The barrier
+    # keeps the compiler from cancelling that 1 against the one that is subtracted here.
     rounded = jax.lax.optimization_barrier(jax.lax.stop_gradient(jnp.diagonal(sampled.A))) - 1
     remainder = jax.lax.stop_gradient(jnp.diagonal(both.growth[0])[:n] - rounded)
     sampled = with_fields(sampled, remainder=remainder)
@@ -145,6 +161,7 @@ def _discretize(plant: Plant, dt: Array, delay: Array, length: int) -> Plant:
         # No delay is the limit of short ones, which gives it a derivative, unless D is in the way.
         samples = jnp.maximum(samples, ~plant.D.any())
         lead = _at_least_zero(samples * dt - delay)
+        # With a D, the plant jumps at zero delay. This term is 0, but its derivative is NaN there.
         jump = undefined_at(samples == 0, delay)
         delayed = _delayed(
             with_fields(sampled, C=sampled.C + jump), held, noise, samples, lead, length
@@ -157,7 +174,7 @@ def _discretize(plant: Plant, dt: Array, delay: Array, length: int) -> Plant:
 
 
 def _at_least_zero(x: Array) -> Array:
-    """Without the round-off that made x negative, and with x's own derivative."""
+    """``max(x, 0)`` for an x that only round-off makes negative, with x's own derivative."""
     return x - jax.lax.stop_gradient(jnp.minimum(x, 0))
 
 
@@ -168,24 +185,35 @@ def _transition(growth: Matrix) -> Matrix:
 def _delayed(
     p: Plant, held: Matrix, noise: Matrix, samples: Array, lead: Array, length: int
 ) -> Plant:
-    """y is taken at ``lead`` into a step, and passes through so many ``samples`` of a line."""
-    n, r, more = p.states, p.outputs, (0, length * p.outputs)
-    parts = jax.vmap(flow, (None, None, 0))(held, noise, jnp.stack([lead, p.dt - lead]))
-    sensed, early = jnp.hstack([p.C, p.D]), parts.covariance[0]
-    taken, later = dot(sensed, _transition(parts.growth[0])), _transition(parts.growth[1])[:n]
-    cross = dot(later, early, sensed.T)
-    W = jnp.block([[p.W, cross], [cross.T, dot(sensed, early, sensed.T)]])
+    """The sampled plant p with a delay line for its measurements, as its last states.
 
-    rest = (0, (length - 1) * r)
-    line = jnp.pad(jnp.eye(length * r, k=-r, dtype=p.A.dtype), (n, 0))
+    Args:
+        p: The sampled plant with no delay.
+        held: The continuous state matrix of [x; u] while u is held.
+        noise: The intensity of the noise on [x; u].
+        samples: The place in the line, counted from 1, that the controller reads. With 0 it reads
+            y itself.
+        lead: How long after the start of a step y is taken. It enters the line when the step ends.
+        length: The number of places in the line, each of r states.
+    """
+    n, r, whole_line = p.states, p.outputs, (0, length * p.outputs)
+    parts = jax.vmap(flow, (None, None, 0))(held, noise, jnp.stack([lead, p.dt - lead]))
+    sensed, early_noise = jnp.hstack([p.C, p.D]), parts.covariance[0]
+    sample, to_end = dot(sensed, _transition(parts.growth[0])), _transition(parts.growth[1])[:n]
+    # The noise before y is taken is both in that sample and in the next state.
+    cross = dot(to_end, early_noise, sensed.T)
+    W = jnp.block([[p.W, cross], [cross.T, dot(sensed, early_noise, sensed.T)]])
+
+    later_places = (0, (length - 1) * r)
+    shift = jnp.pad(jnp.eye(length * r, k=-r, dtype=p.A.dtype), (n, 0))
     tap = jnp.kron(jnp.arange(1, length + 1) == samples, jnp.eye(r, dtype=p.A.dtype))
     return p.replace(
-        A=jnp.pad(jnp.vstack([p.A, taken[:, :n]]), (rest, more)) + line,
-        B=jnp.pad(jnp.vstack([p.B, taken[:, n:]]), (rest, (0, 0))),
+        A=jnp.pad(jnp.vstack([p.A, sample[:, :n]]), (later_places, whole_line)) + shift,
+        B=jnp.pad(jnp.vstack([p.B, sample[:, n:]]), (later_places, (0, 0))),
         C=jnp.hstack([p.C * (samples == 0), tap]),
         D=p.D * (samples == 0),
-        Q=jnp.pad(p.Q, more),
-        N=jnp.pad(p.N, (more, (0, 0))),
-        W=jnp.pad(W, rest),
+        Q=jnp.pad(p.Q, whole_line),
+        N=jnp.pad(p.N, (whole_line, (0, 0))),
+        W=jnp.pad(W, later_places),
         WV=None,
     )

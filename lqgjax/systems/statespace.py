@@ -26,9 +26,13 @@ from .time_domain import time_domain
 # One power of two for each state.
 Scales = Float[Array, "states 1"]
 
+# The number of frequencies, from the slowest pole to the fastest, that `_strengths` samples.
 _SAMPLES = 6
 # The samples lie this little way to the right of the axis, clear of any resonance.
 _DIRECTION = 0.1 + 1j
+# A squared H2 norm below eps to this power, times the sizes of its terms, is as good as zero. The
+# terms are summed with twice the digits, so the power can be above 1.
+_CANCELLED_NORM = 1.4
 
 
 def system_matrices(A: Any, B: Any, C: Any, dtype: np.dtype, suffix: str = "") -> tuple:
@@ -87,6 +91,7 @@ class StateSpace(Timed):
     @compiled()
     def poles(self) -> Complex[Array, " n"]:
         """The eigenvalues of A. Each has a first derivative, which is NaN if it is repeated."""
+        # A discrete system's poles are 1 more than the eigenvalues of its increment.
         return moving_eigenvalues(evened(with_increment(self)).A) + time_domain(self).discrete
 
     @batched()
@@ -103,11 +108,11 @@ class StateSpace(Timed):
         Sigma = wide_gramian(Wide(A), wide_dot(B, B.T), C.T @ C, domain.discrete)
         squared = wide_inner(wide_dot(C, Sigma.X), C) + domain.discrete * ((G.D / b / c) ** 2).sum()
         # Where the terms cancel, as in the difference of two equal systems, 0 is an answer.
-        noise = jnp.finfo(A.dtype).eps ** 1.4 * abs(C.T @ C * Sigma.X.high).sum()
-        found = (settled(squared, Sigma) < jnp.inf) | (abs(squared) + Sigma.doubt <= noise)
-        passes = (G.D != 0).any() & (not domain.discrete)
-        infinite = passes | (jnp.isnan(squared) & domain.is_unstable(A))
-        return jnp.where(infinite, jnp.inf, nan_unless(found, b * c * safe_sqrt(squared)))
+        noise = jnp.finfo(A.dtype).eps ** _CANCELLED_NORM * abs(C.T @ C * Sigma.X.high).sum()
+        trusted = (settled(squared, Sigma) < jnp.inf) | (abs(squared) + Sigma.doubt <= noise)
+        has_feedthrough = (G.D != 0).any() & (not domain.discrete)
+        infinite = has_feedthrough | (jnp.isnan(squared) & domain.is_unstable(A))
+        return jnp.where(infinite, jnp.inf, nan_unless(trusted, b * c * safe_sqrt(squared)))
 
     @batched()
     def markov_parameters(self, count: int | None = None) -> Float[Array, "count outputs inputs"]:
@@ -127,7 +132,10 @@ def from_increments(like: Any, A: Array, B: Array, C: Array, D: Array | None = N
 
 
 def with_increment(G: StateSpace) -> StateSpace:
-    """G with the increment for its A. A discrete one is `triangularized` too."""
+    """G with its increment in the place of A.
+
+    A discrete G is also `triangularized`, and the result has no dt. A continuous G is unchanged.
+    """
     if G.dt is None:
         return G
     A = rounded_sum(G.A, -jnp.eye(len(G.A), dtype=G.A.dtype))
@@ -141,7 +149,11 @@ def in_s_plane(G: StateSpace) -> StateSpace:
 
 
 def _strengths(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
-    """How strongly each state is excited and is seen, over the range of the poles."""
+    """How strongly the inputs excite each state, and how strongly the outputs see each state.
+
+    Each is the largest response over the range of the poles, times sqrt(w). That is about the H2
+    norm of the response in a band around w, and it exists even if A is not stable.
+    """
     rates = abs(eigenvalues(A))
     fastest = jnp.where(rates.max() > 0, rates.max(), 1)
     slowest = jnp.where(rates > jnp.finfo(rates.dtype).eps * fastest, rates, fastest).min()
@@ -167,6 +179,8 @@ def even_scales(G: StateSpace) -> Scales:
         return jnp.ones((0, 1), A.dtype)
     d = state_scales(A)
     excited, seen = map(jnp.sqrt, _strengths(A / d * d.T, B / d, C * d.T))
+    # Dividing a state by d divides its excitation by d, and multiplies how it is seen by d. Both
+    # strengths are now square roots, so their ratio is the d that makes them equal.
     faint = jnp.finfo(A.dtype).eps ** HALF * (excited * seen).max()
     ratio = jnp.select(
         [seen == 0, excited == 0], [excited**2 / faint, faint / seen**2], excited / seen
@@ -177,7 +191,7 @@ def even_scales(G: StateSpace) -> Scales:
 
 
 def rescaled(G: StateSpace, d: Scales) -> StateSpace:
-    """The same transfer matrix, with the states x / d."""
+    """A system with G's transfer matrix, whose states are x / d."""
     return with_fields(G, A=G.A / d * d.T, B=G.B / d, C=G.C * d.T)
 
 

@@ -39,7 +39,7 @@ class Servo(Result):
         cost: The LQG cost at ``r = 0``, with the weight on the integrals.
         state_gain: K in ``u = -K x - K_i integrals``, for the estimate of x.
         integral_gain: K_i.
-        observer_gain: The Kalman filter's.
+        observer_gain: L, the gain of the Kalman filter.
     """
 
     controller: Controller
@@ -107,15 +107,16 @@ def selection(plant: Plant, tracked: tuple[int, ...]) -> Matrix:
 
 def with_integrals(plant: Plant, tracked: tuple[int, ...], weight: Matrix) -> Plant:
     """The plant with the integrals of the measured outputs as its last states."""
-    pick, more = selection(plant, tracked), (0, len(tracked))
-    still = time_domain(plant).whole(jnp.zeros_like(weight))
+    pick, padding = selection(plant, tracked), (0, len(tracked))
+    A_i = time_domain(plant).whole(jnp.zeros_like(weight))
+    # The integrals are of the measured y, so the sensor noise v is process noise for them.
     WV, VV = dot(plant.WV, pick.T), dot(pick, plant.V)
     augmented = plant.replace(
-        A=block_diag(plant.A, still).at[plant.states :, : plant.states].set(dot(pick, plant.C)),
+        A=block_diag(plant.A, A_i).at[plant.states :, : plant.states].set(dot(pick, plant.C)),
         B=jnp.vstack([plant.B, dot(pick, plant.D)]),
-        C=jnp.pad(plant.C, ((0, 0), more)),
+        C=jnp.pad(plant.C, ((0, 0), padding)),
         Q=block_diag(plant.Q, weight),
-        N=jnp.pad(plant.N, (more, (0, 0))),
+        N=jnp.pad(plant.N, (padding, (0, 0))),
         W=jnp.block([[plant.W, WV], [WV.T, dot(VV, pick.T)]]),
         WV=jnp.vstack([plant.WV, VV]),
     )
@@ -123,15 +124,20 @@ def with_integrals(plant: Plant, tracked: tuple[int, ...], weight: Matrix) -> Pl
 
 
 def _idle_integrals(plant: Plant, augmented: Plant) -> Plant:
-    """The plant at the size of the augmented one. The new states are stable, and nothing else."""
-    domain, p, more = time_domain(plant), plant, (0, augmented.states - plant.states)
+    """The plant at the size of the augmented one, with stable, idle states for the integrals.
+
+    No filter estimates the integrals, so this is the plant of the filter's equation. Its size lets
+    that equation be stacked with the augmented control equation.
+    """
+    domain, p, padding = time_domain(plant), plant, (0, augmented.states - plant.states)
     pole = domain.idle_pole(jax.lax.stop_gradient(p.A))
-    A = jnp.pad(p.A, more) + jnp.diag(jnp.arange(augmented.states) >= p.states) * pole
-    rows = {name: jnp.pad(getattr(p, name), (more, (0, 0))) for name in ("B", "N", "WV")}
-    return with_fields(augmented, A=A, Q=jnp.pad(p.Q, more), W=jnp.pad(p.W, more), **rows)
+    A = jnp.pad(p.A, padding) + jnp.diag(jnp.arange(augmented.states) >= p.states) * pole
+    rows = {name: jnp.pad(getattr(p, name), (padding, (0, 0))) for name in ("B", "N", "WV")}
+    return with_fields(augmented, A=A, Q=jnp.pad(p.Q, padding), W=jnp.pad(p.W, padding), **rows)
 
 
 def _solutions(plant: Plant, augmented: Plant, thorough: bool) -> tuple[Matrix, Matrix]:
+    """P of the augmented plant, and H of the plant itself, padded to the same size."""
     equations = stacked_equations(augmented, dual(_idle_integrals(plant, augmented)))
     P, H = jax.vmap(functools.partial(time_domain(plant).riccati, thorough=thorough))(*equations)
     return P, H
@@ -140,7 +146,11 @@ def _solutions(plant: Plant, augmented: Plant, thorough: bool) -> tuple[Matrix, 
 def least_servo_cost(
     plant: Plant, weight: Matrix, tracked: tuple[int, ...], thorough: bool
 ) -> Array:
-    """Below the servo's only where a controller may add the present error to its sums at once."""
+    """The least cost of any controller, with this weight on the integrals.
+
+    It is below the cost of `servo` only where a controller may add the present error to its sums at
+    once.
+    """
     p = with_integrals(plant, tracked, weight)
     P, H = _solutions(plant, p, thorough)
     return cost_of_gains(p, time_domain(p).gains(p, dot(p.B.T, P), dot(H, p.C.T)), P, H)
@@ -154,12 +164,14 @@ def compiled_servo(plant: Plant, weight: Matrix, tracked: tuple[int, ...], thoro
     # As in the textbooks, a measurement reaches u through the integrals only in the next step.
     gains = domain.gains(with_fields(p, WV=p.WV.at[n:].set(0)), dot(p.B.T, P), dot(H, p.C.T))
     k, pick = controller_of(p, gains), selection(plant, tracked)
+    # The last states integrate the measured y - r itself, and read nothing from the estimate.
     k = with_fields(k, A=k.A.at[n:].set(p.A[n:].at[:, :n].set(0)), B=k.B.at[n:].set(pick))
     k = with_references(
         k, jnp.pad(-jnp.eye(len(pick), dtype=pick.dtype), ((n, 0), (0, 0))), tracked
     )
 
     cost, idle = cost_of_gains(p, gains, P, H), _idle_integrals(plant, p)
+    # The state feedback's loop includes the integrals, and the observer's loop leaves them idle.
     observer = designed_loops(idle, gains._replace(L=gains.L.at[n:].set(0)))[..., 1]
     design = domain.of_plant(p), designed_loops(p, gains).at[..., 1].set(observer)
     weights = block_diag(jnp.zeros_like(plant.Q), weight)
@@ -167,16 +179,21 @@ def compiled_servo(plant: Plant, weight: Matrix, tracked: tuple[int, ...], thoro
         plant, k, gains, (1 + LARGEST_LOSS) * cost, thorough, servo=(*design, weights)
     )
 
-    found = k, cost, gains.K[:, :n], gains.K[:, n:], gains.L[:n]
-    valid, usable = is_valid(plant) & is_definite(weight, strict=True), usable & all_finite(found)
+    fields = k, cost, gains.K[:, :n], gains.K[:, n:], gains.L[:n]
+    valid, usable = is_valid(plant) & is_definite(weight, strict=True), usable & all_finite(fields)
     status = first_failure((valid, Status.INVALID_INPUT), (usable, Status.ILL_CONDITIONED))
     if thorough:
         solved = jnp.stack([all_finite(P), all_finite(H), all_finite(P)])
         status = only_if(valid & ~usable, _cause, idle, p, solved, otherwise=status)
-    return Servo(status, *nan_unless(status == Status.OK, found))
+    return Servo(status, *nan_unless(status == Status.OK, fields))
 
 
 def _cause(plant: Plant, augmented: Plant, solved: Array) -> Int[Array, ""]:
+    """Why a valid plant has no servo.
+
+    ``solved`` has a flag for each of three equations, which is set if it is not at fault: the
+    plant's control equation, its filter equation, and the control equation with the integrals.
+    """
     cause = functools.partial(failure_cause, discrete=time_domain(plant).discrete)
     causes = jax.vmap(cause)(*stacked_equations(plant, dual(plant), augmented))
     return design_failure(*jnp.where(solved, Status.OK, causes))

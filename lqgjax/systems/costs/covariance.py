@@ -35,13 +35,13 @@ from .loop_matrices import OBSERVER_LIKE
 
 
 class WideLoop(NamedTuple):
-    """The loop on its state [x; z].
+    """A closed loop on its state [x; z], with twice the digits.
 
     Attributes:
-        A: Its increment.
-        intensity: That of the noise on it.
-        weight: The cost weight on it, in working precision.
-        u: The input, from that state and then from v.
+        A: The increment of the state.
+        intensity: The intensity of the noise on the state.
+        weight: The cost weight on the state, in working precision.
+        u: The plant's input, as a map of [x; z; v].
     """
 
     A: Wide
@@ -51,6 +51,10 @@ class WideLoop(NamedTuple):
 
 
 def _signals(plant: Plant, k: Controller, pushes: int) -> Wide:
+    """[u; y] as a map of [x; z; d; v], where d adds to u and has ``pushes`` entries, 0 or m.
+
+    It solves ``u = C_K z + D_K y + d`` and ``y = C x + D u + v``.
+    """
     identity = jnp.eye(plant.outputs, dtype=k.A.dtype)
     pushed = jnp.eye(plant.inputs, pushes, dtype=k.A.dtype)
     u = jnp.pad(jnp.hstack([k.C, pushed]), ((0, 0), (plant.states, plant.outputs)))
@@ -60,28 +64,36 @@ def _signals(plant: Plant, k: Controller, pushes: int) -> Wide:
     # The algebraic loop is closed in working precision, and then corrected by its residual.
     closing = closing_inverse(plant.D, k.D)
     y = dot(closing, sensed + dot(plant.D, u))
-    fed = wide_dot(k.D, y, u)
-    correction = jax.lax.stop_gradient(dot(closing, wide_dot(plant.D, fed, sensed, -y).high))
-    return joined(0, extended_sum(fed, dot(k.D, correction)), extended_sum(y, correction))
+    closed_u = wide_dot(k.D, y, u)
+    correction = jax.lax.stop_gradient(dot(closing, wide_dot(plant.D, closed_u, sensed, -y).high))
+    return joined(0, extended_sum(closed_u, dot(k.D, correction)), extended_sum(y, correction))
 
 
 def loop_equations(plant: Plant, k: Controller, disturbed: bool = False) -> tuple[Wide, Wide]:
     """The increment of [x; z], and [u; y], as maps of [x; z; v] or, if disturbed, [x; z; d; v].
 
-    d adds to u. The derivatives are in the high parts.
+    The disturbance d adds to u. The derivatives are in the high parts of the two results.
     """
-    pushes, own = plant.inputs * disturbed, [block_diag(plant.A, k.A)]
+    pushes, open_terms = plant.inputs * disturbed, [block_diag(plant.A, k.A)]
     if plant.dt is not None:
-        rest = jnp.pad(jax.lax.stop_gradient(plant.remainder), (0, k.order))
-        own.append(Wide(-jnp.eye(len(rest), dtype=rest.dtype), jnp.diag(rest)))
-    own = jax.tree.map(lambda M: jnp.pad(M, ((0, 0), (0, pushes + plant.outputs))), own)
+        # The increment is A - I plus the plant's remainder. They stay separate terms, so that
+        # `wide_dot` adds them with twice the digits.
+        remainder = jnp.pad(jax.lax.stop_gradient(plant.remainder), (0, k.order))
+        open_terms.append(
+            Wide(-jnp.eye(len(remainder), dtype=remainder.dtype), jnp.diag(remainder))
+        )
+    open_terms = jax.tree.map(
+        lambda M: jnp.pad(M, ((0, 0), (0, pushes + plant.outputs))), open_terms
+    )
     signals = _signals(plant, k, pushes)
-    return wide_dot(block_diag(plant.B, k.B), signals, *own), signals
+    return wide_dot(block_diag(plant.B, k.B), signals, *open_terms), signals
 
 
 def wide_loop(plant: Plant, k: Controller) -> WideLoop:
     """The closed loop of a plant and a controller, with twice the digits."""
     n, size, (rows, signals) = plant.states, plant.states + k.order, loop_equations(plant, k)
+    # With E for the map by which v enters the state, the intensity is
+    # ``W + (E V + WV) E' + E WV'``.
     of_v, cross = item(rows, np.s_[:, size:]), jnp.pad(plant.WV, ((0, k.order), (0, 0)))
     with_v = wide_dot(of_v, (plant.V + plant.V.T) / 2, cross)
     W = jnp.pad((plant.W + plant.W.T) / 2, (0, k.order))
@@ -94,7 +106,10 @@ def wide_loop(plant: Plant, k: Controller) -> WideLoop:
 
 
 def _sheared(M: Wide, n: int, share: Array | None, down: int) -> Wide:
-    """M with this share of its first n rows added to the next n, or the other way for -1."""
+    """M with ``share`` times its first n rows added to the next n, if ``down`` is 1.
+
+    If ``down`` is -1, the next n rows are added to the first. A share of None changes nothing.
+    """
     if share is None:
         return M
     first, second, rest = (item(M, part) for part in (np.s_[:n], np.s_[n : 2 * n], np.s_[2 * n :]))
@@ -104,38 +119,46 @@ def _sheared(M: Wide, n: int, share: Array | None, down: int) -> Wide:
 
 
 def _congruent(M: Wide, n: int, share: Array | None, down: int) -> Wide:
+    """``T M T'`` for a symmetric M, where T is the row operation of `_sheared`."""
     return _sheared(_sheared(M, n, share, down).T, n, share, down)
 
 
 def _sheared_gramians(plant: Plant, loop: WideLoop, both: bool) -> tuple[Any, Refined, Any]:
-    """P if ``both`` are wanted, Sigma, and the share of x that is taken from z in their state.
+    """P, Sigma and the share, with the Gramians on the state [x; z - share x].
 
-    If z begins with an estimate of x, they are solved for with its error in its place. That change
-    is exact, and makes the loop nearly block triangular, whatever the gains.
+    P is None unless ``both`` are wanted. The share is 1 if z begins with an estimate of x, so that
+    the estimate's error takes its place. That change is exact, and makes the loop nearly block
+    triangular, whatever the gains. Otherwise the share is 0, or None if z has fewer states than x.
     """
     n, A, weight = plant.states, loop.A, Wide(loop.weight, jnp.zeros_like(loop.weight))
-    share = less = None
+    share = minus_share = None
     if len(A.high) >= 2 * n:
+        # An estimate moves as x does wherever it equals x, so A_xx + A_xz - A_zx - A_zz cancels.
         blocks = jax.lax.stop_gradient(A.high[: 2 * n, : 2 * n]).reshape(2, n, 2, n)
         drift, terms = (blocks[0] - blocks[1]).sum(1), abs(blocks).sum((0, 2))
         share = (abs(drift) <= OBSERVER_LIKE * terms).all().astype(terms.dtype)
-        less = -share
-    A = _sheared(_sheared(A, n, less, 1).T, n, share, -1).T
-    intensity, weight = _congruent(loop.intensity, n, less, 1), _congruent(weight, n, share, -1)
+        minus_share = -share
+    # For the new state T [x; z], these are T A T^-1, T intensity T' and T^-T weight T^-1.
+    A = _sheared(_sheared(A, n, minus_share, 1).T, n, share, -1).T
+    intensity, weight = (
+        _congruent(loop.intensity, n, minus_share, 1),
+        _congruent(weight, n, share, -1),
+    )
 
     solve = functools.partial(wide_gramian, discrete=time_domain(plant).discrete)
     if not both:
         return None, solve(A, intensity, weight.high), share
-    found = jax.vmap(solve)(*stack((A.T, weight, intensity.high), (A, intensity, weight.high)))
-    return item(found.X, 0), item(found, 1), share
+    pair = jax.vmap(solve)(*stack((A.T, weight, intensity.high), (A, intensity, weight.high)))
+    return item(pair.X, 0), item(pair, 1), share
 
 
 def _unsheared(Sigma: Refined, n: int, share: Array | None) -> Refined:
+    """A covariance from `_sheared_gramians`, back on the state [x; z]."""
     return Sigma._replace(X=_congruent(Sigma.X, n, share, 1))
 
 
 def gramians(plant: Plant, loop: WideLoop, *, both: bool) -> tuple[Any, Refined]:
-    """P, if ``both`` are wanted, and Sigma, on the state [x; z]."""
+    """P and Sigma on the state [x; z]. P is None unless ``both`` are wanted."""
     P, Sigma, share = _sheared_gramians(plant, loop, both)
     if both:
         P = _congruent(P, plant.states, None if share is None else -share, -1).high
@@ -143,9 +166,13 @@ def gramians(plant: Plant, loop: WideLoop, *, both: bool) -> tuple[Any, Refined]
 
 
 def cost_from(plant: Plant, loop: WideLoop, Sigma: Refined) -> tuple[Array, Matrix]:
-    """The cost and the covariance of [x; u], from the loop's Gramian."""
+    """The cost and the covariance of [x; u], from the covariance Sigma of [x; z].
+
+    The cost is +inf unless the refinement of Sigma has made it accurate.
+    """
     n, size = plant.states, len(loop.weight)
     of_state, of_v = item(loop.u, np.s_[:, :size]), loop.u.high[:, size:]
+    # In discrete time the controller's D passes the sensor noise straight to u.
     passed = () if plant.dt is None else (dot(of_v, plant.V, of_v.T),)
     with_state = wide_dot(of_state, Sigma.X)
     ux, uu = item(with_state, np.s_[:, :n]), wide_dot(with_state, of_state.T, *passed)
@@ -157,7 +184,11 @@ def cost_from(plant: Plant, loop: WideLoop, Sigma: Refined) -> tuple[Array, Matr
 def thorough_loop(
     plant: Plant, k: Controller, discount: Array | None, with_gramians: bool
 ) -> tuple:
-    """The cost, and ``with_gramians`` the other fields of `quick_loop.Solved` after it."""
+    """The fields of `quick_loop.Solved`, with twice the digits.
+
+    The tuple has only the cost or, ``with_gramians``, the cost, P, Sigma, the share, and the cost
+    again as its own lower bound.
+    """
     loop = wide_loop(plant, k)
     if discount is not None:
         identity = jnp.eye(len(loop.weight), dtype=loop.weight.dtype)

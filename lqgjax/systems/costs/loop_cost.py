@@ -67,14 +67,15 @@ class _Wanted(NamedTuple):
 
 @compiled("wanted", block=Block.ONE_EQUATION)
 def _quick(loop: Loop, wanted: _Wanted) -> _Attempt:
+    """The quick route's attempt, with the plant's constant cost and the tests of its numbers."""
     plant, _, discount = loop
-    found = quick_loop(parts_of(*loop), time_domain(plant).discrete, not wanted.validated)
-    found = found._replace(cost=found.cost + plant.constant_cost)
+    solved = quick_loop(parts_of(*loop), time_domain(plant).discrete, not wanted.validated)
+    solved = solved._replace(cost=solved.cost + plant.constant_cost)
     if plant.dt is not None or discount is not None:
         valid = has_valid_numbers(loop)
-        P, Sigma = nan_unless(valid, (found.P, found.Sigma))
-        found = found._replace(cost=jnp.where(valid, found.cost, jnp.inf), P=P, Sigma=Sigma)
-    return _Attempt(jnp.isnan(found.cost), found if wanted.gramians else Solved(found.cost))
+        P, Sigma = nan_unless(valid, (solved.P, solved.Sigma))
+        solved = solved._replace(cost=jnp.where(valid, solved.cost, jnp.inf), P=P, Sigma=Sigma)
+    return _Attempt(jnp.isnan(solved.cost), solved if wanted.gramians else Solved(solved.cost))
 
 
 def has_valid_numbers(loop: Loop) -> Array:
@@ -90,14 +91,16 @@ def _thorough(loop: Loop, gramians: bool) -> _Attempt:
 
 
 def _by_either_route(loop: Loop, wanted: _Wanted) -> Solved:
-    found = _quick(loop, wanted)
+    """The quick route's answer or, with safeguards, the thorough one's where it cannot tell."""
+    attempt = _quick(loop, wanted)
     if wanted.safeguards:
         thorough = functools.partial(_thorough, gramians=wanted.gramians)
-        found = or_else(found, thorough, loop, width=8)
-    return found.solved
+        attempt = or_else(attempt, thorough, loop, width=8)
+    return attempt.solved
 
 
 def _as_lanes(tree: Any) -> Any:
+    """The arrays of one problem, with a last axis of one lane."""
     return item(tree, (..., None))
 
 
@@ -108,6 +111,7 @@ def _slopes_on_lanes(parts: LoopParts, found: Solved, discrete: bool, times: Tim
     advanced = found.Sigma + product(loop.A, found.Sigma) if discrete else found.Sigma
     of_A = 2 * product(found.P, advanced)
     slopes = pull_back(LoopMatrices(of_A, found.Sigma, found.P, jnp.ones_like(loop.passed)))[0]
+    # A weight stands for its symmetric part, so its gradient is symmetric.
     return slopes._replace(**{name: symmetric(getattr(slopes, name)) for name in "QRWV"})
 
 
@@ -118,6 +122,8 @@ def _slopes(parts: LoopParts, found: Solved, discrete: bool) -> LoopParts:
     def in_one_lane(parts: LoopParts, found: Solved) -> LoopParts:
         return item(kernel(*_as_lanes((parts, found)), times=product), (..., 0))
 
+    # `reversible_product` is quicker under `jax.vjp` but has no other derivative, so a higher
+    # derivative goes through `in_one_lane`.
     quick = functools.partial(kernel, times=reversible_product)
     in_many_lanes = over_lanes(quick, len(found.P), like=parts)
     return with_derivative_of(in_one_lane, in_many_lanes)(
@@ -137,6 +143,7 @@ def _jvp_of_some(function: Any, loop: Loop, change: Loop) -> tuple[Any, Any]:
 
 
 def _cost_change(loop: Loop, change: Loop, found: Solved) -> Array:
+    """The cost's derivative along ``change``: its gradient in the parts, times their change."""
     slopes = _slopes(parts_of(*loop), found, time_domain(loop.plant).discrete)
 
     def linearized(loop: Loop) -> Array:
@@ -147,7 +154,11 @@ def _cost_change(loop: Loop, change: Loop, found: Solved) -> Array:
 
 
 def _gramian_changes(loop: Loop, change: Loop, found: Solved, safeguards: bool) -> Array:
-    """The changes of P and of Sigma, from the derivative of each one's Lyapunov equation."""
+    """The changes of P and of Sigma, stacked, from the derivatives of their Lyapunov equations.
+
+    For X = Sigma and C = W that is ``A dX + dX A' + dA X + X dA' + dC = 0``, and P has A' and Q. In
+    discrete time there is also ``A dX A'``, and ``(I + A) X`` stands for X.
+    """
     domain, shear = time_domain(loop.plant), Shear.to_errors(found.share, loop.plant.states)
 
     def matrices(loop: Loop) -> LoopMatrices:
@@ -164,6 +175,7 @@ def _gramian_changes(loop: Loop, change: Loop, found: Solved, safeguards: bool) 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 @numerics
 def _differentiable(loop: Loop, wanted: _Wanted) -> Solved:
+    """`_by_either_route` with the derivative rule that heads this file."""
     return _by_either_route(jax.lax.stop_gradient(loop), wanted)
 
 
@@ -171,13 +183,13 @@ def _differentiable(loop: Loop, wanted: _Wanted) -> Solved:
 @numerics
 def _differentiable_jvp(wanted: _Wanted, primals: tuple, tangents: tuple) -> tuple[Solved, Solved]:
     (loop,), (change,) = primals, tangents
-    found = _differentiable(loop, wanted._replace(gramians=True))
-    d_cost = _cost_change(loop, change, found)
+    solved = _differentiable(loop, wanted._replace(gramians=True))
+    d_cost = _cost_change(loop, change, solved)
     if not wanted.gramians:
-        return Solved(found.cost), Solved(d_cost)
-    dP, dSigma = _gramian_changes(loop, change, found, wanted.safeguards)
-    constant = jax.tree.map(jnp.zeros_like, (found.share, found.at_least))
-    return found, Solved(d_cost, dP, dSigma, *constant)
+        return Solved(solved.cost), Solved(d_cost)
+    dP, dSigma = _gramian_changes(loop, change, solved, wanted.safeguards)
+    no_change = jax.tree.map(jnp.zeros_like, (solved.share, solved.at_least))
+    return solved, Solved(d_cost, dP, dSigma, *no_change)
 
 
 @compiled("wanted", stages=_by_either_route)

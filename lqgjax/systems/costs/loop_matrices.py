@@ -103,7 +103,7 @@ class Shear(eqx.Module):
 
     @property
     def inverse(self) -> "Shear":
-        """The change back."""
+        """The shear that undoes this one."""
         return Shear(self.up, self.down, self.n)
 
     def states(self, M: Lanes) -> Lanes:
@@ -166,8 +166,8 @@ class Wiring(NamedTuple):
     """The closed loop before any weight is applied.
 
     Attributes:
-        A: Its increment.
-        weighed: [x; u] as a map of its state.
+        A: The increment of the loop's state.
+        weighed: [x; u] as a map of that state.
         noises: The map by which [w; v] enters that state.
     """
 
@@ -185,6 +185,7 @@ def wiring(p: LoopParts, shear: Shear, times: Times = product) -> Wiring:
     identity = jnp.broadcast_to(eye(size, p.A.dtype)[..., None], (size, size, p.A.shape[2]))
     x, z = identity[:n], identity[n:]
     if shear.up is not None:
+        # The controller's own state, as a map of the sheared one, has ``up`` times x added back.
         z += shear.up * np.pad(np.eye(n, dtype=z.dtype), (0, size - n))[: size - n, :, None]
     u, y = map(shear.maps, _signals(p, times))
 
@@ -214,7 +215,7 @@ def weighted(p: LoopParts, wired: Wiring, times: Times = product) -> LoopMatrice
 
 
 def loop_matrices(p: LoopParts, shear: Shear, times: Times = product) -> LoopMatrices:
-    """`wiring` and then `weighted`."""
+    """The loop's A, Q and W in the shear's coordinates: `wiring`, and then `weighted`."""
     return weighted(p, wiring(p, shear, times), times)
 
 

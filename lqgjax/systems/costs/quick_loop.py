@@ -53,7 +53,7 @@ class Solved(NamedTuple):
         P: The cost Gramian in the coordinates of ``Shear.to_errors(share)``, or NaN if the cost is
             not finite.
         Sigma: The covariance in those coordinates, or NaN on the same condition.
-        share: What `estimate_share` gives.
+        share: 1 if the controller begins with an estimate of x, as `estimate_share` decides.
         at_least: A number that the cost is surely above, even where it is NaN. That is enough for a
             line search to refuse a point.
     """
@@ -125,20 +125,20 @@ def _cost_and_error(
 
 
 def _solve(parts: LoopParts, discrete: bool, validate: bool) -> Solved:
-    """The whole route, on lanes."""
+    """The `Solved` of each lane: close the loop, find its Gramians, and judge the cost's error."""
     share, eps = estimate_share(parts), float(jnp.finfo(parts.A.dtype).eps)
     loop, errors = _loop_and_rounding(parts, Shear.to_errors(share, len(parts.A)))
     solve = functools.partial(gramian_pair, discrete=discrete)
     judge = functools.partial(_cost_and_error, discrete=discrete)
     valid = has_valid_values(parts) if validate else jnp.isfinite(loop.A).all((0, 1))
-    found = in_own_stage(valid, solve, loop.A, errors.A, loop.Q, loop.W)
-    cost, error = in_own_stage(found.stable, judge, loop, errors, found)
+    pair = in_own_stage(valid, solve, loop.A, errors.A, loop.Q, loop.W)
+    cost, error = in_own_stage(pair.stable, judge, loop, errors, pair)
 
     accurate = (error <= min(eps**SETTLED, _LARGEST_ERROR) * cost) & (cost < jnp.inf)
-    vouched = valid & found.stable & accurate
-    at_least = jnp.where(found.stable, jnp.fmax(cost - _DOUBT * error, 0), 0)
-    cost = jnp.where(vouched, cost, jnp.where(found.unstable | ~valid, jnp.inf, jnp.nan))
-    P, Sigma = (jnp.where(vouched, M, jnp.nan) for M in (found.P, found.Sigma))
+    vouched = valid & pair.stable & accurate
+    at_least = jnp.where(pair.stable, jnp.fmax(cost - _DOUBT * error, 0), 0)
+    cost = jnp.where(vouched, cost, jnp.where(pair.unstable | ~valid, jnp.inf, jnp.nan))
+    P, Sigma = (jnp.where(vouched, M, jnp.nan) for M in (pair.P, pair.Sigma))
     return Solved(cost, P, Sigma, share, at_least)
 
 

@@ -7,16 +7,16 @@ from ...base import checks
 from ...base.display import printable
 from ...base.errors import InputError
 
-# Those of the inputs, the outputs and the states. A name that was not given is empty.
+# The names of the inputs, the outputs and the states. A name that was not given is empty.
 Names = tuple[tuple[str, ...], ...]
 KEYWORDS = ("input_names", "output_names", "state_names")
 
 
 def check_names(given: Sequence[Any], sizes: Sequence[int]) -> Names | None:
-    """The three arguments, or None if none was given."""
+    """The checked names of the inputs, the outputs and the states, or None if none were given."""
     if all(names is None for names in given):
         return None
-    found = []
+    checked = []
     for keyword, names, size in zip(KEYWORDS, given, sizes, strict=True):
         names = [""] * size if names is None else [names] if isinstance(names, str) else names
         if not (
@@ -25,12 +25,15 @@ def check_names(given: Sequence[Any], sizes: Sequence[int]) -> Names | None:
             and all(isinstance(name, str) for name in names)
         ):
             raise InputError(f"{keyword} must be {size} strings, not {names!r:.80}.")
-        found.append(tuple(map(str, names)))
-    return tuple(found)
+        checked.append(tuple(map(str, names)))
+    return tuple(checked)
 
 
 def labels(names: Names | None, which: int, size: int) -> tuple[str, ...]:
-    """The names of one kind of signal, with ``u[0]`` and the like for those that have none."""
+    """The names of one kind of signal, with ``u[0]`` and the like for those that have none.
+
+    ``which`` is 0 for the inputs, 1 for the outputs and 2 for the states.
+    """
     given = names[which] if names else ("",) * size
     return tuple(name or f"{'uyx'[which]}[{i}]" for i, name in enumerate(given))
 

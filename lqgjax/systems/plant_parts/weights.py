@@ -11,7 +11,14 @@ from ...base.trees import is_traced
 
 
 def check_noises(W: Any, V: Any, WV: Any, G: Any, H: Any, dtype: np.dtype, n: int, r: int) -> tuple:
-    """W, V and WV of the noise on the states and on y, and then what was given with a G or an H."""
+    """The checked W, V and WV of the noise on the states and on y, and what was given for them.
+
+    The last is a dict of G, W and WV, with H and V too if there is an H, for the plant's `Origin`.
+    It is empty if there is neither a G nor an H. The noise on the states is ``G w``, and that on y
+    is ``H w + v``, so the plant holds
+
+        G W G'          V + H W H' + H WV + WV'H'          G (WV + W H')
+    """
     names, first = ("W", "V", "WV"), "A" if G is None else "the columns of G"
     if G is None and H is None:
         return *check_weights(names, W, V, WV, dtype, n, r, "the rows of C"), {}
@@ -53,7 +60,11 @@ def check_weights(
     first: str = "A",
     strict: bool = True,
 ) -> tuple:
-    """One checked triple, of the cost or of the noise. Unless ``strict``, R may be singular."""
+    """The checked Q, R and N of the cost, or W, V and WV of the noise.
+
+    Messages call the three by ``names``, and say that the size n comes from ``first`` and the size
+    m from ``source``. Unless ``strict``, R may be singular.
+    """
     q_name, r_name, n_name = names
     Q = checks.weight(q_name, Q, dtype, n, f" to match {first}")
     R = checks.weight(r_name, R, dtype, m, f" to match {source}")
