@@ -1,4 +1,4 @@
-"""The paper's Algorithm 1, on the paper's three estimates."""
+"""The paper's Algorithm 1, run on estimates of M22, of S and of the residue of S."""
 
 import numpy as np
 

@@ -22,6 +22,7 @@ from ..systems.ports import ports
 
 # A controller's order is rounded up to a multiple of this, so that few shapes are ever compiled.
 _ORDER_STEP = 8
+# A rollout starts from rest, so it first runs for this share of its duration without being counted.
 _WARM_UP = 0.05
 
 
@@ -69,7 +70,9 @@ class SimulatedBox:
         """The average cost of one rollout."""
         plant, k = check_pair(self._plant, k)
         k = _round_up_order(k)
+        # The estimators try many controllers on one seed, so the last seed's noise is kept.
         if self._last_noise[0] != (label := (seed, k.order, k.A.dtype)):
+            # `run` reserves the first row for the time before its first sample.
             rows = 1 + int(np.ceil((1 + _WARM_UP) * self._steps))
             self._last_noise = label, draw_noise(plant, jax.random.key(seed), k.order, rows)
         return float(_average_cost(plant, k, self._last_noise[1], self._dt, self._steps))
@@ -122,20 +125,26 @@ class ExactBox:
         if not is_stable(p.A):
             return np.full((len(times), len(p.C2)), np.nan)
         M22 = System(p.A, p.B2, p.C2, p.D22).response(np.array([w]))[0]
+        # In steady state, the response to a sin(w t) is the imaginary part of M22(jw) a exp(j w t).
         return np.outer(np.exp(1j * w * np.asarray(times)), M22 @ amplitudes).imag
 
 
 def _round_up_order(k: Controller) -> Controller:
-    """Like `padded`, but on the host and for any batch, so that it compiles nothing."""
+    """The controller with idle states added, up to an order that is a multiple of `_ORDER_STEP`.
+
+    This does the job of `systems.controller.padded`, but on the host and for any batch, so that it
+    compiles nothing.
+    """
     leaves, structure = jax.tree.flatten(k)
     A, B, C = map(np.asarray, leaves)
     (*batch, m, q), r = C.shape, B.shape[-1]
     order = q + -q % _ORDER_STEP
-    shapes, new = ((order, order), (order, r), (m, order)), np.arange(q, order)
+    shapes, idle = ((order, order), (order, r), (m, order)), np.arange(q, order)
     wide = [np.zeros((*batch, *shape), A.dtype) for shape in shapes]
     wide[0][..., :q, :q], wide[1][..., :q, :], wide[2][..., :q] = A, B, C
+    # The idle states decay at a typical rate of A, so that they add no new time scale to the loop.
     rate = np.sqrt(abs(A * A.mT).sum((-2, -1)) / max(q, 1))[..., None]
-    wide[0][..., new, new] = -np.where(rate > 0, rate, 1)
+    wide[0][..., idle, idle] = -np.where(rate > 0, rate, 1)
     return jax.tree.unflatten(structure, wide)
 
 
@@ -150,4 +159,5 @@ def _cost(plant: Plant, k: Controller) -> Array:
 
 @compiled("steps")
 def _average_cost(plant: Plant, k: Controller, noise: Matrix, dt: Array, steps: int) -> Array:
+    """The mean cost over the last ``steps`` samples of a rollout, which leaves out the warm-up."""
     return jnp.mean(run(plant, k, noise, dt, None, None).costs[-steps:])

@@ -1,4 +1,4 @@
-"""The estimators' one way to a black box: it checks what comes back, and counts."""
+"""The estimators' only access to a black box, which checks its answers and counts its calls."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ from .boxes import BlackBox
 
 
 def require_concrete(name: str, value: Any) -> None:
-    """Refuse a tracer, with the reason."""
+    """Raise `InputError` if the value holds a tracer, which plain Python cannot compute with."""
     if is_traced(value):
         raise InputError(
             f"{name} belongs to a JAX transform, but the estimators run in plain Python. Call "
@@ -26,7 +26,7 @@ def require_concrete(name: str, value: Any) -> None:
 
 
 def host_controller(k0: Any) -> Controller:
-    """One concrete controller, with NumPy leaves."""
+    """k0 with NumPy leaves, once it is checked to be one concrete, continuous controller."""
     require_concrete("k0", k0)
     require_continuous("estimate.learn, like the other estimators,", k0)
     return jax.device_get(without_zero_feedthrough(checks.single("k0", k0, Controller)))
@@ -38,7 +38,11 @@ def not_stabilizing(evidence: str) -> SolverError:
 
 
 class Experiments:
-    """Runs experiments on a box, with seeds from one generator."""
+    """Runs experiments on a box, with seeds from one generator.
+
+    ``methods`` names the methods that the box must have. ``count`` is the number of experiments so
+    far, and ``random`` is the generator, which the estimators use for their own draws too.
+    """
 
     def __init__(self, box: BlackBox, seed: int, *methods: str) -> None:
         for method in methods:
@@ -51,7 +55,7 @@ class Experiments:
         self.random = np.random.default_rng(checks.count("seed", seed))
 
     def seeds(self, count: int) -> list[int]:
-        """Fresh seeds."""
+        """Draw this many fresh seeds for the box."""
         return self.random.integers(2**31, size=count).tolist()
 
     def costs(self, ks: Controller, seed: int) -> Float[np.ndarray, " batch"]:
@@ -64,7 +68,7 @@ class Experiments:
             reported = [self.box.cost(item(ks, i), seed) for i in range(total)]
         try:
             values = np.asarray(reported)
-        except ValueError:
+        except ValueError:  # A ragged answer, which the next test refuses.
             values = np.asarray(None)
         if values.dtype.kind not in "iuf" or values.size != total:
             raise InputError(
@@ -82,7 +86,7 @@ class Experiments:
         return self.costs(item(k, None), seed)[0]
 
     def signals(self, k: Controller, wave: Sinusoid, times: np.ndarray) -> np.ndarray:
-        """[y; z] under an excitation, on a fresh seed."""
+        """The box's [y; z] under a sinusoid, on a fresh seed, with a row for each time."""
         self.count += 1
         signals = np.asarray(self.box.excite(k, wave, times, *self.seeds(1)))
         expected = len(times), sum(k.B.shape)

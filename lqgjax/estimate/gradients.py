@@ -21,6 +21,7 @@ from .experiments import Experiments, host_controller, require_concrete
 from .parameterization import Parameterization, Points
 from .sine_response import REAL
 
+# The residue's random directions are measured in batches of this size, each on a fresh seed.
 _SAMPLES_A_SEED = 16
 
 
@@ -82,7 +83,7 @@ def residue(
 
 
 def _full_parameterization(k0: Any, M22: Any, basis: Basis | None) -> Parameterization:
-    """The paper's (m + q) by (r + q) parameter, from checked input."""
+    """Check k0 and M22, and return the controllers of the paper's (m + q) by (r + q) parameter."""
     k0 = host_controller(k0)
     (m, q), r = k0.C.shape, k0.B.shape[1]
     if not isinstance(M22, Transfer | StateSpace):
@@ -108,7 +109,14 @@ def _full_parameterization(k0: Any, M22: Any, basis: Basis | None) -> Parameteri
 
 
 class Differences:
-    """Central differences of the measured cost in the paper's parameter."""
+    """Central differences of the measured cost in the paper's parameter.
+
+    Attributes:
+        youla: What turns a parameter into a controller.
+        radius: The length of the step to each side.
+        free: Which entries of Q's static part may move. The block from y to u may not, since it
+            would pass white noise to u.
+    """
 
     def __init__(
         self, box: BlackBox, k0: Any, M22: Any, basis: Basis | None, radius: float, seed: int
@@ -120,7 +128,7 @@ class Differences:
         self.free = np.pad(masked, (0, k0.order), constant_values=True)
 
     def point(self, Q: Any) -> Points:
-        """A checked parameter as a point. None is zero."""
+        """Check a `Transfer` Q, and stack its coefficients and its D. None stands for Q = 0."""
         shape, basis = self.free.shape, self.youla.basis
         if Q is None:
             return np.zeros((1 + (basis.terms if basis else 0), *shape))
@@ -134,21 +142,23 @@ class Differences:
         return np.concatenate([np.asarray(Q.coefficients), np.asarray(Q.D)[None]]).astype(float)
 
     def sensitivity(self, point: Points, repeats: int) -> np.ndarray:
-        """The coefficients of S."""
+        """The coefficients of S, from one central difference in each coefficient of Q."""
         directions = np.eye(point[:-1].size, point.size).reshape(-1, *point.shape)
         return self._half_slopes(point, directions, repeats).reshape(point[:-1].shape)
 
     def residue(self, point: Points, samples: int) -> np.ndarray:
-        """The masked residue of S."""
+        """The masked residue of S, from differences along random directions of Q's static part."""
         free, random, total = self.free, self.experiments.random, np.zeros(self.free.shape)
         for done in range(0, samples, _SAMPLES_A_SEED):
             U = free * random.normal(size=(min(_SAMPLES_A_SEED, samples - done), *free.shape))
             U /= np.linalg.norm(U, axis=(1, 2), keepdims=True)
             directions = np.pad(U[:, None], ((0, 0), (len(point) - 1, 0), (0, 0), (0, 0)))
             total += np.tensordot(self._half_slopes(point, directions, 1), U, 1)
+        # For U uniform on the unit sphere in d entries, the mean of <G, U> U is G / d.
         return free.sum() * total / samples
 
     def _half_slopes(self, point: Points, directions: Points, repeats: int) -> np.ndarray:
+        """``(J(Q + c U) - J(Q - c U)) / 4c`` for each direction U, where c is the radius."""
         points = point + self.radius * np.concatenate([directions, -directions])
         costs = self.youla.costs(self.experiments, points, self.experiments.seeds(repeats))
         if not np.isfinite(costs).all():

@@ -9,6 +9,7 @@ from ..base import checks
 from ..base.errors import InputError
 from .fitting import check_data
 
+# A fit whose error is below this share of its entry's peak is exact, so no higher degree is tried.
 _EXACT = 1e-9
 
 
@@ -17,7 +18,7 @@ class Rational(NamedTuple):
 
     Attributes:
         numerators: The coefficients of each entry's numerator.
-        denominators: Those of its denominator, whose first nonzero coefficient is one.
+        denominators: The coefficients of each entry's denominator. The first nonzero one is 1.
     """
 
     numerators: Float[np.ndarray, "outputs inputs _"]
@@ -53,7 +54,7 @@ def linearized_fit(frequencies: Any, values: Any, *, degrees: tuple[int, int]) -
     fit = Rational(*(np.zeros((*values.shape[1:], degree + 1)) for degree in (top, bottom)))
     peaks = abs(values).max(0)
     for entry in np.ndindex(peaks.shape):
-        # Round-off beside both its row and its column is not data.
+        # An entry that is mere round-off beside the peaks of both its row and its column is zero.
         nearby = min(peaks[entry[0]].max(), peaks[:, entry[1]].max())
         data = values[:, *entry] * (peaks[entry] > 1e-14 * nearby)
         for degree in range(bottom + 1):
@@ -66,7 +67,11 @@ def linearized_fit(frequencies: Any, values: Any, *, degrees: tuple[int, int]) -
 
 
 def _solve(frequencies: np.ndarray, data: np.ndarray, top: int, bottom: int) -> tuple:
-    """N and a monic D of these degrees."""
+    """The coefficients of N and of a monic D of these degrees that minimize ``|N - data D|^2``.
+
+    D's leading term is known, so it is the right-hand side. The columns are powers of s, which
+    differ widely in size, so each is scaled to unit length.
+    """
     s = 1j * frequencies
     M = np.c_[np.vander(s, top + 1), -data[:, None] * np.vander(s, bottom)]
     M, target = (np.concatenate([part.real, part.imag]) for part in (M, data * s**bottom))

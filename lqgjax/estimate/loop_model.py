@@ -21,11 +21,19 @@ from .parameterization import Parameterization, Points
 from .sine_response import Response, measure_response
 from .span import Span
 
+# T is measured at this many frequencies in each decade of the band, and at no fewer than the least
+# number in all. Each frequency takes one experiment for each input.
 _POINTS_A_DECADE = 12
 _LEAST_POINTS = 24
+# The highest order of the fit of T.
 _MOST_POLES = 30
+# The most rounds of pilot experiments, and the share of noise in the response that they aim for.
 _MOST_PILOTS = 8
 _NOISE_TO_SIGNAL = 0.02
+# A pilot with less than this share of noise counts as exact, and leaves the amplitude as it is.
+_NO_NOISE = 1e-6
+# A pilot with this share of noise says only that the amplitude is far too low, so another follows.
+_MOSTLY_NOISE = 0.3
 
 
 class LoopModel(NamedTuple):
@@ -36,10 +44,10 @@ class LoopModel(NamedTuple):
         L: The gain from the output of Q to dz/dt.
         F: The gain from z to the input of Q.
         T: The model of T.
-        poles: Those of the fit, each once.
+        poles: The poles of the fit, each once, though T may repeat them for each input.
         gains: The typical gain of each entry of T.
-        frequencies: Those of the experiments.
-        doubts: At each of them, the larger of each entry's standard error and its misfit.
+        frequencies: The frequencies of the experiments.
+        doubts: At each frequency, the larger of each entry's standard error and its misfit.
     """
 
     k0: Controller
@@ -52,7 +60,8 @@ class LoopModel(NamedTuple):
     doubts: np.ndarray
 
     def parameterization(self, span: Span) -> Parameterization:
-        """The controllers of the parameters on this span."""
+        """The map from an m by r parameter Q on this span to its controller."""
+        # With T in its top left block and zeros elsewhere, this M22 has [I, -F] M22 [I; L] = T.
         (A, B, C, D), q = self.T, self.k0.order
         B, C = np.pad(B, ((0, 0), (0, q))), np.pad(C, ((0, q), (0, 0)))
         M22 = System(A, B, C, np.pad(D, (0, q)))
@@ -62,13 +71,17 @@ class LoopModel(NamedTuple):
         return Parameterization(self.k0, M22, embedding, span.basis(self.k0.A.dtype))
 
     def points(self, rows: np.ndarray) -> Points:
-        """The parameterization's points for flat coefficients of Q."""
+        """Rows of Q's flat coefficients as `Points`, in the units of T and with no static part."""
         u, y = units(self.gains)
         coefficients = rows.reshape(len(rows), -1, len(u), len(y)) * y / u[:, None]
         return np.pad(coefficients, ((0, 0), (0, 1), (0, 0), (0, 0)))
 
     def risk(self, span: Span, coefficients: np.ndarray) -> float:
-        """The gain of the loop through Q and the model's error. Below one, the loop is stable."""
+        """The gain of the loop through Q and the model's error. Below one, the loop is stable.
+
+        The gain is the largest spectral radius of ``|Q(jw)| doubts(w)`` at the measured
+        frequencies, where the absolute value is taken entry by entry.
+        """
         Q = span(1j * self.frequencies) @ coefficients.reshape(len(span), -1)
         Q = Q.reshape(self.doubts.mT.shape)
         return float(abs(np.linalg.eigvals(abs(Q) @ self.doubts)).max())
@@ -103,12 +116,12 @@ def identify(
     A, B, C, _ = as_system(k0)
 
     for _ in range(_MOST_PILOTS):
-        few, plain = frequencies[:: points // 6], _ports(0 * C.T, 0 * B.T)
-        pilot = measure_response(experiments, k0, few, *plain, amplitudes)
+        # A pilot measures from u to y, with L = 0 and F = 0, at about six of the frequencies.
+        pilot_frequencies, plain_ports = frequencies[:: points // 6], _ports(0 * C.T, 0 * B.T)
+        pilot = measure_response(experiments, k0, pilot_frequencies, *plain_ports, amplitudes)
         ratios = _noise_to_signal(pilot) * tune
-        amplitudes = amplitudes * np.where(ratios > 1e-6, ratios / _NOISE_TO_SIGNAL, 1)
-        # A pilot that shows mostly noise says only that the amplitude is far too low.
-        if (ratios < 0.3).all():
+        amplitudes = amplitudes * np.where(ratios > _NO_NOISE, ratios / _NOISE_TO_SIGNAL, 1)
+        if (ratios < _MOSTLY_NOISE).all():
             break
 
     # In these units the loop's gain is about one, so L and F are of a natural size.
@@ -126,28 +139,40 @@ def identify(
         )
     shape = values.shape[1:]
     T = fit.span.realize(fit.coefficients.reshape(-1, *shape), fit.D.reshape(shape))
+    # The realization repeats every pole for each input. Drop the states that matter less than a
+    # quarter of the typical standard error.
     T = without_weak_states(T, np.median(errors, axis=0) / 4)
     doubts = np.maximum(errors, abs(T.response(frequencies) - values))
     return LoopModel(k0, L, F, T, fit.span.poles, _typical_gains(values), frequencies, doubts)
 
 
 def _ports(L: np.ndarray, F: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``[I; L]`` and ``[I, -F]``, the matrices on the input and the output side of M22 in T."""
     return np.r_[np.eye(L.shape[1]), L], np.c_[np.eye(len(F)), -F]
 
 
 def _typical_gains(values: np.ndarray) -> np.ndarray:
+    """The upper quartile of each entry's gain over the frequencies."""
     return np.quantile(abs(values), 0.75, axis=0)
 
 
 def _noise_to_signal(response: Response) -> np.ndarray:
-    """For each input, the median over the frequencies, on the output that shows it best."""
+    """For each input, the standard error of the response as a share of its size.
+
+    This is the median over the frequencies, on the output that shows the input best. It is 0 for an
+    input that no output shows at all.
+    """
     _, values, errors = response
     ratios = np.divide(errors, abs(values), out=np.full(errors.shape, np.inf), where=values != 0)
     return np.nan_to_num(np.median(ratios, axis=0).min(0), posinf=0)
 
 
 def _stabilizing_gain(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
-    """F with A + B F stable, from the normalized coprime factors of the controller (A, B, C)."""
+    """F with A + B F stable, from the normalized coprime factors of the controller (A, B, C).
+
+    ``F = -B' X``, where ``A' X + X A - X B B' X + C' C = 0``. If that has no solution, F = 0 still
+    serves for a stable A.
+    """
     try:
         X = scipy.linalg.solve_continuous_are(A, B, C.T @ C, np.eye(B.shape[1])) if A.size else A
     except (np.linalg.LinAlgError, ValueError):

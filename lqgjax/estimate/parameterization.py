@@ -23,7 +23,10 @@ Points = Float[np.ndarray, "*batch terms+1 rows columns"]
 
 
 class Parameterization(NamedTuple):
-    """k0 with an embedded parameter Q around a model of M22. No basis means static Q."""
+    """The map from a parameter Q to its controller, around k0 and a model of k0's M22.
+
+    ``embedding`` says where Q enters the loop. With no ``basis``, Q has only a static part.
+    """
 
     k0: Controller
     M22: System
@@ -44,6 +47,7 @@ class Parameterization(NamedTuple):
 
 @compiled(block=Block.LONG)
 def _controller(youla: Parameterization, point: Any) -> Controller:
+    """The controller of one point."""
     if youla.basis is None:
         D = point[-1]
         Q = StateSpace(jnp.zeros((0, 0), D.dtype), D[:0], D[:, :0], D)

@@ -12,11 +12,17 @@ from ..systems.controller import Controller
 from .boxes import BlackBox
 from .experiments import Experiments, host_controller, not_stabilizing, require_concrete
 
+# The dtype of the estimators' own arithmetic, whatever the controller's is.
 REAL = np.dtype(float)
 
+# The samples in one record. It holds at most a quarter as many periods, so each has four or more.
 _SAMPLES = 4096
+# The fewest periods in a record. Their number is also the sinusoid's bin in the spectrum, so this
+# leaves bins below it to show the noise.
 _LEAST_PERIODS = 8
+# The noise is estimated from up to this many bins on each side of the sinusoid's.
 _NEIGHBOURS = 8
+# A loop diverges if its signals grow by this factor from a record's first quarter to its last.
 _MOST_GROWTH = 300
 
 
@@ -96,7 +102,10 @@ def measure_response(
     amplitudes: np.ndarray,
     duration: float | None = None,
 ) -> Response:
-    """The response of ``outputs M22 inputs``."""
+    """Measure ``outputs M22 inputs``, with one experiment for each frequency and each input.
+
+    An input is a column of the matrix ``inputs``, and has its own one of the ``amplitudes``.
+    """
     duration = duration or _LEAST_PERIODS * 2 * np.pi / frequencies.min()
     values = np.zeros((len(frequencies), len(outputs), len(amplitudes)), complex)
     errors, dtype = np.zeros(values.shape), k0.A.dtype
@@ -104,6 +113,7 @@ def measure_response(
         wave = Sinusoid((amplitudes[j] * inputs[:, j]).astype(dtype), frequencies[i].astype(dtype))
         period = 2 * np.pi / float(wave.frequency)
         periods = int(np.clip(round(duration / period), _LEAST_PERIODS, _SAMPLES // 4))
+        # The loop settles for whole periods, so the record starts where the sine's phase is zero.
         settling = np.ceil(duration / 2 / period)
         times = period * (settling + periods * np.arange(_SAMPLES) / _SAMPLES)
         signals = experiments.signals(k0, wave, times)
@@ -113,13 +123,18 @@ def measure_response(
 
 
 def _phasor(signals: np.ndarray, periods: int) -> tuple[np.ndarray, np.ndarray]:
-    """The gain from a unit sine, over whole periods, and its standard error."""
+    """Each signal's complex gain from a unit sine, and the standard error of that gain.
+
+    The record holds whole periods, so the response ``Im(G exp(j w t))`` falls in the one bin
+    ``periods`` of the N samples' spectrum, as ``N G / 2j``. The bins beside it hold only noise.
+    """
     spectrum = 2j * np.fft.rfft(signals, axis=0) / len(signals)
     near = np.r_[max(1, periods - _NEIGHBOURS) : periods, periods + 1 : periods + _NEIGHBOURS + 1]
     return spectrum[periods], np.sqrt(np.mean(abs(spectrum[near]) ** 2, axis=0))
 
 
 def _require_bounded(signals: np.ndarray, frequency: float) -> None:
+    """Raise `SolverError` if the signals are huge or not finite, or grow through the record."""
     first, *_, last = (abs(part).max() for part in np.array_split(signals, 4))
     if not (abs(signals) < 1e100).all() or last > _MOST_GROWTH * first:
         raise not_stabilizing(f"The signals diverged under the sinusoid at {frequency:.3g}.")

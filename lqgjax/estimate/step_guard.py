@@ -9,9 +9,14 @@ from ..base.status import Result, Status
 from ..systems.controller import Controller
 from .experiments import Experiments, not_stabilizing
 
+# The runs on which a noisy box judges a controller. If the seed fixes the noise, much of it cancels
+# between two controllers, so fewer runs do.
 _SEEDS_IF_REPEATABLE = 4
 _SEEDS_OTHERWISE = 16
+# A run that costs more than this many times the best controller's cost ends a candidate's trial.
 _HOPELESS = 5
+# Two runs whose costs differ by no more than this share count as having had the same noise.
+_SAME_COST = 1e-9
 
 _MESSAGES = {
     Status.STALLED: (
@@ -61,16 +66,20 @@ class Guard:
         repeatable: Whether the seed fixes the box's noise.
         exact: Whether the box has no noise at all.
         scores: The best controller's cost on each judging seed.
+        costs: The best cost at the start and after each step.
+        counts: The number of experiments up to each entry of ``costs``.
+        accepted: Whether each step was accepted.
     """
 
     def __init__(self, experiments: Experiments, k0: Controller) -> None:
         self.experiments, self.best = experiments, k0
         seeds = experiments.seeds(_SEEDS_OTHERWISE)
+        # Two runs on one seed and a third on another show what kind of noise the box has.
         first, again, other = (experiments.cost(k0, seeds[i]) for i in (0, 0, 1))
         if not np.isfinite([first, again, other]).all():
             raise not_stabilizing("The box reported no finite cost for k0.")
-        self.repeatable = abs(again - first) <= 1e-9 * first
-        self.exact = self.repeatable and abs(other - first) <= 1e-9 * first
+        self.repeatable = abs(again - first) <= _SAME_COST * first
+        self.exact = self.repeatable and abs(other - first) <= _SAME_COST * first
         self.seeds = seeds[: 1 if self.exact else _SEEDS_IF_REPEATABLE if self.repeatable else None]
         self.scores = np.array([first])
         if not self.exact:
@@ -95,7 +104,7 @@ class Guard:
         return scores
 
     def offer(self, k: Controller, scores: np.ndarray) -> bool:
-        """Record a step to k, which is accepted if its mean score is below the best."""
+        """Record a step to k, and return whether it is accepted, as it is if k scores better."""
         if not self.repeatable and scores.mean() < self.cost:
             # Both were chosen for a low score, so both scores are lucky. Measure them afresh.
             scores, again = self.judge(k), self.judge(self.best)
@@ -107,13 +116,13 @@ class Guard:
         return better
 
     def record(self, accepted: bool) -> None:
-        """Add a step to the record. One that found nothing to offer is not accepted."""
+        """Add a step to the record. A step that found no controller to offer is not accepted."""
         self.accepted.append(accepted)
         self.costs.append(self.cost if accepted else self.costs[-1])
         self.counts.append(self.experiments.count)
 
     def result(self, status: Status) -> Learning:
-        """The record as it stands."""
+        """The best controller and the record so far, as a `Learning` with this status."""
         return Learning(
             jnp.asarray(int(status), jnp.int32),
             jax.device_put(self.best),

@@ -20,10 +20,16 @@ _GUESSES = ((1, 0), (30, 0), (1 / 30, 0), (1, 1))
 
 
 def relative_curvature(model: LoopModel, span: Span) -> np.ndarray:
-    """The stand-in's H on a span, divided by its cost."""
+    """The stand-in's Hessian H in the coefficients of Q on a span, divided by its cost.
+
+    A change Q adds ``||M12 Q M21||^2`` to the cost, beside its linear term. That H2 norm is an
+    integral over frequency, which is taken here as a sum on a grid.
+    """
     G, k0, (u, y) = model.plant(), model.k0, units(model.gains)
     loop = _loop(model, G, as_system(k0))
     poles = np.r_[span.poles, model.poles]
+    # The grid is even in log w and reaches well past the poles. So that no resonance is missed, it
+    # has more points within three decay rates of each pole's frequency.
     peaks = abs(poles.imag + poles.real * np.linspace(-3, 3, 12)[:, None]).ravel()
     w = np.unique(np.r_[np.geomspace(abs(poles).min() / 30, abs(poles).max() * 30, 120), peaks])
 
@@ -32,8 +38,10 @@ def relative_curvature(model: LoopModel, span: Span) -> np.ndarray:
     C = np.c_[G.C, G.D @ k0.C - model.F]
     M12 = loop._replace(B=B, D=np.r_[0 * G.D, np.diag(1 / u)]).response(w)
     M21 = loop._replace(C=C, D=np.c_[0 * G.D, np.diag(y)]).response(w)
+    # The weights are dw / 2 pi, doubled because the negative frequencies add the conjugate.
     phi = span(1j * w) * np.sqrt(np.gradient(w) / np.pi)[:, None]
     parts = phi.conj(), phi, M12.conj().mT @ M12, M21 @ M21.conj().mT
+    # k and l count the functions, a and b the rows of Q, and c and d its columns.
     H = np.einsum("wk,wl,wab,wdc->kaclbd", *parts, optimize="greedy").real
     cost = np.vdot(loop.B @ loop.B.T, gramians(loop)[0])
     return H.reshape(len(span) * G.D.size, -1) / (cost or 1)
@@ -45,18 +53,20 @@ def truncations(model: LoopModel, k: Controller) -> Iterator[list[Controller]]:
     The true weights are unknown, so there is one for each of several guesses.
     """
     G, K = model.plant(), as_system(k)
-    # A mode slower than this could grow unnoticed in a rollout.
+    # A truncation's loop must decay faster than this. A slower mode could grow unnoticed in a
+    # rollout.
     margin = min(decay_rate(_loop(model, G, K).A), model.frequencies[0]) / 2
     if margin <= 0:
         return
-    n, orderings = len(G.A), []
+    n, balanced = len(G.A), []
     for factor, discount in _GUESSES:
         loop = _loop(model._replace(gains=factor * model.gains), G, K)
         shift = discount * np.median(model.frequencies) * np.eye(len(loop.A))
         P, Sigma = gramians(loop._replace(A=loop.A - shift))
-        orderings.append(balance(K, P[n:, n:], Sigma[n:, n:])[0])
+        # The states are ranked by their effect in the closed loop: by K's blocks of its Gramians.
+        balanced.append(balance(K, P[n:, n:], Sigma[n:, n:])[0])
     for order in range(1, k.order):
-        shorter = (leading(K, order) for K in orderings if order <= len(K.A))
+        shorter = (leading(K, order) for K in balanced if order <= len(K.A))
         yield [
             jax.tree.unflatten(jax.tree.structure(k), [M.astype(k.A.dtype) for M in K[:3]])
             for K in shorter
@@ -65,7 +75,7 @@ def truncations(model: LoopModel, k: Controller) -> Iterator[list[Controller]]:
 
 
 def _loop(model: LoopModel, G: System, K: System) -> System:
-    """The strictly proper part of the loop from noise on [u; y] to the weighted [y; u]."""
+    """The loop of G and K from noise on [u; y] to the weighted [y; u], without its feedthrough."""
     u, y = units(model.gains)
     A = np.block([[G.A, G.B @ K.C], [K.B @ G.C, K.A + K.B @ G.D @ K.C]])
     B = scipy.linalg.block_diag(G.B * u, K.B * y)
