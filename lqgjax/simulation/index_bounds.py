@@ -27,7 +27,7 @@ def require_indices_in_range(traced: Any) -> None:
 
 
 def _is_indexing(equation: JaxprEqn) -> bool:
-    """Whether it takes indices, and the user has not said what should happen past the end."""
+    """Whether an operation takes indices, and the user has not said what happens past the end."""
     primitive, modes = equation.primitive.name, jax.lax.GatherScatterMode
     mode, fill = equation.params.get("mode"), equation.params.get("fill_value")
     if primitive == "gather":
@@ -41,6 +41,7 @@ def _is_indexing(equation: JaxprEqn) -> bool:
 
 
 def _has_indices(jaxpr: Jaxpr) -> bool:
+    """Whether a jaxpr, or any jaxpr inside it, has indices to check."""
     return any(
         _is_indexing(equation) or any(map(_has_indices, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
@@ -48,17 +49,24 @@ def _has_indices(jaxpr: Jaxpr) -> bool:
 
 
 class _Constants:
-    """The values of a jaxpr's variables, computed on demand. One that is not known is None."""
+    """The values of a jaxpr's variables, computed on demand. An unknown value is None.
+
+    ``makers`` gives the equation that computes each variable, and ``values`` holds those found so
+    far. Arguments and constants that are left out, or are tracers, are unknown.
+    """
 
     def __init__(self, jaxpr: Jaxpr, constants: Any, arguments: list) -> None:
         self.jaxpr = jaxpr
-        self.makers = {made: equation for equation in jaxpr.eqns for made in equation.outvars}
-        given = dict(zip(jaxpr.constvars, constants, strict=False))
-        given |= dict(zip(jaxpr.invars, arguments, strict=False))
-        self.values = {variable: a for variable, a in given.items() if not is_traced(a)}
+        self.makers = {result: equation for equation in jaxpr.eqns for result in equation.outvars}
+        inputs = dict(zip(jaxpr.constvars, constants, strict=False))
+        inputs |= dict(zip(jaxpr.invars, arguments, strict=False))
+        self.values = {variable: a for variable, a in inputs.items() if not is_traced(a)}
 
     def value(self, variable: Any) -> Any:
-        """Only integers and flags are followed, so none of the model's arithmetic is repeated."""
+        """The value of a variable, or None if it is unknown.
+
+        Only integers and flags are followed, so none of the model's arithmetic is repeated.
+        """
         if isinstance(variable, Literal):
             return variable.val
         if getattr(variable.aval, "dtype", np.dtype(float)).kind not in "iub":
@@ -68,12 +76,17 @@ class _Constants:
         return self.values.get(variable)
 
     def _results(self, equation: JaxprEqn) -> list:
+        """The values of an equation's results, or None for each.
+
+        They are unknown if an operand is, if the equation has effects, or if it has a body and is
+        not a plain jit, as for a loop or a branch.
+        """
         operands = list(map(self.value, equation.invars))
         is_plain = equation.primitive.name == "jit" or not any(jaxprs_in_params(equation.params))
         if equation.effects or not is_plain or any(operand is None for operand in operands):
             return [None] * len(equation.outvars)
-        found = equation.primitive.bind(*operands, **equation.params)
-        return found if equation.primitive.multiple_results else [found]
+        results = equation.primitive.bind(*operands, **equation.params)
+        return results if equation.primitive.multiple_results else [results]
 
     def check(self) -> None:
         """Check every index here, and in the functions and loops that are called from here."""
@@ -90,14 +103,19 @@ class _Constants:
                     _Constants(body, (), []).check()
 
     def _check_loop(self, loop: Any, body: Any, constants: Any) -> None:
-        """A scan's operands are fixed ones, then the carry, then those with an axis of steps."""
+        """Check a scan's body at each step, following the integers that it carries.
+
+        A scan's operands are fixed ones, then the carry, then those with an axis of steps. Only the
+        last kind loses an axis inside the body, and of the results only the carry keeps its rank.
+        So comparing ranks tells the kinds apart.
+        """
         operands = list(map(self.value, loop.invars))
-        whole = _count_of_same_rank(loop.invars, body.invars)
+        unsliced = _count_of_same_rank(loop.invars, body.invars)
         carried = _count_of_same_rank(loop.outvars, body.outvars)
-        fixed, carry = operands[: whole - carried], operands[whole - carried : whole]
+        fixed, carry = operands[: unsliced - carried], operands[unsliced - carried : unsliced]
         steps = range(loop.params["length"])[:: -1 if loop.params["reverse"] else 1]
         for step in steps[:_MOST_STEPS]:
-            rows = [None if a is None else np.asarray(a)[step] for a in operands[whole:]]
+            rows = [None if a is None else np.asarray(a)[step] for a in operands[unsliced:]]
             inside = _Constants(body, constants, fixed + carry + rows)
             inside.check()
             carry = list(map(inside.value, body.outvars[:carried]))
@@ -105,6 +123,7 @@ class _Constants:
                 break  # Nothing that is known changes from step to step.
 
     def _check_indices(self, equation: Any) -> None:
+        """Raise `InputError` if a known index of this operation reaches outside its array."""
         shape = equation.invars[0].aval.shape
         for axis, starts, width in self._windows(equation):
             if starts is None:
@@ -140,4 +159,5 @@ class _Constants:
 
 
 def _count_of_same_rank(outer: list, inner: list) -> int:
+    """How many variables have as many axes inside a scan's body as they have outside it."""
     return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))

@@ -41,11 +41,13 @@ def jacobian(model: Callable, traced: Any, points: Any) -> tuple[Any, Any, Verdi
     probe = _Probe(model, traced)
     slopes, values = _over(batch, probe.slopes_and_values)(points)
     is_smooth = traced is not None and not has_switches(traced.jaxpr)
-    fixed = jax.lax.stop_gradient((points, slopes, values))
-    if is_smooth and (is_traced(fixed) or np.isfinite(fixed[1]).all()):
+    detached = jax.lax.stop_gradient((points, slopes, values))
+    if is_smooth and (is_traced(detached) or np.isfinite(detached[1]).all()):
         return slopes, values, None
 
-    is_suspect = _over(batch, probe.is_suspect)(*fixed)
+    # Under jit it is not known here whether any point is suspect. Then the examination is a branch
+    # of the program, and there is no verdict to warn from.
+    is_suspect = _over(batch, probe.is_suspect)(*detached)
     needed = _any(is_suspect) if is_traced(is_suspect) else is_suspect.any()
     can_warn = not is_traced(needed)
     if can_warn and not needed:
@@ -53,7 +55,7 @@ def jacobian(model: Callable, traced: Any, points: Any) -> tuple[Any, Any, Verdi
 
     def examine() -> tuple[Any, Verdict]:
         examine_one = functools.partial(probe.examine, guess_at_kinks=can_warn)
-        return _in_parts(batch, examine_one, *fixed, is_suspect)
+        return _in_parts(batch, examine_one, *detached, is_suspect)
 
     def examine_quietly() -> tuple[Any, Any]:
         offsets, verdict = examine()
@@ -61,15 +63,15 @@ def jacobian(model: Callable, traced: Any, points: Any) -> tuple[Any, Any, Verdi
 
     if can_warn:
         offsets, verdict = examine()
-        found = verdict.slopes
+        final = verdict.slopes
     else:
-        unchanged = jnp.zeros_like(points), fixed[1]
-        (offsets, found), verdict = jax.lax.cond(needed, examine_quietly, lambda: unchanged), None
+        unchanged = jnp.zeros_like(points), detached[1]
+        (offsets, final), verdict = (jax.lax.cond(needed, examine_quietly, lambda: unchanged), None)
     if is_traced(slopes):
         # A NaN at the point would spoil any derivative of the slopes, so that comes from beside it.
-        moved, _ = _over(batch, probe.slopes_and_values)(points + offsets)
-        found = _with_derivative_of(found, moved)
-    return found, values, verdict
+        slopes_beside, _ = _over(batch, probe.slopes_and_values)(points + offsets)
+        final = _with_derivative_of(final, slopes_beside)
+    return final, values, verdict
 
 
 class _Probe:
@@ -79,7 +81,7 @@ class _Probe:
         self.model, self.traced = model, traced
 
     def slopes_and_values(self, point: Any) -> tuple[Any, Any]:
-        """What automatic differentiation gives."""
+        """The Jacobian that automatic differentiation gives at the point, and the model's value."""
         return jax.jacfwd(lambda z: (self.model(z),) * 2, has_aux=True)(point)
 
     def table(self, point: Any) -> Any:
@@ -95,28 +97,35 @@ class _Probe:
     def is_suspect(self, point: Any, slopes: Any, values: Any) -> Any:
         """Whether the point needs to be examined.
 
+        It does if a slope is not finite, if a switch changes sides within the least step, or if a
+        switch that is at its switching point leaves it within the longest step. Switches that
+        cannot be watched show as a sudden change in the slopes or the values.
+
         The samples are taken one at a time, and not under jit. So a direct call reuses operations
         that JAX has already compiled, and a second call compiles nothing.
         """
         point = array_module(point).asarray(point)
         ray, centre = _rays(point)[0], _table(slopes, values)
         step, longest = _least_step(point) * ray, _longer_steps(point)[-1] * ray
-        signs = [~array_module(centre).isfinite(centre[:, :-1])]
+        symptoms = [~array_module(centre).isfinite(centre[:, :-1])]
         here, *beside, beyond = (self.positions(point + s).sides for s in (0, step, -step, longest))
-        signs += [sides != here for sides in beside] + [(here == 0) & (beyond != 0)]
+        symptoms += [sides != here for sides in beside] + [(here == 0) & (beyond != 0)]
         if self.traced is None or has_hidden_switches(self.traced.jaxpr):
             rounding = float(np.finfo(point.dtype).eps) ** 0.5 * abs(centre)
             for side in step, -step:
                 near, far = (abs(self.table(point + k * side) - centre) for k in (1, DISTANCES[-1]))
                 # What is smooth changes far less over the shorter distance.
-                signs.append(near > far / 2 + rounding)
-        xp = array_module(signs)
-        return xp.concatenate([xp.ravel(sign) for sign in signs]).any()
+                symptoms.append(near > far / 2 + rounding)
+        xp = array_module(symptoms)
+        return xp.concatenate([xp.ravel(symptom) for symptom in symptoms]).any()
 
     def examine(
         self, point: Any, slopes: Any, values: Any, is_suspect: Any, guess_at_kinks: bool
     ) -> tuple[Any, Verdict]:
-        """The offset at which the slopes can be differentiated, and the verdict."""
+        """An offset to where the slopes can be differentiated, and the verdict on the point.
+
+        The offset is zero unless a slope was repaired.
+        """
         # One program compiles several times as fast as its operations would one by one.
         sample = self._samples if self.traced is None else jax.jit(self._samples)
         offsets, *evidence = sample(point, is_suspect)
@@ -125,7 +134,11 @@ class _Probe:
         return xp.where(verdict.is_repaired, xp.asarray(offsets)[verdict.ray], 0), verdict
 
     def _samples(self, point: Any, is_suspect: Any) -> tuple:
-        """The offset of each ray's nearest sample, and then what `judge` needs from the samples."""
+        """Sample the model around the point, at three scales, along each ray.
+
+        Returns the offset of each ray's nearest sample, and then the arguments of `judge` from
+        ``near`` to ``cancels``.
+        """
         xp = array_module(point)
         point, step = xp.asarray(point), self._step_that_moves_the_switches(point)
         eps, beyond = float(np.finfo(point.dtype).eps), DISTANCES[-1] * step
@@ -162,6 +175,7 @@ class _Probe:
 
 
 def _table(slopes: Any, values: Any) -> Any:
+    """The slopes with the values as a last column."""
     xp = array_module((slopes, values))
     return xp.concatenate([xp.asarray(slopes), xp.asarray(values)[:, None]], axis=1)
 
@@ -178,36 +192,44 @@ def _rays(point: Any) -> np.ndarray:
 
 
 def _least_step(point: Any) -> Any:
-    """A zero has no round-off, so its step is tiny, yet has a square that does not underflow."""
+    """The shortest step in each entry of the point: `_ULPS` units of its round-off.
+
+    A zero has no round-off, so its step is tiny, yet has a square that does not underflow.
+    """
     info = np.finfo(point.dtype)
     from_zero = max(float(info.eps) ** 3, float(info.tiny) ** 0.4)
     return array_module(point).maximum(_ULPS * float(info.eps) * abs(point), from_zero)
 
 
 def _longer_steps(point: Any) -> Any:
-    """A row for each step, from the least one up."""
+    """The steps that may move a switch, as rows: the least step, and then `_LONGER_STEPS`."""
     floors = np.append(0, _LONGER_STEPS * np.finfo(point.dtype).eps).astype(point.dtype)
     return array_module(point).maximum(_least_step(point)[None], floors[:, None])
 
 
 def _over(batch: tuple[int, ...], function: Callable) -> Callable:
+    """The function, mapped over leading axes of this shape."""
     for _ in batch:
         function = jax.vmap(function)
     return function
 
 
 def _in_parts(batch: tuple[int, ...], function: Callable, *arrays: Any) -> Any:
-    """The function of each item, with the memory of one part of the batch."""
+    """Map the function over a batch, `_PART` items at a time, which bounds the memory."""
     if np.prod(batch) <= _PART:
         return _over(batch, function)(*arrays)
     items = [a.reshape(-1, *a.shape[len(batch) :]) for a in arrays]
-    found = jax.lax.map(lambda item: function(*item), items, batch_size=_PART)
-    return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), found)
+    results = jax.lax.map(lambda item: function(*item), items, batch_size=_PART)
+    return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), results)
 
 
 @jax.custom_batching.custom_vmap
 def _any(flags: Any) -> Any:
-    """Whether any flag is set, in any item of a caller's vmap too, so a branch stays a branch."""
+    """Whether any flag is set, in any item of a caller's vmap too.
+
+    The answer is the same for all items, so a `jax.lax.cond` on it stays a branch. On a mapped
+    flag, vmap would run both sides.
+    """
     return flags.any()
 
 
@@ -218,7 +240,7 @@ def _any_in_a_batch(size: int, is_batched: list, flags: Any) -> tuple[Any, bool]
 
 @jax.custom_jvp
 def _with_derivative_of(value: Any, other: Any) -> Any:
-    """The first array, which changes as the second does."""
+    """``value``, but with the derivative of ``other`` in place of its own."""
     return value
 
 

@@ -62,8 +62,8 @@ def linearize(
     """
     if not callable(f) or not (output is None or callable(output)):
         raise InputError("f and output must be functions of the state and the input, as f(x, u).")
-    if given := sorted(weights.keys() & set("ABCD")):
-        raise InputError(f"{given[0]} comes from the model. For C and D, give output=.")
+    if reserved := sorted(weights.keys() & set("ABCD")):
+        raise InputError(f"{reserved[0]} comes from the model. For C and D, give output=.")
     dtype = checks.working_dtype(x0, u0)
     x0, u0 = checks.real_array("x0", x0, dtype), checks.real_array("u0", u0, dtype)
 
@@ -78,10 +78,10 @@ def linearize(
 
     def model(point: Any) -> Any:
         """The state's change and then the output, as a function of the state and the input."""
-        # A number is passed as one, and so is its derivative.
+        # If x0 or u0 was a plain number, the user's functions get a number and not a vector.
         x, u = point[:n] if x0.ndim else point[0], point[n:] if u0.ndim else point[n]
-        found = f(x, u), x if output is None else output(x, u)
-        change, y = (jnp.ravel(jnp.asarray(a)).astype(dtype) for a in found)
+        results = f(x, u), x if output is None else output(x, u)
+        change, y = (jnp.ravel(jnp.asarray(a)).astype(dtype) for a in results)
         if change.size != n:
             raise InputError(f"f must return {n} numbers, as x0 has, not {change.size}.")
         return jnp.concatenate([change, y])
@@ -123,7 +123,7 @@ def _differentiated(model: Callable, points: Any) -> tuple[Any, Any, Verdict | N
 
 
 def _entry_names(place: Any, n: int) -> tuple[str, str]:
-    """What the model calls the row and the column at this place in a batch of Jacobians."""
+    """The names of the result and the argument at a place in a batch of Jacobians: f[0], u[1]."""
     *item, row, column = map(int, place)
     result = f"f[{row}]" if row < n else f"output[{row - n}]"
     if item:
@@ -132,6 +132,7 @@ def _entry_names(place: Any, n: int) -> tuple[str, str]:
 
 
 def _require_finite(slopes: np.ndarray, n: int) -> None:
+    """Raise `InputError`, naming the entry, if a slope is not finite. n counts the states."""
     if not np.isfinite(slopes).all():
         # An infinite slope makes NaN of the others in its row, so it is the one to name.
         is_bad = np.isinf(slopes) if np.isinf(slopes).any() else np.isnan(slopes)
@@ -151,6 +152,7 @@ def _warn_of_kinks(verdict: Verdict, n: int) -> None:
     if not (differs + is_unsure).any():
         return
     jumps = differs * (np.arange(differs.shape[-1]) == differs.shape[-1] - 1)
+    # A jump in a value is reported before a kink, and a kink before an entry that is unsure.
     worst = next(flags for flags in (jumps, differs, is_unsure) if flags.any())
     place = tuple(np.argwhere(worst)[0])
     (result, argument), low, high = _entry_names(place, n), least[place], most[place]
@@ -173,7 +175,10 @@ def _warn_of_kinks(verdict: Verdict, n: int) -> None:
 
 
 def _with_mapped_axes_first(tables: Any) -> np.ndarray:
-    """The numbers of a stack of arrays. The axes of a caller's vmaps come first in each array."""
+    """A stack of arrays as NumPy's, even under a caller's vmaps.
+
+    The stack's own axis stays first. The mapped axes follow it, as batch axes of each array.
+    """
     while (mapped := as_mapped(tables)) is not None:
         tables = mapped.whole if mapped.axis is None else jnp.moveaxis(mapped.whole, mapped.axis, 1)
     return np.asarray(tables)
@@ -182,15 +187,21 @@ def _with_mapped_axes_first(tables: Any) -> np.ndarray:
 @functools.partial(jax.jit, static_argnames="discrete")
 @numerics
 def _drift(x: Any, u: Any, change: Any, A: Any, B: Any, discrete: bool) -> Any:
-    """How each state moves, or zero if that is little beside its terms, or only round-off."""
-    point, moves = abs(jnp.concatenate([x, u], -1))[..., None, :], jnp.concatenate([A, B], -1)
-    slopes = abs(moves - discrete * jnp.eye(A.shape[-1], moves.shape[-1], dtype=x.dtype))
+    """How each state moves from the point, or zero where it counts as at rest.
+
+    The drift is f(x, u), or f(x, u) - x in discrete time. The terms that cancel in it are estimated
+    as each slope times its entry of the point. A state is at rest if its drift is within `_AT_REST`
+    of those terms, plus a few units of the round-off in f.
+    """
+    point, AB = (abs(jnp.concatenate([x, u], -1))[..., None, :], jnp.concatenate([A, B], -1))
+    slopes = abs(AB - discrete * jnp.eye(A.shape[-1], AB.shape[-1], dtype=x.dtype))
     drift, eps = change - discrete * x, jnp.finfo(x.dtype).eps
-    allowed = _AT_REST * slopes * point + 16 * eps * abs(moves) * jnp.maximum(point, 1)
+    allowed = _AT_REST * slopes * point + 16 * eps * abs(AB) * jnp.maximum(point, 1)
     return jnp.where(abs(drift) <= allowed.sum(-1), 0, drift)
 
 
 def _warn_of_drift(model: tuple, discrete: bool) -> None:
+    """Warn if the point is known not to be an equilibrium. ``model`` is (x, u, f(x, u), A, B)."""
     drift = known_values(_drift(*jax.lax.stop_gradient(model), discrete=discrete))
     if drift is not None and drift.any():
         moving = "f(x0, u0) - x0" if discrete else "f(x0, u0)"

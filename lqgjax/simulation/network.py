@@ -14,9 +14,9 @@ from ..base.parts import Parts
 from ..linalg.arithmetic.small import Matrix
 from ..run import compiled
 
-# The largest modulus of a filter's pole.
+# The largest modulus of a filter's pole. It is below 1, so no training makes a filter unstable.
 _SLOWEST = 0.995
-# The largest input that is told from a larger one, in standard deviations.
+# The input is clipped at this many standard deviations.
 _LOUDEST = 100
 
 
@@ -31,10 +31,10 @@ class ContractingNetwork(eqx.Module):
     Attributes:
         poles: The logits of each filter's modulus and angle.
         first_drive: The weights into the first bank.
-        first_layer: Those into the first layer.
-        second_drive: Those into the second bank.
-        second_layer: Those into the second layer.
-        offsets: Those of each layer's units.
+        first_layer: The weights into the first layer.
+        second_drive: The weights into the second bank.
+        second_layer: The weights into the second layer.
+        offsets: The biases of each layer's units.
         readout: The output's weights.
     """
 
@@ -51,27 +51,36 @@ class ContractingNetwork(eqx.Module):
         return jnp.zeros_like(self.poles)
 
     def __call__(self, state: Array, e: Array) -> tuple[Array, Array]:
-        """The next state, and the output."""
+        """The next state and the output, for the scaled innovation e."""
         e = jnp.clip(e, -_LOUDEST, _LOUDEST)
         first = _filtered(self.poles[0], state[0], _mixed(self.first_drive, e))
-        seen = _units(_mixed(self.first_layer, e, first), self.offsets[0])
-        second = _filtered(self.poles[1], state[1], _mixed(self.second_drive, e, seen))
-        known = e, first, seen, second
-        last = _units(_mixed(self.second_layer, *known), self.offsets[1])
-        return jnp.stack([first, second]), _mixed(self.readout, *known, last)
+        hidden = _units(_mixed(self.first_layer, e, first), self.offsets[0])
+        second = _filtered(self.poles[1], state[1], _mixed(self.second_drive, e, hidden))
+        features = e, first, hidden, second
+        last = _units(_mixed(self.second_layer, *features), self.offsets[1])
+        return jnp.stack([first, second]), _mixed(self.readout, *features, last)
 
 
 def _mixed(weights: Matrix, *signals: Array) -> Array:
-    """Dividing here by the number of signals makes a step of an optimizer as long in each layer."""
+    """The weights times the joined signals, over the square root of the number of signals.
+
+    The division is here, and not in the initial weights, so that a step of an optimizer is as long
+    in each layer.
+    """
     return weights @ jnp.concatenate([a.ravel() for a in signals]) / math.sqrt(weights.shape[1])
 
 
 def _units(drive: Array, offsets: Array) -> Array:
+    """A layer of tanh units, shifted so that no drive gives no output."""
     return jnp.tanh(drive + offsets) - jnp.tanh(offsets)
 
 
 def _filtered(poles: Matrix, state: Matrix, drive: Array) -> Matrix:
-    """Each filter turns and shrinks its state. White noise gives them all the same variance."""
+    """One step of a bank of filters, each with the complex state a + jb and a complex pole p.
+
+    The step is ``state+ = p state + sqrt(1 - |p|^2) drive``. With that factor, white noise gives
+    every filter the same variance.
+    """
     modulus, angle = _SLOWEST * jax.nn.sigmoid(poles[0]), np.pi * jax.nn.sigmoid(poles[1])
     (a, b), cos, sin = state, modulus * jnp.cos(angle), modulus * jnp.sin(angle)
     return jnp.stack([cos * a - sin * b + jnp.sqrt(1 - modulus**2) * drive, sin * a + cos * b])
@@ -81,20 +90,23 @@ def _filtered(poles: Matrix, state: Matrix, drive: Array) -> Matrix:
 def new_network(
     key: PRNGKeyArray, inputs: int, outputs: int, width: int, dtype: str
 ) -> ContractingNetwork:
-    """Random layers of so many units, half as many filters, and an output of zero."""
+    """A random network whose output is zero, with ``width`` units and half as many filters."""
     filters = (width + 1) // 2
-    known = inputs + 4 * filters + width
+    features = inputs + 4 * filters + width
+    # These are in the order of the network's fields, from first_drive to offsets.
     shapes = (
         (filters, inputs),
         (width, inputs + 2 * filters),
         (filters, inputs + width),
-        (width, known),
+        (width, features),
         (2, width),
     )
     ends = np.cumsum([math.prod(shape) for shape in shapes])
     drawn = jnp.split(jax.random.normal(key, (ends[-1],), dtype), ends[:-1])
     weights = [part.reshape(shape) for part, shape in zip(drawn, shapes, strict=True)]
-    weights.append(jnp.zeros((outputs, known + width), dtype))
+    weights.append(jnp.zeros((outputs, features + width), dtype))
+    # These logits spread the poles from a modulus of 0.5 at 0.84 radians a sample to a modulus of
+    # 0.95 at 0.035, so the filters start with both short and long memories.
     bank = np.stack([np.linspace(0, 3, filters), np.linspace(-1, -4.5, filters)])
     poles = jnp.asarray(np.stack([bank, bank]), dtype)
     return ContractingNetwork(poles, *weights)
@@ -113,18 +125,18 @@ def held(network: Any) -> Any:
 
 
 def released(network: Any) -> Any:
-    """The inverse of `held`."""
+    """The callable network that `held` made this tree of arrays from."""
     return network.whole() if isinstance(network, Parts) else network
 
 
 def at_rest(network: Any) -> Any:
-    """The first state of a held network. One with no memory has None."""
+    """The first state of a held network, or None if the network has no memory."""
     network = released(network)
     return jax.tree.map(jnp.asarray, network.init()) if hasattr(network, "init") else None
 
 
 def respond(network: Any, state: Any, e: Array) -> tuple[Any, Array]:
-    """One step of a held network, which keeps the dtypes of its state and its input."""
+    """The next state and the output of a held network, in the dtypes of its state and of e."""
     network = released(network)
     new, output = network(state, e) if hasattr(network, "init") else (None, network(e))
     return jax.tree.map(lambda a, b: b.astype(a.dtype), state, new), output.astype(e.dtype)
@@ -133,17 +145,19 @@ def respond(network: Any, state: Any, e: Array) -> tuple[Any, Array]:
 def require_fit(
     network: Any, batch: tuple[int, ...], inputs: int, outputs: int, dtype: Any
 ) -> None:
-    """Refuse a held network that does not map so many inputs to so many outputs."""
+    """Refuse a held network that does not map vectors of size ``inputs`` to size ``outputs``."""
     rule = (
         f"The network must map a vector of {inputs} innovations to a vector of {outputs} outputs, "
         "as network(e), or with memory as state, output = network(network.init(), e)"
     )
     if any(a.shape[: len(batch)] != batch for a in jax.tree.leaves(network)):
         raise InputError(f"Every array of the network must begin with the batch axes {batch}.")
-    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[len(batch) :], a.dtype), network)
+    one_item = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[len(batch) :], a.dtype), network)
     try:
-        found = jax.eval_shape(lambda n: respond(n, at_rest(n), jnp.zeros(inputs, dtype))[1], one)
+        output = jax.eval_shape(
+            lambda n: respond(n, at_rest(n), jnp.zeros(inputs, dtype))[1], one_item
+        )
     except (TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{rule}, but that raised: {error}") from error
-    if found.shape != (outputs,):
-        raise InputError(f"{rule}, but its output has the shape {found.shape}.")
+    if output.shape != (outputs,):
+        raise InputError(f"{rule}, but its output has the shape {output.shape}.")

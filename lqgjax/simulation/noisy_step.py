@@ -27,13 +27,18 @@ class Step(eqx.Module):
 
 @numerics
 def exact_step(A: Matrix, B: Matrix, dt: Array) -> Step:
-    """The step of length dt, however long that is beside the time constants of A."""
+    """The `Step` of length dt, which is exact however long dt is beside A's time constants."""
     growth, covariance, _, hold, ramp = flow(A, B @ B.T, dt)
-    span = jnp.sqrt(jnp.where(dt > 0, dt, 1))
-    mean, slope = hold @ B / span, 3**0.5 * (hold - 2 * ramp / span**2) @ B / span
+    # With s the time to the end of the step, the noise adds the integral of exp(A s) B w. The mean
+    # and the slope are the coefficients of w on the orthonormal functions 1 / sqrt(dt) and sqrt(3 /
+    # dt) (1 - 2 s / dt), so they are independent and standard normal.
+    root_dt = jnp.sqrt(jnp.where(dt > 0, dt, 1))
+    mean, slope = hold @ B / root_dt, 3**0.5 * (hold - 2 * ramp / root_dt**2) @ B / root_dt
+    # The remainder has the covariance that those two leave. Its root is taken with each state
+    # scaled to unit variance, so that the states' units do not matter.
     scale = safe_sqrt(jnp.diagonal(covariance))
-    safe = jnp.where(scale > 0, scale, 1)
-    rest = (covariance - mean @ mean.T - slope @ slope.T) / jnp.outer(safe, safe)
+    divisor = jnp.where(scale > 0, scale, 1)
+    rest = (covariance - mean @ mean.T - slope @ slope.T) / jnp.outer(divisor, divisor)
     # The symmetric root is continuous in A and B, so it too keeps nearby loops together.
     remainder = scale[:, None] * root(jnp.nan_to_num(rest, posinf=0, neginf=0))
     transition = jnp.eye(len(A), dtype=A.dtype) + growth

@@ -69,7 +69,7 @@ class PolicyState(Shown, Indexed):
 
 
 def first_state(policy: Policy) -> PolicyState:
-    """`YoulaPolicy.init` for one policy."""
+    """The state at rest of one policy, with None for the parts that it does not need."""
     plant = policy.plant
     z, x, y = (
         jax.device_put(np.zeros(size, plant.A.dtype))
@@ -81,28 +81,42 @@ def first_state(policy: Policy) -> PolicyState:
 
 
 def command(policy: Policy, state: PolicyState, y: Vector) -> tuple[PolicyState, Vector]:
-    """The state with the network's next one, and u before any limit."""
+    """The first half of a sample: what the policy asks of u, given the measurement y.
+
+    Returns the state, in which only the network's memory has moved on, and ``u_k - K s +
+    network(e)``, which is u before any limit. For a servo, y is followed by the references.
+    """
     p, k, r = policy.plant, policy.controller, policy.plant.outputs
     if state.departure is None:
         return state, apply(k.C, state.z) + apply(k.D, y)
     added = -apply(policy.state_gain, state.departure)
     if policy.learned is not None:
-        at_once = k.direct is not None and ~p.D.any()
-        e = jnp.where(at_once, y[:r] - apply(p.C, state.estimate), state.innovation)
+        # The network gets this sample's innovation if k too acts on the present y, and y does not
+        # depend on u. Otherwise it gets the innovation of the sample before.
+        uses_present = k.direct is not None and ~p.D.any()
+        e = jnp.where(uses_present, y[:r] - apply(p.C, state.estimate), state.innovation)
         memory, output = respond(policy.learned, state.memory, apply(policy.input_scale, e))
         state, added = with_fields(state, memory=memory), added + apply(policy.output_scale, output)
+    # k is shown the measurement that it would have had on its own.
     y = jnp.append(y[:r] - apply(p.C, state.departure) - apply(p.D, added), y[r:])
     return state, apply(k.C, state.z) + apply(k.D, y) + added
 
 
 def advance(policy: Policy, state: PolicyState, y: Vector, u: Vector) -> PolicyState:
-    """The rest of the next state, once the plant has been given this u."""
+    """The second half of a sample: the next state, once the plant has been given this u.
+
+    ``state`` is the one that `command` returned. This moves s, the Kalman filter and k.
+    """
     p, k, r = policy.plant, policy.controller, policy.plant.outputs
     if state.departure is not None:
+        # Without the plant's D, the measurement is C x + v, and under k alone it would be C x_k +
+        # v. From that follow k's own input u_k, and the y that k would have seen.
         sensed, references = y[:r] - apply(p.D, u), y[r:]
-        own = sensed - apply(p.C, state.departure)
-        u_k = apply(policy.closing, apply(k.C, state.z) + apply(k.D, jnp.append(own, references)))
-        y = jnp.append(own + apply(p.D, u_k), references)
+        sensed_by_k = sensed - apply(p.C, state.departure)
+        u_k = apply(
+            policy.closing, apply(k.C, state.z) + apply(k.D, jnp.append(sensed_by_k, references))
+        )
+        y = jnp.append(sensed_by_k + apply(p.D, u_k), references)
         state = with_fields(state, departure=apply(p.A, state.departure) + apply(p.B, u - u_k))
     if policy.learned is not None:
         e = sensed - apply(p.C, state.estimate)

@@ -126,7 +126,7 @@ def simulate(
             with no reference input is fed ``y - reference``. The default is zero.
         process_noise: Your own w in place of the Gaussian one: n numbers, or a row of them for each
             sample. In continuous time it is held until the next, as the reference is.
-        sensor_noise: Likewise your own v, with r numbers.
+        sensor_noise: Your own v, in the same forms as ``process_noise``, with r numbers.
     """
     linear = k.controller if isinstance(k, YoulaPolicy) else k
     plant, feedback = check_pair(plant, getattr(linear, "feedback", linear))
@@ -153,11 +153,12 @@ def simulate(
     )
     if isinstance(k, YoulaPolicy):
         return _simulate_policy(plant, feedback, check_policy(plant, k), key, dt, inputs, steps)
-    whole = None if reference is None else astype(with_direct(k, k.direct, None), dtype)
-    return _simulate(plant, feedback, whole, key, dt, inputs, start, steps)
+    with_references = None if reference is None else astype(with_direct(k, k.direct, None), dtype)
+    return _simulate(plant, feedback, with_references, key, dt, inputs, start, steps)
 
 
 def _signal(name: str, value: Any, dtype: Any, steps: int, size: int) -> Matrix | None:
+    """A caller's signal, checked and broadcast to a row for each sample, or None."""
     if value is None:
         return None
     array = checks.real_array(name, value, dtype)
@@ -171,6 +172,7 @@ def _signal(name: str, value: Any, dtype: Any, steps: int, size: int) -> Matrix 
 
 
 def _interval(plant: Plant, dt: Any) -> Array:
+    """The checked time between samples: dt for a continuous plant, and a discrete plant's own."""
     if plant.dt is None:
         if dt is None:
             raise InputError("For a continuous plant, simulate needs dt, the time between samples.")
@@ -194,7 +196,12 @@ def check_sinusoid(wave: Sinusoid, width: int) -> Sinusoid:
 
 @compiled("order", "steps")
 def draw_noise(plant: Plant, key: PRNGKeyArray | None, order: int, steps: int) -> Matrix:
-    """What drives each step of a loop. A column does not depend on how many there are."""
+    """Standard normal numbers with a row for each step of a loop, or zeros if there is no key.
+
+    A discrete step takes n + r of them, for [w; v]. A continuous one takes n + r for the mean of
+    [w; v], n + r for its slope, and n + order for the remainder of a `noisy_step.Step`. Each column
+    has its own key, so controllers of different orders get the same noise in those they share.
+    """
     n, r = plant.states, plant.outputs
     columns = 3 * n + 2 * r + order if plant.dt is None else n + r
     if key is None:
@@ -207,20 +214,29 @@ def draw_noise(plant: Plant, key: PRNGKeyArray | None, order: int, steps: int) -
 
 
 def _noise_of(plant: Plant, inputs: _Inputs, steps: int) -> tuple[Matrix, Matrix]:
-    """What makes [w; v] of unit noise, and the caller's own [w; v] in the rows that it leaves."""
-    given = (inputs.process_noise, plant.states), (inputs.sensor_noise, plant.outputs)
-    drawn = np.concatenate([np.full(size, own is None) for own, size in given])
-    parts = [jnp.zeros((steps, size), plant.A.dtype) if own is None else own for own, size in given]
-    return jnp.where(drawn[:, None], root(noise_intensity(plant)).T, 0), jnp.hstack(parts)
+    """The matrix that turns unit noise into [w; v], and the caller's own [w; v] at each sample.
+
+    Each of w and v is either drawn or given by the caller, and is zero in the other of the two.
+    """
+    sources = (inputs.process_noise, plant.states), (inputs.sensor_noise, plant.outputs)
+    is_drawn = np.concatenate([np.full(size, signal is None) for signal, size in sources])
+    parts = [
+        jnp.zeros((steps, size), plant.A.dtype) if signal is None else signal
+        for signal, size in sources
+    ]
+    return jnp.where(is_drawn[:, None], root(noise_intensity(plant)).T, 0), jnp.hstack(parts)
 
 
 def _discrete_signals(plant: Plant, k: Controller, key: Any, inputs: _Inputs, steps: int) -> tuple:
-    """The times, [w; v] and the auxiliary inputs."""
-    times, (mixing, own) = jnp.arange(steps, dtype=plant.A.dtype), _noise_of(plant, inputs, steps)
+    """The times, the noise [w; v] and the auxiliary inputs of a discrete loop, at each sample."""
+    times, (mixing, supplied) = (
+        jnp.arange(steps, dtype=plant.A.dtype),
+        _noise_of(plant, inputs, steps),
+    )
     times, added = plant.dt * times, inputs.auxiliary
     added = added(times) if isinstance(added, Sinusoid) else added
-    added = jnp.zeros((steps, plant.inputs + k.order), own.dtype) if added is None else added
-    return times, draw_noise(plant, key, 0, steps + 1)[1:] @ mixing.T + own, added
+    added = jnp.zeros((steps, plant.inputs + k.order), supplied.dtype) if added is None else added
+    return times, draw_noise(plant, key, 0, steps + 1)[1:] @ mixing.T + supplied, added
 
 
 @compiled("steps", block=Block.LONG)
@@ -234,7 +250,11 @@ def _simulate(
     start: Array,
     steps: int,
 ) -> Rollout:
-    """``whole`` is k with its references, if there are any to follow."""
+    """`simulate` for a linear controller, on checked arguments.
+
+    k is the part of the controller that acts on y. ``whole`` is the controller with its reference
+    inputs, or None if there are no references to follow.
+    """
     pushed = None if whole is None else inputs.reference @ reference_drive(plant, whole).T
     if plant.dt is None:
         noise = draw_noise(plant, key, k.order, steps + 1)
@@ -243,6 +263,7 @@ def _simulate(
     times, noise, added = _discrete_signals(plant, k, key, inputs, steps)
     added = added if pushed is None else added + pushed
     pushes = noise @ p.B1.T + added @ p.B2.T
+    # In discrete time, p.A is the increment A - I.
     states = jax.lax.scan(lambda x, push: (x + (p.A @ x + push), x), 0 * p.A[0], pushes)[1]
     u = (states @ p.C1.T + noise @ p.D11.T + added @ p.D12.T)[:, n:]
     y = (states @ p.C2.T + noise @ p.D21.T + added @ p.D22.T)[:, :r]
@@ -259,7 +280,7 @@ def _simulate_policy(
     inputs: _Inputs,
     steps: int,
 ) -> Rollout:
-    """k is the part of the policy's controller that acts on y."""
+    """`simulate` for a policy, on checked arguments. k is its controller's part that acts on y."""
     (n, m), r, tracked = plant.B.shape, plant.outputs, policy.controller.tracked
     times, noise, added = _discrete_signals(plant, k, key, inputs, steps)
     A, closing = time_domain(plant).of_plant(plant), closing_inverse(k.D, plant.D)
@@ -271,23 +292,28 @@ def _simulate_policy(
         (x, state), (noise, added, reference) = carry, signals
 
         def read(y: Array) -> Array:
+            """What the policy is fed: [y; r] for a servo, and otherwise y - r."""
             return jnp.append(y, reference) if tracked else y - reference
 
+        # This y still lacks D times the policy's u, which may itself depend on y. ``closing`` is (I
+        # - D_K D)^-1, and solves that loop.
         y = apply(plant.C, x) + apply(plant.D, added[:m]) + noise[n:]
         new, wanted = command(policy, state, read(y))
         u = clipped(apply(closing, wanted), policy.ends)
         y += apply(plant.D, u)
         new, u = advance(policy, new, read(y), u), u + added[:m]
-        moved = x + (apply(A, x) + apply(plant.B, u) + noise[:n])
-        return (moved, with_fields(new, z=new.z + added[m:])), (x, state.z, u, y)
+        # A is the plant's increment A - I.
+        next_x = x + (apply(A, x) + apply(plant.B, u) + noise[:n])
+        return (next_x, with_fields(new, z=new.z + added[m:])), (x, state.z, u, y)
 
-    found: tuple = jax.lax.scan(step, (0 * A[0], first_state(policy)), (noise, added, references))[
-        1
-    ]
-    return _rollout(plant, times, found, (dt > 0) & all_finite(k) & is_sound(policy, plant))
+    history: tuple = jax.lax.scan(
+        step, (0 * A[0], first_state(policy)), (noise, added, references)
+    )[1]
+    return _rollout(plant, times, history, (dt > 0) & all_finite(k) & is_sound(policy, plant))
 
 
 def _rollout(plant: Plant, times: Array, signals: tuple, valid: Array) -> Rollout:
+    """The `Rollout` of the signals (x, z, u, y), with their costs. Invalid input makes them NaN."""
     x, z, u, y = nan_unless(is_valid(plant) & valid, signals)
     weighed = jnp.hstack([x, u])
     costs = (weighed @ cost_weight(plant) * weighed).sum(1) + plant.constant_cost
@@ -304,12 +330,14 @@ def run(
     pushed: Matrix | None = None,
     given: _Inputs = _NOTHING,
 ) -> Rollout:
-    """A continuous `simulate` on noise that is at hand, whose first row is for before ``start``.
+    """`simulate` in continuous time, on noise that `draw_noise` has already drawn.
 
-    ``pushed`` adds to the auxiliary inputs.
+    The first row of ``noise`` drives the loop from time zero to ``start``, and each later row
+    drives one step. With None for ``start`` the samples begin at zero, and that row is not used.
+    ``pushed`` adds to the auxiliary inputs, and ``given`` holds the caller's own w and v.
     """
     p, n, r = ports(plant, k), plant.states, plant.outputs
-    size, (mixing, own) = len(p.A), _noise_of(plant, given, len(noise) - 1)
+    size, (mixing, supplied) = len(p.A), _noise_of(plant, given, len(noise) - 1)
     A, B, x0 = p.A, p.B1 @ mixing, jnp.zeros_like(p.A[0])
     if isinstance(auxiliary, Sinusoid):
         # Two more states hold the sine and the cosine.
@@ -320,9 +348,10 @@ def run(
     if start is None:
         step, start = exact_step(A, B, dt), 0 * dt
     else:
-        both = jax.vmap(exact_step, (None, None, 0))(A, B, jnp.stack([dt, start]))
-        step = jax.tree.map(lambda a: a[0], both)
-        x0 = both.transition[1] @ x0 + both.noise[1] @ noise[0]
+        # One exact step of length ``start`` takes the loop to its first sample.
+        two_steps = jax.vmap(exact_step, (None, None, 0))(A, B, jnp.stack([dt, start]))
+        step = jax.tree.map(lambda a: a[0], two_steps)
+        x0 = two_steps.transition[1] @ x0 + two_steps.noise[1] @ noise[0]
 
     noise = noise[1:]
     pushes, inputs = noise @ step.noise.T, jnp.zeros((len(noise), p.B2.shape[1]), A.dtype)
@@ -331,14 +360,15 @@ def run(
         inputs = sum(held[1:], held[0])
         pushes += inputs @ (step.hold[:, :size] @ p.B2).T
     if given.process_noise is not None or given.sensor_noise is not None:
-        pushes += own @ (step.hold[:, :size] @ p.B1).T
+        pushes += supplied @ (step.hold[:, :size] @ p.B1).T
     states = jax.lax.scan(lambda x, push: (step.transition @ x + push, x), x0, pushes)[1]
     if isinstance(auxiliary, Sinusoid):
         states, inputs = states[:, :size], inputs + states[:, size, None] * auxiliary.amplitudes
 
     x, z = states[:, :n], states[:, n:]
     u = z @ k.C.T + inputs[:, : plant.inputs]
+    # The first n + r columns of the noise, over sqrt(dt), are its mean over the step.
     y = x @ plant.C.T + u @ plant.D.T + noise[:, : n + r] @ mixing[n:].T / jnp.sqrt(dt)
-    y += own[:, n:]
+    y += supplied[:, n:]
     times = start + dt * jnp.arange(len(noise), dtype=A.dtype)
     return _rollout(plant, times, (x, z, u, y), (dt > 0) & (start >= 0))

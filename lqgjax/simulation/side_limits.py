@@ -16,8 +16,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..base.numerics import numerics
 
+# The distances of the samples along a ray, in steps.
 DISTANCES = (1, 3, 9, 27)
-# How many times its uncertainty a difference must be.
+# A difference counts only if it is more than this many times its uncertainty.
 _MARGIN = 4
 # A size follows a power of the distance if it changes by this factor from each sample to the next.
 # That includes every power from 0.1 up.
@@ -59,7 +60,7 @@ class _Limits(NamedTuple):
     uncertainty: Table
 
     def agree_with(self, table: Table, slack: Table | float = 0.0) -> Array:
-        """Whether no ray contradicts an entry of the table."""
+        """For each entry of the table, whether it is finite and no ray contradicts it."""
         rounding = float(jnp.finfo(table.dtype).eps) ** 0.5 * abs(table)
         close = abs(self.values - table) <= _MARGIN * self.uncertainty + rounding + slack
         return jnp.isfinite(table) & (close | jnp.isnan(self.values)).all(0)
@@ -74,6 +75,11 @@ def _round_off(samples: Samples) -> Table:
 
 
 def _limits(samples: Samples, round_off: Table, diverges: Array | bool = False) -> _Limits:
+    """Estimate each ray's limit at the point, and the uncertainty of each entry.
+
+    The limit is infinite where ``diverges`` is set, zero where the samples shrink toward the point
+    like a power of the distance, and otherwise the nearest sample.
+    """
     size, nearest = abs(samples), samples[0]
     is_defined = jnp.isfinite(samples).all(0)
     # An exact zero, and not a tiny number, keeps the plant's structure.
@@ -91,6 +97,7 @@ def _diverges(near: Samples, far: Samples, round_off: Table) -> Array:
     like_a_power = (ratios > _TREND).all(0) & (ratios.max(0) < _TREND * ratios.min(0))
     # A logarithm, or a power beside a larger term, gains no less with each step toward the point.
     keeps_gaining = (gains > 0).all(0) & (_TREND * gains[:-1] > gains[1:]).all(0)
+    # Even the farthest of the near samples must exceed all the far ones.
     beyond_far = size[0] - gains.sum(0) > abs(far).max(0)
     return (like_a_power | (keeps_gaining & beyond_far)) & (gains.sum(0) > _MARGIN * round_off)
 
@@ -132,6 +139,8 @@ def judge(
     is_far_kink = ~farther.agree_with(jnp.nanmean(farther.values, 0))
     is_trusted = ~may_cancel | is_far_kink | farther.agree_with(limit)
     is_trusted &= is_far_kink | ~(cancels & jnp.isfinite(centre))
+    # An entry at the point stands if the sides agree with it. If not, a slope is replaced by the
+    # sides' common limit, and an entry with no such limit fails.
     centre_holds = beside.agree_with(centre, slack) | (~is_trusted & farther.agree_with(centre))
     limit_holds = is_trusted & beside.agree_with(least) & beside.agree_with(most) & ~is_value
     # Where the model itself has no value, as sin(x) / x at zero, nothing is repaired.

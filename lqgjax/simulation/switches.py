@@ -47,13 +47,14 @@ def _is_switch(equation: JaxprEqn) -> bool:
 
 
 def _is_hidden_switch(equation: JaxprEqn) -> bool:
+    """Whether an operation on floats is one of `_HIDDEN_SWITCHES`, or truncates them."""
     name = equation.primitive.name
     truncates = name == "convert_element_type" and not is_inexact(equation.outvars[0].aval)
     return (truncates or name in _HIDDEN_SWITCHES) and is_inexact(equation.invars[0].aval)
 
 
 def has_switches(jaxpr: Jaxpr) -> bool:
-    """Whether it has any switch, hidden or not."""
+    """Whether a jaxpr, or any jaxpr inside it, has a switch, hidden or not."""
     return any(
         _is_switch(equation)
         or _is_hidden_switch(equation)
@@ -63,7 +64,7 @@ def has_switches(jaxpr: Jaxpr) -> bool:
 
 
 def has_hidden_switches(jaxpr: Jaxpr) -> bool:
-    """Whether it has a switch that `positions` misses, such as any in a loop or a branch."""
+    """Whether a jaxpr has a switch that `positions` misses, such as any in a loop or a branch."""
     for equation in jaxpr.eqns:
         hides = has_hidden_switches if equation.primitive.name in _CALLS else has_switches
         if _is_hidden_switch(equation) or any(map(hides, jaxprs_in_params(equation.params))):
@@ -88,6 +89,7 @@ def positions(traced: Any, point: Any) -> Positions:
 
 
 def _is_watched(equation: JaxprEqn) -> bool:
+    """Whether an operation is a switch or a division of real floats, or a call that holds one."""
     name = equation.primitive.name
     if name in _CALLS:
         return any(any(map(_is_watched, body.eqns)) for body in jaxprs_in_params(equation.params))
@@ -99,12 +101,12 @@ def _is_watched(equation: JaxprEqn) -> bool:
 
 def _computing(jaxpr: Jaxpr, wanted: list) -> Jaxpr:
     """The part of a jaxpr that computes these of its variables, and returns them."""
-    needed, kept = set(map(id, wanted)), []
+    needed, equations = set(map(id, wanted)), []
     for equation in reversed(jaxpr.eqns):
         if not needed.isdisjoint(map(id, equation.outvars)):
             needed.update(map(id, equation.invars))
-            kept.append(equation)
-    return jaxpr.replace(eqns=kept[::-1], outvars=wanted)
+            equations.append(equation)
+    return jaxpr.replace(eqns=equations[::-1], outvars=wanted)
 
 
 def _watched_operands(jaxpr: Jaxpr, constants: Any, arguments: list) -> list[tuple[str, list]]:
@@ -114,13 +116,13 @@ def _watched_operands(jaxpr: Jaxpr, constants: Any, arguments: list) -> list[tup
         return []
     wanted = [variable for equation in equations for variable in equation.invars]
     values = iter(jax.core.eval_jaxpr(_computing(jaxpr, wanted), constants, *arguments))
-    found = []
+    watched = []
     for equation in equations:
         name, operands = equation.primitive.name, [next(values) for _ in equation.invars]
         if name in _CALLS:
             body = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-            inner, own = getattr(body, "jaxpr", body), getattr(body, "consts", ())
-            found += _watched_operands(inner, own, operands)
+            inner, inner_constants = getattr(body, "jaxpr", body), getattr(body, "consts", ())
+            watched += _watched_operands(inner, inner_constants, operands)
         else:
-            found.append((name, operands))
-    return found
+            watched.append((name, operands))
+    return watched

@@ -78,15 +78,21 @@ class YoulaPolicy(Shown, Indexed):
 
     plant: Plant
     controller: Controller
+    # The lower and the upper limit of each input, as two rows.
     ends: Float[Array, "2 m"] | None
     state_gain: Float[Array, "m n"]
+    # The Kalman filter's gain.
     observer_gain: Float[Array, "n r"]
+    # From the innovation to the network's input, and from the network's output to u.
     input_scale: Float[Array, "r r"]
     output_scale: Float[Array, "m m"]
+    # (I - D_K D)^-1, which solves the loop through the controller's and the plant's feedthrough.
     closing: Float[Array, "m m"]
+    # The LQR's P, for `loss`.
     cost_to_go: Float[Array, "n n"]
     cost: Float[Array, ""]
     status: Int[Array, ""]
+    # The network as `network.held` keeps it, or None.
     learned: Any
 
     def __init__(
@@ -164,6 +170,7 @@ class YoulaPolicy(Shown, Indexed):
 
 
 def _outline(tree: Any) -> tuple:
+    """The structure of a tree and the shapes of its leaves, to compare with another's."""
     return jax.tree.structure(tree), [np.shape(a) for a in jax.tree.leaves(tree)]
 
 
@@ -171,6 +178,7 @@ def _outline(tree: Any) -> tuple:
 def _policy(
     plant: Plant, k: Controller, limit: Any, key: Any, width: int, network: Any, throw: bool
 ) -> YoulaPolicy:
+    """Check the arguments of one `YoulaPolicy` and build it. ``limit`` is checked already."""
     if getattr(plant, "dt", True) is None:
         raise InputError(
             "A policy runs in discrete time, and the plant is continuous. Use "
@@ -185,6 +193,7 @@ def _policy(
         require_fit(network, (), r, m, dtype)
     numbers = _set_up(problem, feedback)
     require(numbers["status"], throw)
+    # `YoulaPolicy.__init__` calls this function, so the fields are set without it.
     policy = object.__new__(YoulaPolicy)
     vars(policy).update(numbers, plant=with_names(bare(plant), plant.names), ends=None)
     vars(policy).update(controller=astype(k, dtype), learned=network)
@@ -193,22 +202,30 @@ def _policy(
 
 @batched(limit=2)
 def _with_limit(policy: YoulaPolicy, limit: Any) -> YoulaPolicy:
+    """The policy with these ends, which must leave u computable within a sample."""
     policy = with_fields(policy, ends=limit if is_traced(limit) else jax.device_put(limit))
     _require_explicit(policy, policy.plant)
     return policy
 
 
 def _is_explicit(policy: YoulaPolicy, plant: Plant) -> Any:
-    """Whether u follows in one pass from the linear loop through the plant's D, if it has one."""
+    """Whether u can be computed in one pass, in a loop with this plant.
+
+    If the plant and the controller both have a D, then ``u = a + D_K D u`` for some a. That linear
+    loop can be solved, but a limit or a network inside it may leave no sure solution.
+    """
     matrices = plant.D, policy.plant.D, policy.controller.direct
     if matrices[2] is None:
         return True
     xp = array_module(matrices)
-    D, own, D_K = map(xp.asarray, matrices)
+    D, design_D, D_K = map(xp.asarray, matrices)
     loop = (D_K[:, : len(D), None] * D[None]).sum(1)
-    # Clipping the solution of u = a + loop u must solve u = clip(a + loop u).
-    clips = policy.ends is None or xp.where(np.eye(len(loop)) > 0, loop < 1, loop == 0).all()
-    return clips & (policy.learned is None or own.any() | ~D.any())
+    # Clipping the solution of u = a + loop u must solve u = clip(a + loop u). It does if the loop
+    # is diagonal with entries below one.
+    can_clip = policy.ends is None or xp.where(np.eye(len(loop)) > 0, loop < 1, loop == 0).all()
+    # A policy that was made for a plant with no D gives its network the present y. Then this plant
+    # must have no D either.
+    return can_clip & (policy.learned is None or design_D.any() | ~D.any())
 
 
 def _require_explicit(policy: YoulaPolicy, plant: Plant) -> None:
@@ -221,7 +238,10 @@ def _require_explicit(policy: YoulaPolicy, plant: Plant) -> None:
 
 
 def check_policy(plant: Plant, policy: YoulaPolicy) -> YoulaPolicy:
-    """A policy for a loop with this plant, in its dtype and without names to be compiled for."""
+    """Check a policy against the plant that it will run with, and convert it to that dtype.
+
+    The names of its own plant's signals are dropped, so that other names compile nothing new.
+    """
     _require_explicit(policy, plant)
     dtype, policy = plant.A.dtype, with_fields(policy, plant=bare(policy.plant))
     return jax.tree.map(lambda a: astype(a, dtype) if is_inexact(a) else a, policy)
@@ -229,8 +249,11 @@ def check_policy(plant: Plant, policy: YoulaPolicy) -> YoulaPolicy:
 
 @staged()
 def _set_up(plant: Plant, k: Controller) -> dict[str, Array]:
-    found, unstable = _numbers(plant, k, *stabilizing_gains(plant), loop_cost(plant, k))
-    return found | {"status": only_if(unstable, _why_no_cost, plant, k, otherwise=found["status"])}
+    """A policy's computed fields by name. If the loop has no cost, the status says why."""
+    fields, unstable = _numbers(plant, k, *stabilizing_gains(plant), loop_cost(plant, k))
+    return fields | {
+        "status": only_if(unstable, _why_no_cost, plant, k, otherwise=fields["status"])
+    }
 
 
 _why_no_cost = compiled(block=Block.SAFEGUARD)(why_no_cost)
@@ -238,26 +261,28 @@ _why_no_cost = compiled(block=Block.SAFEGUARD)(why_no_cost)
 
 @compiled(block=Block.EQUATIONS)
 def _numbers(plant: Plant, k: Controller, gains: Gains, P: Matrix, cost: Array) -> tuple:
-    """A policy's fields by name, and whether the loop has no cost."""
+    """A policy's computed fields by name, and whether valid input gave an infinite cost."""
 
     def whitening(M: Matrix) -> Matrix:
-        """A triangular factor is the same in any units."""
+        """W with ``W M W' = I``. It is triangular, so what it whitens is the same in any units."""
         return solve_lower(cholesky(M), jnp.eye(len(M), dtype=M.dtype))
 
-    # An addition d to u costs d' gains.R d.
+    # An addition d to u costs d' gains.R d. With this size, an output of 1 in each of the network's
+    # m entries costs as much as the loop does.
     size = safe_sqrt((cost - plant.constant_cost) / plant.inputs)
-    found = {"state_gain": gains.K, "observer_gain": gains.L, "cost_to_go": P, "cost": cost}
-    found |= {"input_scale": whitening(gains.V), "output_scale": size * whitening(gains.R).T}
-    found["closing"] = closing_inverse(k.D, plant.D)
+    fields = {"state_gain": gains.K, "observer_gain": gains.L, "cost_to_go": P, "cost": cost}
+    fields |= {"input_scale": whitening(gains.V), "output_scale": size * whitening(gains.R).T}
+    fields["closing"] = closing_inverse(k.D, plant.D)
     valid = is_valid(plant) & all_finite(k)
     status = first_failure(
-        (valid, Status.INVALID_INPUT), (all_finite(found), Status.ILL_CONDITIONED)
+        (valid, Status.INVALID_INPUT), (all_finite(fields), Status.ILL_CONDITIONED)
     )
-    return nan_unless(status == Status.OK, found) | {"status": status}, valid & (cost == jnp.inf)
+    return nan_unless(status == Status.OK, fields) | {"status": status}, valid & (cost == jnp.inf)
 
 
 @compiled(block=Block.EQUATIONS)
 def _loss(P: Matrix, cost: Array, x: Matrix, costs: Vector) -> Array:
+    """The mean cost after a run's first quarter, with the growth of ``x' P x``, over ``cost``."""
     first = len(costs) // 4
     to_go = jnp.vdot(x[-1], apply(P, x[-1])) - jnp.vdot(x[first], apply(P, x[first]))
     return (costs[first:-1].sum() + to_go) / (len(costs) - 1 - first) / cost
@@ -265,6 +290,7 @@ def _loss(P: Matrix, cost: Array, x: Matrix, costs: Vector) -> Array:
 
 @batched(y=1)
 def _checked_step(policy: YoulaPolicy, state: PolicyState, y: Any) -> tuple[PolicyState, Array]:
+    """`YoulaPolicy.step`: check the state and y, and take one sample."""
     if _outline(state) != _outline(first_state(policy)):
         raise InputError("The state must come from this policy's init() or step().")
     B = policy.controller.B
@@ -275,12 +301,17 @@ def _checked_step(policy: YoulaPolicy, state: PolicyState, y: Any) -> tuple[Poli
 
 @compiled(block=Block.ARITHMETIC)
 def _step(policy: YoulaPolicy, state: PolicyState, y: Vector) -> tuple[PolicyState, Array]:
+    """The next state and u. An unsound policy gives NaN for u."""
     state, wanted = command(policy, state, y)
     u = nan_unless(is_sound(policy, policy.plant), clipped(wanted, policy.ends))
     return advance(policy, state, y, u), u
 
 
 def is_sound(policy: YoulaPolicy, plant: Plant) -> Array:
-    """The rules that a transform hides, for the policy's loop with this plant."""
+    """Whether the policy may run with this plant, as a flag that works under a transform.
+
+    Its status must be OK, u must be computable in one pass, and each lower limit must be below the
+    upper one. These raise errors on concrete values, but cannot on traced ones.
+    """
     ordered = policy.ends is None or (policy.ends[0] < policy.ends[1]).all()
     return (policy.status == Status.OK) & _is_explicit(policy, plant) & ordered
