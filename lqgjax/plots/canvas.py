@@ -1,4 +1,4 @@
-"""What every figure starts from."""
+"""What the figures share: a new figure, labels for names, and the plot of a cost curve."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import numpy as np
 from ..base.display import printable
 from ..base.extras import import_extra
 
+# A label has at most this many characters of a name. A longer name keeps its end.
 _LONGEST_NAME = 40
 
 
@@ -21,7 +22,11 @@ def new_figure(rows: int = 1, columns: int = 1, **subplots: Any) -> tuple[Any, A
 
 
 def literal(name: str) -> str:
-    """A signal's name as a label. Matplotlib reads dollars as mathematics, and hides "_x"."""
+    """A name as a label that Matplotlib shows as it is.
+
+    Matplotlib reads dollars as mathematics, so they are escaped. It leaves a label that begins with
+    an underscore out of the legend, so such a name gets a space before it.
+    """
     name = printable(name)
     name = name if len(name) <= _LONGEST_NAME else f"...{name[3 - _LONGEST_NAME :]}"
     return " " * name.startswith("_") + name.replace("$", r"\$")
@@ -30,11 +35,16 @@ def literal(name: str) -> str:
 def draw_costs(
     x: np.ndarray, costs: np.ndarray, met: np.ndarray, least: Any, labels: tuple[str, str]
 ) -> tuple[Any, Any]:
-    """A figure and its axis: costs above the optimum, and a mark at the top where there is none."""
+    """Plot costs against x beside the optimal cost ``least``, and return the figure and its axis.
+
+    Where ``met`` is false there is no cost, and a cross at the top edge marks that x. ``labels``
+    names the curve and then the crosses.
+    """
     figure, ((axis,),) = new_figure()
     axis.plot(x, np.where(met, costs, np.nan), ".-", label=labels[0])
     axis.plot(x, least + 0 * x, "k--", linewidth=1, label="LQG optimum")
     if not met.all():
+        # In this transform x is in the data's units, and y is a share of the axis's height.
         edge = axis.get_xaxis_transform()
         axis.plot(x[~met], 0.97 + 0 * x[~met], "C3x", transform=edge, label=labels[1])
     if met.any() and costs[met].max() > 20 * costs[met].min() > 0:

@@ -1,4 +1,4 @@
-"""What each state of a controller is worth."""
+"""The figure of the cost against the controller's order: what each state is worth."""
 
 from typing import Any
 

@@ -18,11 +18,12 @@ from ..systems.statespace import StateSpace
 from .canvas import draw_costs, new_figure
 
 _FREQUENCY = "Frequency (rad per unit of time)"
+# A controller with more entries than this is shown by its singular values, not entry by entry.
 _MOST_PANELS = 4
 
 
 def labelled(controllers: Any) -> dict[str, Controller]:
-    """Checked controllers by their labels."""
+    """One controller or a mapping of them, checked, as a dict of controllers by their labels."""
     if isinstance(controllers, Controller | ImproperController):
         controllers = {"controller": controllers}
     if not (isinstance(controllers, Mapping) and controllers):
@@ -36,7 +37,11 @@ def labelled(controllers: Any) -> dict[str, Controller]:
 
 
 def _frequencies(given: Any, systems: Collection[Any]) -> np.ndarray:
-    """The given ones, or a range past the systems' poles that holds each resonance."""
+    """The frequencies to plot: the given ones, checked and sorted, or else a default grid.
+
+    The default is even in log w, and reaches 20 times past the systems' poles at each end. In
+    discrete time it ends at the Nyquist frequency. It has more points around each resonance.
+    """
     if given is not None:
         w = np.sort(np.ravel(checks.real_array("frequencies", given, np.dtype(float))))
         if not (w.size and (w > 0).all()):
@@ -44,28 +49,37 @@ def _frequencies(given: Any, systems: Collection[Any]) -> np.ndarray:
         return w
     poles = np.concatenate([continuous_poles(G) for G in systems])
     nyquist = max((np.pi / float(G.dt) for G in systems if G.dt is not None), default=None)
+    # An integrator's pole, which is zero but for round-off, sets no scale.
     poles = poles[abs(poles) > 1e-10 * abs(poles).max(initial=0)]
     rates = abs(poles) if poles.size else np.ones(1)
     highest = rates.max() * 20 if nyquist is None else nyquist
     w = np.geomspace(min(rates.min(), highest) / 20, highest, 600)
+    # A resonance is about as wide as its pole's decay rate. The points reach less than three such
+    # widths from a frequency of more than three, so they are all positive.
     sharp = poles[poles.imag > 3 * abs(poles.real), None]
     near = (sharp.imag + sharp.real * np.linspace(-2.9, 2.9, 31)).ravel()
+    # The nudge keeps a point from lying exactly on an undamped pole.
     return np.unique(np.concatenate([w, near[near < highest] * (1 + 1e-12)]))
 
 
 def _response(G: Any, w: np.ndarray) -> np.ndarray:
-    """In NumPy, so that a figure waits for no compiler. It is NaN past the Nyquist frequency."""
+    """The frequency response of G at w, with NaN past the Nyquist frequency.
+
+    It is computed in NumPy, so that a figure waits for no compiler.
+    """
     dt = None if G.dt is None else float(G.dt)
     beyond = w * (dt or 0) > np.pi * (1 + 1e-12)
     return np.where(beyond[:, None, None], np.nan, as_system(G).response(w, dt))
 
 
 def _singular_gains(values: np.ndarray) -> np.ndarray:
+    """The singular values at each frequency, largest first, or NaN where an entry is not finite."""
     known = np.isfinite(values).all((1, 2))[:, None]
     return np.where(known, np.linalg.svd(np.nan_to_num(values), compute_uv=False), np.nan)
 
 
 def _gain(G: Any, w: np.ndarray) -> np.ndarray:
+    """The largest singular value of G at each frequency."""
     return _singular_gains(_response(G, w))[:, 0]
 
 
@@ -91,7 +105,7 @@ def sensitivity(
 
 
 def draw_maps(axes: Iterable, plant: Plant, controllers: Any, bounds: Any, frequencies: Any) -> int:
-    """Draw the panels of `sensitivity` on the first axes, and count them."""
+    """Draw the panels of `sensitivity` on the first of the axes, and return how many they are."""
     bounds = bounds or dict.fromkeys(["sensitivity", "complementary_sensitivity"])
     if not isinstance(bounds, Mapping) or not set(bounds) <= set(MAPS):
         raise InputError(f"bounds must be a dict with keys among {', '.join(MAPS)}.")
@@ -115,7 +129,10 @@ def draw_maps(axes: Iterable, plant: Plant, controllers: Any, bounds: Any, frequ
 
 
 def _show_the_top(axis: Any) -> None:
-    """Leave out the far end of a roll-off, which would flatten the peaks."""
+    """Limit the gain axis so that the far end of a roll-off does not flatten the peaks.
+
+    The axis goes down to at most a factor of 300 below the lowest of the curves' peaks.
+    """
     curves = [y[np.isfinite(y)] for y in (line.get_ydata() for line in axis.lines)]
     gains, lowest_peak = np.concatenate(curves), min(y.max(initial=0) for y in curves)
     if lowest_peak > 0:
@@ -155,13 +172,17 @@ def controller_bode(
 
 
 def _phases(responses: list[np.ndarray]) -> list[np.ndarray]:
-    """In degrees and without jumps. Each curve takes the turn that keeps it nearest the first."""
+    """The phase of each response, in degrees and without jumps.
+
+    Each curve is shifted by the whole turns that bring it nearest to the first.
+    """
     first, *others = (np.degrees(np.unwrap(np.angle(values))) for values in responses)
     turns = (np.round(np.nanmedian(angle - first) / 360) for angle in others)
     return [first, *(angle - 360 * turn for angle, turn in zip(others, turns, strict=True))]
 
 
 def _singular_values(w: np.ndarray, responses: dict[str, np.ndarray]) -> Any:
+    """A figure of every singular value of each response, with a colour for each controller."""
     figure, ((axis,),) = new_figure()
     for index, (label, K) in enumerate(responses.items()):
         axis.loglog(w, _singular_gains(K), color=f"C{index}")[0].set_label(label)

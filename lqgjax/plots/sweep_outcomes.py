@@ -18,6 +18,7 @@ def sweep_summary(results: Results | str | os.PathLike) -> Any:
     """
     results = results if isinstance(results, Results) else Results(results)
     settings, counts = results.settings, results._tally()
+    # A sweep of a user's function has no certificate, so it gets no panel of gaps.
     figure, axes = new_figure(1, 1 if "function" in settings else 2)
     summary = counts.summary(settings["method"], settings["count"])
     if "function" not in settings:
@@ -29,10 +30,14 @@ def sweep_summary(results: Results | str | os.PathLike) -> Any:
 
 
 def _gaps(axis: Any, counts: Tally, rtol: float, eps: float) -> None:
-    """Plants with no gap count in the share, so the curve ends below 1 if there are any."""
+    """Draw the share of the plants whose gap is at most each value.
+
+    Plants for which no gap is known count in the total, so the curve ends below 1 if there are any.
+    """
     gaps, below = counts.gap_distribution()
     axis.axvline(rtol, color="gray", linestyle="--", label="tolerance of the certificate")
     if len(gaps):
+        # A log axis cannot show a gap of zero or less, so those are drawn at eps.
         gaps = np.maximum(gaps, eps)
         shares = np.concatenate([[0], below, below[-1:]]) / counts.statuses.total()
         axis.step(np.r_[gaps[0], gaps, 3 * max(gaps[-1], rtol)], shares, where="post")
@@ -42,6 +47,7 @@ def _gaps(axis: Any, counts: Tally, rtol: float, eps: float) -> None:
 
 
 def _outcomes(axis: Any, summary: Summary, certifies: bool) -> None:
+    """Draw a bar for the number of plants with each outcome, with the failures in red."""
     uncertified = summary.finished - summary.certified - sum(summary.failures.values())
     plants = {"certified": summary.certified, "OK, not certified": uncertified}
     plants = plants if certifies else {"OK": uncertified}
