@@ -66,7 +66,7 @@ def jacobian(model: Callable, traced: Any, points: Any) -> tuple[Any, Any, Verdi
         final = verdict.slopes
     else:
         unchanged = jnp.zeros_like(points), detached[1]
-        (offsets, final), verdict = (jax.lax.cond(needed, examine_quietly, lambda: unchanged), None)
+        (offsets, final), verdict = jax.lax.cond(needed, examine_quietly, lambda: unchanged), None
     if is_traced(slopes):
         # A NaN at the point would spoil any derivative of the slopes, so that comes from beside it.
         slopes_beside, _ = _over(batch, probe.slopes_and_values)(points + offsets)

@@ -193,7 +193,7 @@ def _drift(x: Any, u: Any, change: Any, A: Any, B: Any, discrete: bool) -> Any:
     as each slope times its entry of the point. A state is at rest if its drift is within `_AT_REST`
     of those terms, plus a few units of the round-off in f.
     """
-    point, AB = (abs(jnp.concatenate([x, u], -1))[..., None, :], jnp.concatenate([A, B], -1))
+    point, AB = abs(jnp.concatenate([x, u], -1))[..., None, :], jnp.concatenate([A, B], -1)
     slopes = abs(AB - discrete * jnp.eye(A.shape[-1], AB.shape[-1], dtype=x.dtype))
     drift, eps = change - discrete * x, jnp.finfo(x.dtype).eps
     allowed = _AT_REST * slopes * point + 16 * eps * abs(AB) * jnp.maximum(point, 1)
