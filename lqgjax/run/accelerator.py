@@ -25,16 +25,16 @@ _MOST_ROWS = 2**17
 
 
 def _block_sizes() -> list[int]:
-    """1, 2, 3, 4, 6, 8, 12 and so on. Each is at most half as large again as the one before."""
+    """The sizes 1, 2, 3, 4, 6, 8, 12 and so on: the powers of two, and three times each."""
     sizes = {factor << power for factor in (1, 3) for power in range(_MOST_ROWS.bit_length())}
     return sorted(size for size in sizes if size <= _MOST_ROWS)
 
 
 def block_rows(count: int, devices: int, most: int) -> int:
-    """The rows of each block for so many items, if memory allows a block at ``most`` so many.
+    """The rows of each block for ``count`` items, if memory allows ``most`` items in a block.
 
-    The sizes are few, so that batches of about one length share their programs. Padding then adds
-    less than half of the batch.
+    The sizes are few, so that batches of about one length share their programs. From 2 on, each is
+    at most half as large again as the one before, so padding adds less than half of the batch.
     """
     largest = max(size for size in _block_sizes() if size <= most)
     blocks = max(-(-count // largest), devices)
@@ -50,7 +50,8 @@ def run_in_blocks(
 ) -> list:
     """The results of ``run_block`` for a whole batch, as arrays on the device ``home``.
 
-    The ``mapped`` arrays have a row for each item, and the items share the others.
+    The ``mapped`` arrays have a row for each item, and the items share the others. ``run_block``
+    takes a block's `DeviceItems` and arrays. The blocks go to the ``devices`` in turn.
     """
     count = next(len(a) for a, own in zip(arrays, mapped, strict=True) if own)
     one_item = [
@@ -63,30 +64,34 @@ def run_in_blocks(
     rows = block_rows(count, len(devices), most)
 
     def one_block(first: int, device: Any) -> tuple[DeviceItems, np.ndarray, list]:
+        """Run a block. Returns its items, their rows in the batch, and its results at home."""
         own = np.arange(first, min(first + rows, count))
         items = DeviceItems(device, len(own), rows)
         block = arrays if rows == count else _rows_of(arrays, mapped, items, own, home)
-        found = run_block(items, moved(block, device))
-        return items, own, found if device == home else jax.device_put(found, home)
+        outputs = run_block(items, moved(block, device))
+        return items, own, outputs if device == home else jax.device_put(outputs, home)
 
     results: list = []
-    for items, own, found in _on_each_device(one_block, range(0, count, rows), devices):
+    for items, own, outputs in _on_each_device(one_block, range(0, count, rows), devices):
         if rows == count:
-            results = found
+            results = outputs
         elif not results:
             # This trims a block that is too long, and makes room for any blocks that follow.
             filled = np.minimum(np.arange(count, dtype=np.int32), rows - 1)
-            results = device_rows.take_rows(home, arrays=found, rows=filled)
+            results = device_rows.take_rows(home, arrays=outputs, rows=filled)
         else:
             places = items.padded(own, count)  # The padding's row is past the end, and is left out.
-            results = device_rows.overwrite_rows(home, arrays=results, rows=places, values=found)
+            results = device_rows.overwrite_rows(home, arrays=results, rows=places, values=outputs)
     return results
 
 
 def _rows_of(
     arrays: list, mapped: list[bool], items: DeviceItems, own: np.ndarray, home: Any
 ) -> list:
-    """A block's arguments. Its padding repeats its last item, and so takes no longer to solve."""
+    """The arguments of the block whose items are the rows ``own`` of the batch.
+
+    The padding repeats the last item, and so takes no longer to solve than the items do.
+    """
     rows, block = items.padded(own, own[-1]), list(arrays)
     on_device = [i for i, a in enumerate(arrays) if mapped[i] and isinstance(a, jax.Array)]
     if on_device:
@@ -100,7 +105,7 @@ def _rows_of(
 
 
 def _on_each_device(function: Callable, firsts: range, devices: tuple) -> Iterator:
-    """``function(first, device)`` for each first, in order, with all the devices at work at once.
+    """``function(first, device)`` for each block's first row, in order, on all devices at once.
 
     Each device needs a thread, since the host waits for a block's flags between its stages.
     """

@@ -39,6 +39,7 @@ class Block(enum.IntEnum):
     ARITHMETIC = 2048
 
     def items(self, shape: tuple[int, ...]) -> int:
-        """The size for a first argument of this shape. It is a power of two, as chunks are."""
+        """The items in a block for a first argument of this shape: a power of two, like a chunk."""
         wanted = int(self * (_ENTRIES / max(math.prod(shape), _ENTRIES)) ** _FALL)
+        # Round down to a power of two.
         return 1 << (max(wanted, 1).bit_length() - 1)

@@ -26,14 +26,23 @@ def core_count() -> int:
 def on_threads(
     workers: Sequence[Callable], arrays: list, mapped: list[bool], size: int | None, results: list
 ) -> None:
-    """Fill the results, with a thread for each worker. The last item pads the last block.
+    """Fill ``results`` block by block, with a thread for each worker.
 
-    With no size, a block is a bare item.
+    Args:
+        workers: Compiled functions of a block's arrays. The calling thread runs the first.
+        arrays: The arguments of the whole batch.
+        mapped: Whether each array has a row for each item. The items share the others.
+        size: The rows of a block, of which the last is padded with copies of the last item. With
+            None, a block is one item with no leading axis.
+        results: NumPy arrays with a row for each item, which are written in place.
     """
     count, width = len(results[0]), size or 1
+    # The first row of each block that is still to do. All the threads pop from the end of this
+    # list, which needs no lock, since a pop is atomic.
     firsts = list(range(0, count, width))[::-1]
 
     def start(worker: Callable) -> tuple[int, list] | None:
+        """Launch the next block, if any is left. Returns its first row and its results."""
         try:
             first = firsts.pop()
         except IndexError:
@@ -41,17 +50,19 @@ def on_threads(
         rows: Any = slice(first, first + width) if size else first
         if first + width > count:
             rows = np.minimum(np.arange(first, first + width), count - 1)
-        block = (a[rows] if own else a for a, own in zip(arrays, mapped, strict=True))
+        block = (a[rows] if is_mapped else a for a, is_mapped in zip(arrays, mapped, strict=True))
         return first, worker(*block)
 
     @with_present_settings
     def work(worker: Callable) -> None:
         block = start(worker)
         while block:
-            first, found = block
-            # The next block is queued, so the device works while this one is copied.
+            first, outputs = block
+            # JAX returns before a program has finished. So the next block is queued now, and the
+            # device works while this one is copied. Near the end that would take a block from an
+            # idle thread, and is not done.
             block = start(worker) if len(firsts) >= len(workers) else None
-            for whole, part in zip(results, map(np.asarray, found), strict=True):
+            for whole, part in zip(results, map(np.asarray, outputs), strict=True):
                 whole[first : first + width] = part[: count - first] if size else part
             block = block or start(worker)
 
@@ -67,13 +78,16 @@ def on_threads(
 
 
 def in_parts(function: Callable[..., Any], args: tuple, most: int, axis: int = 0) -> Any:
-    """``function(*args)``, on at most so many at a time along the first or the last axis.
+    """``function(*args)``, on at most ``most`` entries at a time of the first or the last axis.
 
-    The last part may overlap the one before, so that nothing is padded or copied whole.
+    ``axis`` is 0 or -1. The parts run in a loop inside the program, so they all have one size. The
+    last part may overlap the one before, so that nothing is padded or copied whole.
     """
     total = jax.tree.leaves(args)[0].shape[axis]
     if total <= most:
         return function(*args)
+    # Take the fewest parts, and then the least size that covers the axis, to keep the overlap
+    # small. jit lets the search for the shapes and the loop share one trace of the function.
     count, function = -(-total // most), jax.jit(function)
     size = -(-total // count)
 

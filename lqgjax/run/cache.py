@@ -28,14 +28,23 @@ from ..base.jax_insides import set_up_lapack, set_up_lapack_for_gpu
 from ..base.numerics import setting
 from .scratch import megabytes
 
+# An entry is this header, a SHA-256 digest of its name and its payload, and then the payload.
 _HEADER = b"lqgjax program 1\n"
+_DIGEST_BYTES = 32
 _ENTRY = re.compile(r"[0-9a-f]{64}\.program")
+# The permission bits that let a file's group, or anyone, write to it.
+_OTHERS_MAY_WRITE = 0o022
 _PACKAGE = Path(__file__).parents[1]
+# The libraries whose code can end up in a program, so that their versions are part of its key.
 _TRACED = ("equinox", "jax", "jaxlib", "lineax", "numpy", "optax", "optimistix")
 
 
 def folder() -> Path:
-    """Where the entries are, or would be."""
+    """The folder of the entries, which need not exist.
+
+    It is LQGJAX_CACHE_DIR if that is set, or else inside JAX's own cache if that is local, or else
+    in the user's cache folder.
+    """
     if chosen := os.getenv("LQGJAX_CACHE_DIR"):
         return Path(chosen).expanduser().absolute()
     beside = str(setting("compilation_cache_dir") or "")
@@ -45,6 +54,7 @@ def folder() -> Path:
 
 
 def _home() -> Path:
+    """The folder for lqgjax in the user's cache folder."""
     import platformdirs  # Only here, so that a checkout runs on a machine that has little but JAX.
 
     return platformdirs.user_cache_path("lqgjax", appauthor=False)
@@ -59,14 +69,14 @@ def limit() -> float:
 
 
 def entries(place: Path) -> list[tuple[Path, os.stat_result]]:
-    """The files that we wrote there, whole or not, with the most recently used first."""
-    found = []
+    """The path and the status of each entry in a folder, whole or not, most recently used first."""
+    files = []
     with contextlib.suppress(OSError):
         for path in place.iterdir():
             if _ENTRY.fullmatch(target_of(path.name) or path.name):
                 with contextlib.suppress(FileNotFoundError):
-                    found.append((path, path.lstat()))
-    return sorted(found, key=lambda entry: -entry[1].st_atime)
+                    files.append((path, path.lstat()))
+    return sorted(files, key=lambda entry: -entry[1].st_atime)
 
 
 def clear_cache() -> None:
@@ -74,25 +84,34 @@ def clear_cache() -> None:
 
     No other file in their folder is touched. `jax.clear_caches` frees those in memory.
     """
+    # Release 2 of lqgjax kept its programs in this other folder.
     of_release_2 = (_home() / "jax").glob("*-*")
     for path in [*(path for path, _ in entries(folder())), *of_release_2]:
         path.unlink(missing_ok=True)
 
 
 def _is_ours(status: os.stat_result) -> bool:
+    """Whether a file or a folder belongs to this user, and nobody else may write to it."""
     # Windows has no such bits, and there a user's cache folder is private.
-    return os.name == "nt" or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
+    return os.name == "nt" or (
+        status.st_uid == os.geteuid() and not status.st_mode & _OTHERS_MAY_WRITE
+    )
 
 
 def is_private(place: Path) -> bool:
     """Whether nobody else can write to a folder that exists, or put another in its place."""
     modes = (parent.stat().st_mode for parent in place.resolve().parents)
+    # Anyone may replace what is in a folder that all can write to, unless it is sticky, as /tmp is.
     exposed = any(mode & stat.S_IWOTH and not mode & stat.S_ISVTX for mode in modes)
     return _is_ours(place.stat()) and (os.name == "nt" or not exposed)
 
 
 def _processor() -> str:
-    """Unlike machines may share a home folder. Where no features are listed, each is its own."""
+    """A description of the CPU, since different machines may share a home folder.
+
+    It is the model and the features of the first core. Where those are not listed it is the host's
+    name, so that no other machine uses the code.
+    """
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         first = file.read(2**14).split("\n\n")[0]
         if listed := re.findall(r"^(?:model name|flags|Features|CPU part)\s*:.*", first, re.M):
@@ -112,7 +131,10 @@ def _installation() -> bytes:
 
 
 class _OwnCode(pickle.Pickler):
-    """Refuses a user's function or class, which can change without a change of its name."""
+    """A pickler that refuses a user's function or class.
+
+    Pickle records only the name of either, and a user's code can change while its name stays.
+    """
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, type | types.FunctionType | types.BuiltinFunctionType):
@@ -123,6 +145,7 @@ class _OwnCode(pickle.Pickler):
 
 
 def _pickled(value: Any) -> bytes:
+    """The bytes of a value, fit for a key. It raises if the value holds a user's code."""
     stream = io.BytesIO()
     pickler = _OwnCode(stream)
     pickler.fast = True  # Equal values then give equal bytes, whether or not they share parts.
@@ -134,6 +157,7 @@ def path_of(description: Any) -> Path | None:
     """The entry for a program, unless there is no cache or the description holds a user's code."""
     if not limit():
         return None
+    # These can change the compiled code. The settings of JAX's own cache cannot.
     variables = [
         (name, value)
         for name, value in sorted(os.environ.items())
@@ -147,6 +171,7 @@ def path_of(description: Any) -> Path | None:
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:
+    """The bytes with which an entry begins. They cover its name, so a renamed entry is refused."""
     return _HEADER + hashlib.sha256(path.name.encode() + payload).digest()
 
 
@@ -178,13 +203,13 @@ def libraries_called(program: str) -> set[str]:
 
 
 def load(path: Path, device: Any) -> tuple[Any, jax.stages.Compiled] | None:
-    """What `store` was given, if it is there and sound."""
+    """The outline and the executable that `store` was given, or None if absent or unsound."""
     with contextlib.suppress(Exception):
         if not (is_private(path.parent) and stat.S_ISREG(path.lstat().st_mode)):
             return None
         with open(path, "rb") as file:
             status = os.fstat(file.fileno())
-            checksum, payload = file.read(len(_HEADER) + 32), file.read()
+            checksum, payload = file.read(len(_HEADER) + _DIGEST_BYTES), file.read()
         if not _is_ours(status) or checksum != _checksum(path, payload):
             return None
         outline, libraries, (code, *trees) = pickle.loads(payload)
@@ -194,6 +219,7 @@ def load(path: Path, device: Any) -> tuple[Any, jax.stages.Compiled] | None:
             code, trees[0], trees[1], device.client, [device]
         )
         with contextlib.suppress(OSError):
+            # Mark the entry as used, since `store` deletes by the time of last access.
             os.utime(path, ns=(time.time_ns(), status.st_mtime_ns))
         return outline, executable
     return None
@@ -206,14 +232,19 @@ def store(
     executable: jax.stages.Compiled,
     most: float,
 ) -> None:
-    """Keep an executable that has not run yet, and then no more than so many bytes in all."""
+    """Write an executable that has not run yet, with the ``outline`` of its result.
+
+    The least recently used entries are then deleted, until no more than ``most`` bytes remain.
+    """
     with contextlib.suppress(Exception):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not is_private(path.parent):
             return
+        # This raises, so that nothing is stored, if the result holds a user's class.
         _pickled(outline)
         code = serialize_executable.serialize(executable)
         payload = pickle.dumps((outline, libraries_called(lowered.as_text()), code))
+        # `atomic_write` would follow a link that stood in the entry's place.
         path.unlink(missing_ok=True)
         with atomic_write(path) as file:
             os.chmod(file.name, 0o600)

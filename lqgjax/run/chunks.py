@@ -1,8 +1,13 @@
-"""What `jax.vmap` does to an iterative solver.
+"""How iterative solvers and rarely needed branches run under `jax.vmap`.
 
-Left alone, vmap runs every item for as long as the slowest one, on arrays too large for the
-cache. On a CPU these rules cut the batch into chunks and run one chunk at a time. An accelerator
-takes as much as `scratch` allows. No result has a derivative: the caller supplies one.
+Left alone, vmap runs every item for as long as the slowest one, on arrays too large for the cache,
+and it computes both sides of every branch. On a CPU the functions here cut the batch into *chunks*
+of ``width`` items and run one chunk at a time, so a slow item holds up only its own chunk. An
+accelerator takes as many items at once as `scratch.py` allows. `itemwise.py` is what lets a
+function of one item see the whole batch.
+
+No result has a derivative, since the arguments pass through `jax.lax.stop_gradient`. The caller
+supplies one.
 """
 
 import functools
@@ -19,20 +24,26 @@ from .itemwise import itemwise, map_items, shapes_of
 from .jobs import job_of
 from .scratch import most_items
 
+# How many of the items that need a branch a CPU gathers at a time, by default. One such item costs
+# as much as this many, and a smaller number makes more passes when many need it.
 RARE_WIDTH = 64
-# A branch lies inside a call whose scratch is bounded. Only far larger arguments cut it again.
+# The ``copies`` of `most_items` for a branch off the CPU. A branch lies inside a call whose scratch
+# is already bounded, so this is less than `scratch.COPIES`. Only a branch whose arguments are far
+# larger than the call's is cut again.
 _BRANCH_COPIES = 16
+# The widest chunk that a CPU gives a kernel on lanes. `lane_count` uses it for small matrices.
 MOST_LANES = 512
 
 
 def in_chunks(
     run_chunk: Callable, width: int, *, accelerated: Callable | None = None, like: Any = None
 ) -> Callable[..., Any]:
-    """A function of one item, from one that takes and returns pytrees with a leading axis.
+    """A function of one item, made from one that takes and returns pytrees with a leading axis.
 
-    Any nesting of vmaps over the result becomes calls of ``run_chunk`` on at most ``width`` items,
-    or off the CPU one call of ``accelerated``, if that is given. Giving the shapes of one item's
-    result as ``like`` saves a trace.
+    On a CPU, any nesting of vmaps over the result becomes calls of ``run_chunk`` on at most
+    ``width`` items. Elsewhere it becomes one call on all the items, of ``accelerated`` if that is
+    given, and otherwise of ``run_chunk``. Giving the shapes of one item's result as ``like`` saves
+    a trace.
     """
     run_chunk = jax.jit(numerics(run_chunk))
 
@@ -43,6 +54,7 @@ def in_chunks(
         args = jax.lax.stop_gradient(args)
         shapes = like
         if like is None:
+            # Trace a chunk of one item. The index None adds its axis, and 0 takes it off.
             shapes = shapes_of(lambda *args: item(run_chunk(*item(args, None)), 0), *args)
         return itemwise(on_cpu, accelerated or run_chunk, args, shapes)
 
@@ -50,40 +62,57 @@ def in_chunks(
 
 
 def chunked(function: Callable[..., Any], width: int) -> Callable[..., Any]:
-    """A function of one item, whose vmap runs ``width`` items at a time. A job has its blocks."""
+    """A function of one item, wrapped so that its vmap on a CPU runs ``width`` items at a time.
+
+    On the pending arrays of a job the function is called as it is, since a job cuts its own blocks.
+    """
     traced = in_chunks(lambda *args: map_items(function, *args), width)
     return lambda *args: (traced if job_of(args) is None else function)(*args)
 
 
 def branch(needed: jax.Array, function: Callable, args: tuple, otherwise: Any, width: int) -> Any:
-    """`only_if` inside a program."""
+    """``function(*args)`` if ``needed``, and else ``otherwise``: `only_if` inside a traced program.
 
-    def together(needed: jax.Array, args: tuple, otherwise: Any) -> Any:
+    Under vmap, `jax.lax.cond` would run the function for every item, even if none needed it. Here
+    it does not run at all unless some item does. In a batch of more than ``width`` items, those
+    that need it are gathered into chunks, and only those chunks run. Off the CPU, a chunk is as
+    wide as memory allows.
+    """
+
+    def all_at_once(needed: jax.Array, args: tuple, otherwise: Any) -> Any:
+        """Run the function on every item if any needs it, and keep the results that are needed."""
+
         def run() -> Any:
-            found = map_items(function, *args)
-            return found if len(needed) == 1 else jax.vmap(select)(needed, found, otherwise)
+            computed = map_items(function, *args)
+            return computed if len(needed) == 1 else jax.vmap(select)(needed, computed, otherwise)
 
         return jax.lax.cond(needed.any(), run, lambda: otherwise)
 
-    def gathered(width: int, needed: jax.Array, args: tuple, otherwise: Any) -> Any:
+    def for_batch(width: int, needed: jax.Array, args: tuple, otherwise: Any) -> Any:
+        """The branch for a batch of any length, with at most ``width`` items at a time."""
         if len(needed) <= width:
-            return together(needed, args, otherwise)
+            return all_at_once(needed, args, otherwise)
         # Most batches need nothing, and then they are not even sorted.
-        run = functools.partial(in_groups, width, needed, args, otherwise)
+        run = functools.partial(chunk_by_chunk, width, needed, args, otherwise)
         return jax.lax.cond(needed.any(), run, lambda: otherwise)
 
-    def in_groups(width: int, needed: jax.Array, args: tuple, otherwise: Any) -> Any:
+    def chunk_by_chunk(width: int, needed: jax.Array, args: tuple, otherwise: Any) -> Any:
+        """Run the function on the items that need it, a chunk at a time."""
         total, count = len(needed), needed.sum(dtype=jnp.int32)
+        # `order` lists the rows of the items that need the function first. `places` is the inverse:
+        # where each such item stands in that list. What the others pick is discarded.
         order, places = jnp.argsort(~needed, stable=True), jnp.cumsum(needed, dtype=jnp.int32) - 1
 
         def run(chunk: jax.Array, results: Any) -> Any:
             # The last chunk is filled with copies of its last item.
             rows = order[jnp.minimum(chunk * width + jnp.arange(width), count - 1)]
-            found = map_items(function, *item(args, rows))
+            computed = map_items(function, *item(args, rows))
             put = functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=0)
-            return jax.tree.map(lambda old, new: put(old, new, chunk * width), results, found)
+            return jax.tree.map(lambda old, new: put(old, new, chunk * width), results, computed)
 
-        # The results are packed and then picked out, because XLA makes a loop of each scatter.
+        # The results are written side by side, in an array of a whole number of chunks, and then
+        # each item picks out its own. Writing them to their rows would be a scatter, and XLA makes
+        # a loop of each scatter.
         size = total + -total % width
         blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), otherwise)
         packed = jax.lax.fori_loop(0, -(-count // width), run, blank)
@@ -91,22 +120,24 @@ def branch(needed: jax.Array, function: Callable, args: tuple, otherwise: Any, w
 
     arguments = jax.lax.stop_gradient((needed, args, otherwise))
     widths = width, most_items(jax.tree.leaves(arguments[1]), _BRANCH_COPIES)
-    on_cpu, elsewhere = (functools.partial(gathered, most) for most in widths)
+    on_cpu, elsewhere = (functools.partial(for_batch, most) for most in widths)
     return itemwise(on_cpu, elsewhere, arguments, otherwise)
 
 
 def over_lanes(
     kernel: Callable[..., Any], size: int, like: Any = None, accelerated: Callable | None = None
 ) -> Callable[..., Any]:
-    """A function of single matrices, from a kernel on lanes of matrices of about this size.
+    """A function of single matrices, from a kernel on lanes of matrices of about ``size`` rows.
 
-    Off the CPU, an ``accelerated`` kernel takes its place. ``like`` is as in `in_chunks`.
+    Lanes are matrices stacked along a last axis, so the axis of items is moved there and back. Off
+    the CPU, an ``accelerated`` kernel takes the place of ``kernel``, if it is given. ``like`` is as
+    in `in_chunks`.
     """
 
     def on_items(kernel: Callable[..., Any]) -> Callable[..., Any]:
         def run_chunk(*args: Any) -> Any:
-            found = kernel(*jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), args))
-            return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
+            lanes = kernel(*jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), args))
+            return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), lanes)
 
         return run_chunk
 
@@ -115,6 +146,10 @@ def over_lanes(
 
 
 def lane_count(size: int) -> int:
-    """As many matrices as keep a kernel's working set in the cache."""
+    """How many matrices of this size a CPU takes at a time, for a kernel to work within the cache.
+
+    More lanes give the vector instructions more to work on, but a larger working set.
+    """
+    # Each pair is the largest size of a range, and its lanes. Larger matrices go one at a time.
     counts = (4, MOST_LANES), (12, 32), (20, 16), (48, 8)
     return next((count for largest, count in counts if size <= largest), 1)

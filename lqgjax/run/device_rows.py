@@ -18,9 +18,10 @@ from .placement import is_on_accelerator
 
 
 def _program(*static: str, consumes: str | None = None) -> Callable[[Callable], Callable]:
-    """Make a function of lists of arrays into a program. It is called by keyword, after a device.
+    """Make a function of lists of arrays into a program, called as ``f(device, **arguments)``.
 
-    The program may write its result over the argument that it ``consumes``.
+    ``static`` names its static parameters. The program may write its result over the argument that
+    it ``consumes``.
     """
 
     def decorate(function: Callable) -> Callable:
@@ -75,6 +76,7 @@ def reshape(arrays: list, shapes: tuple) -> list:
 
 
 def _any_not_finite(xp: Any, arrays: list, batch_axes: int) -> Any:
+    """The flags of `not_finite`, computed with ``xp``, which is NumPy or `jax.numpy`."""
     flags = (~xp.isfinite(a).all(tuple(range(batch_axes, a.ndim))) for a in arrays)
     return functools.reduce(xp.logical_or, flags)
 

@@ -1,7 +1,8 @@
 """Work that only some items need: a thorough method after a quick one, or one more round.
 
-In a job, the work is compiled only if an item needs it, and runs on those items alone. Under a
-transform it is a branch of the one program. The order is the same, and so is the answer.
+In a job (`jobs.py`), the work is compiled only if an item needs it, and runs on those items alone.
+Under a transform it is a branch of the one program (`chunks.py`). The order of the steps is the
+same, and so is the answer.
 """
 
 import functools
@@ -20,7 +21,7 @@ from .jobs import Job, Pending, as_pending, deferred, is_concrete, job_of, launc
 
 
 def failures(result: Any, batch_axes: int = 0) -> Any:
-    """Which items of a result failed.
+    """A flag for each item of a result that failed. A concrete batch has ``batch_axes`` axes.
 
     A result says so by a flag named ``needs_thorough``, or by a ``status`` other than OK. One with
     neither has failed where an entry is not finite.
@@ -48,7 +49,11 @@ def _rows_with(flags: Any, job: Job) -> np.ndarray:
 def _updated(
     job: Job, rows: np.ndarray, function: Callable, args: tuple, old: list, rare: bool = False
 ) -> list:
-    """The leaves ``old``, with those of ``function(*args)`` for the items in these rows."""
+    """The leaves ``old``, with the results of ``function(*args)`` for the items in these rows.
+
+    The function runs as a smaller job that has only those items. ``rare`` is as in
+    `DeviceItems.subset`.
+    """
     items = job.items
     if not len(rows):
         return old
@@ -63,22 +68,26 @@ def _updated(
         part,
         lambda: items.take([leaves[i].get() for i in mapped], rows, subset),
     )
+    # The arrays that the items share move to the smaller job as they are.
     leaves_of_part = placed((Pending(a.type, part, a.get) for a in leaves), mapped, taken)
-    found = function(*jax.tree.unflatten(structure, leaves_of_part))
-    return items.put(old, rows, _whole_leaves(found, part), subset)
+    result = function(*jax.tree.unflatten(structure, leaves_of_part))
+    return items.put(old, rows, _whole_leaves(result, part), subset)
 
 
 def _like(tree: Tree, job: Job, compute: Callable[[list], list]) -> Tree:
-    """A pending tree of this one's types, whose leaves are a function of this one's values."""
+    """A pending tree with the types of ``tree``, which ``compute`` makes from that one's leaves."""
     leaves, structure = jax.tree.flatten(tree)
-    found = deferred([a.type for a in leaves], job, lambda: compute(_whole_leaves(tree, job)))
-    return jax.tree.unflatten(structure, found)
+    results = deferred([a.type for a in leaves], job, lambda: compute(_whole_leaves(tree, job)))
+    return jax.tree.unflatten(structure, results)
 
 
 def only_if(
     needed: Any, function: Callable, *args: Any, otherwise: Tree, width: int = RARE_WIDTH
 ) -> Tree:
-    """``function(*args)`` if needed. Under vmap, a CPU gathers ``width`` such items at a time."""
+    """``function(*args)`` where the flag ``needed`` is set, and ``otherwise`` where it is not.
+
+    Under a traced vmap, a CPU gathers ``width`` of the items that need it at a time.
+    """
     if (job := job_of(otherwise)) is None:
         return branch(needed, function, args, otherwise, width)
 
@@ -89,7 +98,10 @@ def only_if(
 
 
 def or_else(found: Tree, thorough: Callable, *args: Any, width: int = RARE_WIDTH) -> Tree:
-    """What a quick method found, or where that has `failures`, ``thorough(*args)``."""
+    """The result ``found`` of a quick method, or ``thorough(*args)`` where that has `failures`.
+
+    ``width`` is as in `only_if`.
+    """
     if (job := job_of(found)) is None:
         return branch(failures(found), thorough, args, found, width)
 
@@ -103,10 +115,12 @@ def or_else(found: Tree, thorough: Callable, *args: Any, width: int = RARE_WIDTH
 def quick_first(
     function: Callable[..., Tree], *args: Any, safeguards: bool = True, **static: Any
 ) -> Tree:
-    """`or_else` for a compiled function whose static ``thorough`` adds to its quick steps.
+    """``function(*args, thorough=False)``, and where that fails the same with ``thorough=True``.
 
-    One program needs only the thorough form, since that begins with the quick one. Without
-    ``safeguards`` there is only the quick form, and its failures stand.
+    The function is compiled, and its thorough form begins with the steps of its quick form. So
+    under a transform, where all is one program, only the thorough form is called. Without
+    ``safeguards`` there is only the quick form, and its failures stand. ``static`` has the
+    function's other static arguments.
     """
     quick, thorough = (functools.partial(function, **static, thorough=t) for t in (False, True))
 
@@ -123,7 +137,12 @@ def quick_first(
 
 
 def repeat(step: Callable[..., Any], state: Any, *args: Any, width: int | None = None) -> Any:
-    """``state = step(*args, state)`` while ``state.running``. A width is as in `only_if`."""
+    """The last state of ``state = step(*args, state)``, repeated while ``state.running``.
+
+    In a job, each round runs only on the items that are still running. Under a traced vmap that
+    needs a ``width``, as in `only_if`. Without one, every item is computed until the last has
+    finished.
+    """
     if (job := job_of(state)) is None:
 
         def advance(state: Any) -> Any:
@@ -133,13 +152,14 @@ def repeat(step: Callable[..., Any], state: Any, *args: Any, width: int | None =
 
         return jax.lax.while_loop(lambda state: state.running, advance, state)
 
-    step(*args, state)  # Its programs start to compile now.
+    # The pending result is dropped. The call only makes the step's programs start to compile now.
+    step(*args, state)
     structure, types = jax.tree.structure(state), [a.type for a in jax.tree.leaves(state)]
 
     def compute(leaves: list) -> list:
         while len(running := _rows_with(jax.tree.unflatten(structure, leaves).running, job)):
-            now = jax.tree.unflatten(structure, deferred(types, job, leaves.copy))
-            leaves = _updated(job, running, step, (*args, now), leaves)
+            current = jax.tree.unflatten(structure, deferred(types, job, leaves.copy))
+            leaves = _updated(job, running, step, (*args, current), leaves)
         return leaves
 
     return _like(state, job, compute)

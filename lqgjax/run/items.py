@@ -45,12 +45,12 @@ class OneItem(NamedTuple):
         return Stage(program, lambda arrays: program.executable.result()(*arrays))
 
     def spread(self, a: Any) -> Any:
-        """The array as it is."""
+        """The array as it is, since one item has no rows."""
         return a
 
 
 class HostItems(NamedTuple):
-    """So many items in NumPy arrays, and a CPU device for each thread that works on them."""
+    """A batch of ``total`` items in NumPy arrays, and a CPU device for each of its threads."""
 
     devices: tuple
     total: int
@@ -62,11 +62,11 @@ class HostItems(NamedTuple):
 
     def start(self, call: Call, block: int, notice: Notice) -> Stage:
         """The stage that makes this call on blocks of this size. A block of one is a bare item."""
-        mapped = [own.batched for own in call.types]
+        mapped = [leaf.batched for leaf in call.types]
         if block > 1:
             call = call._replace(size=block)
         else:
-            call = call._replace(types=tuple(own._replace(batched=False) for own in call.types))
+            call = call._replace(types=tuple(leaf._replace(batched=False) for leaf in call.types))
         programs = {
             device: program_of(call._replace(device=device), notice)
             for device in dict.fromkeys(self.devices)
@@ -75,7 +75,7 @@ class HostItems(NamedTuple):
 
         def run(arrays: list) -> list:
             workers = [programs[device].executable.result() for device in self.devices]
-            results = [np.empty((self.total, *own.shape), own.dtype) for own in first.types]
+            results = [np.empty((self.total, *leaf.shape), leaf.dtype) for leaf in first.types]
             on_threads(workers, arrays, mapped, call.size, results)
             return results
 
@@ -86,7 +86,7 @@ class HostItems(NamedTuple):
         return np.broadcast_to(a, (self.total, *np.shape(a)))
 
     def subset(self, count: int, rare: bool) -> "HostItems":
-        """How so many of these items are held."""
+        """How ``count`` of these items are held. On a CPU, ``rare`` makes no difference."""
         return self._replace(total=count)
 
     def take(self, arrays: list, rows: np.ndarray, part: "HostItems") -> list:
@@ -102,7 +102,7 @@ class HostItems(NamedTuple):
 
 
 class DeviceItems(NamedTuple):
-    """So many items in arrays on an accelerator, which have ``rows`` rows."""
+    """A block of ``total`` items in arrays on an accelerator, which have ``rows`` rows."""
 
     device: Any
     total: int
@@ -120,7 +120,7 @@ class DeviceItems(NamedTuple):
         return device_rows.broadcast(self.device, arrays=[a], shapes=shapes)[0]
 
     def subset(self, count: int, rare: bool) -> "DeviceItems":
-        """How so many of these items are held. Work that is ``rare`` has programs of its own.
+        """How ``count`` of these items are held. Work that is ``rare`` has programs of its own.
 
         Other work keeps the size of this block if it can, and with it the programs that it has.
         """

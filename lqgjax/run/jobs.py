@@ -27,16 +27,17 @@ from .executables import Call, Notice, Type, cpu_options, type_of_whole
 from .items import HostItems, Items, OneItem
 from .placement import committed, committed_device, default_device, is_accelerator
 
-# Up to this size, one problem takes far longer to compile than to solve.
+# With no axis longer than this, one problem takes far longer to compile than to solve. So its code
+# is not optimized, unless the caller of `launch` asks for that.
 SMALL = 32
 
 
 @dataclasses.dataclass(frozen=True)
 class Workers:
-    """A device for each thread. As the ``axis_name`` of a vmap, it says where that one runs.
+    """A device for each thread. As the ``axis_name`` of a vmap, it says where that vmap's jobs run.
 
-    Nothing raises under a vmap. With a list of ``failures``, each public function adds to it the
-    flags of the items for which it would have.
+    Nothing raises under a vmap. If ``failures`` is a list, each public function appends to it the
+    flags of the items for which it would have raised.
     """
 
     devices: tuple
@@ -58,7 +59,10 @@ class Job(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, slots=True)
 class Pending:
-    """An array that ``get`` computes. It shows the shape of one item."""
+    """An array of a job, which is not computed until ``get`` is called.
+
+    Its ``shape`` is that of one item, as a tracer's is under vmap. It supports no arithmetic.
+    """
 
     type: Type
     job: Job
@@ -94,23 +98,26 @@ def is_transformed(tree: Any) -> bool:
 
 def is_inside_jit() -> bool:
     """Whether a caller's program is being traced, so that even a constant's results are tracers."""
-    # Naming a value is the one operation of JAX that neither compiles nor copies outside a trace.
+    # Inside jit, an operation on a constant gives a tracer. Naming a value is the one operation of
+    # JAX that neither compiles nor copies outside a trace, so it serves as the probe.
     return is_tracer(checkpoint_name(np.False_, "lqgjax_probe"))
 
 
 def is_concrete(leaves: list) -> bool:
-    """Whether a call with these arguments can be a job."""
+    """Whether a call can be a job: its leaves are concrete, on no mesh, under at most one vmap."""
     insides = list(map(as_mapped, leaves))
-    mapped = [own for own in insides if own is not None]
+    mapped = [inside for inside in insides if inside is not None]
     # Nested or empty vmaps are left to JAX.
-    if len({own.vmap for own in mapped}) > 1 or (mapped and 0 in np.shape(mapped[0].whole)):
+    if len({inside.vmap for inside in mapped}) > 1 or (mapped and 0 in np.shape(mapped[0].whole)):
         return False
-    values = [a if own is None else own.whole for a, own in zip(leaves, insides, strict=True)]
+    values = [
+        a if inside is None else inside.whole for a, inside in zip(leaves, insides, strict=True)
+    ]
     return not (setting("disable_jit") or is_transformed(values))
 
 
 def as_numpy(a: Any) -> Any:
-    """A NumPy array, unless it holds random keys, for which NumPy has no dtype."""
+    """The array in NumPy, unless it holds random keys, for which NumPy has no dtype."""
     return a if is_key(a) else np.asarray(a)
 
 
@@ -125,16 +132,20 @@ def as_pending(a: Any, job: Job, batched: bool = False) -> Pending:
 
 
 def deferred(types: list[Type], job: Job, compute: Callable[[], list]) -> list[Pending]:
-    """The results of a function that is called once, when the first of them is needed."""
+    """Pending arrays of these types, for which ``compute`` is called once, at the first need."""
     results = functools.cache(compute)
     return [
-        Pending(own._replace(batched=job.is_batch), job, lambda i=i: results()[i])  # type: ignore[misc]
-        for i, own in enumerate(types)
+        Pending(kind._replace(batched=job.is_batch), job, lambda i=i: results()[i])  # type: ignore[misc]
+        for i, kind in enumerate(types)
     ]
 
 
 def _options(job: Job, optimize: bool) -> tuple:
-    """XLA's. A block has a core to itself, and a small problem would only wait for a second one."""
+    """XLA's compiler options for a stage of this job, as pairs. Only a CPU has any.
+
+    Two kinds of program are kept to one core. A batch already has a block on every core, and a
+    small problem would only wait for a second one.
+    """
     if job.items.device.platform != "cpu":
         return ()
     one_core = isinstance(job.items, HostItems) or not optimize
@@ -157,55 +168,71 @@ def stage(function: Any, static: tuple, arguments: dict, block: int, optimize: b
 
 
 def launch(function: Callable, args: tuple, name: str, optimize: bool) -> Any:
-    """``function(*args)`` as a job. Unless told to ``optimize``, one small problem is not."""
+    """``function(*args)`` as a job: the function gets `Pending` arrays, and its result is computed.
+
+    ``name`` is for the notice of a long compilation. The code for a batch or a large problem is
+    always optimized, and that for one small problem only with ``optimize``.
+    """
     leaves, structure = jax.tree.flatten(args)
+    # A primitive returns only leaves, so `flat` records the result's structure here.
     structures = []
 
     def flat(*leaves: Any) -> list:
-        found, shape = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
-        structures.append(shape)
-        return found
+        results, tree = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
+        structures.append(tree)
+        return results
 
     with without_debug_checks():
-        found = _run_one(*leaves, function=flat, name=name, optimize=optimize)
-    return jax.tree.unflatten(structures[0], found)
+        results = _run_one(*leaves, function=flat, name=name, optimize=optimize)
+    return jax.tree.unflatten(structures[0], results)
 
 
 def _run_one(*leaves: Any, function: Callable, name: str, optimize: bool) -> list:
-    """A function from leaves to leaves, as a job. Under a vmap this leads to `_run_batch`."""
+    """Run a function from leaves to leaves as a job of one item, or under a vmap as a batch.
+
+    The callers have checked `is_concrete`, so any tracer here is a vmap's. Binding the primitive
+    makes that vmap call `_run_batch`.
+    """
     if is_traced(leaves):
         return _under_vmap.bind(*leaves, function=function, name=name, optimize=optimize)
-    chosen = committed_device(leaves)
+    device = committed_device(leaves)
     large = any(size > SMALL for a in leaves for size in getattr(a, "shape", ()))
     notice = Notice(name, np.shape(leaves[0]))
-    job = Job(OneItem(chosen or default_device()), optimize or large, notice)
-    found = function(*(as_pending(a, job) for a in committed(leaves, chosen)))
-    return committed([as_pending(a, job).get() for a in found], chosen)
+    job = Job(OneItem(device or default_device()), optimize or large, notice)
+    results = function(*(as_pending(a, job) for a in committed(leaves, device)))
+    return committed([as_pending(a, job).get() for a in results], device)
 
 
 def _run_batch(axis: Any, leaves: tuple, axes: tuple, **call: Any) -> tuple[list, list]:
-    """The batching rule of `_under_vmap`. ``axes`` has the axis of each leaf's items, or None."""
-    if all(own is None for own in axes):  # Another vmap has the items, or none does.
-        found = _run_one(*leaves, **call)
-        return found, [None] * len(found)
-    chosen = committed_device(leaves)
-    home, mapped = chosen or default_device(), [own is not None for own in axes]
+    """The vmap rule of `_under_vmap`, which runs the whole batch as a job.
+
+    ``axis`` has the vmap's size and name. ``axes`` has the axis of each leaf's items, or None if
+    they share it. ``call`` has the keywords of `_run_one`. The rule returns the results, and the
+    axis of the items in each.
+    """
+    # If no leaf has this vmap's axis, another vmap has the items, or none does.
+    if all(by_item is None for by_item in axes):
+        results = _run_one(*leaves, **call)
+        return results, [None] * len(results)
+    committed_to = committed_device(leaves)
+    home, mapped = committed_to or default_device(), [by_item is not None for by_item in axes]
     notice = Notice(call["name"], np.shape(leaves[0])[-2:])
 
     def run(items: Items, arrays: list) -> list:
         job = Job(items, optimize=True, notice=notice)
-        pending = (as_pending(a, job, own) for a, own in zip(arrays, mapped, strict=True))
+        pending = (as_pending(a, job, by_item) for a, by_item in zip(arrays, mapped, strict=True))
         return [as_pending(a, job).whole() for a in call["function"](*pending)]
 
+    # There is a thread for each entry: one for an accelerator, and one for each core of a CPU.
     devices = (home,) * (1 if is_accelerator(home) else core_count())
     if isinstance(axis.name, Workers):
         devices = axis.name.devices
     if is_accelerator(devices[0]):
-        arrays = _items_first(committed(leaves, chosen), axes)
-        found = run_in_blocks(run, arrays, mapped, devices, home)
+        arrays = _items_first(committed(leaves, committed_to), axes)
+        results = run_in_blocks(run, arrays, mapped, devices, home)
     else:
-        found = run(HostItems(devices, axis.size), _items_first(map(as_numpy, leaves), axes))
-    return jax.device_put(found, chosen), [0] * len(found)
+        results = run(HostItems(devices, axis.size), _items_first(map(as_numpy, leaves), axes))
+    return jax.device_put(results, committed_to), [0] * len(results)
 
 
 def _items_first(arrays: Any, axes: tuple) -> list:
@@ -216,7 +243,8 @@ def _items_first(arrays: Any, axes: tuple) -> list:
     ]
 
 
-# Its batching rule is the one way to see the whole of an array that vmap has wrapped.
+# This primitive exists only for its vmap rule. That is how JAX hands over the whole arrays that a
+# vmap has wrapped, and wraps the results again. It is never traced, so it needs no other rule.
 _under_vmap = Primitive("lqgjax_job")
 _under_vmap.multiple_results = True
 batching.fancy_primitive_batchers[_under_vmap] = _run_batch

@@ -41,7 +41,7 @@ def committed_device(tree: Any) -> Any:
 
 
 def moved(tree: Tree, device: Any) -> Tree:
-    """The tree with its arrays on the device. Those on the default one are not committed by it."""
+    """The tree with its arrays on the device. A move to the default device does not commit them."""
     return jax.device_put(tree, None if device == default_device() else device)
 
 
@@ -56,10 +56,10 @@ def committed(tree: Tree, device: Any) -> Tree:
 
 
 def where_committed(function: Callable) -> Callable:
-    """A public function that follows the rule above from its first step to its last.
+    """A public function, wrapped to run on the device to which an argument is committed.
 
-    Its checks turn the matrices of one problem into NumPy arrays, which belong to no device. So the
-    device is noted before them, and is the default for the length of the call.
+    The input checks turn the matrices of one problem into NumPy arrays, which belong to no device.
+    So the device is noted before them, and is the default for the length of the call.
     """
 
     @functools.wraps(function)

@@ -1,7 +1,13 @@
 """The bound on scratch memory: a batch that would need more is taken a part at a time.
 
-The need of one item is taken as so many copies of its arguments, which `benchmarks/gpu.py` checks.
-Beyond 8 states there are more in proportion, since a Youla problem has a matrix at each node.
+The need of one item is estimated, before anything is compiled, as
+
+    copies * (the bytes of its arguments) * max(n / 8, 1)
+
+where n is the largest number of states that the arguments show. The last factor is there because a
+Youla problem has a matrix at each node of its grid, and more states need more nodes.
+`benchmarks/gpu.py` reports the memory that programs really take, and `tests/test_gpu_compiler.py`
+holds it to the default bound.
 """
 
 import functools
@@ -19,14 +25,20 @@ from ..base.jax_insides import as_mapped, is_tracer, primal_of
 from .itemwise import itemwise, map_items
 from .placement import default_device
 
+# The usual scratch memory of an item, in copies of its arguments. Too low a number lets a batch
+# pass the bound, and too high a one cuts it into smaller parts than it needs.
 COPIES = 128
+# Beyond this many states, the number of copies grows in proportion.
+_STATES_FOR_COPIES = 8
+# The bound in megabytes, unless LQGJAX_SCRATCH_MB is set or the device's share is larger.
 _DEFAULT_MB = 1000
-# The rest is for the arguments and the results of the whole batch, and for the user's own arrays.
+# The share of a device's memory that scratch may take by default. The rest is for the arguments and
+# the results of the whole batch, and for the user's own arrays.
 _SHARE_OF_DEVICE = 1 / 8
 
 
 def megabytes(name: str, default: int) -> float:
-    """The bytes that an environment variable allows."""
+    """The size in bytes that an environment variable, or else the default, gives in megabytes."""
     text = os.getenv(name) or str(default)
     if not re.fullmatch(r"[0-9]+\.?[0-9]*", text):
         raise InputError(f"{name} must be a number of megabytes, not {text!r:.60}.")
@@ -34,16 +46,20 @@ def megabytes(name: str, default: int) -> float:
 
 
 def _allowed_bytes() -> float:
-    """The bound. Small parts leave a large GPU idle, so its default is a share of its memory."""
+    """The bound on scratch memory, in bytes.
+
+    Small parts leave a large GPU idle, so there the default is a share of its memory.
+    """
     memory = (default_device().memory_stats() or {}).get("bytes_limit", 0)
     return megabytes("LQGJAX_SCRATCH_MB", max(_DEFAULT_MB, int(_SHARE_OF_DEVICE * memory / 1e6)))
 
 
 def most_items(arrays: list, copies: int) -> int:
-    """How many items fit, if each has arguments like these arrays and needs so many copies."""
+    """How many items fit in the bound, if each has these arguments. It is at least one."""
     size = sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays)
+    # The states are not known here. The largest of the matrices' shorter sides stands for them.
     side = max((min(a.shape[-2:]) for a in arrays if len(a.shape) > 1), default=0)
-    need = copies * max(size, 1) * max(side / 8, 1)
+    need = copies * max(size, 1) * max(side / _STATES_FOR_COPIES, 1)
     return max(int(_allowed_bytes() / need), 1)
 
 
@@ -51,10 +67,12 @@ def _traced_items(leaves: list) -> int:
     """How many items the vmaps around this call have, or 1 unless a program is being traced.
 
     Only the vmaps that can be seen through the leaves count: an inner jit or scan hides the rest.
-    On concrete arrays, a batch that is cut would be compiled again at every call.
+    Concrete arrays count as 1, since a batch of them that was cut would compile at every call.
     """
     sizes, traced = {}, False
     for a in leaves:
+        # Peel off the tracers of vmaps and derivatives, and note each vmap's length once. A tracer
+        # that is left after that is of a program that is being traced, as by jit.
         while True:
             if (mapped := as_mapped(a)) is not None:
                 if mapped.axis is not None:
@@ -69,10 +87,15 @@ def _traced_items(leaves: list) -> int:
 
 
 def bounded(function: Callable, copies: int = COPIES, always: bool = False) -> Callable:
-    """A function of one item. If a batch must be cut, its derivatives compute each part again.
+    """A function of one item, wrapped so that a traced batch of it stays within the bound.
 
-    So only a batch that is in sight is cut. An inner jit or scan hides one, and a function that
-    needs no derivative asks to be cut ``always``.
+    A batch that is too large runs through `itemwise`, a part at a time. That has a price: a
+    derivative must compute each part again. So by default a batch is cut only if `_traced_items`
+    can see that it is too large.
+
+    An inner jit or scan hides the vmaps outside it. A function that needs no derivative has no such
+    price to pay, and asks for ``always``. It then goes through `itemwise` in any case, which learns
+    the true number of items when the program is lowered.
     """
 
     def run(*args: Any, **kwargs: Any) -> Any:
@@ -80,7 +103,9 @@ def bounded(function: Callable, copies: int = COPIES, always: bool = False) -> C
         items = math.inf if always else _traced_items(leaves)
         if items == 1 or items <= (most := most_items(list(filter(_is_array, leaves)), copies)):
             return function(*args, **kwargs)
-        # Every tracer becomes a constant of this, with any that an optimizer has closed over.
+        # `itemwise` needs a function that closes over no tracer, and arguments that are all arrays.
+        # Tracing the call with no arguments gives both: every tracer becomes a constant of the
+        # jaxpr, even one that an optimizer has closed over. Those constants are then the arguments.
         closed, like = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
 
         def one(constants: list) -> list:

@@ -1,4 +1,4 @@
-"""Work on another thread, or on this one where Python starts no more."""
+"""Running a function on another thread, or on this one if Python can start no more."""
 
 import contextlib
 import threading
@@ -12,7 +12,10 @@ from ..base.jax_insides import without_debug_checks
 
 
 def with_present_settings(function: Callable) -> Callable:
-    """The function, to be called on another thread with the settings of JAX that this one has."""
+    """The function, wrapped to run on another thread with the settings of JAX that this one has.
+
+    A setting that is made in a ``with`` block holds only for the thread that made it.
+    """
     flags: list[Any] = [jax.enable_x64, jax.default_device]
     flags += [jax.threefry_partitionable, jax.default_prng_impl]
     values = [flag.value for flag in flags]
