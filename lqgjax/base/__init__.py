@@ -1,1 +1,1 @@
-"""What every layer shares: errors, statuses, input checks and compilation."""
+"""What every layer shares: errors, statuses, input checks, tolerances, and helpers for JAX."""

@@ -12,7 +12,7 @@ _PARTIAL = re.compile(r"\.(.+)\.[0-9a-f]+\.tmp")
 
 
 def target_of(name: str) -> str | None:
-    """The name that an unfinished file of `atomic_write` was to take. Other files have none."""
+    """The name that an unfinished file of `atomic_write` was to take, or None for another file."""
     match = _PARTIAL.fullmatch(name)
     return match[1] if match else None
 
@@ -25,6 +25,7 @@ def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
     is replaced keeps its permissions.
     """
     target = Path(os.path.realpath(os.path.expanduser(path)))
+    # A long name is cut, to leave room for the rest within the file system's limit.
     partial = target.with_name(f".{target.name:.100}.{os.urandom(6).hex()}.tmp")
     try:
         with open(partial, "xb") as file:
@@ -35,6 +36,7 @@ def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         os.replace(partial, target)
     except OSError as error:
+        # The caller does not know the temporary file, so an error about it names their path.
         if error.errno is None or error.filename not in (None, str(partial)):
             raise
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None

@@ -13,7 +13,8 @@ from .trees import is_traced
 class Indexed(eqx.Module):
     """A tree whose arrays all begin with the axes ``_batch``. It is indexed as NumPy would.
 
-    A loop over it goes by index. With an ``__iter__``, pandas would take one plant for a list.
+    It has no ``__iter__``, since pandas would then take one plant for a list. Python loops over it
+    by index.
     """
 
     @property
@@ -21,11 +22,13 @@ class Indexed(eqx.Module):
         raise NotImplementedError
 
     def _axes(self) -> tuple[int, ...]:
+        """The batch shape. A single item raises `TypeError`, as ``len`` of a number does."""
         if not self._batch:
             raise TypeError(f"This {type(self).__name__} is one item, and not a batch.")
         return self._batch
 
     def __bool__(self) -> bool:
+        # Otherwise Python would ask for the length, which a single item does not have.
         return True
 
     def __len__(self) -> int:
@@ -34,7 +37,8 @@ class Indexed(eqx.Module):
     def __getitem__(self, index: Any) -> Self:
         batch = self._axes()
         if not is_traced(index):
-            # JAX would take the nearest item for an index that is out of range.
+            # JAX would take the nearest item for an index that is out of range. Indexing a dummy
+            # array makes NumPy raise IndexError, which is also what ends a loop.
             np.broadcast_to(False, batch)[_parts(index)]
         return jax.tree.map(lambda a: taken(a, index, batch), self)
 
@@ -51,25 +55,34 @@ class Indexed(eqx.Module):
 
 
 def _parts(index: Any) -> tuple:
+    """An index as a tuple, in which any lists have become arrays."""
+
     def plain(part: Any) -> Any:
         if is_traced(part) or isinstance(part, int | slice | None) or part is ...:
             return part
+        # An empty list would become an array of floats, which is no index.
         return np.asarray(part, None if np.size(part) else int)
 
     return tuple(map(plain, index if isinstance(index, tuple) else (index,)))
 
 
 def taken(a: Any, index: Any, batch: tuple[int, ...]) -> Any:
-    """A leaf's items at this index. For concrete ones that compiles nothing."""
+    """A leaf's items at an index into the ``batch`` axes. A leaf without those axes is left whole.
+
+    A concrete leaf is indexed in NumPy, which compiles nothing. A JAX array that was committed to a
+    single device goes back there.
+    """
     if np.shape(a)[: len(batch)] != batch:
         return a
     parts = _parts(index)
+    # Add an ellipsis if there is none, and then a full slice for each axis of one item. The index
+    # can then reach only the batch axes.
     parts += (...,) * all(part is not ... for part in parts) + (slice(None),) * (
         a.ndim - len(batch)
     )
     if is_traced((a, index)):
         return jax.numpy.asarray(a)[parts]
-    found = np.array(on_host(a)[parts])
+    items = np.array(on_host(a)[parts])
     if not isinstance(a, jax.Array):
-        return found
-    return jax.device_put(found, a.device if a.committed and len(a.devices()) == 1 else None)
+        return items
+    return jax.device_put(items, a.device if a.committed and len(a.devices()) == 1 else None)

@@ -1,4 +1,9 @@
-"""Checks at the boundary. Shapes are always checked; values are when they are concrete."""
+"""Checks at the boundary. Shapes are always checked; values are when they are concrete.
+
+A check takes the ``name`` by which the caller knows an argument, and raises an `InputError` that
+uses it. Most return the argument in a standard form. A ``why`` is added to the message about a
+wrong shape, to say where the size comes from.
+"""
 
 import functools
 import numbers
@@ -20,6 +25,7 @@ Matrix = Any
 
 @functools.cache
 def _warn_that_x64_is_off() -> None:
+    """Warn that float64 data loses digits. The cache makes that happen once in a process."""
     warnings.warn(
         "lqgjax was given float64 data, but JAX will compute in float32. For full accuracy, "
         'start your program with: jax.config.update("jax_enable_x64", True)',
@@ -28,7 +34,11 @@ def _warn_that_x64_is_off() -> None:
 
 
 def working_dtype(*values: Any) -> np.dtype:
-    """The widest float type among the arrays. Lists, numbers and integers follow the others."""
+    """The float type to compute in: float32 if no float array is wider, and else JAX's widest.
+
+    Lists, Python numbers and integer arrays have no say. If there is nothing else, it is JAX's
+    widest.
+    """
     dtypes = [a.dtype for a in values if is_inexact(a) and not getattr(a, "weak_type", False)]
     widest = np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
     if dtypes and all(jnp.finfo(dtype).bits <= 32 for dtype in dtypes):
@@ -65,7 +75,10 @@ def real_or_complex_dtype(*values: Any) -> np.dtype:
 
 
 def real_array(name: str, value: Any, dtype: np.dtype) -> Matrix:
-    """Any array-like as an array that is real, unless the dtype is not, and if concrete finite."""
+    """An array-like or a sparse matrix as an array of this dtype.
+
+    Complex entries are refused unless the dtype is complex. Concrete entries must be finite.
+    """
     if hasattr(value, "toarray"):
         value = value.toarray()
     traced = is_traced(value)
@@ -77,6 +90,7 @@ def real_array(name: str, value: Any, dtype: np.dtype) -> Matrix:
         raise InputError(f"{name} has complex entries; it must be real.")
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise InputError(f"{name} must hold numbers, but it is {value!r:.60}.")
+    # An entry that is too large for the dtype becomes infinite, and is reported below.
     with np.errstate(over="ignore"):
         array = array.astype(dtype)
     if not traced and not np.isfinite(array).all():
@@ -93,16 +107,16 @@ def matrix(
     A scalar or a flat list is accepted if the sizes that are given make it one row or column.
     """
     array = real_array(name, value, dtype)
-    found = array.shape
+    given_shape = array.shape
     if array.ndim < 2:
-        column = rows == array.size and columns in (None, 1)
-        column |= rows is None and columns == 1
-        array = array.reshape((-1, 1) if column else (1, -1))
+        is_column = rows == array.size and columns in (None, 1)
+        is_column |= rows is None and columns == 1
+        array = array.reshape((-1, 1) if is_column else (1, -1))
     if any(
         want not in (None, got) for want, got in zip((rows, columns), array.shape[-2:], strict=True)
     ):
         wanted = ", ".join("any" if size is None else str(size) for size in (rows, columns))
-        raise InputError(f"{name} must have shape ({wanted}){why}, but it has shape {found}.")
+        raise InputError(f"{name} must have shape ({wanted}){why}, but it has shape {given_shape}.")
     return array
 
 
@@ -133,6 +147,7 @@ def weight(name: str, value: Any, dtype: np.dtype, size: int, why: str = "") -> 
             f"{of_item(name, bad)} must be symmetric, but it differs from its transpose by "
             f"{abs(array - array.mT)[bad][0].max():.3g}."
         )
+    # Halving before the sum keeps the largest numbers from overflowing.
     return array / 2 + array.mT / 2
 
 
@@ -141,6 +156,9 @@ def is_asymmetric(M: Matrix) -> Matrix:
     xp, eps = array_module(M), np.finfo(M.dtype).eps
     root = xp.sqrt(abs(xp.diagonal(M, axis1=-2, axis2=-1)))
     scale = xp.maximum(root[..., None] * root[..., None, :], abs(M))
+    # An entry is measured against sqrt(|M_ii M_jj|), which changes with the units as M_ij does, or
+    # against itself if that is larger. The second term allows some roundings of the largest entry
+    # for each row, since an entry that should be zero can come out of a product as that much.
     allowed = eps**CANCELLED * scale + 8 * M.shape[-1] * eps * abs(M).max((-2, -1), keepdims=True)
     return (abs(M - M.mT) > allowed).any((-2, -1))
 
@@ -152,20 +170,26 @@ def item_name(failed: np.ndarray) -> str:
 
 
 def of_item(name: str, failed: np.ndarray) -> str:
-    """A matrix's name, and in a batch that of the first item that failed."""
+    """A matrix's name for a message. In a batch it says which item was the first to fail."""
     return f"{name} of item {item_name(failed)}" if np.ndim(failed) else name
 
 
 def definiteness_scale(diagonal: Matrix, strict: bool) -> tuple[Matrix, float]:
-    """The rule for definiteness: M / outer(s, s) + slack I must be positive definite.
+    """The scale s and the slack of the rule that M / outer(s, s) + slack I be positive definite.
 
-    The scale s makes the rule independent of units. For a semidefinite matrix it has a floor,
-    because a zero on the diagonal may come out of a product as round-off of either sign.
+    s is the square root of M's diagonal, which makes the rule independent of units. For a
+    semidefinite matrix it has a floor, because a zero on the diagonal may come out of a product as
+    round-off of either sign.
+
+    With ``strict`` the slack is negative, so the least eigenvalue must stand clear of round-off.
+    Without it the slack is positive, and forgives the errors of data. Both grow with the size of M,
+    as the effect of its entries' errors on an eigenvalue can.
     """
     xp, diagonal = array_module(diagonal), abs(diagonal)
     info, size = np.finfo(diagonal.dtype), diagonal.shape[-1]
     floor = 0 if strict else float(info.eps**COARSE) * diagonal.max(-1, keepdims=True)
     slack = -float(info.eps) * size if strict else float(info.eps**DATA) * 4 * size
+    # The second floor keeps a diagonal of zeros from causing a division by zero.
     return xp.sqrt(xp.maximum(xp.maximum(diagonal, floor), float(info.tiny) ** 0.5)), slack
 
 
@@ -212,25 +236,28 @@ def require_single(name: str, M: Matrix) -> None:
 
 
 def is_foreign_system(value: Any) -> bool:
-    """Whether it is a model of python-control or `scipy.signal`."""
+    """Whether the value is a model of python-control or `scipy.signal`."""
     return type(value).__module__.startswith(("control.", "scipy.signal."))
 
 
 def single(name: str, value: Any, kind: type) -> Any:
-    """One system of this class."""
+    """The value, which must be one system of the class ``kind``, and not a batch."""
     if not isinstance(value, kind):
-        converter = {"Plant": "as_plant(system)", "Controller": "as_controller(system, sign=...)"}
-        way_on = is_foreign_system(value) and converter.get(kind.__name__)
+        converters = {"Plant": "as_plant(system)", "Controller": "as_controller(system, sign=...)"}
+        conversion = is_foreign_system(value) and converters.get(kind.__name__)
         raise InputError(
             f"{name} must be an lqgjax.{kind.__name__}, not {type(value).__name__}."
-            + (f" Convert it with lqgjax.io.{way_on}." if way_on else "")
+            + (f" Convert it with lqgjax.io.{conversion}." if conversion else "")
         )
     require_single(name, value.A)  # type: ignore[attr-defined]
     return in_available_precision(value)
 
 
 def refuse_subclass(system: Any, what: str) -> None:
-    """A user's subclass has only the fields of its parent, so it must not drop these in silence."""
+    """Raise for a user's subclass of a system that was given ``what``, which it cannot hold.
+
+    Such a subclass has only the fields of its parent, and must not drop anything in silence.
+    """
     raise InputError(
         f"{type(system).__name__} is a subclass, which cannot hold {what}. Make the system itself "
         "in a function or a method."
@@ -245,14 +272,14 @@ def count(name: str, value: Any, least: int = 0) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
-    """A choice between two programs."""
+    """A Python True or False. It chooses between two programs, so it cannot be traced."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be a Python True or False, not {value!r:.60}.")
     return bool(value)
 
 
 def random_key(key: Any) -> jax.Array:
-    """One key, of the new kind or the old."""
+    """A random key, from `jax.random.key` or from the older `jax.random.PRNGKey`."""
     if not (isinstance(key, jax.Array) and not jnp.issubdtype(key.dtype, jnp.inexact)):
         raise InputError(f"key must come from jax.random.key, or be None, but it is {key!r:.60}.")
     return key

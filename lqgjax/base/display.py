@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 
 def printable(text: object) -> str:
-    """A name from outside, on one line and with no control code. Each is shown as its escape."""
+    """A name from outside, on one line, with each control code shown as its escape."""
     text = str(text)
     if text.isprintable():
         return text
@@ -12,7 +12,7 @@ def printable(text: object) -> str:
 
 
 def printable_lines(text: object) -> str:
-    """A message that may end in an indented table. Nothing else starts a line."""
+    """`printable` for a message that may end in a table. Only breaks before an indent are kept."""
     return "\n  ".join(map(printable, str(text).split("\n  ")))
 
 

@@ -44,6 +44,7 @@ def is_tracer(a: Any) -> bool:
 
 @functools.cache
 def _class_of_mapped_tracers() -> type:
+    """The class of a vmap's tracers, found by looking at one and not by a private import."""
     classes: list[type] = []
     jax.vmap(lambda a: classes.append(type(a)))(np.zeros(1, np.float32))
     return classes[0]

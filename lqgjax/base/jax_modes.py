@@ -25,7 +25,7 @@ def _without_placeholders(result: Any) -> Any:
 
 
 def in_any_mode(function: Callable) -> Callable:
-    """A public function that works whichever of these modes its caller has set."""
+    """A public function, wrapped to work with `jax_debug_nans` on, or with `jax_enable_x64` off."""
 
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> Any:

@@ -42,7 +42,7 @@ def on_host(a: Any) -> np.ndarray:
 
 
 def place_like(arguments: Any, batch: tuple[int, ...]) -> Any:
-    """Where a system of this batch shape belongs, if it is made from these matrices.
+    """The sharding for a system of this batch shape that is made from the matrices ``arguments``.
 
     That is the device of the first one that is committed. If that one is on a mesh, it is the same
     division of the batch among the devices. None stands for the default device.
@@ -59,10 +59,15 @@ def place_like(arguments: Any, batch: tuple[int, ...]) -> Any:
 
 
 def varying_alike(leaves: list) -> list:
-    """Under `jax.shard_map`, arrays that all vary over the same axes of the mesh."""
+    """The leaves, each marked as varying over every mesh axis over which any of them varies.
+
+    Inside `jax.shard_map`, an array's type says over which axes it differs between devices. JAX's
+    own operations make their arguments agree in that, and our primitives must do so themselves.
+    Outside `jax.shard_map` this changes nothing.
+    """
     axes = [jax.typeof(a).manual_axis_type.varying for a in leaves]
-    every = frozenset().union(*axes)
+    all_axes = frozenset().union(*axes)
     return [
-        a if own == every else jax.lax.pcast(a, tuple(every - own), to="varying")
-        for a, own in zip(leaves, axes, strict=True)
+        a if varying == all_axes else jax.lax.pcast(a, tuple(all_axes - varying), to="varying")
+        for a, varying in zip(leaves, axes, strict=True)
     ]

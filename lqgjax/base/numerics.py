@@ -10,12 +10,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def setting(name: str) -> Any:
-    """One of JAX's, as it is for this thread."""
+    """The value of JAX's option ``jax_<name>``, as it is for this thread."""
     return getattr(jax.config, f"jax_{name}")
 
 
 def numerics(function: Function) -> Function:
-    """Trace a function with full-precision products and NumPy's promotion rules.
+    """The function, wrapped to trace with full-precision products and the usual promotion rules.
 
     GPUs otherwise multiply float32 matrices with ten-bit mantissas. Derivative and batching rules
     are traced after the function that owns them has returned, so they need this too.

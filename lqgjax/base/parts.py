@@ -9,7 +9,16 @@ from .periods import is_period
 
 
 class Parts(eqx.Module):
-    """A user's module, taken apart so that it can pass through a transform."""
+    """A user's module, taken apart so that it can pass through a transform.
+
+    Each of the first three fields has a place for every leaf, with None where another has the leaf.
+
+    Attributes:
+        tuned: The floating-point arrays.
+        held: The other arrays, and any sample time. They are not tuned.
+        rest: The leaves that are not arrays, such as functions and Python numbers. They are static.
+        layout: The module's tree structure.
+    """
 
     tuned: list
     held: list
@@ -18,7 +27,7 @@ class Parts(eqx.Module):
 
     @classmethod
     def of(cls, module: eqx.Module) -> "Parts":
-        """Its floating-point arrays are tuned, but for a sample time."""
+        """Take a module apart. Its floating-point arrays are tuned, except for a sample time."""
         leaves, layout = jax.tree.flatten(module, is_leaf=is_period)
         tuned, rest = eqx.partition(leaves, eqx.is_inexact_array, is_leaf=is_period)
         held, rest = eqx.partition(
@@ -27,6 +36,6 @@ class Parts(eqx.Module):
         return cls(tuned, held, tuple(rest), layout)
 
     def whole(self) -> Any:
-        """The inverse of `of`."""
+        """The module, put together again."""
         leaves = eqx.combine(self.tuned, self.held, list(self.rest), is_leaf=is_period)
         return jax.tree.unflatten(self.layout, leaves)

@@ -6,13 +6,14 @@ from pathlib import Path
 
 from .errors import InputError
 
-# One slash is enough, since pathlib drops the second. One letter is a Windows drive, and schemes
-# can be chained, as in simplecache::s3://bucket.
+# The start of a URL. One slash after the scheme is enough, since pathlib drops the second. A scheme
+# has at least two characters, since one letter is a Windows drive. Schemes can be chained, as in
+# simplecache::s3://bucket.
 _URL = re.compile(r"\s*[a-z][\w+.-]+(::?[a-z][\w+.-]*)*:[/\\]", re.IGNORECASE)
 
 
 def refuse_url(path: str | os.PathLike) -> None:
-    """The system would take ``s3://bucket`` for a place in a local folder named ``s3:``."""
+    """Raise for a URL. The system would take ``s3://bucket`` for a local folder named ``s3:``."""
     name = os.fsdecode(path)
     if _URL.match(name):
         raise InputError(
@@ -25,4 +26,5 @@ def local_folder(path: str | os.PathLike) -> Path:
     """The path with ``~`` expanded, in a form whose files pass `refuse_url` too."""
     refuse_url(path)
     folder = Path(path).expanduser()
+    # A relative folder such as `ab:` is no URL, but the paths of its files would look like one.
     return folder.absolute() if _URL.match(f"{folder}/") else folder

@@ -19,7 +19,8 @@ from .errors import InputError
 from .printing import Shown
 from .trees import Tree, is_traced
 
-# Sample times that differ by less than this share are the same, as those of two dtypes do.
+# Sample times that differ by less than this share count as the same. It allows for one of them
+# having been rounded to float32.
 _SAME = 1e-6
 
 
@@ -56,7 +57,10 @@ def is_discrete(dt: Any) -> bool:
 
 
 def check_period(dt: Any, dtype: np.dtype) -> Period | None:
-    """The period that an argument stands for. Its batch is as given."""
+    """The `Period` for a caller's ``dt``, or None for continuous time.
+
+    One concrete number gives a `FixedPeriod`. A batch keeps the shape that it was given in.
+    """
     if isinstance(dt, Period) or not is_discrete(dt):
         return dt if isinstance(dt, Period) else None
     value = checks.real_array("dt", dt, dtype)
@@ -68,15 +72,19 @@ def check_period(dt: Any, dtype: np.dtype) -> Period | None:
 def with_batch(
     period: Period | None, arguments: Any, **matrices: Any
 ) -> tuple[Period | None, list]:
-    """The period and the checked matrices, with the same batch axes, where ``arguments`` were."""
+    """The period and the list of checked matrices, broadcast to the same batch axes.
+
+    They are put on the devices on which the caller's ``arguments`` were.
+    """
     if period is None or isinstance(period, FixedPeriod):
         return period, checks.common_batch(arguments, **matrices)
-    *found, value = checks.common_batch(arguments, **matrices, dt=period.value[..., None, None])
-    return Period(value[..., 0, 0]), found
+    # The sample time is broadcast as a 1 by 1 matrix.
+    *arrays, value = checks.common_batch(arguments, **matrices, dt=period.value[..., None, None])
+    return Period(value[..., 0, 0]), arrays
 
 
 def domain_name(period: Period | None) -> str:
-    """For a message."""
+    """The time domain in words, for a message, with dt if that is one known number."""
     if period is None:
         return "continuous time"
     known = not is_traced(period) and not np.ndim(period.value)
@@ -84,7 +92,11 @@ def domain_name(period: Period | None) -> str:
 
 
 def require_same(name: str, period: Period | None, plants: Period | None, advice: str) -> Any:
-    """Refuse a period that is not the plant's. If either is traced, it returns whether it is."""
+    """Refuse a period that differs from the plant's, which is ``plants``.
+
+    Traced periods cannot be refused, so it also returns whether the two agree, for the caller's
+    status.
+    """
     same: Any = period is plants
     if period is not None and plants is not None:
         same = abs(period.value - plants.value) <= _SAME * plants.value
@@ -103,7 +115,7 @@ def require_continuous(name: str, *systems: Any) -> None:
 
 
 def is_period(node: Any) -> bool:
-    """For ``is_leaf``."""
+    """Whether a node of a tree is a `Period`. As ``is_leaf``, it finds the static ones too."""
     return isinstance(node, Period)
 
 
@@ -117,7 +129,7 @@ def map_periods(change: Callable[[Period], Period], tree: Tree) -> Tree:
 
 
 def freed(system: Any) -> Any:
-    """One system or result, with its periods as leaves."""
+    """A system or a result with its static periods made into leaves. Anything else is unchanged."""
     if not (isinstance(system, eqx.Module) and _periods(system)):
         return system
     dtype = checks.working_dtype(*jax.tree.leaves(system))
@@ -129,7 +141,11 @@ def freed(system: Any) -> Any:
 
 
 def for_any_period(function: Callable) -> Callable:
-    """A function of single items that sees only leaves. Its result follows its last system."""
+    """A function of single items, wrapped so that every sample time reaches it as a leaf.
+
+    A new dt then compiles nothing. If the last period among the arguments was static, it replaces
+    every period in the result.
+    """
 
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> Any:

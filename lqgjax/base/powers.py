@@ -1,4 +1,7 @@
-"""The tolerances, as powers of a dtype's eps: each is the share of the digits that must agree."""
+"""The tolerances, as powers of a dtype's eps: each is the share of the digits that must agree.
+
+For example, ``eps**HALF`` is about 1e-8 in float64 and 3e-4 in float32. A larger power is stricter.
+"""
 
 # Rounding the data may move a result this far, and it still has a few digits to report.
 TOLERABLE = 0.2

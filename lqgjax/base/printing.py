@@ -11,11 +11,12 @@ import numpy as np
 
 from .jax_insides import is_tracer
 
+# A caller's ``progress=``: a function that takes each line of text, such as `print`, or None.
 Progress = Callable[[str], Any] | None
 
 
 class Shown(eqx.Module):
-    """Its ``repr`` has the values of its arrays, and for a long one the two ends."""
+    """A module whose ``repr`` shows the values of its arrays, or the two ends of a long one."""
 
     def _shown(self) -> tuple[str, dict[str, Any]]:
         """The name to print, and the fields."""
@@ -27,6 +28,7 @@ class Shown(eqx.Module):
 
 
 def _call(name: str, fields: dict[str, Any]) -> str:
+    """The text of a call of ``name``, with a line for each field that is not None."""
     lines = "".join(
         f"{key}={_text(value, key)},\n" for key, value in fields.items() if value is not None
     )
@@ -34,6 +36,7 @@ def _call(name: str, fields: dict[str, Any]) -> str:
 
 
 def _text(value: Any, key: str) -> str:
+    """The text of a field's value. An array's later rows are indented to clear ``key=``."""
     if isinstance(value, dict):
         return _call("dict", value)
     if isinstance(value, jax.Array | np.ndarray) and not is_tracer(value):

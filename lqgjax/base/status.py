@@ -136,6 +136,7 @@ class Result(Shown, Indexed):
         if not is_tracer(self.status) and np.ndim(self.status) == 0:
             with contextlib.suppress(ValueError, TypeError):  # A gradient is no status.
                 fields["status"] = Status(int(self.status)).name
+            # These are padded with NaN for the steps that were not taken.
             for key in {"costs", "youla_costs"} & fields.keys():
                 if not is_tracer(fields[key]) and np.ndim(fields[key]) == 1:
                     fields[key] = np.asarray(fields[key])[~np.isnan(np.asarray(fields[key]))]
@@ -162,9 +163,10 @@ def first_failure(*checks: tuple[Any, Any]) -> Int[Array, ""]:
 
 
 def unless_unguarded(status: Array, safeguards: bool) -> Array:
-    """The status that is reported. Without safeguards, the cause of a failure is not known.
+    """The status to report, which for a failure without safeguards is `Status.NEEDS_SAFEGUARDS`.
 
-    Invalid input is the exception, since the quick programs test for it too.
+    The cause of such a failure is not known. Invalid input is the exception, since the quick
+    programs test for it too.
     """
     if safeguards:
         return status

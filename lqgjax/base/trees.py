@@ -20,7 +20,10 @@ def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
 
 
 def nan_unless(condition: Any, tree: Tree) -> Tree:
-    """The tree, or NaN in every entry and every derivative."""
+    """The tree if the condition holds, and otherwise NaN in every entry and every derivative.
+
+    It multiplies by NaN, since selecting NaN would leave a derivative of zero.
+    """
     return jax.tree.map(lambda a: a * jnp.where(condition, 1, jnp.nan).astype(a.dtype), tree)
 
 
@@ -30,7 +33,7 @@ def stack(*trees: Tree) -> Tree:
 
 
 def item(tree: Tree, index: Any) -> Tree:
-    """One item of a tree with a leading axis."""
+    """The tree with every leaf indexed. A number picks one item, and None adds a leading axis."""
     return jax.tree.map(lambda a: a[index], tree)
 
 
@@ -42,7 +45,7 @@ def with_fields(module: Tree, /, **fields: Any) -> Tree:
 
 
 def placed(leaves: Iterable, places: Iterable[int], values: Iterable) -> list:
-    """The leaves, with other values at some places."""
+    """The leaves as a list, with those at the indices ``places`` replaced by ``values``."""
     return list((dict(enumerate(leaves)) | dict(zip(places, values, strict=True))).values())
 
 
@@ -67,14 +70,14 @@ def is_traced(tree: Any) -> bool:
 
 
 def unmapped(a: Any) -> Any:
-    """What any vmaps have wrapped, with their axes."""
+    """The whole array inside any vmaps that have wrapped a leaf, with their axes of items."""
     while (mapped := as_mapped(a)) is not None:
         a = mapped.whole
     return a
 
 
 def known_values(a: Any) -> np.ndarray | None:
-    """The numbers of `unmapped`, or None if they are being traced."""
+    """The whole array inside any vmaps, in NumPy, or None if another transform is tracing it."""
     return None if is_traced(a := unmapped(a)) else np.asarray(a)
 
 
@@ -84,12 +87,12 @@ def is_key(a: Any) -> bool:
 
 
 def key_numbers(a: Any) -> Any:
-    """Random keys as their numbers, which are keys too, of the old kind. Anything else as it is."""
+    """Random keys as their uint32 data, which are keys of the old kind. Anything else as it is."""
     return jax.random.key_data(a) if is_key(a) else a
 
 
 def array_module(tree: Any) -> Any:
-    """NumPy, which compiles nothing, unless a leaf is traced."""
+    """`jax.numpy` if a leaf is traced, and otherwise NumPy, which compiles nothing."""
     return jnp if is_traced(tree) else np
 
 
