@@ -30,8 +30,11 @@ from .multistart import Runs, descend_from, start_compiling
 from .starts import Guide, Way, guide_of, starts_of_order, starts_of_structure, way_down
 from .structures import PID, Matrices, Structure, matrices_of
 
-# So many of the best ends are verified, and with them the first starts as they were.
+# The best _ENDS end points of the descents are verified, and with them the first _FIRST starts as
+# they were. So the result is no worse than a start that was given or, in a search by order, than
+# the truncated optimum and the best of the order below.
 _ENDS, _FIRST = 6, 2
+# Two costs agree within this share. A merit is a logarithm, so for two merits it is a difference.
 _AGREEMENT = 1e-3
 
 
@@ -39,9 +42,9 @@ class Found(NamedTuple):
     """A controller with its exact figures, and what the search that found it saw.
 
     Attributes:
-        values: Its structure's.
+        values: The values that its structure maps to the controller.
         controller: The very numbers that were verified, which are those to return.
-        cost: The goal's, +inf unless every loop is stable.
+        cost: The mean or the worst cost over the plants, +inf unless every loop is stable.
         verified: The figures on each plant.
         agreed: How many starts ended with about its merit.
         converged: Whether no step could improve on it.
@@ -56,7 +59,7 @@ class Found(NamedTuple):
 
     @property
     def holds(self) -> Array:
-        """Whether it stabilizes every plant and certainly keeps every limit."""
+        """Whether the controller stabilizes every plant and certainly keeps every limit."""
         return (self.cost < jnp.inf) & self.verified.holds.all(-1)
 
 
@@ -70,15 +73,18 @@ class Bound(NamedTuple):
 
 @compiled("tracked", "thorough", block=Block.IN_TURN)
 def _lower_bound(goal: Goal, tracked: tuple[int, ...], thorough: bool) -> Bound:
-    """The optima are servos if outputs are tracked."""
+    """Each plant's optimum, and the cost that no shared controller can be below.
+
+    The optima are servos if outputs are tracked. The status is that of the first plant that fails.
+    """
 
     def of_plant(plant: Plant) -> tuple:
         if not tracked:
             gains, cost, status = find_optimum(plant) if thorough else quick_optimum(plant)
             return controller_of(plant, gains), cost, status
-        best = compiled_servo(plant, goal.integral_weight, tracked, thorough)
+        servo = compiled_servo(plant, goal.integral_weight, tracked, thorough)
         cost = least_servo_cost(plant, goal.integral_weight, tracked, thorough)
-        return best.controller.feedback, cost, best.status
+        return servo.controller.feedback, cost, servo.status
 
     optima, costs, statuses = jax.vmap(of_plant)(goal.plants)
     status = first_failure(
@@ -90,23 +96,31 @@ def _lower_bound(goal: Goal, tracked: tuple[int, ...], thorough: bool) -> Bound:
 
 @compiled("thorough", block=Block.IN_TURN)
 def _loops(plants: Plant, optima: Controller, thorough: bool) -> ClosedLoop:
+    """The closed loop of each plant with its own optimum."""
     return jax.vmap(lambda plant, k: quick_first_loop(plant, k, thorough))(plants, optima)
 
 
 @compiled(block=Block.IN_TURN)
 def _guides(loops: ClosedLoop) -> tuple[Guide, Array]:
+    """The guide of each optimal loop, and the slowest rate in any of them."""
     guides = jax.vmap(guide_of)(loops)
     return guides, guides.rates.min()
 
 
 def _bound_and_guides(goal: Goal, tracked: tuple[int, ...]) -> tuple[Bound, Guide, Array]:
-    """Last comes the slowest rate of the optimal loops."""
+    """The lower bound, each plant's guide, and the slowest rate of the optimal loops."""
     bound = quick_first(_lower_bound, goal, tracked=tracked)
     return bound, *_guides(quick_first(_loops, goal.plants, bound.optima))
 
 
 def _exactly(goal: Goal, structure: Structure, values: Any) -> Found:
+    """The controller of these values, verified on every plant.
+
+    ``agreed`` and ``converged`` are placeholders, for the caller to fill in.
+    """
     k = structure.with_references(structure.controller(values, item(goal.plants, 0)))
+    # Compute the matrices once. XLA could otherwise fuse their formulas into each use, and the
+    # numbers that are verified might round differently from those that are returned.
     k = jax.lax.optimization_barrier(k)
 
     def on(plant: Plant) -> Verified:
@@ -120,39 +134,52 @@ def _exactly(goal: Goal, structure: Structure, values: Any) -> Found:
 
 
 def _best(found: Found) -> Array:
-    """The cheapest of those that keep the limits, or else the nearest to keeping them."""
+    """The index of the best of several candidates.
+
+    It is the cheapest of those that keep the limits, or else the nearest to keeping them.
+    Candidates that do not stabilize come last.
+    """
     miss = jnp.where(found.holds, 0, jnp.maximum(found.verified.ratio.max(-1), 1))
     return jnp.lexsort((found.cost, jnp.where(found.cost < jnp.inf, miss, jnp.inf)))[0]
 
 
 @compiled(block=Block.IN_TURN)
 def _verify_best(goal: Goal, structure: Structure, starts: Any, runs: Runs) -> Found:
+    """Verify the best end points and the first starts, and return the best of them."""
     ends = jnp.argsort(runs.merit)[:_ENDS]
     values = jax.tree.map(lambda a, b: jnp.concatenate([a[ends], b[:_FIRST]]), runs.values, starts)
     exactly = functools.partial(_exactly, goal, structure)
     found = jax.lax.map(exactly, values) if goal.limits.bounds else jax.vmap(exactly)(values)
     best = _best(found)
+    # Agreement is counted around the winner's run. If a start won as it was, the run of least merit
+    # stands in for it, and counts only if it costs about as little.
     end = ends[jnp.where(best < len(ends), best, 0)]
     near = abs(runs.merit - runs.merit[end]) <= _AGREEMENT
     stable = found.cost[best] < jnp.inf
-    same = found.cost[jnp.where(best < len(ends), best, 0)] <= found.cost[best] * (1 + _AGREEMENT)
-    agreed = jnp.where(stable, jnp.maximum(same * near.sum(dtype=jnp.int32), 1), 0)
-    return item(found, best)._replace(agreed=agreed, converged=same & (near & runs.settled).any())
+    tied = found.cost[jnp.where(best < len(ends), best, 0)] <= found.cost[best] * (1 + _AGREEMENT)
+    agreed = jnp.where(stable, jnp.maximum(tied * near.sum(dtype=jnp.int32), 1), 0)
+    return item(found, best)._replace(agreed=agreed, converged=tied & (near & runs.settled).any())
 
 
 def _search(goal: Goal, slow: Array, structure: Structure, starts: Any) -> Found:
+    """Descend from every start, and return the best controller once it is verified."""
     return _verify_best(goal, structure, starts, descend_from(goal, structure, starts, slow))
 
 
 @compiled(block=Block.IN_TURN)
 def _within_range(goal: Goal, structure: PID, guides: Guide) -> PID:
+    """The PID structure, with the range of tf that the optimal loops set."""
     return structure.within_range(item(goal.plants, 0), guides.rates)
 
 
 def best_of_structure(
     goal: Goal, structure: Structure, seed: Array, count: int
 ) -> tuple[Structure, Bound, Found, None]:
-    """One search. The structure comes back with any range that the plants set."""
+    """Search one structure from ``count`` starts.
+
+    Returns the structure, with any range of tf that the plants set, the lower bound, the best
+    controller, and None in place of the list that `best_of_order` gives.
+    """
     tracked = structure.tracked if isinstance(structure, PID) else ()
     start_compiling(goal, structure, count)
     bound, guides, slow = _bound_and_guides(goal, tracked)
@@ -164,7 +191,11 @@ def best_of_structure(
 
 @compiled("size", block=Block.IN_TURN)
 def _below(guides: Guide, found: Found | None, size: int) -> Controller:
-    """The best of the order below, at this size. At first that is zero."""
+    """The best controller of the order below, padded to ``size`` states.
+
+    Below the first order there is none. Then all the states are idle, and only the D of the first
+    plant's optimum remains, if it has one.
+    """
     if found is not None:
         return padded(found.controller, size)
     k = item(guides.optimum, 0)
@@ -173,7 +204,11 @@ def _below(guides: Guide, found: Found | None, size: int) -> Controller:
 
 @compiled(block=Block.IN_TURN)
 def _better(new: Found, old: Found, lower: Controller) -> Found:
-    """Rounding alone must not make the cost rise."""
+    """The better of this order's result and the last one's, which ``lower`` has at this size.
+
+    The old result keeps the figures that it was verified with, so that rounding alone cannot make
+    the cost rise with the order.
+    """
     old = new._replace(
         values=matrices_of(lower), controller=lower, cost=old.cost, verified=old.verified
     )
@@ -183,25 +218,32 @@ def _better(new: Found, old: Found, lower: Controller) -> Found:
 def best_of_order(
     goal: Goal, structure: Matrices, seed: Array, count: int
 ) -> tuple[Bound, Found, list]:
-    """The list has what was found at each order, up to that of the structure."""
+    """Search the orders from 1 up to that of the structure, each from ``count`` starts.
+
+    Returns the lower bound, the best controller of the last order, and a list of the best at each.
+    """
     start_compiling(goal, structure.zeros(2), count)
     bound, guides, slow = _bound_and_guides(goal, ())
-    steps: list[Found] = []
+    by_order: list[Found] = []
     for q in range(1, len(structure.given["A"]) + 1):
+        # Orders are padded to 2, 4 or 8 states, and beyond that to a multiple of 4.
         size = max(2, 1 << (q - 1).bit_length()) if q <= 8 else -(-q // 4) * 4
-        lower = _below(guides, steps[-1] if steps else None, size)
+        lower = _below(guides, by_order[-1] if by_order else None, size)
         way = Way(np.False_, lower, lower)
-        if steps:
-            way = way_down(guides, lower, steps[-1].verified.cost, np.int32(q))
+        if by_order:
+            way = way_down(guides, lower, by_order[-1].verified.cost, np.int32(q))
         starts = starts_of_order(guides, lower, way, np.int32(q), seed, count)
         found = _search(goal, slow, *starts)
-        steps.append(_better(found, steps[-1], lower) if steps else found)
-    return bound, steps[-1], steps
+        by_order.append(_better(found, by_order[-1], lower) if by_order else found)
+    return bound, by_order[-1], by_order
 
 
 @compiled(block=Block.IN_TURN)
 def the_optimum(goal: Goal, structure: Matrices) -> tuple[Bound, Found, None]:
-    """With enough free states, one plant and no limits, there is nothing to search for."""
+    """The Riccati optimum, padded to the structure's order, in the form of a search's result.
+
+    With enough free states, one plant and no limits, there is nothing to search for.
+    """
     plant = item(goal.plants, 0)
     gains, cost, status = find_optimum(plant)
     k = padded(controller_of(plant, gains), len(structure.given["A"]))

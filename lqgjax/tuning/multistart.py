@@ -26,11 +26,13 @@ from .quasi_newton import minimize
 from .sampled_peaks import NODES, telling_nodes
 from .structures import Structure
 
-# A CPU takes so many starts at a time.
+# A CPU runs this many starts side by side, gathered from those that take part in a round.
 _WIDTH = 8
-# In units of the slowest rate.
+# The least discount with which a round of stabilizing begins, in units of the slowest rate of the
+# optimal loops.
 _LEAST_DISCOUNT = 1e-2
-# A late round of stabilizing must cut a start's growth to this share.
+# In the last rounds of stabilizing, a start is given up unless the round before cut its growth to
+# this share.
 _STALL = 0.7
 # Added to the unit diagonal of the metric, which is singular along changes of coordinates.
 _DAMPING = 1e-4
@@ -41,11 +43,13 @@ class _Round(NamedTuple):
 
     Attributes:
         steps: The most evaluations of a start.
-        share: That of the starts which take part.
-        discount_price: Positive in the rounds that stabilize.
-        width: As in `Setting`.
-        limit_price: The ``price`` there.
-        patience: A start goes on if so many rounds like its last would make it the best.
+        share: The largest share of the starts that may take part. The best are chosen.
+        discount_price: What removing the whole discount is worth, in units of the merit. It is
+            positive in the rounds that stabilize, and 0 in the others.
+        width: The width over which maxima are rounded off, as in `Setting`.
+        limit_price: The weight on a broken limit, which is the ``price`` of `Setting`.
+        patience: A start goes on if so many rounds like its last would make it the best. This
+            applies only to a smooth merit.
     """
 
     steps: Any
@@ -56,6 +60,8 @@ class _Round(NamedTuple):
     patience: Any = 3
 
 
+# Every search takes these rounds first, and then those of one of the next two tables. The numbers
+# are a budget: more steps or larger shares take longer, and give up fewer starts.
 _STABILIZING = [
     _Round(40, 1, 16),
     _Round(25, 1 / 2, 64),
@@ -63,6 +69,7 @@ _STABILIZING = [
     _Round(40, 1 / 4, 1024),
     *[_Round(50, 1 / 8, 2048)] * 4,
 ]
+# For a merit without maxima. Short rounds sort the starts, and long ones finish the best.
 _SMOOTH = [
     _Round(15, 1),
     _Round(25, 1 / 2),
@@ -71,6 +78,7 @@ _SMOOTH = [
     _Round(400, 1 / 4, patience=1),
     *[_Round(1000, 1 / 4, patience=0)] * 4,
 ]
+# For a worst case or limits. The maxima sharpen, and the price of a broken limit rises.
 _WITH_KINKS = [
     _Round(60, 1, 0, 1e-1, 10),
     _Round(100, 1, 0, 3e-2, 20),
@@ -89,8 +97,8 @@ class Runs(NamedTuple):
     Attributes:
         values: The structure's values.
         growth: The largest growth of any loop's pole, which is negative once they are stable.
-        merit: +inf until then.
-        progress: What the last round took off it.
+        merit: The merit after the start's last round. It is +inf while it is being stabilized.
+        progress: By how much the last round lowered the merit.
         settled: Whether the last round ended because no step lowered the merit.
     """
 
@@ -102,11 +110,16 @@ class Runs(NamedTuple):
 
 
 def _growth(goal: Goal, structure: Structure, values: Any) -> Array:
+    """The largest growth of a pole in any plant's loop, or +inf if it cannot be computed.
+
+    A margin for round-off is added, so that a pole on the boundary does not count as stable.
+    """
     k = structure.controller(values, item(goal.plants, 0))
 
     def of_plant(plant: Any) -> Array:
         domain, A = time_domain(plant), ports(plant, k).A
         poles, margin = spectrum(A), jnp.finfo(A.dtype).eps ** NOISE * typical_rate(A)
+        # A is an increment, so in discrete time the poles are its eigenvalues plus 1.
         return domain.growth(poles + domain.discrete).max() + margin
 
     growth = jax.vmap(of_plant)(goal.plants).max()
@@ -123,10 +136,16 @@ def _whitening(H: Matrix, free: Array) -> Matrix:
 
 
 def _one_round(goal: Goal, structure: Structure, run: Runs, plan: _Round, slow: Array) -> Runs:
+    """One start's descent in one round.
+
+    The unknowns z are a step from the start, in coordinates that whiten the metric, and then one
+    entry that lowers the discount. The growth is left as it was, for the caller to measure again.
+    """
     plant, (start, unravel) = item(goal.plants, 0), ravel_pytree(run.values)
-    unstable, price = plan.discount_price > 0, jnp.maximum(plan.discount_price, 1)
+    stabilizing, price = plan.discount_price > 0, jnp.maximum(plan.discount_price, 1)
+    # Begin a little above the growth, so that the discounted loop is stable and its merit finite.
     discount = jnp.where(
-        unstable, jnp.maximum(run.growth, _LEAST_DISCOUNT * slow) * (1 + 2 / price), 0
+        stabilizing, jnp.maximum(run.growth, _LEAST_DISCOUNT * slow) * (1 + 2 / price), 0
     )
 
     def controller(x: Array) -> Any:
@@ -140,29 +159,36 @@ def _one_round(goal: Goal, structure: Structure, run: Runs, plan: _Round, slow: 
     setting = Setting(discount, plan.width, plan.limit_price, nodes)
     T = _whitening(metric(goal, k, setting, changes), ravel_pytree(structure.free)[0])
 
-    def moved(z: Array) -> Array:
+    def values_at(z: Array) -> Array:
         return start + (T * z[:-1]).sum(1)
 
-    def function(z: Array) -> Array:
-        """The last entry takes the discount to 0 as it falls to -price."""
+    def objective(z: Array) -> Array:
+        """The merit plus the discount's price. The discount is 0 where z[-1] is -price."""
         at = setting._replace(discount=discount * (1 + z[-1] / price))
-        return merit(goal, controller(moved(z)), at) + unstable * z[-1]
+        return merit(goal, controller(values_at(z)), at) + stabilizing * z[-1]
 
     origin = jnp.zeros(len(start) + 1, start.dtype)
-    z, value, settled = minimize(function, origin, plan.steps, lambda z: z[-1] <= -price)
-    values = unravel(jnp.where(z.any(), moved(z), start))
-    value = jnp.where(unstable, jnp.inf, value)
-    return Runs(values, run.growth, value, run.merit - value, settled & ~unstable)
+    z, value, settled = minimize(objective, origin, plan.steps, lambda z: z[-1] <= -price)
+    values = unravel(jnp.where(z.any(), values_at(z), start))
+    # The merit of a discounted loop cannot be compared with the others.
+    value = jnp.where(stabilizing, jnp.inf, value)
+    return Runs(values, run.growth, value, run.merit - value, settled & ~stabilizing)
 
 
 def descend_from(goal: Goal, structure: Structure, starts: Any, slow: Any) -> Runs:
-    """Starts have a leading axis. ``slow`` is a rate that is small for the problem."""
+    """Take all the rounds from these starts, which lie along a leading axis.
+
+    ``slow`` is a rate that is small for the problem. It sets the least discount.
+    """
     table = np.array(_STABILIZING + (_WITH_KINKS if goal.has_kinks else _SMOOTH), slow.dtype)
     return _take_rounds(goal, structure, starts, slow, table)
 
 
 def start_compiling(goal: Goal, structure: Structure, count: int) -> None:
-    """The descent takes longest to compile, so a job begins with a call of it that never runs."""
+    """Begin to compile the descent, if this call is part of a job.
+
+    The descent takes longest to compile, so a job begins with a call of it that never runs.
+    """
     if job_of(goal) is not None:
         starts = jax.tree.map(lambda a: np.zeros((count, *a.shape), a.dtype), structure.given)
         descend_from(goal, structure, starts, np.zeros((), goal.plants.A.dtype))
@@ -170,19 +196,26 @@ def start_compiling(goal: Goal, structure: Structure, count: int) -> None:
 
 @compiled(block=Block.IN_TURN, long=True)
 def _take_rounds(goal: Goal, structure: Structure, starts: Any, slow: Array, table: Any) -> Runs:
+    """The state of each start after the rounds. Each row of ``table`` is a `_Round`."""
     count, dtype = len(jax.tree.leaves(starts)[0]), slow.dtype
 
-    def where_needed(needed: Array, function: Any, each: Any, *shared: Any, otherwise: Any) -> Any:
-        def one(needed: Array, each: Any, otherwise: Any) -> Any:
-            given = goal, structure, each, *shared
-            return only_if(needed, function, *given, otherwise=otherwise, width=_WIDTH)
+    def where_needed(
+        needed: Array, function: Any, per_start: Any, *shared: Any, otherwise: Any
+    ) -> Any:
+        """Call the function for the starts that need it. The others get ``otherwise``."""
 
-        return jax.vmap(one)(needed, each, otherwise)
+        def of_start(needed: Array, per_start: Any, otherwise: Any) -> Any:
+            arguments = goal, structure, per_start, *shared
+            return only_if(needed, function, *arguments, otherwise=otherwise, width=_WIDTH)
+
+        return jax.vmap(of_start)(needed, per_start, otherwise)
 
     def take_round(state: tuple, row: Array) -> tuple:
+        """Choose the starts that go on, and descend. ``moved`` marks those of the last round."""
         (runs, moved), plan = state, _Round(*row)
         growth = where_needed(moved, _growth, runs.values, otherwise=runs.growth)
-        # A pole that clings to the boundary would keep its start among the best for ever.
+        # A growth of +inf gives a start up. A pole that clings to the boundary would otherwise keep
+        # its start among the best for ever.
         clings = moved & (runs.growth < _LEAST_DISCOUNT * slow) & (growth >= 0)
         growth = jnp.where(clings, jnp.inf, growth)
         stalled = moved & (growth > _STALL * runs.growth) & (runs.growth > 0) & (plan.share < 1 / 4)
@@ -191,18 +224,20 @@ def _take_rounds(goal: Goal, structure: Structure, starts: Any, slow: Array, tab
         stable, stabilizing = growth < 0, plan.discount_price > 0
         # The later rounds of stabilizing are for when few starts have got there.
         wanted = (plan.share == 1) | (stable.sum() < count / 4)
-        able = jnp.where(
+        # A merit with kinks changes from round to round, so there even a settled start goes on.
+        eligible = jnp.where(
             stabilizing,
             ~stable & (growth < jnp.inf) & wanted,
             stable & (goal.has_kinks | ~runs.settled),
         )
         hopeful = runs.merit - plan.patience * runs.progress <= runs.merit.min()
-        able &= stabilizing | goal.has_kinks | hopeful | (plan.share == 1)
-        score = jnp.where(able, jnp.where(stabilizing, growth, runs.merit), jnp.nan)
-        needed = able & (jnp.argsort(jnp.argsort(score)) < plan.share * count)
+        eligible &= stabilizing | goal.has_kinks | hopeful | (plan.share == 1)
+        score = jnp.where(eligible, jnp.where(stabilizing, growth, runs.merit), jnp.nan)
+        # Sorting twice gives each start's rank, and NaN ranks last.
+        needed = eligible & (jnp.argsort(jnp.argsort(score)) < plan.share * count)
         runs = where_needed(needed, _one_round, runs, plan, slow, otherwise=runs)
         return (runs, needed), None
 
-    unknown, every = jnp.full(count, jnp.inf, dtype), jnp.ones(count, bool)
-    runs = Runs(starts, unknown, unknown, unknown, ~every)
-    return jax.lax.scan(take_round, (runs, every), table)[0][0]
+    unknown, all_starts = jnp.full(count, jnp.inf, dtype), jnp.ones(count, bool)
+    runs = Runs(starts, unknown, unknown, unknown, ~all_starts)
+    return jax.lax.scan(take_round, (runs, all_starts), table)[0][0]

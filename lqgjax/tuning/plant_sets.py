@@ -20,8 +20,9 @@ class PlantSet(eqx.Module):
 
     @classmethod
     def of(cls, plants: Any) -> "PlantSet":
-        """From a list of plants, or a batch with any axes."""
+        """The set of a list of plants, or of a batch with any leading axes."""
         listed = list(plants) if isinstance(plants, list | tuple) else [plants]
+        # An empty list is refused as None would be.
         for plant in listed or [None]:
             if not isinstance(plant, Plant):
                 checks.single("The plant", plant, Plant)
@@ -37,6 +38,7 @@ class PlantSet(eqx.Module):
 
 
 def _flat(plants: Plant) -> Plant:
+    """The plants with exactly one leading axis. A single plant becomes a batch of one."""
     batch, xp = plants.A.shape[:-2], array_module(plants)
     return jax.tree.map(
         lambda a: xp.asarray(a).reshape(math.prod(batch), *a.shape[len(batch) :]), plants
@@ -57,5 +59,6 @@ def along_one_axis(plant: Any, feedthrough: bool) -> tuple[Plant, Plant]:
             raise InputError("One controller has one sample time, but the plants have several.")
         plants = with_fields(plants, A=nan_unless(same, plants.A)) if is_traced(same) else plants
     first = item(plants, 0)
+    # `check_plant` takes one plant, so check the first, and give its tree structure to them all.
     layout = jax.tree.structure(check_plant(first, feedthrough))
     return first, jax.tree.unflatten(layout, jax.tree.leaves(plants))

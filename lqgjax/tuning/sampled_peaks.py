@@ -15,13 +15,20 @@ from ..systems.ports import ports
 from ..systems.time_domain import time_domain
 from ..transfer.sections import mirrored_sections
 
+# A round imposes the bounds at NODES frequencies, chosen from _SCANNED at its start.
 NODES = 80
 _SCANNED = 960
+# G* G is squared this often to isolate its top eigenvector. Its power 2^20 tells apart singular
+# values that differ by a few millionths.
 _SQUARINGS = 20
 
 
 def _largest_gain(G: Lanes) -> Array:
-    """``|G v|``, for the v that the powers of G* G leave."""
+    """The largest singular value in each lane, with a derivative.
+
+    It is ``|G v|`` for the top singular vector v, which a high power of G* G projects on. The gain
+    is stationary in v, so v needs no derivative. A row or a column needs only its norm.
+    """
     if min(G.shape[:2]) > 1:
 
         def squared(_: Array, M: Lanes) -> Lanes:
@@ -34,6 +41,7 @@ def _largest_gain(G: Lanes) -> Array:
 
 
 def _squared_norm(M: Lanes) -> Array:
+    """The squared Frobenius norm, plus a tiny term that keeps its root differentiable at zero."""
     return (M.real**2 + M.imag**2).sum((0, 1)) + jnp.finfo(M.dtype).tiny ** 0.5
 
 
@@ -50,7 +58,11 @@ def sampled_ratios(
 
 
 def telling_nodes(plant: Plant, limits: Specification, k: Controller) -> Array:
-    """Of many frequencies that follow the loop's poles, an even choice and the most critical."""
+    """The frequencies at which a round imposes the bounds on this plant's loop.
+
+    Many that follow the loop's poles are scanned. Half of the result is spread evenly among those,
+    and the other half is where the gains are largest beside their bounds.
+    """
     poles = time_domain(plant).poles(ports(plant, k).A)
     w = phase_nodes(mirrored_sections(poles), _SCANNED)
     highest = jax.lax.top_k(sampled_ratios(plant, limits, k, w).max(0), NODES // 2)[1]

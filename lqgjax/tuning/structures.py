@@ -19,13 +19,18 @@ from ..systems.plant import Plant
 from ..systems.time_domain import time_domain
 from ..systems.tracking import selection
 
-# tf may be so many times shorter than the fastest time constant of the best servo's loop, or than
-# the sample time, and so many times longer than the slowest.
+# The range of a PID's tf. The least is the fastest time constant of the best servo's loop, or the
+# sample time, divided by this. The largest is the slowest time constant times this.
 _RANGE = 100
 
 
 class Structure(eqx.Module):
-    """``given`` is the first start. An entry where ``free`` is False keeps its value there."""
+    """A family of controllers, as a map from a tree of values to a controller.
+
+    Attributes:
+        given: The values of the first start.
+        free: A tree of flags like ``given``. An entry that is False keeps its given value.
+    """
 
     given: Any
     free: Any
@@ -35,12 +40,12 @@ class Structure(eqx.Module):
         """The controller that acts on y."""
 
     def with_references(self, k: Controller) -> Controller:
-        """That controller as `tune` returns it."""
+        """The feedback controller k as `tune` returns it. Only a PID gains reference inputs."""
         return k
 
 
 class Matrices(Structure):
-    """The values are A, B, C and any D, by name."""
+    """A controller with free matrices. The values are a dict of A, B, C and any D."""
 
     def controller(self, values: Any, plant: Plant) -> Controller:
         return Controller(**values, dt=plant.period)
@@ -53,7 +58,7 @@ class Matrices(Structure):
 
 
 def matrices_of(k: Controller) -> dict[str, Any]:
-    """The inverse of `Matrices.controller`."""
+    """A controller's matrices by name, which is the inverse of `Matrices.controller`."""
     return {"A": k.A, "B": k.B, "C": k.C} | ({} if k.direct is None else {"D": k.direct})
 
 
@@ -69,7 +74,11 @@ class PID(Structure):
     """``u = (kp + ki / s + kd s) (r - y) / (tf s + 1)^2``, or with no kd and one power less.
 
     The values hold the logarithm of tf. The first states are the integrals, as `servo` has them.
-    ``span`` has those of the least and the largest tf, which the cost alone does not bound.
+
+    Attributes:
+        tracked: The outputs that are integrated.
+        has_tf: Whether the user's start gave tf.
+        span: The logarithms of the least and the largest tf, which the cost alone does not bound.
     """
 
     tracked: tuple[int, ...] = eqx.field(static=True)
@@ -77,22 +86,36 @@ class PID(Structure):
     span: Any = None
 
     def within_range(self, plant: Plant, rates: Array) -> "PID":
-        """For a loop with these rates, as increments. A tf that was given is always in range."""
+        """This structure with the ``span`` for a loop that has these rates, as increments.
+
+        A tf that was given is always in range.
+        """
         unit = time_domain(plant).unit
         least: Any = unit / (_RANGE * rates.max())
         if plant.dt is not None:
             # Below dt / 2, the forward rule makes the filter unstable.
             least = unit * (0.5 if plant.strictly_causal else 1 / _RANGE)
-        span, given = jnp.log(jnp.stack([least, _RANGE * unit / rates.min()])), self.given["tf"]
+        span, log_tf = jnp.log(jnp.stack([least, _RANGE * unit / rates.min()])), self.given["tf"]
         if self.has_tf:
-            span = jnp.stack([jnp.minimum(span[0], given), jnp.maximum(span[1], given)])
+            span = jnp.stack([jnp.minimum(span[0], log_tf), jnp.maximum(span[1], log_tf)])
         return with_fields(self, span=span)
 
     def log_tf(self, values: Any) -> Array:
-        """That of these values, within the range."""
+        """The logarithm of tf in these values, clipped to the ``span``."""
         return values["tf"] if self.span is None else jnp.clip(values["tf"], *self.span)
 
     def controller(self, values: Any, plant: Plant) -> Controller:
+        """The PID with r = 0, as the integrals z0 and then one or two lags for each input.
+
+        With ``a = 1 / tf``, the continuous equations are::
+
+            dz0/dt = the tracked entries of y
+            dz1/dt = a (-z1 - ki z0 + (a kd - kp) y)
+            dz2/dt = a (-z2 + z1 - a kd y)
+
+        u is z2, or z1 for a PI. In discrete time z0 is the plain sum of the samples, so ki gains a
+        factor dt, and one of Euler's rules stands for s.
+        """
         domain, rate = time_domain(plant), jnp.exp(-self.log_tf(values))
         (m, p), lags = values["ki"].shape, 1 + ("kd" in values)
         derivative = rate * values.get("kd", 0)
@@ -120,10 +143,13 @@ class UsersModule(Structure):
 
 
 def _by_name(argument: str, value: Any, like: dict[str, Any]) -> dict[str, Any]:
-    """A dict with some of these names, as arrays of their shapes. A number stands for them all."""
+    """Check that an argument is a dict with some of the keys of ``like``, and return its arrays.
+
+    Each has the shape and the dtype of its entry in ``like``. A number fills a whole matrix.
+    """
     if not isinstance(value, Mapping) or not set(value) <= set(like):
-        given = list(value) if isinstance(value, Mapping) else type(value).__name__
-        raise InputError(f"{argument} must be a dict with keys from {list(like)}, not {given}.")
+        received = list(value) if isinstance(value, Mapping) else type(value).__name__
+        raise InputError(f"{argument} must be a dict with keys from {list(like)}, not {received}.")
 
     def checked(name: str, M: Any, shape: tuple[int, ...], dtype: Any) -> Any:
         M = checks.real_array(name, M, dtype)
@@ -138,6 +164,7 @@ def _by_name(argument: str, value: Any, like: dict[str, Any]) -> dict[str, Any]:
 
 
 def _free(mask: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """The flags of the entries that may be tuned. A matrix that the mask leaves out is free."""
     marked = _by_name("mask", {} if mask is None else mask, given)
     return {n: marked[n] != 0 if n in marked else np.ones(M.shape, bool) for n, M in given.items()}
 
@@ -166,22 +193,25 @@ def check_matrices(plant: Plant, order: Any, start: Any, mask: Any) -> Matrices 
 
 
 def check_pid(plant: Plant, kind: str, tracked: tuple[int, ...], start: Any, mask: Any) -> PID:
-    """Likewise. A gain that ``start`` leaves out is zero."""
+    """The PI or PID structure that these arguments of `tune` stand for.
+
+    A gain that ``start`` leaves out is zero.
+    """
     m, r, dtype = plant.inputs, plant.outputs, plant.A.dtype
     shapes = {"kp": (m, r), "ki": (m, len(tracked)), "kd": (m, r), "tf": ()}
-    given = {name: np.zeros(shape, dtype) for name, shape in shapes.items()}
+    zeros = {name: np.zeros(shape, dtype) for name, shape in shapes.items()}
     if kind == "pi":
-        del given["kd"]
-    chosen, free = _by_name("start", {} if start is None else start, given), _free(mask, given)
-    if "tf" in chosen:
-        chosen["tf"] = jnp.log(checks.positive("start['tf']", chosen["tf"], dtype))
+        del zeros["kd"]
+    from_start, free = _by_name("start", {} if start is None else start, zeros), _free(mask, zeros)
+    if "tf" in from_start:
+        from_start["tf"] = jnp.log(checks.positive("start['tf']", from_start["tf"], dtype))
     elif not is_traced(free["tf"]) and not free["tf"]:
         raise InputError("The mask fixes tf, so start must give it, as in start={'tf': 0.01}.")
-    return PID(given | chosen, free, tracked, "tf" in chosen)
+    return PID(zeros | from_start, free, tracked, "tf" in from_start)
 
 
 def check_module(plant: Plant, parts: Parts) -> UsersModule:
-    """Likewise."""
+    """The structure of a user's module, checked to return a controller that fits the plant."""
     module, given = parts.whole(), astype(parts.tuned, plant.A.dtype)
     if not sum(a.size for a in jax.tree.leaves(given)):
         raise InputError(

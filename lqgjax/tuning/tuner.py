@@ -49,7 +49,7 @@ class Tuning(Result):
     """What `tune` returns. Every figure is computed afresh from the returned controller.
 
     Attributes:
-        controller: The best found: a local optimum, unless ``optimal``. That of a PI or PID has the
+        controller: The best found: a local optimum, unless ``optimal``. A PI or PID has the
             inputs [y; r]. It is NaN unless the status is OK or SPECIFICATION_NOT_MET.
         cost: Its cost, or the mean or the worst over the plants.
         status: OK exactly when it stabilizes every plant and is verified to keep every limit.
@@ -110,6 +110,7 @@ def _with_whole_arguments(function: Function) -> Function:
         if kwargs.get("over") is not None:
             plant = PlantSet.of(plant)
         module = kwargs.get("structure")
+        # Our own systems have a `_batch`. They are not wrapped, so `_check_structure` refuses them.
         if isinstance(module, eqx.Module) and callable(module) and not hasattr(module, "_batch"):
             kwargs["structure"] = Parts.of(module)
         result = function(plant, *args, **kwargs)
@@ -176,7 +177,7 @@ def tune(
         track: The outputs that a PI or PID holds at their references. The default is all.
         integral_weight: The weight on their integrals, as in `servo`.
         starts: The number of starts, at each order up to ``order``.
-        seed: That of the random starts.
+        seed: The seed of the random starts.
         every_order: Search the lower orders for ``order_costs`` even if the optimum itself fits.
         feedthrough: As in `riccati_controller`.
         throw: Whether a concrete result with no stabilizing controller raises `SolverError`.
@@ -252,16 +253,19 @@ def _check_structure(
 
 @staged("count")
 def _of_structure(goal: Goal, family: Structure, seed: Array, count: int) -> Tuning:
+    """The result of one search, in a structure that is given."""
     return _conclude(goal, *best_of_structure(goal, family, seed, count), count)
 
 
 @staged("count")
 def _of_order(goal: Goal, family: Matrices, seed: Array, count: int) -> Tuning:
+    """The result of searching the orders in turn."""
     return _conclude(goal, family, *best_of_order(goal, family, seed, count), count)
 
 
 @staged()
 def _of_optimum(goal: Goal, family: Matrices, seed: Array) -> Tuning:
+    """The result when the Riccati optimum fits the order, so that there is no search."""
     return _conclude(goal, family, *the_optimum(goal, family), 1)
 
 
@@ -269,6 +273,7 @@ def _of_optimum(goal: Goal, family: Matrices, seed: Array) -> Tuning:
 def _conclude(
     goal: Goal, family: Structure, bound: Bound, found: Found, steps: list | None, count: int
 ) -> Tuning:
+    """The `Tuning` of a search, not yet certified. ``steps`` has the best of each order, if any."""
     status = first_failure(
         (all_finite(family.given), Status.INVALID_INPUT),
         (bound.status == Status.OK, bound.status),
@@ -283,6 +288,7 @@ def _conclude(
     if isinstance(family, PID):
         log_tf = family.log_tf(values)
         gains = values | {"tf": jnp.exp(log_tf)}
+        # tf is at the edge if it is within 1% of either end of its range.
         at_edge = family.free["tf"] & (abs(log_tf - family.span).min() <= 0.01)
     costs = [jnp.where(usable & step.holds, step.cost, jnp.inf) for step in steps or ()]
     return Tuning(
@@ -305,10 +311,14 @@ def _conclude(
 
 
 def _certified(plant: Plant, result: Tuning, feedthrough: bool) -> Tuning:
-    """A concrete cost that is plainly above the optimum needs no certificate compiled."""
+    """The result with ``optimal`` set by `certify`.
+
+    A concrete result that failed, or that is above the optimum by more than 100 times the
+    certificate's tolerance, is returned as it is. That saves compiling the certificate.
+    """
     if not is_traced(result):
-        most = float(result.optimal_cost) * (1 + 100 * float(tolerance(None, plant.A.dtype)))
-        if int(result.status) or float(result.cost) > most:
+        most_cost = float(result.optimal_cost) * (1 + 100 * float(tolerance(None, plant.A.dtype)))
+        if int(result.status) or float(result.cost) > most_cost:
             return result
     optimal = certify(plant, result.controller, feedthrough=feedthrough).optimal
     return with_fields(result, optimal=optimal & result.ok)
