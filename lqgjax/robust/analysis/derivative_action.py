@@ -57,7 +57,7 @@ def with_same_loop_gain(plant: Plant, k: ImproperController) -> Pair:
 
 
 def _checked(plant: Plant, k: ImproperController) -> tuple[Plant, Controller, Matrix]:
-    """The plant, K0 and E."""
+    """The checked plant, the controller's proper part K0, and its derivative gain E."""
     plant, K0 = check_plant(plant), k.proper
     if plant.dt is not None:
         raise InputError(
@@ -75,6 +75,7 @@ def _checked(plant: Plant, k: ImproperController) -> tuple[Plant, Controller, Ma
 
 @compiled()
 def _measuring_derivative(plant: Plant, K0: Controller, E: Matrix) -> Pair:
+    """`with_same_poles` for checked input."""
     r = plant.outputs
     C = jnp.vstack([plant.C, dot(plant.C, plant.A)])
     D = jnp.vstack([plant.D, dot(plant.C, plant.B)])
@@ -86,6 +87,7 @@ def _measuring_derivative(plant: Plant, K0: Controller, E: Matrix) -> Pair:
 
 @compiled()
 def _moving_a_zero(plant: Plant, K0: Controller, E: Matrix) -> Pair:
+    """`with_same_loop_gain` for checked input. The plant's output becomes ``y + (dy/dt) / a``."""
     # Any rate is exact. One among the loop's own adds no new time scale, and so costs no digits.
     rate = natural_rate(ports(*_measuring_derivative(plant, K0, E)).A)
     C, D = plant.C + dot(plant.C, plant.A) / rate, dot(plant.C, plant.B) / rate
@@ -94,5 +96,5 @@ def _moving_a_zero(plant: Plant, K0: Controller, E: Matrix) -> Pair:
 
 
 def _nan_if_plant_has_D(plant: Plant, k: Controller) -> Controller:
-    """The check of `_checked`, for a D that a transform hides."""
+    """The controller, or NaN if the plant has a D. Under a transform `_checked` cannot see that."""
     return nan_unless(~plant.D.any(), k)

@@ -42,14 +42,12 @@ def disturbance_system(plant: Plant, k: Controller, tracked: tuple[int, ...] = (
     `integral_action`. Those belong to the controller, so a disturbance of y reaches them.
     """
     p, n, m, r = ports(plant, k), plant.states, plant.inputs, plant.outputs - len(tracked)
-    y, of_output = slice(n, n + r), p.B1[:, n : n + r]
+    y, B_output = slice(n, n + r), p.B1[:, n : n + r]
     if tracked:
         units = jnp.diagonal(plant.C[r:, -len(tracked) :])
-        of_output = of_output.at[:, np.array(tracked)].add(p.B1[:, n - len(tracked) : n] / units)
+        B_output = B_output.at[:, np.array(tracked)].add(p.B1[:, n - len(tracked) : n] / units)
     D = jnp.block([[p.D12[n:, :m], p.D11[n:, y]], [p.D22[:r, :m], p.D21[:r, y]]])
-    return StateSpace(
-        p.A, jnp.hstack([p.B2[:, :m], of_output]), jnp.vstack([p.C1[n:], p.C2[:r]]), D
-    )
+    return StateSpace(p.A, jnp.hstack([p.B2[:, :m], B_output]), jnp.vstack([p.C1[n:], p.C2[:r]]), D)
 
 
 def disturbances_in_s_plane(plant: Plant, G: StateSpace) -> StateSpace:
@@ -58,7 +56,11 @@ def disturbances_in_s_plane(plant: Plant, G: StateSpace) -> StateSpace:
 
 
 def exact_disturbances(plant: Plant, k: Controller) -> StateSpace:
-    """`disturbance_system` for the analysis of any loop. A discrete one is `triangularized`."""
+    """The `disturbance_system`, in coordinates that suit the analysis of any loop.
+
+    A discrete loop is formed with twice the digits, and is `triangularized` before it is rounded.
+    That keeps the digits of ill-conditioned coordinates, such as a companion form.
+    """
     if plant.dt is None:
         return disturbance_system(plant, k)
     (rows, outputs), size = loop_equations(plant, k, disturbed=True), plant.states + k.order
@@ -101,7 +103,11 @@ def affine_factors(
     frequencies: Array,
     tracked: tuple[int, ...] = (),
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """Samples of the three factors with which the disturbance system is ``centre + U Q V``."""
+    """Samples of (centre, U, V), with which the disturbance system is ``centre + U Q V``.
+
+    Q is the Youla parameter that enters the loop through ``embedding``. The factors are blocks of
+    one larger system, which has Q's output as a further input and Q's input as a further output.
+    """
     G, p = disturbance_system(plant, k, tracked), ports(plant, k)
     E_in, E_out = embedding.inputs, embedding.outputs
     (n, m), r = plant.B.shape, len(G.D) - plant.inputs

@@ -61,6 +61,7 @@ def peak_gains(plant: Plant, k: Controller) -> dict[str, Peak]:
 
 @of_loop
 def _peak_gains(plant: Plant, k: Controller) -> dict[str, Peak]:
+    """`peak_gains` for a proper controller."""
     G = disturbances_in_s_plane(plant, exact_disturbances(plant, k))
     maps = one_shape([realized_map(name, plant.inputs, G) for name in MAPS])
     peaks = jax.lax.map(lambda G: peak_in_s_plane(G, (plant, k)), maps)
@@ -111,7 +112,7 @@ def disk_margin(
 
 
 def check_channel(plant: Plant, at: str, channel: int | None) -> str:
-    """The name of the sensitivity at that side of the plant."""
+    """Check ``at`` and ``channel``, and return the name of the sensitivity on that side."""
     if at not in ("output", "input"):
         raise InputError(f'at must be "output" or "input", not {at!r}.')
     size = plant.outputs if at == "output" else plant.inputs
@@ -122,12 +123,14 @@ def check_channel(plant: Plant, at: str, channel: int | None) -> str:
 
 @compiled("name", "channel", block=Block.LONG)
 def _disk_margin(plant: Plant, k: Controller, name: str, channel: int | None) -> DiskMargin:
+    """`disk_margin` for a checked pair. ``name`` is the sensitivity on the perturbed side."""
     G = disturbances_in_s_plane(plant, exact_disturbances(plant, k))
-    S, kept = realized_map(name, plant.inputs, G), slice(None)
-    kept = kept if channel is None else slice(channel, channel + 1)
+    S, part = realized_map(name, plant.inputs, G), slice(None)
+    part = part if channel is None else slice(channel, channel + 1)
     D = S.D - jnp.eye(len(S.D), dtype=S.D.dtype) / 2
-    peak = peak_in_s_plane(with_fields(S, B=S.B[:, kept], C=S.C[kept], D=D[kept, kept]), (plant, k))
+    peak = peak_in_s_plane(with_fields(S, B=S.B[:, part], C=S.C[part], D=D[part, part]), (plant, k))
     size = 1 / peak.gain
+    # The inner `where` avoids a division by zero, which would spoil the derivative.
     gain = jnp.where(size >= 2, jnp.inf, (2 + size) / jnp.where(size >= 2, 1, 2 - size))
     return DiskMargin(size, gain, jnp.degrees(2 * jnp.arctan(size / 2)), peak.frequency)
 
@@ -138,10 +141,10 @@ def variances(plant: Plant, k: Controller) -> tuple[Float[Array, " n"], Float[Ar
 
     In continuous time it is also +inf for an input to which the controller's D passes white noise.
     """
-    x, z = jnp.split(loop_scales(plant, k), [plant.states])
-    cost, covariance = cost_and_covariance(rescaled_plant(plant, x), rescaled_controller(k, z))
+    d_x, d_z = jnp.split(loop_scales(plant, k), [plant.states])
+    cost, covariance = cost_and_covariance(rescaled_plant(plant, d_x), rescaled_controller(k, d_z))
     values = jnp.where(cost < jnp.inf, jnp.diagonal(covariance), jnp.inf)
     of_states, of_inputs = jnp.split(values, [plant.states])
     if plant.dt is None:
         of_inputs = jnp.where(k.D.any(1), jnp.inf, of_inputs)
-    return of_states * x[:, 0] * x[:, 0], of_inputs
+    return of_states * d_x[:, 0] * d_x[:, 0], of_inputs

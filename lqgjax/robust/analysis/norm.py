@@ -31,8 +31,13 @@ from ...systems.time_domain import time_domain
 from .rounding import gain_error, tolerance
 from .units import natural_rate, slowed
 
+# A search that has not ended after this many steps gives NaN.
 _MOST_LEVELS = 80
+# A Hamiltonian resolves only its fast eigenvalues well. If the highest and the lowest frequency to
+# try are further apart than this ratio, the level is also tested on G(1 / s).
 _WIDE_SPREAD = 1e3
+# Up to this order the gain at every midpoint comes from a solve of its own. Above it the midpoints
+# are ranked first, and only the best three are solved for.
 _FEW_STATES = 200
 
 
@@ -70,18 +75,26 @@ def _norm(M: Array) -> Array:
 @_norm.defjvp
 @numerics
 def _norm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The derivative ``Re(u* dM v)``, where u and v are the leading singular vectors."""
     U, _, Vh = svd(*primals)
     return _norm(*primals), jnp.vdot(U[:, 0], tangents[0] @ Vh[0].conj()).real
 
 
 def _gain_at(G: StateSpace, w: Array) -> Array:
+    """The largest singular value of G(jw). At an infinite w it is that of D."""
     finite = w < jnp.inf
     shifted = 1j * jnp.where(finite, w, 1) * jnp.eye(len(G.A), dtype=G.A.dtype) - G.A
     return _norm(G.D + jnp.where(finite, G.C @ solve(shifted, G.B + 0j), 0))
 
 
 def _hamiltonian(G: StateSpace, reciprocal: Array) -> Matrix:
-    """The Hamiltonian of the level 1 / reciprocal. For 0, its eigenvalues are the poles."""
+    """The Hamiltonian of the level 1 / reciprocal. For 0, its eigenvalues are plus and minus A's.
+
+    With G scaled so that the level is 1, and ``R = I - D'D``, it is::
+
+        [ F                        B R^-1 B' ]        F = A + B R^-1 D'C
+        [ -C'(I + D R^-1 D') C     -F'       ]
+    """
     B, C, D = G.B * jnp.sqrt(reciprocal), G.C * jnp.sqrt(reciprocal), G.D * reciprocal
     R = jnp.eye(B.shape[1], dtype=B.dtype) - D.T @ D
     gain, spread = jnp.split(solve(R, jnp.hstack([D.T @ C, B.T])), 2, axis=1)
@@ -102,6 +115,7 @@ def _midpoints(G: StateSpace, reciprocal: Array, mirror: Array) -> Array:
     """
     values = eigenvalues(_hamiltonian(jax.lax.cond(mirror, _mirrored, lambda G: G, G), reciprocal))
     sizes = jnp.where(mirror, 1 / abs(values), abs(values))
+    # One eigenvalue of each conjugate pair is enough.
     crossings = jnp.sort(jnp.where(values.imag >= 0, sizes, jnp.inf))
     lower = jnp.append(0 * crossings[0], crossings[:-1])
     middle = jnp.where(lower > 0, jnp.sqrt(lower) * jnp.sqrt(crossings), crossings / 2)
@@ -124,16 +138,19 @@ def search_peak(G: StateSpace, hint: Array | None = None, enough: Array | float 
     ends early at any gain above ``enough``. G must be `evened`.
     """
     dtype, size = G.A.dtype, 2 * len(G.A) + 1
-    start = 1 if hint is None else 0
-    first = jnp.array([jnp.inf, 0, -1 if hint is None else hint], dtype)
+    # Step 0 tries infinity, zero and the hint. Without a hint, step 1 tries the frequencies between
+    # the poles. Only then are levels tested. A frequency of -1 is padding.
+    last_opening_step = 1 if hint is None else 0
+    first_points = jnp.array([jnp.inf, 0, -1 if hint is None else hint], dtype)
 
     def raise_level(state: tuple) -> tuple:
+        """Try the midpoints of a level just above the best gain, on G(1 / s) if ``mirror``."""
         peak, mirror, _, steps = state
         level = peak.gain * (1 + tolerance(G.A))
-        reciprocal = jnp.where((steps > start) & (level > 0), 1 / level, 0)
+        reciprocal = jnp.where((steps > last_opening_step) & (level > 0), 1 / level, 0)
         points = jax.lax.cond(
             steps == 0,
-            lambda: jnp.pad(first, (0, size - 3), constant_values=-1),
+            lambda: jnp.pad(first_points, (0, size - 3), constant_values=-1),
             lambda: jnp.append(_midpoints(G, reciprocal, mirror), -1),
         )
 
@@ -145,7 +162,8 @@ def search_peak(G: StateSpace, hint: Array | None = None, enough: Array | float 
             return select(gain > best.gain, Peak(gain, tried[i]), best)
 
         peak = jax.lax.fori_loop(0, jnp.minimum(tries, count), try_point, peak)
-        rising = (peak.gain > level) | (steps <= start) | (~mirror & (count == 0))
+        rising = (peak.gain > level) | (steps <= last_opening_step) | (~mirror & (count == 0))
+        # A level that holds on G is tested once more on the mirrored system, if the spread is wide.
         mirror = ~rising & ~mirror & (points[0] > _WIDE_SPREAD * points[count - 1])
         return peak, mirror, (rising | mirror) & (peak.gain <= enough), steps + 1
 
@@ -191,7 +209,11 @@ def stable_peak(G: StateSpace) -> Peak:
 
 
 def peak_in_s_plane(G: StateSpace, sources: tuple[Any, ...]) -> Peak:
-    """The peak of the system that G stands for, which was made of these."""
+    """The peak of a system from its s-plane form G, with the frequency in its own time domain.
+
+    ``sources`` are what G was made from: the system itself, or a plant and a controller. The first
+    sets the time domain. If they are finite and G is not, the map to the s-plane broke down.
+    """
     domain, peak = time_domain(sources[0]), _continuous_peak(G)
     # A pole at z = -1 is at infinity in the s-plane.
     marginal = domain.discrete & all_finite(sources) & ~all_finite(G)
@@ -200,6 +222,7 @@ def peak_in_s_plane(G: StateSpace, sources: tuple[Any, ...]) -> Peak:
 
 @compiled(block=Block.LONG)
 def _continuous_peak(G: StateSpace) -> Peak:
+    """The peak of a continuous system: +inf if it is unstable, and NaN if rounding leaves doubt."""
     rate, eps = natural_rate(G.A), jnp.finfo(G.A.dtype).eps
     G = evened(slowed(G, rate))
     fixed = jax.lax.stop_gradient(G)

@@ -41,6 +41,7 @@ def youla_maps(
 def _youla_maps(
     problem: YoulaProblem, parameter: YoulaParameter, frequencies: Array
 ) -> dict[str, Array]:
+    """`youla_maps` for checked input: the blocks of ``centre + U Q V`` at each frequency."""
     plant = problem.loop.plant
     w = time_domain(plant).warped(frequencies.ravel())
     k, embedding, Q = around(problem, parameter)

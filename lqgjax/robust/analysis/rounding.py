@@ -36,6 +36,7 @@ def gain_error(G: StateSpace, w: Array, sizes: Matrix) -> tuple[Array, Array]:
     X, Y = solve(M, G.B + 0j), solve(M.T, G.C.T + 0j).T
     terms = abs(G.C) @ abs(X) + abs(G.D)
     error = eps * (abs(Y) @ (shift + sizes) @ abs(X) + terms) + abs(Y @ (G.B - M @ X))
+    # The largest singular value is at most the geometric mean of the 1-norm and the infinity norm.
     norm = jnp.sqrt(error.sum(0).max()) * jnp.sqrt(error.sum(1).max())
     return jnp.where(finite, norm, 0), terms.max()
 

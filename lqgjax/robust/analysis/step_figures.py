@@ -30,16 +30,20 @@ from ...systems.time_domain import time_domain
 from .derivative_action import allowing_derivative, with_same_loop_gain
 from .steps import driven_loop
 
+# A step is at most this many radians of the fastest mode that is still alive, or else one sample.
 _TURN = 0.2
-# Steps are powers of two times the shortest. In continuous time that is far below the first step.
+# A step of level l is 2^l times the shortest, for l below _LEVELS. The shortest is one sample in
+# discrete time. In continuous time it is 2^-_FINEST of the first step, which sets how closely an
+# event is located.
 _LEVELS, _FINEST = 96, 40
+# A mode that needs more steps than this to die out gives the status MAX_STEPS.
 _MOST_STEPS = 20_000_000
 
 
 class StepMetrics(Result):
     """What `step_metrics` returns: a number for one reference, and else one for each.
 
-    All but ``steady_state`` are relative to it, and are NaN if it is zero.
+    The other figures are relative to ``steady_state``, and are NaN if that is zero.
 
     Attributes:
         overshoot: How far the output goes past its steady state, in percent.
@@ -89,17 +93,18 @@ def step_metrics(
     if not (is_traced(band) or band < 1):
         raise InputError(f"band is a share of the steady state, such as 0.02, and not {band}.")
     whole, outputs = astype(with_direct(k, k.direct, None), dtype), range(plant.outputs)
-    found = _step_metrics(*loop, whole, band, rise, k.tracked or tuple(outputs))
-    if throw and not is_traced(found) and int(found.status) == Status.MAX_STEPS:
-        raise SolverError("The loop rings for too long to be followed.", Status.MAX_STEPS, found)
-    require(found.status, throw, found)
-    return found
+    metrics = _step_metrics(*loop, whole, band, rise, k.tracked or tuple(outputs))
+    if throw and not is_traced(metrics) and int(metrics.status) == Status.MAX_STEPS:
+        raise SolverError("The loop rings for too long to be followed.", Status.MAX_STEPS, metrics)
+    require(metrics.status, throw, metrics)
+    return metrics
 
 
 @compiled("tracked", block=Block.LONG, long=True)
 def _step_metrics(
     plant: Plant, k: Controller, whole: Controller, band: Array, rise: Array, tracked: tuple
 ) -> StepMetrics:
+    """`step_metrics` for checked input. k is the feedback part of the ``whole`` controller."""
     plant, k, whole, band, rise = refuse_derivative(
         (plant, k, whole, band, rise), "step_metrics", "use step_responses"
     )
@@ -108,29 +113,34 @@ def _step_metrics(
     G = evened(StateSpace(G.A, G.B[:, m:], G.C[rows], G.D[rows, m:]))
     eps, stable = jnp.finfo(G.A.dtype).eps, domain.is_stable(G.A)
 
-    # The state less its final value, at the start.
+    # For each reference, the state less its final value starts at A^-1 B, and then decays freely.
+    # The output ends at D - C A^-1 B, which counts as zero if it is round-off beside its terms.
     starts = solve(G.A, G.B).T
     final = jnp.diagonal(G.D) - (G.C * starts).sum(1)
     terms = abs(jnp.diagonal(G.D)) + abs(G.C * starts).sum(1)
     final = jnp.where(abs(final) <= eps**NOISE * terms, 0, final)
 
     rates = domain.rates(spectrum(G.A))
-    first = _TURN / abs(rates).max() * 2.0**-_FINEST
-    shortest, growth = domain.growth_over(G.A, jnp.maximum(first, domain.discrete * domain.unit))
+    finest = _TURN / abs(rates).max() * 2.0**-_FINEST
+    shortest, growth = domain.growth_over(G.A, jnp.maximum(finest, domain.discrete * domain.unit))
+    # Each level's transition matrix less I. Doubling the step turns F into (I + F)^2 - I.
     growths = jax.lax.scan(lambda F, _: (2 * F + dot(F, F), F), growth, length=_LEVELS)[1]
-    # A repeated pole outlives a single one.
+    # A mode's life, in shortest steps, is 30 time constants, in which it falls to 1e-13. A repeated
+    # pole outlives a single one, so each state adds three more.
     lives = jnp.where(stable, (30 + 3 * len(G.A)) / -rates.real, 0) / shortest
     levels = jnp.clip(jnp.floor(jnp.log2(_TURN / abs(rates) / shortest)), 0, _LEVELS - 1)
     in_time = (lives / 2**levels).max() <= _MOST_STEPS
+    # If following the modes would take too long, lives of zero end the walk at once.
     clock = growths, in_time * lives, levels.astype(jnp.int32)
 
     def of_output(x: Array, c: Array, final: Array) -> tuple:
-        errors = jnp.stack([c, apply(G.A.T, c) * shortest / domain.unit]) / jnp.where(
+        """One output's five figures, and whether it was followed to its end."""
+        readout = jnp.stack([c, apply(G.A.T, c) * shortest / domain.unit]) / jnp.where(
             final == 0, jnp.inf, final
         )
-        found, settled, ended = _follow(x, errors, clock, band, rise)
-        times = (shortest * t for t in (found.high - found.low, settled, found.peak_time))
-        return nan_unless(final != 0, (100 * found.peak, 100 * found.trough, *times)), ended
+        seen, settled, ended = _follow(x, readout, clock, band, rise)
+        times = (shortest * t for t in (seen.high - seen.low, settled, seen.peak_time))
+        return nan_unless(final != 0, (100 * seen.peak, 100 * seen.trough, *times)), ended
 
     (over, under, rising, settled, peak_time), ended = jax.vmap(of_output)(starts, G.C, final)
     status = first_failure(
@@ -158,7 +168,13 @@ class _Point(NamedTuple):
 class _Seen(NamedTuple):
     """The figures so far, as shares of the steady state and in units of the shortest step.
 
-    ``outside`` is the last point that lay outside the band.
+    Attributes:
+        peak: The largest overshoot.
+        peak_time: When it was reached, or +inf.
+        trough: The largest undershoot.
+        low: When the output first reached the lower mark of the rise, or +inf.
+        high: When it first reached the upper mark, or +inf.
+        outside: The last point that lay outside the band.
     """
 
     peak: Array
@@ -170,20 +186,34 @@ class _Seen(NamedTuple):
 
 
 def _follow(x: Array, errors: Matrix, clock: tuple, band: Array, rise: Array) -> tuple:
-    """The figures of one output, its settling time, and whether it was followed to its end.
+    """Follow one output's response until every mode has died out.
 
-    The slope is the change in the shortest step.
+    Returns the `_Seen` figures, the settling time, and whether the output was followed to its end.
+
+    Args:
+        x: The state less its final value, at time 0.
+        errors: Two rows that map x to the output's relative error, and to its slope. The error is
+            -1 where the output is zero. The slope is its change in the shortest step.
+        clock: Each level's transition matrix less I, each mode's life in shortest steps, and the
+            level of step that each mode allows.
+        band: The share of the steady state within which the output has settled.
+        rise: The two shares of it between which the rise is timed.
     """
     (growths, lives, levels), noise = clock, jnp.finfo(x.dtype).eps ** CANCELLED
 
     def level_at(t: Array) -> Array:
+        """The level of the longest step that all the modes still alive at t allow."""
         return jnp.where(t < lives, levels, _LEVELS - 1).min()
 
     def is_outside(point: _Point) -> Array:
         return (point.error < -band) | (point.error >= band)
 
     def has_event(a: _Point, b: _Point, seen: _Seen) -> Array:
-        """A turning point counts if it may be an extreme, or hide a crossing between a and b."""
+        """Whether the step from a to b passes a mark of the rise, or a turn that matters.
+
+        A turning point matters if it may be an extreme, or hide a crossing between a and b.
+        """
+        # A mark that has been reached already moves to infinity.
         marks = jnp.where(jnp.stack([seen.low, seen.high]) < jnp.inf, jnp.inf, rise - 1)
         slack = (b.t - a.t) * jnp.maximum(abs(a.slope), abs(b.slope))
         least, most = jnp.minimum(a.error, b.error) - slack, jnp.maximum(a.error, b.error) + slack
@@ -194,6 +224,7 @@ def _follow(x: Array, errors: Matrix, clock: tuple, band: Array, rise: Array) ->
         return (turns & matters) | (b.error >= marks).any()
 
     def visit(seen: _Seen, now: _Point) -> _Seen:
+        """The figures with one more point taken into account."""
         higher = (now.slope <= 0) & (now.error > jnp.maximum(seen.peak, noise))
         low, high = jnp.where(now.error >= rise - 1, now.t, jnp.inf)
         return _Seen(
@@ -205,7 +236,11 @@ def _follow(x: Array, errors: Matrix, clock: tuple, band: Array, rise: Array) ->
         )
 
     def walk(start: _Point, seen: _Seen, is_event: Callable, goes_on: Callable) -> tuple:
-        """The last point, and the figures. ``beyond`` is the nearest point past an event."""
+        """Step on from ``start`` while ``goes_on``. Returns the last point and the figures.
+
+        A step that has an event is not taken, but starts a bisection. ``beyond`` is the nearest
+        point known to lie past the event, and the walk moves there when the level reaches 0.
+        """
 
         def try_step(state: tuple) -> tuple:
             now, beyond, level, halving, seen, tries = state

@@ -24,13 +24,17 @@ from ...systems.ports import ports
 from ...systems.statespace import StateSpace
 from ...systems.time_domain import time_domain
 
-# A response has settled within this share of its range, and the window is a little longer.
+# A response has settled once it stays within the share _SETTLED of its range. The default duration
+# is _BEYOND times as long as that takes.
 _SETTLED, _BEYOND = 0.004, 1.3
+# How many trial runs shorten the default duration, each on the times that the last one left.
 _REFINEMENTS = 3
-# Uneven times begin so many radians of the fastest mode apart, and their interval doubles in turn.
+# Uneven times begin at most _FIRST_TURN radians of the fastest mode apart. Their interval doubles
+# from one level to the next, and _MOST_LEVELS bounds the number of levels.
 _FIRST_TURN, _MOST_LEVELS = 0.04, 64
 # Even times serve if they miss no more of an extreme than this share of the response's range.
 _MISSED = 1e-3
+# An undamped mode is shown for this many periods.
 _PERIODS = 5
 
 
@@ -43,8 +47,8 @@ class Responses(Shown, Indexed):
         u_from_reference: What the controller commands then.
         y_from_disturbance: The outputs after a step that adds to each of the plant's inputs.
         u_from_disturbance: What the controller commands then.
-        input_names: The plant's.
-        output_names: The plant's.
+        input_names: The names of the plant's inputs.
+        output_names: The names of the plant's outputs.
         reference_names: The outputs that have a reference.
     """
 
@@ -89,20 +93,33 @@ def step_responses(
 
 
 def driven_loop(plant: Plant, k: Controller, reference: Matrix) -> StateSpace:
-    """From [d; r] to the command and y, with the increment for its A. ``reference`` is [D; B]."""
+    """The loop from [d; r] to the controller's command and y, with the increment for its A.
+
+    d adds to the plant's input. ``reference`` is the controller's [D; B] for the references r.
+    """
     p, (n, m), r = ports(plant, k), plant.B.shape, plant.outputs
     inputs = jnp.hstack([jnp.eye(len(reference), m, dtype=reference.dtype), reference])
+    # The ports give the plant's input, so d is subtracted to leave the command.
     D = dot(jnp.vstack([p.D12[n:], p.D22[:r]]), inputs).at[:m, :m].subtract(inputs[:m, :m])
     return StateSpace(p.A, dot(p.B2, inputs), jnp.vstack([p.C1[n:], p.C2[:r]]), D)
 
 
 @compiled("points", block=Block.LONG)
 def _responses(plant: Plant, k: Controller, whole: Controller, duration: Any, points: int) -> tuple:
+    """The times, then y and u after the references, and then y and u after the disturbances.
+
+    k is the feedback part of the ``whole`` controller. A duration of None is chosen here.
+    """
     G, domain = driven_loop(plant, k, reference_drive(plant, whole)), time_domain(plant)
     n, m = len(G.A), plant.inputs
 
     def run(G: StateSpace, duration: Array, levels: Array | None = None) -> tuple[Array, Array]:
-        """With so many lengths of interval, each twice the last, and by default one."""
+        """The times, and the step responses of G at them.
+
+        The intervals have ``levels`` lengths, each twice the last. By default they are all equal.
+        """
+        # With the constant inputs as further states, one transition matrix advances the loop
+        # exactly.
         held = jnp.pad(jnp.hstack([G.A, G.B]), ((0, G.B.shape[1]), (0, 0)))
         lengths = _lengths(jnp.int32(1) if levels is None else levels, points, G.A.dtype)
         interval, growth = domain.growth_over(held, duration / lengths[1:].sum())
@@ -110,7 +127,8 @@ def _responses(plant: Plant, k: Controller, whole: Controller, duration: Any, po
         lengths_used = 1 if levels is None else min(_MOST_LEVELS, points)
 
         def double(F: Matrix, level: Array) -> tuple[Matrix, Matrix]:
-            """A level that is not used must not overflow."""
+            """The transition less I over twice the interval, and the states' rows of this one."""
+            # A level that is not used must not overflow.
             used = jnp.where(2.0 ** (level + 1) <= lengths[-1], F, 0)
             return 2 * used + dot(used, used), F[:n]
 
@@ -134,7 +152,12 @@ def _responses(plant: Plant, k: Controller, whole: Controller, duration: Any, po
 
 
 def _longest(rates: Array) -> Array:
-    """A time in which every mode dies out, rings a few times, or the fastest to grow shows."""
+    """The first duration to try, from the exponents of the loop's modes.
+
+    It covers ten time constants of each decaying mode, and `_PERIODS` of each undamped one. If a
+    mode grows, it is three time constants of the fastest to do so. If every mode is at zero, the
+    loop has no time scale, and it is 3.
+    """
     sizes, eps = abs(rates), jnp.finfo(rates.dtype).eps
     still = sizes <= eps**FINE * sizes.max()
     undamped = abs(rates.real) <= eps**HALF * sizes
@@ -145,7 +168,7 @@ def _longest(rates: Array) -> Array:
 
 
 def _lengths(levels: Array, points: int, dtype: Any) -> Array:
-    """The interval before each time, over the first. Each level has an equal share of the times."""
+    """The interval before each time, as a multiple of the first. Levels share the times equally."""
     level = jnp.maximum(jnp.arange(points) - 1, 0) * levels // (points - 1)
     return jnp.ldexp(jnp.ones(points, dtype), level)
 
@@ -153,32 +176,42 @@ def _lengths(levels: Array, points: int, dtype: Any) -> Array:
 def _chosen_times(
     run: Callable, longest: Array, finest: Array, points: int, inputs: int
 ) -> tuple[Array, Array]:
-    """A duration and a number of levels. They are round, so nearby loops share them."""
+    """The default duration, and the number of levels of interval, from trial runs.
+
+    There is one level, for even times, unless those would hide an extreme. The duration is rounded,
+    so that nearby loops share their times. ``finest`` is the first interval that uneven times aim
+    for, and ``inputs`` is the number of rows of u that come before y in a run's values.
+    """
     choices = jnp.arange(1, min(_MOST_LEVELS, points))
     totals = jax.vmap(lambda levels: _lengths(levels, points, finest.dtype)[1:].sum())(choices)
 
-    def enough(duration: Array) -> Array:
+    def levels_for(duration: Array) -> Array:
+        """The fewest levels that make the first interval at most ``finest``, or else the most."""
         return choices[(duration / totals[:-1] > finest).sum()]
 
     def try_out(state: tuple, number: Array) -> tuple[tuple, None]:
-        """Shorten the duration to what still moves. The last turn tries even times instead."""
+        """One trial run. The first `_REFINEMENTS` shorten the duration to what still moves.
+
+        The next records the extremes on uneven times, and the last checks whether even times miss
+        any.
+        """
         duration, extremes, _ = state
-        times, values = run(duration, jnp.where(number > _REFINEMENTS, 1, enough(duration)))
-        y, found = values[:, inputs:], jnp.stack([values.max(0), -values.min(0)])
+        times, values = run(duration, jnp.where(number > _REFINEMENTS, 1, levels_for(duration)))
+        y, new_extremes = values[:, inputs:], jnp.stack([values.max(0), -values.min(0)])
         moving = (abs(y - y[-1]) > _SETTLED * abs(y).max((0, 1))).any((1, 2))
         shorter = _rounded(_BEYOND * jnp.where(moving, times, times[1]).max())
         duration = jnp.where(number < _REFINEMENTS, jnp.minimum(duration, shorter), duration)
         # A signal that is round-off beside the others has no extremes to miss.
-        spans = found.sum(0) + jnp.finfo(y.dtype).eps ** HALF * abs(found).max((0, 1))
-        return (duration, found, (extremes - found > _MISSED * spans).any()), None
+        spans = new_extremes.sum(0) + jnp.finfo(y.dtype).eps ** HALF * abs(new_extremes).max((0, 1))
+        return (duration, new_extremes, (extremes - new_extremes > _MISSED * spans).any()), None
 
     blank = jnp.zeros((2, *jax.eval_shape(run, longest)[1].shape[1:]), longest.dtype)
     start = _rounded(longest), blank, jnp.array(False)
     duration, _, hidden = jax.lax.scan(try_out, start, jnp.arange(_REFINEMENTS + 2))[0]
-    return duration, jnp.where(hidden, enough(duration), 1)
+    return duration, jnp.where(hidden, levels_for(duration), 1)
 
 
 def _rounded(time: Array) -> Array:
-    """Upwards, to a whole number of sixteenths of a power of two."""
+    """The time rounded up to a whole number of sixteenths of the power of two below it."""
     unit = power_of_two(time) / 16
     return jnp.where(time < jnp.inf, jnp.ceil(time / unit) * unit, time)

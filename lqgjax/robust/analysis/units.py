@@ -41,13 +41,13 @@ def loop_scales(plant: Plant, k: Controller) -> Scales:
 
 
 def rescaled_plant(plant: Plant, d: Scales) -> Plant:
-    """The same problem, with the states x / d."""
+    """The plant, with its weights and noises, in the states x / d."""
     p = plant
     A, B, C, Q, W = p.A / d * d.T, p.B / d, p.C * d.T, p.Q * d * d.T, p.W / d / d.T
     return with_fields(p, A=A, B=B, C=C, Q=Q, W=W, N=p.N * d, WV=p.WV / d)
 
 
 def rescaled_controller(k: Controller, d: Scales) -> Controller:
-    """The same controller, with its leading states divided by d."""
+    """The controller with its leading states divided by d, which keeps its transfer matrix."""
     d = jnp.pad(d, ((0, k.order - len(d)), (0, 0)), constant_values=1)
     return with_fields(k, A=k.A / d * d.T, B=k.B / d, C=k.C * d.T)
