@@ -28,6 +28,7 @@ from .lowest_order import rank_states, reduce_and_verify
 from .specification import Specification
 from .verification import Verified, unverified
 
+# After this many attempts the nearest controller is returned, whether or not it keeps the limits.
 _MOST_VERIFICATIONS = 6
 
 
@@ -68,7 +69,13 @@ class Design(Result):
 
 
 class _Frame(NamedTuple):
-    """The problem in even units, the size of each state in those units, and a status."""
+    """What all the attempts share.
+
+    Attributes:
+        at: The problem in even units, in which the states are x / d.
+        d: The scale of each state.
+        status: Whether the input is valid, and the optimum and its loop were found.
+    """
 
     at: DesignProblem
     d: Scales
@@ -76,7 +83,17 @@ class _Frame(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    """The search, and the best controller with its ``|c|^2`` and its order before reduction."""
+    """The state between attempts. Each is a search, a reduction and a verification.
+
+    Attributes:
+        search: The state of the rounds, from which the next attempt resumes.
+        found: The best verified controller so far.
+        excess: The ``|c|^2`` of its parameter, which is its extra cost before reduction in the
+            problem's ``unit``.
+        full_order: Its order before reduction.
+        number: How many attempts have been made.
+        running: Whether to make another.
+    """
 
     search: Search
     found: Verified
@@ -96,15 +113,15 @@ def run_attempts(
 ) -> Design:
     """`design` for checked input, as a chain of compiled functions."""
     filtered = _filtered(plant, filters)
-    best = find_optimum(filtered)
-    d, easy = _in_even_units(filtered, best)
-    loop = or_else(easy, closed_loop, easy.plant, easy.controller)
-    frame, first = _prepare(loop, d, best, specification, cost_tolerance, terms)
+    optimum = find_optimum(filtered)
+    d, quick_loop = _in_even_units(filtered, optimum)
+    loop = or_else(quick_loop, closed_loop, quick_loop.plant, quick_loop.controller)
+    frame, first = _prepare(loop, d, optimum, specification, cost_tolerance, terms)
 
     def attempt(at: DesignProblem, last: _Attempt) -> _Attempt:
         search = _search(at, last, progress)
-        found = reduce_and_verify(at, search.best, rank_states(at, search.best), progress)
-        return _review(at, last, search, found)
+        verified = reduce_and_verify(at, search.best, rank_states(at, search.best), progress)
+        return _review(at, last, search, verified)
 
     return _conclude(plant, specification, frame, repeat(attempt, first, frame.at))
 
@@ -116,7 +133,11 @@ def _filtered(plant: Plant, filters: tuple) -> Plant:
 
 @compiled(block=Block.IN_TURN)
 def _in_even_units(filtered: Plant, best: Optimum) -> tuple[Scales, ClosedLoop]:
-    """Those units, and the optimal loop, whose cost is NaN unless two methods agree on it."""
+    """The scales that even out the states, and the optimal loop in those units.
+
+    The loop takes the quick route. Its cost is NaN unless it agrees with the cost from the Riccati
+    equations, and that NaN makes the caller close the loop again by the thorough route.
+    """
     optimum = controller_of(filtered, best.gains)
     d = loop_scales(filtered, optimum)[: filtered.states]
     loop = quick_first_loop(rescaled_plant(filtered, d), rescaled_controller(optimum, d), False)
@@ -133,6 +154,7 @@ def _prepare(
     cost_tolerance: Array,
     terms: Any,
 ) -> tuple[_Frame, _Attempt]:
+    """The problem in even units, and the state before the first attempt."""
     m, r = loop.plant.inputs, loop.plant.outputs
     units = jnp.append(d, jnp.ones(m, d.dtype))
     gains = best.gains._replace(K=best.gains.K * d.T, L=best.gains.L / d)
@@ -143,14 +165,16 @@ def _prepare(
         (at.loop.cost < jnp.inf, Status.ILL_CONDITIONED),
     )
     search = start_search(at, terms or default_terms(2 * len(at.sections), m * r))
+    # The full controller has the observer's states and then the parameter's.
     order = len(d) + 2 * len(search.best.sections) * min(m, r)
-    none = unverified(at.plant, at.specification, padded(at.loop.controller, order))
-    blank = none, jnp.zeros_like(at.loop.cost), jnp.int32(order)
+    placeholder = unverified(at.plant, at.specification, padded(at.loop.controller, order))
+    blank = placeholder, jnp.zeros_like(at.loop.cost), jnp.int32(order)
     return _Frame(at, d, status), _Attempt(search, *blank, jnp.int32(0), status == Status.OK)
 
 
 @compiled("progress", block=Block.IN_TURN)
 def _search(at: DesignProblem, last: _Attempt, progress: Progress) -> Search:
+    """Take rounds until they end. Each attempt raises their limit by one, so it gets a round."""
     return jax.lax.while_loop(
         lambda search: search.running & (search.rounds < MOST_ROUNDS + last.number),
         functools.partial(take_round, at, progress=progress),
@@ -160,7 +184,11 @@ def _search(at: DesignProblem, last: _Attempt, progress: Progress) -> Search:
 
 @compiled(block=Block.IN_TURN)
 def _review(at: DesignProblem, last: _Attempt, search: Search, found: Verified) -> _Attempt:
-    """Keep the better controller. Go on if it is not what the rounds believed they had reached."""
+    """The state after an attempt, with the better of its controller and the best before it.
+
+    Another attempt follows if the controller breaks a limit, and the rounds either believed that
+    they had met them all, or saw a ratio that was more than 1% too low.
+    """
     c = search.best.coefficients
     order = jnp.where(c.any(), found.controller.order, at.plant.states).astype(jnp.int32)
     best = select(
@@ -176,6 +204,7 @@ def _review(at: DesignProblem, last: _Attempt, search: Search, found: Verified) 
 
 @compiled(block=Block.IN_TURN)
 def _conclude(plant: Plant, specification: Specification, frame: _Frame, end: _Attempt) -> Design:
+    """The `Design` of the best attempt, in the units of the plant as it was given."""
     (at, d, status), found, full_order = frame, end.found, end.full_order
     units = jnp.append(d, jnp.ones(plant.inputs, d.dtype))
     status = first_failure(
@@ -184,8 +213,9 @@ def _conclude(plant: Plant, specification: Specification, frame: _Frame, end: _A
         (found.holds, Status.SPECIFICATION_NOT_MET),
     )
 
-    own = np.r_[: plant.states, -plant.inputs : 0]
-    covariance = (found.covariance * units * units[:, None])[np.ix_(own, own)]
+    # The plant's own x and u, without the filters' states that lie between them.
+    plant_signals = np.r_[: plant.states, -plant.inputs : 0]
+    covariance = (found.covariance * units * units[:, None])[np.ix_(plant_signals, plant_signals)]
     # A controller that was not reduced starts with an estimate of x, in the units that x came in.
     k = rescaled_controller(found.controller, jnp.where(found.order == full_order, 1 / d, 1))
     variances, usable = jnp.diagonal(covariance), found.ratio < jnp.inf

@@ -84,12 +84,12 @@ def design(
         max_complementary_sensitivity: The bound on ``I - S``.
         max_noise_to_control: The bound on ``K S``.
         max_input_sensitivity: The bound on ``(I - K G)^-1``.
-        max_input_complementary_sensitivity: The bound on I minus that.
+        max_input_complementary_sensitivity: The bound on ``I - (I - K G)^-1``.
         max_state_variance: Budgets on the states' variances: a dict from indices to budgets, a list
             with None for a free state, or one number for each of them.
-        max_input_variance: Budgets on the inputs' variances, likewise.
+        max_input_variance: Budgets on the inputs' variances, in the same forms.
         state_filter: A stable filter, scalar or n by n, that x passes through before it is weighed.
-        input_filter: The same for u. Its D must be invertible.
+        input_filter: Such a filter for u, scalar or m by m. Its D must be invertible.
         track: True, or the outputs to track. The result is then a `servo`: its controller has
             integral action and the inputs [y; r], and its costs weigh the integrals. It takes no
             filters.
@@ -131,14 +131,14 @@ def design(
         result = _design(plant, specification, filters, cost_tolerance, terms, progress)
     elif state_filter is None and input_filter is None:
         tracked, weight = tracking
-        best = quick_first(compiled_servo, plant, weight, tracked=tracked)
-        require(best.status, throw, best)
+        servo = quick_first(compiled_servo, plant, weight, tracked=tracked)
+        require(servo.status, throw, servo)
         augmented, limits = (
-            servo_plant(plant, weight, best, tracked),
+            servo_plant(plant, weight, servo, tracked),
             with_fields(specification, tracked=tracked),
         )
         result = _design(augmented, limits, filters, cost_tolerance, terms, progress)
-        result = servo_design(plant, weight, best, result, tracked)
+        result = servo_design(plant, weight, servo, result, tracked)
     else:
         raise InputError("design takes filters or track, not both.")
     if is_traced(result):
@@ -165,6 +165,7 @@ def _design(
     terms: int | None,
     progress: Progress,
 ) -> Design:
+    """`design` for checked input. A concrete call runs the stages of `run_attempts` instead."""
     problem = plant, specification, filters, cost_tolerance
     problem = refuse_derivative(problem, "design", "minimize a penalty on lqgjax.robust.youla_maps")
     # Items need very different numbers of steps, so on a CPU they run one at a time.

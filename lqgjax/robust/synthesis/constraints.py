@@ -22,11 +22,16 @@ from ...transfer.quadrature import Coefficients
 
 Unknowns = Float[Array, " unknowns"]
 
+# `Bounds.curvature` forms all its rows at once if that takes at most this many complex numbers.
+# Otherwise it saves memory by taking one entry of Q at a time.
 _ENTRIES_AT_ONCE = 2**22
 
 
 class Bounds(eqx.Module):
-    """The weighted maps ``centre + U Q V``. The lanes run over the nodes, once for each map."""
+    """The weighted maps ``centre + U Q V``. The lanes run over the nodes, once for each map.
+
+    ``basis`` has the value of each function phi_k at each node.
+    """
 
     centre: Lanes
     U: Lanes
@@ -39,7 +44,7 @@ class Bounds(eqx.Module):
         return len(self.basis), self.U.shape[1], len(self.V)
 
     def change(self, c: Coefficients) -> Lanes:
-        """U Q V."""
+        """``U Q V`` in each lane, for the Q with the coefficients c."""
         parts = (jnp.einsum("kij,kw->ijw", c, part) for part in (self.basis.real, self.basis.imag))
         Q = jnp.tile(jax.lax.complex(*parts), self.U.shape[2] // self.basis.shape[1])
         return product(self.U, Q, self.V)
@@ -63,6 +68,8 @@ class Bounds(eqx.Module):
         It is summed over the maps in the m by r entries of Q, before the basis enters.
         """
         terms, m, r = self.shape
+        # With P = diag(U, V*), the part of the inequality that depends on Q is P [0, Q; Q*, 0] P*.
+        # So X and Z enter only through P* X P and P* Z P.
         P = jnp.concatenate(
             [
                 jnp.pad(self.U, ((0, 0), (0, r), (0, 0))),
@@ -73,16 +80,18 @@ class Bounds(eqx.Module):
         X_P, Z_P = jnp.split(product(adjoint(P), jnp.concatenate([X, Z], 2), P), 2, axis=2)
 
         def pair(left: Lanes, right: Lanes) -> Array:
+            """``left[i, i'] right[j, j']`` in each lane, with the axes [i, j, i', j']."""
             return left[:, None, :, None] * right[None, :, None]
 
-        # Both have the axes [i, j, i', j'] of two entries of Q.
+        # ``direct`` multiplies the product of two basis functions, and ``mirrored`` that of one
+        # with the other's conjugate. Both have the axes [i, j, i', j'] of two entries of Q.
         direct = pair(Z_P[m:, :m].swapaxes(0, 1), X_P[m:, :m]).swapaxes(2, 3)
         direct = self._over_maps(direct + direct.transpose(2, 3, 0, 1, 4))
         mirrored = pair(Z_P[:m, :m].conj(), X_P[m:, m:]) + pair(X_P[:m, :m].conj(), Z_P[m:, m:])
         phi = self.basis[:, None, None]
 
         def rows(direct: Array, mirrored: Array) -> Matrix:
-            """Those of one entry of Q."""
+            """The matrix's rows for one entry of Q, one for each basis function."""
             return self._against_basis(direct * phi + mirrored * phi.conj())
 
         entries = [M.reshape(m * r, m, r, -1) for M in (direct, self._over_maps(mirrored))]
@@ -91,10 +100,12 @@ class Bounds(eqx.Module):
         else:
             block = jax.lax.map(lambda entry: rows(*entry), entries).swapaxes(0, 1)
         block = block.reshape(terms * m * r, -1)
-        last = self.pull_back(product(X, Z))
-        return jnp.block([[block, last[:-1, None]], [last[None]]])
+        # The level t enters the inequality as t I, which gives the last row and column.
+        of_level = self.pull_back(product(X, Z))
+        return jnp.block([[block, of_level[:-1, None]], [of_level[None]]])
 
     def _over_maps(self, samples: Array) -> Array:
+        """The sum over the maps, which leaves one lane for each node."""
         return samples.reshape(*samples.shape[:-1], -1, self.basis.shape[1]).sum(-2)
 
     def _against_basis(self, samples: Array) -> Array:
@@ -114,12 +125,12 @@ class Budgets(eqx.Module):
     curvature: Float[Array, "budgets terms*m terms*m"]
 
     def at(self, c: Array) -> tuple[Float[Array, " budgets"], Float[Array, "budgets entries"]]:
-        """The values and their gradients."""
+        """The variances over their budgets at the coefficients c, and their gradients in c."""
         c = c.reshape(self.slope.shape[1:])
         half = self.slope + self.curvature @ c
         return self.centre + ((self.slope + half) * c).sum((1, 2)), 2 * half.reshape(-1, c.size)
 
     def hessian(self, multipliers: Float[Array, " budgets"]) -> Matrix:
-        """The Hessian in c of their weighted sum."""
+        """The Hessian in c of the sum of these variances, each times its multiplier."""
         identity = jnp.eye(self.slope.shape[2], dtype=self.slope.dtype)
         return 2 * jnp.kron(jnp.tensordot(multipliers, self.curvature, 1), identity)

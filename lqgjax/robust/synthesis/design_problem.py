@@ -40,7 +40,7 @@ class DesignProblem(eqx.Module):
 
     Attributes:
         loop: The optimal loop of the plant, with any filters of the cost.
-        gains: Those of its controller.
+        gains: The gains of that loop's observer-based controller.
         specification: The bounds and budgets.
         cost_tolerance: The share of the cost that a lower order may cost.
         unit: The cost that ``|c|^2 = 1`` stands for. It is J* unless that is negligible.
@@ -56,7 +56,7 @@ class DesignProblem(eqx.Module):
 
     @property
     def plant(self) -> Plant:
-        """The plant."""
+        """The plant of the optimal loop, with any filters of the cost."""
         return self.loop.plant
 
     @property
@@ -72,7 +72,7 @@ class DesignProblem(eqx.Module):
         )
 
     def basis(self, sections: Sections) -> Basis:
-        """The functions that have these poles."""
+        """The orthonormal basis with these poles, in the plant's time domain."""
         return basis_for(self.plant, PoleResidue(sections=sections))
 
     @property
@@ -85,9 +85,9 @@ def set_up(
     loop: ClosedLoop, gains: Gains, specification: Specification, cost_tolerance: Array
 ) -> DesignProblem:
     """The problem around the optimal loop."""
-    own = time_domain(loop.plant).poles(ports(loop.plant, loop.controller).A)
+    loop_poles = time_domain(loop.plant).poles(ports(loop.plant, loop.controller).A)
     zeros = [spectrum(W.A) for W in specification.weights.values() if W.A.size]
-    sections = jnp.concatenate([mirrored_sections(poles) for poles in (own, *zeros)])
+    sections = jnp.concatenate([mirrored_sections(poles) for poles in (loop_poles, *zeros)])
     unscaled = DesignProblem(
         loop, gains, specification, cost_tolerance, jnp.ones_like(loop.cost), sections
     )
@@ -128,7 +128,9 @@ def sample_bounds(at: DesignProblem, sections: Sections, w: Array) -> Bounds:
 def sample_budgets(at: DesignProblem, sections: Sections) -> Budgets:
     """Each variance over its budget, exactly, by quadrature.
 
-    The parameter adds ``M12 Q e`` to each signal, and the innovation e is white.
+    The parameter adds ``M12 Q e`` to each signal, and the innovation e is white. So a variance
+    is quadratic in c. Its slope is the inner product of each basis function's effect on the signal
+    with the optimum's own response to e, and its curvature is the Gram matrix of those effects.
     """
     plant, specification = at.plant, at.specification
     r, size = plant.outputs, at.basis(sections).terms * plant.inputs
@@ -138,11 +140,11 @@ def sample_budgets(at: DesignProblem, sections: Sections) -> Budgets:
     basis, rows = PoleResidue(sections=sections), jnp.array(specification.budgeted)
     sampled = sample(at.loop, at.embedding, basis, probe=innovation_probe(at.loop, at.gains))
     scale = jnp.sqrt(sampled.grid.weights / specification.budgets[:, None, None])
-    picked = jnp.eye(plant.states + plant.inputs, dtype=scale.dtype)[rows]
-    excited = scale * innovation_response(sampled, at.gains, picked)
-    steered = sampled.grid.functions[:, None] * (scale * sampled.spectra.T12[rows])[:, None]
-    steered = steered.reshape(len(rows), size, -1)
-    products = (steered.conj() @ jnp.concatenate([excited, steered], axis=1).mT).real
+    selectors = jnp.eye(plant.states + plant.inputs, dtype=scale.dtype)[rows]
+    optimum_response = scale * innovation_response(sampled, at.gains, selectors)
+    effects = sampled.grid.functions[:, None] * (scale * sampled.spectra.T12[rows])[:, None]
+    effects = effects.reshape(len(rows), size, -1)
+    products = (effects.conj() @ jnp.concatenate([optimum_response, effects], axis=1).mT).real
     return Budgets(at.variances, products[..., :r], products[..., r:])
 
 

@@ -37,7 +37,10 @@ def check_filter(name: str, F: Any, size: int, plant: Plant, invertible: bool) -
 
 
 def _is_singular(D: np.ndarray) -> bool:
-    """By the spectral radius of ``|D^-1| |D|``, the condition number in the best units."""
+    """Whether D is singular to working precision, whatever the units of its rows and columns.
+
+    The test is on the spectral radius of ``|D^-1| |D|``, the condition number in the best units.
+    """
     if np.linalg.slogdet(D).sign == 0:
         return True
     condition = abs(np.linalg.eigvals(abs(np.linalg.inv(D)) @ abs(D))).max()
@@ -45,6 +48,7 @@ def _is_singular(D: np.ndarray) -> bool:
 
 
 def _for_signals(F: StateSpace | None, size: int, dtype: Any) -> StateSpace:
+    """The filter for ``size`` signals. A scalar one acts on each, and None is the identity."""
     if F is None:
         F = StateSpace(*(jnp.ones(shape, dtype) for shape in ((0, 0), (0, 1), (1, 0), (1, 1))))
     return F if len(F.D) == size else on_each_signal(F, size)
@@ -59,17 +63,18 @@ def filtered_plant(
     n, dtype = plant.states, plant.A.dtype
     X, U = _for_signals(state_filter, n, dtype), _for_signals(input_filter, plant.inputs, dtype)
     A, B, C, D = (block_diag(getattr(X, name), getattr(U, name)) for name in "ABCD")
-    more, total = (0, len(A)), n + len(A)
+    padding, total = (0, len(A)), n + len(A)
+    # The map from [x; the filters' states; u] to the filtered [x; u].
     to_filtered = jnp.hstack([D[:, :n], C, D[:, n:]])
     weight = to_filtered.T @ cost_weight(plant) @ to_filtered
     filtered = plant.replace(
-        A=jnp.block([[jnp.pad(plant.A, ((0, 0), more))], [B[:, :n], A]]),
+        A=jnp.block([[jnp.pad(plant.A, ((0, 0), padding))], [B[:, :n], A]]),
         B=jnp.vstack([plant.B, B[:, n:]]),
-        C=jnp.pad(plant.C, ((0, 0), more)),
+        C=jnp.pad(plant.C, ((0, 0), padding)),
         Q=weight[:total, :total],
         R=weight[total:, total:],
-        W=jnp.pad(plant.W, more),
+        W=jnp.pad(plant.W, padding),
         N=weight[:total, total:],
-        WV=jnp.pad(plant.WV, (more, (0, 0))),
+        WV=jnp.pad(plant.WV, (padding, (0, 0))),
     )
     return with_remainder_of(plant, filtered)

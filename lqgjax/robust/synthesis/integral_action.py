@@ -26,6 +26,10 @@ _QUICKNESS = 5
 
 
 def _measuring_integrals(p: Plant, count: int, W: Matrix, V: Matrix) -> Plant:
+    """The plant with its last ``count`` states, the integrals, as further outputs.
+
+    W is the intensity of a further noise that drives them, and V that of their sensors' noise.
+    """
     rows = (0, count), (0, 0)
     sensed = jnp.eye(count, p.states, p.states - count, dtype=p.A.dtype)
     return p.replace(
@@ -39,9 +43,10 @@ def _measuring_integrals(p: Plant, count: int, W: Matrix, V: Matrix) -> Plant:
 
 @compiled("tracked")
 def servo_plant(plant: Plant, weight: Matrix, best: Servo, tracked: tuple[int, ...]) -> Plant:
-    """The plant to design for."""
+    """The plant to design for, which has the integrals as its last states and outputs."""
     pick, rate = selection(plant, tracked), typical_rate(ports(plant, best.controller.feedback).A)
     W = dot(pick, plant.V, pick.T)
+    # The Kalman filter of an integrator has the bandwidth sqrt(W / V).
     V = W / (_QUICKNESS * rate) ** 2
     return _measuring_integrals(with_integrals(plant, tracked, weight), len(tracked), W, V)
 
@@ -50,11 +55,15 @@ def servo_plant(plant: Plant, weight: Matrix, best: Servo, tracked: tuple[int, .
 def servo_design(
     plant: Plant, weight: Matrix, best: Servo, found: Design, tracked: tuple[int, ...]
 ) -> Design:
-    """The design for `servo_plant` as one for the plant. The integrals are the first states."""
+    """Turn a design for `servo_plant` into one for the plant itself.
+
+    The integrals move into the controller, as its first states, and the references become its last
+    inputs. The cost and the variances are measured again on that controller.
+    """
     k, n, r, count = found.controller, plant.states, plant.outputs, len(tracked)
-    still = time_domain(plant).whole(0 * weight)
+    A_integrals = time_domain(plant).whole(0 * weight)
     whole = Controller(
-        block_diag(still, k.A).at[count:, :count].set(k.B[:, r:]),
+        block_diag(A_integrals, k.A).at[count:, :count].set(k.B[:, r:]),
         jnp.vstack([selection(plant, tracked), k.B[:, :r]]),
         jnp.hstack([k.D[:, r:], k.C]),
     )
@@ -62,7 +71,7 @@ def servo_design(
     whole = with_references(whole, -jnp.eye(whole.order, count, dtype=k.A.dtype), tracked)
     cost, covariance = measured(plant, whole, weight)
     variances = jnp.diagonal(covariance)
-    extra: Array = jnp.where(cost < jnp.inf, found.cost - cost, 0)
+    cost_of_added_noise: Array = jnp.where(cost < jnp.inf, found.cost - cost, 0)
     return with_fields(
         found,
         status=first_failure(
@@ -77,6 +86,6 @@ def servo_design(
         order=found.order + count,
         full_order=found.full_order + count,
         weighted_cost=cost,
-        full_cost=found.full_cost - extra,
+        full_cost=found.full_cost - cost_of_added_noise,
         optimal_cost=jnp.minimum(best.cost, cost),
     )

@@ -2,6 +2,15 @@
 
 It takes Mehrotra's predictor and corrector along the HKM direction. The level t starts high, so
 every iterate satisfies the matrix inequalities and the last one is usable however the method ends.
+
+The unknowns are x = [c; t]. With e = [0; 1], the objective is ``sum(weights (x - e)^2) / 2``. The
+method follows the solutions of these equations as mu falls to zero::
+
+    weights (x - e) = pull_back(Z) + J'z
+    S = [t I, G; G*, t I]                   S Z = mu I      in each lane
+    s = t - variance(c)                     s z = mu        for each budget
+
+J is the Jacobian of ``t - variance(c)``, and S, Z, s and z stay positive.
 """
 
 from typing import NamedTuple
@@ -17,9 +26,11 @@ from ...linalg.eigen.resolvent import adjoint
 from ...transfer.quadrature import Coefficients
 from .constraints import Bounds, Budgets, Unknowns
 
+# After this many steps the last iterate is returned, converged or not.
 _MOST_STEPS = 70
-# The duality gap, relative to the cost above the unconstrained optimum.
+# The tolerance on the duality gap, relative to the cost above the unconstrained optimum.
 _GAP = 3e-4
+# A step goes at most this share of the way to where a slack or a dual stops being positive.
 _TO_BOUNDARY = 0.95
 # The penalty is held back so that it asks the multipliers to grow at most this much in one step.
 _GROWTH = 100
@@ -40,15 +51,22 @@ def _moved(point: Point, length: Array, direction: Point) -> Point:
 
 
 def _gap(point: Point) -> Array:
+    """The complementarity gap: ``tr(S Z)`` summed over the lanes, plus ``s'z``."""
     return (point.S * point.Z.conj()).real.sum() + (point.s * point.z).sum()
 
 
 def _price(point: Point) -> Array:
+    """The sum of the multipliers, which is the slope of the cost as all the limits tighten."""
     return jnp.trace(point.Z).real.sum() + point.z.sum()
 
 
 def _room(inverses: Lanes, change: Lanes) -> Array:
-    """A step up to which definite matrices stay so, by Laguerre's bound. It is exact for 2 by 2."""
+    """A step along ``change``, at most 2, up to which definite matrices stay definite.
+
+    The matrices are given by their ``inverses``. The step is limited by the least eigenvalue of
+    ``inverse @ change``, which by Laguerre's bound is at least ``mean - sqrt((size - 1) variance)``
+    of them all. That needs only traces, and is exact for 2 by 2.
+    """
     M, size = product(inverses, change), len(change)
     mean = jnp.trace(M).real / size
     variance = jnp.maximum((M * M.swapaxes(0, 1)).real.sum((0, 1)) / size - mean**2, 0)
@@ -56,7 +74,10 @@ def _room(inverses: Lanes, change: Lanes) -> Array:
 
 
 def _step_length(cones: Lanes, inverses: Lanes, point: Point, direction: Point) -> Array:
-    """Nearly the longest step, up to 1, that keeps the slacks and their duals positive."""
+    """Nearly the longest step, up to 1, that keeps the slacks and their duals positive.
+
+    ``cones`` has the lanes of S and then those of Z, and ``inverses`` has their inverses.
+    """
     change = jnp.concatenate([direction.S, direction.Z], axis=2)
 
     def extend(_: Array, length: Array) -> Array:
@@ -64,6 +85,7 @@ def _step_length(cones: Lanes, inverses: Lanes, point: Point, direction: Point) 
         return safe + _room(inverse(cones + safe * change, pivot=False), change)
 
     length = _room(inverses, change)
+    # Beyond 2 by 2 the bound falls short, so it is applied twice more from near where it ends.
     if len(cones) > 2:
         length = jax.lax.fori_loop(0, 2, extend, length)
     rates = jnp.concatenate([-direction.s / point.s, -direction.z / point.z, 1 / length[None]])
@@ -77,15 +99,21 @@ def _newton_step(bounds: Bounds, budgets: Budgets, point: Point, weights: Array)
     inverses = inverse(cones, pivot=False)
     S_inverse = inverses[..., : S.shape[2]]
     excess, J = _budget_residual(budgets, point)
+    # Eliminating the slacks and the duals from Newton's equations leaves H dx = descent + the terms
+    # of the target.
     H = bounds.curvature(S_inverse, Z)
     if len(z):
         H += jnp.pad(budgets.hessian(z), (0, 1)) + J.T @ (J * (z / s)[:, None])
+    # The diagonal grows by a few roundings, so that round-off does not make H indefinite.
     H += jnp.diag(weights + 32 * jnp.finfo(x.dtype).eps * jnp.diagonal(H))
     factor, gap = jnp.linalg.cholesky(H, symmetrize_input=False), _gap(point)
     descent = -weights * x.at[-1].add(-1) + J.T @ (z / s * excess)
 
     def aim(_: Array, state: tuple) -> tuple:
-        """The step towards ``S Z = target``, and the target that would correct it."""
+        """The point after a step towards ``S Z = target``, and the targets that would correct it.
+
+        The first pass is the predictor, with targets of zero. The second is the corrector.
+        """
         _, target, budget_target = state
         R = product(S_inverse, target)
         dx = cho_solve((factor, True), descent + bounds.pull_back(R) + J.T @ (budget_target / s))
@@ -93,8 +121,9 @@ def _newton_step(bounds: Bounds, budgets: Budgets, point: Point, weights: Array)
         dZ = R - product(S_inverse, dS, Z)
         d = Point(dx, dS, (dZ + adjoint(dZ)) / 2 - Z, ds, (budget_target - z * ds) / s - z)
         moved = _moved(point, _step_length(cones, inverses, point, d), d)
-        mean = jnp.minimum(_gap(moved) / gap, 1) ** 2 * gap / (S[0].size + len(s))
-        return moved, mean * identity_like(S) - product(d.S, d.Z), mean - d.s * d.z
+        # Mehrotra's rule: the more of the gap the predictor closes, the lower the corrector aims.
+        mu = jnp.minimum(_gap(moved) / gap, 1) ** 2 * gap / (S[0].size + len(s))
+        return moved, mu * identity_like(S) - product(d.S, d.Z), mu - d.s * d.z
 
     return jax.lax.fori_loop(0, 2, aim, (point, jnp.zeros_like(S), jnp.zeros_like(s)))[0]
 
@@ -128,16 +157,18 @@ def minimize(
         wanted: If false, the coefficients stay zero.
     """
     terms, m, r = bounds.shape
+    # Start at c = 0, with t well above the level there, so that every slack is positive.
     x = jnp.zeros(terms * m * r + 1, level.dtype).at[-1].set(1.5 * jnp.maximum(level, 1))
     S, s = bounds.inequality(x, bounds.centre), x[-1] - budgets.centre
-    mean = _GROWTH * scale / (S[0].size + len(s))
-    start = Point(x, S, mean / x[-1] * identity_like(S) + 0 * S, s, mean / s)
+    mu = _GROWTH * scale / (S[0].size + len(s))
+    start = Point(x, S, mu / x[-1] * identity_like(S) + 0 * S, s, mu / s)
 
     def weights(penalty: Array) -> Array:
         return jnp.full_like(x, 2).at[-1].set(penalty)
 
     def step(state: tuple) -> tuple:
         point, _, steps = state
+        # At a solution, penalty (t - 1) equals the sum of the multipliers.
         held_back = jnp.minimum(penalty, _GROWTH * _price(point) / abs(point.x[-1] - 1))
         new = _newton_step(bounds, budgets, point, weights(held_back))
         usable = all_finite((new.x, _gap(new)))

@@ -27,8 +27,10 @@ from .verification import Verified, unverified, verify
 
 # How much reduction may add to a ratio that is above 1 already.
 _SLIP = 1e-3
+# The weight of the cost in the ranking of the states, beside 1 for each limited signal.
 _COST_EMPHASIS = 1e-3
-# The complex entries that the elimination may hold.
+# The most complex entries that the elimination may hold. Past this, the order is found by
+# bisection.
 _MOST_SCREENED = 2**25
 
 
@@ -71,11 +73,16 @@ def _eliminate(M: Lanes, index: Array) -> Lanes:
 
 
 def _screen(at: DesignProblem, M: Lanes, w: Array, gains: dict[str, Array]) -> tuple[Array, Array]:
-    """A lower bound on the ratio, and for each map the frequency of its largest sample."""
+    """A lower bound on the ratio, and for each map the frequency of its largest sample.
+
+    M is the `_system_matrix` at the frequencies w, with the states of one truncation eliminated.
+    ``gains`` has the reciprocal of each bound there.
+    """
     if not gains:
         return jnp.zeros((), w.dtype), w[:0]
     m, size = at.plant.inputs, at.plant.inputs + at.plant.outputs - len(at.specification.tracked)
     corner = M[-size:, -size:]
+    # Where the elimination broke down, the identity stands in, so that NaN rules out no order.
     corner = jnp.where(jnp.isfinite(corner).all((0, 1)), corner, jnp.eye(size)[..., None])
     maps = side_by_side([gain * sampled_map(name, m, corner) for name, gain in gains.items()])
     ratios = largest_gain(maps).reshape(len(gains), -1)
@@ -84,11 +91,12 @@ def _screen(at: DesignProblem, M: Lanes, w: Array, gains: dict[str, Array]) -> t
 
 @compiled(block=Block.IN_TURN)
 def _emphasized_pair(at: DesignProblem, trial: Trial) -> tuple[Plant, Controller]:
+    """The plant whose weights rank the states, and the trial's controller at its full order."""
     return _emphasized(at), realize(at, trial.sections, trial.coefficients)
 
 
 def rank_states(at: DesignProblem, trial: Trial) -> tuple[Controller, Controller, Array]:
-    """A trial's controller, the same with its states by falling weight, and those weights."""
+    """A trial's controller, its balanced form with states by falling weight, and those weights."""
     pair = _emphasized_pair(at, trial)
     return pair[1], *balanced(quick_first_loop(*pair))
 
@@ -104,14 +112,16 @@ def reduce_and_verify(
     rules out most orders at little expense. A loop too large for that is searched by bisection.
     """
     n, c, (full, ordered, weights) = at.plant.states, trial.coefficients, ranking
-    slack = ~c.any()
-    full_order = jnp.where(slack, n, full.order)
+    is_optimum = ~c.any()
+    full_order = jnp.where(is_optimum, n, full.order)
     # The weighted signals have unit variance, so a state of less weight than this is round-off.
     slowest, fastest = frequency_range(at.sections)
     least_weight = jnp.finfo(c.dtype).eps / jnp.sqrt(fastest)
+    # The highest order to which a truncation is tried.
     last = jnp.minimum((weights > least_weight).sum(), full_order - 1)
 
-    cost_tolerance = jnp.where(slack, tolerance(c) ** 1.5, at.cost_tolerance / 2)
+    # If the optimum itself keeps the limits, a lower order may cost no more than round-off.
+    cost_tolerance = jnp.where(is_optimum, tolerance(c) ** 1.5, at.cost_tolerance / 2)
     most_cost = (at.loop.cost + at.unit * jnp.vdot(c, c)) * (1 + cost_tolerance)
     most_ratio = jnp.where(trial.ratio <= 1, 1, trial.ratio * (1 + _SLIP))
     # Elimination without pivoting would break down at zero on a plant with an integrator.
@@ -121,14 +131,18 @@ def reduce_and_verify(
     blank = unverified(at.plant, at.specification, full)
 
     def check(order: Array, hints: Array) -> tuple[Verified, Array]:
-        """A truncation, or past the last the full controller and then the optimum. Does it pass?"""
+        """The verified controller of this order, and whether it passes.
+
+        The order ``last + 1`` stands for the full controller, which passes if it can be verified at
+        all. ``last + 2`` stands for the optimum, which always passes.
+        """
         final = order > last
-        kept = jnp.where(final, jnp.where(order > last + 1, n, full_order), order).astype(jnp.int32)
+        used = jnp.where(final, jnp.where(order > last + 1, n, full_order), order).astype(jnp.int32)
         k = select(final, select(order > last + 1, blank.controller, full), ordered)
         limits = (jnp.where(final, jnp.inf, limit) for limit in (most_cost, most_ratio))
-        found = verify(at.plant, at.specification, truncated(k, kept), hints, *limits)
-        found = found._replace(order=kept)
-        report(progress, "Tried order {}: cost {:.6g}", kept, found.cost)
+        found = verify(at.plant, at.specification, truncated(k, used), hints, *limits)
+        found = found._replace(order=used)
+        report(progress, "Tried order {}: cost {:.6g}", used, found.cost)
         keeps = jnp.where(trial.ratio <= 1, found.holds, found.ratio <= most_ratio)
         return found, jnp.where(final, found.ratio < jnp.inf, keeps) | (order > last + 1)
 
@@ -136,6 +150,7 @@ def reduce_and_verify(
         return _by_bisection(functools.partial(check, hints=w[:1].repeat(len(gains))), last, blank)
 
     def try_order(state: tuple) -> tuple:
+        """Eliminate one more state, and verify that order unless its samples rule it out."""
         M, order, found, _ = state
         M = _eliminate(M, jnp.minimum(order, last) + n - 1)
         sampled, hints = _screen(at, M, w, gains)
@@ -149,12 +164,17 @@ def reduce_and_verify(
         *_, passes = state
         return ~passes
 
+    # The count starts at 1 - n, so that the plant's n states are eliminated before order 1.
     start = _system_matrix(at, ordered, w), jnp.int32(1 - n), blank, jnp.array(False)
     return jax.lax.while_loop(none_passes_yet, try_order, start)[2]
 
 
 def _by_bisection(check: Callable[[Array], tuple], last: Array, blank: Verified) -> Verified:
-    """An order that passes, within a tenth of one that fails, or the first past the last."""
+    """The verified controller of an order that passes, within a tenth of one that fails.
+
+    If no truncation up to ``last`` passes, it is the first of the two orders after it that does.
+    ``passed`` starts at ``last + 3``, which means that none has passed yet.
+    """
 
     def unfinished(state: tuple) -> Array:
         failed, passed, _ = state
@@ -164,7 +184,7 @@ def _by_bisection(check: Callable[[Array], tuple], last: Array, blank: Verified)
         failed, passed, best = state
         high = jnp.minimum(passed, last + 1)
         order = jnp.where(high - failed > 1, (failed + high) // 2, failed + 1).astype(jnp.int32)
-        found, passes = check(order)
-        return select(passes, (failed, order, found), (order, passed, best))
+        verified, passes = check(order)
+        return select(passes, (failed, order, verified), (order, passed, best))
 
     return jax.lax.while_loop(unfinished, halve, (jnp.int32(0), jnp.int32(last + 3), blank))[2]

@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 from ...transfer.quadrature import Nodes
 from ...transfer.sections import Sections, section_poles
 
-# Distances from a pole's frequency, in units of its decay rate.
+# The phase is tabulated at these distances from each pole's frequency, in units of its decay rate,
+# and is interpolated between them.
 _OFFSETS = (-40.0, -6.0, -2.0, -0.6, 0.02, 0.6, 2.0, 6.0, 40.0)
 
 
@@ -19,8 +20,10 @@ def phase_nodes(sections: Sections, count: int) -> Nodes:
     """
     poles = section_poles(sections)[:, None]
     marks = abs(abs(poles.imag) + poles.real * jnp.array(_OFFSETS, sections.dtype))
+    # The floor keeps every mark above zero, so that it has a logarithm.
     marks = jnp.sort(jnp.maximum(marks, 0.02 * abs(poles)).ravel())
     a, b = sections.T[..., None]
+    # Up to a constant, the phase of s^2 + a s + b at s = jw is arctan((w - b / w) / a).
     phase = jnp.arctan((marks - b / marks) / a).sum(0) + jnp.log(marks) / 2
     steps = jnp.linspace(phase[0], phase[-1], count - 1)
     return jnp.append(0, jnp.exp(jnp.interp(steps, phase, jnp.log(marks))))
@@ -38,5 +41,6 @@ def local_peaks(w: Nodes, gains: Float[Array, "maps nodes"], count: int) -> tupl
     heights = gains + shift * (above - below) / 4
     gaps = jnp.diff(w, prepend=w[0], append=w[-1])
     places = w + shift * jnp.where(shift > 0, gaps[1:], gaps[:-1])
+    # If there are too few maxima, the highest other nodes follow. Their keys are all negative.
     _, best = jax.lax.top_k(jnp.where(is_peak, heights, -1 / (1 + heights)).ravel(), count)
     return places.ravel()[best], heights.ravel()[best]

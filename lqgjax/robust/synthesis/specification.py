@@ -47,7 +47,7 @@ class Specification(eqx.Module):
 
     @property
     def valid(self) -> Bool[Array, ""]:
-        """The rules for values, in a form that works under a transform."""
+        """Whether the limits are finite, and those that are numbers positive, even when traced."""
         valid = all_finite((self, self.weights)) & (self.budgets > 0).all()
         for T in self.bounds.values():
             valid &= bool(len(T.A)) | (T.D[0, 0] > 0)
@@ -58,14 +58,17 @@ class Specification(eqx.Module):
         return jnp.diagonal(covariance)[np.array(self.budgeted, int)]
 
     def named_peaks(self, ratios: Array) -> dict[str, Array]:
-        """From each map's peak over its bound: the peak itself, unless the bound is a template."""
+        """The peaks by name, from each map's peak over its bound.
+
+        Where the bound is a template, the ratio itself is returned.
+        """
         return {
             name: ratio if W.A.size else ratio / W.D[0, 0]
             for (name, W), ratio in zip(self.weights.items(), ratios, strict=True)
         }
 
     def rescaled(self, units: Float[Array, " n+m"]) -> "Specification":
-        """The same limits, for the signals [x; u] / units."""
+        """This specification for the signals [x; u] / units. Only the budgets change."""
         units = units[np.array(self.budgeted, int)]
         return with_fields(self, budgets=self.budgets / units / units)
 
@@ -95,12 +98,16 @@ def template(low: Any, high: Any, corner: Any, *, dt: Any = None) -> StateSpace:
 
 
 def in_domain_of(plant: Plant, name: str, G: StateSpace) -> StateSpace:
-    """A template or a filter, which must have the plant's sample time."""
+    """A template or a filter, checked to have the plant's sample time.
+
+    A mismatch that a transform hides makes it NaN.
+    """
     same = require_same(name, G.period, plant.period, "Give it the plant's dt, as template takes.")
     return nan_unless(same, G) if is_traced(same) else G
 
 
 def _checked_bound(name: str, bound: Any, plant: Plant) -> StateSpace:
+    """A bound as a scalar system in the s-plane. A number becomes one with no states."""
     dtype, bound = plant.A.dtype, as_state_space(bound)
     if not isinstance(bound, StateSpace):
         if callable(bound):
@@ -126,6 +133,7 @@ _in_s_plane = compiled()(in_s_plane)
 
 
 def _require_nonzero(name: str, A: Any, B: Any, C: Any, D: Any) -> None:
+    """Refuse a template whose gain is zero at any frequency, since its inverse is the weight."""
     if not D.any() or (not len(A) and D[0, 0] < 0):
         raise InputError(
             f"{name} must level off above zero at high frequencies, but its D is {D[0, 0]:g}. "
@@ -133,6 +141,7 @@ def _require_nonzero(name: str, A: Any, B: Any, C: Any, D: Any) -> None:
         )
     zeros = np.linalg.eigvals(A - B @ C / D)
     rate = (np.sqrt(abs(A)) * np.sqrt(abs(A.T))).max(initial=0)
+    # A zero is on the axis if its real part is within a few roundings of the template's own rate.
     on_axis = abs(zeros.real) <= 8 * np.finfo(A.dtype).eps * rate
     if on_axis.any():
         raise InputError(
@@ -167,13 +176,13 @@ def check_specification(
     plant: Plant, bounds: tuple, state_budgets: Any, input_budgets: Any
 ) -> Specification:
     """The specification that the arguments of `design` stand for. Bounds follow `MAPS`."""
-    given = ((name, bound) for name, bound in zip(MAPS, bounds, strict=True) if bound is not None)
+    named = ((name, bound) for name, bound in zip(MAPS, bounds, strict=True) if bound is not None)
     dtype, m = plant.A.dtype, plant.inputs
     budgets = _checked_budgets("max_state_variance", state_budgets, plant.states, dtype)
     for index, budget in _checked_budgets("max_input_variance", input_budgets, m, dtype).items():
         budgets[index - m] = budget
     return Specification(
-        {name: _checked_bound(f"max_{name}", bound, plant) for name, bound in given},
+        {name: _checked_bound(f"max_{name}", bound, plant) for name, bound in named},
         array_module(budgets).array(list(budgets.values()), dtype),
         tuple(budgets),
     )

@@ -24,7 +24,7 @@ class Verified(NamedTuple):
 
     Attributes:
         controller: The controller, with idle states past its order.
-        order: That order.
+        order: The number of its states that are in use.
         cost: Its cost, +inf if it does not stabilize.
         covariance: The covariance of [x; u].
         peaks: The peak of each bounded map over its bound.
@@ -60,13 +60,18 @@ def unverified(plant: Plant, specification: Specification, k: Controller) -> Ver
 def _peaks(
     plant: Plant, specification: Specification, k: Controller, hints: Array, enough: Array | float
 ) -> tuple[Peak, Array]:
-    """The peak of each bounded map over its bound, and the most that it can be."""
+    """The peak of each bounded map over its bound, and the most that it can be.
+
+    The second adds the search's tolerance and the rounding error. A search starts at its hint, and
+    ends early at any gain above ``enough``.
+    """
     maps = weighted_maps(
         specification,
         plant.inputs,
         disturbances_in_s_plane(plant, disturbance_system(plant, k, specification.tracked)),
     )
     domain = time_domain(plant)
+    # Rounding errors are relative to the terms that make up the loop's A, which may have cancelled.
     sizes = domain.errors_in_s_plane(ports(plant, k).A, term_sizes(plant, k)[0])
     sizes = jnp.pad(sizes, (0, maps.A.shape[-1] - len(sizes)))
 
@@ -93,9 +98,11 @@ def verify(
     most_ratio: Array | float = jnp.inf,
     integral_weight: Matrix | None = None,
 ) -> Verified:
-    """The exact figures of a controller. Past either limit, they only show that it fails.
+    """The exact figures of a controller against a specification.
 
-    The search for each peak starts at its hint.
+    The work stops early once the cost is above ``most_cost`` or a ratio is above ``most_ratio``,
+    and the figures then only show that the controller fails. ``hints`` has a frequency for each
+    bounded map, at which the search for its peak starts.
     """
     blank = unverified(plant, specification, k)
     cost, covariance = measured(plant, k, integral_weight)
@@ -113,6 +120,7 @@ def verify(
             highest = variances * (1 + tolerance(cost)) + errors / specification.budgets
             ceilings = jnp.concatenate([highest, ceilings])
         ratio, ceiling = jnp.append(variances, peaks.gain).max(initial=0), ceilings.max(initial=0)
+        # NaN becomes +inf.
         ratio, ceiling = (jnp.where(value >= 0, value, jnp.inf) for value in (ratio, ceiling))
         return Verified(k, blank.order, cost, covariance, peaks, ratio, ceiling)
 
