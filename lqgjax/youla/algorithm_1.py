@@ -106,6 +106,7 @@ def youla_descent(
     return run
 
 
+# One item is taken to need scratch memory for 1536 copies of its arguments. See `run/scratch.py`.
 @batched(allowed=(Status.DIVERGED, Status.ILL_CONDITIONED), copies=1536, step_size=0)
 def _descent(
     plant: Plant,
@@ -121,6 +122,7 @@ def _descent(
     feedthrough: bool,
     throw: bool,
 ) -> Descent:
+    """`youla_descent` without ``minimal``, which cannot run under the `vmap` of a batch."""
     plant, k0 = check_pair(plant, k0)
     step_size, steps = check_steps(plant, step_size, steps)
     if optimizer is not None and step_size is not None:
@@ -138,6 +140,7 @@ def _descent(
 
 @staged()
 def _judged(doubtful: Array, plant: Plant, k: Controller, costs: Array, status: Array) -> Array:
+    """The status, after measuring the controller's own cost wherever that is ``doubtful``."""
     return only_if(doubtful, has_cost, plant, k, costs, otherwise=status, width=1)
 
 
@@ -145,6 +148,7 @@ def _judged(doubtful: Array, plant: Plant, k: Controller, costs: Array, status: 
 def _descend(
     problem: YoulaProblem, start: Any, step_size: Any, steps: int, optimizer: Any, train_poles: bool
 ) -> tuple[Descent, Array]:
+    """The `Descent`, and whether rounding may have moved its controller off the last cost."""
     zero = problem.zero(train_poles=train_poles)
     start = zero if start is None else problem._checked(start)
     # A parameter to resume from may lack the parts that have been zero so far.
@@ -164,6 +168,7 @@ def _descend(
         step_size = jnp.full((), jnp.nan, zero.coefficients.dtype)
         parameter, costs = _optimize(problem, start, optimizer, steps)
 
+    # Algorithm 1 must end at its least cost, and an optimizer only no higher than it began.
     slack = jnp.finfo(costs.dtype).eps ** NOISE * jnp.maximum(costs[0], problem.loop.cost)
     fell = costs[-1] <= (costs.min() if optimizer is None else costs[0]) + slack
     k = problem.controller(parameter)
@@ -178,9 +183,11 @@ def _descend(
 def _algorithm_1(
     problem: YoulaProblem, start: YoulaParameter, step_size: Array, steps: int
 ) -> tuple:
+    """The last parameter of ``Q <- Q - step_size S``, and the cost before and after each step."""
+
     def step(Q: YoulaParameter, index: Array) -> tuple[YoulaParameter, Array]:
         cost, gradient = cost_and_gradient(problem, Q)
-        # The pass after the last step only measures the cost.
+        # S is half the gradient. The pass after the last step only measures the cost.
         rate = jnp.where(index < steps, step_size / 2, 0)
         return jax.tree.map(lambda q, g: q - rate * g, Q, gradient), cost
 
@@ -188,6 +195,7 @@ def _algorithm_1(
 
 
 def _optimize(problem: YoulaProblem, start: YoulaParameter, optimizer: Any, steps: int) -> tuple:
+    """The last parameter of an Optax optimizer, and the cost before and after each step."""
     optimizer = optax.with_extra_args_support(optimizer)
     unit = 1 if problem._whitening is None else problem._whitening.unit
 

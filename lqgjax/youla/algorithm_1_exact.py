@@ -24,6 +24,9 @@ from ..systems.plant import Plant
 from ..systems.statespace import StateSpace, even_scales
 from .feedback import youla_controller
 
+# A rise of the cost by less than this share of the first one is taken for round-off.
+_ALLOWED_RISE = 1e-9
+
 
 class ExactDescent(History):
     """What `exact_youla_descent` returns.
@@ -59,8 +62,9 @@ def exact_youla_descent(
     loop = close_loop(plant, k0)
     require(loop_status(loop), throw=True)
     blocks, gain, reach = _in_even_units(loop)
-    sizes, rate = (plant.inputs, plant.outputs), step_size * (gain * reach) ** 2
-    Q, costs, orders = iterate(*blocks, sizes, checks.count("steps", steps), rate, rtol)
+    # In those units Q is times reach and S is over gain^2 reach, so this gives the same steps.
+    masked, rate = (plant.inputs, plant.outputs), step_size * (gain * reach) ** 2
+    Q, costs, orders = iterate(*blocks, masked, checks.count("steps", steps), rate, rtol)
     Q, costs = Q._replace(C=Q.C / reach, D=Q.D / reach), [gain**2 * cost for cost in costs]
 
     status = Status.OK if len(costs) > steps and not _rose(costs) else Status.DIVERGED
@@ -79,7 +83,7 @@ def exact_youla_descent(
 
 
 def _in_even_units(loop: ClosedLoop) -> tuple[tuple[System, System, System], float, float]:
-    """M11, M12 and M21 with every B and C of size 1, and the factors that this takes out.
+    """M11, M12 and M21 with every B and C of size 1, and the factors ``gain`` and ``reach``.
 
     The true loop is ``gain (M11 + M12 (reach Q) M21)``. SciPy's solvers need such units.
     """
@@ -103,7 +107,11 @@ def iterate(
     step_size: float,
     rtol: float,
 ) -> tuple[System, list[float], list[int]]:
-    """The last parameter, and the cost and order at each step until the cost rises."""
+    """Algorithm 1 from Q = 0: the last Q, and the lists of the costs and of Q's orders.
+
+    It stops early if the cost rises. ``masked`` is the shape of the top left block of Q's static
+    part, which stays zero.
+    """
     Q = host.static_gain(np.zeros((M12.B.shape[1], len(M21.C))))
     costs, orders = [], []
     for step in range(steps + 1):
@@ -115,6 +123,7 @@ def iterate(
         S = _stable_part(M12, G, M21)
         residue = S.C @ S.B
         residue[: masked[0], : masked[1]] = 0
+        # Q - step_size S has the states of both.
         A, B = scipy.linalg.block_diag(Q.A, S.A), np.vstack([Q.B, S.B])
         Q = System(A, B, np.hstack([Q.C, -step_size * S.C]), Q.D - step_size * residue)
         Q = _truncate(Q, rtol) if rtol else Q
@@ -122,7 +131,8 @@ def iterate(
 
 
 def _rose(costs: list[float]) -> bool:
-    return not costs[-1] <= min(costs) + 1e-9 * costs[0]
+    """Whether the last cost is above the least so far by more than round-off, or is NaN."""
+    return not costs[-1] <= min(costs) + _ALLOWED_RISE * costs[0]
 
 
 def _loop_with(M11: System, M12: System, M21: System, Q: System) -> System:
@@ -132,7 +142,10 @@ def _loop_with(M11: System, M12: System, M21: System, Q: System) -> System:
 
 
 def _stable_part(M12: System, G: System, M21: System) -> System:
-    """The stable part of M12* G M21*, which has the poles of G."""
+    """The stable part of M12* G M21*, which has the poles of G.
+
+    One Sylvester equation splits off the unstable poles of M12*, and the other those of M21*.
+    """
     X = scipy.linalg.solve_sylvester(M12.A.T, G.A, -M12.C.T @ G.C)
     Y = scipy.linalg.solve_sylvester(G.A, M21.A.T, -G.B @ M21.B.T)
     B, C = Y @ M21.C.T + G.B @ M21.D.T, M12.B.T @ X + M12.D.T @ G.C

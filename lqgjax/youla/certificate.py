@@ -1,4 +1,14 @@
-"""Whether a controller is globally optimal."""
+"""Whether a controller is globally optimal.
+
+A certificate has two sides, which are both costs. The *saving* is what the best Youla step gains,
+and the *gap* is ``J(k) - J*``. In exact arithmetic ``0 <= saving <= gap``, and both vanish only at
+the optimum. `_verdict` compares them with the tolerance. `certificate_of` tries three ways to find
+them, in turn:
+
+- `observer_certificate`, from Gramians alone, for an observer that is near the optimum;
+- `_by_samples`, with a sampled saving, for an observer that is further away;
+- `judge`, for any controller, with every safeguard.
+"""
 
 import dataclasses
 import functools
@@ -41,6 +51,10 @@ from .observer.observer_loop import (
 )
 from .observer.observer_problem import best_saving, sample_observer
 from .sampled import SampledProblem, chunk_width
+
+# The search for the best Youla step ends once less than this share of the tolerance is left to
+# gain.
+_NEGLIGIBLE_SHARE = 1e-4
 
 
 class Certificate(Result):
@@ -130,12 +144,14 @@ def certify(
 
 
 def _stages(plant: Plant, k: Controller, rtol: Array, routes: Routes) -> Certificate:
+    """The chain of programs behind `certify`: the Riccati solutions, and then the certificate."""
     X = riccati_solutions(plant, safeguards=routes.safeguards)
     return certificate_of(plant, k, X, rtol, routes)
 
 
 @compiled("routes", stages=_stages)
 def _certify(plant: Plant, k: Controller, rtol: Array, routes: Routes) -> Certificate:
+    """`certify` for checked input. The stages are not differentiated, so the cost has a rule."""
     certificate = bounded(_stages, always=True)(*jax.lax.stop_gradient((plant, k, rtol)), routes)
     return with_cost(certificate, _known_cost(certificate.cost, plant, k, routes.safeguards))
 
@@ -163,7 +179,11 @@ def _known_cost_jvp(safeguards: bool, primals: tuple, tangents: tuple) -> tuple[
 def certificate_of(
     plant: Plant, k: Controller, X: Solutions, rtol: Array, routes: Routes
 ) -> Certificate:
-    """By the quick route if k is an observer and that gives a verdict, or else by `judge`."""
+    """The certificate of k, given the plant's Riccati solutions X.
+
+    It comes from the quick route if k is an observer and that gives a verdict, and otherwise from
+    `judge`. Without safeguards there is only the quick route.
+    """
 
     def general(plant: Plant, k: Controller, X: Solutions, rtol: Array) -> Certificate:
         return _of_any(plant, k, optimum_of(plant, X), rtol)
@@ -173,17 +193,22 @@ def certificate_of(
         return chunked(general, width)(*problem)
     if not routes.observer:
         return unguarded_certificate(plant, k, _screened(plant, k, rtol, False)[1][0])
-    (wanted, blank), few = _screened(plant, k, rtol, True), observer_width(plant)
-    found, best = only_if(wanted, _of_observer, *problem, otherwise=blank, width=few)
-    found = only_if(best.far, _by_samples, plant, k, found, best.cost, otherwise=found, width=few)
+    (is_quick, blank), quick_width = _screened(plant, k, rtol, True), observer_width(plant)
+    quick, rest = only_if(is_quick, _of_observer, *problem, otherwise=blank, width=quick_width)
+    quick = only_if(
+        rest.far, _by_samples, plant, k, quick, rest.cost, otherwise=quick, width=quick_width
+    )
     if not routes.safeguards:
-        return unguarded_certificate(plant, k, found)
-    return or_else(found, general, *problem, width=width)
+        return unguarded_certificate(plant, k, quick)
+    return or_else(quick, general, *problem, width=width)
 
 
 @compiled(block=Block.ARITHMETIC)
 def unguarded_certificate(plant: Plant, k: Controller | None, found: Certificate) -> Certificate:
-    """What the quick route found, with no numbers left in it unless it gave a verdict."""
+    """The quick route's certificate as a final result, for a call without safeguards.
+
+    If it has no verdict, its numbers become NaN and its status NEEDS_SAFEGUARDS or INVALID_INPUT.
+    """
     decided = found.status == Status.OK
     status = first_failure(
         (is_valid(plant) & all_finite((plant.A, k)), Status.INVALID_INPUT),
@@ -198,7 +223,13 @@ def unguarded_certificate(plant: Plant, k: Controller | None, found: Certificate
 
 
 class _Rest(NamedTuple):
-    """Whether a sampled saving might give the verdict that Gramians did not, and J*."""
+    """What `_of_observer` returns beside its certificate.
+
+    Attributes:
+        far: Whether it lacks a verdict only because k is far from the optimum, so that
+            `_by_samples` may give one.
+        cost: The optimal cost J*.
+    """
 
     far: Array
     cost: Array
@@ -206,18 +237,23 @@ class _Rest(NamedTuple):
 
 @compiled("observer", block=Block.ARITHMETIC)
 def _screened(plant: Plant, k: Controller, rtol: Array, observer: bool) -> tuple[Any, tuple]:
-    """Whether to take the quick route, if k may be an ``observer``, and the result if not."""
+    """Whether to take the quick route, and a placeholder for `_of_observer`'s result if not.
+
+    The first is None unless k may be an ``observer``.
+    """
     blank = no_certificate(plant, k.order, rtol), _Rest(jnp.array(False), rtol)
     return is_valid(plant) & is_observer(plant, k) if observer else None, blank
 
 
 @compiled(block=Block.SAFEGUARD)
 def _of_any(plant: Plant, k: Controller, optimum: Optimum, rtol: Array) -> Certificate:
+    """The certificate of any controller, by the general route."""
     return judge(sample_beside(closed_loop(plant, k), optimum), optimum, rtol)
 
 
 @compiled(block=Block.EQUATIONS)
 def _of_observer(plant: Plant, k: Controller, X: Solutions, rtol: Array) -> tuple:
+    """The certificate of an observer from its Gramians, and the `_Rest` that goes with it."""
     sides = dual_equations(plant)
     best = observer_optimum(sides, X, k.direct is not None)
     loop = observer_loop(sides, sides.law_of(plant, k))
@@ -228,30 +264,39 @@ def _of_observer(plant: Plant, k: Controller, X: Solutions, rtol: Array) -> tupl
 def observer_certificate(
     plant: Plant, k: Controller, sides: DualEquations, loop: ObserverLoop, best: Best, rtol: Array
 ) -> tuple[Certificate, Array]:
-    """From Gramians alone, and whether it lacks a verdict only because k is far from the optimum.
+    """An observer's certificate from Gramians alone, and a flag for whether k is far.
 
-    Near the optimum the best Youla step is Newton's, so its saving needs no basis and no grid.
+    The flag is set if there is no verdict only because k is far from the optimum. Near the optimum
+    the best Youla step is Newton's, so its saving needs no basis and no grid.
     """
     (gramians, gap, saving), eps = gap_and_saving(loop, best), jnp.finfo(rtol.dtype).eps
     cost = observer_cost(sides, loop, coupling_of(loop, gramians.ze[0]))
-    whole, allowed = whole_loop(plant, k, loop, gramians, cost), eps**ACCURACY * cost
+    whole, allowed_error = whole_loop(plant, k, loop, gramians, cost), eps**ACCURACY * cost
     usable = tolerates_rounding(loop, k) & all_finite(whole.P + whole.Sigma)
-    usable &= abs(cost - best.cost - gap) <= allowed
+    # The cost, J* and the gap come from different equations, so this checks all three.
+    usable &= abs(cost - best.cost - gap) <= allowed_error
+    # That check cannot see the rounding of A_K or of the weights, which cancels in it. So a bound
+    # on its effect must be small, and leave most of the tolerance free.
     unseen = loss_to_rounding(whole, loop, gap) + loss_to_weights(whole)
     usable &= unseen <= jnp.minimum(eps**SETTLED, rtol / 4) * cost
+    # Newton's saving stands for the Youla step's only if the gap is small, and the two agree to a
+    # tenth of it or to round-off.
     near = (gap <= eps**HALF * cost) & (abs(gap - saving) <= gap / 10 + eps**DATA * cost)
-    # The two differ by a term of third order, which is no contradiction.
+    # The two differ by a term of third order, so a saving up to that tenth above the gap is no
+    # contradiction.
     saving = jnp.where(saving <= 1.1 * gap, jnp.minimum(saving, gap), saving)
     S0, gap = optimality_system(whole), jnp.minimum(gap, cost)
-    found = Certificate(usable, usable, gap, cost, rtol, S0, gap)
-    return _decided(found, saving, best.cost, usable & near, unseen), usable & ~near
+    # The first three fields are placeholders, which `_decided` fills.
+    undecided = Certificate(usable, usable, gap, cost, rtol, S0, gap)
+    return _decided(undecided, saving, best.cost, usable & near, unseen), usable & ~near
 
 
 @compiled()
 def _by_samples(plant: Plant, k: Controller, found: Certificate, best: Array) -> Certificate:
+    """An observer's certificate ``found``, decided again with a sampled saving. ``best`` is J*."""
     sides = dual_equations(plant)
     at = sample_observer(sides, observer_loop(sides, sides.law_of(plant, k)))
-    saving = best_saving(at, 1e-4 * found.rtol * found.cost)
+    saving = best_saving(at, _NEGLIGIBLE_SHARE * found.rtol * found.cost)
     # The two routes embed Q differently, so they agree on the saving only where it is the whole
     # gap. Elsewhere `excess_cost` would depend on the controller's coordinates.
     agreed = found.gap - saving <= jnp.finfo(best.dtype).eps ** HALF * found.cost
@@ -261,7 +306,11 @@ def _by_samples(plant: Plant, k: Controller, found: Certificate, best: Array) ->
 def _decided(
     found: Certificate, saving: Array, best: Array, usable: Array, unseen: Array | float = 0.0
 ) -> Certificate:
-    """With the verdict on this saving. Unless the status is OK, `judge` has to decide."""
+    """The certificate ``found``, with the status, the verdict and ``excess_cost`` of this saving.
+
+    ``best`` is J*, and ``unseen`` is as in `_verdict`. The status is OK only if the numbers are
+    ``usable`` and decide the matter. Otherwise `judge` has to decide.
+    """
     decided, within = _verdict(found.cost, found.gap, saving, best, found.rtol, unseen)
     status, excess = (
         first_failure((usable & decided, Status.ILL_CONDITIONED)),
@@ -273,7 +322,7 @@ def _decided(
 
 
 def no_certificate(plant: Plant, order: int, rtol: Array) -> Certificate:
-    """That of a controller of this order which does not stabilize the plant."""
+    """The certificate of a controller of this order that does not stabilize the plant."""
     size, dtype = plant.states + order, plant.A.dtype
     shapes = (size, size), (size, plant.outputs + order), (plant.inputs + order, size)
     S0 = StateSpace(*(jnp.full(shape, jnp.nan, dtype) for shape in shapes), dt=plant.period)
@@ -288,7 +337,8 @@ def _verdict(
 ) -> tuple[Array, Array]:
     """Whether the two sides decide the matter, and whether both are within the tolerance.
 
-    ``unseen`` is an error that J* and the gap may share, so that it cancels in their sum.
+    ``best`` is J*. ``unseen`` is an error that J* and the gap may share, so that it cancels in
+    their sum. There is no verdict if round-off could put the gap on either side of the tolerance.
     """
     allowed, eps = rtol * cost, jnp.finfo(cost.dtype).eps
     # The cost comes from a Gramian, J* from the Riccati equations and the gap from the quadrature,
@@ -298,17 +348,19 @@ def _verdict(
     # contradiction while both are within the tolerance.
     ordered = saving <= gap * (1 + eps**COARSE) + round_off + allowed / 10
     within = jnp.maximum(gap, saving) + round_off <= allowed
+    # To be surely not optimal, the gap must exceed the tolerance by more than round-off, and the
+    # cost must have a few digits.
     beyond = (gap - round_off > allowed) & (round_off <= jnp.maximum(eps**COARSE, rtol) * cost)
     return (saving >= 0) & (within | (ordered & beyond)), within
 
 
 def judge(at: SampledProblem, optimum: Optimum, rtol: Array) -> Certificate:
-    """The certificate of a loop."""
+    """The certificate of any loop, from its problem as `sample_beside` samples it."""
     loop = at.loop
     valid = (optimum.status != Status.INVALID_INPUT) & all_finite(loop.controller)
     stable = valid & all_finite((loop.cost, loop.P))
     cost = jnp.where(stable, loop.cost, jnp.inf)
-    gap, saving = optimality_gap(at, optimum), at.best_saving(1e-4 * rtol * cost)
+    gap, saving = optimality_gap(at, optimum), at.best_saving(_NEGLIGIBLE_SHARE * rtol * cost)
     # Only the continuous Riccati equations are solved in a standard form, with rounded weights.
     unseen = loss_to_weights(loop) if loop.plant.dt is None else 0.0
     decided, within = _verdict(cost, gap, saving, optimum.cost, rtol, unseen)
@@ -322,6 +374,6 @@ def judge(at: SampledProblem, optimum: Optimum, rtol: Array) -> Certificate:
     decided, unknown = status == Status.OK, jnp.where(stable, jnp.nan, jnp.inf)
     gap = jnp.where(decided, jnp.minimum(gap, cost), unknown)
     # The lower bound holds even where there is no optimum to measure a gap from.
-    bounds = decided | ((status == Status.NO_OPTIMUM) & (saving <= cost))
-    excess = jnp.where(bounds, jnp.fmin(saving, gap), unknown)
+    has_lower_bound = decided | ((status == Status.NO_OPTIMUM) & (saving <= cost))
+    excess = jnp.where(has_lower_bound, jnp.fmin(saving, gap), unknown)
     return Certificate(status, decided & within, excess, cost, rtol, optimality_system(loop), gap)

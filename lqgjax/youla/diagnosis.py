@@ -97,7 +97,7 @@ def _residue_sizes(loop: ClosedLoop) -> tuple[Array, Array]:
 
 
 def _has_full_rank(M: Matrix, rows: slice, columns: slice) -> Array:
-    """Whether a block of a Gramian is invertible, once the Gramian has a unit diagonal."""
+    """Whether a block of a Gramian is invertible, once the Gramian is scaled to a unit diagonal."""
     scale = jnp.sqrt(jnp.diagonal(M))
     block = jnp.nan_to_num(M / jnp.outer(scale, scale), posinf=0, neginf=0)[rows, columns]
     return singular_values(block)[-1] > jnp.finfo(M.dtype).eps ** NOISE
@@ -105,6 +105,7 @@ def _has_full_rank(M: Matrix, rows: slice, columns: slice) -> Array:
 
 @compiled()
 def _diagnose(plant: Plant, k: Controller, certificate: Certificate) -> Diagnosis:
+    """`diagnose` for a checked pair and its certificate."""
     loop = closed_loop(*jax.lax.stop_gradient((plant, k)))
     masked, free = _residue_sizes(loop)
     # A slope is zero if it is negligible beside what is left to gain. Near a regular optimum the
@@ -124,7 +125,8 @@ def _diagnose(plant: Plant, k: Controller, certificate: Certificate) -> Diagnosi
             lemma |= _has_full_rank(M, both, both) & _has_full_rank(M, x, z)
         # The rows [M21 M22] of a semidefinite M have the rank of M22.
         corollary = _has_full_rank(loop.P, z, z) & _has_full_rank(loop.Sigma, z, z)
-    # A state that hardly matters adds only round-off to a rank. And stationarity holds only within
-    # a tolerance, which near a loss of rank is no bound on the gap.
+    # A state that hardly matters adds only round-off to a rank. Its share is a product of two
+    # Gramians' entries, so the bound lies between eps and its square. And stationarity holds only
+    # within a tolerance, which near a loss of rank is no bound on the gap.
     proves = certificate.optimal & (state_shares(loop) > jnp.finfo(free.dtype).eps ** 1.5).all()
     return Diagnosis(certificate.status, certificate, kind, proves & lemma, proves & corollary)

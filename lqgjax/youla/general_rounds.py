@@ -35,7 +35,8 @@ from .innovation import sample_beside
 from .read_out import read_out
 from .solution import PROGRESS, Solution
 
-# The read-out converges like Newton's method, but the cost need not fall at every step of it.
+# The read-out converges like Newton's method, but the cost need not fall at every step of it. So
+# the rounds go on through this many in a row that do not improve on the best.
 _PATIENCE = 6
 # Once round-off is larger than the tolerance, the cost wanders and now and then sets a new record,
 # which would renew that patience for dozens of rounds. A GPU makes a whole batch wait for them. So
@@ -44,6 +45,21 @@ _MOST_SETBACKS = 4
 
 
 class _State(NamedTuple):
+    """What one round passes to the next.
+
+    Attributes:
+        candidates: The two controllers to try next, stacked as `read_out` gives them.
+        best: The best controller so far, padded with idle states if the start has more than n.
+        certificate: The certificate of ``best``.
+        costs: The cost of each round's controller. Round 0 evaluates the start.
+        youla_costs: Each of those costs, less what its Youla step saves.
+        number: The index of the next round.
+        idle_rounds: The rounds in a row that have not improved on the best.
+        setbacks: The rounds in all that did not improve on it and look like round-off.
+        used_riccati: Whether the Riccati controller has been brought in.
+        running: Whether another round is wanted.
+    """
+
     candidates: Controller
     best: Controller
     certificate: Certificate
@@ -66,15 +82,19 @@ def general_rounds(
     max_rounds: int,
     progress: Progress,
 ) -> Solution:
-    """`solve`. With no k0 it makes its own start, and holds the Riccati controller in reserve."""
+    """The `Solution` of `solve` by the general route, from the Riccati solutions X.
+
+    With no k0 it makes its own start, and tries the Riccati controller once if the rounds stall.
+    """
     n, reserve = plant.states, None
     if k0 is None:
         k0 = start_of(plant, X, optimum)
-        reserve, given = controller_of(plant, optimum.gains), optimum.status
+        reserve, input_status = controller_of(plant, optimum.gains), optimum.status
     else:
         valid = (optimum.status != Status.INVALID_INPUT) & all_finite(k0)
-        given = first_failure((valid, Status.INVALID_INPUT))
+        input_status = first_failure((valid, Status.INVALID_INPUT))
     order, A = max(n, k0.order), ports(plant, k0).A
+    # The loop's state has fixed shapes, so every controller is padded to one order.
     widen = functools.partial(padded, order=order, pole=time_domain(plant).idle_pole(A))
 
     def take_round(state: _State) -> _State:
@@ -88,16 +108,17 @@ def general_rounds(
 
         # A start of more than n states cannot be the answer. Round-off in the cost must not keep
         # an uncertified controller in place of a certified one.
-        fits = (state.number > 0) | (order == n)
-        done = fits & certificate.optimal
-        better = fits & (cost < state.certificate.cost)
+        eligible = (state.number > 0) | (order == n)
+        done = eligible & certificate.optimal
+        better = eligible & (cost < state.certificate.cost)
+        # A start that is not stable is recorded too, since its certificate has the cause.
         best, best_certificate = select(
             better | done | ((state.number == 0) & (cost == jnp.inf)),
             (loop.controller, certificate),
             (state.best, state.certificate),
         )
         idle_rounds = jnp.where(better, 0, state.idle_rounds + 1)
-        setbacks = state.setbacks + (fits & ~better & _is_noise(certificate, state.certificate))
+        setbacks = state.setbacks + (eligible & ~better & _is_noise(certificate, state.certificate))
         stuck = (idle_rounds > _PATIENCE) | (setbacks >= _MOST_SETBACKS) | (cost == jnp.inf)
         candidates = jax.vmap(widen)(read_out(at, ~done))
         rescue = jnp.array(False)
@@ -128,10 +149,10 @@ def general_rounds(
         jnp.int32(0),
         jnp.int32(0),
         jnp.array(False),
-        given == Status.OK,
+        input_status == Status.OK,
     )
     state = jax.lax.while_loop(lambda s: s.running & (s.number <= max_rounds), take_round, state)
-    return _conclude(state, given, n, started_from_riccati=reserve is not None)
+    return _conclude(state, input_status, n, started_from_riccati=reserve is not None)
 
 
 def _is_noise(new: Certificate, best: Certificate) -> Array:
@@ -141,10 +162,12 @@ def _is_noise(new: Certificate, best: Certificate) -> Array:
 
 
 def _at_infimum(certificate: Certificate, previous: Array) -> Certificate:
-    """Where no controller attains the least cost, a verdict on the rounds in place of the gap's.
+    """The certificate, made optimal if the rounds have reached a least cost that is not attained.
 
-    They are Newton's method, which then nears the infimum by a steady share in each round. So they
-    have reached it when a Youla step saves less than the tolerance, and the last round little more.
+    Such a plant has no gap to judge by. The rounds are Newton's method, which then nears the
+    infimum by a steady share in each round. So they have reached it when a Youla step saves less
+    than half of the tolerance, and the cost is within eight times the tolerance of the ``previous``
+    round's.
     """
     allowed, fell = certificate.rtol * certificate.cost, abs(previous - certificate.cost)
     reached = (certificate.excess_cost <= allowed / 2) & (fell <= 8 * allowed)
@@ -154,7 +177,10 @@ def _at_infimum(certificate: Certificate, previous: Array) -> Certificate:
 
 
 def _first_improvement(plant: Plant, candidates: Controller, to_beat: Array) -> ClosedLoop:
-    """The first candidate's loop if its cost is below ``to_beat``, and else the cheaper of both."""
+    """The first candidate's loop if its cost is below ``to_beat``, and else the cheaper of both.
+
+    The candidates are tried in a loop, so that `closed_loop` is compiled only once.
+    """
 
     def consider(state: tuple[ClosedLoop, Array]) -> tuple[ClosedLoop, Array]:
         best, tried = state
@@ -173,15 +199,20 @@ def _first_improvement(plant: Plant, candidates: Controller, to_beat: Array) -> 
 
 
 def _conclude(state: _State, given: Array, n: int, started_from_riccati: bool) -> Solution:
+    """The `Solution` of the last state, with the reason if it is not certified optimal.
+
+    ``given`` is the status of the input, and ``started_from_riccati`` says that there was no k0.
+    """
     certificate, rounds = state.certificate, jnp.maximum(state.number - 1, 0)
     eps = jnp.finfo(certificate.cost.dtype).eps
     no_verdict = certificate.status == Status.ILL_CONDITIONED
     # Only a start of more than n states can be better than every controller kept.
-    kept = certificate.optimal | (certificate.cost <= state.costs[0])
-    unstable = Status.ILL_CONDITIONED if started_from_riccati else certificate.status
+    no_worse = certificate.optimal | (certificate.cost <= state.costs[0])
+    # A start from the Riccati equations is stable in exact arithmetic, so only rounding spoils it.
+    status_if_unstable = Status.ILL_CONDITIONED if started_from_riccati else certificate.status
     status = first_failure(
         (given == Status.OK, given),
-        (jnp.isfinite(jnp.fmin(state.costs[0], certificate.cost)), unstable),
+        (jnp.isfinite(jnp.fmin(state.costs[0], certificate.cost)), status_if_unstable),
         (certificate.status != Status.NO_OPTIMUM, Status.NO_OPTIMUM),
         # A tolerance below eps is out of reach on any problem, so it says nothing of this one.
         (~no_verdict | state.running | (certificate.rtol < eps), Status.ILL_CONDITIONED),
@@ -189,8 +220,8 @@ def _conclude(state: _State, given: Array, n: int, started_from_riccati: bool) -
     )
     return Solution(
         status,
-        nan_unless(kept & (certificate.cost < jnp.inf), leading_states(state.best, n)),
-        jnp.where(kept, certificate.cost, jnp.inf),
+        nan_unless(no_worse & (certificate.cost < jnp.inf), leading_states(state.best, n)),
+        jnp.where(no_worse, certificate.cost, jnp.inf),
         certificate,
         rounds,
         state.costs,

@@ -83,10 +83,11 @@ def hybrid_descent(
 
 
 def _until_stalled(plant: Plant, k: Controller, steps: int) -> Search:
+    """Line-searched policy gradient from k, until it stalls or has taken ``steps`` steps."""
     evaluate = functools.partial(cost_and_gradient, plant)
 
     def advance(state: tuple[Search, Array]) -> tuple[Search, Array]:
-        """``slow`` counts the steps in a row that have gained little."""
+        """One trial. ``slow`` counts the accepted steps in a row that gained little."""
         before, slow = state
         after = try_next(evaluate, before)
         gained = after.at.cost < (1 - _SLOW_GAIN) * before.at.cost
@@ -104,6 +105,7 @@ def _until_stalled(plant: Plant, k: Controller, steps: int) -> Search:
 def _hybrid(
     plant: Plant, k0: Controller, rtol: Array, steps: int, max_cycles: int
 ) -> HybridDescent:
+    """`hybrid_descent` for checked input. The status is MAX_STEPS while the cycles go on."""
     plant, k0 = refuse_derivative((plant, k0), "hybrid_descent", "use solve")
 
     def cycle(run: HybridDescent) -> HybridDescent:
@@ -116,6 +118,7 @@ def _hybrid(
             escape.cost,
             run.cycles + 1,
             run.costs.at[run.cycles].set(jnp.stack([phase.at.cost, escape.cost])),
+            # A search counts its start as accepted, but that is no step.
             run.gradient_steps.at[run.cycles].set(phase.accepted - 1),
         )
 

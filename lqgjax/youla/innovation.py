@@ -45,7 +45,10 @@ def sample_beside(loop: ClosedLoop, optimum: Optimum, basis: Basis | None = None
 
 
 def innovation_response(at: SampledProblem, gains: Gains, rows: Matrix) -> Lanes:
-    """From the whitened innovation to ``rows [x^; u]``, at the nodes. It needs the probe."""
+    """The response from the whitened innovation to ``rows [x^; u]``, at the nodes.
+
+    The problem must have been sampled with `innovation_probe`, as `sample_beside` does.
+    """
     p = ports(at.loop.plant, at.loop.controller)
     response = before(dot(rows, p.C1), at.spectra.probed)
     return response if gains.G is None else response + dot(rows, p.D11, _as_noise(gains))[..., None]
@@ -66,19 +69,22 @@ def optimality_gap(at: SampledProblem, optimum: Optimum) -> Float[Array, ""]:
 
 def innovation_embedding(plant: Plant, optimum: Controller, gains: Gains, unit: Array) -> Embedding:
     """The embedding at the optimum in which the cost of Q is ``J* + unit ||Q||^2``."""
-    left, right = (
+    R_inverse_root, V_inverse_root = (
         solve_lower(cholesky(M), jnp.eye(len(M), dtype=M.dtype)) for M in (gains.R, gains.V)
     )
     plain = coprime_embedding(plant, optimum, plant.B, plant.C)
-    return Embedding(jnp.sqrt(unit) * dot(plain.inputs, left.T), dot(right, plain.outputs))
+    return Embedding(
+        jnp.sqrt(unit) * dot(plain.inputs, R_inverse_root.T), dot(V_inverse_root, plain.outputs)
+    )
 
 
 def innovation_controller(
     plant: Plant, optimum: Controller, embedding: Embedding, Q: Transfer
 ) -> Controller:
-    """The controller of a parameter in that embedding: the filter's states, and then those of Q.
+    """The controller that Q stands for in `innovation_embedding`.
 
-    No input reaches the innovation, so M22 needs no states.
+    Its states are the Kalman filter's, and then those of Q. No input reaches the innovation, so M22
+    needs no states.
     """
     D = ports(plant, optimum).D22
     M22 = StateSpace(D[:0, :0], D[:0], D[:, :0], D)

@@ -83,6 +83,8 @@ class YoulaProblem(Indexed):
         throw: bool = True,
     ) -> None:
         kind = bool(reduced or whitened), bool(whitened)
+        # A function does the work, so that `batched` can map it over a batch. Its result's fields
+        # are copied past the frozen class's guard.
         vars(self).update(vars(_problem(plant, k0, basis, *kind, feedthrough, throw)))
 
     @property
@@ -177,9 +179,9 @@ class YoulaProblem(Indexed):
     def _saved(self) -> dict[str, Any]:
         """What a file holds. The rest follows from these, and how it is held may change."""
         start = {"plant": self.loop.plant, "k0": self.loop.controller}
-        white = {} if self._whitening is None else {"spectral": self._whitening.is_spectral}
-        basis = retyped(self.basis, PoleResidue) if white.get("spectral") else self.basis
-        return start | {"basis": basis, "reduced": self.reduced} | white
+        whitening = {} if self._whitening is None else {"spectral": self._whitening.is_spectral}
+        basis = retyped(self.basis, PoleResidue) if whitening.get("spectral") else self.basis
+        return start | {"basis": basis, "reduced": self.reduced} | whitening
 
     @classmethod
     def _restored(cls, plant: Any, k0: Any, basis: Any, reduced: bool, spectral: Any = None) -> Any:
@@ -189,16 +191,17 @@ class YoulaProblem(Indexed):
         return cls(plant, k0, basis, reduced=reduced, throw=False, **options)
 
     def _checked(self, parameter: YoulaParameter) -> YoulaParameter:
+        """The parameter in the problem's dtype. It raises if the type or a shape is wrong."""
         if not isinstance(parameter, YoulaParameter):
             raise InputError(f"parameter must be a YoulaParameter, not {type(parameter).__name__}.")
         like = self.zero(train_poles=parameter.pole_shifts is not None)
         if parameter.static is None:
             like = dataclasses.replace(like, static=None)
-        found, expected = ([M.shape for M in jax.tree.leaves(Q)] for Q in (parameter, like))
-        if found != expected:
+        shapes, expected = ([M.shape for M in jax.tree.leaves(Q)] for Q in (parameter, like))
+        if shapes != expected:
             raise InputError(
                 f"The parameter's arrays must have the shapes {expected} for this problem, but "
-                f"they have the shapes {found}."
+                f"they have the shapes {shapes}."
             )
         return astype(parameter, like.coefficients.dtype)
 
@@ -213,6 +216,7 @@ def _problem(
     feedthrough: bool,
     throw: bool,
 ) -> YoulaProblem:
+    """Check the input and make the `YoulaProblem`, without its constructor, which calls this."""
     plant, k0 = check_start(plant, k0, feedthrough)
     basis = None if basis is None else astype(check_basis(basis), plant.A.dtype)
     status, at, whitening = set_up(plant, k0, basis, reduced, whitened)
@@ -225,12 +229,17 @@ def _problem(
 
 
 def _basis(problem: YoulaProblem, Q: YoulaParameter) -> Basis:
+    """The problem's basis, with its poles moved by any shifts that Q holds."""
     return problem.basis if Q.pole_shifts is None else problem.basis.shifted(Q.pole_shifts)
 
 
 @compiled()
 def cost_and_gradient(problem: YoulaProblem, Q: YoulaParameter) -> tuple[Array, YoulaParameter]:
-    """The cost, and its gradient in the coefficients and the static part."""
+    """The cost of Q, and its gradient in the coefficients and the static part.
+
+    With ``S = S0 + left Q right`` projected on the basis, the cost is ``J0 + <Q, S0 + S>`` and the
+    gradient is 2 S. The static part adds the same terms, with residues in place of coefficients.
+    """
     at = problem._sampled
     if problem._whitening is not None:
         cost, gradient = problem._whitening.cost_and_gradient(Q.coefficients)
@@ -256,16 +265,24 @@ def cost_and_gradient(problem: YoulaProblem, Q: YoulaParameter) -> tuple[Array, 
 
 
 def _usable(problem: YoulaProblem, cost: Array) -> Array:
+    """The cost, or +inf if the set-up failed or the cost is negative or NaN."""
     return jnp.where((problem.status == Status.OK) & (cost >= 0), cost, jnp.inf)
 
 
 @compiled()
 def around(problem: YoulaProblem, Q: YoulaParameter) -> tuple[Controller, Embedding, Transfer]:
-    """A parameter as a controller, and a transfer matrix that is embedded around that one."""
-    k, embedding, white = problem.loop.controller, problem._sampled.embedding, problem._whitening
-    if white is not None and white.optimum is not None and white.embedding is not None:
-        k, embedding = white.optimum, white.embedding
-    coefficients = Q.coefficients if white is None else white.coefficients(Q.coefficients)
+    """What a parameter stands for: a controller, an embedding, and the Q(s) that enters there.
+
+    The controller is k0, or the optimum if the problem is whitened by spectral factors.
+    """
+    k, embedding, whitening = (
+        problem.loop.controller,
+        problem._sampled.embedding,
+        problem._whitening,
+    )
+    if whitening is not None and whitening.optimum is not None and whitening.embedding is not None:
+        k, embedding = whitening.optimum, whitening.embedding
+    coefficients = Q.coefficients if whitening is None else whitening.coefficients(Q.coefficients)
     D = None if Q.static is None else to_block(Q.static)
     return (
         k,
@@ -276,8 +293,8 @@ def around(problem: YoulaProblem, Q: YoulaParameter) -> tuple[Controller, Embedd
 
 @compiled()
 def _controller(problem: YoulaProblem, parameter: YoulaParameter) -> Controller:
-    (k, embedding, Q), white = around(problem, parameter), problem._whitening
-    if white is not None and white.is_spectral:
+    (k, embedding, Q), whitening = around(problem, parameter), problem._whitening
+    if whitening is not None and whitening.is_spectral:
         k = innovation_controller(problem.loop.plant, k, embedding, Q)
     else:
         k = youla_controller(k, problem.loop.M22, embedding.widen(Q.to_state_space()))
@@ -287,6 +304,7 @@ def _controller(problem: YoulaProblem, parameter: YoulaParameter) -> Controller:
 @batched()
 @compiled()
 def _precondition(problem: YoulaProblem, gradient: YoulaParameter) -> YoulaParameter:
+    """The gradient times the inverse Hessian, as `YoulaProblem.preconditioner` approximates it."""
     if problem._whitening is not None:
         return YoulaParameter(gradient.coefficients / (2 * problem._whitening.unit))
     at, through = problem._sampled, None if problem.reduced else reducing_embedding(problem.loop)

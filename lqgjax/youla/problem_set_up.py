@@ -24,7 +24,7 @@ from .whitening import SpectralBasis, by_spectral_factors, by_triangular_factor
 
 
 def retyped(basis: Basis, kind: type[PoleResidue]) -> PoleResidue:
-    """The same poles as a basis of this class."""
+    """The same poles as a basis of the class ``kind``, made without calling its constructor."""
     new = object.__new__(kind)
     vars(new).update(sections=check_basis(basis).sections)
     return new
@@ -39,17 +39,23 @@ def set_up(plant: Plant, k0: Controller, basis: Any, reduced: bool, whitened: bo
 
 @compiled("reduced", "whitened", block=Block.LONG)
 def _around(loop: ClosedLoop, status: Array, basis: Any, reduced: bool, whitened: bool) -> tuple:
+    """`_fields` as one program. It runs a batch in chunks, except under a derivative."""
     plain = functools.partial(_fields, reduced=reduced, whitened=whitened)
     return with_derivative_of(plain, chunked(plain, chunk_width(loop.plant)))(loop, status, basis)
 
 
 def _fields(loop: ClosedLoop, status: Array, basis: Any, reduced: bool, whitened: bool) -> tuple:
-    plant, whitening, cause = loop.plant, None, jnp.int32(Status.OK)
+    """The status, the sampled problem and any whitening, around a loop that has this status.
+
+    A whitened problem on the default basis uses the spectral factors, and so needs the optimum. On
+    any other basis it factors the Hessian.
+    """
+    plant, whitening, optimum_status = loop.plant, None, jnp.int32(Status.OK)
     if whitened and isinstance(basis, SpectralBasis | None):
         optimum = find_optimum(plant)
         at = sample_beside(loop, optimum, basis)
         at = dataclasses.replace(at, basis=retyped(at.basis, SpectralBasis))
-        whitening, cause = by_spectral_factors(at, optimum), optimum.status
+        whitening, optimum_status = by_spectral_factors(at, optimum), optimum.status
     else:
         embedding = reducing_embedding(loop) if reduced else full_embedding(loop)
         basis = retyped(basis, PoleResidue) if isinstance(basis, SpectralBasis) else basis
@@ -57,7 +63,7 @@ def _fields(loop: ClosedLoop, status: Array, basis: Any, reduced: bool, whitened
         whitening = by_triangular_factor(at) if whitened else None
     status = first_failure(
         (status == Status.OK, status),
-        (cause == Status.OK, cause),
+        (optimum_status == Status.OK, optimum_status),
         (whitening is None or all_finite(whitening), Status.ILL_CONDITIONED),
     )
     return status, dataclasses.replace(at, spectra=at.spectra.for_the_cost()), whitening

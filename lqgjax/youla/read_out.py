@@ -30,12 +30,14 @@ def _explained(
     """The covariance of the state with the part of a signal that the basis can predict.
 
     The samples are the signal's spectrum, its inverse, its stable part, and the stable part of the
-    state's cross spectrum with it. The scale puts the signal's channels on a par.
+    state's cross spectrum with it. The predictor f maximizes ``2 <stable, f> - <f, f spectrum>`` on
+    the basis, and the result is ``<cross, f>``. The scale puts the signal's channels on a par, and
+    ``negligible`` is as in `maximize`.
     """
-    spectrum, its_inverse, stable, cross = samples
+    spectrum, inverse_spectrum, stable, cross = samples
     predictor, _ = maximize(
         grid.multiplier(None, spectrum),
-        grid.multiplier(None, its_inverse),
+        grid.multiplier(None, inverse_spectrum),
         grid.project(stable) / scale[:, None],
         negligible,
     )
@@ -53,10 +55,13 @@ def read_out(at: SampledProblem, wanted: Bool[Array, ""]) -> Controller:
     plant, n, spectra = at.loop.plant, at.loop.plant.states, at.spectra
     # A prediction uses the past alone, so a constant function is left out.
     grid = with_fields(at.grid, values=at.grid.values[-at.basis.terms :])
-    floor = jnp.where(wanted, jnp.finfo(plant.A.dtype).eps ** SQUARED, jnp.inf).astype(
+    # An infinite tolerance makes the conjugate gradients take no step.
+    negligible = jnp.where(wanted, jnp.finfo(plant.A.dtype).eps ** SQUARED, jnp.inf).astype(
         plant.A.dtype
     )
     p = ports(plant, at.loop.controller)
+    # B'P and H C' of the plain read-out, where P and H are the Gramians' Schur complements. The
+    # embedding's gains remove what the controller's states explain.
     BP = dot(dot(p.B2, at.embedding.inputs).T, at.loop.P[:, :n])
     HC = dot(at.loop.Sigma[:n], dot(at.embedding.outputs, p.C2).T)
 
@@ -64,8 +69,9 @@ def read_out(at: SampledProblem, wanted: Bool[Array, ""]) -> Controller:
     estimation = spectra.right, right_inverse, spectra.right_stable, spectra.state_noise[:n]
     control = spectra.left, left_inverse, spectra.left_stable, spectra.state_cost[:, :n]
     R_scale, V_scale = jnp.sqrt(jnp.diagonal(plant.R)), jnp.sqrt(jnp.diagonal(plant.V))
-    better_HC = HC - _explained(grid, estimation, V_scale, floor)
-    better_BP = BP - _explained(grid, jax.tree.map(transpose, control), R_scale, floor).T
+    better_HC = HC - _explained(grid, estimation, V_scale, negligible)
+    # The control side is the same prediction problem, transposed.
+    better_BP = BP - _explained(grid, jax.tree.map(transpose, control), R_scale, negligible).T
 
     def controller(BP: Array, HC: Array) -> Controller:
         return controller_of(plant, time_domain(plant).gains(plant, BP, HC))

@@ -29,11 +29,11 @@ from .spectra import Spectra, sample_loop
 
 
 class SampledProblem(eqx.Module):
-    """Make one with `sample`.
+    """The Youla cost around one loop, as a quadratic in Q on a basis. Make one with `sample`.
 
     Attributes:
         loop: The loop that ``Q = 0`` stands for.
-        poles: Its poles, in the s-plane.
+        poles: The loop's poles, in the s-plane.
         embedding: Where Q enters it.
         basis: What Q is expanded on, by `basis_for`.
         grid: The basis at the nodes of an exact rule.
@@ -54,7 +54,11 @@ class SampledProblem(eqx.Module):
         return product(self.spectra.left, Q, self.spectra.right)
 
     def inverse_spectra(self, through: Embedding | None = None) -> tuple[Lanes, Lanes]:
-        """Of left and right. For a full Q they exist only ``through`` a reduced one."""
+        """The inverses of ``M12* M12`` and ``M21 M21*`` at the nodes.
+
+        For the paper's full Q both are singular. They are then inverted ``through`` a reducing
+        embedding: with E as its matrix on that side, the result for M is ``E (E'M E)^-1 E'``.
+        """
 
         def invert(M: Lanes, E: Matrix | None) -> Lanes:
             if E is None:
@@ -94,17 +98,19 @@ def sample(
     copies: int = 1,
     probe: Matrix | None = None,
 ) -> SampledProblem:
-    """Set the problem up. The probe is as in `sample_loop`.
+    """The Youla problem around a loop, for a Q that enters through this embedding.
 
-    The default basis has so many copies of the loop's poles, and real ones spread over their range.
+    The default basis has the loop's poles ``copies`` times, and real ones spread over their range.
+    The probe is as in `sample_loop`.
     """
     A, domain = ports(loop.plant, loop.controller).A, time_domain(loop.plant)
     poles = domain.poles(A)
-    own, A = mirrored_sections(poles), domain.in_s_plane(A, A[:, :0], A[:0], A[:0, :0])[0]
+    loop_sections, A = mirrored_sections(poles), domain.in_s_plane(A, A[:, :0], A[:0], A[:0, :0])[0]
     if basis is None:
+        # These are the same poles, with their derivatives in A, so that the basis follows the loop.
         moving = mirrored_sections(following(A, poles, True))
         basis = PoleResidue(sections=jnp.concatenate([moving] * copies + [spread_sections(moving)]))
     functions = basis_for(loop.plant, basis)
-    grid = make_grid(functions, loop_quadrature(functions.sections, A, own))
+    grid = make_grid(functions, loop_quadrature(functions.sections, A, loop_sections))
     spectra = sample_loop(loop, embedding, grid.frequencies, probe)
     return SampledProblem(loop, poles, embedding, basis, grid, spectra, grid.project(spectra.S0))

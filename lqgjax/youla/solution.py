@@ -6,6 +6,7 @@ from ..base.status import Result
 from ..systems.controller import Controller
 from .certificate import Certificate
 
+# The line that `solve` gives to ``progress`` after each round.
 PROGRESS = "Round {}: cost {:.10g}, gap {:.2g}"
 
 

@@ -46,7 +46,7 @@ METHODS = ("youla", "riccati")
 
 
 class Options(NamedTuple):
-    """The static arguments. ``observer`` is whether `observer_rounds` are worth a try."""
+    """The static arguments of `solve`. ``observer`` says whether to try `observer_rounds`."""
 
     max_rounds: int
     method: str = "youla"
@@ -128,14 +128,19 @@ def solve(
 
 
 def _stages(plant: Plant, k0: Controller | None, rtol: Array, options: Options) -> Solution:
+    """The chain of programs behind `solve`.
+
+    The Youla method tries `observer_rounds` first if it can, and gives what they leave to
+    `general_rounds`.
+    """
     max_rounds, method, observer, progress, safeguards = options
     if method == "riccati":
         X = riccati_solutions(plant, safeguards=safeguards)
         optimum = optimum_of(plant, X, safeguards)
         k = _controller(plant, optimum)
         certificate = certificate_of(plant, k, X, rtol, Routes(observer, safeguards))
-        found = _without_rounds(k, optimum, certificate, max_rounds)
-        return found if safeguards else _unguarded(plant, k0, found)
+        solution = _without_rounds(k, optimum, certificate, max_rounds)
+        return solution if safeguards else _unguarded(plant, k0, solution)
 
     def general(plant: Plant, k0: Any, X: Solutions, rtol: Array) -> Solution:
         return general_rounds(plant, k0, X, optimum_of(plant, X), rtol, max_rounds, progress)
@@ -143,19 +148,23 @@ def _stages(plant: Plant, k0: Controller | None, rtol: Array, options: Options) 
     width = chunk_width(plant)
     if not observer:
         return chunked(general, width)(plant, k0, riccati_solutions(plant, k0 is None), rtol)
-    found, X = observer_rounds(plant, k0, rtol, max_rounds, progress, safeguards)
+    solution, X = observer_rounds(plant, k0, rtol, max_rounds, progress, safeguards)
     if not safeguards:
-        return _unguarded(plant, k0, found)
-    return or_else(found, general, plant, k0, X, rtol, width=width)
+        return _unguarded(plant, k0, solution)
+    return or_else(solution, general, plant, k0, X, rtol, width=width)
 
 
 @compiled(block=Block.ARITHMETIC)
 def _unguarded(plant: Plant, k0: Controller | None, found: Solution) -> Solution:
-    """What the quick route found, with no numbers left in it unless it is certified optimal."""
+    """The quick route's solution as a final result, for a call without safeguards.
+
+    Unless it is certified optimal, its controller and its costs become NaN.
+    """
     solved = found.status == Status.OK
     certificate = with_fields(found.certificate, status=found.status)
     certificate = unguarded_certificate(plant, k0, certificate)
     k = found.controller
+    # The matrices become NaN, but the sample time stays.
     k = with_direct(*nan_unless(solved, (with_direct(k, None, None), k.direct)), k.period)
     costs = {name: getattr(found, name) for name in ("cost", "costs", "youla_costs")}
     fields = {"status": certificate.status, "controller": k, "certificate": certificate}
@@ -165,23 +174,30 @@ def _unguarded(plant: Plant, k0: Controller | None, found: Solution) -> Solution
 @compiled("options", stages=_stages)
 def solve_checked(plant: Plant, k0: Controller | None, rtol: Array, options: Options) -> Solution:
     """`solve` for checked input."""
-    found = _differentiable(plant, k0, rtol, options)
-    history = {"costs": found.costs, "youla_costs": found.youla_costs}
-    history = without_derivative(history, found.cost, "The cost of a round", "Differentiate cost.")
+    solution = _differentiable(plant, k0, rtol, options)
+    history = {"costs": solution.costs, "youla_costs": solution.youla_costs}
+    history = without_derivative(
+        history, solution.cost, "The cost of a round", "Differentiate cost."
+    )
     return with_fields(
-        found, certificate=with_cost(found.certificate, found.certificate.cost), **history
+        solution, certificate=with_cost(solution.certificate, solution.certificate.cost), **history
     )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 @numerics
 def _differentiable(plant: Plant, k0: Any, rtol: Array, options: Options) -> Solution:
+    """The solution, with the derivative of `_solve_jvp` in place of that of the rounds."""
     return bounded(_stages, always=True)(*jax.lax.stop_gradient((plant, k0, rtol)), options)
 
 
 @_differentiable.defjvp
 @numerics
 def _solve_jvp(options: Options, primals: tuple, tangents: tuple) -> tuple:
+    """The solution is the optimum, so it moves with the plant as the Riccati design does.
+
+    Only the controller and the cost have tangents, and those are NaN if the solve failed.
+    """
     solution = _differentiable(*primals, options)
     optimum = functools.partial(differentiable_optimum, safeguards=False)
     if options.safeguards:  # Otherwise the controller is an observer, as that optimum is.
@@ -195,18 +211,26 @@ def _solve_jvp(options: Options, primals: tuple, tangents: tuple) -> tuple:
 
 
 def _optimum_in_coordinates_of(k: Controller, nominal: Plant, plant: Plant) -> tuple:
-    """A plant's optimal controller and cost, with states like those of the nominal optimum k."""
+    """The optimal controller and cost of ``plant``, in the state coordinates of k.
+
+    k is an optimal controller of the ``nominal`` plant. Its state z gives the estimate of x as T z,
+    and T is held fixed, so that the result equals k at that plant and has a derivative.
+    """
     n, Sigma = plant.states, closed_loop(nominal, k).Sigma
-    # The state of a read-out is the estimate of x already. For any other, T z is.
+    # The state of a read-out is the estimate of x already, so T = I. For any other controller, T is
+    # the regression of x on z.
     T = estimate_map(nominal, k)
     T = jnp.where(T.any(), T, solve_semidefinite(Sigma[n:, n:], Sigma[n:, :n]).T)
-    T, (new, cost) = jax.lax.stop_gradient(T), differentiable_optimum(plant)
+    T, (optimum, cost) = jax.lax.stop_gradient(T), differentiable_optimum(plant)
     T_inverse = invert(T)
-    return with_fields(new, A=T_inverse @ new.A @ T, B=T_inverse @ new.B, C=new.C @ T), cost
+    return with_fields(
+        optimum, A=T_inverse @ optimum.A @ T, B=T_inverse @ optimum.B, C=optimum.C @ T
+    ), cost
 
 
 @compiled(block=Block.ARITHMETIC)
 def _controller(plant: Plant, optimum: Optimum) -> Controller:
+    """The Riccati controller, as a program of its own in the chain of `_stages`."""
     return controller_of(plant, optimum.gains)
 
 
@@ -214,6 +238,7 @@ def _controller(plant: Plant, optimum: Optimum) -> Controller:
 def _without_rounds(
     k: Controller, optimum: Optimum, certificate: Certificate, max_rounds: int
 ) -> Solution:
+    """The `Solution` of the method "riccati", whose history has only the cost of k."""
     status = first_failure(
         (optimum.status == Status.OK, optimum.status), (certificate.optimal, Status.ILL_CONDITIONED)
     )

@@ -22,10 +22,12 @@ from ..systems.time_domain import time_domain
 
 
 class Spectra(eqx.Module):
-    """Samples at the nodes. With ``S0 = C_S X B_S + D_S`` and ``X = (sI - A)^-1``, they are:
+    """A loop's transfer matrices at the nodes of a rule, as seen through an embedding.
+
+    Below, ``X = (sI - A)^-1`` for the loop's A, and B2 and C2 are those of its `Ports`.
 
     Attributes:
-        S0: S0.
+        S0: C_S X B_S + D_S, which names the matrices of S0.
         left: M12* M12.
         right: M21 M21*.
         T12: M12 without its weight, to [x; u].
@@ -47,7 +49,7 @@ class Spectra(eqx.Module):
     probed: Lanes
 
     def for_the_cost(self) -> "Spectra":
-        """Only left and right, for a problem that is kept."""
+        """A copy with only left and right, to save memory in a problem that is kept."""
         blank = jax.tree.map(lambda M: M[..., :0], self)
         return dataclasses.replace(blank, left=self.left, right=self.right)
 
@@ -66,6 +68,7 @@ def sample_loop(
     weight, intensity = cost_weight(loop.plant), noise_intensity(loop.plant)
 
     probe = B2[:, :0] if probe is None else probe
+    # One resolvent serves every product, with the columns side by side and the rows stacked.
     inputs, outputs = jnp.hstack([B2, B_S, probe]), jnp.vstack([C2, C_S])
     columns, rows = on_both_sides(p.A, inputs, outputs, time_domain(loop.plant).point(frequencies))
     m, r = B2.shape[1], len(C2)

@@ -21,14 +21,18 @@ from .sampled import SampledProblem
 
 
 class SpectralBasis(PoleResidue):
-    """The default basis. It has its own type, so that giving it back sets up the same problem."""
+    """The default basis of a whitened problem.
+
+    It has its own type, so that giving it back to `YoulaProblem` sets up the same problem.
+    """
 
 
 def reflect(c: Coefficients) -> Coefficients:
     """A fixed reflection, its own inverse, that gives every coordinate a share of the slope.
 
-    Adam never settles in a coordinate whose first gradient is near its eps of 1e-8, and the
-    coefficients on a good basis fall through that range.
+    It is Householder's reflection along the vector of ones, so it keeps lengths. Adam never settles
+    in a coordinate whose first gradient is near its eps of 1e-8, and the coefficients on a good
+    basis fall through that range.
     """
     return c - 2 * c.mean()
 
@@ -63,17 +67,17 @@ class Whitening(eqx.Module):
         return self.least + self.unit * jnp.vdot(error, error), 2 * self.unit * error
 
     def coefficients(self, c: Coefficients) -> Coefficients:
-        """Those of Q."""
+        """The coefficients of Q for the point c: around the optimum if spectral, else the start."""
         if self.factor is None:
             return reflect(c - self.best)
         return jnp.sqrt(self.unit) * solve(self.factor, reflect(c).reshape(-1, 1)).reshape(c.shape)
 
 
 def by_spectral_factors(at: SampledProblem, optimum: Optimum) -> Whitening:
-    """Expand ``R^1/2 E V^1/2`` of `innovation`, less the start's, on a basis with the loop's poles.
+    """The whitening that divides Q by the spectral factors of M12 and M21.
 
-    This divides Q by the spectral factors of M12 and M21. Nothing large is factored, and the basis
-    holds the optimum exactly.
+    The coordinates are those of ``R^1/2 E V^1/2`` of `innovation`, less the start's, on a basis
+    with the loop's poles. Nothing large is factored, and the basis holds the optimum exactly.
     """
     start, plant = at.grid.project(departure(at, optimum)), at.loop.plant
     cost = optimum.cost + jnp.vdot(start, start)
@@ -92,6 +96,7 @@ def by_triangular_factor(at: SampledProblem) -> Whitening:
     basis = at.grid.functions * jnp.sqrt(at.grid.weights)
     samples = jnp.einsum("wia,kw,wjb->wabkij", left.conj(), basis, right).reshape(-1, at.S0.size)
     U = triangular_factor(jnp.vstack([samples.real, samples.imag]))
+    # For the coefficients q, the cost is J0 + 2 slope.(U q) + |U q|^2, which is least at -slope.
     cost, slope = at.loop.cost, solve(U.T, at.S0.reshape(-1, 1)).reshape(at.S0.shape)
     unit = jnp.where(cost > 0, cost, 1)
     least = jnp.maximum(cost - jnp.vdot(slope, slope), 0)
