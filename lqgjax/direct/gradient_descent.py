@@ -20,6 +20,7 @@ from ..systems.plant import Plant, is_valid
 # From a point, and a cost above which it is of no use, to its cost and gradient.
 Evaluate = Callable[[Any, Any], tuple[Array, Any]]
 
+# A search ends after this many refused trials in a row, each a quarter as long as the last.
 _MOST_BACKTRACKS = 40
 # Armijo's usual share of the decrease that the slope promises.
 _SUFFICIENT_DECREASE = 1e-4
@@ -40,18 +41,22 @@ class Iterate(NamedTuple):
 
 
 def check_steps(plant: Plant, step_size: Any, steps: Any) -> tuple[Array | None, int]:
-    """The step size, which may be None, and the number of steps."""
+    """The checked step size, which may be None, and the checked number of steps."""
     size = None if step_size is None else checks.positive("step_size", step_size, plant.A.dtype)
     return size, checks.count("steps", steps)
 
 
 def _before(start: Any) -> Iterate:
-    """An iterate whose next step leads to the start, so that the cost is compiled only once."""
+    """An iterate of no gradient and infinite cost, so that its next step evaluates the start.
+
+    The start then needs no evaluation outside the loop, and the cost is compiled only once.
+    """
     infinite = jnp.full((), jnp.inf, jax.tree.leaves(start)[0].dtype)
     return Iterate(start, infinite, jax.tree.map(jnp.zeros_like, start), jnp.zeros_like(infinite))
 
 
 def _try(evaluate: Evaluate, at: Iterate, rate: Array, to_beat: Any) -> Iterate:
+    """The iterate one step of size ``rate`` down the gradient. ``to_beat`` is as in `Evaluate`."""
     point = jax.tree.map(lambda x, g: x - rate * g, at.point, at.gradient)
     return Iterate(point, *evaluate(point, to_beat), rate)
 
@@ -78,9 +83,10 @@ class Search(NamedTuple):
 
     @property
     def can_go_on(self) -> Array:
-        """Whether the step before the next, four times as long, promised more than round-off.
+        """Whether another trial is worth making.
 
-        Once that is not so, no later step would move the point.
+        It is while a step four times as long as the next, such as one that was just refused,
+        promises to lower the cost by more than round-off. After that, no step would move the point.
         """
         promised = 4 * self.at.rate * inner(self.at.gradient, self.at.gradient)
         visible = promised > jnp.finfo(promised.dtype).eps * self.at.cost
@@ -99,6 +105,7 @@ def try_next(evaluate: Evaluate, search: Search) -> Search:
     trial = _try(evaluate, at, at.rate, at.cost)
     # A cost of NaN is accepted too. That ends the search, and tells its caller to be thorough.
     refused = trial.cost > at.cost - _SUFFICIENT_DECREASE * at.rate * slope
+    # The share of the slope that the step used up, which is its size times the curvature along it.
     bend = 1 - inner(trial.gradient, at.gradient) / slope
     new_slope = inner(trial.gradient, trial.gradient)
     next_rate = jnp.where(
@@ -106,22 +113,25 @@ def try_next(evaluate: Evaluate, search: Search) -> Search:
         0.1 * trial.cost / jnp.where(new_slope > 0, new_slope, 1),
         at.rate * jnp.where(bend > 1 / _MOST_GROWTH, 1 / bend, _MOST_GROWTH),
     )
-    tried = jnp.array(False)
+    is_new = jnp.array(False)
     return select(
         refused,
-        Search(at._replace(rate=at.rate / 4), tried, search.backtracks + 1, search.accepted),
-        Search(trial._replace(rate=next_rate), tried, jnp.int32(0), search.accepted + 1),
+        Search(at._replace(rate=at.rate / 4), is_new, search.backtracks + 1, search.accepted),
+        Search(trial._replace(rate=next_rate), is_new, jnp.int32(0), search.accepted + 1),
     )
 
 
 def _searched_steps(evaluate: Evaluate, start: Any, steps: int) -> tuple[Iterate, Array]:
-    """The last point, and the cost at the start and after each step."""
+    """The last point of a line search, and the cost at the start and after each step."""
     length = min(steps + 1, _STRETCH)
 
     def stretch(search: Search, count: Any) -> tuple[Search, Array]:
+        """Go on until ``count`` more trials are accepted, and record their costs."""
+
         def advance(state: tuple[Search, Array]) -> tuple[Search, Array]:
             before, costs = state
             after = try_next(evaluate, before)
+            # The cost fills the rest of the record, in case the search ends here.
             return after, jnp.where(np.arange(length) >= before.accepted, after.at.cost, costs)
 
         def is_running(state: tuple[Search, Array]) -> Array:
@@ -131,6 +141,7 @@ def _searched_steps(evaluate: Evaluate, start: Any, steps: int) -> tuple[Iterate
         first = search._replace(accepted=jnp.int32(0)), jnp.full(length, search.at.cost)
         return jax.lax.while_loop(is_running, advance, first)
 
+    # The start and the steps, cut into stretches. The last may be shorter.
     counts = np.minimum(np.arange(steps + 1, 0, -length), length)
     last, costs = jax.lax.scan(stretch, Search.start(start), counts)
     return last.at, costs.ravel()[: steps + 1]
@@ -149,7 +160,13 @@ def _fixed_steps(
 
 
 class _Run(NamedTuple):
-    """``status`` is 1 if the quick route could not vouch for some cost, as `quick_first` asks."""
+    """What `_descend` returns.
+
+    Attributes:
+        status: 1 if the quick route could not vouch for some cost, and otherwise 0. It is not the
+            descent's `Status`, but the field by which `quick_first` knows to try again.
+        outcome: What `descend` returns.
+    """
 
     status: Array
     outcome: tuple[Array, Array, Any]
@@ -164,6 +181,7 @@ def _descend(
     steps: int,
     thorough: bool,
 ) -> _Run:
+    """`descend` as one program, whose costs have their safeguards only if it is ``thorough``."""
     if step_size is None:
         plant, start = refuse_derivative((plant, start), "A line search", "give a step_size")
     evaluate = functools.partial(cost_and_gradient, plant, safeguards=thorough)
@@ -184,10 +202,11 @@ def _descend(
 def descend(
     cost_and_gradient: Callable, plant: Plant, start: Any, step_size: Array | None, steps: int
 ) -> tuple[Array, Array, Any]:
-    """A status, the costs and the last stabilizing point. With no step size, steps are searched.
+    """Gradient descent from ``start``. It returns a status, the costs and the last stable point.
 
-    ``cost_and_gradient`` has the parameters of `policy.cost_and_gradient`. A descent runs without
-    the safeguards first, and again with them only if it met a loop that needs them.
+    With no step size, a line search chooses the steps. ``cost_and_gradient`` has the parameters of
+    `policy.cost_and_gradient`. A descent runs without the safeguards first, and again with them
+    only if it met a loop that needs them.
     """
     options: dict[str, Any] = {"cost_and_gradient": cost_and_gradient, "steps": steps}
     return quick_first(_descend, plant, start, step_size, **options).outcome

@@ -39,7 +39,10 @@ def _checked(plant: Plant, K: Any) -> tuple[Plant, Matrix]:
 
 
 def _as_loop(plant: Plant, K: Matrix) -> tuple[Plant, Controller]:
-    """A gain is a controller with no states, on a plant that measures x with no noise."""
+    """The plant and the controller of ``u = K x``, as output feedback.
+
+    The controller has no states, and the plant measures x with no noise.
+    """
     m, n = K.shape
     identity, zero = jnp.eye(n, dtype=K.dtype), jnp.zeros((n, n), K.dtype)
     sensed = with_fields(plant, C=identity, D=jnp.zeros((n, m), K.dtype), V=zero, WV=zero)
@@ -48,13 +51,15 @@ def _as_loop(plant: Plant, K: Matrix) -> tuple[Plant, Controller]:
 
 @compiled()
 def _analyse(plant: Plant, K: Matrix) -> tuple[Array, StateSpace, Array]:
-    """The cost, the optimality condition and a status."""
+    """The cost of a checked gain, its `optimality_condition`, and a status."""
     domain, loop = time_domain(plant), closed_loop(*_as_loop(plant, K))
     A, P, Sigma = domain.of_plant(plant) + plant.B @ K, loop.P, loop.Sigma
     status = first_failure(
         (is_valid(plant) & all_finite(K), Status.INVALID_INPUT),
         (all_finite((P, Sigma)), Status.NOT_STABILIZING),
     )
+    # This is B'P + R K + N'. In discrete time A is an increment, and `advanced` multiplies by I +
+    # A.
     C = domain.advanced(A.T, P @ plant.B).T + plant.R @ K + plant.N.T
     D = C @ Sigma if domain.discrete else None
     condition, ok = from_increments(plant, A, domain.advanced(A, Sigma), C, D), status == Status.OK
@@ -107,5 +112,6 @@ def policy_gradient(
 def _cost_and_gradient(
     plant: Plant, K: Matrix, to_beat: Array | float, safeguards: bool
 ) -> tuple[Array, Matrix]:
+    """`policy.cost_and_gradient` for a gain, which is the D of `_as_loop`'s controller."""
     value, gradient = cost_and_gradient(*_as_loop(plant, K), to_beat, safeguards)
     return value, gradient.D

@@ -18,6 +18,8 @@ from ..systems.ports import ports
 from ..systems.statespace import StateSpace
 from ..systems.time_domain import time_domain
 
+# The new state's pole is the best of this many, spread evenly in the logarithm from a tenth of the
+# loop's slowest rate to ten times its fastest.
 _POLES_TRIED = 64
 
 
@@ -66,14 +68,25 @@ def curvature_of(plant: Plant, k: Controller) -> Curvature:
     poles, points, factors, norms = domain.lag(
         jnp.geomspace(rates.min() / 10, rates.max() * 10, _POLES_TRIED)
     )
+    # S0(p) at each rate is the inner product of S0 with the new state's lag. The best rate has the
+    # largest one for a lag of unit norm.
     values = StateSpace(A, S0.B @ outputs.T, inputs.T @ S0.C)(points).real * factors[:, None, None]
     best = jnp.argmax((values**2).sum((1, 2)) / norms**2)
-    U, sizes, Vt = svd(jnp.nan_to_num(values[best]))
+    U, singular_values, Vt = svd(jnp.nan_to_num(values[best]))
 
+    # The leading singular vectors, with one sign reversed, make a' S0(p) b as negative as it can
+    # be.
     a, b = inputs @ U[:, 0], -Vt[0] @ outputs
     a_norm, b_norm = jnp.linalg.norm(a), jnp.linalg.norm(b)
+    # The change of [D C; B A] has a in the new state's column and b in its row, each of norm
+    # 2^-1/2. That scaling turns the curvature 4 a' S0(p) b into the one returned.
     block = jnp.zeros((len(a) + 1, len(b) + 1), a.dtype)
     block = block.at[:-1, -1].set(a / a_norm).at[-1, :-1].set(b / b_norm) / 2**0.5
     grown = padded(k, k.order + 1, poles[best])
-    found = grown, change_of(grown, block), -2 * sizes[0] / (a_norm * b_norm), poles[best]
-    return Curvature(status, *nan_unless(status == Status.OK, found))
+    fields = (
+        grown,
+        change_of(grown, block),
+        -2 * singular_values[0] / (a_norm * b_norm),
+        poles[best],
+    )
+    return Curvature(status, *nan_unless(status == Status.OK, fields))

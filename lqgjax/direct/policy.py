@@ -59,6 +59,6 @@ def cost_and_gradient(
     +inf if it surely costs more than ``to_beat``.
     """
     loop = Loop(plant, k)
-    found = solved_loop(loop, safeguards, validated=True)
-    refused = jnp.where(jnp.isnan(found.cost), found.at_least > to_beat, ~all_finite(found.P))
-    return jnp.where(refused, jnp.inf, found.cost), controller_gradient(loop, found)
+    solved = solved_loop(loop, safeguards, validated=True)
+    refused = jnp.where(jnp.isnan(solved.cost), solved.at_least > to_beat, ~all_finite(solved.P))
+    return jnp.where(refused, jnp.inf, solved.cost), controller_gradient(loop, solved)
