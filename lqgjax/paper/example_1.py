@@ -17,8 +17,11 @@ from ..youla.certificate import certify
 from .figures import convergence
 
 FIGURES = {"convergence": convergence}
+# The optimal controller as the paper prints it. The second entry of C lacks its minus sign there.
 _PRINTED = {"A": [[-1.1, 0.13], [1.19, -1.64]], "B": [[0.11], [0.45]], "C": [[0.62, 0.22]]}
+# The gain of `paper_start` in each of the paper's two runs.
 _STARTS = {"near the saddle": 0.01, "at the saddle": 0.0}
+# Each method with the paper's step size.
 _METHODS: dict[str, tuple[Callable[..., History], float]] = {
     "Algorithm 1, step 0.1": (youla_descent, 0.1),
     "policy gradient, step 10": (policy_gradient, 10.0),
@@ -36,6 +39,7 @@ def paper_start(gain: float) -> Controller:
 
 
 def _optimum() -> dict:
+    """The optimum and its cost, the printed controller's cost, and the saving at the saddle."""
     plant = paper_plant()
     optimum = riccati_controller(plant)
     best, printed, saddle = (
@@ -51,6 +55,7 @@ def _optimum() -> dict:
 
 
 def _descents() -> dict:
+    """For each start and method, the cost's relative error over the paper's 14 steps."""
     plant = paper_plant()
     best = float(certify(plant, riccati_controller(plant)).cost)
     errors = {
@@ -67,7 +72,7 @@ PARTS = {"the optimum": _optimum, "the descents": _descents}
 
 
 def text(found: dict) -> str:
-    """The numbers beside the paper's."""
+    """The report of Example 1: the computed numbers beside the paper's."""
 
     def matrix(M: list, digits: str) -> str:
         return "[" + "; ".join(" ".join(format(x, digits) for x in row) for row in M) + "]"

@@ -14,6 +14,7 @@ from .example_1 import paper_plant, paper_start
 from .figures import residue_maps, sensitivity_errors
 
 FIGURES = {"sensitivity": sensitivity_errors, "residue": residue_maps}
+# The number of Laguerre functions on which S0 is estimated.
 _ORDER = 15
 # For each entry of M22, the printed errors of its numerator and denominator, in percent.
 _PAPER_M22 = {
@@ -28,6 +29,7 @@ _PAPER_RESIDUE = {10: (110.82, 100), 100: (18.84, 30), 1000: (7.03, 8), 10000: (
 
 
 def _entry(name: str) -> tuple[int, int]:
+    """The row and the column, from 0, of an entry that the paper numbers from 1, such as "13"."""
     return int(name[0]) - 1, int(name[1]) - 1
 
 
@@ -35,11 +37,13 @@ def _coefficient_error(found: np.ndarray, exact: np.ndarray) -> float:
     """The worst relative error in percent. A zero is measured against the largest coefficient."""
     exact = np.pad(exact, (len(found) - len(exact), 0))
     largest = abs(exact).max()
+    # An exact coefficient this far below the largest is taken for a rounded zero.
     scale = np.where(abs(exact) > 1e-12 * largest, abs(exact), largest)
     return float(100 * (abs(found - exact) / scale).max())
 
 
 def _m22_errors(loop: ClosedLoop) -> dict:
+    """Fit M22 with the paper's frequencies and degrees, and measure each entry's coefficients."""
     M22, frequencies = loop.M22, np.linspace(0.1, 100, 200)
     fit = estimate.linearized_fit(frequencies, M22(1j * frequencies), degrees=(2, 3))
     A, B, C, _ = as_system(M22)
@@ -48,11 +52,12 @@ def _m22_errors(loop: ClosedLoop) -> dict:
         # The controller's first state is coupled to nothing, and it alone makes entry (2, 2).
         (i, j), states = _entry(name), [2] if name == "22" else [0, 1, 3]
         F, b, c = A[np.ix_(states, states)], B[states, j], C[i, states]
-        bottom = np.poly(F)
-        top = np.poly(F - np.outer(b, c)) - bottom
+        denominator = np.poly(F)
+        # The numerator of c (sI - F)^-1 b is det(sI - F + b c) - det(sI - F).
+        numerator = np.poly(F - np.outer(b, c)) - denominator
         errors[name] = {
-            "numerator": _coefficient_error(fit.numerators[i, j], top[1:]),
-            "denominator": _coefficient_error(fit.denominators[i, j], bottom),
+            "numerator": _coefficient_error(fit.numerators[i, j], numerator[1:]),
+            "denominator": _coefficient_error(fit.denominators[i, j], denominator),
             "paper_numerator": paper[0],
             "paper_denominator": paper[1],
         }
@@ -60,9 +65,11 @@ def _m22_errors(loop: ClosedLoop) -> dict:
 
 
 def _sensitivity_errors(loop: ClosedLoop, box: estimate.BlackBox) -> dict:
+    """For each entry of S0 and each order, the relative H2 error of the series and of its fit."""
     basis = Laguerre(_ORDER)
     S = np.asarray(estimate.sensitivity(box, loop.controller, loop.M22, basis).coefficients)
-    # The midpoint rule in the angle of w = tan(angle), which converges geometrically.
+    # The midpoint rule in the angle of w = tan(angle), which converges geometrically. It has 256
+    # points between 0 and pi / 2, and its weights are dw / d(angle) = 1 + w^2.
     w = np.tan((np.arange(256) + 0.5) * np.pi / 512)
     root_weights, exact = np.sqrt(1 + w * w), np.asarray(loop.S0(1j * w))
     errors: dict = {name: {"laguerre": [], "fit": []} for name in ("11", "13", "31", "33")}
@@ -71,14 +78,15 @@ def _sensitivity_errors(loop: ClosedLoop, box: estimate.BlackBox) -> dict:
         for kind, G in ("laguerre", series), ("fit", estimate.low_order_fit(series, 3).transfer):
             miss = np.asarray(G(1j * w)) - exact
             for name, entry in errors.items():
-                top, bottom = (root_weights * M[:, *_entry(name)] for M in (miss, exact))
-                entry[kind].append(float(np.linalg.norm(top) / np.linalg.norm(bottom)))
+                error, truth = (root_weights * M[:, *_entry(name)] for M in (miss, exact))
+                entry[kind].append(float(np.linalg.norm(error) / np.linalg.norm(truth)))
     return errors
 
 
 def _residue_errors(loop: ClosedLoop, box: estimate.BlackBox) -> dict:
+    """The exact masked residue of S0, and the estimate's error for each number of samples."""
     M22, exact = loop.M22, np.array(loop.S0.markov_parameters(1))[0]
-    exact[0, 0] = 0
+    exact[0, 0] = 0  # The masked entry, from y to u.
     rows = []
     for samples, (paper, seeds) in _PAPER_RESIDUE.items():
         draw = partial(estimate.residue, box, loop.controller, M22, samples=samples, radius=1e-5)
@@ -89,6 +97,7 @@ def _residue_errors(loop: ClosedLoop, box: estimate.BlackBox) -> dict:
                 "samples": samples,
                 "seeds": seeds,
                 "error": float(100 * np.sqrt(np.mean(errors**2))),
+                # sqrt((d - 1) / samples) of `estimate.residue`, for the d entries not masked.
                 "theory": float(100 * np.sqrt((exact.size - 2) / samples)),
                 "paper": paper,
                 "first_draw": draws[0].tolist(),
@@ -98,6 +107,7 @@ def _residue_errors(loop: ClosedLoop, box: estimate.BlackBox) -> dict:
 
 
 def _part(name: str, errors: Callable[[ClosedLoop, estimate.BlackBox], dict]) -> dict:
+    """One part's result under its name, at the paper's controller and with exact experiments."""
     plant = paper_plant()
     return {name: errors(close_loop(plant, paper_start(1)), estimate.ExactBox(plant))}
 
@@ -110,7 +120,7 @@ PARTS = {
 
 
 def text(found: dict) -> str:
-    """The errors beside the paper's."""
+    """The report of Example 2: the estimators' errors beside the paper's."""
 
     def line(label: str, cells: list, form: str = "") -> str:
         return f"  {label:<20}" + "".join(f"{cell:>10{form}}" for cell in cells)

@@ -9,6 +9,7 @@ from ..plots.canvas import new_figure
 
 
 def _error_curves(axis: Any, curves: Iterable[tuple[str, Sequence[float]]], first: int) -> None:
+    """Draw two labelled curves on a logarithmic axis, with their points numbered from ``first``."""
     for (label, errors), marker in zip(curves, "os", strict=True):
         counts = first + np.arange(len(errors))
         axis.semilogy(counts, errors, marker=marker, markersize=4, label=label)
@@ -49,6 +50,7 @@ def residue_maps(found: dict) -> Any:
         image = axis.imshow(estimate, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
         for (i, j), value in np.ndenumerate(estimate):
             text = f"{value:z.2f}\n({exact[i, j]:z.2f})" if i or j else "masked"
+            # The colour map is dark towards both of its ends.
             color = "white" if abs(value) > 0.6 * limit else "black"
             axis.text(j, i, text, ha="center", va="center", color=color)
         axis.set_xticks(range(3), ["y", "z1", "z2"])
