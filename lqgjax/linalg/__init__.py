@@ -3,8 +3,8 @@
 JAX's Schur decomposition runs only on a CPU and has no derivative, eigenvectors fail on repeated
 poles, and Kronecker products cost n^6. So an ordinary equation takes only products and inverses.
 
-- `smith` and `doubling` solve it, and `refinement` corrects it from residuals in extended
-  precision. A solution that cannot reach about seven digits in float64 is a failure.
+- Doubling solves it, and refinement corrects the solution from residuals in extended precision. A
+  solution that cannot reach about seven digits in float64 is a failure.
 - In dense, ill-conditioned coordinates the linear solvers run again on a real Schur form, and the
   Riccati solvers on a Hessenberg form.
 - A descriptor E is first made diagonal by complete pivoting, which keeps slow modes clear of the

@@ -46,14 +46,17 @@ def all_definite(M: checks.Matrix) -> bool:
 
 
 def _stays_on_devices(value: Any) -> bool:
-    """Whether it is a concrete batch that NumPy cannot read for free, outside any caller's jit."""
+    """Whether the value is a concrete batch that NumPy cannot read for free, outside any jit."""
     if not isinstance(value, jax.Array) or is_traced(value) or value.ndim < 3 or not value.size:
         return False
     return (has_mesh(value) or is_on_accelerator(value)) and not is_inside_jit()
 
 
 def _on_all(function: Any, M: Array, *static: Any) -> Any:
-    """A compiled function of a whole batch. On a mesh the runner would gather it as one item."""
+    """Call a compiled function on a whole batch.
+
+    On a mesh the runner would gather the batch as one item, so there the call is plain `jax.jit`.
+    """
     return (function.jitted if has_mesh(M) else function)(M, *static)
 
 

@@ -11,11 +11,25 @@ from .arithmetic.summation import total
 
 Operator = Callable[[Array], Array]
 
+# After this many steps the value reached so far is returned, which is below the maximum.
 _MOST_STEPS = 200
+# The steps end when no more than this share of the value is left to gain.
 _TOLERANCE = 1e-7
 
 
 class _State(NamedTuple):
+    """The state of the iteration.
+
+    Attributes:
+        x: The iterate.
+        value: ``2 b.x - x.H(x)``.
+        residual: ``b - H(x)``.
+        direction: The direction of the last step.
+        left_to_gain: ``r.inverse(r)`` for the residual r before the last step. It starts as
+            infinity, so that the first step keeps nothing of the direction before it.
+        steps: How many steps have been taken.
+    """
+
     x: Array
     value: Array
     residual: Array
@@ -38,22 +52,24 @@ def maximize(
     infinite ``negligible`` asks for no step at all, and None for every one.
     """
 
-    def step(at: _State) -> _State:
-        z = inverse(at.residual)
-        left_to_gain = _inner(at.residual, z)
-        kept = jnp.where(at.left_to_gain > 0, left_to_gain / at.left_to_gain, 0)
-        direction = z + kept * at.direction
+    def step(state: _State) -> _State:
+        preconditioned = inverse(state.residual)
+        left_to_gain = _inner(state.residual, preconditioned)
+        momentum = jnp.where(state.left_to_gain > 0, left_to_gain / state.left_to_gain, 0)
+        direction = preconditioned + momentum * state.direction
         image = H(direction)
         curvature = _inner(direction, image)
         length = jnp.where(curvature > 0, left_to_gain / curvature, 0)
-        x, value = at.x + length * direction, at.value + length * left_to_gain
-        return _State(x, value, at.residual - length * image, direction, left_to_gain, at.steps + 1)
+        x, value = state.x + length * direction, state.value + length * left_to_gain
+        return _State(
+            x, value, state.residual - length * image, direction, left_to_gain, state.steps + 1
+        )
 
-    def unfinished(at: _State) -> Array:
+    def unfinished(state: _State) -> Array:
         if negligible is None:
-            return at.steps < steps
-        goal = jnp.maximum(_TOLERANCE * at.value, negligible)
-        return (at.left_to_gain > goal) & (at.steps < steps)
+            return state.steps < steps
+        goal = jnp.maximum(_TOLERANCE * state.value, negligible)
+        return (state.left_to_gain > goal) & (state.steps < steps)
 
     zero, infinite = jnp.zeros_like(b), jnp.asarray(jnp.inf, b.dtype)
     start = _State(zero, jnp.zeros_like(infinite), b, zero, infinite, jnp.int32(0))

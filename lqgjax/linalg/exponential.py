@@ -19,7 +19,10 @@ from .arithmetic.lanes import symmetric
 from .arithmetic.small import Matrix, dot
 from .eigen.coordinates import state_scales
 
+# On the short interval h, the norm of h A is at most 1 / 4. The first term that is left out is then
+# below 4^-16 / 16!, which is far below eps.
 _TERMS = 16
+# The loop of doublings has this fixed length. A longer time than it covers gives NaN.
 _MOST_DOUBLINGS = 64
 
 
@@ -28,10 +31,10 @@ class Flow(NamedTuple):
 
     Attributes:
         growth: ``exp(A t) - I``.
-        covariance: That of x at t, from rest.
+        covariance: The covariance of x at t, from rest.
         accumulated: The integral of that covariance up to t.
         held: The integral of ``exp(A s)`` up to t, which is what a constant input does.
-        ramp: That of ``s exp(A s)``.
+        ramp: The integral of ``s exp(A s)`` up to t.
     """
 
     growth: Matrix
@@ -43,36 +46,50 @@ class Flow(NamedTuple):
 
 @compiled()
 def flow(A: Matrix, W: Matrix, t: Array) -> Flow:
-    """It has derivatives of any order in all three."""
-    # JAX cannot transpose a branch that is batched after it has been differentiated.
+    """The `Flow` of A and W over the time t, with derivatives of any order in all three."""
+    # The quick form skips its idle doublings with a branch. JAX cannot transpose a branch that is
+    # batched after it has been differentiated, so derivatives take the plain form, which has none.
     plain, quick = (functools.partial(_flow, skips=skips) for skips in (False, True))
     return with_derivative_of(plain, quick)(A, W, t)
 
 
 def _flow(A: Matrix, W: Matrix, t: Array, skips: bool) -> Flow:
+    """`flow`. The doublings that are not needed are skipped if ``skips``, and else discarded."""
     d = state_scales(A)
     sizes = abs(jax.lax.stop_gradient(t * A / d * d.T))
+    # Halve t until a row and a column of the balanced h A sum to at most 1 / 4.
     doublings = jnp.maximum(jnp.ceil(jnp.log2(4 * (sizes + sizes.T).sum(0).max())), 0)
     h = t / 2**doublings
 
     def add_term(state: tuple, k: Array) -> tuple[tuple, None]:
+        """Add term k of each series.
+
+        ``power`` comes in as ``(h A)^(k-1) / (k-1)!``, and ``spread`` as the covariance's term k.
+        """
         power, spread, so_far = state
         held, ramp = power * (h / k), power * (h * h / (k + 1))
         power, moved = dot(h * A, power) / k, dot(h * A, spread) / (k + 1)
         terms = Flow(power, spread, spread * h / (k + 1), held, ramp)
         return (power, moved + moved.T, jax.tree.map(jnp.add, so_far, terms)), None
 
-    def double(found: Flow, h: Array, terms: Matrix) -> tuple[Flow, Array, Matrix]:
-        growth, X, S, held, ramp = found
+    def double(current: Flow, h: Array, terms: Matrix) -> tuple[Flow, Array, Matrix]:
+        """The flow over 2h from that over h, then 2h, and the largest size of each growth so far.
+
+        The second half repeats the first, carried on by the transition ``E = exp(A h)``.
+        """
+        growth, X, S, held, ramp = current
         E = identity + growth
         X, S = X + dot(E, X, E.T), S + h * X + dot(E, S, E.T)
-        found = Flow(
+        current = Flow(
             growth + dot(E, growth), X, S, held + dot(E, held), ramp + dot(E, ramp + h * held)
         )
-        return found, 2 * h, jnp.maximum(terms, abs(growth))
+        return current, 2 * h, jnp.maximum(terms, abs(growth))
 
     def step(state: tuple, left: Array) -> tuple[tuple, None]:
-        """The idle steps come first, so that under vmap they cannot overflow."""
+        """Double if no more steps are ``left`` than doublings are needed.
+
+        The idle steps come first, so that under vmap they cannot overflow.
+        """
         if not skips:
             return select(left <= doublings, double(*state), state), None
         return jax.lax.cond(left <= doublings, double, lambda *state: state, *state), None

@@ -101,6 +101,7 @@ def _solve(A: Any, B: Any, C: Any, method: _Method, throw: bool) -> Array:
 
 
 def _solution(A: Any, B: Any, C: Any, method: _Method, throw: bool) -> Array:
+    """X for one checked equation, in which B = None means A'. With ``throw``, a failure raises."""
     discrete, stable, safeguards = method
     if stable:
         X = _stable_solution(A, B, C, discrete, safeguards)
@@ -121,6 +122,7 @@ def _stable_solution(A: Array, B: Array | None, C: Array, discrete: bool, thorou
 
 
 def _instability(A: np.ndarray, B: np.ndarray | None, discrete: bool) -> SolverError:
+    """The error for a failure with ``stable=True``: an unstable matrix, or else round-off."""
     for name, M in ("A", A), ("B", B):
         if M is None or not is_unstable(increment(real_form(M), discrete), discrete):
             continue
@@ -137,6 +139,7 @@ def _instability(A: np.ndarray, B: np.ndarray | None, discrete: bool) -> SolverE
 
 
 def _singularity(A: np.ndarray, B: np.ndarray | None, discrete: bool) -> SolverError:
+    """The error for a failure with ``stable=False``, which names the eigenvalues most at fault."""
     left = np.linalg.eigvals(A)[:, None]
     right = left.T.conj() if B is None else np.linalg.eigvals(B)[None]
     misses = abs(left * right - 1 if discrete else left + right)

@@ -76,10 +76,10 @@ def solve_dare(
     safeguards: bool = True,
     throw: bool = True,
 ) -> Float[Array, "n n"]:
-    """Solve ``A'X A - E'X E - (A'X B + N) (R + B'X B)^-1 (A'X B + N)' + Q = 0`` likewise.
+    """Solve ``A'X A - E'X E - (A'X B + N) (R + B'X B)^-1 (A'X B + N)' + Q = 0`` for X.
 
-    The arguments are as in `solve_care`, but A and R may both be singular. The stabilizing X puts
-    the closed loop's poles inside the unit circle.
+    X is the stabilizing solution, which puts the closed loop's poles inside the unit circle. The
+    arguments are as in `solve_care`, but A and R may both be singular.
 
     Example:
         >>> float(solve_dare(2.0, 1.0, 0.0, 1.0)[0, 0].round(6))
@@ -90,6 +90,7 @@ def solve_dare(
 
 
 def _checked_problem(A: Any, B: Any, Q: Any, R: Any, N: Any, E: Any) -> tuple:
+    """A, B, Q, R, N and E, checked and in one dtype."""
     dtype = checks.working_dtype(A, B, Q, R, N, E)
     A = checked(checks.state_matrix, "A", A, dtype)
     B = checked(checks.matrix, "B", B, dtype, A.shape[-1], None, " to match A")
@@ -141,6 +142,10 @@ def _solve(
 def _standard(
     A: Matrix, B: Matrix, Q: Matrix, N: Matrix | None, E: Matrix | None, discrete: bool
 ) -> tuple[Matrix | None, tuple]:
+    """S, and the A, B, Q and N of an equation with E = I. If Y solves that, X is S'Y S.
+
+    S is None if there is no E. In discrete time the new A is the increment.
+    """
     if E is None:
         return None, (increment(A, discrete), B, Q, N)
     return without_descriptor(E, A - E if discrete else A, B, Q, N)
@@ -156,6 +161,7 @@ def _riccati_equation(
 
 
 def _failure(A: Matrix, B: Matrix, Q: Matrix, R: Any, N: Any, discrete: bool) -> SolverError:
+    """The error that says why an equation in `_standard` form has no stabilizing solution."""
     boundary = "its Hamiltonian has eigenvalues on or too near the imaginary axis"
     if discrete:
         boundary = "its symplectic pencil has eigenvalues on or too near the unit circle"
@@ -164,6 +170,7 @@ def _failure(A: Matrix, B: Matrix, Q: Matrix, R: Any, N: Any, discrete: bool) ->
     identities = np.eye(len(Q), dtype=R.dtype), np.eye(len(R), dtype=R.dtype), None
     weights: tuple = (Q, R, N) if definite else identities
     cause = Status(int(failure_cause(A, B, *weights, discrete=discrete)))
+    # The A, B and Q of the same equation with R = I and no cross weight.
     F, G, H = map(np.asarray, _unit_form(A, B, *weights))
     if cause == Status.NOT_STABILIZABLE:
         mode = least_reached(F, G, discrete)

@@ -17,9 +17,11 @@ from ...base.numerics import numerics
 from ...run import compiled, in_chunks, over_lanes
 from .pivoting import pivoted_inverse
 
+# The number of operations from which jaxlib splits a batched call over its threads.
 _WORK_THAT_IS_SPLIT = 200_000
 # Many matrices up to this size are inverted sooner on lanes than by a call each.
 _LARGEST_ON_LANES = 10
+# Fewer matrices than this are inverted by a call each, whatever their size.
 FEWEST_LANES = 8
 # Below this, a GPU spends its time on launching kernels. Elimination on lanes takes seven for each
 # row, and cuBLAS about ten in all, so only the smallest matrices are still inverted on lanes.
@@ -32,20 +34,22 @@ def factorize(
     """``function(*matrices)`` for a `jax.numpy.linalg` function, safe under vmap. No derivative.
 
     ``work`` bounds the operations for a real matrix, in units of the cube of its longer side.
-    ``accelerated`` takes the function's place off the CPU.
+    A complex one counts three times. ``accelerated`` takes the function's place off the CPU.
     """
     first = matrices[0]
-    each = work * max(*first.shape, 1) ** 3 * (3 if jnp.iscomplexobj(first) else 1)
-    width = max(1, int((_WORK_THAT_IS_SPLIT - 1) // each))
-    return in_chunks(jax.vmap(function), width, accelerated=jax.vmap(accelerated or function))(
-        *matrices
-    )
+    work_per_item = work * max(*first.shape, 1) ** 3 * (3 if jnp.iscomplexobj(first) else 1)
+    items_per_call = max(1, int((_WORK_THAT_IS_SPLIT - 1) // work_per_item))
+    return in_chunks(
+        jax.vmap(function), items_per_call, accelerated=jax.vmap(accelerated or function)
+    )(*matrices)
 
 
 def _lu_solve(A: Array, B: Array) -> Array:
     # Factoring [A, B] carries the row swaps along, which saves XLA a loop over the pivots.
-    both = jax.lax.linalg.lu(jnp.hstack([A, B]))[0]
-    return jax.lax.linalg.triangular_solve(both[:, : len(A)], both[:, len(A) :], left_side=True)
+    factored = jax.lax.linalg.lu(jnp.hstack([A, B]))[0]
+    return jax.lax.linalg.triangular_solve(
+        factored[:, : len(A)], factored[:, len(A) :], left_side=True
+    )
 
 
 @compiled()
@@ -98,6 +102,10 @@ def triangular_factor(M: Array) -> Array:
 @triangular_factor.defjvp
 @numerics
 def _triangular_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The derivative, from the upper triangular ``Y = dU U^-1`` with ``Y + Y' = half + half'``.
+
+    Here ``half = (M U^-1)'(dM U^-1)``. That follows from the derivative of ``U'U = M'M``.
+    """
     U = triangular_factor(*primals)
     half = solve(U.T, primals[0].T) @ solve(U.T, tangents[0].T).T
     return U, (jnp.triu(half) + jnp.tril(half, -1).T) @ U

@@ -21,6 +21,7 @@ from ...base.numerics import numerics
 from ...base.trees import item
 from .lanes import Lanes, product
 
+# A product with a side up to this long is split by entries, and any other by rows and columns.
 THIN = 8
 
 
@@ -47,6 +48,7 @@ def joined(axis: int, *parts: Wide | Array) -> Wide:
 
 
 def _without_last_bits(x: Array, count: int) -> Array:
+    """x with the last ``count`` bits of its significand set to zero."""
     integer = jnp.dtype(f"uint{jnp.finfo(x.dtype).bits}")
     mask = ~np.array(2**count - 1, integer)
     return jax.lax.bitcast_convert_type(jax.lax.bitcast_convert_type(x, integer) & mask, x.dtype)
@@ -59,9 +61,10 @@ def power_of_two(x: Array) -> Array:
 
 
 def _two_sum(a: Array, b: Array) -> Wide:
+    """The rounded sum of a and b, and exactly what that rounding lost (Knuth's two-sum)."""
     total = a + b
-    taken = total - a
-    return Wide(total, (a - (total - taken)) + (b - taken))
+    b_in_total = total - a
+    return Wide(total, (a - (total - b_in_total)) + (b - b_in_total))
 
 
 def _add(a: Wide, b: Wide) -> Wide:
@@ -75,12 +78,15 @@ def extended_sum(*terms: Wide | Array) -> Wide:
 
 
 def rounded_sum(*terms: Wide | Array) -> Wide:
-    """`extended_sum`, with the nearest to the sum as its high part."""
+    """`extended_sum`, rearranged so that its high part is the number nearest to the sum."""
     return _two_sum(*extended_sum(*terms))
 
 
 def _by_entries(left: Wide, right: Wide) -> Wide:
-    """Every product here is exact or negligible, so a fused multiply-add changes nothing."""
+    """The extended product for a small or thin factor, with each entry split into two halves.
+
+    Every product of halves is exact or negligible, so a fused multiply-add changes nothing.
+    """
     (A, A_low), (X, X_low) = item(left, np.s_[:, :, None]), item(right, None)
     a, x = (_without_last_bits(M, jnp.finfo(M.dtype).nmant // 2 + 1) for M in (A, X))
     terms = extended_sum(Wide(a * x, (A - a) * (X - x)), a * (X - x), (A - a) * x)
@@ -92,13 +98,21 @@ def _by_entries(left: Wide, right: Wide) -> Wide:
 def _leading_part(A: Lanes, axis: int) -> Lanes:
     """A, rounded to so few bits along the summed axis that sums of products are exact."""
     info = jnp.finfo(A.dtype)
+    # An entry is then an integer of bits + 1 bits, times the unit. A product of two such integers,
+    # summed along the axis, still fits in the significand.
     bits = (info.nmant - 1 - math.ceil(math.log2(A.shape[axis]))) // 2
+    # The floor keeps the unit from underflowing.
     top = jnp.maximum(abs(A).max(axis, keepdims=True), info.tiny / info.eps)
     unit = power_of_two(top) * 2.0**-bits
     return jnp.round(A / unit) * unit
 
 
 def _by_rows_and_columns(left: Wide, right: Wide, twice: bool) -> Wide:
+    """The extended product for large factors, from ordinary products of their leading parts.
+
+    A1 X1 is exact, and the rest is so much smaller that its rounding matters little. To split
+    ``twice`` takes the leading parts A2 and X2 of that rest as well.
+    """
     # Even out the rows of X first, or the units of the states would waste the leading bits.
     columns = power_of_two(abs(right.high).max(0, keepdims=True))
     scale = power_of_two((abs(right.high) / columns).max(1, keepdims=True))
@@ -119,7 +133,7 @@ def _by_rows_and_columns(left: Wide, right: Wide, twice: bool) -> Wide:
 def extended_product(A: Wide | Lanes, X: Wide | Lanes, *, twice: bool = True) -> Wide:
     """A X in each lane, with no derivative.
 
-    Unless it splits ``twice``, a large product has only half as many digits again.
+    Unless it splits ``twice``, a large product has only 1.5 times the working digits.
     """
     A, X = _wide(A), _wide(X)
     if min(*A.high.shape[:2], X.high.shape[1]) <= THIN:
@@ -137,9 +151,9 @@ def accurate_product(*factors: Lanes) -> Lanes:
 
 @jax.custom_jvp
 def wide_dot(A: Wide | Array, X: Wide | Array, *added: Wide | Array) -> Wide:
-    """``A X + sum(added)`` for single matrices. The high part is the nearest to that.
+    """``A X + sum(added)`` for single matrices. The high part is the matrix nearest to that sum.
 
-    It also has the whole derivative, which is in working precision.
+    The high part also carries the whole derivative, which is in working precision.
     """
     lanes = item(extended_product(*item((A, X), (..., None))), (..., 0))
     return rounded_sum(lanes, *added)

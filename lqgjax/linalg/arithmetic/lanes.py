@@ -23,8 +23,11 @@ Lanes = Inexact[Array, "rows columns lanes"]
 PerLane = Float[Array, " lanes"]
 
 
+# A product that sums up to this many terms is one loop over the lanes. A longer one is XLA's dot.
 _LARGEST_FUSED_PRODUCT = 12
+# Above this size an inverse always comes from `invert`, with pivoting.
 _LARGEST_ELIMINATION = 64
+# Elimination takes this many columns at a step, for a matrix of more than two such blocks.
 _BLOCK = 4
 
 
@@ -74,7 +77,10 @@ def while_multiplying(unfinished: Callable, step: Callable, state: Tree, size: i
     """`jax.lax.while_loop` for products of matrices of this size, until no lane is unfinished.
 
     XLA's ``dot`` needs the lanes first, so large matrices are turned once and not at every product.
-    Only an accelerator has more than `MOST_LANES`. Its host waits at each test, so it tests less.
+
+    Only an accelerator has more than `MOST_LANES` lanes. Its host waits at each test of the loop's
+    condition, so there three steps are taken between tests. A step must therefore leave the results
+    of a finished lane as they are.
     """
     if size <= _LARGEST_FUSED_PRODUCT:
         many = jax.tree.leaves(state)[0].shape[-1] > MOST_LANES
@@ -101,7 +107,7 @@ def eye(size: int, dtype: Any) -> Any:
 
 
 def diagonal(A: Array) -> Array:
-    """That of the first two axes. Unlike `jnp.diagonal`, it fuses with what uses it."""
+    """The diagonal of the first two axes. Unlike `jnp.diagonal`, it fuses with what uses it."""
     return A.reshape(len(A) ** 2, *A.shape[2:])[:: len(A) + 1]
 
 
@@ -134,14 +140,18 @@ def inverse(A: Lanes, pivot: bool | Array = True) -> Lanes:
     Leaving out the pivoting is several times faster on small matrices. That is safe for a definite
     matrix, and for a first try whose result is checked.
     """
-    few = A.shape[2] < FEWEST_LANES and (pivot is not False or len(A) > _BLOCK)
-    if pivot is True or few or len(A) > _LARGEST_ELIMINATION:
+    # With few lanes, elimination has little to vectorize over. It is then kept only for a matrix of
+    # one block that is known to need no pivoting.
+    too_few_lanes = A.shape[2] < FEWEST_LANES and (pivot is not False or len(A) > _BLOCK)
+    if pivot is True or too_few_lanes or len(A) > _LARGEST_ELIMINATION:
         return jax.vmap(invert, 2, 2)(A)
+    # The flag is traced, so the program has both methods.
     if pivot is not False:
         return jax.lax.cond(pivot, inverse, functools.partial(inverse, pivot=False), A)
     size = len(A)
     if size <= 2 * _BLOCK:
         return _gauss_jordan(A, 1)
+    # An identity in the corner fills the last block, and leaves the inverse of A as it is.
     extra = -size % _BLOCK
     filler = np.diag(np.arange(size + extra) >= size).astype(A.dtype)[..., None]
     padded = jnp.pad(A, ((0, extra), (0, extra), (0, 0))) + filler
@@ -159,13 +169,16 @@ def _gauss_jordan(A: Lanes, width: int) -> Lanes:
                 M, k * width, width, axis, allow_negative_indices=False
             )
 
-        here = transpose(block) == k
+        in_pivot_columns = transpose(block) == k
         corner = part(part(M, 0), 1)
-        scale = 1 / corner if width == 1 else _gauss_jordan(corner, 1)
-        row = product(scale, jnp.where(here, identities, part(M, 0)))
+        corner_inverse = 1 / corner if width == 1 else _gauss_jordan(corner, 1)
+        # The eliminated columns are not needed again, so those of the inverse take their place.
+        row = product(corner_inverse, jnp.where(in_pivot_columns, identities, part(M, 0)))
         if width == 1:
-            return jnp.where(block == k, row, jnp.where(here, 0, M) - product(part(M, 1), row))
+            return jnp.where(
+                block == k, row, jnp.where(in_pivot_columns, 0, M) - product(part(M, 1), row)
+            )
         column = jnp.where(block == k, -transpose(identities), part(M, 1))
-        return jnp.where(here | (block == k), 0, M) - product(column, row)
+        return jnp.where(in_pivot_columns | (block == k), 0, M) - product(column, row)
 
     return jax.lax.fori_loop(0, len(A) // width, eliminate, A)

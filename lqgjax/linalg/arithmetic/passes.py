@@ -19,16 +19,19 @@ def diagonal_change(change: Lanes, X: Lanes) -> PerLane:
 def until_settled(
     correct: Callable[[Tree, Array], tuple[Tree, Array]], start: Tree, wanted: Array, most: int
 ) -> tuple[Tree, Array]:
-    """What the passes reach, and the lanes that are still unsettled after the most that they take.
+    """Correct the wanted lanes until they settle, in at most ``most`` passes.
 
-    ``correct(found, passes)`` gives the next values, and the lanes that need a further pass. The
-    others keep theirs from then on, so no lane depends on its neighbours.
+    ``correct(values, passes)`` gives the next values, and the lanes that need a further pass. The
+    other lanes keep their values from then on, so no lane depends on its neighbours.
+
+    Returns:
+        The last values, and the mask of the lanes that are still unsettled.
     """
 
     def step(state: tuple) -> tuple:
-        found, active, passes = state
-        new, unsettled = correct(found, passes)
-        return select(active, new, found), active & unsettled, passes + 1
+        values, active, passes = state
+        new, unsettled = correct(values, passes)
+        return select(active, new, values), active & unsettled, passes + 1
 
     def is_running(state: tuple) -> Array:
         _, active, passes = state

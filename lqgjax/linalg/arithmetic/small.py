@@ -16,7 +16,10 @@ from .updates import not_overwritten
 
 Matrix = Float[Array, "rows columns"]
 
+# A product is one fused loop if it sums at most this many terms, and has at most half the work of a
+# square product of this size. Any other is XLA's dot.
 _LARGEST_FUSED = 16
+# A loop over up to this many rows is written out.
 _UNROLLED = 2
 
 
@@ -74,14 +77,16 @@ def solve_lower(L: Matrix, B: Matrix) -> Matrix:
 def solve_definite(M: Matrix, B: Matrix) -> Matrix:
     """M^-1 B for a positive definite M."""
     L = cholesky(M)
+    # Reversing the rows and the columns makes L' lower triangular.
     return solve_lower(L.T[::-1, ::-1], solve_lower(L, B)[::-1])[::-1]
 
 
 def solve_semidefinite(M: Matrix, B: Matrix, damping: Array | float = 0.0) -> Matrix:
     """An X with M X = B, for a Gramian M that may be singular and a B in its range.
 
-    Once M has a unit diagonal, round-off and ``damping`` are added to that. The damping may differ
-    from row to row, and a row of X is zero where it is infinite.
+    M is scaled to a unit diagonal. Then ``damping`` and a few roundings for each row are added to
+    that diagonal, which makes it invertible. The damping may differ from row to row, and a row of X
+    is zero where it is infinite.
     """
     diagonal, info = jnp.diagonal(M), jnp.finfo(M.dtype)
     present = (diagonal > info.tiny) & (damping < jnp.inf)
@@ -116,7 +121,7 @@ def is_definite(M: Array, *, strict: bool) -> Bool[Array, "*lanes"]:
 def root(M: Matrix) -> Matrix:
     """The symmetric square root S of a semidefinite M. S'S keeps M's digits in any units.
 
-    Its derivative is finite at repeated eigenvalues. Along the null space of M, where the root has
+    The derivative is finite at repeated eigenvalues. Along the null space of M, where the root has
     no derivative, it is taken as zero.
     """
     return _root(symmetric(M))
@@ -125,22 +130,28 @@ def root(M: Matrix) -> Matrix:
 @jax.custom_jvp
 @numerics
 def _root(M: Matrix) -> Matrix:
-    """A factor from M with a unit diagonal, rotated until it is symmetric."""
+    """The symmetric root: a factor F with F'F = M, rotated until it is symmetric.
+
+    F comes from M scaled to a unit diagonal, which keeps the digits of small entries.
+    """
     d = jnp.sqrt(jnp.where(jnp.diagonal(M) > 0, jnp.diagonal(M), 1))
     # That scaling would magnify a diagonal entry that is only round-off.
     d = jnp.where(is_definite(M / d / d[:, None], strict=False), d, 1)
     values, vectors = eigh(M / d / d[:, None])
     factor = (vectors * jnp.sqrt(jnp.maximum(values, 0))).T * d
     U, _, Vt = svd(factor)
+    # U Vt is the rotation in the polar decomposition of the factor.
     return dot(dot(U, Vt).T, factor)
 
 
 @_root.defjvp
 @numerics
 def _root_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    """The derivative solves ``S dS + dS S = dM``, which is diagonal in the eigenvectors of S."""
     S = _root(*primals)
     values, vectors = eigh(S)
     sums = values[:, None] + values[None]
+    # An eigenvalue of M that is round-off gives S one of about the root of eps.
     usable = sums > jnp.finfo(S.dtype).eps ** HALF * values[-1]
     inverse_sums = jnp.where(usable, 1 / jnp.where(usable, sums, 1), 0)
     return S, jax.lax.custom_linear_solve(
@@ -153,4 +164,5 @@ def _root_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, 
 
 def safe_sqrt(x: Array) -> Array:
     """The root of a sum of squares: 0, with a finite derivative, where that is not positive."""
+    # The inner `where` keeps the root's infinite slope at 0 from making the gradient NaN.
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))

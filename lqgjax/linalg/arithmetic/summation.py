@@ -28,27 +28,32 @@ def _fused(terms: Array, *, axes: tuple[int, ...]) -> Array:
 
 
 def _plus(a: Array, b: Array) -> Array:
+    """a + b, in the form that XLA does not recognize as a sum."""
     return jax.lax.sub(a, jax.lax.neg(b))
 
 
 def _kept(ndim: int, axes: tuple[int, ...]) -> list[int]:
+    """The axes that are not summed over."""
     return [axis for axis in range(ndim) if axis not in axes]
 
 
 def _type(terms: Any, *, axes: tuple[int, ...]) -> Any:
+    """The shape and dtype of the sum."""
     return terms.update(shape=tuple(terms.shape[axis] for axis in _kept(terms.ndim, axes)))
 
 
 def _spread(cotangent: Any, terms: Any, *, axes: tuple[int, ...]) -> list:
+    """The transpose rule: every term gets the cotangent of its sum."""
     return [jax.lax.broadcast_in_dim(cotangent, terms.aval.shape, _kept(terms.aval.ndim, axes))]
 
 
 def _batch(_: Any, arguments: tuple, places: tuple, *, axes: tuple[int, ...]) -> tuple:
-    (terms,), (place,) = arguments, places
-    if place is None:
+    """The vmap rule: the sum, and the position of the batch axis in it."""
+    (terms,), (batch_axis,) = arguments, places
+    if batch_axis is None:
         return total(terms, *axes), None
-    moved = [axis + (axis >= place) for axis in axes]
-    return total(terms, *moved), place - sum(axis < place for axis in moved)
+    shifted_axes = [axis + (axis >= batch_axis) for axis in axes]
+    return total(terms, *shifted_axes), batch_axis - sum(axis < batch_axis for axis in shifted_axes)
 
 
 _total = Primitive("lqgjax_total")

@@ -19,9 +19,9 @@ from ...base.trees import Tree
 
 @functools.partial(jax.jit, inline=True)
 def not_overwritten(x: Array) -> Array:
-    """The same array, which what is computed from it will not be written over.
+    """An array equal to x, which XLA will not overwrite with a result that is computed from it.
 
-    It is reversed twice along every axis but the lanes. The signs stop XLA's early passes from
+    x is reversed twice along every axis but the lanes. The signs stop XLA's early passes from
     cancelling the reversals. The code generator then does, so they cost nothing on any device.
     """
     for _ in range(2):

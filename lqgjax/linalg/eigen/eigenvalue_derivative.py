@@ -17,13 +17,19 @@ Values = Complex[Array, " n"]
 
 
 def moving_eigenvalues(A: Matrix) -> Values:
-    """Those of a balanced A. The derivative of one that is repeated, to round-off, is NaN."""
+    """The eigenvalues of a balanced A, with first derivatives.
+
+    The derivative of one that is repeated, to round-off, is NaN.
+    """
     return following(A, eigenvalues(A), False)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def following(A: Matrix, values: Values, hold_repeated: bool) -> Values:
-    """A's eigenvalues as they are given, with their derivatives."""
+    """``values``, which must be A's eigenvalues, with their first derivatives in A.
+
+    A repeated eigenvalue has none. It gets zero if ``hold_repeated``, and otherwise NaN.
+    """
     return values
 
 
@@ -35,13 +41,16 @@ def _following_jvp(hold_repeated: bool, primals: tuple, tangents: tuple) -> tupl
     A, dA = A / d * d.T, tangents[0] / d * d.T
 
     def vectors(A: Matrix) -> Array:
-        found, vectors = factorize(lambda A: tuple(jnp.linalg.eig(A)), A)
-        return vectors[:, abs(values[:, None] - found).argmin(1)]
+        """A's unit eigenvectors, in the order of ``values``."""
+        computed, vectors = factorize(lambda A: tuple(jnp.linalg.eig(A)), A)
+        return vectors[:, abs(values[:, None] - computed).argmin(1)]
 
     # The vectors of a repeated pole can be dependent, so the left ones are not their inverse.
     right, left = jax.vmap(vectors)(jnp.where(finite, jnp.stack([A, A.T]), 0))
     overlap = (left * right).sum(0)
     gaps = jnp.where(jnp.eye(len(A), dtype=bool), jnp.inf, abs(values[:, None] - values)).min(1)
+    # An error in A moves an eigenvalue by up to its size over the overlap. The eigenvalue is simple
+    # if the gap to its nearest neighbour is wider than that.
     simple = finite & (gaps * abs(overlap) > jnp.finfo(A.dtype).eps ** DATA * abs(A).max())
     change = (jnp.where(simple, left / overlap, 0) * (dA @ right)).sum(0)
     return values, change if hold_repeated else change + undefined_where(~simple, dA.sum())

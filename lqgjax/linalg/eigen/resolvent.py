@@ -16,11 +16,15 @@ from ..arithmetic.small import Matrix
 from .coordinates import hessenberg, state_scales
 from .shifted import ComplexParts, shifted_solve
 
+# The points are taken in parts of about this many entries, which is 32 MiB in complex128.
 _ENTRIES_AT_ONCE = 2**21
+# Up to this many states, sI - A is factored at each point, in n^3 work. Above it, A is reduced to
+# Hessenberg form once, and each point takes n^2.
 _LARGEST_BY_LU = 16
 
 
 def _shifted(A: Matrix, s: Array) -> Lanes:
+    """sI - A, with one lane for each point."""
     return s * jnp.eye(len(A), dtype=A.dtype)[..., None] - A[..., None]
 
 
@@ -60,6 +64,7 @@ def on_both_sides(
     """(sI - A)^-1 B and C (sI - A)^-1."""
     if len(A) <= _LARGEST_BY_LU:
         return with_resolvent(lambda X: (after(X, B), before(C, X)), A, s)
+    # The second is the transpose of (sI - A')^-1 C'. Padded to one width, both share one code.
     width = max(B.shape[1], len(C))
     sides = (jnp.pad(M, ((0, 0), (0, width - M.shape[1]))) for M in (B, C.T))
     right, left = jax.vmap(resolvent_times, (0, 0, None))(
@@ -69,7 +74,7 @@ def on_both_sides(
 
 
 def response(A: Matrix, B: Matrix, C: Matrix, s: Complex[Array, " points"]) -> Lanes:
-    """C (sI - A)^-1 B."""
+    """C (sI - A)^-1 B, with one lane for each point."""
     if len(A) <= _LARGEST_BY_LU:
         return with_resolvent(lambda X: after(before(C, X), B), A, s)
 
@@ -80,7 +85,7 @@ def response(A: Matrix, B: Matrix, C: Matrix, s: Complex[Array, " points"]) -> L
 
 
 def _in_hessenberg_form(A: Matrix, B: Matrix, C: Matrix, s: Array) -> Lanes:
-    """`response`, without the state's response at all the points at once."""
+    """C (sI - A)^-1 B with no derivative, never holding the states at all the points at once."""
     H, T, T_inverse = (M[..., 0] for M in hessenberg(A[..., None]))
     B, C = T_inverse @ B, C @ T
 
@@ -94,6 +99,7 @@ def _in_hessenberg_form(A: Matrix, B: Matrix, C: Matrix, s: Array) -> Lanes:
 
 @compiled()
 def _by_hessenberg(A: Matrix, s: Array, B: Lanes) -> Lanes:
+    """(sI - A)^-1 B by the Hessenberg form of A, for a B that has a lane for each point."""
     A, s = jax.lax.stop_gradient((A, s))
     H, T, T_inverse = (M[..., 0] for M in hessenberg(A[..., None]))
     B = before(T_inverse, B)

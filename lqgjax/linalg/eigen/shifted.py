@@ -19,10 +19,14 @@ from ..arithmetic.small import Matrix
 _ENTRIES_AT_ONCE = 2**15
 # A matrix of more than four blocks is eliminated a block at a time.
 _BLOCK = 12
+# However large B is, a part may have this many points, since they are what is vectorized over.
+_FEWEST_POINTS = 32
+# Above this many rows, the loop of elimination takes two steps at a time.
+_LARGEST_NOT_UNROLLED = 8
 
 
 class ComplexParts(NamedTuple):
-    """A complex array."""
+    """A complex array, held as two real ones."""
 
     real: Array
     imag: Array
@@ -37,6 +41,7 @@ def _combine(z: ComplexParts, x: ComplexParts, a: Array | float, y: ComplexParts
 
 
 def _subtract(B: ComplexParts, column: ComplexParts, y: ComplexParts) -> ComplexParts:
+    """B - column y: what is left of B once the unknown y of this column is known."""
     return _combine(column, ComplexParts(-y.real, -y.imag), 1.0, B)
 
 
@@ -45,10 +50,10 @@ def _conjugate(z: ComplexParts) -> ComplexParts:
 
 
 def shifted_solve(H: Matrix, s: ComplexParts, B: ComplexParts) -> ComplexParts:
-    """The solution for a B with the axes (n, columns, points). There is no derivative."""
+    """(sI - H)^-1 B, for a B with the axes (n, columns, points). There is no derivative."""
     n, columns, _ = B.real.shape
-    most = max(_ENTRIES_AT_ONCE // (columns * min(n, 4 * _BLOCK)), 32)
-    return in_parts(functools.partial(_solve, H), (s, B), most, axis=-1)
+    points_at_once = max(_ENTRIES_AT_ONCE // (columns * min(n, 4 * _BLOCK)), _FEWEST_POINTS)
+    return in_parts(functools.partial(_solve, H), (s, B), points_at_once, axis=-1)
 
 
 def _row(M: ComplexParts, k: Array | int) -> ComplexParts:
@@ -57,7 +62,7 @@ def _row(M: ComplexParts, k: Array | int) -> ComplexParts:
 
 
 def _column(entries: Array, k: Array | int, s: ComplexParts) -> ComplexParts:
-    """Column k of sI - H, from that of H."""
+    """Column k of sI - H, from the ``entries`` of column k of H."""
     here = jnp.arange(len(entries))[:, None, None] == k
     return ComplexParts(
         jnp.where(here, s.real, 0) - entries[:, None, None], jnp.where(here, s.imag, 0)
@@ -67,12 +72,25 @@ def _column(entries: Array, k: Array | int, s: ComplexParts) -> ComplexParts:
 def _eliminate(
     H: Matrix, s: ComplexParts, current: ComplexParts, B: ComplexParts
 ) -> tuple[ComplexParts, ComplexParts, tuple]:
-    """Rotate the columns of H into ``current``, from the last. It returns that, B and the steps."""
+    """Rotate the columns of sI - H into ``current``, one at a time from the last.
+
+    H lacks its last column, and ``current`` starts as that column of sI - H. Step k rotates
+    ``current`` and column k - 1, so that one of them is zero in row k and becomes ``current``. The
+    other is a finished column of the triangle, which gives the unknown y of row k.
+
+    Returns:
+        The last ``current``, what is left of B, and each step's rotation and unknown, as
+        ``(alpha, beta, y)``.
+    """
 
     def eliminate(state: tuple, step: tuple) -> tuple:
-        """B is updated a step late, or XLA would make the finished column for each of B's."""
+        """One rotation. B is updated a step late, from the last step's ``finished`` and y.
+
+        Otherwise XLA would compute the finished column again for each column of B.
+        """
         (current, B, finished, y), (k, entries, link) = state, step
         B = _subtract(B, finished, y)
+        # `link` and `corner` are the two columns' entries in row k.
         neighbour, corner = _column(entries, k - 1, s), _row(current, k)
         scale = 1 / jnp.sqrt(link * link + corner.real * corner.real + corner.imag * corner.imag)
         alpha, beta, y = jax.tree.map(lambda a: scale * a, (link, corner, _row(B, k)))
@@ -83,38 +101,49 @@ def _eliminate(
     steps: tuple = jnp.arange(1, count + 1), H.T, -jnp.diagonal(H, -1)
     start = current, B, *jax.tree.map(jnp.zeros_like, (current, _row(B, 0)))
     # XLA does not vectorize an update in place. Two steps at a time pass over B half as often.
-    unroll = 1 if len(H) <= 8 else 2
-    (current, *last), steps = jax.lax.scan(eliminate, start, steps, reverse=True, unroll=unroll)
-    return current, _subtract(*last), steps
+    unroll = 1 if len(H) <= _LARGEST_NOT_UNROLLED else 2
+    (current, *pending_update), steps = jax.lax.scan(
+        eliminate, start, steps, reverse=True, unroll=unroll
+    )
+    return current, _subtract(*pending_update), steps
 
 
 def _eliminate_blocks(
     H: Matrix, s: ComplexParts, current: ComplexParts, B: ComplexParts
 ) -> tuple[ComplexParts, ComplexParts, tuple]:
-    """`_eliminate` on the rows of one block, with more rows that record what the steps mix.
+    """`_eliminate` for a large H, a block of columns at a time.
 
-    The rows above then take that mix of ``current`` and the block's columns as one matrix product.
+    The steps run on the rows of one block, with more rows below them that start as an identity and
+    so record what the steps mix. The rows above then take that mix of ``current`` and the block's
+    columns as one matrix product.
     """
-    mixed = jnp.eye(_BLOCK + 1, dtype=H.dtype)
+    identity = jnp.eye(_BLOCK + 1, dtype=H.dtype)
 
     def block(state: tuple[ComplexParts, ComplexParts], first: Array) -> tuple:
-        def own(M: Array, record: Array | float) -> Array:
+        def block_rows(M: Array, record: Array | float) -> Array:
+            """The block's rows of M, on top of as many rows of ``record``."""
             M = jax.lax.dynamic_slice_in_dim(M, first, _BLOCK + 1)
             return jnp.concatenate([M, jnp.broadcast_to(record, M.shape)])
 
-        def above(M: ComplexParts, kept: ComplexParts) -> ComplexParts:
+        def apply_mix(M: ComplexParts, base: ComplexParts) -> ComplexParts:
+            """``base`` plus the mix that M has recorded. The block's first row is M's own."""
             mix = ComplexParts(*(a[_BLOCK + 1] for a in M))
             added = (jnp.tensordot(columns, a[_BLOCK + 2 :], 1) for a in M)
-            M_new = _combine(mix, current, 1.0, ComplexParts(*map(jnp.add, kept, added)))
+            M_new = _combine(mix, current, 1.0, ComplexParts(*map(jnp.add, base, added)))
             is_first = jnp.arange(len(H))[:, None, None] == first
             return jax.tree.map(lambda a, b: jnp.where(is_first, a[0], b), M, M_new)
 
         (current, B), columns = state, jax.lax.dynamic_slice_in_dim(H, first, _BLOCK, 1)
-        start = ComplexParts(own(current.real, mixed[:, :1, None]), own(current.imag, 0.0))
-        *found, steps = _eliminate(
-            own(columns, mixed[:, 1:]), s, start, ComplexParts(*(own(a, 0.0) for a in B))
+        start = ComplexParts(
+            block_rows(current.real, identity[:, :1, None]), block_rows(current.imag, 0.0)
         )
-        return (above(found[0], ComplexParts(0, 0)), above(found[1], B)), steps  # type: ignore[arg-type]
+        *eliminated, steps = _eliminate(
+            block_rows(columns, identity[:, 1:]),
+            s,
+            start,
+            ComplexParts(*(block_rows(a, 0.0) for a in B)),
+        )
+        return (apply_mix(eliminated[0], ComplexParts(0, 0)), apply_mix(eliminated[1], B)), steps  # type: ignore[arg-type]
 
     firsts = jnp.arange(0, H.shape[1], _BLOCK)
     steps: tuple
@@ -123,6 +152,7 @@ def _eliminate_blocks(
 
 
 def _solve(H: Matrix, s: ComplexParts, B: ComplexParts) -> ComplexParts:
+    """(sI - H)^-1 B at one part of the points."""
     n, eliminate = len(H), _eliminate
     if n > 4 * _BLOCK:
         # More states fill the last block. They are not driven, and their pole is past every point.
@@ -133,10 +163,12 @@ def _solve(H: Matrix, s: ComplexParts, B: ComplexParts) -> ComplexParts:
         eliminate = _eliminate_blocks
 
     def rotate_back(carried: ComplexParts, step: tuple) -> tuple[ComplexParts, ComplexParts]:
+        """Undo one rotation on the unknowns: the entry to carry on, and a finished row of X."""
         alpha, beta, y = step
         return _combine(_conjugate(beta), y, -alpha, carried), _combine(beta, carried, alpha, y)
 
     current, B, steps = eliminate(H[:, :-1], s, _column(H[:, -1], len(H) - 1, s), B)
+    # One equation is left, in the first row: corner times the first unknown is top.
     corner, top = _row(current, 0), _row(B, 0)
     square = corner.real * corner.real + corner.imag * corner.imag
     first = _combine(ComplexParts(corner.real / square, -corner.imag / square), top, 0.0, top)

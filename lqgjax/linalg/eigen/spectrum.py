@@ -16,6 +16,7 @@ from ..arithmetic.extended import power_of_two
 from ..arithmetic.small import Matrix
 from .coordinates import hessenberg, state_scales
 
+# The iteration gives up, with NaN, after this many sweeps for each row of the matrix.
 _SWEEPS_A_ROW = 30
 # Every so many sweeps the shifts are disturbed, which breaks the cycles that symmetry can cause.
 _PERIOD = 10
@@ -35,12 +36,15 @@ def spectrum(A: Matrix) -> Complex[Array, " n"]:
 
 
 def balanced_spectrum(A: Matrix) -> Complex[Array, " n"]:
-    """`spectrum` for a matrix that is balanced already."""
+    """The eigenvalues of a matrix that is balanced already, as `spectrum` gives them."""
     return eigenvalues(A, accelerated=_by_qr_iteration)
 
 
 def growth_of(poles: Any, discrete: bool) -> Any:
-    """For an increment's eigenvalues, a rate that is negative exactly for the stable ones."""
+    """A growth rate for each pole, which is negative exactly for the stable ones.
+
+    In discrete time the poles p are an increment's, and the rate is ``(|1 + p|^2 - 1) / 2``.
+    """
     return poles.real + discrete * abs(poles) ** 2 / 2
 
 
@@ -55,12 +59,13 @@ def real_schur(A: Matrix) -> tuple[Matrix, Matrix]:
 
 
 def _by_qr_iteration(A: Matrix) -> Array:
+    """The eigenvalues of A without LAPACK. A is scaled first, so that no square overflows."""
     d, unit = state_scales(A), power_of_two(abs(A).max())
     return unit * _block_eigenvalues(_iterated(A / d * d.T / unit, vectors=False)[0])
 
 
 def _iterated(A: Matrix, vectors: bool = True) -> tuple[Matrix, Matrix]:
-    """`real_schur`. Without ``vectors``, U has no rows."""
+    """The T and U of `real_schur`, by the QR iteration. Without ``vectors``, U has no rows."""
     unit = power_of_two(abs(A).max())
     H, U, _ = (M[..., 0] for M in hessenberg(A[..., None] / unit, balanced=True))
 
@@ -80,17 +85,17 @@ def _iterated(A: Matrix, vectors: bool = True) -> tuple[Matrix, Matrix]:
 
 
 def _links(H: Matrix) -> Array:
-    """For each row, its entry left of the diagonal."""
+    """For each row, its entry left of the diagonal. A zero there begins a new diagonal block."""
     return jnp.pad(jnp.diagonal(H, -1), (1, 0))
 
 
 def _unfinished_rows(H: Matrix) -> Array:
-    """Those with two more rows above them in their block."""
+    """The mask of the rows that have two more rows above them in their diagonal block."""
     return (_links(H) != 0) & (jnp.roll(_links(H), 1) != 0)
 
 
 def _deflated(H: Matrix) -> Matrix:
-    """Without the links that are round-off beside their neighbours."""
+    """H with zeros for the subdiagonal entries that are round-off beside their neighbours."""
     links, diagonal = abs(_links(H)), abs(jnp.diagonal(H))
     beside = diagonal + jnp.roll(diagonal, 1)
     beside = jnp.where(beside > 0, beside, jnp.roll(links, 1) + jnp.roll(links, -1))
@@ -105,6 +110,7 @@ def _sweep(H: Matrix, U: Matrix, number: Array) -> tuple[Matrix, Matrix]:
     first = jnp.where((_links(H) == 0) & (rows < last), rows, 0).max()
     (a, b), (c, d) = jax.lax.dynamic_slice(H, (last - 1, last - 1), (2, 2))
     nudge = (number % _PERIOD == _PERIOD - 1) * (abs(c) + abs(H[last - 1, last - 2]))
+    # The two factors are arbitrary. The disturbed shifts need only differ from the usual ones.
     a, d = a + 0.75 * nudge, d + 0.4 * nudge
     # The first column of (H - shift)(H - other shift), for the eigenvalues of [a b; c d].
     (p, q), (r, s), (_, t) = jax.lax.dynamic_slice(H, (first, first), (3, 2))
@@ -156,12 +162,14 @@ def _reflected(HU: Matrix, k: Array, reflector: tuple, clear: Array) -> Matrix:
 
 
 def _block_eigenvalues(H: Matrix) -> Array:
-    """Those of a matrix whose diagonal blocks have one row or two."""
+    """The eigenvalues of a block triangular matrix whose diagonal blocks have one row or two."""
+    # Each row is taken as the second of a block [a b; c d], with the eigenvalues d + half +- root.
     d, c, b = jnp.diagonal(H), _links(H), _links(H.T)
     a = jnp.roll(d, 1)
     half = (a - d) / 2
     square = half * half + b * c
     root = jnp.sqrt(abs(square))
+    # For a real pair, take the sign that does not cancel, and get the other from the product, -b c.
     far = half + jnp.copysign(root, half)
     near = jnp.where(far == 0, 0, b * c / far)
     upper = jnp.where(square < 0, jax.lax.complex(d + half, root), d + far)

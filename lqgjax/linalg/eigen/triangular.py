@@ -24,9 +24,10 @@ def triangularized(A: Wide, B: Wide, C: Wide) -> tuple[Matrix, Matrix, Matrix]:
     U = real_schur(jax.lax.stop_gradient(A.high) / d * d.T)[1]
     T, nearly_inverse = d * U, U.T / d.T
     AT, CT = (wide_dot(M, T) for M in (A, C))
-    found = wide_dot(nearly_inverse, joined(1, T, AT, B))
-    # U is orthogonal only to round-off, by this much.
-    error = (found.high[:, :n] - jnp.eye(n, dtype=d.dtype)) + found.low[:, :n]
-    high, low = found.high[:, n:], found.low[:, n:]
+    products = wide_dot(nearly_inverse, joined(1, T, AT, B))
+    # U is orthogonal only to round-off, so ``nearly_inverse T = I + error``. To first order, the
+    # true inverse is ``(I - error) nearly_inverse``.
+    error = (products.high[:, :n] - jnp.eye(n, dtype=d.dtype)) + products.low[:, :n]
+    high, low = products.high[:, n:], products.low[:, n:]
     corrected = high + (low - dot(error, high))
     return corrected[:, :n], corrected[:, n:], CT.high

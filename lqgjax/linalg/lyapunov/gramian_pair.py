@@ -101,28 +101,30 @@ class _Doubling(NamedTuple):
 def gramian_pair(
     A: Lanes, errors: Lanes, Q: Lanes, W: Lanes, discrete: bool, margin: float = _MARGIN
 ) -> GramianPair:
-    """P and Sigma, with no refinement. ``errors`` bounds those of A's entries."""
+    """P and Sigma, with no refinement. ``errors`` bounds the errors in A's entries."""
     eps, ones = float(jnp.finfo(A.dtype).eps), jnp.ones_like(A[0, 0])
     if discrete:
         F, P, Sigma, step = A, Q, W, ones
     else:
+        # The Cayley transform makes the equations discrete ones, with steps of the time 2 / shift.
         shift = usual_shift(A)
         U = inverse(shift * identity_like(A) - A, pivot=False)
         F, step = 2 * product(U, A), 2 / shift
         P, Sigma = 2 * shift * product(transpose(U), Q, U), 2 * shift * product(U, W, transpose(U))
         # An inverse with no pivoting can lose digits. This residual of it then counts as an error.
         errors += abs(2 * (shift * U - identity_like(A)) - F) / step
+    # The horizon by which a mode at the margin has decayed, as a whole number of doublings.
     longest = step * 2.0 ** math.ceil(math.log2(1 / eps**margin))
 
     def grows(state: _Doubling) -> Array:
         return abs(state.trace) > _PLAIN_GROWTH * len(A)
 
-    def is_open(state: _Doubling) -> Array:
+    def is_undecided(state: _Doubling) -> Array:
         return (state.size > eps) & (state.size < jnp.inf) & ~grows(state)
 
     def double(state: _Doubling) -> _Doubling:
         # A lane that has finished keeps its values, so that it does not depend on its neighbours.
-        active, E = is_open(state), identity_like(A) + state.F
+        active, E = is_undecided(state), identity_like(A) + state.F
         P = not_overwritten(state.P) + product(transpose(E), state.P, E)
         Sigma = not_overwritten(state.Sigma) + product(E, state.Sigma, transpose(E))
         F = state.F + product(E, state.F)
@@ -132,10 +134,14 @@ def gramian_pair(
         E = identity_like(A) + F
         size, trace = squared_norm(E), total(diagonal(E), 0)
         new = _Doubling(state.errors, F, P, Sigma, 2 * state.horizon, drift, hump, size, trace)
+        # The errors never change, and a finished lane's F reaches no result, so neither is
+        # selected.
         return select(active, new, state)._replace(errors=state.errors, F=F)
 
     start = _Doubling(transpose(errors), F, P, Sigma, step, 0 * ones, 0 * ones, ones, 0 * ones)
-    last = while_multiplying(lambda s: is_open(s) & (s.horizon < longest), double, start, len(A))
+    last = while_multiplying(
+        lambda s: is_undecided(s) & (s.horizon < longest), double, start, len(A)
+    )
     in_time = last.horizon <= longest
     decays, sure = in_time & (last.size <= eps), in_time & (last.drift <= eps**COARSE)
     unstable = sure & grows(last) & (last.hump <= eps**-_HIGHEST_HUMP)
@@ -151,7 +157,7 @@ def unchecked_gramians(A: Matrix, Q: Matrix, W: Matrix, discrete: bool) -> tuple
     """
 
     def kernel(A: Lanes, Q: Lanes, W: Lanes) -> tuple[Lanes, Lanes]:
-        found = gramian_pair(A, jnp.zeros_like(A), Q, W, discrete, _MARGIN_OF_SEARCH)
-        return select(found.decays, (found.P, found.Sigma), (jnp.nan * Q, jnp.nan * W))
+        pair = gramian_pair(A, jnp.zeros_like(A), Q, W, discrete, _MARGIN_OF_SEARCH)
+        return select(pair.decays, (pair.P, pair.Sigma), (jnp.nan * Q, jnp.nan * W))
 
     return over_lanes(kernel, len(A), like=(A, A))(A, Q, W)

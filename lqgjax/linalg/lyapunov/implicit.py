@@ -26,6 +26,9 @@ from .smith import smith
 # the stricter margin because it is formed with rounding, which can move a pole off the axis.
 _EQUATION_MARGIN = 0.95
 _LOOP_MARGIN = 0.82
+# Two computations show only roughly how wrong an eigenvalue is. So a mode plainly grows only if its
+# rate is this many times their difference.
+_ERROR_FACTOR = 30
 
 
 def increment(A: Matrix, discrete: bool) -> Matrix:
@@ -46,6 +49,8 @@ def _smith(
 
 
 def _lyapunov(A: Matrix, Q: Matrix, kernel: Callable, margin: float, discrete: bool) -> Matrix:
+    """The Lyapunov equation as a linear solve, which JAX differentiates and transposes."""
+
     def operator(X: Matrix) -> Matrix:
         AX = dot(A, X)
         return -AX - dot(X + AX if discrete else X, A.conj().T)
@@ -77,7 +82,10 @@ def gramian(A: Matrix, Q: Matrix, discrete: bool = False) -> Matrix:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 @compiled("discrete")
 def wide_gramian(A: Wide, Q: Wide, weight: Matrix, discrete: bool) -> Refined:
-    """`gramian` with more digits, for its inner product with about this weight."""
+    """`gramian` with about twice the digits, refined for its inner product with a weight.
+
+    The weight only serves to measure the error, so it need not be exact.
+    """
 
     def kernel(A: Wide, Q: Wide, weight: Matrix) -> Refined:
         return refine(A, None, Q, weight, _LOOP_MARGIN, discrete)
@@ -89,15 +97,21 @@ def wide_gramian(A: Wide, Q: Wide, weight: Matrix, discrete: bool) -> Refined:
 @wide_gramian.defjvp
 @numerics
 def _wide_gramian_jvp(discrete: bool, primals: tuple, tangents: tuple) -> tuple[Refined, Refined]:
-    found, A, (dA, dQ, _) = wide_gramian(*primals, discrete), primals[0].high, tangents
-    X = found.X.high
+    """The derivative solves the same equation in working precision.
+
+    Its constant term is ``dA X + X dA' + dQ``, with ``X (I + A)'`` for the first X and its
+    transpose for the second in discrete time.
+    """
+    refined, A, (dA, dQ, _) = wide_gramian(*primals, discrete), primals[0].high, tangents
+    X = refined.X.high
     half = dot(dA.high, X + dot(X, A.T) if discrete else X)
+    # `gramian` takes the symmetric part, which makes 2 * half into half + half'.
     dX = gramian(A, 2 * half + dQ.high, discrete)
-    return found, Refined(Wide(dX, jnp.zeros_like(dX)), jnp.zeros_like(found.doubt))
+    return refined, Refined(Wide(dX, jnp.zeros_like(dX)), jnp.zeros_like(refined.doubt))
 
 
 def settled(value: Array, Sigma: Refined) -> Float[Array, ""]:
-    """A weighted sum of the Gramian's entries, or +inf unless refinement had made it accurate."""
+    """``value``, a weighted sum of Sigma's entries, or +inf unless refinement made it accurate."""
     return jnp.where(Sigma.doubt <= jnp.finfo(value.dtype).eps ** TRUSTED * value, value, jnp.inf)
 
 
@@ -123,7 +137,7 @@ def is_stable(A: Matrix, discrete: bool = False) -> Bool[Array, ""]:
 def is_unstable(A: Matrix, discrete: bool = False) -> Bool[Array, ""]:
     """Whether some mode grows, or is marginal, by more than the error of the eigenvalues.
 
-    Those of A and of A' are rounded differently, which shows that error.
+    The eigenvalues of A and of A' are rounded differently, which shows that error.
     """
     eps = jnp.finfo(A.dtype).eps
     poles = jax.vmap(balanced_spectrum)(jnp.stack([A, A.T]))
@@ -131,4 +145,4 @@ def is_unstable(A: Matrix, discrete: bool = False) -> Bool[Array, ""]:
     rate, error = abs(poles).max(initial=discrete), abs(growth[0] - growth[1])
     # A double pole on the boundary is found only to the root of eps.
     marginal = (growth.max() >= -(eps**NOISE) * rate) & (error <= eps**TRUSTED * rate)
-    return marginal | (growth.min() > 30 * error)
+    return marginal | (growth.min() > _ERROR_FACTOR * error)

@@ -1,6 +1,9 @@
 """Smith's doubling, checked and refined until it is accurate, on lanes.
 
-The arguments are those of `smith`.
+The equation is ``A X + X B + C = 0``, with the further term ``A X B`` in discrete time, where A and
+B are increments. B = None means A'. A mode that decays more slowly than eps**margin times the rate
+of A counts as not stable. Each pass of refinement solves the same equation with the residual in the
+place of C, and adds that solution to X.
 """
 
 from typing import NamedTuple
@@ -26,7 +29,7 @@ from ..eigen.coordinates import matrix_balance
 from ..eigen.spectrum import real_schur
 from .smith import MANY_SQUARINGS, entry_rate, relative_size, smith
 
-# Refinement starts again in Schur coordinates after this many passes.
+# Refinement starts again in Schur coordinates after this many passes, and has as many again there.
 _PLAIN_PASSES = 8
 _MOST_PASSES = 16
 # A sound iteration has settled after this many passes. A later one may be wandering in its own
@@ -34,6 +37,13 @@ _MOST_PASSES = 16
 _SOUND_PASSES = 3
 # The usual error of one rounding, as a share of eps.
 _ROUNDOFF = 0.25
+# If each change is r times the last, they sum to 1 / (1 - r) times this one. The estimate of r is
+# held to this, so that the sum stays finite: at most ten times the change.
+_LARGEST_CONTRACTION = 0.9
+# A residual is round-off up to this many roundings for each of the n + m terms in an entry.
+_ROUNDINGS_A_TERM = 32
+# C is symmetric if it differs from its transpose by no more than this many roundings.
+_ASYMMETRY = 8
 
 
 class Refined(NamedTuple):
@@ -64,7 +74,7 @@ class _Progress(NamedTuple):
 
 
 def checked_smith(A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bool) -> Lanes:
-    """One quick pass, and `refined_smith` where its residual or slow convergence asks for that."""
+    """X by one quick pass, or by `refined_smith` where that was slow or left a large residual."""
     X, stable, steps = smith(A, B, C, margin, pivot=False, discrete=discrete)
     X = symmetric_like(X, B, C)
     doubtful = ~(stable & (steps <= MANY_SQUARINGS) & _looks_accurate(A, B, C, X, discrete))
@@ -84,6 +94,7 @@ def smith_twice(A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bo
         change, stable, _ = smith(A, B, residual, margin, pivot=False, discrete=discrete)
         return jnp.where(stable, X + change, jnp.nan), change
 
+    # From X = 0 the residual is C, so the first pass solves and the second corrects, with one code.
     X, change = jax.lax.fori_loop(0, 2, correct, (jnp.zeros_like(C),) * 2)
     settled = abs(change) <= jnp.finfo(X.dtype).eps ** SETTLED * _entry_scales(X)
     return jnp.where(settled.all((0, 1)), symmetric_like(X, B, C), jnp.nan)
@@ -111,12 +122,14 @@ def refine(
     discrete: bool,
     wanted: Array | bool = True,
 ) -> Refined:
-    """`refined_smith` for data that may have more digits.
+    """X by iterative refinement, for an A and a C that may have more digits. NaN where it fails.
 
-    With a weight, X has more digits too, and the passes go on until their inner product settles.
-    That can be far smaller than its terms.
+    With a weight, X has more digits too, and the passes go on until the inner product of X and the
+    weight settles. That product can be far smaller than its terms. Without a weight, the result's
+    ``doubt`` means nothing.
     """
-    # Pivoting depends on the units of the states, and so does the measure of the error.
+    # Balance first, since pivoting depends on the units of the states, and so does the measure of
+    # the error.
     left = matrix_balance(A.high)
     right = transpose(left if B is None else matrix_balance(transpose(B)))
     B = None if B is None else B * (transpose(right) / right)
@@ -126,6 +139,7 @@ def refine(
 
     def improve(last: _Progress) -> _Progress:
         active, passes = last.active, last.passes
+        # The first pass in Schur coordinates starts again from zero.
         X = select(active & (passes == _PLAIN_PASSES), blank, last.found.X)
         residual = jax.lax.cond(
             passes == 0, lambda: C.high, lambda: extended_residual(A, B, C, X, discrete)
@@ -139,7 +153,7 @@ def refine(
             residual += sign * _rounding_of_residual(A.high, X.high, discrete)
         rotate = passes >= _PLAIN_PASSES
         change, stable = _rotated_smith(A.high, B, residual, margin, discrete, rotate)
-        # Stop at full accuracy, or settle for less rather than start again.
+        # Aim for full accuracy, but in the last plain pass settle for less rather than start again.
         enough = jnp.where(passes == _PLAIN_PASSES - 1, eps**TRUSTED, eps**SETTLED)
         new, moved, settled = Refined(Wide(X.high + change), last.found.doubt), last.moved, active
         if weight is not None:
@@ -149,20 +163,23 @@ def refine(
             doubt = jnp.maximum(abs(moved), jnp.where(is_late, abs(last.moved), 0))
             new = Refined(extended_sum(X.high, X.low + change), doubt)
             settled = doubt <= enough * abs(total(weight * new.X.high, 0, 1))
-        found = select(active & stable, new, last.found._replace(X=X))
+        solution = select(active & stable, new, last.found._replace(X=X))
         size = jnp.where(stable, relative_size(change, new.X.high), jnp.inf)
         # Where the passes creep in one direction, more is left than the last one changed.
         creeps = (passes > 0) & (jnp.sign(moved) * jnp.sign(last.moved) >= 0)
-        contraction = jnp.where(creeps, jnp.fmin(size / last.size, 0.9), 0)
+        contraction = jnp.where(creeps, jnp.fmin(size / last.size, _LARGEST_CONTRACTION), 0)
         error = jnp.where(active, size / (1 - contraction), last.error)
+        # A lane ends when it is accurate, or when it is not stable even in Schur coordinates.
         active &= ~((error <= enough) & settled) & (stable | ~rotate)
-        # More plain passes would only fail in the same way again.
+        # If no lane that is left was stable, more plain passes would fail in the same way. So skip
+        # to the Schur coordinates.
         hopeless = ~(active & stable).any()
         passes = jnp.maximum(passes + 1, _PLAIN_PASSES * hopeless)
-        return _Progress(found, error, size, moved, active, passes)
+        return _Progress(solution, error, size, moved, active, passes)
 
     zero, ones = jnp.zeros_like(C.high), jnp.ones_like(C.high[0, 0])
     blank = Wide(zero, None if weight is None else zero)
+    # ``wanted`` may be one flag, and ``ones > 0`` spreads it over the lanes.
     start = _Progress(Refined(blank, ones), ones, ones, ones, wanted & (ones > 0), jnp.int32(0))
     end = jax.lax.while_loop(lambda s: s.active.any() & (s.passes < _MOST_PASSES), improve, start)
     trusted = (end.error <= eps**TRUSTED) & jnp.isfinite(end.found.X.high).all((0, 1))
@@ -178,11 +195,12 @@ def symmetric_like(X: Lanes, B: Lanes | None, C: Lanes) -> Lanes:
     if B is not None:
         return X
     root = jnp.sqrt(abs(jnp.diagonal(C))).T
-    allowed = 8 * jnp.finfo(C.dtype).eps * (abs(C) + root[:, None] * root)
+    allowed = _ASYMMETRY * jnp.finfo(C.dtype).eps * (abs(C) + root[:, None] * root)
     return jnp.where((abs(C - transpose(C)) <= allowed).all((0, 1)), symmetric(X), X)
 
 
 def _residual(A: Lanes, B: Lanes | None, C: Lanes, X: Lanes, discrete: bool) -> Lanes:
+    """``A X + X B + C`` in working precision, with ``A X B`` added in discrete time."""
     AX = product(A, X)
     return AX + product(X + AX if discrete else X, transpose(A) if B is None else B) + C
 
@@ -193,7 +211,7 @@ def _looks_accurate(
     """Whether each entry of the residual is round-off, on the scale of its row and column of X."""
     info, residual = jnp.finfo(A.dtype), _residual(A, B, C, X, discrete)
     terms = entry_rate(A) * _entry_scales(X)
-    small = abs(residual) <= 32 * sum(C.shape[:2]) * info.eps * terms
+    small = abs(residual) <= _ROUNDINGS_A_TERM * sum(C.shape[:2]) * info.eps * terms
     # A residual says little of an X whose terms dwarf all of C.
     return small.all((0, 1)) & (abs(C) >= info.eps**TRUSTED * terms).any((0, 1))
 
@@ -202,7 +220,10 @@ def extended_residual(A: Wide, B: Lanes | None, C: Wide, X: Wide, discrete: bool
     """The residual, with nearly twice the working digits."""
 
     def times(A: Wide | Lanes, X: Wide) -> tuple[Wide, Wide]:
-        """What the other side multiplies, transposed, and this side's product."""
+        """What the other side multiplies, transposed, and this side's product A X.
+
+        The first is X, or ``X + A X`` in discrete time.
+        """
         AX = extended_product(A, X)
         return (extended_sum(X, AX) if discrete else X).T, AX
 
@@ -223,6 +244,7 @@ def _rounding_of_residual(A: Lanes, X: Lanes, discrete: bool) -> Lanes:
     X is positive semidefinite. The cost of an error on the diagonal is never negative, so no two
     of these cancel.
     """
+    # No entry X_ij is larger than the product of the deviations i and j, which bounds the terms.
     deviations = jnp.sqrt(abs(diagonal(X)))
     moves = total(abs(A) * deviations[None], 1)
     terms = moves * (2 * deviations + moves if discrete else 2 * deviations)
@@ -232,21 +254,23 @@ def _rounding_of_residual(A: Lanes, X: Lanes, discrete: bool) -> Lanes:
 def _rotated_smith(
     A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bool, rotate: Array
 ) -> tuple[Lanes, Bool[Array, " lanes"]]:
-    """`smith`, in Schur coordinates if ``rotate``. That is slower, and a last resort.
+    """X by `smith`, and whether A is stable. ``rotate`` solves in Schur coordinates.
 
-    The powers of a matrix with clustered poles can grow so far before they decay that rounding them
-    makes them unstable. Those of a triangular one keep their poles.
+    That is slower, and a last resort. The powers of a matrix with clustered poles can grow so far
+    before they decay that rounding them makes them unstable. The powers of a triangular one keep
+    their poles.
     """
 
-    def there() -> tuple:
+    def to_schur() -> tuple:
         A_new, left = jax.vmap(real_schur, 2, 2)(A)
         B_new, right = (None, left) if B is None else jax.vmap(real_schur, 2, 2)(B)
         return A_new, B_new, product(transpose(left), C, right), left, right
 
-    def stay() -> tuple:
+    def as_given() -> tuple:
+        # These are never used, but both branches must return the same shapes.
         left, right = (jnp.zeros((size, size, C.shape[2]), C.dtype) for size in C.shape[:2])
         return A, B, C, left, right
 
-    A_new, B_new, C_new, left, right = jax.lax.cond(rotate, there, stay)
+    A_new, B_new, C_new, left, right = jax.lax.cond(rotate, to_schur, as_given)
     X, stable, _ = smith(A_new, B_new, C_new, margin, discrete=discrete)
     return jax.lax.cond(rotate, lambda: product(left, X, transpose(right)), lambda: X), stable

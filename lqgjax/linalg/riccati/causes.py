@@ -17,6 +17,10 @@ from ..eigen.spectrum import balanced_spectrum, growth_of
 from ..lyapunov.smith import entry_rate
 from .standard_form import unit_form
 
+# A discrete mode that decays by less than eps to this power in a step counts as on the unit circle.
+# It is the margin that `lyapunov/implicit.py` asks of a closed loop.
+_DISCRETE_MARGIN = 0.82
+
 
 def _unreached_part(A: Matrix, B: Matrix) -> tuple[Matrix, Bool[Array, " n"]]:
     """A in coordinates where B reaches only some of the states, and the mask of the others.
@@ -28,19 +32,23 @@ def _unreached_part(A: Matrix, B: Matrix) -> tuple[Matrix, Bool[Array, " n"]]:
     tolerance = jnp.finfo(A.dtype).eps ** CANCELLED
 
     def reach_one(_: Array, state: tuple) -> tuple:
+        """Reach one more state. M is [A B], and ``terms`` has the size of each entry's terms."""
         M, terms, hidden = state
+        # A link is an entry by which an input or a reached state drives a hidden state.
         sources = jnp.pad(~hidden, (0, B.shape[1]), constant_values=True)
         links = jnp.where((abs(M) > tolerance * terms) & hidden[:, None] & sources, M, 0)
+        # Take the column with the link that has cancelled least, and pivot on its largest entry.
         purest = jnp.where(links != 0, abs(links) / terms, 0).max(0).argmax()
         column = links[:, purest]
         pivot = abs(column).argmax()
-        here = (jnp.arange(n) == pivot) & (column != 0)
-        factors = jnp.where(here | (column == 0), 0, column / column[pivot])
+        newly_reached = (jnp.arange(n) == pivot) & (column != 0)
+        factors = jnp.where(newly_reached | (column == 0), 0, column / column[pivot])
+        # Clear the column's other links by rows. The inverse step on columns keeps the eigenvalues.
         M -= jnp.outer(factors, M[pivot])
         terms = jnp.maximum(terms, jnp.outer(abs(factors), terms[pivot]))
         M = M.at[:, pivot].add((M[:, :n] * factors).sum(1))
         terms = terms.at[:, pivot].max((terms[:, :n] * abs(factors)).max(1))
-        return M, terms, hidden & ~here
+        return M, terms, hidden & ~newly_reached
 
     M = jnp.hstack([A * (d.T / d), B / d])
     M, terms, hidden = jax.lax.fori_loop(0, n, reach_one, (M, abs(M), jnp.ones(n, bool)))
@@ -54,9 +62,10 @@ def _hides_a_mode(A: Matrix, B: Matrix, discrete: bool) -> Bool[Array, ""]:
     rate = entry_rate(M[..., None])[0]
     # A mode on the axis may lie just left of it after the rounding of A.
     margin = jnp.finfo(A.dtype).eps ** CANCELLED * rate
+    # The reached states get plainly stable poles, so that only the hidden ones decide.
     poles = balanced_spectrum(M - jnp.diag(jnp.where(hidden, 0, 1 if discrete else rate)))
     if discrete:
-        margin += jnp.finfo(A.dtype).eps ** 0.82
+        margin += jnp.finfo(A.dtype).eps ** _DISCRETE_MARGIN
     return hidden.any() & (growth_of(poles, discrete).max() >= -margin)
 
 
@@ -74,6 +83,8 @@ def failure_cause(
     """NOT_STABILIZABLE, NO_OPTIMUM or ILL_CONDITIONED, for a failed equation with a definite R."""
     poor = _has_poor_coordinates(A)
     A, B, Q = unit_form(A, B, Q, R, N)
+    # Q sees a mode of A exactly if it moves that mode of A'. Padded alike, both tests share one
+    # code.
     width = max(B.shape)
     B, seen = (jnp.pad(M, ((0, 0), (0, width - M.shape[1]))) for M in (B, Q))
     unmoved, unweighed = jax.vmap(lambda A, B: _hides_a_mode(A, B, discrete))(

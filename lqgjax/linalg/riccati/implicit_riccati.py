@@ -20,18 +20,24 @@ from .standard_form import signed_form, unit_form
 
 
 def _solution(equation: Riccati, thorough: bool) -> Matrix:
+    """`stabilizing_solution` for an equation of single matrices."""
     kernel = functools.partial(stabilizing_solution, thorough=thorough)
     return over_lanes(kernel, len(equation.A), like=equation.A)(equation)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
 def _care(A: Matrix, B: Matrix, Q: Matrix, signs: Matrix | None, thorough: bool) -> Matrix:
+    """X for the equation of `Continuous`, whose R is a column of signs or None."""
     return _solution(Continuous(A, B, Q, signs), thorough)
 
 
 @_care.defjvp
 @numerics
 def _care_jvp(thorough: bool, primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
+    """With the loop ``F = A - B K`` and ``M = X (dA - dB K)``, the derivative solves
+
+    F'dX + dX F + M + M' + dQ = 0.
+    """
     (A, B, _, signs), (dA, dB, dQ, _) = primals, tangents
     X = _care(*primals, thorough)
     K = dot(B.T if signs is None else signs * B.T, X)
@@ -45,7 +51,7 @@ def care(
 ) -> Matrix:
     """The stabilizing X with A'X + X A - (X B + N) R^-1 (X B + N)' + Q = 0.
 
-    It compiles sooner if R is said to be positive ``definite``.
+    The program compiles sooner if R is said to be positive ``definite``.
     """
     if definite:
         return _care(*unit_form(A, B, Q, R, N), None, thorough)
@@ -58,6 +64,7 @@ def _discrete_gain(A: Matrix, B: Matrix, R: Matrix, N: Matrix, X: Matrix) -> Mat
     weight, right = R + dot(BX, B), BX + dot(BX, A) + N.T
     inverse = invert(weight)
     K = dot(inverse, right)
+    # One step of refinement, since the weight may be nearly singular.
     return K + dot(inverse, right - dot(weight, K))
 
 
@@ -69,6 +76,10 @@ def _dare(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix, thorough: bool)
 @_dare.defjvp
 @numerics
 def _dare_jvp(thorough: bool, primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
+    """With the loop ``F = I + A - B K`` and ``M = F'X (dA - dB K) - dN K``, the derivative solves
+
+    dX = F'dX F + M + M' + dQ + K'dR K.
+    """
     (A, B, _, R, N), (dA, dB, dQ, dR, dN) = primals, tangents
     X = _dare(*primals, thorough)
     K = _discrete_gain(A, B, R, N, X)

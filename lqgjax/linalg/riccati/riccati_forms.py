@@ -1,6 +1,7 @@
-"""The Riccati equations of the two time domains, on lanes: all in which their solvers differ.
+"""The Riccati equations of the two time domains, on lanes.
 
-Doubling takes either as ``X = H + E'X (I + G X)^-1 E``.
+The two classes hold everything in which the solvers of those domains differ. Doubling takes either
+equation in the fixed-point form ``X = H + E'X (I + G X)^-1 E``.
 """
 
 import abc
@@ -27,10 +28,15 @@ from ..arithmetic.summation import total
 
 # A residual of up to so many roundings of its terms needs no Newton step.
 _ROUNDINGS = 128
+# Rounding may change the inverse of the gain's weight by this share, which leaves it one digit.
+_LARGEST_LOSS = 0.1
+# The gain is determined if refining it once changes it by no more than this share of itself, apart
+# from a remainder that changes the trace of the loop by no more than this number.
+_GAIN_TOLERANCE = 0.01
 
 
 class Riccati(eqx.Module):
-    """An equation whose closed loop is ``A - B K``."""
+    """A Riccati equation in each lane, whose closed loop is ``A - B K``."""
 
     A: Lanes
     B: Lanes
@@ -45,13 +51,17 @@ class Riccati(eqx.Module):
 
     @abc.abstractmethod
     def feedback(self, X: Lanes) -> tuple[Lanes, Lanes, Lanes | None]:
-        """The gain K, the G for which a change in X takes G times itself from the loop, and U.
+        """The gain K of this X, the coupling G at this X, and the inverse U of the gain's weight.
 
-        In discrete time that is the inverse of the gain's weight.
+        A change dX takes about ``G dX`` from the loop. In discrete time U is ``(R + B'X B)^-1``,
+        and in continuous time it is None.
         """
 
     def determines_gain(self, X: Lanes, K: Lanes, U: Lanes) -> Array | bool:
-        """Whether X, as rounded, has this `feedback`. A nearly singular weight spoils that."""
+        """Whether the K and U from `feedback` are accurate, in spite of the rounding of X.
+
+        They are not if the gain's weight is nearly singular, as it can be in discrete time.
+        """
         return True
 
     @abc.abstractmethod
@@ -60,7 +70,7 @@ class Riccati(eqx.Module):
 
     @abc.abstractmethod
     def fixed_point(self, shift: PerLane, pivot: Array | bool) -> tuple[Lanes, Lanes, Lanes]:
-        """E, G and H."""
+        """The E, G and H with which the equation is ``X = H + E'X (I + G X)^-1 E``."""
 
     @abc.abstractmethod
     def looks_accurate(self, X: Lanes) -> Bool[Array, " lanes"]:
@@ -77,6 +87,7 @@ class Continuous(Riccati):
     discrete = False
 
     def _signed(self, M: Lanes) -> Lanes:
+        """The product R M."""
         return M if self.R is None else self.R * M
 
     def coupling(self) -> Lanes:
@@ -90,14 +101,19 @@ class Continuous(Riccati):
         return dataclasses.replace(self, A=A - G, Q=self.Q + x * (A + transpose(A) - G))
 
     def fixed_point(self, shift: PerLane, pivot: Array | bool) -> tuple[Lanes, Lanes, Lanes]:
-        """By a Cayley transform of the Hamiltonian."""
+        """E, G and H, by a Cayley transform of the Hamiltonian with the shift p.
+
+        With the coupling G0, ``U = (A - pI)^-1`` and ``V = ((A - pI)' + Q U G0)^-1``, they are
+
+            E = I + 2p V',        G = 2p U G0 V,        H = 2p V Q U.
+        """
         Q, identity = self.Q, identity_like(self.A)
         shifted = self.A - shift * identity
         U = inverse(shifted, pivot)
         UG = product(U, self.coupling())
-        K = inverse(transpose(shifted) + product(Q, UG), pivot)
-        E = identity + 2 * shift * transpose(K)
-        return E, 2 * shift * product(UG, K), 2 * shift * product(K, Q, U)
+        V = inverse(transpose(shifted) + product(Q, UG), pivot)
+        E = identity + 2 * shift * transpose(V)
+        return E, 2 * shift * product(UG, V), 2 * shift * product(V, Q, U)
 
     def looks_accurate(self, X: Lanes) -> Bool[Array, " lanes"]:
         XA, BX = product(X, self.A), product(transpose(self.B), X)
@@ -106,10 +122,13 @@ class Continuous(Riccati):
         return _is_round_off(residual, largest(2 * abs(XA) + abs(quadratic) + abs(self.Q)))
 
     def residual(self, X: Lanes) -> tuple[Lanes, Lanes]:
-        n, both = len(X), jnp.concatenate([self.A, self.B], axis=1)
-        high, low = extended_product(transpose(both), X, twice=False)
+        # One extended product gives A'X in the first n rows, and B'X in the others.
+        n, AB = len(X), jnp.concatenate([self.A, self.B], axis=1)
+        high, low = extended_product(transpose(AB), X, twice=False)
         BX = high[n:] + low[n:]
         K = self._signed(BX)
+        # What the high parts leave out: the rounding of BX in the quadratic term, and A'X's low
+        # part.
         error = product(transpose(K), (high[n:] - BX) + low[n:]) - low[:n]
         square_high, square_low = extended_product(transpose(K), BX, twice=False)
         residual, carried = extended_sum(high[:n], transpose(high[:n]), -square_high, self.Q)
@@ -127,17 +146,21 @@ class Discrete(Riccati):
     discrete = True
 
     def coupling(self) -> Lanes:
-        """For each input, what it costs now and in the next step stands in for R."""
+        """``B R^-1 B'`` with a diagonal weight in the place of R, which may be singular.
 
-        def cost(B: Lanes) -> Lanes:
+        An input's weight is its own cost plus that of the state that it makes. If both are zero, it
+        is the cost of that state a step later.
+        """
+
+        def state_cost(B: Lanes) -> Lanes:
             return (B * B * abs(jnp.diagonal(self.Q)).T[:, None]).sum(0)
 
-        now = abs(jnp.diagonal(self.R)).T + cost(self.B)
-        weight = jnp.where(now > 0, now, cost(self.B + product(self.A, self.B)))
+        first_cost = abs(jnp.diagonal(self.R)).T + state_cost(self.B)
+        weight = jnp.where(first_cost > 0, first_cost, state_cost(self.B + product(self.A, self.B)))
         return product(self.B / jnp.where(weight > 0, weight, 1), transpose(self.B))
 
     def _input_terms(self, X: Lanes) -> tuple[Lanes, Lanes]:
-        """``R + B'X B`` and S'."""
+        """The weight ``R + B'X B`` and S', so that the gain K solves ``weight K = S'``."""
         BX = product(transpose(self.B), X)
         return self.R + product(BX, self.B), BX + product(BX, self.A) + transpose(self.N)
 
@@ -148,11 +171,15 @@ class Discrete(Riccati):
 
     def determines_gain(self, X: Lanes, K: Lanes, U: Lanes) -> Array:
         (weight, S_T), B = self._input_terms(X), abs(self.B)
-        lost = total(abs(U) * (abs(self.R) + product(transpose(B), abs(X), B)), 0, 1)
+        # The weight's condition number, counted from the terms that it is the sum of.
+        condition = total(abs(U) * (abs(self.R) + product(transpose(B), abs(X), B)), 0, 1)
+        # How far a step of refinement on K would move the trace of B K, beyond K's tolerance.
         moved = total(
-            (abs(product(U, S_T - product(weight, K))) - 0.01 * abs(K)) * transpose(B), 0, 1
+            (abs(product(U, S_T - product(weight, K))) - _GAIN_TOLERANCE * abs(K)) * transpose(B),
+            0,
+            1,
         )
-        return (jnp.finfo(X.dtype).eps * lost <= 0.1) & (moved <= 0.01)
+        return (jnp.finfo(X.dtype).eps * condition <= _LARGEST_LOSS) & (moved <= _GAIN_TOLERANCE)
 
     def around(self, x: PerLane) -> Riccati:
         A, A_T = self.A, transpose(self.A)
@@ -160,7 +187,7 @@ class Discrete(Riccati):
         return Discrete(A, self.B, self.Q + x * (A + A_T + product(A_T, A)), R, transpose(S_T))
 
     def fixed_point(self, shift: PerLane, pivot: Array | bool) -> tuple[Lanes, Lanes, Lanes]:
-        """The equation has that form as it stands, if R is invertible."""
+        """E, G and H for an invertible R. Only the cross weight has to go, with no shift."""
         U = inverse(self.R, pivot)
         K = product(U, transpose(self.N))
         E = identity_like(self.A) + (self.A - product(self.B, K))
@@ -172,30 +199,41 @@ class Discrete(Riccati):
         quadratic = product(transpose(S_T), product(inverse(weight, False), S_T))
         residual = XA + transpose(XA) + square - quadratic + self.Q
         terms = largest(2 * abs(XA) + abs(square) + abs(quadratic) + abs(self.Q))
-        # An error in X adds about itself to the residual, however large the other terms are.
+        # An error in X adds about itself to the residual, however large the other terms are. So the
+        # scale is at most a few times X.
         return _is_round_off(residual, jnp.minimum(terms, 4 * largest(X)))
 
     def _step_weight(self, X: Lanes) -> tuple[Lanes, Lanes]:
-        """The weight on [x; u] of one step's cost and its change of x'X x, in two parts."""
-        both = jnp.concatenate([self.A, self.B], axis=1)
-        high, low = extended_product(transpose(both), X, twice=False)
-        square = extended_product(transpose(both), transpose(high), twice=False)
+        """The weight on [x; u] of one step's cost and its change of x'X x.
+
+        It comes as a high and a low part. With the increment A, it is
+
+            [Q  N; N' R] + [A B]'X [A B] + [A B]'X [I 0] + [I 0]'X [A B].
+        """
+        AB = jnp.concatenate([self.A, self.B], axis=1)
+        high, low = extended_product(transpose(AB), X, twice=False)
+        square = extended_product(transpose(AB), transpose(high), twice=False)
         rows = jnp.hstack([self.Q, self.N]), jnp.hstack([transpose(self.N), self.R])
-        wide = [jnp.pad(M, ((0, 0), (0, len(self.R)), (0, 0))) for M in (high, low)]
-        total, carried = extended_sum(square[0], wide[0], transpose(wide[0]), jnp.vstack(rows))
-        rest = square[1] + product(transpose(both), transpose(low)) + 2 * symmetric(wide[1])
-        return extended_sum(total, carried + rest)
+        cross = [jnp.pad(M, ((0, 0), (0, len(self.R)), (0, 0))) for M in (high, low)]
+        leading, carried = extended_sum(square[0], cross[0], transpose(cross[0]), jnp.vstack(rows))
+        rest = square[1] + product(transpose(AB), transpose(low)) + 2 * symmetric(cross[1])
+        return extended_sum(leading, carried + rest)
 
     def residual(self, X: Lanes) -> tuple[Lanes, Lanes]:
-        """The weight on x alone under ``u = -K x``, in which K's error is of second order."""
+        """The residual and the gain K.
+
+        The residual is `_step_weight` on x alone under ``u = -K x``. Written so, it has only a
+        second-order term in K's error.
+        """
         n, (high, low) = len(X), self._step_weight(X)
         U = inverse(high[n:, n:])
 
         def improve(_: Array, state: tuple) -> tuple[Lanes, Lanes]:
-            """A nearly singular weight leaves few digits in the first K."""
+            """The residual and a refined K, since a nearly singular weight spoils the first K."""
             _, K = state
-            fed = extended_product(Wide(high[:, n:], low[:, n:]), K, twice=False)
-            closed = (high[:, :n] - fed.high) + (low[:, :n] - fed.low)
+            fed_back = extended_product(Wide(high[:, n:], low[:, n:]), K, twice=False)
+            closed = (high[:, :n] - fed_back.high) + (low[:, :n] - fed_back.low)
+            # The input's rows are ``S' - (R + B'X B) K``, the residual of K's own equation.
             K += product(U, closed[n:])
             return symmetric(closed[:n] - product(transpose(K), closed[n:])), K
 

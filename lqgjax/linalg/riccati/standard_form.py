@@ -11,7 +11,11 @@ from ..arithmetic.extended import power_of_two
 from ..arithmetic.lanes import symmetric
 from ..arithmetic.small import Matrix, cholesky, dot, signed_cholesky, solve_lower
 
+# A sweep of equilibration about halves the exponent of an imbalance, and 2^12 is more than the
+# range of float64's exponents.
 _SWEEPS = 12
+# Without pivoting, the factor of an indefinite R can be far larger than R, and its terms cancel.
+# Past this ratio of those terms to R's diagonal, R is turned to its principal axes first.
 _LARGEST_GROWTH = 16
 
 
@@ -35,9 +39,11 @@ def _diagonalizers(E: Matrix) -> tuple[Matrix, Matrix]:
     """
     E = jax.lax.stop_gradient(E)
     n, (rows, columns) = len(E), _equilibration(E)
+    # An entry goes through up to n updates, and each is allowed 16 roundings of its terms.
     index, tolerance = jnp.arange(n), 16 * n * jnp.finfo(E.dtype).eps
 
     def eliminate(_: Array, state: tuple) -> tuple:
+        """Clear one pivot's row and column. ``terms`` has the size of each entry's terms."""
         M, terms, S, T = state
         sizes = jnp.where(abs(M) > tolerance * terms, abs(M), 0)
         i, j = jnp.divmod(sizes.argmax(), n)
@@ -45,6 +51,7 @@ def _diagonalizers(E: Matrix) -> tuple[Matrix, Matrix]:
         S -= jnp.outer(M[:, j] * (index != i) / pivot, S[i])
         T -= jnp.outer(T[:, j], M[i] * (index != j) / pivot)
         update = jnp.outer(M[:, j] / pivot, M[i])
+        # The update inherits the round-off of both the pivot's row and its column.
         spread = jnp.outer(abs(M[:, j] / pivot), terms[i]) + jnp.outer(
             terms[:, j], abs(M[i] / pivot)
         )
@@ -75,6 +82,7 @@ def without_descriptor(
     diagonal first, which leaves each in its own rows.
     """
     S, T = _diagonalizers(E)
+    # This makes S E T = I.
     S = solve(dot(S, E, T), S)
     return S, (dot(S, A, T), dot(S, B), dot(T.T, Q, T), None if N is None else dot(T.T, N))
 
@@ -87,11 +95,14 @@ def unit_form(
 
 
 def signed_form(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix | None) -> tuple:
-    """`unit_form` for any invertible R, which becomes diagonal. Its column of signs comes last."""
+    """A, B, Q and the column of signs of an equation with ``R = diag(signs)`` and no cross weight.
+
+    This is `unit_form` for any invertible R. A singular one gives NaN.
+    """
     R = symmetric(R)
     L, _ = signed_cholesky(jax.lax.stop_gradient(R))
-    steady = ((L * L).sum(1) <= _LARGEST_GROWTH * abs(jnp.diagonal(R))).all()
-    T = only_if(~steady, _principal_axes, R, otherwise=jnp.eye(len(R), dtype=R.dtype))
+    little_growth = ((L * L).sum(1) <= _LARGEST_GROWTH * abs(jnp.diagonal(R))).all()
+    T = only_if(~little_growth, _principal_axes, R, otherwise=jnp.eye(len(R), dtype=R.dtype))
     L, signs = signed_cholesky(dot(T.T, R, T))
     invertible = (jnp.diagonal(L) ** 2 > len(R) * jnp.finfo(R.dtype).eps * (L * L).sum(1)).all()
     N = None if N is None else dot(N, T)
@@ -109,6 +120,10 @@ def _principal_axes(R: Matrix) -> Matrix:
 def _by_factor(
     A: Matrix, B: Matrix, Q: Matrix, N: Matrix | None, L: Matrix, signs: Matrix | int
 ) -> tuple[Matrix, Matrix, Matrix]:
+    """A, B and Q for the input L'u, where ``R = L diag(signs) L'``, without the cross weight.
+
+    They are ``A - B R^-1 N'``, ``B L'^-1`` and ``Q - N R^-1 N'``.
+    """
     B = solve_lower(L, B.T).T
     if N is not None:
         cross = solve_lower(L, N.T)
