@@ -36,7 +36,7 @@ class Basis(Timed):
 
     @abc.abstractmethod
     def realization(self) -> tuple[Matrix, Float[Array, " terms"]]:
-        """F and g."""
+        """The matrix F and the vector g with ``phi(s) = (sI - F)^-1 g``."""
 
     @abc.abstractmethod
     def poles(self) -> Complex[Array, " terms"]:
@@ -47,7 +47,7 @@ class Basis(Timed):
         return self(1j * w)
 
     def measure(self, w: Array) -> Array | float:
-        """The density in w of the inner product in which they are orthonormal."""
+        """The density in w of the inner product in which the functions are orthonormal."""
         return 1.0
 
     @property
@@ -138,6 +138,8 @@ class PoleResidue(Basis):
     @numerics
     def realization(self) -> tuple[Matrix, Float[Array, " terms"]]:
         a, b = self.sections.T
+        # The sections are in series. Each has the block [-a, sqrt(b); -sqrt(b), 0] on F's diagonal,
+        # and the entries below the blocks are those that make F + F' + g g' zero.
         g = jnp.stack([jnp.sqrt(2 * a), 0 * a], axis=1).ravel()
         turn = jnp.diag(jnp.stack([jnp.sqrt(b), 0 * b], axis=1).ravel()[:-1], 1)
         return turn - turn.T - jnp.tril(jnp.outer(g, g), -1) - jnp.diag(g * g / 2), g
@@ -161,6 +163,7 @@ def _checked_poles(poles: Any) -> Any:
     if not (np.isfinite(poles) & (poles.real < 0)).all():
         raise InputError(f"poles must be finite with negative real parts, but they are {poles}.")
     upper, lower = np.sort(poles[poles.imag > 0]), np.sort(poles[poles.imag < 0].conj())
+    # Conjugates need only agree to about the precision of float32. They are made exact below.
     if len(upper) != len(lower) or not np.allclose(upper, lower, rtol=1e-6, atol=0):
         raise InputError("poles must hold the conjugate of each complex pole.")
     pairs = np.stack([upper, upper.conj()], axis=1).ravel()
@@ -169,6 +172,11 @@ def _checked_poles(poles: Any) -> Any:
 
 @compiled()
 def _section_values(sections: Sections, s: Array) -> Array:
+    """The functions of a `PoleResidue` basis at s, two for each section.
+
+    With ``q = s^2 + a s + b``, they are ``sqrt(2a) s / q`` and ``-sqrt(2ab) / q``, times the
+    all-pass functions ``1 - 2 a s / q`` of all the earlier sections.
+    """
     a, b = sections.T[..., None]
     points = as_points(s, sections.dtype)
     reciprocal = 1 / (points * points + a * points + b)

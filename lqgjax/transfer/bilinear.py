@@ -44,20 +44,24 @@ class BilinearBasis(Basis):
 
     @property
     def _rate(self) -> Array:
+        """The a = 2 / dt of the bilinear map."""
         return jnp.asarray(2 / DiscreteTime(self.period).dt, self.inner.sections.dtype)
 
     def _values(self, s: Array) -> Complex[Array, "terms ..."]:
+        """The functions at the points z that these points s stand for."""
         values = self.inner(s) * (self._rate - s) / jnp.sqrt(2 * self._rate)
         return jnp.concatenate([jnp.ones_like(values[: self.constant]), values])
 
     @numerics
     def __call__(self, s: Any) -> Complex[Array, "terms ..."]:
         z = as_points(jnp.asarray(s), self._rate.dtype).reshape(jnp.shape(s))
+        # The argument is z, whatever its name. z = -1 maps to infinity, so a huge s stands in.
         return self._values(
             self._rate * (z - 1) / jnp.where(z == -1, jnp.finfo(z.dtype).eps, z + 1)
         )
 
     def on_boundary(self, w: Array) -> Complex[Array, "terms nodes"]:
+        # The point jw stands for z = (a + jw) / (a - jw).
         return self._values(1j * w)
 
     def measure(self, w: Array) -> Array:
@@ -65,7 +69,7 @@ class BilinearBasis(Basis):
 
     @numerics
     def realization(self) -> tuple[Matrix, Float[Array, " terms"]]:
-        """That of the functions after the constant."""
+        """The F and g for which ``(zI - F)^-1 g`` gives the functions after the constant."""
         (F, g), a = self.inner.realization(), self._rate
         identity = jnp.eye(len(F), dtype=F.dtype)
         U = invert(a * identity - F)

@@ -19,6 +19,13 @@ from ..run import batched, compiled
 from ..systems.statespace import StateSpace, feedthrough
 from .basis import Basis, PoleResidue
 
+# Conjugate residues give real coefficients. An imaginary part up to this share of the largest
+# coefficient passes as round-off, which leaves room for that of float32.
+_IMAGINARY_TOLERANCE = 1e-5
+# Poles count as repeated if their gap is below eps to this power, times their size. Rounding
+# splits a double pole by about the root of eps, and this is somewhat wider.
+_LEAST_GAP = 0.4
+
 
 class Transfer(Indexed):
     """The stable transfer matrix ``D + sum_k coefficients[k] * phi_k(s)``, of fixed size.
@@ -71,7 +78,7 @@ class Transfer(Indexed):
         coefficients = _from_residues(basis, poles, residues)
         if (
             not is_traced(coefficients)
-            and abs(coefficients.imag).max() > 1e-5 * abs(coefficients).max()
+            and abs(coefficients.imag).max() > _IMAGINARY_TOLERANCE * abs(coefficients).max()
         ):
             raise InputError("Conjugate poles must have conjugate residues.")
         return Transfer(basis, coefficients.real, D)
@@ -131,8 +138,10 @@ class Transfer(Indexed):
         """The poles and the residue at each. The residues are NaN if a pole repeats."""
         require_continuous("Transfer.residues", self)
         poles, eps = self.basis.poles(), jnp.finfo(self.D.dtype).eps
+        # The added diagonal keeps each pole from counting as a repeat of itself.
         gaps = abs(poles[:, None] - poles) + jnp.diag(abs(poles))
-        distinct = (gaps > eps**0.4 * abs(poles)).all()
+        distinct = (gaps > eps**_LEAST_GAP * abs(poles)).all()
+        # This inverts `_from_residues`, by which the coefficients are basis(-poles) @ residues.
         residues = solve(self.basis(-poles), self.coefficients.reshape(len(poles), -1) + 0j)
         return poles, jnp.where(distinct, residues.reshape(self.coefficients.shape), jnp.nan)
 
@@ -141,6 +150,7 @@ class Transfer(Indexed):
     def to_state_space(self) -> StateSpace:
         """An exact realization, of order ``terms * min(outputs, inputs)``."""
         outputs, inputs = self.D.shape
+        # The realization has the basis's states once for each input, so the transpose's is smaller.
         if outputs < inputs:
             T = Transfer(self.basis, self.coefficients.mT, self.D.T).to_state_space()
             return StateSpace(T.A.T, T.C.T, T.B.T, T.D.T, dt=T.period)
@@ -166,18 +176,23 @@ def _require_same_shape(G: Transfer, H: Transfer) -> None:
 
 @compiled()
 def _from_residues(basis: Basis, poles: Array, residues: Array) -> Array:
-    """The inner product of 1 / (s - p) with a basis function is that function at -p."""
+    """The complex coefficients of ``sum_i residues[i] / (s - poles[i])`` on the basis.
+
+    The inner product of 1 / (s - p) with a basis function is that function at -p.
+    """
     residues = residues[:, None, None] if residues.ndim == 1 else residues
     return jnp.einsum("kp,pij->kij", basis(-poles), residues)
 
 
 @compiled()
 def _sum(G: Transfer, H: Transfer, same_basis: Array | bool) -> Transfer:
+    """G + H, or NaN if their bases differ, which cannot raise under a transform."""
     return Transfer(G.basis, *nan_unless(same_basis, (G.coefficients + H.coefficients, G.D + H.D)))
 
 
 @compiled()
 def _inner(G: Transfer, H: Transfer) -> Array:
     (F_G, g_G), (F_H, g_H) = G.basis.realization(), H.basis.realization()
+    # The inner products of the two bases' functions solve F_G X + X F_H' + g_G g_H' = 0.
     overlap = sylvester(F_G, F_H.T, jnp.outer(g_G, g_H))
     return jnp.einsum("kij,kl,lij->", G.coefficients, overlap, H.coefficients) + jnp.vdot(G.D, H.D)

@@ -73,7 +73,7 @@ def project(system: StateSpace | Transfer, basis: Basis | None = None) -> Projec
 
 
 def _own_poles(system: StateSpace | Transfer) -> tuple[Sections, Array | bool]:
-    """The system's poles, mirrored, and whether they are all off the axis."""
+    """The sections of the system's mirrored poles, and whether the poles are all off the axis."""
     if isinstance(system, Transfer):
         return system.basis.sections, True
     poles = following(system.A, spectrum(system.A), False)
@@ -83,11 +83,16 @@ def _own_poles(system: StateSpace | Transfer) -> tuple[Sections, Array | bool]:
 
 @compiled(block=Block.LONG)
 def _project(system: StateSpace | Transfer, basis: Basis | None) -> Projection:
-    own, off_axis = _own_poles(system)
-    basis = PoleResidue(sections=own) if basis is None else astype(basis, own.dtype)
-    own = jax.lax.stop_gradient(own)
-    # Each pole counts twice, so that the rule is exact for a first derivative too.
-    poles = jnp.concatenate([own, basis.sections] * 2 + [own])
+    system_sections, off_axis = _own_poles(system)
+    basis = (
+        PoleResidue(sections=system_sections)
+        if basis is None
+        else astype(basis, system_sections.dtype)
+    )
+    system_sections = jax.lax.stop_gradient(system_sections)
+    # Each pole counts twice, so that the rule is exact for a first derivative too. The system's
+    # come once more, as the poles of the second basis below.
+    poles = jnp.concatenate([system_sections, basis.sections] * 2 + [system_sections])
     rule = quadrature(jax.lax.stop_gradient(poles))
     s = 1j * rule[0]
     samples = jnp.moveaxis(system(s) - system.D, 0, -1)
@@ -95,6 +100,6 @@ def _project(system: StateSpace | Transfer, basis: Basis | None) -> Projection:
     # Times the basis's all-pass function, a basis on the system's own poles continues the basis
     # and holds all the rest of the stable part.
     all_pass = 1 - basis.realization()[1] @ basis(s)
-    rest = make_grid(PoleResidue(sections=own), rule).project(samples * all_pass.conj())
+    rest = make_grid(PoleResidue(sections=system_sections), rule).project(samples * all_pass.conj())
     coefficients, error = nan_unless(off_axis, (coefficients, safe_sqrt(jnp.vdot(rest, rest))))
     return Projection(Transfer(basis, coefficients, system.D), error)

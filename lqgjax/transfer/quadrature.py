@@ -31,27 +31,37 @@ from .sections import Sections, frequency_range
 Nodes = Float[Array, " nodes"]
 Coefficients = Float[Array, "terms rows columns"]
 
+# The search for the nodes ends after this many steps. Bisection alone would narrow any bracket to
+# float64's precision in about 64.
 _MOST_STEPS = 150
 
 
 def _angle(y: Array, x: Array) -> Array:
     """``arctan2`` for y > 0. XLA's own is not vectorized, and takes twenty times as long.
 
-    A turn by eighths brings the point within pi / 8 of the axis, and a series gives half of that.
+    The angle is the nearest multiple of pi / 4, plus a rest of at most pi / 8. The series of the
+    arctangent gives that rest from the tangent of its half.
     """
     near = math.tan(math.pi / 8)
+    # (c, s) points along the nearest multiple of pi / 4, with entries of -1, 0 or 1.
     c = (x > near * y).astype(x.dtype) - (x < -near * y)
     s = (y > near * abs(x)).astype(x.dtype)
+    # The tangent of the rest, and then that of half of it.
     t = (y * c - x * s) / (x * c + y * s)
     half = t / (1 + jnp.sqrt(1 + t * t))
+    # Each term is at most tan(pi / 16)^2 times the last, so this many reach eps.
     terms = range(math.ceil(math.log(jnp.finfo(x.dtype).eps, math.tan(math.pi / 16) ** 2)))
     series = jnp.polyval(np.array([2 / (2 * k + 1) for k in terms[::-1]], x.dtype), -half * half)
     return (2 - c * (2 - s)) * (math.pi / 4) + half * series
 
 
 def _phase(sections: Sections, w: Nodes, counts: Any = 1) -> tuple[Nodes, Nodes]:
-    """theta and its slope."""
+    """The phase theta of the sections' product at jw, and its slope in w.
+
+    Each section is taken ``counts`` times.
+    """
     a, b = sections.T[..., None]
+    # A section at jw, divided by w, is (b / w - w) + j a.
     real = b / w - w
     slope = a * (b / w + w) / (w * (real * real + a * a))
     theta, slope = total(jnp.stack([counts * _angle(a, real), counts * slope]), 1)
@@ -61,7 +71,7 @@ def _phase(sections: Sections, w: Nodes, counts: Any = 1) -> tuple[Nodes, Nodes]
 def quadrature(sections: Sections, twice: int = 0) -> tuple[Nodes, Nodes]:
     """The frequencies and weights for these poles, which must have no derivative.
 
-    So many leading sections count ``twice``.
+    The first ``twice`` sections count twice.
     """
     counts = 1 + (np.arange(len(sections)) < twice)
     count, eps = int(counts.sum()), jnp.finfo(sections.dtype).eps
@@ -69,21 +79,25 @@ def quadrature(sections: Sections, twice: int = 0) -> tuple[Nodes, Nodes]:
     smallest, largest = frequency_range(sections)
 
     def improve(state: tuple[Array, int]) -> tuple[Array, int]:
-        """Newton's method in log w, or bisection where that leaves the bracket or lags.
+        """One step of Newton's method in log w, or of bisection if that leaves the bracket or lags.
 
-        The rows are each node, its bracket, the phase's slope there, and the longest step worth
-        taking, which is 0 once it is found.
+        The table's rows are the nodes, the two ends of their brackets, the phase's slope there, and
+        the longest Newton step worth taking, which is 0 once a node is found.
         """
         (w, low, high, _, longest), steps = state
         theta, slope = _phase(sections, w, counts[:, None].astype(w.dtype))
         error = theta - target
         low, high = jnp.where(error < 0, w, low), jnp.where(error < 0, high, w)
         step = error / (w * slope)
+        # This is w exp(-step) to second order, without an exponential.
         newton = w * (2 - step) / (2 + step)
         useful = (newton > low) & (newton < high) & (abs(step) < longest)
-        found = (abs(error) <= 4 * eps * target) | (abs(step) <= 2 * eps)
-        active = (longest > 0) & ~found & (high > low * (1 + 4 * eps))
+        # A node is found when its phase or its place is right to a few roundings.
+        converged = (abs(error) <= 4 * eps * target) | (abs(step) <= 2 * eps)
+        active = (longest > 0) & ~converged & (high > low * (1 + 4 * eps))
         new = jnp.where(active, jnp.where(useful, newton, jnp.sqrt(low) * jnp.sqrt(high)), w)
+        # The ratio is about half of this step in log w. So a Newton step must be under half of the
+        # Newton step before it, or under twice the bisection before it.
         longest = jnp.where(useful, 1, 4) * abs(new - w) / (new + w)
         return jnp.stack([new, low, high, slope, longest]), steps + 1
 
@@ -93,8 +107,12 @@ def quadrature(sections: Sections, twice: int = 0) -> tuple[Nodes, Nodes]:
 
     ones = np.ones_like(target)
     squares = jnp.concatenate([sections[:, 1], sections[:twice, 1]])
+    # Sections that are far apart each have a node at sqrt(b). If all poles are equal, the nodes are
+    # at sqrt(b) times this tangent. The guess is the geometric mean of the two.
     guess = jnp.sqrt(jnp.sort(squares) * np.tan(target / (2 * count)))
+    # Equal poles put the outer nodes a factor of about 4 count / pi beyond them.
     low, high = smallest * (ones / (4 * count)), largest * (ones * 4 * count)
+    # The first step may be up to 2 long, where the formula for `newton` stops being positive.
     start = jnp.stack([jnp.clip(guess, low, high), low, high, ones, 2 * ones])
     (w, _, _, slope, _), _ = jax.lax.while_loop(is_running, improve, (start, 0))
     return w, 1 / slope
@@ -103,9 +121,10 @@ def quadrature(sections: Sections, twice: int = 0) -> tuple[Nodes, Nodes]:
 @jax.custom_jvp
 @numerics
 def loop_quadrature(sections: Sections, A: Matrix, own: Sections) -> tuple[Nodes, Nodes]:
-    """The rule for these poles and, twice over, a stable A's ``own``.
+    """The frequencies and weights for these sections and, twice over, the poles of a stable A.
 
-    It stays exact as A moves, so sums over it have exact derivatives in A of every order.
+    ``own`` has the sections of A's poles. The rule stays exact as A moves, so sums over it have
+    exact derivatives in A of every order.
     """
     return quadrature(jnp.concatenate([own, sections]), twice=len(own))
 
@@ -113,11 +132,17 @@ def loop_quadrature(sections: Sections, A: Matrix, own: Sections) -> tuple[Nodes
 @loop_quadrature.defjvp
 @numerics
 def _loop_quadrature_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """Each node keeps its phase as the poles move, and its weight stays 1 / theta'.
+
+    So ``dw = -d_theta / theta'``. With ``X = (jw - A)^-1``, the phase of det(jw - A) changes by
+    ``-Im tr(X dA)`` and has the slope ``Re tr(X)``. Both count twice, as A's poles do.
+    """
     # Eigenvalues have no derivative where they repeat, but the phase of det(jw - A) always has.
-    (sections, A, own), (d_sections, dA, _) = primals, tangents
-    w, weights = loop_quadrature(sections, A, own)
+    (sections, A, sections_of_A), (d_sections, dA, _) = primals, tangents
+    w, weights = loop_quadrature(sections, A, sections_of_A)
 
     def traces(X: Lanes) -> tuple[Array, Array, Array]:
+        """tr(X dA), tr(X^2 dA) and tr(X^2) at each node."""
         square = product(X, X)
         return (
             jnp.einsum("ijw,ji->w", X, dA),
@@ -126,7 +151,10 @@ def _loop_quadrature_jvp(primals: tuple, tangents: tuple) -> tuple:
         )
 
     def slope(sections: Sections, w: Nodes) -> Nodes:
-        """Of all poles but A's. An odd order has one more, which is held still."""
+        """The slope of the phase of all poles but A's own.
+
+        For an odd order, `sections_from_poles` has added a real pole, which is held still.
+        """
         extra = jnp.exp(jnp.log(abs(spectrum(A))).mean())
         return _phase(sections, w)[1] + len(A) % 2 * 2 * extra / (w * w + extra * extra)
 
@@ -181,6 +209,6 @@ class Grid(eqx.Module):
 
 
 def make_grid(basis: Basis, rule: tuple[Nodes, Nodes]) -> Grid:
-    """Sample a basis on a rule."""
+    """The `Grid` of a basis on a rule, which is a pair of frequencies and weights."""
     w, values = rule[0], basis.on_boundary(rule[0])
     return Grid(w, rule[1] * basis.measure(w), jnp.concatenate([values.real, values.imag], axis=1))
