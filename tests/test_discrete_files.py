@@ -181,3 +181,17 @@ def test_the_command_on_a_discrete_file(run):
     assert_close(scipy_discrete_cost(plant, k), scipy_discrete_optimum(plant), 1e-12)
     code, _, err = run("solve plant.json --sample-time 0.1")
     assert code == 2 and "add --dt 0" in err
+
+
+def test_only_the_word_discrete_in_a_name_outweighs_continuous_poles(tmp_path):
+    model = {"Ad": [[-50.0, 1], [0, -30]], "Bd": [[0.0], [1]], "Cd": [[1.0, 0]], "Ts": 0.01}
+    scipy.io.savemat(tmp_path / "models.mat", {"turret": model, "DISCRETE": model})
+    assert lj.load_plant(tmp_path / "models.mat", variable="DISCRETE").dt == 0.01
+    with pytest.raises(lj.InputError, match="A looks continuous"):
+        lj.load_plant(tmp_path / "models.mat", variable="turret")
+
+
+def test_a_constant_gain_beside_a_possible_sample_time_is_refused_in_words(tmp_path):
+    scipy.io.savemat(tmp_path / "gain.mat", {"num": [2.0], "den": [1.0], "tsamp": 1.0})
+    with pytest.raises(lj.InputError, match="constant gain"):
+        lj.load_plant(tmp_path / "gain.mat")

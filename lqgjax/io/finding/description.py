@@ -50,6 +50,8 @@ class Poles(NamedTuple):
     def look_sampled(self) -> bool:
         """Of poles that do not look continuous, whether the slowest or most are well towards 1."""
         poles = self.values()
+        if not poles.size:  # A constant gain has no poles to tell by.
+            return False
         # Sampling gives no negative real pole.
         slow = abs(poles - 1).min() <= 0.3 and not ((poles.real < -1e-6) & (poles.imag == 0)).any()
         return bool(slow or poles.real.mean() >= 1 / 3)

@@ -26,6 +26,7 @@ from .time_marks import (
     number_in,
     possible_sample_times,
     sample_times,
+    spells_discrete,
     stated_domain,
     stated_sample_time,
 )
@@ -99,8 +100,8 @@ def file_sample_time(
         return step
 
     usual = leaf(name).lower() in map(str.lower, SAMPLE_TIMES)
-    # "ret" is for a name that spells out "discrete" or "diskret", which outweighs the poles.
-    sure = named == Named.SURELY and ("ret" in c.name or not poles.are_plainly_continuous())
+    # A name that spells the word out outweighs the poles.
+    sure = named == Named.SURELY and (spells_discrete(c.name) or not poles.are_plainly_continuous())
     if discrete or sure or (trusting and usual):
         return step
     if not marked and (other := owner(dt, poles)):

@@ -79,9 +79,14 @@ def _words(text: str) -> list[str]:
     return re.findall("[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])|(?i:[23]d\b)", " ", text).lower())
 
 
+def spells_discrete(name: str) -> bool:
+    """Whether a name has the word "discrete" in it, or the German "diskret", in any case."""
+    return re.search("(?i)dis[ck]ret", name) is not None
+
+
 def _said_by_name(text: str) -> Named:
     """What the name of one struct says, or the tag of one set of matrices."""
-    if re.search("(?i)dis[ck]ret", text):
+    if spells_discrete(text):
         return Named.SURELY
     words = _words(text)
     telling = {word for word in words if not re.fullmatch(_FILLING_WORDS, word)}
