@@ -312,6 +312,6 @@ def test_the_command_says_what_it_took(capsys, monkeypatch):
     monkeypatch.setattr("lqgjax.cli.jax_setup.start_jax", lambda: None)
     assert main(["certify", as_json(**SYSTEM, R=4.7, V=12, L=0.5), "absent.mat", "--Q", "2"]) == 2
     err = capsys.readouterr().err
-    assert "2 states, 1 input, 1 output; W = I by default; R from the file's R; V from" in err
-    assert "Q from --Q. It is the matrices A, B, C, in continuous time." in err
+    assert "2 states, 1 input, 1 output, in continuous time, read from the matrices A, B, C." in err
+    assert "Weights: R, V from the file; Q from --Q; W = I by default." in err
     assert "Taken as weights: R, V." in err and "--ignore R,V" in err

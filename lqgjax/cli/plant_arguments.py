@@ -171,17 +171,25 @@ def _account(name: str, reading: "Reading", given: set[str]) -> list[str]:
 
     plant, sources = next(iter(reading.plants.values())), reading.sources
     sizes = {"state": plant.states, "input": plant.inputs, "output": plant.outputs}
-    parts = [", ".join(f"{size} {word}{'s' * (size != 1)}" for word, size in sizes.items())]
+    counts = ", ".join(f"{size} {word}{'' if size == 1 else 's'}" for word, size in sizes.items())
+    if len(reading.plants) > 1:
+        counts = f"There are {len(reading.plants)} models. The first has {counts}"
+    step_name = f" ({reading.dt_source})" if reading.dt_source not in (None, "dt") else ""
+    model = f"{counts}, in {domain_name(plant.period)}{step_name}, read from {reading.model}"
+    return [printable(f"{name}: {model}. Weights: {_weights(sources, given)}."), *reading.remarks]
+
+
+def _weights(sources: dict[str, str], given: set[str]) -> str:
+    """In words, where each weight came from. ``sources`` has the file's name for those in it."""
+    in_file = [key for key in _WEIGHTS if key in sources]
+    parts = []
+    if as_named := [key for key in in_file if sources[key] == key]:
+        parts.append(f"{', '.join(as_named)} from the file")
+    parts += [f"{key} from the file's {sources[key]}" for key in in_file if key not in as_named]
+    parts += [f"{key} from --{key}" for key in _WEIGHTS if key in given]
     if defaults := [key for key in "QRWV" if key not in given and key not in sources]:
         parts.append(f"{' = '.join(defaults)} = I by default")
-    parts += [f"{key} from the file's {sources[key]}" for key in _WEIGHTS if key in sources]
-    parts += [f"{key} from --{key}" for key in _WEIGHTS if key in given]
-    source = f" ({reading.dt_source})" if reading.dt_source not in (None, "dt") else ""
-    count = (
-        f"There are {len(reading.plants)} models. The first" if len(reading.plants) > 1 else "It"
-    )
-    model = f"{count} is {reading.model}, in {domain_name(plant.period)}{source}."
-    return [printable(f"{name}: {'; '.join(parts)}. {model}"), *reading.remarks]
+    return "; ".join(parts)
 
 
 def _sampled(plant: "Plant", args: argparse.Namespace) -> "Plant":
