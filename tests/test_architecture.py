@@ -1,6 +1,8 @@
 """The rules of docs/architecture.md that a machine can check."""
 
 import ast
+import collections
+import graphlib
 import re
 from importlib import import_module
 from importlib.util import resolve_name
@@ -67,7 +69,11 @@ def test_a_loops_equations_come_from_the_time_domain(layer):
     """So that another time domain is one more class, and not a copy of these layers."""
     texts = {path: path.read_text(encoding="utf-8") for path in (PACKAGE / layer).rglob("*.py")}
     assert any("time_domain" in text for text in texts.values()) or layer == "sweeps"
-    assert [path.name for path, text in texts.items() if "linalg.implicit" in text] == []
+    assert [
+        path.name
+        for path, text in texts.items()
+        if "lyapunov.implicit" in text or "implicit_riccati" in text
+    ] == []
 
 
 def test_no_two_modules_share_a_name():
@@ -86,3 +92,38 @@ def test_the_package_never_uses(pattern):
 def test_analysis_knows_nothing_of_design():
     paths = list((PACKAGE / "robust" / "analysis").glob("*.py"))
     assert paths and not any("..synthesis" in path.read_text(encoding="utf-8") for path in paths)
+
+
+def imported_modules(path):
+    """The files of the package that this one imports, at its top or inside a function."""
+    package = ".".join(path.parent.relative_to(PACKAGE.parent).parts)
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            base = PACKAGE.parent / module.replace(".", "/")
+            for alias in node.names:
+                choices = base / f"{alias.name}.py", base.with_suffix(".py"), base / "__init__.py"
+                yield next(choice for choice in choices if choice.exists())
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """The sorter raises an error that lists a circle."""
+    graph = {path: set(imported_modules(path)) - {path} for path in PACKAGE.rglob("*.py")}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_a_folder_has_at_most_twenty_files():
+    counts = collections.Counter(path.parent for path in SOURCES)
+    assert {folder.name: count for folder, count in counts.items() if count > 20} == {}
+
+
+def test_one_file_reads_the_insides_of_jax():
+    insides = r"batch_dim|\._trace\b|core\.Tracer|swap_local|jaxlib\.(lapack|gpu_solver)"
+    readers = [p.name for p in SOURCES if re.search(insides, p.read_text(encoding="utf-8"))]
+    assert readers == ["jax_insides.py"]
+
+
+def test_the_paths_that_the_architecture_page_names_exist():
+    page = (PACKAGE.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
+    paths = re.findall(rf"`((?:{'|'.join(LAYERS)})/[\w/]+\.py)`", page)
+    assert paths and [path for path in paths if not (PACKAGE / path).exists()] == []

@@ -75,6 +75,12 @@ def test_an_error_names_the_item_and_loses_no_other():
         lj.minimal_realization(stack(*PLANTS), STARTS[0])
 
 
+def test_a_batch_of_unsigned_integers_is_not_taken_for_random_keys():
+    prices = np.array([1, 2], np.uint32)
+    found = jax.eval_shape(lambda prices: lj.cost(PLANTS[0], STARTS[0], discount=prices), prices)
+    assert found.shape == (2,)
+
+
 def test_threads_keep_the_callers_precision():
     with jax.enable_x64(False):
         assert lj.linalg.solve_lyapunov([[[-1]], [[-2]]], 1).dtype == np.float32

@@ -232,3 +232,10 @@ def test_a_refused_or_failed_save_loses_nothing(tmp_path, monkeypatch):
     with pytest.raises(lj.InputError, match="could not be loaded"):
         lj.io.save(path, k)
     assert os.listdir(tmp_path) == ["k.json"] and path.read_text() == "precious"
+
+
+def test_a_name_of_many_bytes_leaves_room_for_its_temporary_file(tmp_path):
+    path = tmp_path / ("\u5236" * 80 + ".json")
+    with atomic_write(path) as file:
+        file.write(b"1")
+    assert path.read_bytes() == b"1"

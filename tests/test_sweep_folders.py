@@ -14,7 +14,7 @@ import pytest
 
 import lqgjax as lj
 from lqgjax.base.paths import refuse_url
-from lqgjax.sweeps import Results, job
+from lqgjax.sweeps import Results, chunk_task
 from lqgjax.sweeps.folders import store
 from lqgjax.sweeps.rows import SCHEMA
 
@@ -50,9 +50,9 @@ def out(finished, tmp_path):
 @pytest.fixture
 def computed(monkeypatch):
     """The numbers of the chunks that are run."""
-    numbers, original = [], job.ChunkTask.run
+    numbers, original = [], chunk_task.ChunkTask.run
     monkeypatch.setattr(
-        job.ChunkTask, "run", lambda self: numbers.append(self.number) or original(self)
+        chunk_task.ChunkTask, "run", lambda self: numbers.append(self.number) or original(self)
     )
     return numbers
 

@@ -251,7 +251,7 @@ def test_a_function_is_the_same_in_another_process():
     script = """
 import equinox as eqx, jax, numpy as np, optax, lqgjax as lj
 from lqgjax import riccati_controller
-from lqgjax.sweeps.function_identity import identified
+from lqgjax.sweeps.functions.function_identity import identified
 held = eqx.nn.MLP(2, 2, 2, 1, key=jax.random.key(0)), optax.adam(0.1), {"a", "b"}, jax.random.key(1)
 more = lj.Plant(-1, 1, 1, G=1, dt=1), jax.jit(lambda x: x in {"c", "d"}), np.linalg.eig, object()
 import control, dataclasses, enum, scipy.stats

@@ -101,7 +101,7 @@ def test_the_command_resumes_after_a_kill_and_two_devices_give_the_rows_of_one(s
 def test_results_stay_on_their_device_and_large_lapack_calls_do_not_deadlock(start):
     program = """if True:
         import jax, numpy as np
-        from lqgjax.linalg.dense import invert
+        from lqgjax.linalg.arithmetic.dense import invert
         from lqgjax.sweeps.devices import each, local_devices
         A = np.eye(12) + np.random.default_rng(0).random((1001, 12, 12)) / 20
         second = jax.device_put(A.astype("float32"), jax.devices()[1])

@@ -24,7 +24,7 @@ import scipy.stats
 from tqdm import tqdm
 
 import lqgjax as lj
-from lqgjax.sweeps import Results, job
+from lqgjax.sweeps import Results, chunk_task
 from lqgjax.sweeps.folders import store
 
 from .problems import scipy_cost, scipy_optimum
@@ -134,9 +134,9 @@ def test_the_check_computes_as_many_rows_as_it_is_told(tmp_path, monkeypatch):
         return {"y": 2 * x}
 
     over_x(method, tmp_path, count=40)
-    before, rows, original = contents(tmp_path), [], job.ChunkTask.run
+    before, rows, original = contents(tmp_path), [], chunk_task.ChunkTask.run
     monkeypatch.setattr(
-        job.ChunkTask, "run", lambda self: rows.extend(self.chunk.indices) or original(self)
+        chunk_task.ChunkTask, "run", lambda self: rows.extend(self.chunk.indices) or original(self)
     )
     over_x(method, tmp_path, count=40, recheck=0)
     assert rows == []

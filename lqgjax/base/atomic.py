@@ -25,8 +25,9 @@ def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
     is replaced keeps its permissions.
     """
     target = Path(os.path.realpath(os.path.expanduser(path)))
-    # A long name is cut, to leave room for the rest within the file system's limit.
-    partial = target.with_name(f".{target.name:.100}.{os.urandom(6).hex()}.tmp")
+    # A long name is cut to 100 bytes, to leave room for the rest within the file system's limit.
+    start = os.fsencode(target.name)[:100].decode(errors="ignore")
+    partial = target.with_name(f".{start}.{os.urandom(6).hex()}.tmp")
     try:
         with open(partial, "xb") as file:
             with contextlib.suppress(OSError):

@@ -156,14 +156,14 @@ def isolating(function: Callable) -> Callable:
 
         # JAX's derivative rules reject a NumPy array that a vmap has wrapped. So the leaves that
         # may be such arrays are first made into JAX's.
-        arrays = (leaves[i] if _may_vary(leaves[i]) else _as_is(leaves[i]) for i in traced)
+        arrays = (leaves[i] if _may_vary(leaves[i]) else _through_jit(leaves[i]) for i in traced)
         return _isolated(of_traced, list(arrays))
 
     return run
 
 
 # A copy of an array that has been through jit, and so is a JAX array even if NumPy's went in.
-_as_is = jax.jit(lambda a: a.copy())
+_through_jit = jax.jit(lambda a: a.copy())
 
 
 def _may_vary(a: Any) -> bool:
@@ -190,12 +190,12 @@ def _isolated(function: Callable[[list], Tree], leaves: list) -> Tree:
     @jax.custom_jvp
     def run(leaves: list) -> Tree:
         # `_leave` does the same, so the function and its rule agree on which results are batched.
-        return _alike(leaves, function(leaves))
+        return _batched_alike(leaves, function(leaves))
 
     def derivative(primals: tuple[list], tangents: tuple[list]) -> tuple[Tree, Tree]:
         (leaves,), (changes,) = primals, tangents
         # On a mesh, a shared array must have the mesh of the batch, as its tangent will.
-        leaves = _alike(leaves, leaves) if has_mesh(leaves) else leaves
+        leaves = _batched_alike(leaves, leaves) if has_mesh(leaves) else leaves
         varied = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
         def of_varied(*values: Array) -> Tree:
@@ -211,7 +211,7 @@ def _isolated(function: Callable[[list], Tree], leaves: list) -> Tree:
 
 @jax.jit
 @numerics
-def _alike(leaves: list, tree: Tree) -> Tree:
+def _batched_alike(leaves: list, tree: Tree) -> Tree:
     """The tree with the same values, but under vmap with a batch axis if any of ``leaves`` has one.
 
     Code under vmap cannot ask for a batch axis. It gets one only by depending on an array that has
@@ -242,11 +242,11 @@ def _enter(leaves: list, changes: list) -> tuple[list, Array]:
         # unless the signal is NaN.
         return [jnp.where((wanted == 0) & jnp.isnan(cotangent), 0, cotangent) + 0 * wanted]
 
-    # `_alike` gives each item its own copy of a shared tangent. The transpose of that is the sum
-    # over the batch, which therefore comes after each item's NaN has been removed.
+    # `_batched_alike` gives each item its own copy of a shared tangent. The transpose of that is
+    # the sum over the batch, which therefore comes after each item's NaN has been removed.
     pairs = [
         _entrywise(lambda a: [a, jnp.zeros_like(a)], backward, change, results=2)
-        for change in _alike(leaves, changes)
+        for change in _batched_alike(leaves, changes)
     ]
     # The tangents may differ in shape and dtype, so each one's signal becomes a float32 scalar.
     signals = (signal.sum().real.astype(jnp.float32) for _, signal in pairs)
@@ -267,7 +267,7 @@ def _leave(leaves: list, result: Tree, change: Tree, signal: Array) -> tuple[Tre
             return change
         return change + _nan_if_wanted(~jnp.isfinite(a), signal, 1, a.dtype)
 
-    result = _alike(leaves, result)
+    result = _batched_alike(leaves, result)
     return result, jax.tree.map(marked, result, change)
 
 

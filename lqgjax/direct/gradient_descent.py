@@ -163,12 +163,11 @@ class _Run(NamedTuple):
     """What `_descend` returns.
 
     Attributes:
-        status: 1 if the quick route could not vouch for some cost, and otherwise 0. It is not the
-            descent's `Status`, but the field by which `quick_first` knows to try again.
+        needs_thorough: Whether the quick route could not vouch for some cost.
         outcome: What `descend` returns.
     """
 
-    status: Array
+    needs_thorough: Array
     outcome: tuple[Array, Array, Any]
 
 
@@ -196,7 +195,7 @@ def _descend(
         (jnp.isfinite(costs[0]), Status.NOT_STABILIZING),
         (costs[-1] <= costs[0] * (1 + jnp.finfo(costs.dtype).eps ** NOISE), Status.DIVERGED),
     )
-    return _Run(jnp.isnan(costs).any().astype(jnp.int32), (status, costs, last.point))
+    return _Run(jnp.isnan(costs).any(), (status, costs, last.point))
 
 
 def descend(

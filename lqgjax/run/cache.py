@@ -26,7 +26,7 @@ from jax.experimental import serialize_executable
 from ..base.atomic import atomic_write, target_of
 from ..base.jax_insides import set_up_lapack, set_up_lapack_for_gpu
 from ..base.numerics import setting
-from .scratch import megabytes
+from .scratch import bytes_allowed_by
 
 # An entry is this header, a SHA-256 digest of its name and its payload, and then the payload.
 _HEADER = b"lqgjax program 1\n"
@@ -65,7 +65,7 @@ def limit() -> float:
     off = os.getenv("LQGJAX_CACHE", "").lower() in ("0", "false", "no", "off")
     if off or not setting("enable_compilation_cache"):
         return 0
-    return megabytes("LQGJAX_CACHE_MB", 1000)
+    return bytes_allowed_by("LQGJAX_CACHE_MB", 1000)
 
 
 def entries(place: Path) -> list[tuple[Path, os.stat_result]]:

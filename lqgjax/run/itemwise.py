@@ -107,7 +107,7 @@ def shapes_of(function: Callable[..., Any], *args: Any) -> Any:
         return jax.eval_shape(function, *shapes)
 
 
-def _by_item(arguments: Any) -> Any:
+def _showing_sharding(arguments: Any) -> Any:
     """Of the arguments' types, the one that shows best how the items are spread over devices.
 
     That is one whose axis of items is sharded, or failing that one that is on a mesh.
@@ -117,7 +117,7 @@ def _by_item(arguments: Any) -> Any:
 
 def _types(*arguments: Any, work: _Work) -> list:
     """The types of the primitive's results, whose axis of items is sharded as the arguments' is."""
-    model = _by_item(arguments)
+    model = _showing_sharding(arguments)
     sharding = model.sharding.update(spec=PartitionSpec(model.sharding.spec[0]))
     return [
         model.update((model.shape[0], *a.shape), a.dtype, weak_type=False, sharding=sharding)
@@ -231,7 +231,7 @@ def _unused_dropped(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     return [True] * len(equation.invars), equation.replace(outvars=outputs, params={"work": work})
 
 
-def _by_rows(arrays: Any) -> list:
+def _pinned_row_major(arrays: Any) -> list:
     """The arrays, with the floating-point ones pinned to row-major layout.
 
     Otherwise XLA copies the whole batch, before the loop over its parts, into the layout that suits
@@ -265,7 +265,7 @@ def _lower(context: Any, *values: Any, work: _Work, on_cpu: bool) -> Any:
     inside `jax.shard_map`. The second time it lowers that inner call, which has only one device's
     items.
     """
-    model = _by_item(context.avals_in)
+    model = _showing_sharding(context.avals_in)
     count, mesh, explicit = model.shape[0], model.sharding.mesh, model.sharding.spec[0]
     axes = explicit or _auto_axes(mesh, count)
     function, by_item = numerics(work.on_cpu if on_cpu else work.elsewhere), PartitionSpec(axes)
@@ -273,7 +273,9 @@ def _lower(context: Any, *values: Any, work: _Work, on_cpu: bool) -> Any:
     def run_locally(*leaves: jax.Array) -> list:
         if work.most is None or count <= work.most:
             return function(*leaves)
-        return in_parts(lambda *part: _by_rows(function(*_by_rows(part))), leaves, work.most)
+        return in_parts(
+            lambda *part: _pinned_row_major(function(*_pinned_row_major(part))), leaves, work.most
+        )
 
     def split_over_mesh(*leaves: jax.Array) -> list:
         local = functools.partial(_itemwise.bind, work=work)

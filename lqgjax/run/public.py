@@ -57,7 +57,9 @@ def batched(
         @functools.wraps(function)
         def dispatch(*args: Any, **kwargs: Any) -> Any:
             arguments = dict(zip(signature.parameters, args, strict=False)) | kwargs
-            shapes = {name: _batch_of(value, ranks.get(name)) for name, value in arguments.items()}
+            shapes = {
+                name: _batch_of(name, value, ranks.get(name)) for name, value in arguments.items()
+            }
             shapes = {name: shape for name, shape in shapes.items() if shape}
             if not shapes:
                 result = single(*args, **kwargs)
@@ -129,7 +131,7 @@ def explained(error: SolverError, arguments: dict[str, Any]) -> str:
     return text + precision_advice(status, getattr(first_array, "dtype", None))
 
 
-def _batch_of(value: Any, rank: int | None) -> Shape:
+def _batch_of(name: str, value: Any, rank: int | None) -> Shape:
     """The batch shape of an argument, which is () if it is one item or cannot be a batch.
 
     A system knows its own. For an array it is the axes before the last ``rank``, which are one
@@ -146,7 +148,8 @@ def _batch_of(value: Any, rank: int | None) -> Shape:
     except (ValueError, TypeError):  # The function says what is wrong with it.
         return ()
     # A random key of the old kind is a pair of uint32, so it has one axis more than a new key.
-    rank += getattr(value, "dtype", None) == np.uint32
+    if name == "key" and getattr(value, "dtype", None) == np.uint32:
+        rank += 1
     return tuple(shape[: max(len(shape) - rank, 0)])
 
 

@@ -37,7 +37,7 @@ _DEFAULT_MB = 1000
 _SHARE_OF_DEVICE = 1 / 8
 
 
-def megabytes(name: str, default: int) -> float:
+def bytes_allowed_by(name: str, default: int) -> float:
     """The size in bytes that an environment variable, or else the default, gives in megabytes."""
     text = os.getenv(name) or str(default)
     if not re.fullmatch(r"[0-9]+\.?[0-9]*", text):
@@ -51,7 +51,9 @@ def _allowed_bytes() -> float:
     Small parts leave a large GPU idle, so there the default is a share of its memory.
     """
     memory = (default_device().memory_stats() or {}).get("bytes_limit", 0)
-    return megabytes("LQGJAX_SCRATCH_MB", max(_DEFAULT_MB, int(_SHARE_OF_DEVICE * memory / 1e6)))
+    return bytes_allowed_by(
+        "LQGJAX_SCRATCH_MB", max(_DEFAULT_MB, int(_SHARE_OF_DEVICE * memory / 1e6))
+    )
 
 
 def most_items(arrays: list, copies: int) -> int:

@@ -18,8 +18,8 @@ from ..base.extras import import_extra
 from .versions import library_versions, numerical_changes, python_change
 
 if TYPE_CHECKING:
+    from .chunk_task import ChunkTask
     from .functions.workers import Expected
-    from .job import ChunkTask
 
 # How long the client sleeps before it looks again for a finished task or a lost scheduler.
 _POLL_SECONDS = 0.01
@@ -51,8 +51,8 @@ def connected(client: Any) -> Iterator[Any]:
         yield temporary
 
 
-def run_jobs(
-    client: Any, jobs: Iterator["ChunkTask"], expected: "Expected | None" = None
+def run_tasks(
+    client: Any, tasks: Iterator["ChunkTask"], expected: "Expected | None" = None
 ) -> Generator[tuple[int, Any], None, None]:
     """Run the tasks on the cluster, and yield each chunk's number and result as it ends.
 
@@ -86,7 +86,7 @@ def run_jobs(
         while True:
             require_scheduler()
             room = 2 * max(sum(client.nthreads().values()), 1) - len(pending)
-            for task in itertools.islice(jobs, max(room, 0)):
+            for task in itertools.islice(tasks, max(room, 0)):
                 future = client.submit(sweep_chunk, terms, pickler.dumps(task), pure=False)
                 pending[future] = task.number
             if not pending:
@@ -118,7 +118,7 @@ def run_jobs(
                 client.cancel(list(pending))
 
 
-def sweep_chunk(terms: dict[str, Any], job: bytes) -> Any:
+def sweep_chunk(terms: dict[str, Any], pickled_task: bytes) -> Any:
     """On a worker, run one pickled `ChunkTask`, and return its rows or its `workers.Report`.
 
     ``terms`` has the client's versions, and under "function" what it expects of a user's function.
@@ -145,5 +145,5 @@ def sweep_chunk(terms: dict[str, Any], job: bytes) -> Any:
     # Without x64, unpickling would round the arrays that a user's function holds to float32.
     with jax.enable_x64(True):
         if "function" in terms:
-            return run_as_expected(job, pickle.loads(terms["function"]))
-        return pickle.loads(job).run()
+            return run_as_expected(pickled_task, pickle.loads(terms["function"]))
+        return pickle.loads(pickled_task).run()

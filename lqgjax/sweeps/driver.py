@@ -17,6 +17,7 @@ from ..base.errors import InputError
 from ..base.paths import local_folder
 from ..systems.plant import Plant
 from . import cluster
+from .chunk_task import ChunkTask
 from .devices import local_devices
 from .folders.store import claim, read_manifest
 from .functions.function_identity import identified
@@ -24,7 +25,6 @@ from .functions.resuming import Resumption
 from .functions.users_method import UsersMethod
 from .functions.workers import Supervision
 from .generators import float_type
-from .job import ChunkTask
 from .methods import Method, choose_method, default_chunk_size
 from .own_columns import check_parameters, digests, for_each_plant, once_it_works, schema_of
 from .plant_files import Reader, folder_source, named_source
@@ -172,10 +172,10 @@ def sweep(
             finished = ((task.number, task.run()) for task in tasks)
         elif isinstance(chosen, UsersMethod):
             supervision = Supervision(chosen.survey, recheck, store, task_of)
-            reports = cluster.run_jobs(client, tasks, supervision.expected)
+            reports = cluster.run_tasks(client, tasks, supervision.expected)
             finished = supervision.checked(stack.enter_context(contextlib.closing(reports)))
         else:
-            finished = stack.enter_context(contextlib.closing(cluster.run_jobs(client, tasks)))
+            finished = stack.enter_context(contextlib.closing(cluster.run_tasks(client, tasks)))
         if isinstance(chosen, UsersMethod):
             finished = once_it_works(finished, store.schema, arrays)
         for number, rows in finished:

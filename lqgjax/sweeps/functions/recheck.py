@@ -22,7 +22,7 @@ import pyarrow as pa
 from ...base.display import printable
 from ...base.status import Status
 from ...base.trees import with_fields
-from ..job import ChunkTask
+from ..chunk_task import ChunkTask
 from ..own_columns import SHARED
 
 # The rows are computed again at most so many times, which finds a column that one draw in fifty
@@ -85,24 +85,24 @@ def spread_over(count: int, wanted: int) -> list[int]:
     return np.unique(np.linspace(count - 1, 0, min(count, wanted)).round().astype(int)).tolist()
 
 
-def compare_rows(job: ChunkTask, rows: pa.Table, count: int, must_run_here: bool) -> Comparison:
+def compare_rows(task: ChunkTask, rows: pa.Table, count: int, must_run_here: bool) -> Comparison:
     """Compute up to ``count`` of a chunk's rows again, and compare.
 
     Args:
-        job: The task of the whole chunk.
+        task: The task of the whole chunk.
         rows: What that task is said to have given.
         count: How many rows to compare. Those with results are preferred, since they say more.
         must_run_here: Whether it is a difference if the function fails here on all of those plants.
             One that is meant for a cluster may need the files or the devices of a worker.
     """
-    if job.chunk.plants is None:  # These are files that could not be read.
+    if task.chunk.plants is None:  # These are files that could not be read.
         return Comparison(0, [], set())
     worked = np.flatnonzero(rows["status"].to_numpy() == Status.OK)
     candidates = worked if worked.size else np.arange(len(rows))
     places = candidates[spread_over(len(candidates), count)]
-    sample = job.part(places)
+    sample = task.part(places)
     there, here = rows.take(places).to_pylist(), sample.run().to_pylist()
-    columns = [name for name in there[0] | here[0] if name not in (*SHARED, *job.parameters)]
+    columns = [name for name in there[0] | here[0] if name not in (*SHARED, *task.parameters)]
     # The message is left out, because it has line numbers and the wording of a release.
     columns.insert(0, "status")
     fails_here = all(row["status"] == Status.FUNCTION_FAILED for row in here)

@@ -13,8 +13,8 @@ from typing import Any
 
 from ...base.display import printable
 from ...base.errors import InputError
+from ..chunk_task import ChunkTask
 from ..folders.store import FUNCTION_DIFFERS, Store
-from ..job import ChunkTask
 from ..versions import library_versions, numerical_changes, python_change
 from .draws import KEYS_ADVICE
 from .function_identity import PREFIX, Survey, identified
@@ -63,15 +63,15 @@ class Resumption:
         return self._in_doubt
 
     def check_rows(
-        self, store: Store, numbers: Sequence[int], job_of: Callable[[int], ChunkTask]
+        self, store: Store, numbers: Sequence[int], task_of: Callable[[int], ChunkTask]
     ) -> None:
         """Refuse the folder unless the function gives its rows.
 
-        ``numbers`` are those of the stored chunks, and ``job_of`` makes the task for a number.
+        ``numbers`` are those of the stored chunks, and ``task_of`` makes the task for a number.
         """
 
         def compare(number: int, count: int) -> Comparison:
-            return compare_rows(job_of(number), store.read(number), count, self._must_run_here)
+            return compare_rows(task_of(number), store.read(number), count, self._must_run_here)
 
         if self._in_doubt:
             for number in numbers:

@@ -23,8 +23,8 @@ import pyarrow as pa
 
 from ...base.display import printable
 from ...base.errors import InputError
+from ..chunk_task import ChunkTask
 from ..folders.store import Store
-from ..job import ChunkTask
 from .draws import KEYS_ADVICE, sets_a_seed, states_of
 from .function_identity import Survey
 from .recheck import WHY_UNCHECKED, compare_rows
@@ -83,12 +83,12 @@ def _modules_of(survey: Survey) -> set[str]:
     return {module for module, _ in survey.imported_code | survey.imported_values}
 
 
-def run_as_expected(pickled_job: bytes, expected: Expected) -> Report:
+def run_as_expected(pickled_task: bytes, expected: Expected) -> Report:
     """On a worker, run the task of a user's function, unless it is not the client's function."""
     worker = f"{socket.gethostname()} (process {os.getpid()})"
     imported_before = set(sys.modules)
     try:
-        task = pickle.loads(pickled_job)
+        task = pickle.loads(pickled_task)
     except (AttributeError, ImportError) as error:
         raise InputError(
             f"The Dask worker on {worker} cannot load the function: {error}. {_RESTART}"
@@ -142,16 +142,16 @@ class Supervision:
         survey: The survey of the function.
         recheck: How many rows of a chunk to compute again.
         store: The sweep's folder.
-        job_of: What makes the task of a chunk from its number.
+        task_of: What makes the task of a chunk from its number.
 
     Attributes:
         expected: What goes to the worker with each task.
     """
 
     def __init__(
-        self, survey: Survey, recheck: int, store: Store, job_of: Callable[[int], ChunkTask]
+        self, survey: Survey, recheck: int, store: Store, task_of: Callable[[int], ChunkTask]
     ) -> None:
-        self._recheck, self._store, self._job_of = recheck, store, job_of
+        self._recheck, self._store, self._task_of = recheck, store, task_of
         files = {module: _file_hash(module) for module in _modules_of(survey)}
         self.expected = Expected(survey.imported_code, survey.imported_values, files)
         self._delivered: dict[str, list[int]] = collections.defaultdict(list)
@@ -198,7 +198,7 @@ class Supervision:
 
         The ``earlier`` chunks from that worker are then taken back too.
         """
-        task = self._job_of(number)
+        task = self._task_of(number)
         _, differences, unchecked = compare_rows(
             task, report.rows, self._recheck, must_run_here=False
         )
