@@ -73,7 +73,7 @@ def reference_optimum(p: lj.Plant, feedthrough: bool) -> float:
 
 
 def reference_cost(p: lj.Plant, k: lj.Controller) -> float:
-    """Likewise, or NaN if the loop is not stable."""
+    """The loop's cost by the reference solver, or NaN if the loop is not stable."""
     F, B, C, Q, R, N, W, V = _matrices(p)
     A_K, B_K, C_K, D_K = (np.asarray(M, _LONG) for M in (k.A, k.B, k.C, k.D))
     loop = np.block([[F + B @ D_K @ C, B @ C_K], [B_K @ C, A_K - np.eye(k.order)]])

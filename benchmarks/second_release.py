@@ -33,7 +33,7 @@ _CASES = [
 
 
 def _times(source: Path, program: str) -> tuple[float, float]:
-    """That of a call, and that of the whole process."""
+    """The seconds of a call, and those of the whole process."""
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
         return seconds(source, ["-c", START + program], folder), time.perf_counter() - start

@@ -22,6 +22,9 @@ if not (os.getenv("TEST_OPTIMIZED_CODE") or _may_have_gpu):
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Some tests start processes, which need the memory of a GPU too.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+# The tests for a GPU compare it with the CPU, which JAX leaves out if only a GPU is named.
+if os.getenv("JAX_PLATFORMS") and "cpu" not in os.environ["JAX_PLATFORMS"]:
+    os.environ["JAX_PLATFORMS"] += ",cpu"
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax

@@ -32,9 +32,11 @@ def start(check, devices):
     """A process with so many devices, which makes this call of a function in this file."""
     settings = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", f"from tests.test_devices import *; {check}"]
+    # The processes talk to each other directly, and never through a proxy.
+    inherited = {name: text for name, text in os.environ.items() if "proxy" not in name.lower()}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     return subprocess.Popen(
-        command, cwd=Path(__file__).parents[1], env=os.environ | settings, **pipes
+        command, cwd=Path(__file__).parents[1], env=inherited | settings, **pipes
     )
 
 
@@ -165,6 +167,9 @@ def check_two_processes(port, number):
         for shard in found.addressable_shards:
             np.testing.assert_allclose(np.ravel(shard.data), expected[shard.index[0]], rtol=1e-10)
 
+    sampled = lj.Plant(sharded(a), 1, 1, dt=0.1).replace(R=2)
+    assert sampled.R.sharding.spec[0] == sampled.constant_cost.sharding.spec[0] == "plants"
+
     # Both processes raise for an item that only one of them holds.
     a[6] = 1
     with pytest.raises(lj.SolverError, match="Item 6: A is not stable"):
@@ -176,6 +181,10 @@ def check_two_processes(port, number):
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="JAX joins CPU processes only on Linux.")
 def test_a_batch_that_is_sharded_over_two_processes():
+    try:
+        socket.getaddrinfo(socket.gethostname(), None)
+    except OSError:
+        pytest.skip("JAX's CPU processes find each other by the host's name, which has no address.")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     finish(*(start(f"check_two_processes({port}, {number})", devices=2) for number in (0, 1)))
