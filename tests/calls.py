@@ -50,7 +50,7 @@ def equations(p, k):
 
 def equation_of_any_matrix(p, k):
     linear = lj.linalg.solve_lyapunov if p.dt is None else lj.linalg.solve_discrete_lyapunov
-    return linear(p.A, p.Q, stable=False, **QUIET)
+    return {"X": linear(p.A, p.Q, stable=False, **QUIET)}
 
 
 def loop(p, k):

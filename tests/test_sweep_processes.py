@@ -102,11 +102,11 @@ def test_results_stay_on_their_device_and_large_lapack_calls_do_not_deadlock(sta
     program = """if True:
         import jax, numpy as np
         from lqgjax.linalg.arithmetic.dense import invert
-        from lqgjax.sweeps.devices import each, local_devices
+        from lqgjax.sweeps.devices import map_on_devices, local_devices
         A = np.eye(12) + np.random.default_rng(0).random((1001, 12, 12)) / 20
         second = jax.device_put(A.astype("float32"), jax.devices()[1])
         for _ in range(20):
-            assert abs(each(invert, A, on=local_devices(2)) @ A - np.eye(12)).max() < 1e-5
+            assert abs(map_on_devices(invert, A, on=local_devices(2)) @ A - np.eye(12)).max() < 1e-5
             X = jax.jit(jax.vmap(invert))(A), jax.vmap(invert)(second), invert(second[0])
         print([a.device.id for a in X], np.allclose(X[0], X[1], atol=1e-5))
     """
