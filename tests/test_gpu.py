@@ -57,7 +57,7 @@ def policy_gradient(stable, k, unstable):
 
 def youla_descent(stable, k, unstable):
     """The default basis follows the order of the loop's poles, which differs between devices."""
-    run = lj.youla_descent(stable, k, 5, 1e-3, basis=lj.Laguerre(6), throw=False)
+    run = lj.youla_descent(stable, k, 5, 1e-5, basis=lj.Laguerre(6), throw=False)
     return {"status": run.status, "costs": run.costs}
 
 
