@@ -10,7 +10,7 @@ from benchmarks.inputs import plants as gaussian_plants
 from lqgjax.base.trees import item, stack, with_fields
 from lqgjax.linalg.arithmetic.pivoting import pivoted_inverse
 from lqgjax.linalg.conjugate_gradient import maximize
-from lqgjax.linalg.eigen.shifted import ComplexParts, shifted_solve
+from lqgjax.linalg.eigen.shifted import shifted_solve
 from lqgjax.run.fallback import only_if
 from lqgjax.transfer.quadrature import _angle
 from lqgjax.youla import certificate, recurrence, solve
@@ -192,11 +192,11 @@ def test_a_shifted_solve_in_several_parts(n):
     rng, w = np.random.default_rng(0), np.linspace(0, 9, 701)
     H, B = np.triu(rng.normal(size=(n, n)), -1) * 20 / n, rng.normal(size=(n, 5, len(w)))
     with jax.numpy_rank_promotion("allow"):
-        X = jax.jit(shifted_solve)(H, ComplexParts(1 + 0 * w, w), ComplexParts(B, -B))
+        X = jax.jit(shifted_solve)(H, 1 + 1j * w, B * (1 - 1j))
     expected = np.linalg.solve(
         (1 + 1j * w)[:, None, None] * np.eye(n) - H, np.moveaxis(B * (1 - 1j), 2, 0)
     )
-    assert_close(np.moveaxis(np.asarray(X.real) + 1j * np.asarray(X.imag), 2, 0), expected, 1e-11)
+    assert_close(np.moveaxis(np.asarray(X), 2, 0), expected, 1e-11)
 
 
 @pytest.mark.quick

@@ -77,9 +77,9 @@ def taken(a: Any, index: Any, batch: tuple[int, ...]) -> Any:
     parts = _parts(index)
     # Add an ellipsis if there is none, and then a full slice for each axis of one item. The index
     # can then reach only the batch axes.
-    parts += (...,) * all(part is not ... for part in parts) + (slice(None),) * (
-        a.ndim - len(batch)
-    )
+    if all(part is not ... for part in parts):
+        parts += (...,)
+    parts += (slice(None),) * (a.ndim - len(batch))
     if is_traced((a, index)):
         return jax.numpy.asarray(a)[parts]
     items = np.array(on_host(a)[parts])

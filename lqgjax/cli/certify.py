@@ -63,7 +63,7 @@ def print_certificate(certificate: Certificate) -> None:
             share = float(value) / cost if cost else 0
             print(f"{name:<12} {float(value):.3g} ({share:.3g} of the cost): {meaning}")
     if int(certificate.status):
-        print("Certificate  none" + ": there is no verdict" * math.isfinite(cost))
+        print("Certificate  none" + (": there is no verdict" if math.isfinite(cost) else ""))
     elif certificate.optimal:
         print(f"Certificate  globally optimal: both are within {certificate.rtol:.3g} of the cost")
     else:

@@ -22,9 +22,9 @@ def progress(states: int) -> Callable[[str], None] | None:
     A program that calls back cannot be stored in the cache, and a small plant takes far longer to
     compile than to solve.
     """
-    from ..run.jobs import SMALL
+    from ..run.method_sizes import LARGEST_UNOPTIMIZED
 
-    return note if states > SMALL else None
+    return note if states > LARGEST_UNOPTIMIZED else None
 
 
 def use_cpu_devices(count: int) -> None:

@@ -61,7 +61,7 @@ def _try(evaluate: Evaluate, at: Iterate, rate: Array, to_beat: Any) -> Iterate:
     return Iterate(point, *evaluate(point, to_beat), rate)
 
 
-class Search(NamedTuple):
+class LineSearch(NamedTuple):
     """A descent by line search, between two trials of a point.
 
     Attributes:
@@ -77,9 +77,9 @@ class Search(NamedTuple):
     accepted: Array
 
     @staticmethod
-    def start(point: Any) -> "Search":
+    def start(point: Any) -> "LineSearch":
         """A search from this point."""
-        return Search(_before(point), jnp.array(True), jnp.int32(0), jnp.int32(0))
+        return LineSearch(_before(point), jnp.array(True), jnp.int32(0), jnp.int32(0))
 
     @property
     def can_go_on(self) -> Array:
@@ -93,7 +93,7 @@ class Search(NamedTuple):
         return self.is_new | (visible & (self.backtracks < _MOST_BACKTRACKS))
 
 
-def try_next(evaluate: Evaluate, search: Search) -> Search:
+def try_next(evaluate: Evaluate, search: LineSearch) -> LineSearch:
     """One trial. It is accepted if Armijo's condition holds, which no unstable loop meets.
 
     The first step would cut the cost by a tenth if the cost were linear. After that, an accepted
@@ -116,8 +116,8 @@ def try_next(evaluate: Evaluate, search: Search) -> Search:
     is_new = jnp.array(False)
     return select(
         refused,
-        Search(at._replace(rate=at.rate / 4), is_new, search.backtracks + 1, search.accepted),
-        Search(trial._replace(rate=next_rate), is_new, jnp.int32(0), search.accepted + 1),
+        LineSearch(at._replace(rate=at.rate / 4), is_new, search.backtracks + 1, search.accepted),
+        LineSearch(trial._replace(rate=next_rate), is_new, jnp.int32(0), search.accepted + 1),
     )
 
 
@@ -125,16 +125,16 @@ def _searched_steps(evaluate: Evaluate, start: Any, steps: int) -> tuple[Iterate
     """The last point of a line search, and the cost at the start and after each step."""
     length = min(steps + 1, _STRETCH)
 
-    def stretch(search: Search, count: Any) -> tuple[Search, Array]:
+    def stretch(search: LineSearch, count: Any) -> tuple[LineSearch, Array]:
         """Go on until ``count`` more trials are accepted, and record their costs."""
 
-        def advance(state: tuple[Search, Array]) -> tuple[Search, Array]:
+        def advance(state: tuple[LineSearch, Array]) -> tuple[LineSearch, Array]:
             before, costs = state
             after = try_next(evaluate, before)
             # The cost fills the rest of the record, in case the search ends here.
             return after, jnp.where(np.arange(length) >= before.accepted, after.at.cost, costs)
 
-        def is_running(state: tuple[Search, Array]) -> Array:
+        def is_running(state: tuple[LineSearch, Array]) -> Array:
             search, _ = state
             return search.can_go_on & (search.accepted < count)
 
@@ -143,7 +143,7 @@ def _searched_steps(evaluate: Evaluate, start: Any, steps: int) -> tuple[Iterate
 
     # The start and the steps, cut into stretches. The last may be shorter.
     counts = np.minimum(np.arange(steps + 1, 0, -length), length)
-    last, costs = jax.lax.scan(stretch, Search.start(start), counts)
+    last, costs = jax.lax.scan(stretch, LineSearch.start(start), counts)
     return last.at, costs.ravel()[: steps + 1]
 
 

@@ -9,7 +9,7 @@ from ..base.status import History, Status, require
 from ..base.trees import all_finite
 from ..run import batched
 from ..systems.controller import Controller, check_pair
-from ..systems.costs.loop_cost import Loop, controller_gradient, solved_loop
+from ..systems.costs.loop_cost import Loop, controller_gradient, loop_cost
 from ..systems.plant import Plant
 from .gradient_descent import check_steps, descend
 
@@ -59,6 +59,6 @@ def cost_and_gradient(
     +inf if it surely costs more than ``to_beat``.
     """
     loop = Loop(plant, k)
-    solved = solved_loop(loop, safeguards, validated=True)
+    solved = loop_cost(loop, gramians=True, safeguards=safeguards, validated=True)
     refused = jnp.where(jnp.isnan(solved.cost), solved.at_least > to_beat, ~all_finite(solved.P))
     return jnp.where(refused, jnp.inf, solved.cost), controller_gradient(loop, solved)

@@ -15,7 +15,7 @@ from ..linalg.arithmetic.small import Matrix
 from ..run import Block, compiled
 from ..simulation.rollout import Sinusoid, check_sinusoid, draw_noise, run, simulate
 from ..systems.controller import Controller, check_pair
-from ..systems.costs.loop_cost import loop_cost
+from ..systems.costs.loop_cost import Loop, loop_cost
 from ..systems.host import System, is_stable
 from ..systems.plant import Plant, check_plant
 from ..systems.ports import ports
@@ -154,7 +154,7 @@ _ports = compiled()(ports)
 @compiled(block=Block.LONG)
 def _cost(plant: Plant, k: Controller) -> Array:
     """`loop_cost` in small blocks, since an estimator asks for a few costs many times."""
-    return loop_cost(plant, k)
+    return loop_cost(Loop(plant, k)).cost
 
 
 @compiled("steps")

@@ -48,7 +48,7 @@ class Fit(eqx.Module):
     error: float
 
 
-class Candidate(NamedTuple):
+class TrialFit(NamedTuple):
     """A fit on the host, with the entries of the transfer matrix flattened.
 
     Attributes:
@@ -148,13 +148,13 @@ def best_fit(
     max_order: int,
     dtype: Any,
     feedthrough: tuple[bool, ...] = (False, True),
-) -> Candidate:
+) -> TrialFit:
     """The fit with the best score, over the orders and with or without a feedthrough."""
     points = len(np.unique(frequencies))
     if points < 2:
         raise InputError("A fit needs at least two different frequencies.")
     data = _Data(frequencies, values, weights, dtype)
-    candidates: list[Candidate] = []
+    candidates: list[TrialFit] = []
     # An entry has two real numbers for each point, and a fit two unknowns for each pole. So at the
     # highest order the unknowns are about two thirds of the data.
     for order in range(1, min(max_order, 2 * points // 3) + 1):
@@ -190,7 +190,7 @@ class _Data:
         self.floor = max(round_off**2 * np.sum(self.target**2), 1e-300)
         self.low, self.high = frequencies[frequencies > 0].min(), frequencies.max()
 
-    def fit(self, order: int, constant: bool) -> Candidate:
+    def fit(self, order: int, constant: bool) -> TrialFit:
         """The best fit that pole relocation passes through. With ``constant`` it has a D."""
         # The first poles are real, and evenly spread in log w inside the range of the data.
         rates = np.geomspace(self.low, self.high, order + 2)[1:-1]
@@ -235,7 +235,7 @@ class _Data:
         # A small d sends a pole toward infinity. Stop it at 1000 times the highest frequency.
         return Span(poles * np.minimum(1, 1e3 * self.high / abs(poles)))
 
-    def _residues(self, span: Span, constant: bool) -> Candidate:
+    def _residues(self, span: Span, constant: bool) -> TrialFit:
         """The least-squares fit with given poles, and its score.
 
         For N real data and p unknowns, the score is the Bayesian information criterion,
@@ -258,10 +258,10 @@ class _Data:
         table = np.zeros((len(span) + 1, len(self.live)))
         table[:size, self.live] = solution[..., 0].T * is_significant
         score = count * np.log(max(misfit, self.floor)) + penalty
-        return Candidate(span, table[:-1], table[-1], misfit, score)
+        return TrialFit(span, table[:-1], table[-1], misfit, score)
 
 
-def _as_fit(best: Candidate, values: np.ndarray, weights: np.ndarray, dtype: Any) -> Fit:
+def _as_fit(best: TrialFit, values: np.ndarray, weights: np.ndarray, dtype: Any) -> Fit:
     """The public form of a candidate: a `Transfer` in this dtype, and the relative error."""
     poles, shape = best.span.poles, values.shape[1:]
     # A `PoleResidue` basis has an even number of poles, so an odd fit gains one beyond the others.

@@ -185,7 +185,8 @@ def read_plants(
         else:
             rename(variables, options.names)
             reading = _of_any(Workspace(variables), options, weights)
-    reading.remarks.extend([f"Nothing to ignore by the name {listing(absent)}."] * bool(absent))
+    if absent:
+        reading.remarks.append(f"Nothing to ignore by the name {listing(absent)}.")
     return reading._replace(remarks=list(map(printable, reading.remarks)))
 
 
@@ -282,4 +283,4 @@ def _on_the_rest(space: Workspace, c: Candidate, others: list[str], sources: dic
         remarks.append(
             f"If {H} passes the process noise to the measurement, say {how_to_name('H', H)}."
         )
-    return remarks + [f"Not used: {listing(unused)}."] * bool(unused)
+    return [*remarks, f"Not used: {listing(unused)}."] if unused else remarks

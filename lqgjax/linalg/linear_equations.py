@@ -14,9 +14,9 @@ from ..run.fallback import failures
 from ..run.placement import where_committed
 from .arguments import checked
 from .arithmetic.real_form import real_form
-from .lyapunov import implicit
-from .lyapunov.implicit import increment, is_unstable
+from .lyapunov.implicit import increment, lyapunov
 from .lyapunov.schur import unique_solution
+from .lyapunov.stability import is_unstable
 
 
 class _Method(NamedTuple):
@@ -116,9 +116,7 @@ def _solution(A: Any, B: Any, C: Any, method: _Method, throw: bool) -> Array:
 
 @compiled("discrete", "thorough", block=Block.ARITHMETIC)
 def _stable_solution(A: Array, B: Array | None, C: Array, discrete: bool, thorough: bool) -> Array:
-    if B is not None:
-        return implicit.sylvester(A, B, C, thorough)
-    return implicit.lyapunov(increment(A, discrete), C, discrete, thorough)
+    return lyapunov(increment(A, discrete), C, B, discrete=discrete, thorough=thorough)
 
 
 def _instability(A: np.ndarray, B: np.ndarray | None, discrete: bool) -> SolverError:

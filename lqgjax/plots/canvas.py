@@ -29,7 +29,8 @@ def literal(name: str) -> str:
     """
     name = printable(name)
     name = name if len(name) <= _LONGEST_NAME else f"...{name[3 - _LONGEST_NAME :]}"
-    return " " * name.startswith("_") + name.replace("$", r"\$")
+    name = f" {name}" if name.startswith("_") else name
+    return name.replace("$", r"\$")
 
 
 def draw_costs(

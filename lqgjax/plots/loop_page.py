@@ -124,10 +124,11 @@ def _draw_responses(
             # The last two panels show u, which a discrete controller holds between samples.
             drawstyle = "steps-post" if place > 1 and plant.dt is not None else "default"
             for count, (i, j) in enumerate(np.ndindex(values.shape[1:])):
-                text = literal(names[i]) + f", step in {literal(causes[j])}" * (len(causes) > 1)
+                text = f"{literal(label)}: {literal(names[i])}" if several else literal(names[i])
+                if len(causes) > 1:
+                    text += f", step in {literal(causes[j])}"
                 colour, line = (number, count) if several else (i, j)
                 style = f"C{colour % 10}{_LINES[line % len(_LINES)]}"
-                text = f"{literal(label)}: " * several + text
                 axis.plot(
                     response.times[shown],
                     values[shown, i, j],

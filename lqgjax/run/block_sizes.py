@@ -4,6 +4,9 @@ A block should run for a millisecond or more, so that the 50 microseconds of cal
 count. It should also be short enough for its arrays to stay in the cache, and for a small batch not
 to be mostly padding. So the more work an item is, the fewer are in a block. An accelerator has its
 own rule, in `accelerator.py`, and of this table heeds only `Block.IN_TURN`.
+
+Inside a program the same numbers serve as the ``width`` of a branch, and `lane_count` gives the
+width of a kernel on lanes.
 """
 
 import enum
@@ -14,6 +17,8 @@ _ENTRIES = 16
 # An item's work grows faster than its entries, but a block's size falls a little more slowly, so
 # that the solvers still have a few lanes to vectorize over.
 _FALL = 0.75
+# The most lanes that a CPU gives a kernel at a time, which `lane_count` does for small matrices.
+MOST_LANES = 512
 
 
 class Block(enum.IntEnum):
@@ -43,3 +48,13 @@ class Block(enum.IntEnum):
         wanted = int(self * (_ENTRIES / max(math.prod(shape), _ENTRIES)) ** _FALL)
         # Round down to a power of two.
         return 1 << (max(wanted, 1).bit_length() - 1)
+
+
+def lane_count(size: int) -> int:
+    """How many matrices of this size a CPU takes at a time, for a kernel to work within the cache.
+
+    More lanes give the vector instructions more to work on, but a larger working set.
+    """
+    # Each pair is the largest size of a range, and its lanes. Larger matrices go one at a time.
+    counts = (4, MOST_LANES), (12, 32), (20, 16), (48, 8)
+    return next((count for largest, count in counts if size <= largest), 1)

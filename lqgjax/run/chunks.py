@@ -19,6 +19,7 @@ import jax.numpy as jnp
 
 from ..base.numerics import numerics
 from ..base.trees import item, select
+from .block_sizes import Block, lane_count
 from .blocks import in_parts
 from .itemwise import itemwise, map_items, shapes_of
 from .jobs import job_of
@@ -26,13 +27,11 @@ from .scratch import most_items
 
 # How many of the items that need a branch a CPU gathers at a time, by default. One such item costs
 # as much as this many, and a smaller number makes more passes when many need it.
-RARE_WIDTH = 64
+RARE_WIDTH = Block.SAMPLED
 # The ``copies`` of `most_items` for a branch off the CPU. A branch lies inside a call whose scratch
 # is already bounded, so this is less than `scratch.COPIES`. Only a branch whose arguments are far
 # larger than the call's is cut again.
 _BRANCH_COPIES = 16
-# The widest chunk that a CPU gives a kernel on lanes. `lane_count` uses it for small matrices.
-MOST_LANES = 512
 
 
 def in_chunks(
@@ -143,13 +142,3 @@ def over_lanes(
 
     elsewhere = accelerated and on_items(accelerated)
     return in_chunks(on_items(kernel), lane_count(size), accelerated=elsewhere, like=like)
-
-
-def lane_count(size: int) -> int:
-    """How many matrices of this size a CPU takes at a time, for a kernel to work within the cache.
-
-    More lanes give the vector instructions more to work on, but a larger working set.
-    """
-    # Each pair is the largest size of a range, and its lanes. Larger matrices go one at a time.
-    counts = (4, MOST_LANES), (12, 32), (20, 16), (48, 8)
-    return next((count for largest, count in counts if size <= largest), 1)

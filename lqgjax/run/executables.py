@@ -230,11 +230,11 @@ def _lowered(call: Call, unique: bool) -> tuple[jax.stages.Lowered, Any, list[Ty
 
     # An executable that came from JAX's own cache is serialized without its code, and so would be
     # useless in ours. The name is part of JAX's key, so a new name keeps it from coming from there.
-    run.__name__ = call.function.__name__ + f"_{os.urandom(6).hex()}" * unique
+    run.__name__ = call.function.__name__ + (f"_{os.urandom(6).hex()}" if unique else "")
     sharding = _sharding(call)
     shapes = [
         jax.ShapeDtypeStruct(
-            block * t.batched + t.shape, t.dtype, weak_type=t.weak, sharding=sharding
+            (block if t.batched else ()) + t.shape, t.dtype, weak_type=t.weak, sharding=sharding
         )
         for t in call.types
     ]

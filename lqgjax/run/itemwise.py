@@ -21,15 +21,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import AbstractMesh, PartitionSpec, use_abstract_mesh
 
-from ..base.meshes import varying_alike
-from ..base.numerics import numerics
+from ..base.meshes import has_mesh, varying_alike
+from ..base.numerics import numerics, setting
 from ..base.trees import is_inexact, item, placed
 from .blocks import in_parts
+from .placement import default_device
 
 NO_MESH = AbstractMesh((), ())
 # A function that takes arrays as positional arguments, and returns a list of arrays.
@@ -294,10 +296,15 @@ def _lower(context: Any, *values: Any, work: _Work, on_cpu: bool) -> Any:
 
 
 def _run_now(*leaves: jax.Array, work: _Work) -> list:
-    """The primitive on concrete arrays. Only `_lower` can run it, so it is compiled.
+    """The primitive on concrete arrays. It is compiled, so that `_lower` runs it.
 
-    Under `jax.disable_jit`, jit would call this function again, without end. So jit is turned on.
+    Under `jax.disable_jit` the platform's function is called plainly, and so gets numbers that a
+    debugger can show. Only `_lower` knows how to run on a mesh, so there jit is turned on again.
     """
+    if setting("disable_jit") and not has_mesh(leaves):
+        function = work.on_cpu if default_device().platform == "cpu" else work.elsewhere
+        with jax.enable_x64(work.x64):
+            return numerics(function)(*map(jnp.asarray, leaves))
     with jax.disable_jit(False):
         return jax.jit(functools.partial(_itemwise.bind, work=work))(*leaves)
 

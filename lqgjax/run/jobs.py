@@ -25,11 +25,8 @@ from .accelerator import run_in_blocks
 from .blocks import core_count
 from .executables import Call, Notice, Type, cpu_options, type_of_whole
 from .items import HostItems, Items, OneItem
+from .method_sizes import LARGEST_UNOPTIMIZED
 from .placement import committed, committed_device, default_device, is_accelerator
-
-# With no axis longer than this, one problem takes far longer to compile than to solve. So its code
-# is not optimized, unless the caller of `launch` asks for that.
-SMALL = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -196,7 +193,7 @@ def _run_one(*leaves: Any, function: Callable, name: str, optimize: bool) -> lis
     if is_traced(leaves):
         return _under_vmap.bind(*leaves, function=function, name=name, optimize=optimize)
     device = committed_device(leaves)
-    large = any(size > SMALL for a in leaves for size in getattr(a, "shape", ()))
+    large = any(size > LARGEST_UNOPTIMIZED for a in leaves for size in getattr(a, "shape", ()))
     notice = Notice(name, np.shape(leaves[0]))
     job = Job(OneItem(device or default_device()), optimize or large, notice)
     results = function(*(as_pending(a, job) for a in committed(leaves, device)))

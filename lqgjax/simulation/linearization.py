@@ -194,8 +194,8 @@ def _drift(x: Any, u: Any, change: Any, A: Any, B: Any, discrete: bool) -> Any:
     of those terms, plus a few units of the round-off in f.
     """
     point, AB = abs(jnp.concatenate([x, u], -1))[..., None, :], jnp.concatenate([A, B], -1)
-    slopes = abs(AB - discrete * jnp.eye(A.shape[-1], AB.shape[-1], dtype=x.dtype))
-    drift, eps = change - discrete * x, jnp.finfo(x.dtype).eps
+    slopes = abs(AB - jnp.eye(A.shape[-1], AB.shape[-1], dtype=x.dtype) if discrete else AB)
+    drift, eps = change - x if discrete else change, jnp.finfo(x.dtype).eps
     allowed = _AT_REST * slopes * point + 16 * eps * abs(AB) * jnp.maximum(point, 1)
     return jnp.where(abs(drift) <= allowed.sum(-1), 0, drift)
 
@@ -206,10 +206,10 @@ def _warn_of_drift(model: tuple, discrete: bool) -> None:
     if drift is not None and drift.any():
         moving = "f(x0, u0) - x0" if discrete else "f(x0, u0)"
         worst = drift.flat[np.nan_to_num(abs(drift), nan=np.inf).argmax()]
-        warnings.warn(
+        text = (
             f"The point is not an equilibrium: {moving} has an entry of {worst:.3g}. The plant "
             "leaves that drift out."
-            + " With a dt, f must return the next state, and not its derivative."
-            * discrete,
-            stacklevel=3,
         )
+        if discrete:
+            text += " With a dt, f must return the next state, and not its derivative."
+        warnings.warn(text, stacklevel=3)

@@ -26,7 +26,7 @@ from ..base.trees import (
 from ..linalg.arithmetic.small import Matrix, apply, cholesky, safe_sqrt, solve_lower
 from ..run import Block, batched, compiled, only_if, staged
 from ..systems.controller import Controller, check_loop, closing_inverse
-from ..systems.costs.loop_cost import loop_cost
+from ..systems.costs.loop_cost import Loop, loop_cost
 from ..systems.loop import why_no_cost
 from ..systems.optimum import stabilizing_gains
 from ..systems.plant import Plant, bare, is_valid, with_names
@@ -250,7 +250,8 @@ def check_policy(plant: Plant, policy: YoulaPolicy) -> YoulaPolicy:
 @staged()
 def _set_up(plant: Plant, k: Controller) -> dict[str, Array]:
     """A policy's computed fields by name. If the loop has no cost, the status says why."""
-    fields, unstable = _numbers(plant, k, *stabilizing_gains(plant), loop_cost(plant, k))
+    gains, P = stabilizing_gains(plant)
+    fields, unstable = _numbers(plant, k, gains, P, loop_cost(Loop(plant, k)).cost)
     return fields | {
         "status": only_if(unstable, _why_no_cost, plant, k, otherwise=fields["status"])
     }
@@ -294,7 +295,9 @@ def _checked_step(policy: YoulaPolicy, state: PolicyState, y: Any) -> tuple[Poli
     if _outline(state) != _outline(first_state(policy)):
         raise InputError("The state must come from this policy's init() or step().")
     B = policy.controller.B
-    why = " for the measurements" + " and then the references" * bool(policy.controller.tracked)
+    why = " for the measurements" + (
+        " and then the references" if policy.controller.tracked else ""
+    )
     y = checks.matrix("y", y, B.dtype, B.shape[1], 1, why)[:, 0]
     return _step(with_fields(policy, plant=bare(policy.plant)), state, y)
 

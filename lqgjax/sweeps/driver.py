@@ -219,12 +219,13 @@ def _source(plants: Any, copies: int, reader: Reader | None, progress: bool, out
         return generated_source(plants)
     if isinstance(plants, Plant):
         return batch_source(plants, copies)
-    raise InputError(
+    text = (
         "plants must be an lqgjax.sweeps.Generated, a Plant with a batch axis, a dict of plants "
         f"or the path of a folder or a file, not {type(plants).__name__}."
-        + " Convert it with lqgjax.io.as_plant(system)."
-        * checks.is_foreign_system(plants)
     )
+    if checks.is_foreign_system(plants):
+        text += " Convert it with lqgjax.io.as_plant(system)."
+    raise InputError(text)
 
 
 def _predates_yaml(out: Path) -> bool:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from ..base.errors import InputError
 from ..base.status import Status
 from ..base.trees import key_numbers
-from .functions.users_method import Found
+from .functions.users_method import ChunkResults
 from .rows import SCHEMA, described_rows, nested_lists
 from .sources import Chunk, Sizes
 
@@ -105,7 +105,7 @@ def joined(tables: Iterable[pa.Table]) -> pa.Table:
         ) from None
 
 
-def users_rows(chunk: Chunk, sizes: Sizes, found: Found) -> pa.Table:
+def users_rows(chunk: Chunk, sizes: Sizes, found: ChunkResults) -> pa.Table:
     """One row for each plant of the chunk, from the results of a user's function.
 
     A plant that ran alone has the values of that run, in place of those from `jax.vmap`.

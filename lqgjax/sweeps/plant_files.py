@@ -84,7 +84,7 @@ def _source(
         plant, remarks, _ = reading = read(name)
         fingerprints[name] = reading.fingerprint
         # A discrete plant's sizes end in a 1, so that it shares no chunk with a continuous plant.
-        sizes = () if plant is None else sizes_of(plant) + (1,) * (plant.dt is not None)
+        sizes = () if plant is None else sizes_of(plant) + (() if plant.dt is None else (1,))
         groups.setdefault(sizes, []).append(index)
         if plant is not None and remarks:
             remarked.append(f"{printable(name)}: {remarks}")

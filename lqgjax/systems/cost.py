@@ -14,7 +14,7 @@ from ..base.trees import all_finite, is_traced, nan_unless
 from ..linalg.arithmetic.small import Matrix
 from ..run import Block, batched, compiled, only_if, staged
 from .controller import Controller, check_pair, with_direct
-from .costs.loop_cost import Loop, controller_gradient, has_valid_numbers, loop_cost, solved_loop
+from .costs.loop_cost import Loop, controller_gradient, has_valid_numbers, loop_cost
 from .costs.quick_loop import Solved
 from .loop import why_no_cost
 from .plant import Plant, is_valid
@@ -66,7 +66,7 @@ def cost(
 @batched(discount=0)
 def _cost(plant: Plant, k: Controller, discount: Any, safeguards: bool) -> Array:
     k = k.feedback if isinstance(k, Controller) else k
-    return loop_cost(*_checked_loop(plant, k, discount), safeguards)
+    return loop_cost(_checked_loop(plant, k, discount), safeguards=safeguards).cost
 
 
 def _checked_loop(plant: Plant, k: Controller, discount: Any) -> Loop:
@@ -106,7 +106,8 @@ def cost_gradient(
 @staged("safeguards")
 def _cost_gradient(loop: Loop, safeguards: bool) -> tuple[Controller, Array]:
     """The gradient and its status. With safeguards, `why_no_cost` explains a missing gradient."""
-    gradient, status, unexplained = _gradient_and_status(loop, solved_loop(loop, safeguards))
+    solved = loop_cost(loop, gramians=True, safeguards=safeguards)
+    gradient, status, unexplained = _gradient_and_status(loop, solved)
     if safeguards:
         status = only_if(unexplained, why_no_cost, *loop, otherwise=status)
     return gradient, status

@@ -28,10 +28,19 @@ class System(NamedTuple):
     def response(
         self, w: Float[np.ndarray, " points"], dt: float | None = None
     ) -> Complex[np.ndarray, "points _ _"]:
-        """The transfer matrix at each frequency, solved one at a time so that a large A fits."""
-        (A, B, C, D), identity = self, np.eye(len(self.A))
-        points = 1j * w if dt is None else np.exp(1j * w * dt)
-        return np.stack([C @ np.linalg.solve(s * identity - A, B) + D for s in points])
+        """The transfer matrix at each frequency."""
+        return self.at(1j * w if dt is None else np.exp(1j * w * dt))
+
+    def at(self, points: Complex[np.ndarray, " points"]) -> Complex[np.ndarray, "points _ _"]:
+        """The transfer matrix at each complex point."""
+        return self.C @ self.states_at(points) + self.D
+
+    def states_at(
+        self, points: Complex[np.ndarray, " points"]
+    ) -> Complex[np.ndarray, "points _ _"]:
+        """``(sI - A)^-1 B`` at each point s, solved one at a time so that a large A fits."""
+        identity = np.eye(len(self.A))
+        return np.stack([np.linalg.solve(s * identity - self.A, self.B) for s in points])
 
 
 def as_system(G: Any) -> System:

@@ -18,7 +18,7 @@ from ..linalg.arithmetic.small import Matrix, dot
 from ..linalg.lyapunov.smith import rounding_error
 from ..run import Block, compiled, only_if
 from .controller import Controller, check_pair
-from .costs.covariance import cost_and_covariance
+from .costs.thorough_loop import thorough_loop
 from .loop import ClosedLoop
 from .plant import Plant
 from .ports import ports
@@ -31,8 +31,6 @@ Loops = Float[Array, "n n 2"]
 LARGEST_LOSS = 1e-3
 # `is_doubtful` has only an estimate, so it doubts a loss this many times below that share.
 _DOUBT = 50
-# Under vmap, a CPU measures this many doubtful controllers at a time.
-_RARE_WIDTH = 8
 # Rounding that moves typical poles by less than the first share is harmless. Up to the second
 # share, it is harmless if the slow poles are insensitive too.
 _HARMLESS, _SMALL = 1e-7, 1e-4
@@ -40,12 +38,21 @@ _HARMLESS, _SMALL = 1e-7, 1e-4
 _INSENSITIVE = 1e-3
 
 
+@compiled()
 def measured(
     plant: Plant, k: Controller, integral_weight: Matrix | None = None
 ) -> tuple[Array, Matrix]:
-    """The cost of these very numbers, +inf unless they stabilize, and the covariance of [x; u]."""
+    """The cost of these very numbers, +inf unless they stabilize, and the covariance of [x; u].
+
+    ``integral_weight`` adds a cost on the controller's first states.
+    """
     # Without the barrier, the compiler could make the controller a second time for this use.
-    return cost_and_covariance(plant, jax.lax.optimization_barrier(k).feedback, integral_weight)
+    found = thorough_loop(plant, jax.lax.optimization_barrier(k).feedback)
+    if integral_weight is None or not integral_weight.size:
+        return found.cost, found.covariance
+    integrals = slice(plant.states, plant.states + len(integral_weight))
+    of_integrals = jnp.vdot(integral_weight, jnp.nan_to_num(found.Sigma[integrals, integrals]))
+    return found.cost + of_integrals, found.covariance
 
 
 @compiled()
@@ -66,7 +73,7 @@ def is_doubtful(loop: ClosedLoop, k: Controller, cost: Array) -> Bool[Array, ""]
 
 
 @compiled(block=Block.IN_TURN)
-def has_cost(plant: Plant, k: Controller, costs: Array) -> Array:
+def status_by_measuring(plant: Plant, k: Controller, costs: Array) -> Array:
     """OK if k's cost is within `LARGEST_LOSS` of ``costs[-1]``, or else ILL_CONDITIONED."""
     near = abs(measured(*check_pair(plant, k))[0] - costs[-1]) <= LARGEST_LOSS * costs[-1]
     return first_failure((near, Status.ILL_CONDITIONED))
@@ -146,5 +153,5 @@ def is_acceptable(
     )
     problem = plant, k, weight, most
     return finite & only_if(
-        finite & ~harmless, _stays_below, *problem, otherwise=harmless, width=_RARE_WIDTH
+        finite & ~harmless, _stays_below, *problem, otherwise=harmless, width=Block.SAFEGUARD
     )

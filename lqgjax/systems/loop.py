@@ -1,5 +1,7 @@
 """The closed loop of `ports` with its Gramians, its cost and the paper's blocks."""
 
+import enum
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -13,9 +15,9 @@ from ..linalg.arithmetic.small import Matrix, dot, root
 from ..linalg.arithmetic.summation import total
 from ..run import Block, batched, compiled, only_if, staged
 from .controller import Controller, of_pair
-from .costs.covariance import cost_from, gramians, wide_loop
-from .costs.loop_cost import Loop, gramians_on_states, solved_loop
+from .costs.loop_cost import Loop, gramians_on_states, loop_cost
 from .costs.quick_loop import Solved
+from .costs.thorough_loop import thorough_loop
 from .plant import Plant, cost_weight, dual, is_valid, noise_intensity
 from .ports import ports
 from .statespace import StateSpace, from_increments
@@ -134,21 +136,34 @@ def _residual(plant: Plant, B_K: Matrix, C_K: Matrix, P: Matrix) -> Matrix:
     return jnp.vstack([dot(plant.B.T, P[:n]) + dot(plant.D.T, dot(B_K.T, P[n:])) + weighed, P[n:]])
 
 
+class Route(enum.Enum):
+    """How `closed_loop` finds the Gramians."""
+
+    # With twice the digits. Small entries keep theirs, which a certificate or a reduction needs.
+    THOROUGH = enum.auto()
+    # In working precision, and with twice the digits only where the cost cannot be vouched for.
+    QUICK_FIRST = enum.auto()
+    # In working precision alone. A loop that needs more digits is NaN.
+    QUICK = enum.auto()
+
+
+def closed_loop(plant: Plant, k: Controller, route: Route = Route.THOROUGH) -> ClosedLoop:
+    """The closed loop of a checked plant and controller, whose weights the caller validates."""
+    if route is Route.THOROUGH:
+        return _by_thorough_route(plant, k)
+    return _by_quick_route(plant, k, safeguards=route is Route.QUICK_FIRST)
+
+
 @compiled()
-def closed_loop(plant: Plant, k: Controller) -> ClosedLoop:
-    """`close_loop` for a checked pair, whose weights the caller validates."""
-    loop = wide_loop(plant, k)
-    P, Sigma = gramians(plant, loop, both=True)
-    return ClosedLoop(plant, k, P, Sigma.X.high, cost_from(plant, loop, Sigma)[0])
+def _by_thorough_route(plant: Plant, k: Controller) -> ClosedLoop:
+    found = thorough_loop(plant, k, with_P=True)
+    return ClosedLoop(plant, k, found.P, found.Sigma, found.cost)
 
 
 @staged("safeguards")
-def quick_first_loop(plant: Plant, k: Controller, safeguards: bool = True) -> ClosedLoop:
-    """The result of `closed_loop`, found in working precision wherever that is enough.
-
-    A loop that needs more digits is NaN without ``safeguards``. The caller validates the weights.
-    """
-    return _from_solved(plant, k, solved_loop(Loop(plant, k), safeguards, validated=True))
+def _by_quick_route(plant: Plant, k: Controller, safeguards: bool) -> ClosedLoop:
+    found = loop_cost(Loop(plant, k), gramians=True, safeguards=safeguards, validated=True)
+    return _from_solved(plant, k, found)
 
 
 @compiled(block=Block.ONE_EQUATION)

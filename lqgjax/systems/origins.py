@@ -187,7 +187,8 @@ def with_meanings(
         unmoved = [name for name in STATE_WEIGHTS if name in fit_states or name not in changes]
         return on_states(new, B, C, given=unmoved), origin
     # From here on, the noise was given through a G. ``noise`` is None if a transform lost that G.
-    noise, needed = origin.noise_of(held["W"]), ["G", "W", *"HV" * origin.passes]
+    noise = origin.noise_of(held["W"])
+    needed = ["G", "W", "H", "V"] if origin.passes else ["G", "W"]
     if changes.keys().isdisjoint((*needed, "WV", "H")):
         return new, origin.of(noise)  # No change touches the noise.
     # The noise moves to the states with G=None, or with a W or WV that fits them and not G.

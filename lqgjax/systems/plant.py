@@ -1,6 +1,5 @@
 """The LQG problem: a plant with its cost and noise weights."""
 
-import functools
 from typing import Any, Self, cast
 
 import equinox as eqx
@@ -15,7 +14,7 @@ from ..base.errors import InputError
 from ..base.periods import Period, Timed, check_period, is_discrete, with_batch
 from ..base.status import Status
 from ..base.trees import all_finite, array_module, is_traced, with_fields
-from ..linalg.arithmetic.small import is_definite
+from ..linalg.arithmetic.small import are_definite
 from .origins import Origin, with_meanings
 from .plant_parts.faults import fault
 from .plant_parts.plant_trees import stackable
@@ -344,14 +343,8 @@ def is_valid(plant: Plant) -> Bool[Array, ""]:
     valid = all_finite((plant.A, plant.B, plant.C, plant.D, plant.remainder))
     if plant.dt is not None:
         valid &= has_valid_step(plant)
-    for strict, pair in (True, (plant.R, plant.V)), (False, map(cost_weight, (plant, dual(plant)))):
-        test, (first, second) = functools.partial(is_definite, strict=strict), pair
-        # Stacked, the two tests share their compiled code.
-        if first.shape == second.shape:
-            valid &= jax.vmap(test)(jnp.stack([first, second])).all()
-        else:
-            valid &= test(first) & test(second)
-    return valid
+    valid &= are_definite(plant.R, plant.V, strict=True)
+    return valid & are_definite(cost_weight(plant), noise_intensity(plant), strict=False)
 
 
 def check_plant(plant: Any, feedthrough: bool = True) -> Plant:

@@ -20,7 +20,7 @@ from ..linalg.arithmetic.small import Matrix
 from ..run import Block, batched, compiled
 from ..run.jobs import is_transformed
 from .controller import Controller, check_pair, leading_states
-from .costs.covariance import cost_and_covariance
+from .costs.thorough_loop import thorough_loop
 from .loop import ClosedLoop, closed_loop, loop_status, state_shares
 from .plant import Plant
 from .time_domain import time_domain
@@ -128,7 +128,7 @@ def _reduce(plant: Plant, k: Controller, order: int) -> tuple[Controller, Array,
         *_, number = state
         above_floor = (weights > floors[number] * weights[0]).sum()
         reduced = truncated(leading_states(ordered, order), above_floor)
-        return reduced, jnp.isfinite(cost_and_covariance(plant, reduced)[0]), number + 1
+        return reduced, jnp.isfinite(thorough_loop(plant, reduced).cost), number + 1
 
     def is_running(state: tuple) -> Array:
         _, stabilizes, number = state
@@ -157,10 +157,10 @@ def minimal_realization(plant: Plant, k: Controller) -> Controller:
     require(status, throw=True)
     values, eps = np.asarray(weights), np.finfo(k.A.dtype).eps
     # The comparison is finer than the quick route vouches for, so it takes thorough costs.
-    full = float(cost_and_covariance(plant, k)[0])
+    full = float(thorough_loop(plant, k).cost)
     for power in reversed(_ROUND_OFF):
         order = max(1, int((values > eps**power * values[0]).sum()))
-        reduced = float(cost_and_covariance(plant, truncated(ordered, order))[0])
+        reduced = float(thorough_loop(plant, truncated(ordered, order)).cost)
         if abs(reduced - full) <= eps**NOISE * full:
             return leading_states(ordered, order)
     return k

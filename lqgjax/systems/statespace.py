@@ -17,9 +17,9 @@ from ..linalg.arithmetic.lanes import Lanes
 from ..linalg.arithmetic.small import safe_sqrt
 from ..linalg.eigen.coordinates import state_scales
 from ..linalg.eigen.eigenvalue_derivative import moving_eigenvalues
-from ..linalg.eigen.resolvent import after, before, resolvent_times, with_resolvent
+from ..linalg.eigen.resolvent import after, before, response, with_resolvent
 from ..linalg.eigen.triangular import triangularized
-from ..linalg.lyapunov.implicit import settled, wide_gramian
+from ..linalg.lyapunov.wide_gramian import settled, wide_gramian
 from ..run import batched, compiled
 from .time_domain import time_domain
 
@@ -91,8 +91,7 @@ class StateSpace(Timed):
     @compiled()
     def poles(self) -> Complex[Array, " n"]:
         """The eigenvalues of A. Each has a first derivative, which is NaN if it is repeated."""
-        # A discrete system's poles are 1 more than the eigenvalues of its increment.
-        return moving_eigenvalues(evened(with_increment(self)).A) + time_domain(self).discrete
+        return time_domain(self).own_poles(moving_eigenvalues(evened(with_increment(self)).A))
 
     @batched()
     @compiled()
@@ -106,7 +105,9 @@ class StateSpace(Timed):
         b, c = (power_of_two(abs(jax.lax.stop_gradient(M)).max(initial=0)) for M in (G.B, G.C))
         A, B, C = G.A, G.B / b, G.C / c
         Sigma = wide_gramian(Wide(A), wide_dot(B, B.T), C.T @ C, domain.discrete)
-        squared = wide_inner(wide_dot(C, Sigma.X), C) + domain.discrete * ((G.D / b / c) ** 2).sum()
+        squared = wide_inner(wide_dot(C, Sigma.X), C)
+        if domain.discrete:
+            squared += ((G.D / b / c) ** 2).sum()
         # Where the terms cancel, as in the difference of two equal systems, 0 is an answer.
         noise = jnp.finfo(A.dtype).eps ** _CANCELLED_NORM * abs(C.T @ C * Sigma.X.high).sum()
         trusted = (settled(squared, Sigma) < jnp.inf) | (abs(squared) + Sigma.doubt <= noise)
@@ -208,7 +209,7 @@ def as_points(s: Array, dtype: Any) -> Complex[Array, " points"]:
 @compiled()
 def evaluate(G: Any, s: Array) -> Array:
     """The transfer matrix of a system or a controller at these points."""
-    values = before(G.C, resolvent_times(G.A, G.B, as_points(s, G.A.dtype)))
+    values = response(G.A, G.B, G.C, as_points(s, G.A.dtype), thorough=True)
     return jnp.moveaxis(values, -1, 0).reshape(*s.shape, *G.D.shape) + G.D
 
 

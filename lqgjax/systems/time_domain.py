@@ -18,7 +18,7 @@ from ..linalg.arithmetic.lanes import symmetric
 from ..linalg.arithmetic.small import Matrix, dot, solve_definite
 from ..linalg.eigen.spectrum import spectrum
 from ..linalg.exponential import flow
-from ..linalg.lyapunov import implicit
+from ..linalg.lyapunov import implicit, stability
 from ..linalg.riccati.implicit_riccati import care, dare
 
 Frequencies = Float[Array, "*shape"]
@@ -68,6 +68,15 @@ class TimeDomain(eqx.Module):
         """The time that an increment is for: 1 in continuous time, and dt in discrete time."""
         return 1.0
 
+    @property
+    def shortest_time(self) -> Array | float:
+        """The least time in which anything can happen: 0, or in discrete time dt."""
+        return self.unit if self.discrete else 0.0
+
+    def own_poles(self, eigenvalues: Array) -> Array:
+        """A system's poles, from the eigenvalues of its increment. In discrete time that adds 1."""
+        return eigenvalues + 1 if self.discrete else eigenvalues
+
     def increment(self, A: Matrix) -> Matrix:
         """The increment of a system's own state matrix: A, or in discrete time A - I."""
         return implicit.increment(A, self.discrete)
@@ -89,14 +98,15 @@ class TimeDomain(eqx.Module):
 
         It solves ``A X + X A' + Q = 0``, with the further term ``A X A'`` in discrete time.
         """
-        return implicit.gramian(A, Q, self.discrete)
+        return implicit.lyapunov(A, symmetric(Q), discrete=self.discrete)
 
     def discounted(self, A: Matrix, by: Array) -> Matrix:
         """A with its poles moved inwards, so that it is stable if their `growth` is below ``by``.
 
         Continuous poles move left by that much, and discrete ones are divided by ``1 + by``.
         """
-        return (A - by * jnp.eye(len(A), dtype=A.dtype)) / (1 + by * self.discrete)
+        moved = A - by * jnp.eye(len(A), dtype=A.dtype)
+        return moved / (1 + by) if self.discrete else moved
 
     def discounting(self, rate: Array) -> tuple[Array, Array]:
         """The factor and the shift by which a discount at this rate changes a loop's increment.
@@ -125,11 +135,11 @@ class TimeDomain(eqx.Module):
 
         If neither this nor `is_stable` holds, A is too ill-conditioned to tell.
         """
-        return implicit.is_unstable(A, self.discrete)
+        return stability.is_unstable(A, self.discrete)
 
     def is_stable(self, A: Matrix) -> Bool[Array, ""]:
         """Whether A is surely stable."""
-        return implicit.is_stable(A, self.discrete)
+        return stability.is_stable(A, self.discrete)
 
     def riccati(
         self, A: Matrix, B: Matrix, Q: Matrix, R: Matrix, N: Matrix, thorough: bool

@@ -14,7 +14,7 @@ from ..base.periods import require_continuous
 from ..base.trees import astype, is_traced, nan_unless
 from ..linalg.arithmetic.dense import solve
 from ..linalg.arithmetic.small import Matrix
-from ..linalg.lyapunov.implicit import sylvester
+from ..linalg.lyapunov.implicit import lyapunov
 from ..run import batched, compiled
 from ..systems.statespace import StateSpace, feedthrough
 from .basis import Basis, PoleResidue
@@ -194,5 +194,5 @@ def _sum(G: Transfer, H: Transfer, same_basis: Array | bool) -> Transfer:
 def _inner(G: Transfer, H: Transfer) -> Array:
     (F_G, g_G), (F_H, g_H) = G.basis.realization(), H.basis.realization()
     # The inner products of the two bases' functions solve F_G X + X F_H' + g_G g_H' = 0.
-    overlap = sylvester(F_G, F_H.T, jnp.outer(g_G, g_H))
+    overlap = lyapunov(F_G, jnp.outer(g_G, g_H), F_H.T)
     return jnp.einsum("kij,kl,lij->", G.coefficients, overlap, H.coefficients) + jnp.vdot(G.D, H.D)

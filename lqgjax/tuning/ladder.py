@@ -17,7 +17,7 @@ from ..base.trees import all_finite, item, select
 from ..robust.synthesis.verification import Verified, verify
 from ..run import Block, compiled, quick_first
 from ..systems.controller import Controller, leading_states, padded
-from ..systems.loop import ClosedLoop, quick_first_loop
+from ..systems.loop import ClosedLoop, Route, closed_loop
 from ..systems.observer_form import controller_of
 from ..systems.optimum import find_optimum, quick_optimum
 from ..systems.plant import Plant
@@ -27,7 +27,7 @@ from ..systems.time_domain import time_domain, typical_rate
 from ..systems.tracking import compiled_servo, least_servo_cost
 from .merit import Goal
 from .multistart import Runs, descend_from, start_compiling
-from .starts import Guide, Way, guide_of, starts_of_order, starts_of_structure, way_down
+from .starts import Guide, WayDown, guide_of, starts_of_order, starts_of_structure, way_down
 from .structures import PID, Matrices, Structure, matrices_of
 
 # The best _ENDS end points of the descents are verified, and with them the first _FIRST starts as
@@ -38,7 +38,7 @@ _ENDS, _FIRST = 6, 2
 _AGREEMENT = 1e-3
 
 
-class Found(NamedTuple):
+class TunedController(NamedTuple):
     """A controller with its exact figures, and what the search that found it saw.
 
     Attributes:
@@ -63,7 +63,7 @@ class Found(NamedTuple):
         return (self.cost < jnp.inf) & self.verified.holds.all(-1)
 
 
-class Bound(NamedTuple):
+class LowerBound(NamedTuple):
     """Each plant's own optimum, a cost that no controller is below, and a status."""
 
     optima: Any
@@ -72,7 +72,7 @@ class Bound(NamedTuple):
 
 
 @compiled("tracked", "thorough", block=Block.IN_TURN)
-def _lower_bound(goal: Goal, tracked: tuple[int, ...], thorough: bool) -> Bound:
+def _lower_bound(goal: Goal, tracked: tuple[int, ...], thorough: bool) -> LowerBound:
     """Each plant's optimum, and the cost that no shared controller can be below.
 
     The optima are servos if outputs are tracked. The status is that of the first plant that fails.
@@ -91,13 +91,14 @@ def _lower_bound(goal: Goal, tracked: tuple[int, ...], thorough: bool) -> Bound:
         (goal.limits.valid, Status.INVALID_INPUT),
         (~statuses.any(), statuses[(statuses != 0).argmax()]),
     )
-    return Bound(optima, goal.combined(costs), status)
+    return LowerBound(optima, goal.combined(costs), status)
 
 
 @compiled("thorough", block=Block.IN_TURN)
 def _loops(plants: Plant, optima: Controller, thorough: bool) -> ClosedLoop:
     """The closed loop of each plant with its own optimum."""
-    return jax.vmap(lambda plant, k: quick_first_loop(plant, k, thorough))(plants, optima)
+    route = Route.QUICK_FIRST if thorough else Route.QUICK
+    return jax.vmap(lambda plant, k: closed_loop(plant, k, route))(plants, optima)
 
 
 @compiled(block=Block.IN_TURN)
@@ -107,13 +108,13 @@ def _guides(loops: ClosedLoop) -> tuple[Guide, Array]:
     return guides, guides.rates.min()
 
 
-def _bound_and_guides(goal: Goal, tracked: tuple[int, ...]) -> tuple[Bound, Guide, Array]:
+def _bound_and_guides(goal: Goal, tracked: tuple[int, ...]) -> tuple[LowerBound, Guide, Array]:
     """The lower bound, each plant's guide, and the slowest rate of the optimal loops."""
     bound = quick_first(_lower_bound, goal, tracked=tracked)
     return bound, *_guides(quick_first(_loops, goal.plants, bound.optima))
 
 
-def _exactly(goal: Goal, structure: Structure, values: Any) -> Found:
+def _exactly(goal: Goal, structure: Structure, values: Any) -> TunedController:
     """The controller of these values, verified on every plant.
 
     ``agreed`` and ``converged`` are placeholders, for the caller to fill in.
@@ -130,10 +131,12 @@ def _exactly(goal: Goal, structure: Structure, values: Any) -> Found:
         return found._replace(controller=None)  # type: ignore[arg-type]
 
     verified = jax.lax.map(on, goal.plants) if goal.limits.bounds else jax.vmap(on)(goal.plants)
-    return Found(values, k, goal.combined(verified.cost), verified, jnp.int32(1), jnp.array(False))
+    return TunedController(
+        values, k, goal.combined(verified.cost), verified, jnp.int32(1), jnp.array(False)
+    )
 
 
-def _best(found: Found) -> Array:
+def _best(found: TunedController) -> Array:
     """The index of the best of several candidates.
 
     It is the cheapest of those that keep the limits, or else the nearest to keeping them.
@@ -144,7 +147,7 @@ def _best(found: Found) -> Array:
 
 
 @compiled(block=Block.IN_TURN)
-def _verify_best(goal: Goal, structure: Structure, starts: Any, runs: Runs) -> Found:
+def _verify_best(goal: Goal, structure: Structure, starts: Any, runs: Runs) -> TunedController:
     """Verify the best end points and the first starts, and return the best of them."""
     ends = jnp.argsort(runs.merit)[:_ENDS]
     values = jax.tree.map(lambda a, b: jnp.concatenate([a[ends], b[:_FIRST]]), runs.values, starts)
@@ -161,7 +164,7 @@ def _verify_best(goal: Goal, structure: Structure, starts: Any, runs: Runs) -> F
     return item(found, best)._replace(agreed=agreed, converged=tied & (near & runs.settled).any())
 
 
-def _search(goal: Goal, slow: Array, structure: Structure, starts: Any) -> Found:
+def _search(goal: Goal, slow: Array, structure: Structure, starts: Any) -> TunedController:
     """Descend from every start, and return the best controller once it is verified."""
     return _verify_best(goal, structure, starts, descend_from(goal, structure, starts, slow))
 
@@ -174,7 +177,7 @@ def _within_range(goal: Goal, structure: PID, guides: Guide) -> PID:
 
 def best_of_structure(
     goal: Goal, structure: Structure, seed: Array, count: int
-) -> tuple[Structure, Bound, Found, None]:
+) -> tuple[Structure, LowerBound, TunedController, None]:
     """Search one structure from ``count`` starts.
 
     Returns the structure, with any range of tf that the plants set, the lower bound, the best
@@ -190,7 +193,7 @@ def best_of_structure(
 
 
 @compiled("size", block=Block.IN_TURN)
-def _below(guides: Guide, found: Found | None, size: int) -> Controller:
+def _below(guides: Guide, found: TunedController | None, size: int) -> Controller:
     """The best controller of the order below, padded to ``size`` states.
 
     Below the first order there is none. Then all the states are idle, and only the D of the first
@@ -203,7 +206,7 @@ def _below(guides: Guide, found: Found | None, size: int) -> Controller:
 
 
 @compiled(block=Block.IN_TURN)
-def _better(new: Found, old: Found, lower: Controller) -> Found:
+def _better(new: TunedController, old: TunedController, lower: Controller) -> TunedController:
     """The better of this order's result and the last one's, which ``lower`` has at this size.
 
     The old result keeps the figures that it was verified with, so that rounding alone cannot make
@@ -217,19 +220,19 @@ def _better(new: Found, old: Found, lower: Controller) -> Found:
 
 def best_of_order(
     goal: Goal, structure: Matrices, seed: Array, count: int
-) -> tuple[Bound, Found, list]:
+) -> tuple[LowerBound, TunedController, list]:
     """Search the orders from 1 up to that of the structure, each from ``count`` starts.
 
     Returns the lower bound, the best controller of the last order, and a list of the best at each.
     """
     start_compiling(goal, structure.zeros(2), count)
     bound, guides, slow = _bound_and_guides(goal, ())
-    by_order: list[Found] = []
+    by_order: list[TunedController] = []
     for q in range(1, len(structure.given["A"]) + 1):
         # Orders are padded to 2, 4 or 8 states, and beyond that to a multiple of 4.
         size = max(2, 1 << (q - 1).bit_length()) if q <= 8 else -(-q // 4) * 4
         lower = _below(guides, by_order[-1] if by_order else None, size)
-        way = Way(np.False_, lower, lower)
+        way = WayDown(np.False_, lower, lower)
         if by_order:
             way = way_down(guides, lower, by_order[-1].verified.cost, np.int32(q))
         starts = starts_of_order(guides, lower, way, np.int32(q), seed, count)
@@ -239,7 +242,7 @@ def best_of_order(
 
 
 @compiled(block=Block.IN_TURN)
-def the_optimum(goal: Goal, structure: Matrices) -> tuple[Bound, Found, None]:
+def the_optimum(goal: Goal, structure: Matrices) -> tuple[LowerBound, TunedController, None]:
     """The Riccati optimum, padded to the structure's order, in the form of a search's result.
 
     With enough free states, one plant and no limits, there is nothing to search for.
@@ -249,4 +252,4 @@ def the_optimum(goal: Goal, structure: Matrices) -> tuple[Bound, Found, None]:
     k = padded(controller_of(plant, gains), len(structure.given["A"]))
     found = _exactly(goal, structure, matrices_of(k))._replace(converged=all_finite(k))
     status = first_failure((status == 0, status), (found.holds, Status.ILL_CONDITIONED))
-    return Bound(None, cost, status), found, None
+    return LowerBound(None, cost, status), found, None

@@ -16,10 +16,13 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from ..base.powers import FINE
-from ..base.trees import inner
+from ..base.trees import inner, nan_unless
+from ..linalg.arithmetic.lanes import Lanes
 from ..linalg.arithmetic.small import Matrix, dot
-from ..linalg.lyapunov.gramian_pair import unchecked_gramians
+from ..linalg.lyapunov import margins
+from ..linalg.lyapunov.gramian_pair import gramian_pair
 from ..robust.synthesis.specification import Specification
+from ..run import compiled, over_lanes
 from ..systems.controller import Controller
 from ..systems.plant import Plant, cost_weight, noise_intensity
 from ..systems.ports import Ports, cost_beside_states, ports, signal_covariance
@@ -96,6 +99,17 @@ class _Loop(NamedTuple):
     Sigma: Matrix
 
 
+@compiled("discrete")
+def _gramians(A: Matrix, Q: Matrix, W: Matrix, discrete: bool) -> tuple[Matrix, Matrix]:
+    """P and Sigma by the quick doubling, or NaN unless A seems stable. `_loop` checks them."""
+
+    def kernel(A: Lanes, Q: Lanes, W: Lanes) -> tuple[Lanes, Lanes]:
+        pair = gramian_pair(A, jnp.zeros_like(A), Q, W, discrete, margins.SEARCH)
+        return nan_unless(pair.decays, (pair.P, pair.Sigma))
+
+    return over_lanes(kernel, len(A), like=(A, A))(A, Q, W)
+
+
 def _loop(goal: Goal, plant: Plant, k: Controller, discount: Array) -> _Loop:
     """The cost and the budgeted variances of one discounted loop, with their first derivatives.
 
@@ -118,7 +132,7 @@ def _loop(goal: Goal, plant: Plant, k: Controller, discount: Array) -> _Loop:
     integrals = slice(plant.states, plant.states + len(goal.integral_weight))
     Q = jax.vmap(dot, (None, 0))(C.T, weighed).at[0, integrals, integrals].add(goal.integral_weight)
     W = dot(driven, B.T)
-    P, Sigmas = jax.vmap(lambda Q: unchecked_gramians(A, Q, W, domain.discrete))(Q)
+    P, Sigmas = jax.vmap(lambda Q: _gramians(A, Q, W, domain.discrete))(Q)
     Sigma = Sigmas[0]
 
     def linearized(weighed: Matrix, Q: Matrix, P: Matrix) -> tuple[Array, Array]:

@@ -26,8 +26,8 @@ from .quasi_newton import minimize
 from .sampled_peaks import NODES, telling_nodes
 from .structures import Structure
 
-# A CPU runs this many starts side by side, gathered from those that take part in a round.
-_WIDTH = 8
+# A CPU runs a few starts side by side, gathered from those that take part in a round.
+_WIDTH = Block.SAFEGUARD
 # The least discount with which a round of stabilizing begins, in units of the slowest rate of the
 # optimal loops.
 _LEAST_DISCOUNT = 1e-2
@@ -119,8 +119,7 @@ def _growth(goal: Goal, structure: Structure, values: Any) -> Array:
     def of_plant(plant: Any) -> Array:
         domain, A = time_domain(plant), ports(plant, k).A
         poles, margin = spectrum(A), jnp.finfo(A.dtype).eps ** NOISE * typical_rate(A)
-        # A is an increment, so in discrete time the poles are its eigenvalues plus 1.
-        return domain.growth(poles + domain.discrete).max() + margin
+        return domain.growth(domain.own_poles(poles)).max() + margin
 
     growth = jax.vmap(of_plant)(goal.plants).max()
     return jnp.where(growth < jnp.inf, growth, jnp.inf)

@@ -159,7 +159,7 @@ def _for_each_start(
     return jax.vmap(make)(numbers, jax.vmap(unravel)(uniform), guide_of_start)
 
 
-class Way(NamedTuple):
+class WayDown(NamedTuple):
     """A line of controllers, ``start + step * direction``, that leads down from a saddle.
 
     To second order the cost falls by ``step**2``. The line means nothing unless it is ``found``.
@@ -171,18 +171,18 @@ class Way(NamedTuple):
 
 
 @compiled(block=Block.IN_TURN)
-def way_down(guides: Guide, lower: Controller, costs: Array, order: Any) -> Way:
+def way_down(guides: Guide, lower: Controller, costs: Array, order: Any) -> WayDown:
     """The way down from ``lower`` that one more state opens, on the plant that costs most."""
     way, places = curvature_of(item(guides.plant, costs.argmax()), lower), jnp.arange(lower.order)
     direction = jax.tree.map(lambda a: a * jnp.sqrt(2 / abs(way.curvature)), way.direction)
     # The new state comes after the padding. Move it to the place of the first idle state.
     into_place = jnp.where(places == order - 1, lower.order, places)
-    return Way(way.ok, _states(way.controller, into_place), _states(direction, into_place))
+    return WayDown(way.ok, _states(way.controller, into_place), _states(direction, into_place))
 
 
 @compiled("count", block=Block.IN_TURN)
 def starts_of_order(
-    guides: Guide, lower: Controller, way: Way, order: Any, seed: Array, count: int
+    guides: Guide, lower: Controller, way: WayDown, order: Any, seed: Array, count: int
 ) -> tuple[Matrices, Any]:
     """The structure of this order, and its starts.
 

@@ -31,7 +31,7 @@ from ..systems.controller import Controller, leading_states
 from ..systems.plant import Plant, check_plant
 from ..systems.tracking import check_tracking
 from ..youla.certificate import certify, tolerance
-from .ladder import Bound, Found, best_of_order, best_of_structure, the_optimum
+from .ladder import LowerBound, TunedController, best_of_order, best_of_structure, the_optimum
 from .merit import Goal
 from .plant_sets import PlantSet, along_one_axis
 from .structures import (
@@ -90,7 +90,8 @@ class Tuning(Result):
     def message(self) -> str:
         """The status in words."""
         edge = self.at_edge is not None and np.ndim(self.at_edge) == 0 and bool(self.at_edge)
-        return super().message + " The best tf lies at the edge of its range." * edge
+        remark = " The best tf lies at the edge of its range." if edge else ""
+        return super().message + remark
 
     @property
     def price(self) -> Float[Array, ""]:
@@ -271,7 +272,12 @@ def _of_optimum(goal: Goal, family: Matrices, seed: Array) -> Tuning:
 
 @compiled("count", block=Block.IN_TURN)
 def _conclude(
-    goal: Goal, family: Structure, bound: Bound, found: Found, steps: list | None, count: int
+    goal: Goal,
+    family: Structure,
+    bound: LowerBound,
+    found: TunedController,
+    steps: list | None,
+    count: int,
 ) -> Tuning:
     """The `Tuning` of a search, not yet certified. ``steps`` has the best of each order, if any."""
     status = first_failure(

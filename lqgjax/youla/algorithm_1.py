@@ -17,7 +17,7 @@ from ..base.trees import is_traced, with_fields
 from ..direct.gradient_descent import check_steps
 from ..run import Block, batched, chunked, compiled, only_if, staged
 from ..systems.controller import Controller, check_pair
-from ..systems.judgement import has_cost, is_doubtful
+from ..systems.judgement import is_doubtful, status_by_measuring
 from ..systems.plant import Plant
 from ..systems.reduction import minimal_realization
 from ..transfer.basis import Basis
@@ -141,7 +141,9 @@ def _descent(
 @staged()
 def _judged(doubtful: Array, plant: Plant, k: Controller, costs: Array, status: Array) -> Array:
     """The status, after measuring the controller's own cost wherever that is ``doubtful``."""
-    return only_if(doubtful, has_cost, plant, k, costs, otherwise=status, width=1)
+    return only_if(
+        doubtful, status_by_measuring, plant, k, costs, otherwise=status, width=Block.IN_TURN
+    )
 
 
 @compiled("steps", "optimizer", "train_poles", block=Block.LONG)

@@ -18,7 +18,7 @@ from ..run.jobs import is_transformed
 from ..systems import host
 from ..systems.controller import Controller
 from ..systems.host import System
-from ..systems.judgement import has_cost, is_doubtful
+from ..systems.judgement import is_doubtful, status_by_measuring
 from ..systems.loop import ClosedLoop, close_loop, loop_status
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace, even_scales
@@ -72,7 +72,7 @@ def exact_youla_descent(
     parameter = StateSpace(*astype(Q, dtype))
     k, cost = youla_controller(loop.controller, loop.M22, parameter), jnp.asarray(costs[-1], dtype)
     if status == Status.OK and is_doubtful(loop, k, cost):
-        status = Status(int(has_cost(plant, k, cost[None])))
+        status = Status(int(status_by_measuring(plant, k, cost[None])))
     return ExactDescent(
         jnp.int32(status),
         jnp.asarray(np.pad(costs, missing, constant_values=np.inf).astype(dtype)),

@@ -26,7 +26,7 @@ from ..base.status import Result, Status, first_failure, require
 from ..base.trees import all_finite, nan_unless, with_fields
 from ..run import Block, batched, bounded, chunked, compiled, only_if, or_else
 from ..systems.controller import Controller, check_start
-from ..systems.costs.loop_cost import loop_cost
+from ..systems.costs.loop_cost import Loop, loop_cost
 from ..systems.loop import closed_loop, loss_to_weights, optimality_system, stability_status
 from ..systems.optimum import Optimum, Solutions, optimum_of, riccati_solutions
 from ..systems.plant import Plant, is_valid
@@ -172,7 +172,9 @@ def _known_cost(value: Array, plant: Plant, k: Controller, safeguards: bool) -> 
 
 @_known_cost.defjvp
 def _known_cost_jvp(safeguards: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    cost = functools.partial(loop_cost, safeguards=safeguards)
+    def cost(plant: Plant, k: Controller) -> Array:
+        return loop_cost(Loop(plant, k), safeguards=safeguards).cost
+
     return _known_cost(*primals, safeguards), jax.jvp(cost, primals[1:], tangents[1:])[1]
 
 

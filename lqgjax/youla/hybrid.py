@@ -11,7 +11,7 @@ from ..base import checks
 from ..base.derivatives import refuse_derivative
 from ..base.errors import InputError
 from ..base.status import Result, Status, require
-from ..direct.gradient_descent import Search, try_next
+from ..direct.gradient_descent import LineSearch, try_next
 from ..direct.policy import cost_and_gradient
 from ..run import Block, batched, compiled
 from ..systems.controller import Controller, check_start, padded
@@ -82,22 +82,22 @@ def hybrid_descent(
     return run
 
 
-def _until_stalled(plant: Plant, k: Controller, steps: int) -> Search:
+def _until_stalled(plant: Plant, k: Controller, steps: int) -> LineSearch:
     """Line-searched policy gradient from k, until it stalls or has taken ``steps`` steps."""
     evaluate = functools.partial(cost_and_gradient, plant)
 
-    def advance(state: tuple[Search, Array]) -> tuple[Search, Array]:
+    def advance(state: tuple[LineSearch, Array]) -> tuple[LineSearch, Array]:
         """One trial. ``slow`` counts the accepted steps in a row that gained little."""
         before, slow = state
         after = try_next(evaluate, before)
         gained = after.at.cost < (1 - _SLOW_GAIN) * before.at.cost
         return after, jnp.where(gained, 0, slow + after.accepted - before.accepted)
 
-    def is_running(state: tuple[Search, Array]) -> Array:
+    def is_running(state: tuple[LineSearch, Array]) -> Array:
         search, slow = state
         return search.can_go_on & (search.accepted <= steps) & (slow < _SLOW_STEPS)
 
-    start = Search.start(k), jnp.int32(0)
+    start = LineSearch.start(k), jnp.int32(0)
     return jax.lax.while_loop(is_running, advance, start)[0]
 
 

@@ -13,7 +13,7 @@ from ..base.trees import all_finite
 from ..run import Block, chunked, compiled, staged
 from ..systems.controller import Controller
 from ..systems.embedding import full_embedding, reducing_embedding
-from ..systems.loop import ClosedLoop, loop_status, quick_first_loop
+from ..systems.loop import ClosedLoop, Route, closed_loop, loop_status
 from ..systems.optimum import find_optimum
 from ..systems.plant import Plant
 from ..transfer.basis import Basis, PoleResidue
@@ -33,7 +33,7 @@ def retyped(basis: Basis, kind: type[PoleResidue]) -> PoleResidue:
 @staged("reduced", "whitened")
 def set_up(plant: Plant, k0: Controller, basis: Any, reduced: bool, whitened: bool) -> tuple:
     """The status, the sampled problem and any whitening, for checked input."""
-    loop = quick_first_loop(plant, k0)
+    loop = closed_loop(plant, k0, Route.QUICK_FIRST)
     return _around(loop, loop_status(loop), basis, reduced, whitened)
 
 

@@ -15,7 +15,8 @@ from ..linalg.arithmetic.small import Matrix
 from ..linalg.conjugate_gradient import maximize
 from ..linalg.eigen.eigenvalue_derivative import following
 from ..linalg.eigen.resolvent import after, before
-from ..run import compiled
+from ..run import Block, compiled
+from ..run.method_sizes import LARGEST_SAMPLED_TOGETHER
 from ..systems.embedding import Embedding
 from ..systems.loop import ClosedLoop
 from ..systems.plant import Plant
@@ -87,7 +88,7 @@ class SampledProblem(eqx.Module):
 
 def chunk_width(plant: Plant) -> int:
     """How many plants of this size are sampled together on a CPU."""
-    return 64 // plant.states if plant.states <= 8 else 1
+    return Block.SAMPLED // plant.states if plant.states <= LARGEST_SAMPLED_TOGETHER else 1
 
 
 def sample(

@@ -206,7 +206,7 @@ def _judge(plant: Plant | None, k: Controller, G: System, exact: Any, error: flo
         harm = f"may change the {gain} by {100 * error:.3g}% at some frequencies"
     else:
         return
-    advice = " With the plant, this can be judged better." * (plant is None)
+    advice = " With the plant, this can be judged better." if plant is None else ""
     warnings.warn(f"Rounding to float {harm}. {_USE_DOUBLE}{advice}", stacklevel=3)
 
 

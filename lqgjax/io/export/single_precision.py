@@ -65,14 +65,7 @@ def _points(K: System, plant: System | None) -> tuple[np.ndarray, int]:
 
 def _sides(G: System, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """``C R`` and ``R B`` at each point, where R is the resolvent there."""
-    shifted = (z * np.eye(len(G.A)) - G.A for z in points)
-    pairs = [(np.linalg.solve(M.T, G.C.T).T, np.linalg.solve(M, G.B)) for M in shifted]
-    return np.stack([left for left, _ in pairs]), np.stack([right for _, right in pairs])
-
-
-def _response(G: System, points: np.ndarray) -> np.ndarray:
-    """The transfer matrix at each of these values of z - 1."""
-    return G.C @ _sides(G, points)[1] + G.D
+    return G.T.states_at(points).mT, G.states_at(points)
 
 
 def _transformed(G: System, T: np.ndarray, moving: np.ndarray) -> System:
@@ -138,7 +131,7 @@ def best_coordinates(K: System, plant: System | None = None) -> Choice:
         )
     else:
         # To first order, a change dK of the controller changes the loop by dK G (I - K G)^-1.
-        G, r = _response(plant, points), len(plant.C)
+        G, r = plant.at(points), len(plant.C)
         closed = abs(G @ np.linalg.inv(np.eye(len(K.D)) - exact[..., :r] @ G))
 
     def judged(H: System) -> Choice:
@@ -148,7 +141,7 @@ def best_coordinates(K: System, plant: System | None = None) -> Choice:
         left, right = map(abs, _sides(H, points))
         # The module's bound, multiplied out. The effect of rounding H itself counts if larger.
         terms = (left @ abs(H.A) + abs(H.C)) @ right + left @ abs(H.B) + abs(H.D)
-        change = np.maximum(_ROUNDING * terms, abs(_response(rounded(H), points) - exact))
+        change = np.maximum(_ROUNDING * terms, abs(rounded(H).at(points) - exact))
         if plant is None:
             return Choice(H, float(((change / scale).max((1, 2)) / sizes).max()))
         return Choice(H, float(abs(np.linalg.eigvals(change[..., :r] @ closed)).max()))
@@ -160,9 +153,8 @@ def best_coordinates(K: System, plant: System | None = None) -> Choice:
         for T in _bases(K.A[np.ix_(moving, moving)], left[..., moving], right[:, moving]):
             with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
                 other = judged(_transformed(K, T, moving))
-                choices += [other] * bool(
-                    _WORTH * other.error < np.nan_to_num(choices[0].error, nan=np.inf)
-                )
+                if _WORTH * other.error < np.nan_to_num(choices[0].error, nan=np.inf):
+                    choices.append(other)
     return min(choices, key=lambda choice: np.nan_to_num(choice.error, nan=np.inf))
 
 

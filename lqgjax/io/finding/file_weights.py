@@ -84,7 +84,8 @@ class Roles:
             # Beside a capital A, w is as likely a list of frequencies, and n a count.
             if self._is_size(name, key) or (self.capitals and not _could_be(key, shape, value)):
                 return None
-            self.remarks += [f"{name} is taken as {_MEANINGS[key]} {key}."] * self.capitals
+            if self.capitals:
+                self.remarks.append(f"{name} is taken as {_MEANINGS[key]} {key}.")
         with scope.or_ignore(name):
             M = self._checked(name, key, shape)
         scope.seen.add(name)
@@ -130,7 +131,8 @@ class Roles:
         if name not in scope.variables.renamed and not _could_be("H", shape, scope.value(name)):
             return None
         H = self.find("H", shape, "H")
-        self.remarks += ["H is taken as in y = C x + D u + H w + v."] * (H is not None)
+        if H is not None:
+            self.remarks.append("H is taken as in y = C x + D u + H w + v.")
         return H
 
     def weights(self, given: dict[str, Any], weighed: int, noises: int) -> dict[str, Any]:

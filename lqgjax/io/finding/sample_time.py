@@ -80,7 +80,8 @@ def file_sample_time(
                 f"{field} says that the model is continuous, but it has {name} and looks discrete. "
                 f"Say {how_to_say(0)}, or {how_to_say(dt)}."
             )
-        remarks += [f"{name} is not used, since {field} says continuous."] * bool(dt)
+        if dt:
+            remarks.append(f"{name} is not used, since {field} says continuous.")
         return SampleTime(0, field)
     if name is None:
         if otherwise:
@@ -95,8 +96,10 @@ def file_sample_time(
                 f"{field} says that the model is discrete, but {name} is 0. Give its sample time "
                 f"with {how_to_say()}."
             )
-        conflict = f"{c.name} is named like a discrete model, but {name} = 0 says continuous."
-        remarks += [conflict] * (named == Named.SURELY)
+        if named == Named.SURELY:
+            remarks.append(
+                f"{c.name} is named like a discrete model, but {name} = 0 says continuous."
+            )
         return step
 
     usual = leaf(name).lower() in map(str.lower, SAMPLE_TIMES)

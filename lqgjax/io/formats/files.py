@@ -157,9 +157,10 @@ def write_variables(path: FilePath, variables: dict[str, Any]) -> None:
         scipy.io.savemat(buffer, _nested(variables), long_field_names=True, do_compression=True)
     limit = MAX_TEXT_BYTES if suffix == ".json" else MAX_FILE_BYTES
     if buffer.getbuffer().nbytes > limit:
+        advice = "Save less, or use .npz." if suffix == ".json" else "Save less."
         raise InputError(
             f"{path} would be past the limit of {limit // 2**20} MiB for a {suffix} file, so it "
-            f"could not be loaded. Save less{', or use .npz' * (suffix == '.json')}."
+            f"could not be loaded. {advice}"
         )
     with atomic_write(path) as file:
         file.write(buffer.getbuffer())

@@ -16,7 +16,6 @@ import contextlib
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ...base.errors import InputError
 from ...systems.host import System
@@ -272,8 +271,8 @@ def _balancing(E: np.ndarray, A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     pairs = np.block([[np.diag(counts.sum(1)), counts], [counts.T, np.diag(counts.sum(0))]])
     normal = np.block([[pairs, time], [time.T, in_E.sum()]])
     # A factor may move from the rows to the columns freely. The small ridge picks one solution.
-    factor = scipy.linalg.cho_factor(normal + 1e-8 * np.eye(2 * n + 1))
-    powers = -scipy.linalg.cho_solve(factor, np.r_[logs.sum(1), logs.sum(0), log_E.sum()])
+    normal += 1e-8 * np.eye(2 * n + 1)
+    powers = -np.linalg.solve(normal, np.r_[logs.sum(1), logs.sum(0), log_E.sum()])
     rows, columns = 2 ** powers[:n, None], 2 ** powers[n:-1]
 
     squares = (rows * A * columns) ** 2 + (rows * E * columns * 2 ** powers[-1]) ** 2
@@ -301,11 +300,10 @@ def _has_response(
 ) -> bool:
     """Whether the system agrees with the descriptor model, as far as the data determine that."""
     expected, actual, uncertain, terms = [], [], [], []
-    for s in points:
+    for s, Z in zip(points, system.states_at(points), strict=True):
         X = round_off.refined_solution(s * E - A, B)
         expected.append((copies := C @ X + D)[0])
         uncertain.append(round_off.uncertainty(copies) + _DUST * abs(C[0]) @ abs(X[0]))
-        Z = np.linalg.solve(s * np.eye(len(system.A)) - system.A, system.B)
         actual.append(system.C @ Z + system.D)
         terms.append(np.outer(abs(system.C).sum(1), abs(Z).max(0, initial=0)) + abs(system.D))
     sizes, errors = np.abs(expected), abs(np.array(actual) - expected)

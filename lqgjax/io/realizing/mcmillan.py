@@ -74,7 +74,8 @@ def with_shared_poles(G: Matrix) -> Matrix:
     for pole in sorted(beside, key=lambda p: p.error):
         taken = set(map(merged.get, beside[pole]))
         merged[pole] = twin = _twin(pole, [p for p in distinct if p not in taken]) or pole
-        distinct += [pole] * (twin is pole)
+        if twin is pole:
+            distinct.append(pole)
     shared = {pole: Root(twin.value, pole.error) for pole, twin in merged.items()}
     return [
         [in_lowest_terms(g._replace(poles=[shared[pole] for pole in g.poles])) for g in row]

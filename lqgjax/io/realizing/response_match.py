@@ -117,7 +117,7 @@ def _with_sizes_for_zeros(size: np.ndarray) -> np.ndarray:
 def _triangular_order(A: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """An order of the states that makes A block lower triangular, and where each block ends."""
     if len(A) <= _LARGEST_WHOLE:
-        return np.arange(len(A)), [len(A)] * bool(len(A))
+        return np.arange(len(A)), [len(A)] if len(A) else []
     from scipy.sparse.csgraph import connected_components
 
     count, labels = connected_components(A != 0, connection="strong")

@@ -294,7 +294,9 @@ def _build(kind: str, fields: dict[str, Any]) -> Any:
         raise InputError(f"The file holds a {kind:.60}, which this lqgjax does not have.")
     names = [field.name for field in dataclasses.fields(cls)]
     if kind in _PROBLEMS:
-        names = ["plant", "k0", "basis", "reduced"] + ["spectral"] * (kind == _PROBLEMS[1])
+        names = ["plant", "k0", "basis", "reduced"]
+        if kind == _PROBLEMS[1]:
+            names.append("spectral")
     if "origin" in names:
         fields = fields | {"origin": origin_from_saved(fields.get("origin"), fields.get("W"))}
     if "period" in names:

@@ -15,17 +15,11 @@ from jaxtyping import Array
 
 from ...base.numerics import numerics
 from ...run import compiled, in_chunks, over_lanes
+from ...run.method_sizes import FEWEST_LANES, FEWEST_LANES_OFF_CPU, LARGEST_PIVOTED_ON_LANES
 from .pivoting import pivoted_inverse
 
 # The number of operations from which jaxlib splits a batched call over its threads.
 _WORK_THAT_IS_SPLIT = 200_000
-# Many matrices up to this size are inverted sooner on lanes than by a call each.
-_LARGEST_ON_LANES = 10
-# Fewer matrices than this are inverted by a call each, whatever their size.
-FEWEST_LANES = 8
-# Below this, a GPU spends its time on launching kernels. Elimination on lanes takes seven for each
-# row, and cuBLAS about ten in all, so only the smallest matrices are still inverted on lanes.
-_FEWEST_LANES_OFF_CPU = 1024
 
 
 def factorize(
@@ -78,10 +72,10 @@ def invert(A: Array) -> Array:
     def on_lanes(fewest: int, A: Array) -> Array:
         return pivoted_inverse(A) if A.shape[2] >= fewest else jax.vmap(by_lu, 2, 2)(A)
 
-    if not 0 < len(A) <= _LARGEST_ON_LANES:
+    if not 0 < len(A) <= LARGEST_PIVOTED_ON_LANES:
         return by_lu(A)
     on_cpu = functools.partial(on_lanes, FEWEST_LANES)
-    accelerated = functools.partial(on_lanes, _FEWEST_LANES_OFF_CPU if len(A) > 2 else 1)
+    accelerated = functools.partial(on_lanes, FEWEST_LANES_OFF_CPU if len(A) > 2 else 1)
     return over_lanes(on_cpu, len(A) // 2, like=A, accelerated=accelerated)(A)
 
 

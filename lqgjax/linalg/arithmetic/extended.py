@@ -19,10 +19,8 @@ from jaxtyping import Array
 
 from ...base.numerics import numerics
 from ...base.trees import item
+from ...run.method_sizes import LONGEST_THIN_SIDE
 from .lanes import Lanes, product
-
-# A product with a side up to this long is split by entries, and any other by rows and columns.
-THIN = 8
 
 
 class Wide(NamedTuple):
@@ -136,7 +134,7 @@ def extended_product(A: Wide | Lanes, X: Wide | Lanes, *, twice: bool = True) ->
     Unless it splits ``twice``, a large product has only 1.5 times the working digits.
     """
     A, X = _wide(A), _wide(X)
-    if min(*A.high.shape[:2], X.high.shape[1]) <= THIN:
+    if min(*A.high.shape[:2], X.high.shape[1]) <= LONGEST_THIN_SIDE:
         return _by_entries(A, X)
     return _by_rows_and_columns(A, X, twice)
 

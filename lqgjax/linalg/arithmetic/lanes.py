@@ -16,19 +16,17 @@ from jaxtyping import Array, Float, Inexact
 
 from ...base.trees import Tree
 from ...run import MOST_LANES
-from .dense import FEWEST_LANES, invert
+from ...run.method_sizes import (
+    ELIMINATION_BLOCK,
+    FEWEST_LANES,
+    LARGEST_UNPIVOTED_ON_LANES,
+    LONGEST_FUSED_SUM_ON_LANES,
+)
+from .dense import invert
 from .summation import total
 
 Lanes = Inexact[Array, "rows columns lanes"]
 PerLane = Float[Array, " lanes"]
-
-
-# A product that sums up to this many terms is one loop over the lanes. A longer one is XLA's dot.
-_LARGEST_FUSED_PRODUCT = 12
-# Above this size an inverse always comes from `invert`, with pivoting.
-_LARGEST_ELIMINATION = 64
-# Elimination takes this many columns at a step, for a matrix of more than two such blocks.
-_BLOCK = 4
 
 
 def product(*factors: Lanes) -> Lanes:
@@ -37,7 +35,7 @@ def product(*factors: Lanes) -> Lanes:
 
 
 def _product(A: Lanes, B: Lanes) -> Lanes:
-    if not 0 < len(B) <= _LARGEST_FUSED_PRODUCT:
+    if not 0 < len(B) <= LONGEST_FUSED_SUM_ON_LANES:
         return _dot(A, B)
     return _fused_product(A, B)
 
@@ -82,7 +80,7 @@ def while_multiplying(unfinished: Callable, step: Callable, state: Tree, size: i
     condition, so there three steps are taken between tests. A step must therefore leave the results
     of a finished lane as they are.
     """
-    if size <= _LARGEST_FUSED_PRODUCT:
+    if size <= LONGEST_FUSED_SUM_ON_LANES:
         many = jax.tree.leaves(state)[0].shape[-1] > MOST_LANES
         steps = (lambda state: step(step(step(state)))) if many else step
         return jax.lax.while_loop(lambda state: unfinished(state).any(), steps, state)
@@ -103,7 +101,7 @@ def symmetric(A: Lanes) -> Lanes:
 
 def eye(size: int, dtype: Any) -> Any:
     """The identity. A small one is a constant, which needs no code."""
-    return (np if size <= _LARGEST_ELIMINATION else jnp).eye(size, dtype=dtype)
+    return (np if size <= LARGEST_UNPIVOTED_ON_LANES else jnp).eye(size, dtype=dtype)
 
 
 def diagonal(A: Array) -> Array:
@@ -123,7 +121,7 @@ def largest(A: Lanes) -> PerLane:
 
 def size_of_sum(terms: Lanes) -> PerLane:
     """The sum in each lane of entries that are not negative."""
-    if terms.shape[2] > 1 or len(terms) <= _LARGEST_FUSED_PRODUCT:
+    if terms.shape[2] > 1 or len(terms) <= LONGEST_FUSED_SUM_ON_LANES:
         return total(terms, 0, 1)
     # With no lanes to vectorize over, the columns serve. The abs keeps XLA from joining the sums.
     return total(abs(total(terms, 0)), 0)
@@ -142,20 +140,20 @@ def inverse(A: Lanes, pivot: bool | Array = True) -> Lanes:
     """
     # With few lanes, elimination has little to vectorize over. It is then kept only for a matrix of
     # one block that is known to need no pivoting.
-    too_few_lanes = A.shape[2] < FEWEST_LANES and (pivot is not False or len(A) > _BLOCK)
-    if pivot is True or too_few_lanes or len(A) > _LARGEST_ELIMINATION:
+    too_few_lanes = A.shape[2] < FEWEST_LANES and (pivot is not False or len(A) > ELIMINATION_BLOCK)
+    if pivot is True or too_few_lanes or len(A) > LARGEST_UNPIVOTED_ON_LANES:
         return jax.vmap(invert, 2, 2)(A)
     # The flag is traced, so the program has both methods.
     if pivot is not False:
         return jax.lax.cond(pivot, inverse, functools.partial(inverse, pivot=False), A)
     size = len(A)
-    if size <= 2 * _BLOCK:
+    if size <= 2 * ELIMINATION_BLOCK:
         return _gauss_jordan(A, 1)
     # An identity in the corner fills the last block, and leaves the inverse of A as it is.
-    extra = -size % _BLOCK
+    extra = -size % ELIMINATION_BLOCK
     filler = np.diag(np.arange(size + extra) >= size).astype(A.dtype)[..., None]
     padded = jnp.pad(A, ((0, extra), (0, extra), (0, 0))) + filler
-    return _gauss_jordan(padded, _BLOCK)[:size, :size]
+    return _gauss_jordan(padded, ELIMINATION_BLOCK)[:size, :size]
 
 
 def _gauss_jordan(A: Lanes, width: int) -> Lanes:

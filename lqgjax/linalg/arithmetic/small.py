@@ -9,18 +9,13 @@ from jaxtyping import Array, Bool, Float
 from ...base.checks import definiteness_scale
 from ...base.numerics import numerics
 from ...base.powers import HALF
+from ...run.method_sizes import LARGEST_UNROLLED_FACTOR, LONGEST_FUSED_SUM
 from .dense import eigh, solve, svd
 from .lanes import diagonal, eye, symmetric, transpose
 from .summation import total
 from .updates import not_overwritten
 
 Matrix = Float[Array, "rows columns"]
-
-# A product is one fused loop if it sums at most this many terms, and has at most half the work of a
-# square product of this size. Any other is XLA's dot.
-_LARGEST_FUSED = 16
-# A loop over up to this many rows is written out.
-_UNROLLED = 2
 
 
 def dot(*factors: Array) -> Array:
@@ -30,7 +25,7 @@ def dot(*factors: Array) -> Array:
 
 @jax.jit
 def _dot(A: Array, B: Array) -> Array:
-    if len(B) > _LARGEST_FUSED or A.size * B.shape[1] > _LARGEST_FUSED**3 // 2:
+    if len(B) > LONGEST_FUSED_SUM or A.size * B.shape[1] > LONGEST_FUSED_SUM**3 // 2:
         return jnp.matmul(A, B, precision="highest")
     return total(A[:, :, None] * B[None], 1)
 
@@ -41,27 +36,28 @@ def apply(M: Matrix, x: Array) -> Array:
 
 
 def cholesky(M: Matrix) -> Matrix:
-    """The lower triangular L with L L* = M, or NaN if M is not positive definite."""
-    rows = jnp.arange(len(M))
-
-    def eliminate(rest: Matrix, k: Array) -> tuple[Matrix, Array]:
-        column = jnp.where(rows >= k, rest[k].conj(), 0) / jnp.sqrt(rest[k, k].real)
-        return rest - column[:, None] * column.conj()[None], column
-
-    return jax.lax.scan(eliminate, (M + M.conj().T) / 2, rows, unroll=len(M) <= _UNROLLED)[1].T
+    """The lower triangular L with ``L L* = M``, or NaN if M is not positive definite."""
+    return _symmetric_elimination((M + M.conj().T) / 2, signed=False)[0]
 
 
 def signed_cholesky(M: Matrix) -> tuple[Matrix, Matrix]:
     """L and a column of signs, with ``L diag(signs) L' = M`` for a symmetric M. No pivoting."""
+    L, signs = _symmetric_elimination(M, signed=True)
+    return L, signs[:, None]
+
+
+def _symmetric_elimination(M: Matrix, signed: bool) -> tuple[Matrix, Array]:
+    """L and the sign of each pivot. Unless it is ``signed``, a negative pivot gives NaN."""
     rows = jnp.arange(len(M))
 
     def eliminate(rest: Matrix, k: Array) -> tuple[Matrix, tuple]:
-        sign = jnp.sign(rest[k, k])
-        column = jnp.where(rows >= k, rest[k], 0) * (sign / jnp.sqrt(sign * rest[k, k]))
-        return rest - sign * column[:, None] * column[None], (column, sign)
+        pivot = rest[k, k].real
+        sign = jnp.sign(pivot) if signed else jnp.ones_like(pivot)
+        column = sign * jnp.where(rows >= k, rest[k].conj(), 0) / jnp.sqrt(sign * pivot)
+        return rest - sign * column[:, None] * column.conj()[None], (column, sign)
 
-    columns, signs = jax.lax.scan(eliminate, M, rows, unroll=len(M) <= _UNROLLED)[1]
-    return columns.T, signs[:, None]
+    _, (columns, signs) = jax.lax.scan(eliminate, M, rows, unroll=len(M) <= LARGEST_UNROLLED_FACTOR)
+    return columns.T, signs
 
 
 def solve_lower(L: Matrix, B: Matrix) -> Matrix:
@@ -71,7 +67,9 @@ def solve_lower(L: Matrix, B: Matrix) -> Matrix:
         row = rest[k] / L[k, k]
         return rest - L[:, k, None] * row[None], row
 
-    return jax.lax.scan(substitute, B, jnp.arange(len(L)), unroll=len(L) <= _UNROLLED)[1]
+    return jax.lax.scan(
+        substitute, B, jnp.arange(len(L)), unroll=len(L) <= LARGEST_UNROLLED_FACTOR
+    )[1]
 
 
 def solve_definite(M: Matrix, B: Matrix) -> Matrix:
@@ -116,6 +114,16 @@ def is_definite(M: Array, *, strict: bool) -> Bool[Array, "*lanes"]:
     # A pivot that fails, or an entry that is not finite, spoils every later row.
     last = jax.lax.fori_loop(0, len(M), eliminate, (shifted, jnp.zeros_like(shifted[:1])))[1]
     return jnp.isfinite(last).all((0, 1))
+
+
+def are_definite(first: Array, second: Array, *, strict: bool) -> Bool[Array, "*lanes"]:
+    """Whether two matrices are both `is_definite`. If they have one shape, they share its code."""
+    test = functools.partial(is_definite, strict=strict)
+    if first.shape != second.shape:
+        return test(first) & test(second)
+    if first.ndim == 2:
+        return jax.vmap(test)(jnp.stack([first, second])).all()
+    return test(jnp.concatenate([first, second], 2)).reshape(2, -1).all(0)
 
 
 def root(M: Matrix) -> Matrix:

@@ -49,7 +49,9 @@ def least_reached(A: Any, B: Any, discrete: bool, boundary: bool = False) -> Mod
 
     eps = float(np.finfo(A.dtype).eps)
     A, (d, _) = scipy.linalg.matrix_balance(np.asarray(A, float), permute=False, separate=True)
-    B, rate = np.asarray(B, float) / d[:, None], max(np.linalg.norm(A, 2), discrete) or 1
+    # A discrete increment was rounded as I + A, so its size counts as at least 1.
+    rate = max(np.linalg.norm(A, 2), 1 if discrete else 0) or 1
+    B = np.asarray(B, float) / d[:, None]
     # Each column of B gets the size of A, so that the units of the inputs do not matter.
     B = B * (rate / np.maximum(np.linalg.norm(B, axis=0), np.finfo(float).tiny ** 0.5))
     poles = np.linalg.eigvals(A)
@@ -63,7 +65,7 @@ def least_reached(A: Any, B: Any, discrete: bool, boundary: bool = False) -> Mod
 
     def mode(pole: complex) -> Mode:
         U, values, _ = np.linalg.svd(np.hstack([pole * np.eye(len(A)) - A, B]), full_matrices=False)
-        pole += discrete
+        pole = pole + 1 if discrete else pole
         # A part of the pole that is only round-off is shown as 0.
         parts = (part * (abs(part) > eps**NOISE * rate) for part in (pole.real, pole.imag))
         return Mode(complex(*parts), abs(U[:, -1]), values[-1] / rate)

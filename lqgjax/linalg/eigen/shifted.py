@@ -10,19 +10,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Complex
 
 from ...run import in_parts
+from ...run.method_sizes import LARGEST_ROTATED_SINGLY, ROTATION_BLOCK
+from ..arithmetic.lanes import Lanes
 from ..arithmetic.small import Matrix
 
 # Every step passes over all of B, so the points are taken as many at a time as fit in the cache.
 _ENTRIES_AT_ONCE = 2**15
-# A matrix of more than four blocks is eliminated a block at a time.
-_BLOCK = 12
 # However large B is, a part may have this many points, since they are what is vectorized over.
 _FEWEST_POINTS = 32
-# Above this many rows, the loop of elimination takes two steps at a time.
-_LARGEST_NOT_UNROLLED = 8
 
 
 class ComplexParts(NamedTuple):
@@ -49,11 +47,16 @@ def _conjugate(z: ComplexParts) -> ComplexParts:
     return ComplexParts(z.real, -z.imag)
 
 
-def shifted_solve(H: Matrix, s: ComplexParts, B: ComplexParts) -> ComplexParts:
-    """(sI - H)^-1 B, for a B with the axes (n, columns, points). There is no derivative."""
-    n, columns, _ = B.real.shape
-    points_at_once = max(_ENTRIES_AT_ONCE // (columns * min(n, 4 * _BLOCK)), _FEWEST_POINTS)
-    return in_parts(functools.partial(_solve, H), (s, B), points_at_once, axis=-1)
+def shifted_solve(H: Matrix, s: Complex[Array, " points"], B: Array) -> Lanes:
+    """``(sI - H)^-1 B`` with one lane for each point. There is no derivative.
+
+    B is one matrix, or has a lane for each point. It may be real or complex.
+    """
+    n, columns = B.shape[:2]
+    B = jnp.broadcast_to(B.reshape(n, columns, -1), (n, columns, len(s)))
+    points_at_once = max(_ENTRIES_AT_ONCE // (columns * min(n, 4 * ROTATION_BLOCK)), _FEWEST_POINTS)
+    parts = ComplexParts(s.real, s.imag), ComplexParts(B.real, B.imag)
+    return jax.lax.complex(*in_parts(functools.partial(_solve, H), parts, points_at_once, axis=-1))
 
 
 def _row(M: ComplexParts, k: Array | int) -> ComplexParts:
@@ -101,7 +104,7 @@ def _eliminate(
     steps: tuple = jnp.arange(1, count + 1), H.T, -jnp.diagonal(H, -1)
     start = current, B, *jax.tree.map(jnp.zeros_like, (current, _row(B, 0)))
     # XLA does not vectorize an update in place. Two steps at a time pass over B half as often.
-    unroll = 1 if len(H) <= _LARGEST_NOT_UNROLLED else 2
+    unroll = 1 if len(H) <= LARGEST_ROTATED_SINGLY else 2
     (current, *pending_update), steps = jax.lax.scan(
         eliminate, start, steps, reverse=True, unroll=unroll
     )
@@ -117,23 +120,23 @@ def _eliminate_blocks(
     so record what the steps mix. The rows above then take that mix of ``current`` and the block's
     columns as one matrix product.
     """
-    identity = jnp.eye(_BLOCK + 1, dtype=H.dtype)
+    identity = jnp.eye(ROTATION_BLOCK + 1, dtype=H.dtype)
 
     def block(state: tuple[ComplexParts, ComplexParts], first: Array) -> tuple:
         def block_rows(M: Array, record: Array | float) -> Array:
             """The block's rows of M, on top of as many rows of ``record``."""
-            M = jax.lax.dynamic_slice_in_dim(M, first, _BLOCK + 1)
+            M = jax.lax.dynamic_slice_in_dim(M, first, ROTATION_BLOCK + 1)
             return jnp.concatenate([M, jnp.broadcast_to(record, M.shape)])
 
         def apply_mix(M: ComplexParts, base: ComplexParts) -> ComplexParts:
             """``base`` plus the mix that M has recorded. The block's first row is M's own."""
-            mix = ComplexParts(*(a[_BLOCK + 1] for a in M))
-            added = (jnp.tensordot(columns, a[_BLOCK + 2 :], 1) for a in M)
+            mix = ComplexParts(*(a[ROTATION_BLOCK + 1] for a in M))
+            added = (jnp.tensordot(columns, a[ROTATION_BLOCK + 2 :], 1) for a in M)
             M_new = _combine(mix, current, 1.0, ComplexParts(*map(jnp.add, base, added)))
             is_first = jnp.arange(len(H))[:, None, None] == first
             return jax.tree.map(lambda a, b: jnp.where(is_first, a[0], b), M, M_new)
 
-        (current, B), columns = state, jax.lax.dynamic_slice_in_dim(H, first, _BLOCK, 1)
+        (current, B), columns = state, jax.lax.dynamic_slice_in_dim(H, first, ROTATION_BLOCK, 1)
         start = ComplexParts(
             block_rows(current.real, identity[:, :1, None]), block_rows(current.imag, 0.0)
         )
@@ -145,7 +148,7 @@ def _eliminate_blocks(
         )
         return (apply_mix(eliminated[0], ComplexParts(0, 0)), apply_mix(eliminated[1], B)), steps  # type: ignore[arg-type]
 
-    firsts = jnp.arange(0, H.shape[1], _BLOCK)
+    firsts = jnp.arange(0, H.shape[1], ROTATION_BLOCK)
     steps: tuple
     (current, B), steps = jax.lax.scan(block, (current, B), firsts, reverse=True)
     return current, B, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), steps)
@@ -154,9 +157,9 @@ def _eliminate_blocks(
 def _solve(H: Matrix, s: ComplexParts, B: ComplexParts) -> ComplexParts:
     """(sI - H)^-1 B at one part of the points."""
     n, eliminate = len(H), _eliminate
-    if n > 4 * _BLOCK:
+    if n > 4 * ROTATION_BLOCK:
         # More states fill the last block. They are not driven, and their pole is past every point.
-        extra = (1 - n) % _BLOCK
+        extra = (1 - n) % ROTATION_BLOCK
         far = 1 + 2 * jnp.nan_to_num(abs(s.real) + abs(s.imag), posinf=0).max()
         H = jax.scipy.linalg.block_diag(H, far * jnp.eye(extra, dtype=H.dtype))
         B = ComplexParts(*(jnp.pad(a, ((0, extra), (0, 0), (0, 0))) for a in B))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from ...run import compiled
+from ...run.method_sizes import LARGEST_UNROLLED_SWEEP
 from ..arithmetic.dense import eigenvalues, factorize
 from ..arithmetic.extended import power_of_two
 from ..arithmetic.small import Matrix
@@ -20,9 +21,6 @@ from .coordinates import hessenberg, state_scales
 _SWEEPS_A_ROW = 30
 # Every so many sweeps the shifts are disturbed, which breaks the cycles that symmetry can cause.
 _PERIOD = 10
-# A sweep of so many rows is unrolled, which saves the kernels that run its loop. A longer one would
-# take too long to compile.
-_MOST_ROWS_UNROLLED = 8
 
 
 @compiled()
@@ -45,7 +43,7 @@ def growth_of(poles: Any, discrete: bool) -> Any:
 
     In discrete time the poles p are an increment's, and the rate is ``(|1 + p|^2 - 1) / 2``.
     """
-    return poles.real + discrete * abs(poles) ** 2 / 2
+    return poles.real + abs(poles) ** 2 / 2 if discrete else poles.real
 
 
 @compiled()
@@ -126,7 +124,7 @@ def _sweep(H: Matrix, U: Matrix, number: Array) -> tuple[Matrix, Matrix]:
         return _reflected(HU, k, _reflector(*column), clear=inside[0] & (k > first))
 
     # U is carried along below H, where the reflections reach only its columns.
-    unroll = len(H) <= _MOST_ROWS_UNROLLED
+    unroll = len(H) <= LARGEST_UNROLLED_SWEEP
     HU = jax.lax.fori_loop(0, len(H) - 1, chase, jnp.vstack([H, U]), unroll=unroll)
     return HU[: len(H)], HU[len(H) :]
 

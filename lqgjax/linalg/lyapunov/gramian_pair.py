@@ -7,6 +7,8 @@ For a state matrix A, a noise intensity W and a cost weight Q, the equations are
 with the further terms ``A Sigma A'`` and ``A'P A`` in discrete time, where A is the increment.
 `smith.py` explains the doubling. Both equations have the same matrix E, so each squaring serves
 both. The powers of E also show whether A is stable, and whether rounding could change that.
+
+This is the quick way to a closed loop's Gramians, and `wide_gramian.py` is the thorough one.
 """
 
 import math
@@ -17,7 +19,6 @@ from jaxtyping import Array, Bool
 
 from ...base.powers import COARSE
 from ...base.trees import select
-from ...run import compiled, over_lanes
 from ..arithmetic.lanes import (
     Lanes,
     PerLane,
@@ -31,16 +32,10 @@ from ..arithmetic.lanes import (
     transpose,
     while_multiplying,
 )
-from ..arithmetic.small import Matrix
 from ..arithmetic.summation import total
 from ..arithmetic.updates import not_overwritten
 from .smith import usual_shift
 
-# A mode that decays more slowly than eps to this power, times the typical rate, is not judged here.
-# That is well inside the margin by which `implicit.gramian` calls a loop stable.
-_MARGIN = 0.7
-# A search goes on to about that margin itself, or it would lose stiff loops in float32.
-_MARGIN_OF_SEARCH = 0.85
 # The trace of E is at most its order unless a mode grows. This many times that is no round-off.
 _PLAIN_GROWTH = 4
 # The powers of a stable matrix with clustered poles can rise so far before they decay that their
@@ -99,9 +94,12 @@ class _Doubling(NamedTuple):
 
 
 def gramian_pair(
-    A: Lanes, errors: Lanes, Q: Lanes, W: Lanes, discrete: bool, margin: float = _MARGIN
+    A: Lanes, errors: Lanes, Q: Lanes, W: Lanes, discrete: bool, margin: float
 ) -> GramianPair:
-    """P and Sigma, with no refinement. ``errors`` bounds the errors in A's entries."""
+    """P and Sigma, with no refinement. ``errors`` bounds the errors in A's entries.
+
+    A mode that decays more slowly than the margin, one of `margins.py`, is not judged.
+    """
     eps, ones = float(jnp.finfo(A.dtype).eps), jnp.ones_like(A[0, 0])
     if discrete:
         F, P, Sigma, step = A, Q, W, ones
@@ -147,17 +145,3 @@ def gramian_pair(
     unstable = sure & grows(last) & (last.hump <= eps**-_HIGHEST_HUMP)
     P, Sigma = symmetric(last.P), symmetric(last.Sigma)
     return GramianPair(P, Sigma, decays, sure & decays, unstable, last.horizon)
-
-
-@compiled("discrete")
-def unchecked_gramians(A: Matrix, Q: Matrix, W: Matrix, discrete: bool) -> tuple[Matrix, Matrix]:
-    """P and Sigma of single matrices, or NaN unless A seems stable. There is no derivative.
-
-    The caller has to judge whether they are accurate enough, by their residual.
-    """
-
-    def kernel(A: Lanes, Q: Lanes, W: Lanes) -> tuple[Lanes, Lanes]:
-        pair = gramian_pair(A, jnp.zeros_like(A), Q, W, discrete, _MARGIN_OF_SEARCH)
-        return select(pair.decays, (pair.P, pair.Sigma), (jnp.nan * Q, jnp.nan * W))
-
-    return over_lanes(kernel, len(A), like=(A, A))(A, Q, W)

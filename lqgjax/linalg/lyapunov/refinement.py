@@ -1,9 +1,8 @@
 """Smith's doubling, checked and refined until it is accurate, on lanes.
 
 The equation is ``A X + X B + C = 0``, with the further term ``A X B`` in discrete time, where A and
-B are increments. B = None means A'. A mode that decays more slowly than eps**margin times the rate
-of A counts as not stable. Each pass of refinement solves the same equation with the residual in the
-place of C, and adds that solution to X.
+B are increments. B = None means A'. Each pass of refinement solves the same equation with the
+residual in the place of C, and adds that solution to X.
 """
 
 from typing import NamedTuple
@@ -14,7 +13,8 @@ from jaxtyping import Array, Bool
 
 from ...base.powers import SETTLED, TRUSTED
 from ...base.trees import item, select
-from ..arithmetic.extended import THIN, Wide, extended_product, extended_sum
+from ...run.method_sizes import LONGEST_THIN_SIDE
+from ..arithmetic.extended import Wide, extended_product, extended_sum
 from ..arithmetic.lanes import (
     Lanes,
     PerLane,
@@ -27,6 +27,7 @@ from ..arithmetic.lanes import (
 from ..arithmetic.summation import total
 from ..eigen.coordinates import matrix_balance
 from ..eigen.spectrum import real_schur
+from . import margins
 from .smith import MANY_SQUARINGS, entry_rate, relative_size, smith
 
 # Refinement starts again in Schur coordinates after this many passes, and has as many again there.
@@ -73,26 +74,14 @@ class _Progress(NamedTuple):
     passes: Array
 
 
-def checked_smith(A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bool) -> Lanes:
-    """X by one quick pass, or by `refined_smith` where that was slow or left a large residual."""
-    X, stable, steps = smith(A, B, C, margin, pivot=False, discrete=discrete)
-    X = symmetric_like(X, B, C)
-    doubtful = ~(stable & (steps <= MANY_SQUARINGS) & _looks_accurate(A, B, C, X, discrete))
-    return jax.lax.cond(
-        doubtful.any(),
-        lambda: jnp.where(doubtful, refined_smith(A, B, C, margin, discrete, doubtful), X),
-        lambda: X,
-    )
-
-
-def smith_twice(A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bool) -> Lanes:
+def quick_solution(A: Lanes, B: Lanes | None, C: Lanes, discrete: bool) -> Lanes:
     """X in the least code, or NaN unless a second pass shows that it has settled."""
 
     def correct(_: Array, state: tuple) -> tuple[Lanes, Lanes]:
         X, _ = state
         residual = _residual(A, B, C, X, discrete)
-        change, stable, _ = smith(A, B, residual, margin, pivot=False, discrete=discrete)
-        return jnp.where(stable, X + change, jnp.nan), change
+        change = smith(A, B, residual, margins.EQUATION, pivot=False, discrete=discrete).solution
+        return X + change, change
 
     # From X = 0 the residual is C, so the first pass solves and the second corrects, with one code.
     X, change = jax.lax.fori_loop(0, 2, correct, (jnp.zeros_like(C),) * 2)
@@ -100,17 +89,26 @@ def smith_twice(A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bo
     return jnp.where(settled.all((0, 1)), symmetric_like(X, B, C), jnp.nan)
 
 
+def thorough_solution(A: Lanes, B: Lanes | None, C: Lanes, discrete: bool) -> Lanes:
+    """X by one pass, or by `refine` where that was slow or left a large residual.
+
+    It is NaN where A is not stable or X cannot be made accurate.
+    """
+    first = smith(A, B, C, margins.EQUATION, pivot=False, discrete=discrete)
+    X, came_quickly = symmetric_like(first.X, B, C), first.squarings <= MANY_SQUARINGS
+    doubtful = ~(first.stable & came_quickly & _looks_accurate(A, B, C, X, discrete))
+
+    def refined() -> Lanes:
+        found = refine(Wide(A), B, Wide(C), None, margins.EQUATION, discrete, doubtful)
+        return jnp.where(doubtful, symmetric_like(found.X.high, B, C), X)
+
+    return jax.lax.cond(doubtful.any(), refined, lambda: X)
+
+
 def _entry_scales(X: Lanes) -> Lanes:
     """For each entry, the size that its row and its column lead one to expect."""
     rows, columns = abs(X).max(1, keepdims=True), abs(X).max(0, keepdims=True)
     return rows / jnp.maximum(rows.max(0), jnp.finfo(X.dtype).tiny) * columns
-
-
-def refined_smith(
-    A: Lanes, B: Lanes | None, C: Lanes, margin: float, discrete: bool, wanted: Array | bool = True
-) -> Lanes:
-    """X by iterative refinement. NaN where A is not stable or X cannot be made accurate."""
-    return symmetric_like(refine(Wide(A), B, Wide(C), None, margin, discrete, wanted).X.high, B, C)
 
 
 def refine(
@@ -126,7 +124,7 @@ def refine(
 
     With a weight, X has more digits too, and the passes go on until the inner product of X and the
     weight settles. That product can be far smaller than its terms. Without a weight, the result's
-    ``doubt`` means nothing.
+    ``doubt`` means nothing. The margin is one of `margins.py`.
     """
     # Balance first, since pivoting depends on the units of the states, and so does the measure of
     # the error.
@@ -227,7 +225,7 @@ def extended_residual(A: Wide, B: Lanes | None, C: Wide, X: Wide, discrete: bool
         AX = extended_product(A, X)
         return (extended_sum(X, AX) if discrete else X).T, AX
 
-    if B is None and len(A.high) > THIN:
+    if B is None and len(A.high) > LONGEST_THIN_SIDE:
         # A large product is a long program, so the two sides share one.
         X = Wide(X.high, jnp.zeros_like(X.high)) if discrete and X.low is None else X
         both = jax.lax.scan(lambda X, _: times(A, X), X, length=2)[1]

@@ -135,9 +135,10 @@ def _refined(solve: Callable, A: Array, B: Array | None, C: Array, discrete: boo
     eps = jnp.finfo(C.dtype).eps
 
     def correct(state: tuple, _: Array) -> tuple[tuple, Array]:
-        change = solve(_residual(A, B, C, state[0], discrete))
-        error = relative_size(abs(change), abs(state[0] + change))
-        return (state[0] + change, error), error > eps**FINE
+        X, _ = state
+        change = solve(_residual(A, B, C, X, discrete))
+        error = relative_size(abs(change), abs(X + change))
+        return (X + change, error), error > eps**FINE
 
     start = jnp.zeros_like(C), jnp.ones((), eps.dtype)
     (X, error), _ = until_settled(correct, start, jnp.array(True), _MOST_PASSES)

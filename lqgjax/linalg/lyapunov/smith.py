@@ -9,6 +9,7 @@ The discrete equation ``A X + X B + A X B + C = 0`` has that form already, with 
 """
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
@@ -30,6 +31,25 @@ from ..arithmetic.updates import not_overwritten
 
 # After more squarings than this, the equation is ill-conditioned enough to be refined.
 MANY_SQUARINGS = 14
+
+
+class Doubled(NamedTuple):
+    """What `smith` returns.
+
+    Attributes:
+        X: The sum that the doubling reached, which is the solution only if ``stable`` is set.
+        stable: Whether the doubling converged, and so A and B are stable by the margin.
+        squarings: How many it took. A slower mode takes more.
+    """
+
+    X: Lanes
+    stable: Bool[Array, " lanes"]
+    squarings: Int[Array, " lanes"]
+
+    @property
+    def solution(self) -> Lanes:
+        """X, or NaN in a lane that is not stable."""
+        return jnp.where(self.stable, self.X, jnp.nan)
 
 
 def entry_rate(A: Lanes) -> PerLane:
@@ -79,15 +99,18 @@ def smith(
     B: Lanes | None,
     C: Lanes,
     margin: float | None,
+    *,
     pivot: bool = True,
     discrete: bool = False,
-) -> tuple[Lanes, Bool[Array, " lanes"], Int[Array, " lanes"]]:
-    """X, whether the doubling converged, and the squarings that it took. B = None means A'.
+) -> Doubled:
+    """One pass of doubling in working precision, with no check of accuracy. B = None means A'.
 
-    A mode that decays more slowly than eps**margin times the rate of A counts as not stable. In
-    discrete time that rate is at least 1. With no margin, A is known to be stable.
+    The margin is one of `margins.py`. In discrete time the rate that it applies to is at least 1.
+    With no margin, A is known to be stable.
     """
     eps = float(jnp.finfo(A.dtype).eps)
+    # The slowest mode that counts as stable takes about 1 / eps**margin steps to decay by a factor
+    # of e, and some more such times to vanish.
     limit = math.ceil(math.log2(6 / eps ** (margin or 1)))
     Fs = [A] if B is None else [A, transpose(B)]
     Fs, X, rate = (Fs, C, entry_rate(A)) if discrete else _cayley(Fs, C, pivot)
@@ -113,7 +136,7 @@ def smith(
 
     start = Fs, X, jnp.ones_like(rate), jnp.clip(saved, 0, limit).astype(jnp.int32)
     _, X, size, steps = while_multiplying(is_running, double, start, min(C.shape[:2]))
-    return X, (size <= eps) & (steps <= limit), steps
+    return Doubled(X, (size <= eps) & (steps <= limit), steps)
 
 
 def relative_size(change: Lanes, X: Lanes) -> PerLane:

@@ -14,12 +14,9 @@ from ...run import compiled
 from ..arithmetic.small import Matrix, dot, is_definite
 from ..eigen.coordinates import state_scales
 from ..eigen.spectrum import balanced_spectrum, growth_of
+from ..lyapunov import margins
 from ..lyapunov.smith import entry_rate
 from .standard_form import unit_form
-
-# A discrete mode that decays by less than eps to this power in a step counts as on the unit circle.
-# It is the margin that `lyapunov/implicit.py` asks of a closed loop.
-_DISCRETE_MARGIN = 0.82
 
 
 def _unreached_part(A: Matrix, B: Matrix) -> tuple[Matrix, Bool[Array, " n"]]:
@@ -65,7 +62,8 @@ def _hides_a_mode(A: Matrix, B: Matrix, discrete: bool) -> Bool[Array, ""]:
     # The reached states get plainly stable poles, so that only the hidden ones decide.
     poles = balanced_spectrum(M - jnp.diag(jnp.where(hidden, 0, 1 if discrete else rate)))
     if discrete:
-        margin += jnp.finfo(A.dtype).eps ** _DISCRETE_MARGIN
+        # A mode that loses this little in a step could not be stable in a closed loop.
+        margin += jnp.finfo(A.dtype).eps ** margins.LOOP
     return hidden.any() & (growth_of(poles, discrete).max() >= -margin)
 
 

@@ -14,6 +14,7 @@ So the last attempts solve for ``X - x I``, whose discrete equation has ``R + x 
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,7 @@ from ..arithmetic.lanes import (
 from ..arithmetic.passes import diagonal_change, until_settled
 from ..arithmetic.summation import total
 from ..arithmetic.updates import not_overwritten
+from ..lyapunov import margins
 from ..lyapunov.smith import MANY_SQUARINGS, relative_size, smith
 from .riccati_forms import Continuous, Riccati
 
@@ -41,20 +43,6 @@ _MOST_SQUARINGS = 50
 # From a poor start, or with poles near the boundary, a Newton step only halves the error. This
 # allows more halvings than float64 has bits. A lane that has not settled by then fails.
 _MOST_NEWTON_STEPS = 80
-# A designed loop is stable if every mode decays faster than eps to this power, times the loop's
-# rate. That is about 1e-14 in float64.
-_STABILITY_MARGIN = 0.9
-# The attempts, in order. Each has the shift of the Cayley transform, the multiple of I that is
-# added to Q, and the x of ``X - x I``, all as multiples of their natural sizes. The transform is
-# singular if the shift is an eigenvalue of A, so the shifts differ, and are near 1 but not round.
-# Their exact values have no other meaning, and discrete time does not use them.
-# The first attempt is the quick one, with no pivoting, and the second pivots. The third adds a
-# little to Q, which leaves Newton's method a short way back, and the fourth adds a lot.
-_ATTEMPTS = ((0.83, 0.0, 0.0), (0.61, 0.0, 0.0), (1.37, 1e-6, 0.0), (0.29, 1.0, 0.0))
-# Further attempts for an equation that has its own R: a discrete one, or one with signs. They try
-# an x of about X's natural size, a far smaller one, and another of about that size. They all keep
-# the given Q, whatever their second number is.
-_FOR_ANY_R = ((0.71, 0.0, 1.3), (1.13, 0.0, 7e-5), (0.93, 1e-3, 0.9))
 # Doubling is slow if its k squarings have 2^k above eps to minus this power. That is more than 9
 # squarings in float32. In float64, `MANY_SQUARINGS` is the lower limit.
 _SLOW_HORIZON = 0.4
@@ -70,6 +58,35 @@ _QUADRATIC_RATIO = 0.1
 _STALLED_RATIO = 0.95
 # After the first attempt, Newton's method aims for a step of eps to this power: nearly every digit.
 _NEARLY_ALL_DIGITS = 0.9
+
+
+class _Attempt(NamedTuple):
+    """The settings of one attempt, each as a multiple of its natural size.
+
+    Attributes:
+        shift: The shift of the Cayley transform, which discrete time does not use. The transform is
+            singular if the shift is an eigenvalue of A, so the shifts differ, and are near 1 but
+            not round. Their exact values have no other meaning.
+        added_to_Q: The multiple of I that is added to Q.
+        offset: The x for which the attempt solves for ``X - x I``.
+    """
+
+    shift: float
+    added_to_Q: float = 0.0
+    offset: float = 0.0
+
+
+# The first attempt is the quick one, with no pivoting, and the second pivots. The third adds a
+# little to Q, which leaves Newton's method a short way back, and the fourth adds a lot.
+_ATTEMPTS = (
+    _Attempt(0.83),
+    _Attempt(0.61),
+    _Attempt(1.37, added_to_Q=1e-6),
+    _Attempt(0.29, added_to_Q=1.0),
+)
+# Further attempts for an equation that has its own R: a discrete one, or one with signs. They try
+# an offset of about X's natural size, a far smaller one, and another of about that size.
+_FOR_ANY_R = _Attempt(0.71, offset=1.3), _Attempt(1.13, offset=7e-5), _Attempt(0.93, offset=0.9)
 
 
 def _double(E: Lanes, G: Lanes, X: Lanes, pivot: Array | bool) -> tuple[Lanes, Array, Array]:
@@ -111,15 +128,6 @@ def _double(E: Lanes, G: Lanes, X: Lanes, pivot: Array | bool) -> tuple[Lanes, A
     return jnp.where(converged, symmetric(X), jnp.nan), steps, shows_stability
 
 
-def feedback_gramian(loop: Lanes, C: Lanes, discrete: bool, pivot: bool = True) -> Lanes:
-    """The X with ``loop X + X loop' + C = 0``, or with the discrete equation, unrefined.
-
-    It is NaN unless the loop is stable by the margin that a Riccati solution must have.
-    """
-    X, stable, _ = smith(loop, None, C, _STABILITY_MARGIN, pivot, discrete)
-    return jnp.where(stable, X, jnp.nan)
-
-
 def _newton_step(equation: Riccati, X: Lanes, pivot: bool) -> Lanes:
     """The Newton correction of X, or NaN if X is not stabilizing.
 
@@ -127,7 +135,8 @@ def _newton_step(equation: Riccati, X: Lanes, pivot: bool) -> Lanes:
     """
     residual, K = equation.residual(X)
     loop = transpose(equation.A - product(equation.B, K))
-    return symmetric(feedback_gramian(loop, residual, equation.discrete, pivot))
+    found = smith(loop, None, residual, margins.RICCATI, pivot=pivot, discrete=equation.discrete)
+    return symmetric(found.solution)
 
 
 def _polish(
@@ -168,7 +177,7 @@ def doubling_twice(A: Lanes, B: Lanes, Q: Lanes) -> Lanes:
     eps, G = float(jnp.finfo(A.dtype).eps), product(B, transpose(B))
     # About the size of the Hamiltonian's eigenvalues, in any units of the states.
     rate = jnp.sqrt(total(abs(A * transpose(A)) + abs(G * Q), 0, 1) / len(A))
-    shift = _ATTEMPTS[0][0] * jnp.where(rate > 0, rate, 1)
+    shift = _ATTEMPTS[0].shift * jnp.where(rate > 0, rate, 1)
 
     def correct(X: Lanes, passes: Array) -> tuple[Lanes, Array]:
         residual, K = Continuous(A, B, Q).residual(X)
@@ -201,7 +210,7 @@ def balanced_doubling(equation: Riccati, wanted: Array, thorough: bool) -> tuple
     rate = jnp.where(rate > 0, rate, 1)
     X_size = rate / jnp.where(G_size > 0, G_size, 1)
     tries_any_R = equation.R is not None and thorough
-    attempts = _ATTEMPTS + _FOR_ANY_R * tries_any_R
+    attempts = _ATTEMPTS + _FOR_ANY_R if tries_any_R else _ATTEMPTS
     eps = float(jnp.finfo(A.dtype).eps)
 
     def attempt(state: tuple) -> tuple:

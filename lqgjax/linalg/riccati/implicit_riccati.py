@@ -85,7 +85,8 @@ def _dare_jvp(thorough: bool, primals: tuple, tangents: tuple) -> tuple[Matrix, 
     K = _discrete_gain(A, B, R, N, X)
     loop = A - dot(B, K)
     half = dot(X + dot(loop.T, X), dA - dot(dB, K)) - dot(dN, K)
-    return X, lyapunov(loop.T, half + half.T + dQ + dot(K.T, dR, K), True, thorough)
+    drive = half + half.T + dQ + dot(K.T, dR, K)
+    return X, lyapunov(loop.T, drive, discrete=True, thorough=thorough)
 
 
 @compiled("thorough")

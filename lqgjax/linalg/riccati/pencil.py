@@ -60,10 +60,10 @@ def pencil_fault(
 
     def growth(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The growth rate of the mode a / b over its size, with a floor on that size near zero."""
-        change = (a * b.conj()).real + discrete * abs(a) ** 2 / 2
-        return change / np.maximum(
-            abs(a) * abs(b) + discrete * abs(a) ** 2, eps**TOLERABLE * rate * abs(b) ** 2
-        )
+        change, size = (a * b.conj()).real, abs(a) * abs(b)
+        if discrete:
+            change, size = change + abs(a) ** 2 / 2, size + abs(a) ** 2
+        return change / np.maximum(size, eps**TOLERABLE * rate * abs(b) ** 2)
 
     *_, a, b, _, Z = scipy.linalg.ordqz(M, L, lambda a, b: growth(a, b) < 0, output="complex")
     if abs(growth(a, b)).min() <= eps**COARSE:

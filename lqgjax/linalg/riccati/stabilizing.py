@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...run.method_sizes import LARGEST_WITHOUT_DRIFT_CHECK
 from ..arithmetic.extended import accurate_product
 from ..arithmetic.lanes import (
     Lanes,
@@ -26,15 +27,13 @@ from ..arithmetic.lanes import (
     transpose,
 )
 from ..eigen.coordinates import balance, controller_hessenberg
-from ..lyapunov.smith import rounding_error
-from .doubling import balanced_doubling, feedback_gramian
+from ..lyapunov import margins
+from ..lyapunov.smith import rounding_error, smith
+from .doubling import balanced_doubling
 from .riccati_forms import Riccati
 
 # A pole that rounding alone has moved off the axis has a drift of a half or more.
 _LARGEST_DRIFT = 0.2
-# Above this many states, the quick form measures the drift too. Up to it, the quick form has less
-# code, and leaves a slow lane to the thorough one.
-_LARGE = 32
 # X is refused if A's entries so dwarf the loop's poles that rounding moves those by a larger share.
 _LARGEST_POLE_ERROR = 0.01
 
@@ -45,7 +44,11 @@ def _pole_sensitivity(loop: Lanes, G: Lanes, discrete: bool) -> Lanes:
     Each Gramian of the loop divides a mode's share by twice its rate of decay. So Z is twice the
     Gramian of the Gramian of the coupling G.
     """
-    return 2 * jax.lax.fori_loop(0, 2, lambda _, C: feedback_gramian(loop, C, discrete), G)
+
+    def gramian(_: Array, C: Lanes) -> Lanes:
+        return smith(loop, None, C, margins.RICCATI, discrete=discrete).solution
+
+    return 2 * jax.lax.fori_loop(0, 2, gramian, G)
 
 
 class _Found(NamedTuple):
@@ -104,7 +107,7 @@ def _solve(equation: Riccati, wanted: Array, rotated: Array, thorough: bool) -> 
     zero = jnp.zeros_like(X)
     sensitivities: tuple = None, None, jnp.where(doubtful, jnp.nan, zero[0, 0])
     # A large plant nearly always has a slow mode, and takes long to solve twice.
-    if thorough or len(A) > _LARGE:
+    if thorough or len(A) > LARGEST_WITHOUT_DRIFT_CHECK:
         sensitivities = jax.lax.cond(
             doubtful.any(), sensitivity, lambda: (zero, zero, sensitivities[2])
         )

@@ -48,8 +48,8 @@ def _diagonalizers(E: Matrix) -> tuple[Matrix, Matrix]:
         sizes = jnp.where(abs(M) > tolerance * terms, abs(M), 0)
         i, j = jnp.divmod(sizes.argmax(), n)
         pivot = jnp.where(sizes[i, j] > 0, M[i, j], jnp.nan)
-        S -= jnp.outer(M[:, j] * (index != i) / pivot, S[i])
-        T -= jnp.outer(T[:, j], M[i] * (index != j) / pivot)
+        S -= jnp.outer(jnp.where(index == i, 0, M[:, j]) / pivot, S[i])
+        T -= jnp.outer(T[:, j], jnp.where(index == j, 0, M[i]) / pivot)
         update = jnp.outer(M[:, j] / pivot, M[i])
         # The update inherits the round-off of both the pivot's row and its column.
         spread = jnp.outer(abs(M[:, j] / pivot), terms[i]) + jnp.outer(

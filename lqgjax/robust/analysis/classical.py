@@ -118,7 +118,7 @@ def _margins(plant: Plant, k: Controller, name: str, channel: int | None) -> Mar
     delays = jnp.angle(1 - 1 / S_unit) % (2 * jnp.pi) / domain.unwarped(rate * w_unit)
     delay = jnp.where(jnp.isnan(delays), jnp.inf, delays).min()
     # S <= 1 / 2 at the highest frequency means that |L| >= 1 there.
-    never_falls, cap = (jnp.diagonal(S.D)[channels] <= 0.5).any(), domain.discrete * domain.unit
+    never_falls, cap = (jnp.diagonal(S.D)[channels] <= 0.5).any(), domain.shortest_time
     delay = jnp.where(never_falls, jnp.minimum(delay, cap), delay)
     found = Margins(up[0], jnp.maximum(-down[0], 0), phase[0], *frequencies, delay)  # type: ignore
     if_unstable = Margins(*jnp.array([1, 1, 0, jnp.nan, jnp.nan, jnp.nan, 0], rate.dtype))

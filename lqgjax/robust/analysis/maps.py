@@ -17,7 +17,7 @@ from ...linalg.arithmetic.small import dot
 from ...linalg.eigen.resolvent import response
 from ...linalg.eigen.triangular import triangularized
 from ...systems.controller import Controller, of_loop
-from ...systems.costs.covariance import loop_equations
+from ...systems.costs.thorough_loop import loop_equations
 from ...systems.embedding import Embedding
 from ...systems.plant import Plant
 from ...systems.ports import ports

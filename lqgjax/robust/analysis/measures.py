@@ -12,7 +12,7 @@ from ...base.trees import item, stack, with_fields
 from ...linalg.eigen.eigenvalue_derivative import moving_eigenvalues
 from ...run import Block, batched, compiled
 from ...systems.controller import Controller, check_loop, of_loop
-from ...systems.costs.covariance import cost_and_covariance
+from ...systems.costs.thorough_loop import thorough_loop
 from ...systems.improper import ImproperController
 from ...systems.plant import Plant
 from ...systems.statespace import StateSpace, evened
@@ -27,7 +27,7 @@ from .units import loop_scales, rescaled_controller, rescaled_plant
 @of_loop
 def closed_loop_poles(plant: Plant, k: Controller) -> Complex[Array, " n+q"]:
     """The loop's poles, from the least stable. Their derivatives are as in `StateSpace.poles`."""
-    poles = moving_eigenvalues(evened(exact_disturbances(plant, k)).A) + time_domain(plant).discrete
+    poles = time_domain(plant).own_poles(moving_eigenvalues(evened(exact_disturbances(plant, k)).A))
     return poles[jnp.argsort(-time_domain(plant).growth(poles))]
 
 
@@ -142,8 +142,8 @@ def variances(plant: Plant, k: Controller) -> tuple[Float[Array, " n"], Float[Ar
     In continuous time it is also +inf for an input to which the controller's D passes white noise.
     """
     d_x, d_z = jnp.split(loop_scales(plant, k), [plant.states])
-    cost, covariance = cost_and_covariance(rescaled_plant(plant, d_x), rescaled_controller(k, d_z))
-    values = jnp.where(cost < jnp.inf, jnp.diagonal(covariance), jnp.inf)
+    found = thorough_loop(rescaled_plant(plant, d_x), rescaled_controller(k, d_z))
+    values = jnp.where(found.cost < jnp.inf, jnp.diagonal(found.covariance), jnp.inf)
     of_states, of_inputs = jnp.split(values, [plant.states])
     if plant.dt is None:
         of_inputs = jnp.where(k.D.any(1), jnp.inf, of_inputs)

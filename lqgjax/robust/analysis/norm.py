@@ -26,6 +26,7 @@ from ...linalg.arithmetic.lanes import Lanes
 from ...linalg.arithmetic.small import Matrix
 from ...linalg.eigen.resolvent import response
 from ...run import Block, batched, compiled
+from ...run.method_sizes import LARGEST_WITH_EVERY_MIDPOINT
 from ...systems.statespace import StateSpace, evened, in_s_plane
 from ...systems.time_domain import time_domain
 from .rounding import gain_error, tolerance
@@ -36,9 +37,6 @@ _MOST_LEVELS = 80
 # A Hamiltonian resolves only its fast eigenvalues well. If the highest and the lowest frequency to
 # try are further apart than this ratio, the level is also tested on G(1 / s).
 _WIDE_SPREAD = 1e3
-# Up to this order the gain at every midpoint comes from a solve of its own. Above it the midpoints
-# are ranked first, and only the best three are solved for.
-_FEW_STATES = 200
 
 
 class Peak(Shown, Indexed):
@@ -155,7 +153,9 @@ def search_peak(G: StateSpace, hint: Array | None = None, enough: Array | float 
         )
 
         count = (points >= 0).sum()
-        tried, tries = (points, count) if len(G.A) <= _FEW_STATES else (_ranked(G, points), 3)
+        tried, tries = (
+            (points, count) if len(G.A) <= LARGEST_WITH_EVERY_MIDPOINT else (_ranked(G, points), 3)
+        )
 
         def try_point(i: Array, best: Peak) -> Peak:
             gain = _gain_at(G, tried[i])

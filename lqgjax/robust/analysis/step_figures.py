@@ -122,7 +122,7 @@ def _step_metrics(
 
     rates = domain.rates(spectrum(G.A))
     finest = _TURN / abs(rates).max() * 2.0**-_FINEST
-    shortest, growth = domain.growth_over(G.A, jnp.maximum(finest, domain.discrete * domain.unit))
+    shortest, growth = domain.growth_over(G.A, jnp.maximum(finest, domain.shortest_time))
     # Each level's transition matrix less I. Doubling the step turns F into (I + F)^2 - I.
     growths = jax.lax.scan(lambda F, _: (2 * F + dot(F, F), F), growth, length=_LEVELS)[1]
     # A mode's life, in shortest steps, is 30 time constants, in which it falls to 1e-13. A repeated
@@ -131,7 +131,7 @@ def _step_metrics(
     levels = jnp.clip(jnp.floor(jnp.log2(_TURN / abs(rates) / shortest)), 0, _LEVELS - 1)
     in_time = (lives / 2**levels).max() <= _MOST_STEPS
     # If following the modes would take too long, lives of zero end the walk at once.
-    clock = growths, in_time * lives, levels.astype(jnp.int32)
+    clock = _Clock(growths, jnp.where(in_time, lives, 0), levels.astype(jnp.int32))
 
     def of_output(x: Array, c: Array, final: Array) -> tuple:
         """One output's five figures, and whether it was followed to its end."""
@@ -154,6 +154,20 @@ def _step_metrics(
     )
     figures = nan_unless(status == Status.OK, (over, rising, settled, final, under, peak_time))
     return StepMetrics(status, *(a[0] if len(a) == 1 else a for a in figures))
+
+
+class _Clock(NamedTuple):
+    """The steps by which a response is followed. A step of level k is 2^k shortest steps.
+
+    Attributes:
+        growths: Each level's transition matrix less I.
+        lives: Each mode's life, in shortest steps.
+        levels: The highest level that each mode allows while it lives.
+    """
+
+    growths: Array
+    lives: Array
+    levels: Array
 
 
 class _Point(NamedTuple):
@@ -185,7 +199,7 @@ class _Seen(NamedTuple):
     outside: _Point
 
 
-def _follow(x: Array, errors: Matrix, clock: tuple, band: Array, rise: Array) -> tuple:
+def _follow(x: Array, errors: Matrix, clock: _Clock, band: Array, rise: Array) -> tuple:
     """Follow one output's response until every mode has died out.
 
     Returns the `_Seen` figures, the settling time, and whether the output was followed to its end.
@@ -194,8 +208,7 @@ def _follow(x: Array, errors: Matrix, clock: tuple, band: Array, rise: Array) ->
         x: The state less its final value, at time 0.
         errors: Two rows that map x to the output's relative error, and to its slope. The error is
             -1 where the output is zero. The slope is its change in the shortest step.
-        clock: Each level's transition matrix less I, each mode's life in shortest steps, and the
-            level of step that each mode allows.
+        clock: The steps that may be taken, and when.
         band: The share of the steady state within which the output has settled.
         rise: The two shares of it between which the rise is timed.
     """

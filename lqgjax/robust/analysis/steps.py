@@ -142,7 +142,7 @@ def _responses(plant: Plant, k: Controller, whole: Controller, duration: Any, po
 
     if duration is None:
         rates = domain.rates(spectrum(G.A))
-        finest = jnp.maximum(_FIRST_TURN / abs(rates).max(), domain.discrete * domain.unit)
+        finest = jnp.maximum(_FIRST_TURN / abs(rates).max(), domain.shortest_time)
         trial = functools.partial(run, jax.lax.stop_gradient(G))
         chosen = _chosen_times(trial, _longest(rates), finest, points, m)
         times, values = run(G, *jax.lax.stop_gradient(chosen))

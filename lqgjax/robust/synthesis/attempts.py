@@ -14,14 +14,14 @@ from ...base.status import Result, Status, first_failure
 from ...base.trees import nan_unless, select, with_fields
 from ...run import Block, compiled, or_else, repeat
 from ...systems.controller import Controller, padded
-from ...systems.loop import ClosedLoop, closed_loop, quick_first_loop
+from ...systems.loop import ClosedLoop, Route, closed_loop
 from ...systems.observer_form import controller_of
 from ...systems.optimum import Optimum, find_optimum
 from ...systems.plant import Plant, cost_weight
 from ...systems.statespace import Scales
 from ..analysis.units import loop_scales, rescaled_controller, rescaled_plant
 from .basis_poles import default_terms
-from .basis_search import MOST_ROUNDS, Search, resume, start_search, take_round
+from .basis_search import MOST_ROUNDS, BasisSearch, resume, start_search, take_round
 from .design_problem import DesignProblem, set_up
 from .filters import filtered_plant
 from .lowest_order import rank_states, reduce_and_verify
@@ -95,7 +95,7 @@ class _Attempt(NamedTuple):
         running: Whether to make another.
     """
 
-    search: Search
+    search: BasisSearch
     found: Verified
     excess: Array
     full_order: Array
@@ -140,7 +140,7 @@ def _in_even_units(filtered: Plant, best: Optimum) -> tuple[Scales, ClosedLoop]:
     """
     optimum = controller_of(filtered, best.gains)
     d = loop_scales(filtered, optimum)[: filtered.states]
-    loop = quick_first_loop(rescaled_plant(filtered, d), rescaled_controller(optimum, d), False)
+    loop = closed_loop(rescaled_plant(filtered, d), rescaled_controller(optimum, d), Route.QUICK)
     agrees = abs(loop.cost - best.cost) <= jnp.finfo(d.dtype).eps ** DATA * best.cost
     return d, with_fields(loop, cost=nan_unless(agrees, best.cost))
 
@@ -173,7 +173,7 @@ def _prepare(
 
 
 @compiled("progress", block=Block.IN_TURN)
-def _search(at: DesignProblem, last: _Attempt, progress: Progress) -> Search:
+def _search(at: DesignProblem, last: _Attempt, progress: Progress) -> BasisSearch:
     """Take rounds until they end. Each attempt raises their limit by one, so it gets a round."""
     return jax.lax.while_loop(
         lambda search: search.running & (search.rounds < MOST_ROUNDS + last.number),
@@ -183,7 +183,7 @@ def _search(at: DesignProblem, last: _Attempt, progress: Progress) -> Search:
 
 
 @compiled(block=Block.IN_TURN)
-def _review(at: DesignProblem, last: _Attempt, search: Search, found: Verified) -> _Attempt:
+def _review(at: DesignProblem, last: _Attempt, search: BasisSearch, found: Verified) -> _Attempt:
     """The state after an attempt, with the better of its controller and the best before it.
 
     Another attempt follows if the controller breaks a limit, and the rounds either believed that

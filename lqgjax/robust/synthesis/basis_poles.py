@@ -66,7 +66,7 @@ def adapted_sections(own: Sections, sections: Sections, coefficients: Array) -> 
     F, _ = PoleResidue(sections=sections).realization()
     c, count = coefficients[-len(F) :].reshape(len(F), -1), len(sections) // 3
     # The basis is orthonormal, so the other Gramian is the identity.
-    gramian = smith(F.T[..., None], None, (c @ c.T)[..., None], margin=1)[0][..., 0]
+    gramian = smith(F.T[..., None], None, (c @ c.T)[..., None], margin=None).X[..., 0]
     directions = eigh(gramian)[1][:, -2 * count :]
     # The dominant poles fill a third of the sections, so with their repeats they fill two thirds.
     dominant = _damped(mirrored_sections(spectrum(directions.T @ F @ directions)), own)

@@ -80,7 +80,7 @@ class Trial(NamedTuple):
     doubt: Array
 
 
-class Search(NamedTuple):
+class BasisSearch(NamedTuple):
     """The state of the rounds.
 
     Attributes:
@@ -100,7 +100,7 @@ class Search(NamedTuple):
     running: Array
 
 
-def start_search(at: DesignProblem, terms: int) -> Search:
+def start_search(at: DesignProblem, terms: int) -> BasisSearch:
     """The state before the first round."""
     sections, dtype = first_sections(at.sections, -(-terms // 2)), at.loop.cost.dtype
     c = jnp.zeros((at.basis(sections).terms, at.plant.inputs, at.plant.outputs), dtype)
@@ -109,7 +109,7 @@ def start_search(at: DesignProblem, terms: int) -> Search:
     infinite, one, yes = jnp.array(jnp.inf, dtype), jnp.ones((), dtype), jnp.array(True)
     margin = _widest_margin(at, 0 * one) / 2
     blank = Trial(sections, c, added, infinite, infinite, one, margin, margin, ~yes, 0 * one)
-    return Search(blank, blank, yes, jnp.int32(0), jnp.int32(0), yes)
+    return BasisSearch(blank, blank, yes, jnp.int32(0), jnp.int32(0), yes)
 
 
 def _peak_count(at: DesignProblem, sections: Sections) -> int:
@@ -259,7 +259,7 @@ def _needs_refining(trial: Trial) -> Array:
     return (trial.ratio > goal) | (trial.margin > 1.5 * trial.next_margin)
 
 
-def take_round(at: DesignProblem, search: Search, progress: Progress) -> Search:
+def take_round(at: DesignProblem, search: BasisSearch, progress: Progress) -> BasisSearch:
     """Solve on a basis adapted to the last trial, or on the best one with its peaks bounded too."""
     best, last, adapting = search.best, search.last, search.adapting
     sections = jax.lax.cond(
@@ -286,10 +286,10 @@ def take_round(at: DesignProblem, search: Search, progress: Progress) -> Search:
     # A trial with added frequencies replaces the best even if it costs more, since it bounds more.
     best = select(jnp.where(adapting, improvement > 0, usable), trial, best)
     running = adapt_next | (_needs_refining(best) & (usable | adapting))
-    return Search(best, trial, adapt_next, setbacks, search.rounds + 1, running)
+    return BasisSearch(best, trial, adapt_next, setbacks, search.rounds + 1, running)
 
 
-def resume(at: DesignProblem, search: Search, frequencies: Nodes, doubt: Array) -> Search:
+def resume(at: DesignProblem, search: BasisSearch, frequencies: Nodes, doubt: Array) -> BasisSearch:
     """The search, ready to go on after a verification that failed.
 
     The ``frequencies`` of the verified peaks are bounded from now on, and the margin widens to

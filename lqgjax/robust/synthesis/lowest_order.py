@@ -12,7 +12,7 @@ from ...base.trees import select
 from ...linalg.arithmetic.lanes import Lanes
 from ...run import Block, compiled
 from ...systems.controller import Controller
-from ...systems.loop import quick_first_loop
+from ...systems.loop import Route, closed_loop
 from ...systems.plant import Plant, cost_weight
 from ...systems.reduction import balanced, truncated
 from ...systems.time_domain import time_domain
@@ -98,7 +98,7 @@ def _emphasized_pair(at: DesignProblem, trial: Trial) -> tuple[Plant, Controller
 def rank_states(at: DesignProblem, trial: Trial) -> tuple[Controller, Controller, Array]:
     """A trial's controller, its balanced form with states by falling weight, and those weights."""
     pair = _emphasized_pair(at, trial)
-    return pair[1], *balanced(quick_first_loop(*pair))
+    return pair[1], *balanced(closed_loop(*pair, Route.QUICK_FIRST))
 
 
 @compiled("progress", block=Block.IN_TURN)

@@ -299,13 +299,13 @@ def _require_same(
         "function": f"{python}, so the function cannot be compared" if python else FUNCTION_DIFFERS,
         "parameters": "the parameters differ",
     }
-    # A setting that only one side has is named only if it is one of these three, which are left
-    # out of the settings at their defaults.
+    # A setting that only one side has is named only if it is one of these, which are left out of
+    # the settings at their defaults. Any other follows from a different method or source.
+    optional = "dt", "feedthrough", "parameters", "whitened", "optimizer"
     changes = [
         wording.get(name) or f"{name} is {shown(old, name)} there and {shown(new, name)} here"
         for name in new | old
-        if old.get(name) != new.get(name)
-        and (name in ("dt", "feedthrough", "parameters") or name in old.keys() & new)
+        if old.get(name) != new.get(name) and (name in optional or name in old.keys() & new)
     ]
     if old != new:
         raise InputError(

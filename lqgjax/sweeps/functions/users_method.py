@@ -43,7 +43,7 @@ class Row(NamedTuple):
     message: str | None
 
 
-class Found(NamedTuple):
+class ChunkResults(NamedTuple):
     """The results of a user's function on a chunk.
 
     Attributes:
@@ -84,7 +84,7 @@ class UsersMethod:
 
     def run(
         self, plants: Plant, marks: list[Marks] | None, parameters: dict[str, Any], on: Workers
-    ) -> Found:
+    ) -> ChunkResults:
         """Run the function on a batch: under `jax.vmap` if it can, and alone on plants in doubt."""
         plants, on = _with_one_period(plants), Workers(on.devices, failures=[])
         marks = marks or [Marks(None, None)] * len(plants)
@@ -123,7 +123,7 @@ class UsersMethod:
             for i, name in sample
         ):
             columns, doubtful = {}, np.ones(len(plants), bool)
-        return Found(columns, {i: alone(i) for i in np.flatnonzero(doubtful).tolist()})
+        return ChunkResults(columns, {i: alone(i) for i in np.flatnonzero(doubtful).tolist()})
 
     def _together(
         self, plants: Plant, marks: Marks, parameters: dict[str, Any], on: Workers, fixed: list[str]

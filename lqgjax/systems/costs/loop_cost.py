@@ -1,8 +1,8 @@
 """The cost of a loop, its Gramians and their derivatives: by the quick route, or else the thorough.
 
 `quick_loop.py` works in the working precision and vouches for its own answer. Only a loop that it
-cannot vouch for goes on to `covariance.py`, which has twice the digits. Without ``safeguards`` that
-branch is left out of the program, and such a loop's cost is NaN.
+cannot vouch for goes on to `thorough_loop.py`, which has twice the digits. Without ``safeguards``
+that branch is left out of the program, and such a loop's cost is NaN.
 
 Every derivative comes from the two Gramians, whichever route found them. For a change in the loop's
 state matrix A, weight Q and intensity W, the cost changes by
@@ -31,9 +31,9 @@ from ...run import Block, compiled, or_else, over_lanes
 from ..controller import Controller
 from ..plant import Plant, has_valid_step
 from ..time_domain import time_domain
-from .covariance import thorough_loop
 from .loop_matrices import LoopMatrices, LoopParts, Shear, Times, loop_matrices, parts_of
 from .quick_loop import Solved, quick_loop
+from .thorough_loop import thorough_loop
 
 
 class Loop(NamedTuple):
@@ -87,7 +87,8 @@ def has_valid_numbers(loop: Loop) -> Array:
 
 @compiled("gramians", block=Block.SAFEGUARD)
 def _thorough(loop: Loop, gramians: bool) -> _Attempt:
-    return _Attempt(jnp.array(False), Solved(*thorough_loop(*loop, with_gramians=gramians)))
+    found = thorough_loop(*loop, with_P=gramians)
+    return _Attempt(jnp.array(False), found.solved if gramians else Solved(found.cost))
 
 
 def _by_either_route(loop: Loop, wanted: _Wanted) -> Solved:
@@ -95,7 +96,7 @@ def _by_either_route(loop: Loop, wanted: _Wanted) -> Solved:
     attempt = _quick(loop, wanted)
     if wanted.safeguards:
         thorough = functools.partial(_thorough, gramians=wanted.gramians)
-        attempt = or_else(attempt, thorough, loop, width=8)
+        attempt = or_else(attempt, thorough, loop, width=Block.SAFEGUARD)
     return attempt.solved
 
 
@@ -166,7 +167,7 @@ def _gramian_changes(loop: Loop, change: Loop, found: Solved, safeguards: bool) 
 
     def solve(A: Array, dA: Array, X: Array, dC: Array) -> Array:
         drive = symmetric(2 * dot(dA, domain.advanced(A, X).T) + dC)
-        return lyapunov(A, drive, domain.discrete, thorough=safeguards)
+        return lyapunov(A, drive, discrete=domain.discrete, thorough=safeguards)
 
     (A, *_), (dA, dQ, dW, _) = _jvp_of_some(matrices, loop, change)
     return jax.vmap(solve)(*stack((A.T, dA.T, found.P, dQ), (A, dA, found.Sigma, dW)))
@@ -198,15 +199,13 @@ def _solved(loop: Loop, wanted: _Wanted) -> Solved:
 
 
 def loop_cost(
-    plant: Plant, k: Controller, discount: Array | None = None, safeguards: bool = True
-) -> Array:
-    """The cost of a checked pair. It is +inf if the loop is not stable or the input is invalid."""
-    return _solved(Loop(plant, k, discount), _Wanted(False, safeguards, validated=False)).cost
+    loop: Loop, *, gramians: bool = False, safeguards: bool = True, validated: bool = False
+) -> Solved:
+    """The cost of a checked loop, which is +inf if it is not stable or the input is invalid.
 
-
-def solved_loop(loop: Loop, safeguards: bool = True, validated: bool = False) -> Solved:
-    """The cost with both Gramians. ``validated`` says that the caller tests the plant's values."""
-    return _solved(loop, _Wanted(True, safeguards, validated))
+    The options are explained in `_Wanted`. Without ``gramians`` the result has only its cost.
+    """
+    return _solved(loop, _Wanted(gramians, safeguards, validated))
 
 
 @compiled(block=Block.ONE_EQUATION)

@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ...linalg.arithmetic.lanes import Lanes, PerLane, eye, product, transpose
-from ...linalg.arithmetic.small import dot, is_definite
+from ...linalg.arithmetic.small import are_definite, dot
 from ...linalg.arithmetic.summation import total
 from ..controller import Controller, closing_inverse
 from ..plant import Plant
@@ -226,10 +226,4 @@ def has_valid_values(p: LoopParts) -> Bool[Array, " lanes"]:
         jnp.logical_and, (jnp.isfinite(M).all((0, 1)) for M in jax.tree.leaves(others))
     )
     joint = joint_weight(p.Q, p.N, p.R), joint_weight(p.W, p.WV, p.V)
-    for strict, (first, second) in (True, (p.R, p.V)), (False, joint):
-        if first.shape == second.shape:  # Side by side in the lanes, they share their code.
-            both = is_definite(jnp.concatenate([first, second], 2), strict=strict)
-            valid &= both.reshape(2, -1).all(0)
-        else:
-            valid &= is_definite(first, strict=strict) & is_definite(second, strict=strict)
-    return valid
+    return valid & are_definite(p.R, p.V, strict=True) & are_definite(*joint, strict=False)

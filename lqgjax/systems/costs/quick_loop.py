@@ -9,7 +9,7 @@ its own error, as the sum of the sizes of these terms:
 3. What the rounding of A's entries can cost, from `rounding_loss.py`.
 4. What the rounding of Q's and W's entries can cost.
 
-Where the sum is too large, the route gives no answer, and `covariance.py` has to find one.
+Where the sum is too large, the route gives no answer, and `thorough_loop.py` has to find one.
 """
 
 import functools
@@ -25,6 +25,7 @@ from ...base.trees import item
 from ...linalg.arithmetic.lanes import Lanes, PerLane, diagonal, product, transpose
 from ...linalg.arithmetic.summation import total
 from ...linalg.arithmetic.updates import in_own_stage
+from ...linalg.lyapunov import margins
 from ...linalg.lyapunov.gramian_pair import GramianPair, gramian_pair
 from ...run import over_lanes
 from .loop_matrices import (
@@ -128,7 +129,7 @@ def _solve(parts: LoopParts, discrete: bool, validate: bool) -> Solved:
     """The `Solved` of each lane: close the loop, find its Gramians, and judge the cost's error."""
     share, eps = estimate_share(parts), float(jnp.finfo(parts.A.dtype).eps)
     loop, errors = _loop_and_rounding(parts, Shear.to_errors(share, len(parts.A)))
-    solve = functools.partial(gramian_pair, discrete=discrete)
+    solve = functools.partial(gramian_pair, discrete=discrete, margin=margins.QUICK_LOOP)
     judge = functools.partial(_cost_and_error, discrete=discrete)
     valid = has_valid_values(parts) if validate else jnp.isfinite(loop.A).all((0, 1))
     pair = in_own_stage(valid, solve, loop.A, errors.A, loop.Q, loop.W)

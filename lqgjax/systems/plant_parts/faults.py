@@ -20,10 +20,8 @@ def fault(status: Status, plant: Any, k: Any = None) -> str:
         return status.message
     if status == Status.NOT_STABILIZING and k is not None:
         return status.message + _loop_pole(plant, k.feedback)
-    A, names = (
-        A - discrete * np.eye(len(A), dtype=A.dtype),
-        tuple(map(printable, plant.state_names)),
-    )
+    A = A - np.eye(len(A), dtype=A.dtype) if discrete else A
+    names = tuple(map(printable, plant.state_names))
     if status == Status.NOT_STABILIZABLE and (mode := least_reached(A, B, discrete)):
         advice = f"Add an input, or remove that mode. {_SERVO}"
         if discrete and mode.pole.real < 0 and not mode.pole.imag:
@@ -60,7 +58,7 @@ def _missed_by_weights(A: np.ndarray, p: Any, discrete: bool, names: tuple) -> s
         net_weight = Q - N @ gain
         net_weight *= abs(net_weight) > 8 * np.finfo(A.dtype).eps * abs(Q)
         if mode := least_reached((A - B @ gain).T, net_weight, discrete, boundary=True):
-            missed[verb + ", apart from its cross term," * bool(N.any())] = mode
+            missed[f"{verb}, apart from its cross term," if N.any() else verb] = mode
     # Name the side whose mode is reached least, or both if neither is reached beyond round-off.
     most_reach = max(
         min((m.reach for m in missed.values()), default=0), np.finfo(A.dtype).eps ** CANCELLED

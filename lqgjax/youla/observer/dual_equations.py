@@ -19,15 +19,13 @@ from ...linalg.riccati.doubling import doubling_twice
 from ...linalg.riccati.riccati_forms import Continuous
 from ...linalg.riccati.stabilizing import stabilizing_solution
 from ...run import over_lanes
+from ...run.method_sizes import LARGEST_TINY_PLANT
 from ...systems.controller import Controller
 from ...systems.observer_form import observer_controller, observer_gains
 from ...systems.optimum import DETUNING, Solutions, both_equations
 from ...systems.plant import Plant
 
 SideGains = Float[Array, "2 width n"]
-
-# Up to this order, the methods with the least code take little longer to run than the quickest.
-TINY = 4
 
 
 class Law(NamedTuple):
@@ -158,7 +156,7 @@ def solve_dual_equations(sides: DualEquations, with_start: bool, thorough: bool)
         equations = jax.tree.map(lambda *M: jnp.concatenate(M), equations, (sides.A, B, Q))
 
     def solve(A: Array, B: Array, Q: Array) -> Array:
-        if n <= TINY and not thorough:
+        if n <= LARGEST_TINY_PLANT and not thorough:
             return doubling_twice(A, B, Q)
         return stabilizing_solution(Continuous(A, B, Q), thorough)
 

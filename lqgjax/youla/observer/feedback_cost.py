@@ -34,14 +34,12 @@ from ...linalg.arithmetic.lanes import (
 )
 from ...linalg.arithmetic.passes import diagonal_change, until_settled
 from ...linalg.arithmetic.summation import total
+from ...linalg.lyapunov import margins
 from ...linalg.lyapunov.smith import smith
 from ...linalg.riccati.riccati_forms import Continuous, Discrete, Riccati
 
 # The limit on passes, with or without the polish. A P that has not settled by then is NaN.
 _MOST_PASSES = 8
-# A mode that decays more slowly than eps to this power times the loop's rate counts as not stable,
-# which leaves that loop to the general route.
-_MARGIN = 0.6
 # Newton's method polishes only a gain that is within this share of the one that its P asks for.
 _NEAR = 0.1
 
@@ -107,8 +105,10 @@ def feedback_cost(
         weighted_error = product(weight(result.P), error) if discrete else error
         # Adding the square of the gain's error makes it the residual of (1).
         residual += product(transpose(error), weighted_error)
-        change, stable, squarings = smith(transpose(F), None, residual, _MARGIN, False, discrete)
-        change = jnp.where(stable, symmetric(change), jnp.nan)
+        found = smith(
+            transpose(F), None, residual, margins.OBSERVER_ROUTE, pivot=False, discrete=discrete
+        )
+        change = symmetric(found.solution)
         # Equation (3) for the new P, as an update of the old error: B'P has moved by B'dP. In
         # discrete time the weighted error has moved by B'dP (I + F).
         P, B_change = result.P + change, product(B_T, change)
@@ -126,12 +126,12 @@ def feedback_cost(
             )
             miss = jnp.where(error_square == 0, 0, jnp.sqrt(error_square / gain_square))
             unsettled |= takes_newton_step(miss, passes + 1)
-        return FeedbackCost(new_K, P, error, squarings, miss), unsettled
+        return FeedbackCost(new_K, P, error, found.squarings, miss), unsettled
 
     zero = jnp.zeros_like(A[0, 0])
     # With a polish the miss begins at 1, which is not near, so the first pass keeps the given K.
     start = FeedbackCost(
-        K, jnp.zeros_like(A), K, zero.astype(jnp.int32), zero + (polish is not None)
+        K, jnp.zeros_like(A), K, zero.astype(jnp.int32), zero if polish is None else zero + 1
     )
     result, never_settled = until_settled(correct, start, zero == 0, _MOST_PASSES)
     failed = never_settled | _cancels_too_much(result, Q, cross)

@@ -173,7 +173,9 @@ def _scaled_loop(
         minus_best_G += dot(B[0].T, P[0], solve_lower(root[1], sides.cross[1]).T)
         G = law.direct if best is None else jnp.where(best, -minus_best_G, law.direct)
         law, errors = Law(law.gains, G), Law(errors.gains, G + minus_best_G)
-    return ObserverLoop(law, errors, sides.A - dots(sides.B, found.K), B, P, root, *found[3:])
+    return ObserverLoop(
+        law, errors, sides.A - dots(sides.B, found.K), B, P, root, found.squarings, found.miss
+    )
 
 
 def observer_optimum(sides: DualEquations, X: Solutions, direct: bool) -> Best:
@@ -259,7 +261,7 @@ def _sylvester(A: Matrix, B: Matrix, C: Matrix, discrete: bool) -> Matrix:
     """
 
     def solve(A: Array, B: Array, C: Array) -> Array:
-        return smith(A, B, C, None, False, discrete)[0]
+        return smith(A, B, C, margin=None, pivot=False, discrete=discrete).X
 
     return over_lanes(solve, len(A), like=C)(A, B, C)
 

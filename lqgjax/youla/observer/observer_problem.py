@@ -36,13 +36,14 @@ from ...linalg.arithmetic.summation import total
 from ...linalg.conjugate_gradient import maximize
 from ...linalg.eigen.coordinates import Hessenberg, hessenberg
 from ...linalg.eigen.resolvent import adjoint, before
-from ...linalg.eigen.shifted import ComplexParts, shifted_solve
+from ...linalg.eigen.shifted import shifted_solve
 from ...linalg.eigen.spectrum import balanced_spectrum
 from ...run import over_lanes
+from ...run.method_sizes import LARGEST_TINY_PLANT
 from ...transfer.basis import PoleResidue
 from ...transfer.quadrature import Grid, make_grid, quadrature
 from ...transfer.sections import mirrored_sections, spread_sections
-from .dual_equations import TINY, DualEquations, Law, dots
+from .dual_equations import DualEquations, Law, dots
 from .observer_loop import ObserverLoop, observer_cost
 
 # Whether the left and the right spectrum act. The rows are the problems for Q, for the control
@@ -63,7 +64,7 @@ class ObserverProblem(NamedTuple):
         targets: Functions whose stable parts are -S0, Z and Y, one for each row of `_ACTING`.
         X: ``(sI - F')^-1 dK'`` and ``(sI - F_e)^-1 dL``, in the coordinates T if there are any.
         T: The change of coordinates that puts each side in Hessenberg form, or None for a plant of
-            at most `TINY` states.
+            at most `LARGEST_TINY_PLANT` states.
         cost: The loop's cost.
     """
 
@@ -75,19 +76,20 @@ class ObserverProblem(NamedTuple):
     cost: Array
 
 
-def _by_elimination(A: Array, s: ComplexParts, B: Array) -> Lanes:
-    """``(s I - A)^-1 B`` at each point s, by Gauss-Jordan elimination on ``[s I - A, B]``.
+def _by_elimination(H: Array, s: Array, B: Array) -> Lanes:
+    """`shifted_solve` for a tiny H, in less code and with no need of a Hessenberg form.
 
-    It does not pivot, so no change of units affects it. The real and the imaginary parts are
-    stacked along a first axis, since XLA does not vectorize complex arithmetic.
+    This is Gauss-Jordan elimination on ``[s I - H, B]``. It does not pivot, so no change of units
+    affects it. The real and the imaginary parts are stacked along a first axis, since XLA does not
+    vectorize complex arithmetic.
     """
-    n, is_real = len(A), np.arange(2).reshape(2, 1, 1, 1) == 0
+    n, is_real = len(H), np.arange(2).reshape(2, 1, 1, 1) == 0
 
     def complex_product(a: Array, b: Array) -> Array:
         return a[0] * b + a[1] * jnp.where(is_real, -b[1], b[0])
 
-    shifts = np.eye(n, n + B.shape[1], dtype=A.dtype)[..., None]
-    M = jnp.where(is_real, jnp.hstack([-A, B])[..., None] + shifts * s.real, shifts * s.imag)
+    shifts = np.eye(n, n + B.shape[1], dtype=H.dtype)[..., None]
+    M = jnp.where(is_real, jnp.hstack([-H, B])[..., None] + shifts * s.real, shifts * s.imag)
     for k in range(n):
         # Each step drops the column that it eliminates, so only the solution is left at the end.
         column, pivot, M = M[:, :, :1], M[:, k, None, :1], M[:, :, 1:]
@@ -99,15 +101,9 @@ def _by_elimination(A: Array, s: ComplexParts, B: Array) -> Lanes:
     return jax.lax.complex(*M)
 
 
-def _by_hessenberg(A: Array, s: ComplexParts, B: Array) -> Lanes:
-    """``(s I - A)^-1 B`` at each point s, for an A in upper Hessenberg form."""
-    B = jnp.broadcast_to(B[..., None], (*B.shape, len(s.real)))
-    return jax.lax.complex(*shifted_solve(A, s, ComplexParts(B, jnp.zeros_like(B))))
-
-
 def _times(A: Lanes, B: Lanes) -> Lanes:
     """The matrix product at each node, in the least code to compile, for use outside loops."""
-    return total(A[:, :, None] * B, 1) if len(B) <= TINY else product(A, B)
+    return total(A[:, :, None] * B, 1) if len(B) <= LARGEST_TINY_PLANT else product(A, B)
 
 
 def _grid(H: Array, discrete: bool) -> Grid:
@@ -144,13 +140,13 @@ def sample_observer(sides: DualEquations, loop: ObserverLoop) -> ObserverProblem
     rhs, factors = errors.mT, jnp.concatenate([loop.B.mT, loop.acting[::-1], errors[::-1]], 1)
     # H is the matrix in each side's resolvent, and not the covariance of (2).
     H, T, solve = loop.F.mT, None, _by_elimination
-    if n > TINY:
+    if n > LARGEST_TINY_PLANT:
         H, T, T_inverse = jax.vmap(over_lanes(hessenberg, n, like=Hessenberg(*[H[0]] * 3)))(H)
-        H, solve = jnp.triu(H, -1), _by_hessenberg
+        H, solve = jnp.triu(H, -1), shifted_solve
         rhs, factors = dots(T_inverse, rhs), dots(factors, T)
     grid = _grid(H, sides.discrete)
     point, lag, lead = _at_nodes(1j * grid.frequencies, sides.discrete)
-    X = jax.vmap(solve, (0, None, 0))(H, ComplexParts(point.real, point.imag), rhs)
+    X = jax.vmap(solve, (0, None, 0))(H, point, rhs)
     products = (
         jax.vmap(_times)(factors[..., None], X) if T is None else jax.vmap(before)(factors, X)
     )
@@ -174,7 +170,7 @@ def sample_observer(sides: DualEquations, loop: ObserverLoop) -> ObserverProblem
     )
 
 
-def _best(at: ObserverProblem, count: int, *ending: Any) -> tuple[Array, Array]:
+def _maximizers(at: ObserverProblem, count: int, *ending: Any) -> tuple[Array, Array]:
     """Solve the first ``count`` problems of `_ACTING`: 1 for Q alone, or 3 with the predictors.
 
     Each maximizes ``2 <target, f> - <f, left f right>`` over the basis, by conjugate gradients.
@@ -238,7 +234,7 @@ def _roots(grid: Grid) -> Array:
 
 def best_saving(at: ObserverProblem, negligible: Array) -> Float[Array, ""]:
     """The cost that the best Q on the basis saves, to within a ``negligible`` cost."""
-    return _best(at, 1, negligible)[1][0]
+    return _maximizers(at, 1, negligible)[1][0]
 
 
 def youla_step(at: ObserverProblem, loop: ObserverLoop) -> tuple[Array, Law]:
@@ -248,7 +244,7 @@ def youla_step(at: ObserverProblem, loop: ObserverLoop) -> tuple[Array, Law]:
     and ``L - dL``, corrected for the part of the state that the basis filters explain. Any direct
     gain stays as it is.
     """
-    maximizers, maxima = _best(at, 3, None, _STEPS)
+    maximizers, maxima = _maximizers(at, 3, None, _STEPS)
     # The control side's predictor is transposed, as that side's X is.
     predictors = jnp.where(
         _ACTING[1:, :1, None, None], maximizers[1:].swapaxes(1, 2), maximizers[1:]

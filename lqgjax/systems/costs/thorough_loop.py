@@ -1,4 +1,4 @@
-"""The cost and the covariance of a loop, for exactly the numbers in its plant and controller.
+"""The thorough route to a loop's cost and Gramians, for exactly the numbers that it was given.
 
 With high gains, or in poor coordinates, rounding the loop's matrices changes its cost, and the
 cost is a small sum of large terms. So the matrices of `ports` are formed here with twice the
@@ -25,16 +25,36 @@ from ...linalg.arithmetic.extended import (
     wide_inner,
 )
 from ...linalg.arithmetic.small import Matrix, dot
-from ...linalg.lyapunov.implicit import settled, wide_gramian
 from ...linalg.lyapunov.refinement import Refined
+from ...linalg.lyapunov.wide_gramian import settled, wide_gramian
 from ...run import compiled
 from ..controller import Controller, closing_inverse
 from ..plant import Plant, cost_weight
 from ..time_domain import time_domain
 from .loop_matrices import OBSERVER_LIKE
+from .quick_loop import Solved
 
 
-class WideLoop(NamedTuple):
+class ThoroughLoop(NamedTuple):
+    """What `thorough_loop` returns. Each field is rounded once, from twice the digits.
+
+    Attributes:
+        cost: The cost, or +inf unless the loop is stable and refinement has made it accurate.
+        covariance: The covariance of [x; u].
+        Sigma: The covariance of the loop's state [x; z].
+        P: The cost Gramian of that state, or None if it was not asked for.
+        solved: The same results in the form and the coordinates of the quick route, or None if P
+            was not asked for.
+    """
+
+    cost: Array
+    covariance: Matrix
+    Sigma: Matrix
+    P: Any = None
+    solved: Any = None
+
+
+class _WideLoop(NamedTuple):
     """A closed loop on its state [x; z], with twice the digits.
 
     Attributes:
@@ -74,7 +94,7 @@ def loop_equations(plant: Plant, k: Controller, disturbed: bool = False) -> tupl
 
     The disturbance d adds to u. The derivatives are in the high parts of the two results.
     """
-    pushes, open_terms = plant.inputs * disturbed, [block_diag(plant.A, k.A)]
+    pushes, open_terms = plant.inputs if disturbed else 0, [block_diag(plant.A, k.A)]
     if plant.dt is not None:
         # The increment is A - I plus the plant's remainder. They stay separate terms, so that
         # `wide_dot` adds them with twice the digits.
@@ -89,7 +109,7 @@ def loop_equations(plant: Plant, k: Controller, disturbed: bool = False) -> tupl
     return wide_dot(block_diag(plant.B, k.B), signals, *open_terms), signals
 
 
-def wide_loop(plant: Plant, k: Controller) -> WideLoop:
+def _wide_loop(plant: Plant, k: Controller) -> _WideLoop:
     """The closed loop of a plant and a controller, with twice the digits."""
     n, size, (rows, signals) = plant.states, plant.states + k.order, loop_equations(plant, k)
     # With E for the map by which v enters the state, the intensity is
@@ -102,7 +122,7 @@ def wide_loop(plant: Plant, k: Controller) -> WideLoop:
     u = item(signals, np.s_[: plant.inputs])
     weighed = jnp.vstack([jnp.eye(n, size, dtype=W.dtype), u.high[:, :size]])
     weight = dot(weighed.T, cost_weight(plant), weighed)
-    return WideLoop(item(rows, np.s_[:, :size]), intensity, weight, u)
+    return _WideLoop(item(rows, np.s_[:, :size]), intensity, weight, u)
 
 
 def _sheared(M: Wide, n: int, share: Array | None, down: int) -> Wide:
@@ -123,7 +143,7 @@ def _congruent(M: Wide, n: int, share: Array | None, down: int) -> Wide:
     return _sheared(_sheared(M, n, share, down).T, n, share, down)
 
 
-def _sheared_gramians(plant: Plant, loop: WideLoop, both: bool) -> tuple[Any, Refined, Any]:
+def _sheared_gramians(plant: Plant, loop: _WideLoop, both: bool) -> tuple[Any, Refined, Any]:
     """P, Sigma and the share, with the Gramians on the state [x; z - share x].
 
     P is None unless ``both`` are wanted. The share is 1 if z begins with an estimate of x, so that
@@ -152,20 +172,7 @@ def _sheared_gramians(plant: Plant, loop: WideLoop, both: bool) -> tuple[Any, Re
     return item(pair.X, 0), item(pair, 1), share
 
 
-def _unsheared(Sigma: Refined, n: int, share: Array | None) -> Refined:
-    """A covariance from `_sheared_gramians`, back on the state [x; z]."""
-    return Sigma._replace(X=_congruent(Sigma.X, n, share, 1))
-
-
-def gramians(plant: Plant, loop: WideLoop, *, both: bool) -> tuple[Any, Refined]:
-    """P and Sigma on the state [x; z]. P is None unless ``both`` are wanted."""
-    P, Sigma, share = _sheared_gramians(plant, loop, both)
-    if both:
-        P = _congruent(P, plant.states, None if share is None else -share, -1).high
-    return P, _unsheared(Sigma, plant.states, share)
-
-
-def cost_from(plant: Plant, loop: WideLoop, Sigma: Refined) -> tuple[Array, Matrix]:
+def _cost_and_covariance(plant: Plant, loop: _WideLoop, Sigma: Refined) -> tuple[Array, Matrix]:
     """The cost and the covariance of [x; u], from the covariance Sigma of [x; z].
 
     The cost is +inf unless the refinement of Sigma has made it accurate.
@@ -181,38 +188,22 @@ def cost_from(plant: Plant, loop: WideLoop, Sigma: Refined) -> tuple[Array, Matr
     return settled(value, Sigma), covariance.high
 
 
+@compiled("with_P")
 def thorough_loop(
-    plant: Plant, k: Controller, discount: Array | None, with_gramians: bool
-) -> tuple:
-    """The fields of `quick_loop.Solved`, with twice the digits.
-
-    The tuple has only the cost or, ``with_gramians``, the cost, P, Sigma, the share, and the cost
-    again as its own lower bound.
-    """
-    loop = wide_loop(plant, k)
+    plant: Plant, k: Controller, discount: Array | None = None, *, with_P: bool = False
+) -> ThoroughLoop:
+    """Solve the loop of a checked pair with twice the digits. P takes a second equation."""
+    loop, n = _wide_loop(plant, k), plant.states
     if discount is not None:
         identity = jnp.eye(len(loop.weight), dtype=loop.weight.dtype)
         factor, shift = time_domain(plant).discounting(discount)
         loop = loop._replace(A=wide_dot(factor * identity, loop.A, shift * identity))
-    P, Sigma, share = _sheared_gramians(plant, loop, both=with_gramians)
-    cost = cost_from(plant, loop, _unsheared(Sigma, plant.states, share))[0]
-    if not with_gramians:
-        return (cost,)
-    return cost, *nan_unless(cost < jnp.inf, (P.high, Sigma.X.high)), share, cost
-
-
-@compiled()
-def cost_and_covariance(
-    plant: Plant, k: Controller, integral_weight: Matrix | None = None
-) -> tuple[Array, Matrix]:
-    """The cost, +inf unless the loop is stable, and the covariance of [x; u].
-
-    ``integral_weight`` adds a cost on the controller's first states.
-    """
-    loop = wide_loop(plant, k)
-    _, Sigma = gramians(plant, loop, both=False)
-    value, covariance = cost_from(plant, loop, Sigma)
-    if integral_weight is not None and integral_weight.size:
-        integrals = slice(plant.states, plant.states + len(integral_weight))
-        value += jnp.vdot(integral_weight, jnp.nan_to_num(Sigma.X.high[integrals, integrals]))
-    return value, covariance
+    sheared_P, sheared_Sigma, share = _sheared_gramians(plant, loop, both=with_P)
+    Sigma = sheared_Sigma._replace(X=_congruent(sheared_Sigma.X, n, share, 1))
+    cost, covariance = _cost_and_covariance(plant, loop, Sigma)
+    if not with_P:
+        return ThoroughLoop(cost, covariance, Sigma.X.high)
+    P = _congruent(sheared_P, n, None if share is None else -share, -1)
+    gramians = nan_unless(cost < jnp.inf, (sheared_P.high, sheared_Sigma.X.high))
+    solved = Solved(cost, *gramians, share, at_least=cost)
+    return ThoroughLoop(cost, covariance, Sigma.X.high, P.high, solved)
