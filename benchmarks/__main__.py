@@ -16,11 +16,13 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 FORMAT_VERSION = 1
-SPEED = ("equations", "synthesis", "training", "scaling", "startup", "second_release", "design")
+SPEED = ("equations", "synthesis", "training", "scaling", "startup", "repeated_calls", "design")
 OTHERS = (
     "device",
     "gpu",
     "first_release",
+    "second_release",
+    "third_release",
     "size",
     "plants",
     "sampled_plants",

@@ -12,7 +12,7 @@ import numpy as np
 
 from .inputs import structure
 from .processes import ROOT, START, release, seconds
-from .second_release import DESCENT
+from .repeated_calls import DESCENT
 
 COMMIT = "53ef277"
 _RICCATI = "lj.riccati_controller(lj.Plant([[1, 1], [0, 1]], [0, 1], [1, 0]))"

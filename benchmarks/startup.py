@@ -1,20 +1,16 @@
-"""What a user waits for: whole processes, beside release 2 and a Python loop over SLICOT.
+"""What a user waits for: whole processes, beside a Python loop over SLICOT where there is one.
 
-The first process has an empty cache, and the second has what the first left. The two sides take
-turns, and each gets its best time.
+The first process has an empty cache, and the second has what the first left.
 """
 
-import shutil
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
-from .processes import ROOT, START, release, seconds
+from .processes import ROOT, START, seconds, write_bytecode
 from .timing import print_table
 
-COMMIT = "f36a004"
 _PLANTS = """import numpy as np
 rng = np.random.default_rng(0)
 A, B, C = (rng.normal(size=(*{batch}, *shape)) for shape in ((4, 4), (4, 2), (2, 4)))
@@ -40,47 +36,46 @@ def _command(line: str) -> list[str]:
     return ["-m", "lqgjax", *line.split()]
 
 
-# The work, its arguments, and the targets for the first process and any second.
-_BESIDE_RELEASE = [
-    ("solve on one plant", _script(_SOLVE), (None, 2.5)),
-    ("lqgjax solve", _command("solve --example doyle"), (1.5, None)),
-    ("solve on 10,000 plants", _script(_SOLVE, 10_000), (4, 10)),
-    ("lqgjax sweep on 10,000", _command("sweep --count 10000 --output out"), (4,)),
-    ("jit(grad(optimal_cost))", _script(_GRADIENT), (2,)),
-    ("lqgjax design", _command("design --example doyle --max-sensitivity 4"), (2, None)),
-    ("lqgjax tune", _command("tune --example paper --order 1"), (2, None)),
-]
+# Python's arguments for each kind of work.
+WORK = {
+    "solve on one plant": _script(_SOLVE),
+    "solve on 10,000 plants": _script(_SOLVE, 10_000),
+    "solve on 100,000 plants": _script(_SOLVE, 100_000),
+    "lqgjax solve": _command("solve --example doyle"),
+    "lqgjax sweep on 10,000": _command("sweep --count 10000 --output out"),
+    "lqgjax design": _command("design --example doyle --max-sensitivity 4"),
+    "lqgjax tune": _command("tune --example paper --order 1"),
+    "jit(grad(optimal_cost))": _script(_GRADIENT),
+}
+_PEERS = {
+    "solve on one plant": _script(_SLICOT, 1),
+    "solve on 10,000 plants": _script(_SLICOT, 10_000),
+    "solve on 100,000 plants": _script(_SLICOT, 100_000),
+}
+# A second sweep would find its work done, and a user's own jit is not kept on disk.
+_FIRST_ONLY = "lqgjax sweep on 10,000", "jit(grad(optimal_cost))"
 
 
-def _times(source: Path, arguments: list[str], count: int) -> list[float]:
+def process_times(source: Path, work: str) -> dict[str, float]:
+    """The seconds of a first process and of any second, with the package in this folder."""
+    caches = ["empty cache"] if work in _FIRST_ONLY else ["empty cache", "second process"]
     with tempfile.TemporaryDirectory() as folder:
-        return [seconds(source, arguments, folder) for _ in range(count)]
+        return {cache: seconds(source, WORK[work], folder) for cache in caches}
 
 
-def _rows(work: str, peer: str, sides: list[tuple], targets: tuple, repeats: int) -> list[dict]:
-    times = [[_times(*side, len(targets)) for side in sides] for _ in range(repeats)]
-    rows = []
-    for cache, target, ours, theirs in zip(
-        ("empty cache", "second process"), targets, *np.min(times, axis=0).tolist(), strict=False
-    ):
-        row = {"work": f"{work}, {cache}", "peer": peer, "seconds": ours, "peer_seconds": theirs}
-        rows.append(row | {"ratio": theirs / ours, "target": target})
-        print(*rows[-1].values(), file=sys.stderr, flush=True)
-    return rows
-
-
-def run(quick: bool = False) -> list[dict]:
-    """A row for each kind of work, peer and state of the cache."""
-    rows, repeats = [], 1 if quick else 2
-    with tempfile.TemporaryDirectory() as name:
-        if shutil.which("git") and (old := release(COMMIT, Path(name))):
-            for work, arguments, targets in _BESIDE_RELEASE[: 2 if quick else None]:
-                sides = [(ROOT, arguments), (old, arguments)]
-                rows += _rows(work, "release 2", sides, targets, repeats)
-    for count, target in ((10_000, None), (100_000, 1))[: 2 - quick]:
-        sides = [(ROOT, _script(text, count)) for text in (_SOLVE, _SLICOT)]
-        rows += _rows(f"solve on {count:,} plants", "sb10hd", sides, (target, None), repeats)
-    return rows
+def run(quick: bool = False) -> Iterator[dict]:
+    """A row for each kind of work and state of the cache. Those with a peer have a ratio."""
+    write_bytecode(ROOT / "lqgjax")
+    for work in list(WORK)[: 2 if quick else None]:
+        times, theirs = process_times(ROOT, work), None
+        if work in _PEERS:
+            with tempfile.TemporaryDirectory() as folder:
+                theirs = seconds(ROOT, _PEERS[work], folder)
+        for cache, ours in times.items():
+            row = {"work": f"{work}, {cache}", "seconds": ours}
+            if theirs is not None:
+                row |= {"peer": "sb10hd", "peer_seconds": theirs, "ratio": theirs / ours}
+            yield row
 
 
 if __name__ == "__main__":

@@ -56,14 +56,15 @@ def race(*calls: Callable[[], Any], rounds: int = 7) -> list[Timing]:
     return timings
 
 
+def cell(value: Any) -> str:
+    """A value as a table shows it: three digits of a number, and nothing for None."""
+    if isinstance(value, float):
+        return f"{value:.0f}" if 1e3 <= abs(value) < 1e6 else f"{value:.3g}"
+    return "" if value is None else str(value)
+
+
 def print_table(rows: Iterable[dict]) -> None:
     """Print rows as Markdown tables, with a new table wherever the keys change."""
-
-    def cell(value: Any) -> str:
-        if isinstance(value, float):
-            return f"{value:.0f}" if 1e3 <= abs(value) < 1e6 else f"{value:.3g}"
-        return "" if value is None else str(value)
-
     keys = None
     for row in rows:
         if list(row) != keys:

@@ -1,15 +1,11 @@
-"""A training step inside the user's own jit, beside plain JAX and release 3.
+"""A training step inside the user's own jit, beside plain JAX.
 
 The plants are stable and Gaussian, and the controllers are small random ones, not observers. Each
 time to compile is that of a process of its own, in CPU seconds, and includes tracing.
 """
 
 import functools
-import shutil
-import sys
-import tempfile
-import time
-from pathlib import Path
+from collections.abc import Iterator
 
 import jax
 
@@ -17,10 +13,8 @@ import lqgjax as lj
 
 from . import plain_jax
 from .inputs import plants, small_controllers
-from .processes import ROOT, START, release, seconds
+from .processes import ROOT, timed_program
 from .timing import prepare, race
-
-COMMIT = "935247f"
 
 _COMPILING = """
 import functools, time, numpy as np
@@ -43,12 +37,12 @@ jax.jit(function).lower(*arguments).compile()
 print("seconds", time.process_time() - start)
 """
 _STEP = "jax.vmap(jax.value_and_grad(cost, 1)), (plants, ks)"
-# The work, its function and arguments, whether it has the safeguards, and the target.
+# The work, its function and arguments, and whether it has the safeguards.
 _PROGRAMS = [
-    ("the step", _STEP, True, 1.5),
-    ("the step", _STEP, False, 3),
-    ("the gradient of optimal_cost", "jax.grad(optimal_cost), (plants[0],)", False, 3),
-    ("a gradient through a design", "jax.grad(inverse_problem), (np.ones(2),)", False, 3),
+    ("the step", _STEP, True),
+    ("the step", _STEP, False),
+    ("the gradient of optimal_cost", "jax.grad(optimal_cost), (plants[0],)", False),
+    ("a gradient through a design", "jax.grad(inverse_problem), (np.ones(2),)", False),
 ]
 
 _DESCENDING = """
@@ -60,8 +54,8 @@ for _ in range({calls}):
     descent(plants, starts, 1000, throw=False).costs.block_until_ready()
 print("seconds", time.perf_counter() - start)
 """
-# The descent, which of its calls is timed, and the target.
-_DESCENTS = [("policy_gradient", 1, 2.5), ("policy_gradient", 2, 5), ("youla_descent", 1, 1.5)]
+# The descent, and which of its calls is timed.
+_DESCENTS = [("policy_gradient", 1), ("policy_gradient", 2), ("youla_descent", 1)]
 
 
 def _steps(n: int, count: int, target: float) -> list[dict]:
@@ -89,34 +83,23 @@ def _steps(n: int, count: int, target: float) -> list[dict]:
     ]
 
 
-def _beside_release(work: str, old: Path, ours: str, theirs: str, target: float) -> dict:
-    times = []
-    for source, program in (old, theirs), (ROOT, ours):
-        with tempfile.TemporaryDirectory() as folder:
-            start = time.perf_counter()
-            times.append(seconds(source, ["-c", START + program], folder))
-    row = {"work": work, "peer": "release 3", "seconds": times[1], "peer_seconds": times[0]}
-    row |= {
-        "ratio": times[0] / times[1],
-        "target": target,
-        "process_s": time.perf_counter() - start,
-    }
-    print(*row.values(), file=sys.stderr, flush=True)
-    return row
+def whole_programs() -> Iterator[tuple[str, str, str]]:
+    """Each kind of work that is a process of its own: its program, and that with the safeguards."""
+    for work, program, safeguards in _PROGRAMS:
+        text = functools.partial(_COMPILING.format, program=program)
+        work = f"compiling {work}" + ("" if safeguards else ", without safeguards")
+        yield work, text(options={} if safeguards else {"safeguards": False}), text(options={})
+    for descent, calls in _DESCENTS:
+        text = _DESCENDING.format(name=descent, calls=calls)
+        yield f"{descent}, call {calls}", text, text
 
 
-def run(quick: bool = False) -> list[dict]:
-    """Rows beside plain JAX and then, in a checkout with the history, beside release 3."""
-    rows = _steps(4, 4096, 1.5) + ([] if quick else _steps(16, 256, 1))
-    with tempfile.TemporaryDirectory() as name:
-        if quick or not (shutil.which("git") and (old := release(COMMIT, Path(name)))):
-            return rows
-        for work, program, safeguards, target in _PROGRAMS:
-            text = functools.partial(_COMPILING.format, program=program)
-            ours = text(options={} if safeguards else {"safeguards": False})
-            work = f"compiling {work}" + ("" if safeguards else ", without safeguards")
-            rows.append(_beside_release(work, old, ours, text(options={}), target))
-        for descent, calls, target in _DESCENTS:
-            text = _DESCENDING.format(name=descent, calls=calls)
-            rows.append(_beside_release(f"{descent}, call {calls}", old, text, text, target))
-    return rows
+def run(quick: bool = False) -> Iterator[dict]:
+    """Rows beside plain JAX, and then those of the whole programs, which have no peer."""
+    yield from _steps(4, 4096, 1.5)
+    if quick:
+        return
+    yield from _steps(16, 256, 1)
+    for work, program, _ in whole_programs():
+        own, whole = timed_program(ROOT, program)
+        yield {"work": work, "seconds": own, "process_s": whole}

@@ -124,7 +124,7 @@ def test_an_array_of_bounds_is_a_batch():
 @pytest.mark.slow
 def test_the_bisection_for_large_loops_keeps_the_limits(patched_source):
     patched_source.setattr("lqgjax.robust.synthesis.lowest_order._MOST_SCREENED", 0)
-    patched_source.setattr("lqgjax.robust.analysis.norm._FEW_STATES", 0)
+    patched_source.setattr("lqgjax.robust.analysis.norm.LARGEST_WITH_EVERY_MIDPOINT", 0)
     patched_source.setattr("lqgjax.robust.synthesis.constraints._ENTRIES_AT_ONCE", 0)
     result, w = lj.design(doyle(), max_sensitivity=4, terms=22), np.geomspace(0.01, 100, 20_000)
     k = jax.tree.map(np.asarray, result.controller)
