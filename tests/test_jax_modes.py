@@ -1,10 +1,12 @@
 """JAX's search for NaN does not stop a healthy problem, and x64 may end while a plant lives."""
 
 import contextlib
+import sys
 
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 
 import lqgjax as lj
 from lqgjax.base import checks
@@ -53,6 +55,24 @@ def test_a_call_leaves_debug_nans_on_for_the_callers_own_code(debug_nans):
     assert root(4.0) == root(4.0) == pytest.approx(lj.linalg.solve_lyapunov(-0.25, 1)[0, 0])
     with pytest.raises(FloatingPointError):
         root(-1.0)
+
+
+@pytest.mark.quick
+def test_without_jit_a_debugger_finds_numbers_in_the_kernel():
+    A, seen = np.array([[-1.0, 2.0], [0.0, -3.0]]), []
+
+    def watch(frame, event, _):
+        if event == "call" and frame.f_code.co_name == "smith":
+            seen.append(np.asarray(frame.f_locals["A"])[..., 0])
+
+    sys.setprofile(watch)
+    try:
+        with jax.disable_jit():
+            X = lj.linalg.solve_lyapunov(A, 1)
+    finally:
+        sys.setprofile(None)
+    np.testing.assert_array_equal(seen, [A])
+    np.testing.assert_allclose(X, scipy.linalg.solve_continuous_lyapunov(A, -np.eye(2)))
 
 
 @pytest.mark.quick

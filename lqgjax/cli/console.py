@@ -99,10 +99,11 @@ def print_controller(k: "Controller") -> None:
     """Print a controller with its sign convention."""
     y = "y" if k.tracked is None else "[y; r]"
     if not k.order:
-        print(f"Static controller: every {k.dt:g}, u = +D {y} (positive feedback)")
+        print(f"Static controller with dt = {k.dt:g}: u = +D {y} (positive feedback)")
         return print_matrix("D", k.D)
-    law = f"dz/dt = A z + B {y}" if k.dt is None else f"every {k.dt:g}, z+ = A z + B {y}"
+    law = f"dz/dt = A z + B {y}" if k.dt is None else f"next z = A z + B {y}"
     direct = "" if k.direct is None else f" + D {y}"
-    print(f"Controller of order {k.order}: {law}, u = +C z{direct} (positive feedback)")
+    step = "" if k.dt is None else f" with dt = {k.dt:g}"
+    print(f"Controller of order {k.order}{step}: {law}, u = +C z{direct} (positive feedback)")
     for name in "ABCD" if direct else "ABC":
         print_matrix(name, getattr(k, name))

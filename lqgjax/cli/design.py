@@ -72,7 +72,7 @@ def _print_text(given: dict[str, Any], result: "Design") -> None:
     filtered = any(f"{signal}_filter" in given for signal in limits.SIGNALS)
     rows = [
         ("", "order", "weighted cost" if filtered else "cost"),
-        ("with no limits", "", f"{result.optimal_cost:.8g}"),
+        ("optimum, no limits", "", f"{result.optimal_cost:.8g}"),
         ("before reduction", str(result.full_order), f"{result.full_cost:.8g}"),
         ("after reduction", str(result.order), f"{result.weighted_cost:.8g}"),
     ]

@@ -198,7 +198,10 @@ def _sampled(plant: "Plant", args: argparse.Namespace) -> "Plant":
 
     sampled = discretize(plant, args.sample_time, delay=args.delay or 0)
     delay = f" and a delay of {args.delay:g}" if args.delay else ""
-    note(f"The controller is digital, with dt = {sampled.dt:g}{delay}. Costs are continuous ones.")
+    note(
+        f"The controller is digital, with dt = {sampled.dt:g}{delay}. Costs are those of the "
+        "continuous plant, with its input held between samples."
+    )
     return sampled
 
 

@@ -152,6 +152,8 @@ def run(args: argparse.Namespace) -> int:
         console.print_json(results.summary())
     else:
         print(results.summary())
+        if not args.quiet:
+            console.note(f"Saved a row for each plant in {args.output}, as Parquet files.")
     if args.plot is not None:
         from ..plots import sweep_summary
 

@@ -60,7 +60,7 @@ def run_servo(plant: "Plant", args: argparse.Namespace) -> int:
 
     def print_text() -> None:
         print(f"Tracks       {', '.join(printable(plant.output_names[i]) for i in k.tracked)}")
-        print(f"Cost         {float(result.cost):.12g}, with the weight on the integrals\n")
+        print(f"Cost         {float(result.cost):.12g}, which includes the integral of the error\n")
         console.print_controller(k)
 
     console.print_result(args.json, plant, result, print_text)
