@@ -4,6 +4,7 @@ import gc
 import importlib.metadata
 import importlib.util
 import os
+from pathlib import Path
 
 # Compiling is most of the suite's time, and these flags more than halve it. Later versions of
 # jaxlib reject the others.
@@ -29,7 +30,6 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -54,9 +54,9 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
-    """The files that compile little come last, so that the workers end together."""
+    """The longest file comes first and the lightest come last, so that the workers end together."""
     light = "test_estimate", "test_interop", "test_io", "test_realization", "test_transfer"
-    items.sort(key=lambda test: test.path.name.startswith(light))
+    items.sort(key=lambda t: (t.path.name != "test_transforms.py", t.path.name.startswith(light)))
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -66,10 +66,6 @@ def _shared_caches(tmp_path_factory):
     folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
     os.environ["XDG_CACHE_HOME"] = str(folder / "home")
     os.environ.setdefault("LQGJAX_CACHE_DIR", str(folder / "programs"))
-    if jax.config.jax_compilation_cache_dir is None:
-        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
-        compilation_cache.reset_cache()
 
 
 @pytest.fixture
@@ -83,6 +79,12 @@ def patched_source(monkeypatch):
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
-    """Thousands of live executables would exhaust a process's memory maps."""
+    """Later files reuse what is traced and compiled, until it nears the limit on memory maps.
+
+    Linux allows a process 65,530 of them, and no file of tests adds half of that. Elsewhere they
+    cannot be counted, so everything is released after each file.
+    """
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()

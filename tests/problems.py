@@ -18,6 +18,11 @@ needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is abse
 EXAMPLE_1_OPTIMUM = 1.6662546754103884
 
 
+def slow(*values, **options):
+    """One case of a parametrized test, which the README's command leaves out."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
 def example_1():
     return lj.Plant([[-0.5, 0], [0.5, -1]], [-1, 1], [-1 / 6, 11 / 12])
 

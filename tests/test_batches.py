@@ -8,14 +8,19 @@ import lqgjax as lj
 from lqgjax.base.trees import item, stack
 
 from .calls import CALLS
-from .problems import assert_close, random_plant, scipy_controller, scipy_cost, scipy_optimum
+from .problems import assert_close, random_plant, scipy_controller, scipy_cost, scipy_optimum, slow
 
 PLANTS = [random_plant(seed, stable=True) for seed in range(4)]
 STARTS = [scipy_controller(plant, 100) for plant in PLANTS]
 
 
 @pytest.mark.parametrize(
-    "name", ["cost", "diagnose", "YoulaProblem", "close_loop", "project", "peaks", "hybrid_descent"]
+    "name",
+    [
+        "cost",
+        "close_loop",
+        *map(slow, ["diagnose", "YoulaProblem", "project", "peaks", "hybrid_descent"]),
+    ],
 )
 def test_results_and_their_methods_take_two_batch_axes(name):
     """tests/test_transforms.py has the values, of every function, along one axis."""
@@ -39,6 +44,7 @@ def test_batches_broadcast_as_in_numpy():
         lj.cost(item(stack(*PLANTS), slice(0)), STARTS[0])
 
 
+@pytest.mark.slow
 def test_a_batch_has_derivatives():
     found = jax.grad(lambda k: lj.cost(stack(*PLANTS), k).sum())(stack(*STARTS))
     assert_close(item(found, 2), lj.cost_gradient(PLANTS[2], STARTS[2]), 1e-9)

@@ -177,6 +177,7 @@ def test_a_program_that_holds_a_users_code_is_not_stored():
         assert cache.path_of(("descend", code)) is None
 
 
+@pytest.mark.slow
 def test_a_program_that_calls_back_is_not_stored(folder, capsys):
     """A second process compiles again those that report a round, and loads the others."""
     for _ in range(2):

@@ -39,6 +39,7 @@ def scipy_value(plant):
 
 
 @pytest.mark.parametrize(("A", "B", "C", "best"), POOR_COORDINATES)
+@pytest.mark.slow
 def test_known_plants_in_poor_coordinates(A, B, C, best):
     """Rounding the data alone moves these costs by up to 2e-5."""
     assert lj.optimal_cost(lj.Plant(A, B, C, Q=C.T @ C, W=B @ B.T)) == pytest.approx(best, 1e-4)
@@ -60,6 +61,7 @@ def test_poor_coordinates_are_solved_where_scipy_does_and_never_blamed_on_the_pl
     assert (errors[solved] < min(0.02, 1e-13 * 100.0**decades)).all()
 
 
+@pytest.mark.slow
 def test_a_controller_that_rounding_could_destabilize_is_refused():
     """One input, eight states and large gains: the optimal cost is known, but A_K is not."""
     A, B, C, _ = POOR_COORDINATES[2]
@@ -95,6 +97,7 @@ def test_a_hidden_mode_is_named(cause, coordinates):
     assert np.isnan(item(found, 0).gains.K).all()
 
 
+@pytest.mark.slow
 def test_no_solution_is_returned_where_the_hamiltonian_has_poles_on_the_axis():
     """Whole numbers, so that the characteristic polynomial s^4 + b s^2 + c is exact."""
     rng, count = np.random.default_rng(0), 6000
@@ -114,6 +117,7 @@ def test_no_solution_is_returned_where_the_hamiltonian_has_poles_on_the_axis():
         lj.linalg.solve_care(A[0], B[0], Q[0], 1)
 
 
+@pytest.mark.slow
 def test_a_cost_of_zero_is_an_answer_in_any_coordinates():
     """The noise drives one mode, and the cost weighs the others."""
     rng = np.random.default_rng(0)
@@ -139,6 +143,7 @@ DOUBLE_INTEGRATOR = [[0, 1], [0, 0]], [0, 1], [1, 0]
         ({"C": [0, 1]}, "C cannot see the mode at 0, which moves place"),
     ],
 )
+@pytest.mark.slow
 def test_an_error_names_the_matrix_the_mode_and_its_states(changes, message):
     good = lj.Plant(*DOUBLE_INTEGRATOR, state_names=["place", "speed"])
     with pytest.raises(lj.SolverError, match=message):
@@ -159,6 +164,7 @@ def test_the_mode_that_is_named_is_the_hidden_one(discrete):
         assert mode.pole == pytest.approx(A[0, 0] + discrete, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_sampling_at_whole_half_periods_is_not_stabilizable():
     rng = np.random.default_rng(0)
     w, turns = 10 ** rng.uniform(-2, 2, 200), rng.integers(1, 5, 200)

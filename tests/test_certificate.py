@@ -14,6 +14,8 @@ from lqgjax.base.trees import item, stack
 from .hard_cases import HIDDEN_STATES
 from .problems import doyle, scipy_controller, scipy_cost, scipy_optimum
 
+pytestmark = pytest.mark.slow
+
 SHAPE = 6, 1, 2, 6
 
 
@@ -49,7 +51,6 @@ def test_the_youla_step_saves_most_of_the_gap(cases):
     assert (excess > 0.5 * (cost - best))[large].all()
 
 
-@pytest.mark.slow
 def test_float32_gives_no_false_verdict(cases):
     # A companion form's weights can overflow float32.
     plants, starts, cost, best = batch([case for case in cases if abs(case[0].A).max() < 1e9])
@@ -128,7 +129,6 @@ def test_no_verdict_where_the_optimum_is_not_attained():
     assert lj.solve(plant, method="riccati", throw=False).status == lj.Status.NO_OPTIMUM
 
 
-@pytest.mark.slow
 def test_solve_reaches_an_infimum_that_no_controller_attains():
     """The cost does not weigh an integrator, so only the other state's Riccati equation counts."""
     rng = np.random.default_rng(0)

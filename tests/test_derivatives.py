@@ -29,6 +29,7 @@ def test_an_unstable_item_spoils_only_its_own_gradient(costs):
     assert forward[0] == pytest.approx(0.34375) and np.isnan(forward[1])
 
 
+@pytest.mark.slow
 def test_a_second_derivative_is_right_beside_an_unstable_item_and_at_a_zero_residual():
     target = lag_cost(POLES[0], 1.0)
     curvature = jax.jit(jax.hessian(lambda gain: (lag_cost(POLES, gain)[0] - target) ** 2))
@@ -51,6 +52,7 @@ def test_a_repeated_pole_has_no_derivative_and_leaves_the_others_theirs():
         jax.hessian(pole)(0.5, 0)
 
 
+@pytest.mark.slow
 def test_the_slope_in_a_delay_of_zero_is_that_of_short_delays():
     def best(delay, D=0.0):
         return lj.optimal_cost(lj.discretize(lj.Plant(1, 1, 1, D=D), 0.1, delay=delay))
@@ -61,6 +63,7 @@ def test_the_slope_in_a_delay_of_zero_is_that_of_short_delays():
     assert np.isnan(jax.grad(best)(0.0, 1.0))
 
 
+@pytest.mark.slow
 def test_the_slope_in_a_weight_of_zero():
     slope = jax.grad(lambda Q: lj.optimal_cost(lj.discretize(lj.Plant(1, 1, 1, Q=Q), 0.5)))
     assert_close(slope(0.0), 6.2995813, 1e-7)

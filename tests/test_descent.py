@@ -58,6 +58,7 @@ def test_example_1_in_exact_state_space(gain):
     assert scipy_cost(example_1(), run.controller) == pytest.approx(EXAMPLE_1_COSTS[gain][-1])
 
 
+@pytest.mark.slow
 def test_the_fixed_size_path_follows_the_exact_one_on_a_general_plant():
     plant = random_plant(2)
     k0 = scipy_controller(plant, 100)
@@ -136,6 +137,7 @@ def test_the_one_over_k_bound_where_it_is_nearly_tight():
     assert 0.02 < ((costs[1:] - costs[-1]) / bound).max() <= 1
 
 
+@pytest.mark.slow
 def test_a_minimal_realization_on_request():
     run = lj.youla_descent(example_1(), example_start(0), 14, 0.1, minimal=True)
     assert run.controller.order < 20

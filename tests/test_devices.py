@@ -143,6 +143,7 @@ def check_commitment():
     assert used == set(workers.devices)
 
 
+@pytest.mark.slow
 def test_a_call_runs_only_where_its_arguments_are_committed():
     finish(start("check_commitment()", devices=4))
 

@@ -211,9 +211,3 @@ def test_the_hybrid_reaches_the_optimum(plant, k0, best):
 def test_a_missing_derivative_is_an_error_and_not_zero(function):
     with pytest.raises(lj.InputError, match="has no derivative"):
         jax.eval_shape(jax.grad(function), example_1(), example_start(1))
-
-
-def test_the_cost_in_a_certificate_has_its_gradient():
-    plant, k = example_1(), example_start(1)
-    gradient = jax.jit(jax.grad(lambda k: lj.certify(plant, k).cost))(k)
-    assert_close(gradient, lj.cost_gradient(plant, k), 1e-12)

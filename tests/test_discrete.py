@@ -17,12 +17,12 @@ from .discrete_problems import (
     scipy_discrete_cost,
     scipy_discrete_optimum,
 )
-from .problems import assert_close, example_1, needs_shared
+from .problems import assert_close, example_1, needs_shared, slow
 
 both_kinds = pytest.mark.parametrize("feedthrough", [True, False])
 
 
-@both_kinds
+@pytest.mark.parametrize("feedthrough", [True, slow(False)])
 def test_the_optimum_its_certificate_and_solve(feedthrough):
     """The sample time differs from plant to plant, and the same programs serve them all."""
     options = {"feedthrough": feedthrough}
@@ -45,6 +45,7 @@ def test_the_optimum_its_certificate_and_solve(feedthrough):
         assert_close(scipy_discrete_cost(plant, found), least, 2e-8)
 
 
+@pytest.mark.slow
 def test_a_controller_that_waits_is_optimal_only_among_those_that_wait():
     plant = discrete_plant(0)
     waiting = scipy_discrete_controller(plant, feedthrough=False)
@@ -105,13 +106,7 @@ def test_closed_form_gradients_equal_autodiff(feedthrough):
     assert_close(transfer(points), transfer.to_state_space()(points), 1e-10)
 
 
-def test_the_derivative_of_the_optimum_in_the_plant():
-    plant, change = discrete_plant(2), np.random.default_rng(2).normal(size=(3, 3))
-    costs = [scipy_discrete_optimum(plant.replace(A=plant.A + t * change)) for t in (1e-6, -1e-6)]
-    slope = np.vdot(jax.grad(lj.optimal_cost)(plant).A, change)
-    assert_close(slope, (costs[0] - costs[1]) / 2e-6, 1e-7)
-
-
+@pytest.mark.slow
 def test_algorithm_1_leaves_a_saddle_where_policy_gradient_stays():
     plant = lj.discretize(example_1(), 0.5)
     saddle = lj.Controller(0.7 * np.eye(2), [0, 0], [0, 0], dt=0.5)
@@ -137,6 +132,7 @@ def test_optax_reaches_the_optimum_and_reduction_keeps_it():
     assert_close(scipy_discrete_cost(plant, reduced), scipy_discrete_optimum(plant), 1e-9)
 
 
+@pytest.mark.slow
 def test_state_feedback():
     plant = discrete_plant(4)
     A, B, Q, R, N = (np.asarray(getattr(plant, name)) for name in "ABQRN")

@@ -18,6 +18,7 @@ def test_a_float32_plant_with_a_singular_weight_and_a_float64_controller():
 
 
 @pytest.mark.parametrize("descend", [lj.youla_descent, lj.policy_gradient])
+@pytest.mark.slow
 def test_descents_in_float32_follow_those_in_float64(descend):
     single = descend(astype(example_1(), np.float32), example_start(1), 14, 0.01)
     assert single.ok and single.costs.dtype == single.controller.A.dtype == np.float32

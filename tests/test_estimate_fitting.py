@@ -118,6 +118,7 @@ def test_the_sensitivity_converges_geometrically_and_its_fit_is_s0(M22):
     assert h2_error(fit.transfer, exact) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_residue_error_follows_the_square_root_law(M22):
     box, exact = estimate.ExactBox(PLANT), np.zeros((3, 3))
     exact[::2, ::2], exact[0, 0] = S0_NUMERATORS[..., 0], 0

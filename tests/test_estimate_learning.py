@@ -96,6 +96,7 @@ def test_the_measured_curvature_gives_newtons_step_though_a_probe_blows_up():
     assert saving == pytest.approx(S @ np.linalg.solve(H, S))
 
 
+@pytest.mark.slow
 def test_float32():
     plant, k0 = jax.tree.map(np.float32, (example_1(), example_start(1)))
     run = estimate.learn(estimate.ExactBox(plant), k0, band=(0.1, 10))
@@ -104,6 +105,7 @@ def test_float32():
     assert gap_left(example_1(), example_start(1), run) < 1e-3
 
 
+@pytest.mark.slow
 def test_noisy_rollouts_close_the_gap():
     plant, k0 = example_1(), example_start(1)
     run = estimate.learn(estimate.SimulatedBox(plant, duration=500, dt=0.1), k0, band=(0.1, 10))

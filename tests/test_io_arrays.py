@@ -200,6 +200,7 @@ def test_each_flag_of_the_table_picks_its_model(run):
     assert len(costs) == 4
 
 
+@pytest.mark.slow
 def test_sweeps_and_single_solves_of_an_array(run):
     plants = [*PLANTS[:3], random_plant(5, 2, 1, 1)]
     plants = [lj.Plant(p.A, p.B, p.C) for p in plants]

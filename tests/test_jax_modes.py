@@ -32,6 +32,7 @@ def debug_nans():
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_solve_under_debug_nans(debug_nans):
     plant = lj.Plant([[1, 1], [0, 1]], [0, 1], [1, 0], Q=[10, 1], R=0.1)
     for found in lj.solve(plant), lj.solve(stack(*[plant] * 600))[-1]:
@@ -68,7 +69,7 @@ def test_without_jit_a_debugger_finds_numbers_in_the_kernel():
     sys.setprofile(watch)
     try:
         with jax.disable_jit():
-            X = lj.linalg.solve_lyapunov(A, 1)
+            X = lj.linalg.solve_lyapunov(A, np.eye(2))
     finally:
         sys.setprofile(None)
     np.testing.assert_array_equal(seen, [A])
@@ -76,6 +77,7 @@ def test_without_jit_a_debugger_finds_numbers_in_the_kernel():
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_a_plant_that_outlives_x64_is_solved_in_float32_with_a_warning():
     plant = lj.Plant(0.3, 1, 1)
     expected, k = scipy_optimum(plant), lj.riccati_controller(plant)

@@ -12,6 +12,8 @@ import lqgjax as lj
 from benchmarks.reference import Problem, optimum
 from benchmarks.structures import FAMILIES
 
+pytestmark = pytest.mark.slow
+
 N, COUNT = 12, 200
 
 
@@ -75,7 +77,6 @@ def high_gain():
     return list(designed(gaussian, range(COUNT)))
 
 
-@pytest.mark.slow
 def test_an_optimum_with_high_gains_is_given_and_loses_a_thousandth_at_most(high_gain):
     """Release 1 is within 1e-4 on 169 of these."""
     gaps = np.array([gap(p, k) for p, k, _ in high_gain if k is not None])

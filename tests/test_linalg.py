@@ -18,6 +18,7 @@ from .problems import (
     assert_derivatives,
     assert_lapack_batches_are_small,
     needs_shared,
+    slow,
 )
 
 ROTATION = np.array([[0.0, 1.0], [-1.0, 0.0]])
@@ -154,7 +155,7 @@ def test_errors_name_the_matrix():
         solve_care(ROTATION, [0, 1], 1, 0)
 
 
-@pytest.mark.parametrize("name", ["lyapunov", "sylvester", "care"])
+@pytest.mark.parametrize("name", ["lyapunov", slow("sylvester"), slow("care")])
 def test_second_derivatives_in_both_modes(name):
     rng = np.random.default_rng(4)
     function, args = {
@@ -165,6 +166,7 @@ def test_second_derivatives_in_both_modes(name):
     assert_derivatives(function, args)
 
 
+@pytest.mark.slow
 def test_a_third_derivative_against_the_closed_form():
     def exact(a):
         return a + jnp.sqrt(a * a + 3)

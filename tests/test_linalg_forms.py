@@ -26,6 +26,7 @@ from .problems import (
     assert_derivatives,
     assert_lapack_batches_are_small,
     needs_shared,
+    slow,
 )
 from .test_linalg import ROTATION, batch, definite
 
@@ -80,8 +81,11 @@ def riccati_data(rng, kind):
     ("name", "stable", "is_complex"),
     [
         ("discrete", True, False),
-        *((name, stable, True) for name in LINEAR for stable in (True, False)),
-        *((name, False, False) for name in LINEAR),
+        ("lyapunov", True, True),
+        ("lyapunov", False, False),
+        *(slow(name, True, True) for name in ("discrete", "sylvester")),
+        *(slow(name, False, True) for name in LINEAR),
+        *(slow(name, False, False) for name in ("discrete", "sylvester")),
     ],
 )
 def test_linear_equations_match_scipy_in_any_units(name, stable, is_complex):
@@ -198,6 +202,7 @@ def test_riccati_equations_match_scipy_in_any_units(name, kind):
     assert solved >= COUNT // 2
 
 
+@pytest.mark.slow
 def test_riccati_equations_with_known_solutions():
     A, I_2 = [[0, 1], [-3, -1]], np.eye(2)
     X = solve_care(A, [0, 1], I_2, 1, E=np.diag([1, 4]))
@@ -224,6 +229,7 @@ def test_discrete_riccati_errors_give_the_cause(A, Q, R, cause):
         solve_dare(A, [0, 1], Q, R)
 
 
+@pytest.mark.slow
 def test_continuous_riccati_errors_give_the_cause():
     with pytest.raises(lj.SolverError, match=r"imaginary axis.*H-infinity bound"):
         solve_care(-np.eye(2), np.eye(2), 1, [1, -0.5])
@@ -241,6 +247,7 @@ def test_continuous_riccati_errors_give_the_cause():
     ("name", "stable", "is_complex"),
     [("discrete", True, True), ("discrete", False, True), ("sylvester", False, False)],
 )
+@pytest.mark.slow
 def test_second_derivatives_of_linear_equations(name, stable, is_complex):
     data = linear_data(np.random.default_rng(4), name, True, is_complex)
     assert_derivatives(lambda *data: LINEAR[name][0](*data, stable=stable), data)

@@ -13,6 +13,8 @@ from lqgjax.base.trees import item, with_fields
 from .exact import exact, exact_cost, gramian
 from .problems import assert_close
 
+pytestmark = pytest.mark.slow
+
 COUNT = 200
 
 
@@ -159,7 +161,6 @@ def true_costs(plants, ks, weight=0):
 
 
 @pytest.mark.parametrize(("dtype", "dt"), [(np.float64, None), (np.float32, None), (np.float32, 1)])
-@pytest.mark.slow
 def test_a_cost_with_high_gains_is_right_or_refused(dtype, dt):
     plants = high_gain_plants(dtype, dt)
     wide = jax.tree.map(lambda M: M.astype(float), plants)
@@ -170,7 +171,6 @@ def test_a_cost_with_high_gains_is_right_or_refused(dtype, dt):
 
 
 @pytest.mark.parametrize("dt", [None, 1])
-@pytest.mark.slow
 def test_a_design_with_high_gains_costs_what_it_says_or_is_refused(dt):
     plants = high_gain_plants(np.float32, dt)
     costs = true_costs(plants, lj.riccati_controller(plants, throw=False))
@@ -185,7 +185,6 @@ def test_a_design_with_high_gains_costs_what_it_says_or_is_refused(dt):
     assert_right_or_refused(servos.cost, true_costs(plants, ks, 1), 1e-2, least=1)
 
 
-@pytest.mark.slow
 def test_a_descent_is_ok_only_if_its_controller_has_the_last_cost():
     plants = high_gain_plants(np.float32, None)
     starts = lj.stabilizing_controller(plants, throw=False)
@@ -199,7 +198,6 @@ def test_a_descent_is_ok_only_if_its_controller_has_the_last_cost():
 
 
 @pytest.mark.parametrize("dt", [None, 1])
-@pytest.mark.slow
 def test_a_cost_that_cancels_exactly_is_zero(dt):
     """One noise drives two equal states, and only their difference is weighed."""
     rate, noise = np.random.default_rng(0).uniform(0.1, 0.9, (2, 40, 1, 1))

@@ -24,6 +24,7 @@ from .problems import (
     scipy_controller,
     scipy_cost,
     scipy_optimum,
+    slow,
     standard_start,
 )
 from .units import in_other_units
@@ -43,6 +44,7 @@ def quick_alone(monkeypatch):
         monkeypatch.setattr(module, "or_else", lambda found, *_, **__: found)
 
 
+@pytest.mark.slow
 def test_an_observers_cost_is_right_in_any_units(cases):
     rng, best = np.random.default_rng(0), np.array(list(map(scipy_optimum, cases[0])))
     plants, _, factors = zip(
@@ -69,7 +71,7 @@ def of_kind(kind):
     return plants, design, exact_cost, {"feedthrough": direct}
 
 
-KINDS = "continuous", "direct", pytest.param("delayed", marks=pytest.mark.slow)
+KINDS = "continuous", slow("direct"), slow("delayed")
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -123,6 +125,7 @@ def test_a_controller_that_is_only_near_an_observer_is_judged_as_it_is():
     assert lj.cost(plant, moved) - lj.cost(plant, k) == pytest.approx(1e-5 * change, rel=0.05)
 
 
+@pytest.mark.slow
 def test_high_gains_keep_the_digits_of_the_cost():
     """The references are from 60-digit arithmetic. A plain trace is wrong in the ninth digit."""
     plant = item(lj.random_plants(7, 1, 3, 1, 2, start=395), 0)
@@ -130,6 +133,7 @@ def test_high_gains_keep_the_digits_of_the_cost():
     assert solution.ok and solution.cost == pytest.approx(54687086305.733, rel=5e-9)
 
 
+@pytest.mark.slow
 def test_certify_accepts_an_observer_whose_whole_loop_is_beyond_the_precision():
     n = 21
     chain = lj.Plant(np.eye(n, k=1), np.eye(n)[-1], np.eye(n)[0])
@@ -171,6 +175,7 @@ def test_the_recurrence_takes_the_steps_of_gradient_descent(sizes, reduced):
         assert_close(item(quick[0], i), item(plain[0], i), 1e-9)
 
 
+@pytest.mark.slow
 def test_float32_settles_without_drift():
     batch = gaussian_plants(50, 3, 1, "float32", stable=True)
     idle = lj.Controller(*(np.float32(M) for M in (-1, 0, 0)))

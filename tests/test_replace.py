@@ -98,6 +98,7 @@ class Spring(lj.Plant):
         self.stiffness, self.label = jax.numpy.asarray(stiffness), dt
 
 
+@pytest.mark.slow
 def test_a_users_subclass_keeps_its_class_and_its_arguments():
     k, plant = Lag(1.0, 2.0, 3.0, 0.01), Spring(1.0, dt="spring")
     assert type(k) is type(Lag(a=1.0, b=2.0, c=3.0, d=0.1)) is Lag and type(plant) is Spring
@@ -160,6 +161,7 @@ def replaced(plant, *changes):
 
 @pytest.mark.filterwarnings("ignore:The plant's G is square")
 @pytest.mark.parametrize("first", [{"R": 2}, {"W": [1, 2], "V": 3, "WV": None}], ids=str)
+@pytest.mark.slow
 def test_replace_on_a_stack_is_right_for_every_item_or_refused(first):
     accepted = 0
     for plants in itertools.permutations(plants_of_every_origin().values(), 2):

@@ -15,8 +15,9 @@ from lqgjax.base.trees import item, stack
 
 from .exact import exact_cost, exact_optimum
 
+pytestmark = pytest.mark.slow
+
 COUNT = 250
-SLOW_FLOAT32 = pytest.param(np.float32, marks=pytest.mark.slow)
 # The error that `cost` promises, and the default tolerance of a certificate.
 TOLERANCES = {np.float64: (1e-7, 1e-8), np.float32: (1e-3, 1e-4)}
 
@@ -107,12 +108,12 @@ def problems(family, dtype):
 
 FAMILIES = [
     known_plants,
-    pytest.param(rank_one_plants, marks=pytest.mark.slow),
-    pytest.param(cross_term_plants, marks=pytest.mark.slow),
+    rank_one_plants,
+    cross_term_plants,
 ]
 
 
-@pytest.mark.parametrize("dtype", [np.float64, SLOW_FLOAT32])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_cost_is_that_of_the_rounded_controller(family, dtype):
     plants, ks, true, _ = problems(family, dtype)
@@ -122,7 +123,6 @@ def test_a_cost_is_that_of_the_rounded_controller(family, dtype):
     assert given.sum() >= max(0.6 * np.isfinite(true).sum(), 1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_no_certificate_is_false(family, dtype):
@@ -134,7 +134,6 @@ def test_no_certificate_is_false(family, dtype):
     assert family is known_plants or found.optimal.sum() > COUNT / 10
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_solve_is_ok_only_if_its_own_controller_is_optimal(family, dtype):
@@ -147,7 +146,6 @@ def test_solve_is_ok_only_if_its_own_controller_is_optimal(family, dtype):
     assert family is known_plants or ok.sum() > COUNT / 10
 
 
-@pytest.mark.slow
 def test_a_start_with_no_gains_has_its_own_cost_however_small_r_is():
     """The best gains against its cost to go are then huge, and their squares must not cancel."""
     rng, A = np.random.default_rng(0), np.array([[-3, -3, -2], [3, -1, 0], [0, 0, -1.0]])

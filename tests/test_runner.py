@@ -24,7 +24,7 @@ from lqgjax.run import Block, blocks, executables, jobs
 from lqgjax.run.fallback import only_if, or_else, quick_first, repeat
 from lqgjax.run.programs import compiled, staged
 
-from .problems import doyle, scipy_optimum
+from .problems import doyle, scipy_optimum, slow
 from .programs import compilations, counts_fusions, fusions, with_programs
 
 pytestmark = pytest.mark.quick
@@ -87,7 +87,7 @@ def test_a_new_batch_size_compiles_nothing(function):
     ("function", "states", "budget"),
     [
         (lambda p, k: lj.solve(p), 4, 270),
-        (lambda p, k: lj.solve(p), 8, 420),
+        slow(lambda p, k: lj.solve(p), 8, 420),
         (lj.certify, 4, 340),
         (lambda p, k: lj.riccati_controller(p), 4, 170),
         (lambda p, k: lj.optimal_cost(p), 4, 155),
@@ -100,6 +100,7 @@ def test_what_ordinary_plants_compile_keeps_to_its_budget(function, states, budg
     assert programs and fusions(programs) <= budget
 
 
+@pytest.mark.slow
 def test_the_thorough_program_is_compiled_only_for_an_item_that_needs_it(patched_source):
     stiff = lj.Plant(np.diag([-1e-7, -1e3]), [1e-7, 1], [1e-7, 1])
     easy = lj.optimal_cost(stack(doyle(), doyle()))

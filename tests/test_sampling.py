@@ -92,6 +92,7 @@ def test_a_delay_of_one_sample_is_no_feedthrough():
     assert_close(lj.optimal_cost(delayed), 1064.7751857, 1e-10)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_sample_time_and_the_delay():
     def cost(dt, delay):
         return lj.optimal_cost(lj.discretize(doyle(), dt, delay=delay))
@@ -126,6 +127,7 @@ def test_bad_input_names_its_cause(call, cause):
         call()
 
 
+@pytest.mark.slow
 def test_a_delay_of_whole_samples_is_one_however_it_rounds():
     """2.1 / 0.7 is just above 3, and 3 * 0.7 just below 2.1."""
     dt = np.append(0.7, np.random.default_rng(0).uniform(0.05, 1, 199).round(2))

@@ -14,9 +14,10 @@ from lqgjax.cli import main
 from lqgjax.systems.controller import with_references
 
 from .discrete_problems import discrete_plant, matrices, scipy_discrete_cost
-from .problems import assert_close, doyle, random_plant, scipy_controller, scipy_cost
+from .problems import assert_close, doyle, random_plant, scipy_controller, scipy_cost, slow
 
 both_domains = pytest.mark.parametrize("dt", [None, 0.1])
+discrete_is_slow = pytest.mark.parametrize("dt", [None, slow(0.1)])
 
 
 def plant_of(seed, dt, **options):
@@ -52,7 +53,7 @@ def test_it_is_lqr_with_integral_action_and_a_kalman_filter(dt):
         assert_close(k, lj.Controller(A_K, B_K, -K, dt=dt), 1e-8)
 
 
-@both_domains
+@discrete_is_slow
 def test_no_steady_error_on_a_plant_that_differs_from_its_model(dt):
     models = jax.tree.map(lambda *M: np.stack(M), *(plant_of(seed, dt) for seed in range(100)))
     results, rng, checked = jax.device_get(jax.vmap(lj.servo)(models)), np.random.default_rng(0), 0
@@ -101,6 +102,7 @@ def test_one_output_of_two_its_cost_and_its_responses(dt):
         lj.certify(plant, k)
 
 
+@pytest.mark.slow
 def test_plants_that_cannot_track():
     with pytest.raises(lj.InputError, match="too few inputs"):
         lj.servo(lj.Plant(-np.eye(2), [1, 1], np.eye(2)))
@@ -139,7 +141,7 @@ def radius(plant, k, factors):
     return (poles.real if plant.dt is None else abs(poles) - 1).max()
 
 
-@both_domains
+@discrete_is_slow
 def test_margins_are_where_the_loop_becomes_unstable(dt):
     for seed in range(60):
         plant = plant_of(seed, dt)

@@ -51,6 +51,7 @@ def test_solve_finds_its_own_start(plant):
     assert solution.cost == pytest.approx(scipy_optimum(plant), rel=2e-8)
 
 
+@pytest.mark.slow
 def test_given_a_start_the_riccati_gains_serve_only_the_certificate(patched_source):
     plant = random_plant(0, 1, 1, 7)
     patched_source.setattr(dual_equations, "doubling_twice", lambda A, *_: A * jnp.nan)
@@ -107,6 +108,7 @@ def test_a_batch_in_wild_units_with_bad_items():
     jax.tree.map(np.testing.assert_array_equal, item(mixed, others), item(clean, others))
 
 
+@pytest.mark.slow
 def test_starts_of_lower_and_higher_order():
     best = lj.Controller(-3, 1, -2)
     assert lj.certify(non_minimal(), best).optimal
@@ -126,6 +128,7 @@ def test_starts_of_lower_and_higher_order():
         assert scipy_cost(doyle(), solution.controller) == pytest.approx(750, rel=2e-8)
 
 
+@pytest.mark.slow
 def test_stopping_short_is_a_status_and_never_worse_than_the_start():
     k0 = standard_start(doyle())
     with pytest.raises(lj.SolverError, match="stopped falling") as raised:

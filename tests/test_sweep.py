@@ -90,6 +90,7 @@ def test_a_descent_stores_the_controller_that_has_its_cost(method, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["youla_descent", "policy_gradient"])
+@pytest.mark.slow
 def test_a_descent_is_certified_where_it_is_optimal(method, tmp_path):
     plants = jax.tree.map(np.array, batch())
     # With no way to act on this stable plant, any controller that leaves u at zero is optimal.
@@ -289,6 +290,7 @@ def test_a_file_that_changes_during_the_sweep_stops_it(folder, tmp_path):
         run(folder, tmp_path / "out", reader=read_and_meddle)
 
 
+@pytest.mark.slow
 def test_a_controller_past_the_limit_leaves_its_costs(tmp_path, monkeypatch):
     monkeypatch.setattr(methods, "LARGEST_STORED_ORDER", 50)
     k0 = scipy_controller(plant(0))

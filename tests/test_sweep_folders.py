@@ -304,6 +304,7 @@ def test_a_full_disk_is_one_line_and_resumes(code, room, finished, tmp_path, cap
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
 @pytest.mark.parametrize("stream", ["stdout", "stderr"])
+@pytest.mark.slow
 def test_a_full_disk_under_the_commands_own_output(stream, out):
     program = ["-c", "import sys, lqgjax.cli; sys.exit(lqgjax.cli.main())", *ARGUMENTS]
     program += ["--count=70", f"--output={out}", *["--quiet"] * (stream == "stdout")]

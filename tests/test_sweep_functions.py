@@ -20,7 +20,7 @@ import lqgjax as lj
 from lqgjax.sweeps import Results
 from lqgjax.sweeps.functions import function_identity
 
-from .problems import scipy_optimum
+from .problems import scipy_optimum, slow
 from .test_sweep import SHORT, WIDTH, batch, contents, plant, run, with_faults
 
 OK, FAILED = lj.Status.OK, lj.Status.FUNCTION_FAILED
@@ -52,9 +52,9 @@ def test_the_dict_gives_the_columns(tmp_path):
     "method",
     [
         lambda p: {"cost": lj.optimal_cost(p)},
-        lambda p: {"cost": lj.optimal_cost(p, throw=False)},
-        lambda p: {"cheap": lj.optimal_cost(p) < 10},
-        lambda p: {"cost": float(lj.optimal_cost(p)), "word": "text"},
+        slow(lambda p: {"cost": lj.optimal_cost(p, throw=False)}),
+        slow(lambda p: {"cheap": lj.optimal_cost(p) < 10}),
+        slow(lambda p: {"cost": float(lj.optimal_cost(p)), "word": "text"}),
     ],
     ids=["raises", "nan", "no nan", "not traceable"],
 )

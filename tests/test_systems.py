@@ -167,6 +167,7 @@ def test_a_slow_plant_and_a_controller_with_no_states():
     assert lj.cost(example_1(), none) == pytest.approx(5 / 3)
 
 
+@pytest.mark.slow
 def test_plants_built_under_a_transform_fail_one_at_a_time():
     def costs(R, Q):
         plant = lj.Plant([[-0.5, 0], [0.5, -1]], [-1, 1], [-1 / 6, 11 / 12], Q=[Q, 1], R=R)
@@ -178,6 +179,7 @@ def test_plants_built_under_a_transform_fail_one_at_a_time():
 
 
 @pytest.mark.parametrize("Q", [np.eye(2), np.diag([1.0, 0])])
+@pytest.mark.slow
 def test_gradients_are_finite_at_repeated_and_zero_eigenvalues_of_a_weight(Q):
     def costs(Q):
         plant = example_1().replace(Q=Q)

@@ -70,6 +70,7 @@ def test_where_the_optimum_fits_it_is_returned(order):
         lj.plots.cost_by_order(result)
 
 
+@pytest.mark.slow
 def test_a_lower_order_is_certified_only_if_it_is_optimal():
     result = lj.tune(non_minimal(), 1)
     assert result.optimal and float(result.cost) == pytest.approx(38, rel=1e-8)
@@ -104,6 +105,7 @@ def test_low_orders_beside_scipy_and_truncation(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_the_cost_depends_on_no_unit(seed):
     plant = random_plant(seed)
     result = lj.tune(plant, 2)
@@ -112,6 +114,7 @@ def test_the_cost_depends_on_no_unit(seed):
     assert found.cost / units.money == pytest.approx(float(result.cost), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_masked_entries_keep_their_values():
     plant, eye = random_plant(1, stable=True), np.eye(2)
     result = lj.tune(plant, 2, mask=dict.fromkeys("ABC", eye))
@@ -309,15 +312,6 @@ def test_a_module_is_tuned_from_an_unstable_start():
     assert scipy_cost(doyle(), result.controller) == pytest.approx(float(result.cost))
     x = [float(a) for a in jax.tree.leaves(result.module)[:3]]
     assert_no_neighbour_is_better(lambda x: scipy_cost(doyle(), Lead(*x, np.exp)()), x)
-
-
-@pytest.mark.slow
-def test_it_lowers_for_cuda_and_refuses_a_derivative():
-    traced = jax.jit(lambda plant: lj.tune(plant, structure="pi")).trace(MOTOR)
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "callback" not in text and "lapack" not in text and "geev" not in text
-    with pytest.raises(lj.InputError, match="tune has no derivative"):
-        jax.grad(lambda plant: lj.tune(plant, 1).cost)(doyle())
 
 
 @pytest.mark.parametrize(

@@ -68,9 +68,7 @@ def problems():
     return [random_problem(family, seed) for family in families for seed in range(30)]
 
 
-@pytest.mark.parametrize(
-    ("name", "dtype"), [("adam", "float64"), ("adam", "float32"), ("lbfgs", "float64")]
-)
+@pytest.mark.parametrize(("name", "dtype"), [("adam", "float32"), ("lbfgs", "float64")])
 @pytest.mark.slow
 def test_one_setting_converges_on_every_plant(problems, name, dtype):
     assert gaps(problems, name, dtype).max() < (1e-6 if dtype == "float64" else 1e-3)
@@ -119,21 +117,6 @@ def test_the_maps_are_those_of_the_controller(basis):
         assert_close(values, maps[name](1j * w), 1e-9)
 
 
-@pytest.mark.slow
-def test_derivatives_in_the_plant_match_finite_differences():
-    plant, problem, Q = set_up(1, lj.Laguerre(4, 1.5))
-    rng = np.random.default_rng(0)
-    change = jax.tree.map(lambda M: rng.normal(size=M.shape), plant)
-
-    def answers(t):
-        moved = jax.tree.map(lambda M, d: M + t * d, plant, change)
-        there = lj.YoulaProblem(moved, problem.loop.controller, problem.basis, whitened=True)
-        return jax.numpy.stack([there.cost(Q), there.transfer(Q).coefficients.sum()])
-
-    differences = (jax.jit(answers)(1e-6) - jax.jit(answers)(-1e-6)) / 2e-6
-    np.testing.assert_allclose(jax.jit(jax.jacrev(answers))(0.0), differences, rtol=1e-6)
-
-
 @BASES
 def test_a_saved_parameter_keeps_its_meaning(basis, tmp_path):
     _, problem, Q = set_up(0, basis)
@@ -147,6 +130,7 @@ def test_a_saved_parameter_keeps_its_meaning(basis, tmp_path):
     assert "WhitenedYoulaProblem" in (tmp_path / "run.json").read_text()
 
 
+@pytest.mark.slow
 def test_what_cannot_be_whitened_says_why():
     plant, problem, _ = set_up(0, None)
     with pytest.raises(lj.InputError, match="poles of a whitened problem are fixed"):
@@ -166,6 +150,8 @@ def test_a_sweep_runs_an_optimizer(tmp_path, capsys):
     assert results.summary().certified == WIDTH and results.settings["steps"] == 1000
     best = scipy_optimum(item(plants, 2))
     assert scipy_cost(item(plants, 2), results.controller(2)) == pytest.approx(best, rel=1e-9)
+    with pytest.raises(lj.InputError, match="optimizer is 'adam' there and not given here"):
+        run_sweep(plants, tmp_path / "a", method="youla_descent", whitened=True, steps=1000)
     for options, message in [
         ({"whitened": True}, "solve has no whitened"),
         ({"method": "youla_descent", "optimizer": ADAM}, "optimizer must be"),

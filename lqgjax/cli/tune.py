@@ -99,7 +99,7 @@ def _print_text(given: dict[str, Any], result: "Tuning") -> None:
         print(f"On each      {', '.join(f'{cost:.8g}' for cost in result.plant_costs.tolist())}")
     print(f"Optimum      {float(result.optimal_cost):.12g}, for any controller and no limits")
     print(f"Price        {100 * float(result.price):.4g}% more than that optimum")
-    print(f"Starts       {result.agreed} of {result.starts} searches ended within 0.1% of this cost")
+    print(f"Starts       {result.agreed} of {result.starts} ended within 0.1% of this cost")
     local = "a local optimum" if result.converged else "the best found; the descent had not ended"
     print(f"Result       {'certified globally optimal' if result.optimal else local}\n")
     if result.gains is not None:

@@ -2,7 +2,7 @@
 
 On both sides of each size the routine gives the same answer, to round-off. One method is quicker to
 run or to compile for small matrices and the other for large ones, and each size is about where they
-crossed on a CPU. `python -m benchmarks --only scaling equations` shows the effect of moving one.
+crossed on a CPU. The benchmarks `scaling` and `equations` show the effect of moving one.
 """
 
 # Products.
