@@ -192,8 +192,10 @@ def test_the_pole_of_an_unstable_start_is_named():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_only_float32_is_advised_to_use_float64(dtype):
-    """Rounding can move the eight equal poles of this companion form across the unit circle."""
-    A = np.vstack([-np.poly([0.9 if dtype == np.float32 else 0.99] * 8)[1:], np.eye(7, 8)])
+    """This companion form is exact in its dtype, and so stable. But round-off in any product can
+    move its eight equal poles across the unit circle."""
+    A = np.vstack([-np.poly([7 / 8 if dtype == np.float32 else 63 / 64] * 8)[1:], np.eye(7, 8)])
+    assert (A.astype(dtype) == A).all()
     with pytest.raises(lj.SolverError) as error:
         lj.linalg.solve_discrete_lyapunov(A.astype(dtype), np.eye(8, dtype=dtype))
     result = lj.PolicyDescent(np.int32(Status.ILL_CONDITIONED), np.ones(1, dtype), None)
