@@ -104,11 +104,12 @@ def cost_of_gains(plant: Plant, gains: Gains, P: Matrix, H: Matrix) -> Array:
         other_terms += jnp.vdot(G, dot(gains.R, G, plant.V) + 2 * dot(plant.B.T, P, plant.WV))
     weights, solutions = jnp.stack([plant.W, dot(K.T, gains.R, K)]), jnp.stack([P, H])
     # In good coordinates, terms cancel to round-off only where no noise reaches the cost. In poor
-    # ones the value must be 100 times the rounding of its terms, which leaves two right digits.
+    # ones the value must be 300 times the rounding of its terms. The solutions are themselves a few
+    # roundings off, so that leaves two right digits.
     loops = designed_loops(plant, gains)
     eps, value = jnp.finfo(K.dtype).eps, jnp.vdot(weights, solutions) + other_terms
     well_conditioned = rounding_error(loops, loops).max() <= eps**DATA
-    trusted = well_conditioned | (value >= 1e2 * eps * abs(weights * solutions).sum())
+    trusted = well_conditioned | (value >= 300 * eps * abs(weights * solutions).sum())
     return nan_unless(trusted, jnp.where(value < 0, 0, value))
 
 
