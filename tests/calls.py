@@ -114,6 +114,11 @@ def with_policy(p, k):
     return policy.status, run, policy.loss(run), policy.step(policy.init(), k.B[..., 0, :])[1]
 
 
+def filtered(p, k):
+    y = np.array([[0.5, -1], [np.nan, 2], [1, 0.3]])
+    return lj.kalman_filter(p, np.ones((3, 1)), y, smooth=True, **QUIET)
+
+
 def designed(p, k):
     """A direct call leaves out the controller's idle states."""
     found = lj.design(p, max_sensitivity=1.1, terms=8, **QUIET)
@@ -176,6 +181,7 @@ CALLS = {
     "step": Call(lambda p, k: k.step(k.C[..., 0, :], k.B[..., 0, :]), domains=DISCRETE),
     "simulate": Call(simulated),
     "YoulaPolicy": Call(with_policy, domains=DISCRETE),
+    "kalman_filter": Call(filtered, domains=DISCRETE),
     "design": Call(designed, ALL, CONTINUOUS, HOST),
     "tune": Call(tuned, ALL, CONTINUOUS),
 }
