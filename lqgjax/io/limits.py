@@ -21,3 +21,5 @@ MAX_BATCH_ENTRIES = 2**24
 MAX_DEGREE, MAX_POLES = 150, 500
 # The number of a transfer matrix's entries, and of their poles in all.
 MAX_CHANNELS, MAX_MATRIX_POLES = 1024, 2500
+# A log's cells in all, its columns, and its samples once they are on an even grid.
+MAX_LOG_CELLS, MAX_LOG_COLUMNS, MAX_LOG_SAMPLES = 2**25, 4096, 10**7

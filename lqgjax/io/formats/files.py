@@ -44,8 +44,8 @@ def _contents(path: FilePath) -> bytes:
         data = b"" if size > MAX_FILE_BYTES else file.read((size or MAX_FILE_BYTES) + 1)
     if max(size, len(data)) > MAX_FILE_BYTES:
         raise InputError(
-            f"The file is past the limit of {MAX_FILE_BYTES // 2**20} MiB. Save the model's "
-            "matrices on their own."
+            f"The file is past the limit of {MAX_FILE_BYTES // 2**20} MiB. Save only the "
+            "variables that are needed."
         )
     return data
 
@@ -64,7 +64,14 @@ def _binary_reader(data: bytes) -> Callable[[bytes], Variables] | None:
     return read_mat4 if is_mat4(data) else None
 
 
-def _parse(data: bytes, path: Path) -> Variables:
+def has_variables(data: bytes, path: Path) -> bool:
+    """Whether a file is meant for `parse_variables`, and so is no table of text."""
+    is_binary = _binary_reader(data) is not None or data.startswith(tuple(_REFUSED))
+    return is_binary or path.suffix.lower() in (".json", ".yaml", ".yml", ".toml")
+
+
+def parse_variables(data: bytes, path: Path) -> Variables:
+    """The variables in a file's bytes, with its structs still closed."""
     suffix = path.suffix.lower()
     if suffix in (".mlx", ".slx"):  # These are zip archives, and would pass for an empty .npz.
         raise script_refusal(path, b"")
@@ -90,20 +97,27 @@ def _parse(data: bytes, path: Path) -> Variables:
 
 
 @contextlib.contextmanager
+def file_contents(path: FilePath) -> Iterator[bytes]:
+    """A file's bytes. An `InputError` raised in the block gains the file's name."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a file, not {type(path).__name__}.")
+    refuse_url(path)
+    try:
+        yield _contents(path)
+    except InputError as error:
+        raise InputError(f"{printable(os.fspath(path))}: {printable_lines(error)}") from None
+
+
+@contextlib.contextmanager
 def open_variables(path: FilePath, packed: bool = False) -> Iterator[Variables]:
     """A file's variables. An `InputError` raised in the block gains the file's name.
 
     If ``packed``, the caller opens the structs that it needs.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be the name of a file, not {type(path).__name__}.")
-    refuse_url(path)
-    try:
-        variables = _parse(_contents(path), Path(path))
+    with file_contents(path) as data:
+        variables = parse_variables(data, Path(path))
         variables.open_structs(lambda _: not packed)
         yield variables
-    except InputError as error:
-        raise InputError(f"{printable(os.fspath(path))}: {printable_lines(error)}") from None
 
 
 def writable_suffix(path: FilePath) -> str:

@@ -1,0 +1,1 @@
+"""Logged experiments: from a file to evenly sampled inputs and outputs."""
