@@ -33,9 +33,24 @@ OTHERS = (
     "training_recipe",
     "model_free",
     "policies",
+    "identification",
+    "filtering",
     "sweep_scale",
 )
-PACKAGES = ("lqgjax", "jax", "jaxlib", "numpy", "scipy", "slycot", "ctrlsys", "contrax", "cvxpy")
+PACKAGES = (
+    "lqgjax",
+    "jax",
+    "jaxlib",
+    "numpy",
+    "scipy",
+    "slycot",
+    "ctrlsys",
+    "contrax",
+    "cvxpy",
+    "dynamax",
+    "statsmodels",
+    "sippy-unipi",
+)
 
 
 def _arguments() -> argparse.Namespace:

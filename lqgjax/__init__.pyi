@@ -12,6 +12,9 @@ from .direct.negative_curvature import Curvature as Curvature
 from .direct.negative_curvature import negative_curvature as negative_curvature
 from .direct.policy import PolicyDescent as PolicyDescent
 from .direct.policy import policy_gradient as policy_gradient
+from .identification.experiment import Identified as Identified
+from .identification.identifier import identify as identify
+from .identification.validation import ModelFit as ModelFit
 from .io import load_controller as load_controller
 from .io import load_plant as load_plant
 from .robust import design as design

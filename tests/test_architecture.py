@@ -13,7 +13,7 @@ import pytest
 PACKAGE = Path(__file__).resolve().parents[1] / "lqgjax"
 LAYERS = """
 base run linalg systems simulation io transfer direct youla robust tuning
-estimate sweeps plots paper cli
+estimate identification sweeps plots paper cli
 """.split()
 SOURCES = sorted([*PACKAGE.glob("*/**/*.py"), *PACKAGE.glob("*/**/*.pyi")])
 

@@ -62,8 +62,10 @@ def configure(settings):
 
 @pytest.fixture
 def as_a_reader(tmp_path, monkeypatch):
-    """An empty folder, and none of the suite's JAX settings."""
+    """A folder with only the manual's log, and none of the suite's JAX settings."""
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "docs").mkdir()
+    shutil.copy(ROOT / "docs" / "heater.csv", tmp_path / "docs")
     before = {name: getattr(jax.config, name) for name in JAX_DEFAULTS}
     configure(JAX_DEFAULTS)
     checks._warn_that_x64_is_off.cache_clear()

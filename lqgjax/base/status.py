@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     NOT_STABILIZED = 12
     FUNCTION_FAILED = 13
     NEEDS_SAFEGUARDS = 14
+    POOR_MODEL = 15
 
     @property
     def message(self) -> str:
@@ -99,6 +100,7 @@ _MESSAGES = {
         "The quick method cannot vouch for an answer, and safeguards=False left out the thorough "
         "one. Turn the safeguards on, to get the answer or the reason why there is none."
     ),
+    Status.POOR_MODEL: "There is a model of the log, but also a reason to doubt it.",
 }
 
 

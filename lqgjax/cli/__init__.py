@@ -19,7 +19,17 @@ from .. import __version__
 from ..base.errors import InputError, SolverError
 from . import console, jax_setup
 
-_COMMANDS = ("solve", "certify", "design", "tune", "export", "sweep", "reproduce", "cache")
+_COMMANDS = (
+    "solve",
+    "certify",
+    "identify",
+    "design",
+    "tune",
+    "export",
+    "sweep",
+    "reproduce",
+    "cache",
+)
 
 _EXAMPLES = """
 lqgjax solve --example doyle

@@ -3,6 +3,8 @@
 The controller is a file that --output saved, a saved policy, or one of your own. With the plant's
 FILE, the exported numbers are checked on it, and --limit can add anti-windup. A continuous plant is
 sampled at the controller's sample time, so give it the same --delay and weights as in the design.
+If that file is from lqgjax identify, the header gives its operating point, and the limits are the
+actuator's own, not deviations from that point.
 """
 
 import argparse
@@ -34,8 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(intermixed=True)
 
 
-def _limit(args: argparse.Namespace, policy: Any) -> Any:
-    """The lower and the upper limits on u, or None if no flag gives any.
+def _limit(args: argparse.Namespace, policy: Any, point: Any) -> Any:
+    """The lower and the upper limits on u that the flags give, as deviations from the point's u0.
 
     A side that no flag gives is the saved policy's, or else is free.
     """
@@ -43,17 +45,28 @@ def _limit(args: argparse.Namespace, policy: Any) -> Any:
 
     from ..io.formats.values import parse_matrix
 
-    def numbers(flag: str, otherwise: Any) -> Any:
-        text = getattr(args, flag)
-        return otherwise if text is None else parse_matrix(f"--{flag}", text)
+    u0 = np.zeros(1) if point is None else np.ravel(point[0])
 
-    if args.limit is None and args.lower is None and args.upper is None:
-        return None
+    def side(flag: str, sign: int, otherwise: Any) -> np.ndarray:
+        # An array, since a tuple of two numbers could be meant as one for each of two inputs.
+        if (text := getattr(args, flag)) is not None:
+            given = np.ravel(parse_matrix(f"--{flag}", text))
+        elif args.limit is not None:
+            given = sign * np.ravel(parse_matrix("--limit", args.limit))
+        else:
+            return np.ravel(otherwise)
+        if point is not None and (len(given) not in (1, len(u0)) or any(sign * (given - u0) < 0)):
+            listed = ", ".join(f"{value:.6g}" for value in u0)
+            raise InputError(
+                f"The limits must enclose the operating point, u0 = {listed}. They are the "
+                "actuator's own, with one number or one for each input."
+            )
+        return given - u0
+
+    if point is not None:
+        console.note("The limits are the actuator's own. The header has them less u0.")
     lower, upper = (policy and policy.limit) or (-np.inf, np.inf)
-    if (size := numbers("limit", None)) is not None:
-        lower, upper = -size, size
-    # Arrays, since a tuple of two numbers could be meant as one for each of two inputs.
-    return np.ravel(numbers("lower", lower)), np.ravel(numbers("upper", upper))
+    return side("lower", -1, lower), side("upper", 1, upper)
 
 
 def _saved_policy(path: str) -> Any:
@@ -75,14 +88,15 @@ def run(args: argparse.Namespace) -> int:
     if args.output is not None:
         output_files.check_writable(args.output, args.file, args.controller)
     k, plant, delay = _saved_policy(args.controller), None, args.delay
-    limit = _limit(args, k)
+    point, has_limit = None, any(flag is not None for flag in (args.limit, args.lower, args.upper))
     if args.file is not None or args.example is not None:
         # `read_plant` refuses --delay without --sample-time. Here such a delay is applied below,
         # when the plant is sampled at the controller's sample time.
         args.delay = None if args.sample_time is None else delay
-        plant = plant_arguments.read_plant(args).plant
-    elif delay is not None or args.sample_time is not None or (limit is not None and k is None):
+        plant, _, point = plant_arguments.read_plant(args)
+    elif delay is not None or args.sample_time is not None or (has_limit and k is None):
         raise InputError("A limit, --sample-time and --delay need the plant's FILE, given first.")
+    limit = _limit(args, k, point) if has_limit else None
     # A file that states no sample time may be continuous, so it does not get the plant's.
     k = k or plant_arguments.read_controller(args.controller, None, args)
     dt = float(check_controller(k).dt)
@@ -95,7 +109,8 @@ def run(args: argparse.Namespace) -> int:
         k = YoulaPolicy(plant, k, limit=limit)
     elif limit is not None and isinstance(k, YoulaPolicy):
         k = k.replace(limit=limit)
-    text = to_c(k, args.name, dtype="float" if args.float else "double", plant=plant)
+    dtype = "float" if args.float else "double"
+    text = to_c(k, args.name, dtype=dtype, plant=plant, operating_point=point)
     if args.output is None:
         print(text, end="")
         return console.OK

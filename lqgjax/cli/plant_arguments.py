@@ -28,10 +28,11 @@ _WEIGHTS = {
 
 
 class Problem(NamedTuple):
-    """The plant to work on, and the continuous one if that was sampled."""
+    """The plant to work on, the continuous one if that was sampled, and any saved u0 and y0."""
 
     plant: "Plant"
     unsampled: "Plant | None"
+    operating_point: tuple | None
 
 
 def add_feedthrough_argument(add: Callable) -> None:
@@ -134,13 +135,13 @@ def read_plant(args: argparse.Namespace, several: bool = False) -> Problem:
         )
     plant = stacked(plants, args.file)
     if args.sample_time is None:
-        return Problem(plant, None)
+        return Problem(plant, None, reading.operating_point)
     if plant.dt is not None:
         remedy = "Leave it out." if reading.is_saved else "If that is wrong, add --dt 0."
         raise InputError(
             f"--sample-time is for a continuous plant, and this one was read as discrete. {remedy}"
         )
-    return Problem(_sampled(plant, args), plant)
+    return Problem(_sampled(plant, args), plant, reading.operating_point)
 
 
 def _indices(plants: "dict[str, Plant]", count: int) -> str:

@@ -107,7 +107,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--method riccati takes no --start. Leave one of them out.")
     tracking.settle_arguments(args)
     output_files.check_outputs(args.output, args.plot, args.file, args.start)
-    (plant, unsampled), start = plant_arguments.read_plant(args), None
+    (plant, unsampled, _), start = plant_arguments.read_plant(args), None
     if args.track is not None:
         return tracking.run_servo(plant, args)
     if args.start is not None:

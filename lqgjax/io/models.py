@@ -29,7 +29,7 @@ from .finding.lookup import (
 from .formats.files import FilePath, open_variables
 from .limits import MAX_BATCH_ENTRIES
 from .saving.layout import take_layout
-from .saving.saved import saved_system
+from .saving.saved import saved_operating_point, saved_system
 from .stacking import stacked
 
 # The most remarks of one kind that a warning gives on an array of models.
@@ -46,6 +46,7 @@ class Reading(NamedTuple):
         sources: The variable that each weight came from.
         dt_source: What set its time domain, unless nothing did.
         is_saved: Whether lqgjax wrote the file, whose time domain then cannot be overruled.
+        operating_point: The u0 and y0 that a file of ours has beside the plant, or None.
     """
 
     plants: dict[str, Plant]
@@ -54,6 +55,7 @@ class Reading(NamedTuple):
     sources: dict[str, str]
     dt_source: str | None = None
     is_saved: bool = False
+    operating_point: tuple | None = None
 
 
 def load_plant(
@@ -177,11 +179,14 @@ def read_plants(
         enough = None if layout or options.names or options.index is not None else beyond_doubt
         absent = open_needed(variables, options.ignore, options.variable, enough)
         if layout:
-            plant, kept = saved_system(variables, layout, "Plant", options.variable)
+            plant, kept, name = saved_system(variables, layout, "Plant", options.variable)
             plant = (
                 astype(plant, np.dtype(jax.dtypes.canonicalize_dtype(FLOAT))) if widen else plant
             )
             reading = _of_ours(plant, kept, options, weights)
+            if not options.full_state:
+                point = saved_operating_point(variables, layout, name)
+                reading = reading._replace(operating_point=point)
         else:
             rename(variables, options.names)
             reading = _of_any(Workspace(variables), options, weights)

@@ -1,3 +1,4 @@
+from .fit_page import model_fit as model_fit
 from .loop_page import overview as overview
 from .loop_page import responses as responses
 from .order_curve import cost_by_order as cost_by_order

@@ -33,6 +33,7 @@ def to_c(
     *,
     dtype: Any = "double",
     plant: Plant | None = None,
+    operating_point: Any = None,
 ) -> str:
     """The text of one C99 header that runs a discrete controller. It is valid C++ too.
 
@@ -56,6 +57,9 @@ def to_c(
         dtype: "double" or "float", or the NumPy dtype of either.
         plant: The discrete plant, on which the exported numbers are checked, and whose signals'
             names go into a comment. A policy has its own.
+        operating_point: The pair ``(u0, y0)``, as from `identify`. The header states it, and
+            defines ``loop_U0`` and ``loop_Y0`` as initializers of arrays. ``loop_step`` still takes
+            and gives deviations from it.
 
     Raises:
         InputError: If k is continuous, is a batch, or has a network.
@@ -88,9 +92,25 @@ def to_c(
     to_u = np.pad(np.hstack([G.D[:, :width], G.C]), ((0, 0), idle))
     to_change = np.pad(np.hstack([G.B[:, :width], G.A, G.B[:, width:]]), idle)
     limit = None if ends is None else _inward(np.asarray(ends, float), single)
-    return header_text(
-        HeaderLaw(to_u, to_change, limit, float(k.dt), *_names(plant, k)), name, single
-    )
+    point = None if operating_point is None else _point(operating_point, k)
+    law = HeaderLaw(to_u, to_change, limit, float(k.dt), *_names(plant, k), point)
+    return header_text(law, name, single)
+
+
+def _point(given: Any, k: Controller) -> tuple[np.ndarray, np.ndarray]:
+    """The operating point for the header's y and u. A reference has that of its output."""
+    tracked = list(k.tracked or ())
+    sizes = len(k.C), k.B.shape[1] - len(tracked)
+    try:
+        u0, y0 = (np.asarray(part, float).ravel() for part in given)
+        valid = (len(u0), len(y0)) == sizes and np.isfinite([*u0, *y0]).all()
+    except (TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise InputError(
+            f"operating_point must be (u0, y0), with {sizes[0]} and {sizes[1]} finite numbers."
+        )
+    return np.concatenate([y0, y0[tracked]]), u0
 
 
 def _is_single(dtype: Any) -> bool:

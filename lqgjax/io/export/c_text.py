@@ -3,6 +3,7 @@
 import re
 import string
 import textwrap
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,14 +28,14 @@ _HEADER = string.Template("""\
  * and the next good one sets it to 0. The loop is open while it is not 0, so decide how many your
  * plant can take.
  *
-$signals
+$signals$point_advice
  */
 #ifndef ${name}_LQGJAX_H
 #define ${name}_LQGJAX_H
 $guard
 #define ${name}_SAMPLE_TIME $dt
 #define ${name}_Y_SIZE $width
-#define ${name}_U_SIZE $height
+#define ${name}_U_SIZE $height$point
 
 typedef struct {
     $real x[$order];$lost_field
@@ -143,6 +144,13 @@ typedef char ${name}_double_is_too_short_so_export_as_float[sizeof(1.0) > sizeof
 #endif
 #endif
 """
+_POINT_ADVICE = """
+ *
+ * ${name}_Y0 and ${name}_U0 hold the operating point. Subtract the first from y before each step,
+ * and add the second to u after it."""
+_POINT = """
+#define ${name}_Y0 {$y0}
+#define ${name}_U0 {$u0}"""
 _PLAIN_UPDATE = """\
         next[i] = s->x[i] + change;
     }
@@ -191,6 +199,7 @@ class HeaderLaw(NamedTuple):
         dt: The sample time.
         y_names: What each entry of y is.
         u_names: What each entry of u is.
+        point: The values of y and of u at the operating point, or None if they are not known.
     """
 
     to_u: np.ndarray
@@ -199,6 +208,7 @@ class HeaderLaw(NamedTuple):
     dt: float
     y_names: tuple[str, ...]
     u_names: tuple[str, ...]
+    point: tuple[np.ndarray, np.ndarray] | None
 
 
 def _as_comment(name: str) -> str:
@@ -237,6 +247,16 @@ def _clipping(limit: np.ndarray, single: bool) -> str:
     return "\n".join(lines) or "    (void)u;"
 
 
+def _signal_lines(law: HeaderLaw) -> Iterator[str]:
+    """The comment's line for each entry of y and of u."""
+    for kind, (letter, names) in enumerate((("y", law.y_names), ("u", law.u_names))):
+        for i, text in enumerate(names):
+            line = f" *   {letter}[{i}]  {_as_comment(text)}".rstrip()
+            yield (
+                f"{line}, whose operating point is {law.point[kind][i]:.6g}" if law.point else line
+            )
+
+
 def header_text(law: HeaderLaw, name: str, single: bool) -> str:
     """The header, in ``float`` if ``single`` and else in ``double``."""
     # ``linear`` is the length of [y; x], and ``known`` that of [y; x; cut].
@@ -252,7 +272,11 @@ def header_text(law: HeaderLaw, name: str, single: bool) -> str:
         "known": known,
         "clipping": "" if law.limit is None else _clipping(law.limit, single),
     }
+    for key, values in zip(("y0", "u0"), law.point or (), strict=False):
+        words[key] = ", ".join(_literal(value, single) for value in values)
     parts = {
+        "point": _POINT if law.point else "",
+        "point_advice": _POINT_ADVICE if law.point else "",
         "guard": "" if single else _DOUBLE_GUARD,
         "lost_field": "\n    float lost[$order];" if single else "",
         "lost_local": ", lost[$order]" if single else "",
@@ -262,17 +286,12 @@ def header_text(law: HeaderLaw, name: str, single: bool) -> str:
         "anti_windup": _ANTI_WINDUP if limited else "",
         "limit_held": _LIMIT_HELD if limited else "",
     }
-    signals = (
-        f" *   {letter}[{i}]  {_as_comment(text)}".rstrip()
-        for letter, names in (("y", law.y_names), ("u", law.u_names))
-        for i, text in enumerate(names)
-    )
     tables = _table("to_u", law.to_u, single), _table("to_change", law.to_change, single)
     return _HEADER.substitute(
         words | {key: string.Template(part).substitute(words) for key, part in parts.items()},
         version=__version__,
         format=FORMAT_VERSION,
         dt=repr(law.dt),
-        signals="\n".join(signals),
+        signals="\n".join(_signal_lines(law)),
         tables="\n".join(tables),
     )

@@ -232,11 +232,11 @@ def restore(name: str, layout: Layout, variables: Variables) -> Any:
 
 def saved_system(
     variables: Variables, layout: Layout, kind: str, variable: str | None
-) -> tuple[Any, list[str]]:
+) -> tuple[Any, list[str], str]:
     """The "Plant" or the "Controller" in a file of ours, as ``kind`` says.
 
-    Returns the system, and the names of its fields that were not ignored. ``variable`` chooses
-    among several.
+    Returns the system, the names of its fields that were not ignored, and its dotted name.
+    ``variable`` chooses among several.
     """
     space = Workspace(variables)
     groups = [prefix[:-1] for prefix, names in space.groups.items() if names.keys() >= set("abc")]
@@ -271,7 +271,17 @@ def saved_system(
         key: None if key in ignored else restore(full, layout, variables)
         for key, full in layout.fields(name).items()
     }
-    return _build(layout.kind(name), fields), [key for key in fields if key not in ignored]
+    return _build(layout.kind(name), fields), [key for key in fields if key not in ignored], name
+
+
+def saved_operating_point(variables: Variables, layout: Layout, plant: str) -> tuple | None:
+    """The u0 and y0 that were saved beside the plant of this dotted name, if there are any."""
+    beside = layout.fields(plant.rpartition(".")[0]) if plant else {}
+    if not all(key in beside and layout.kind(beside[key]).endswith("]") for key in ("u0", "y0")):
+        return None
+    if not all(beside[key] in variables for key in ("u0", "y0")):  # The user has left them out.
+        return None
+    return layout.array(variables, beside["u0"]), layout.array(variables, beside["y0"])
 
 
 def _with_private_names(kind: str, fields: dict[str, Any], names: list[str]) -> dict[str, Any]:

@@ -1,0 +1,199 @@
+"""The likeliest parameters of the user's own model, and their standard errors.
+
+JAX differentiates the user's function, which gives a plant. Its steady Kalman filter has the error
+covariance H, and is the predictor
+
+    S = C H C' + V          L = (A H C' + WV) S^-1          F = A - L C
+
+Since L is optimal, its own change drops out of the change of H:
+
+    dH = F dH F' + (dA - L dC) H F' + F H (dA - L dC)' + [I -L] [dW dWV; dWV' dV] [I -L]'
+
+So only the user's function is compiled under a transform, and the solvers' programs come from the
+cache. The covariance of the parameters is the inverse of Fisher's information.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.errors import InputError, SolverError
+from ..linalg.linear_equations import solve_discrete_lyapunov
+from ..systems.gains import optimal_gains
+from ..systems.plant import Plant
+from .likelihood import Quadratic, descend, quadratic_model, white_covariance
+from .predictor import Errors, Predictor, errors_on, spectral_radius
+from .records import Record, Units, readings
+from .user_model import Parameterized
+
+# A descent ends at this gain in merit, which is a step of a thirtieth of a standard error.
+_TOLERANCE = 1e-3
+_MOST_STEPS = 200
+# A value has faded if its information has shrunk to this share, and all of its move costs nothing.
+_FADED = 1e-6
+# A mix of parameters is not determined if its information is below this share of their own.
+_SINGULAR = 1e-10
+
+
+def _filter_of(plant: Plant, d: dict[str, np.ndarray], units: Units) -> tuple[Predictor, Predictor]:
+    """The predictor that heads this file and its derivatives, for signals in these units."""
+    gains = optimal_gains(plant, only="observer")
+    A, B, C, D, V = (np.asarray(M) for M in (plant.A, plant.B, plant.C, plant.D, plant.V))
+    H, L = np.asarray(gains.error_covariance), np.asarray(gains.observer_gain)
+    S, F = C @ H @ C.T + (V + V.T) / 2, A - L @ C
+
+    def both_ways(M: np.ndarray) -> np.ndarray:
+        return M + M.mT
+
+    half = (d["A"] - L @ d["C"]) @ H @ F.T - d["WV"] @ L.T + (d["W"] + L @ d["V"] @ L.T) / 2
+    dH = np.asarray(solve_discrete_lyapunov(F, both_ways(half)))
+    dS = both_ways(d["C"] @ H @ C.T + d["V"] / 2) + C @ dH @ C.T
+    dL = np.linalg.solve(
+        S, (d["A"] @ H @ C.T + A @ dH @ C.T + A @ H @ d["C"].mT + d["WV"] - L @ dS).mT
+    ).mT
+    dF, dB = d["A"] - dL @ C - L @ d["C"], d["B"] - dL @ D - L @ d["D"]
+
+    def scaled(F: Any, B: Any, L: Any, C: Any, D: Any, S: Any) -> Predictor:
+        u, y = units.u_scale, units.y_scale[:, None]
+        return Predictor(F, B * u, L * y.T, C / y, D * u / y, 0 * S[..., 0], S / y / y.T)
+
+    return scaled(F, B - L @ D, L, C, D, S), scaled(dF, dB, dL, d["C"], d["D"], dS)
+
+
+class Estimate(NamedTuple):
+    """Some values of the parameters, and what follows from them on some records.
+
+    Attributes:
+        values: The user's parameters, and then the predictor's c if offsets are fitted.
+        merit: Minus twice the log-likelihood. If it is infinite, the rest is None.
+        predictor: The plant's filter.
+        directions: Its derivative in each value.
+        errors: What it does on each record.
+    """
+
+    values: np.ndarray
+    merit: float
+    predictor: Predictor = None  # type: ignore[assignment]
+    directions: Predictor = None  # type: ignore[assignment]
+    errors: list[Errors] = None  # type: ignore[assignment]
+
+
+class GreyBox:
+    """The user's model on some records."""
+
+    def __init__(
+        self, model: Parameterized, records: Sequence[Record], units: Units, offsets: bool
+    ) -> None:
+        self._model, self._records, self._units = model, records, units
+        self._offsets = len(units.y_scale) * offsets
+        self._readings = readings(records)
+
+    def start(self) -> np.ndarray:
+        """The user's start, with no offsets."""
+        return np.pad(self._model.start, (0, self._offsets))
+
+    def _noise_share(self, errors: list[Errors]) -> float:
+        """The share of the readings that the fitted first states leave for the noise."""
+        return max(1 - sum(one.absorbed.shape[1] for one in errors) / self._readings.sum(), 0.1)
+
+    def _assessed(self, values: np.ndarray) -> Estimate:
+        count = len(self._model.start)
+        p, d = _filter_of(*self._model.with_derivatives(values[:count]), self._units)
+        if not spectral_radius(p.F) < 1:
+            return Estimate(values, np.inf)
+        if self._offsets:
+            p = p._replace(c=values[count:])
+            d = Predictor(
+                *(np.concatenate([M, np.zeros_like(M, shape=(len(p.c), *M.shape[1:]))]) for M in d)
+            )
+            d.c[count:] = np.eye(len(p.c))
+        errors = [errors_on(p, record) for record in self._records]
+        share = self._noise_share(errors)
+        merit = sum(share * one.log_det + (one.white**2).sum() for one in errors)
+        return Estimate(values, merit if np.isfinite(merit) else np.inf, p, d, errors)
+
+    def _tried(self, values: np.ndarray) -> Estimate:
+        """`_assessed`, with an infinite merit where the values give no plant that has a filter."""
+        try:
+            return self._assessed(values)
+        except (InputError, SolverError, np.linalg.LinAlgError):
+            return Estimate(values, np.inf)
+
+    def quadratic(self, at: Estimate) -> Quadratic:
+        """Fisher's information and half the merit's gradient, in which S changes too."""
+        p, d, share = at.predictor, at.directions, self._noise_share(at.errors)
+        # The part of S is that of least squares which bring the white errors' covariance to I.
+        misfit = white_covariance(self._records, at.errors) / share - np.eye(len(p.S))
+        weight = np.sqrt(share * np.sqrt(np.outer(self._readings, self._readings)) / 2)
+        changes = np.moveaxis(-weight * (p.whitening @ d.S @ p.whitening.T), 0, -1)
+        return quadratic_model(p, d, self._records, at.errors).plus(changes, weight * misfit)
+
+    def fitted(self, values: np.ndarray, report: Callable[[str], None]) -> Estimate:
+        """The end of a descent from these values. Raises if they give no valid model."""
+        try:
+            start = self._assessed(values)
+        except SolverError as error:
+            raise SolverError(
+                f"The model has no filter at its start. {error}", error.status
+            ) from None
+        if not np.isfinite(start.merit):
+            raise InputError("The log has no finite likelihood under the model at its start.")
+
+        best, faded = self._descended(start, report)
+        if faded.any():
+            again = self._tried(np.where(faded, values, best.values))
+            if np.isfinite(again.merit):
+                best = min(best, self._descended(again, report)[0], key=lambda one: one.merit)
+        return best
+
+    def _descended(
+        self, start: Estimate, report: Callable[[str], None]
+    ) -> tuple[Estimate, np.ndarray]:
+        """The end of one descent, and which values have faded in it.
+
+        While the rest of a model is far off, a variance's logarithm can run to where it has no
+        effect. Its steps would then be huge, and spoil those of the others. So it is held, and
+        `fitted` gives it a second try from its start.
+        """
+        first = np.diagonal(self.quadratic(start).information)
+
+        def has_faded(at: Estimate, information: np.ndarray) -> np.ndarray:
+            now = np.diagonal(information)
+            return (now < _FADED * first) & (now < 1 / (at.values - start.values) ** 2)
+
+        def linearized(at: Estimate) -> tuple[Quadratic, Callable[[np.ndarray], Estimate]]:
+            report("Fitting the model's parameters.")
+            information, gradient = self.quadratic(at)
+            free = ~has_faded(at, information)
+            held = Quadratic(information * np.outer(free, free), gradient * free)
+            return held, lambda step: self._tried(at.values + step * free)
+
+        end = descend(start, linearized, _TOLERANCE, _MOST_STEPS)
+        return end, has_faded(end, self.quadratic(end).information)
+
+
+class Uncertainty(NamedTuple):
+    """How well a log determines the values.
+
+    Attributes:
+        covariance: Their covariance. That of a value which is not determined is infinite.
+        distance: How many standard errors a further Gauss-Newton step would move them.
+    """
+
+    covariance: np.ndarray
+    distance: float
+
+
+def uncertainty(quadratic: Quadratic) -> Uncertainty:
+    """The inverse of the information, as far as there is one."""
+    information, gradient = quadratic
+    scale = np.sqrt(np.where(np.diagonal(information) > 0, np.diagonal(information), 1))
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(information / np.outer(scale, scale)))
+    known = curvatures > _SINGULAR
+    root = axes[:, known] / np.sqrt(curvatures[known]) / scale[:, None]
+    covariance = root @ root.T
+    # A value that takes any real part in an undetermined mix is itself undetermined.
+    unknown = (axes[:, ~known] ** 2).sum(axis=1) > np.sqrt(_SINGULAR)
+    covariance[unknown], covariance[:, unknown] = np.inf, np.inf
+    return Uncertainty(covariance, float(np.linalg.norm(gradient @ root)))

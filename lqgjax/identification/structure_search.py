@@ -1,0 +1,240 @@
+"""The choice of a model's order, its dead time, and whether it has a D.
+
+Structures are compared by Schwarz's criterion, here called the *score*: the merit, plus the log of
+the number of samples for each parameter. Starts are cheap and descents are not. So the starts of
+every order are scored first, and descents then walk from the best of them while the score falls.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from . import log_checks
+from .black_box import BlackBox, Candidate
+from .lagged import Lagged, lag_counts, longest_lagged
+from .predictor import Predictor
+from .records import Record, readings, ready_to_fit
+from .subspace import Subspace
+
+# The highest order that is chosen, apart from the states of a dead time.
+MOST_STATES = 20
+# An order is tried only if the log has this many readings for each of its parameters.
+READINGS_PER_PARAMETER = 4
+# The scoring of starts ends after this many orders in a row that are no better.
+_PATIENCE = 3
+# A descent in the search ends at this gain in merit, which is far below the price of a state, or
+# after this many steps. The last descent goes further.
+_SEARCH = 3.0, 15
+_LAST = 0.3, 30
+# A D is put in the plant or in the controller only if that wins by this much in score.
+_MARGIN_FOR_D = 10
+# A D is plain if it explains this share of the errors. A controller's would then show as feedback.
+_PLAIN_D = 0.2
+
+Report = Callable[[str], None]
+
+
+class Structure(NamedTuple):
+    """A fitted predictor, with what it needs of the records.
+
+    Attributes:
+        predictor: The predictor for the delayed inputs.
+        delay: The dead time of each input, in samples.
+        direct: Whether its D was fitted. None means that it was not, though the log may show one.
+    """
+
+    predictor: Predictor
+    delay: tuple[int, ...]
+    direct: bool | None
+
+
+def parameter_count(order: int, inputs: int, outputs: int, direct: bool) -> int:
+    """The free numbers of a predictor, with its offsets but without S and the first states."""
+    return order * (inputs + 2 * outputs) + outputs * (1 + direct * inputs)
+
+
+class _Orders:
+    """The models of every order for some records, each fitted when it is first asked for."""
+
+    def __init__(self, box: BlackBox, report: Report, least_order: int = 1) -> None:
+        self.box, self._report = box, report
+        self._sizes = box.records[0].u.shape[1], box.records[0].y.shape[1]
+        counts = lag_counts(box.records, least=-(-least_order // self._sizes[1]) + 1)
+        self._subspaces = [Subspace(Lagged(box.records, lags), box.direct) for lags in counts]
+        self.starts = functools.cache(self._starts)
+        allowed = readings(box.records).sum() / READINGS_PER_PARAMETER
+        orders = range(1, min(MOST_STATES, self._subspaces[-1].most_states) + 1)
+        self._most = max((n for n in orders if self._parameters(n) <= allowed), default=1)
+
+    def _parameters(self, order: int) -> int:
+        return parameter_count(order, *self._sizes, self.box.direct)
+
+    def score(self, model: Candidate) -> float:
+        """Schwarz's criterion. Each record's first state is charged only twice its chance gain."""
+        order, first_states = model.predictor.order, len(self.box.records)
+        price = np.log(self.box.samples) * self._parameters(order) + 2 * order * first_states
+        return model.merit + price
+
+    def score_with_no_states(self) -> float:
+        """The score of a plain gain, or without a D of white noise."""
+        lagged = Lagged(self.box.records, 0)
+        log_det = lagged.log_det(lagged.y([0]), lagged.u([0]) if self.box.direct else [])
+        return self.box.samples * log_det + np.log(self.box.samples) * self._parameters(0)
+
+    def _starts(self, order: int) -> list[Candidate]:
+        """The starts of this order, with the best first."""
+        self._report(f"Trying starts of order {order}.")
+        usable = (one for one in self._subspaces if one.most_states >= order)
+        starts = (self.box.assessed(one.start(order, self.box.radius)) for one in usable)
+        return sorted(starts, key=self.score)
+
+    def best_start(self) -> Candidate:
+        """The start with the best score, of any order."""
+        best = self.starts(1)[0]
+        for order in range(2, self._most + 1):
+            if order > best.predictor.order + _PATIENCE:
+                break
+            best = min(best, self.starts(order)[0], key=self.score)
+        return best
+
+    def refined(self, start: Candidate) -> Candidate:
+        """The end of a short descent from this start."""
+        message = f"Fitting a model of order {start.predictor.order}."
+        return self.box.refined(start, *_SEARCH, lambda: self._report(message))
+
+    def _one_lower(self, model: Candidate) -> Candidate:
+        """The fit with one state less, from the better of its own start and this model cut down."""
+        order = model.predictor.order - 1
+        cut = self.box.assessed(self.box.balanced(model.predictor, order))
+        return self.refined(min(cut, self.starts(order)[0], key=self.score))
+
+    def lowered(self, best: Candidate) -> Candidate:
+        """The best of this model and those below it, down to the first that is no better."""
+        while best.predictor.order > 1 and np.isfinite(best.merit):
+            if not self.score(lower := self._one_lower(best)) < self.score(best):
+                break
+            best = lower
+        return best
+
+    def best(self) -> Candidate:
+        """The fitted model with the best score."""
+        first = self.refined(self.best_start())
+        best = self.lowered(first)
+        while best.predictor.order >= first.predictor.order and best.predictor.order < self._most:
+            higher = self.refined(self.starts(best.predictor.order + 1)[0])
+            if not self.score(higher) < self.score(best):
+                break
+            best = higher
+        return best
+
+    def of_order(self, order: int) -> Candidate:
+        """The best fit of this order, from each of its starts."""
+        return min(map(self.refined, self.starts(order)), key=self.score)
+
+
+def _direct_is_in_plant(records: Sequence[Record], offsets: bool, report: Report) -> bool | None:
+    """Whether the plant has the D that makes u and y move together, or None if that is unclear.
+
+    A D in the controller looks the same as one in the plant. Either explains the log, but the wrong
+    one needs a plant and a controller that each hold the other's states too. So both halves of the
+    loop are modelled both ways, and the simpler pair wins.
+    """
+    # The controller reads y and gives u. Where a reading is missing, it is taken as the mean.
+    backwards = [Record(np.nan_to_num(one.y), one.u) for one in records]
+
+    def score(half: Sequence[Record], direct: bool) -> float:
+        orders = _Orders(BlackBox(half, direct, offsets), report)
+        fitted = orders.refined(orders.best_start())
+        return min(orders.score(fitted), orders.score_with_no_states())
+
+    in_plant = score(records, True) + score(backwards, False)
+    in_controller = score(records, False) + score(backwards, True)
+    return None if abs(in_plant - in_controller) < _MARGIN_FOR_D else in_plant < in_controller
+
+
+def _with_best_delay(
+    records: Sequence[Record], guess: tuple[int, ...], direct: bool, offsets: bool, report: Report
+) -> Structure:
+    """The best order and dead time, by steps of one sample from a guess at the dead time."""
+    # Every model must be scored on the same samples, so all skip those that the longest needs.
+    skipped = max(guess) + 2
+
+    @functools.cache
+    def orders(delay: tuple[int, ...]) -> _Orders:
+        return _Orders(BlackBox(ready_to_fit(records, delay, skipped), direct, offsets), report)
+
+    def score(choice: tuple[tuple[int, ...], Candidate]) -> float:
+        delay, model = choice
+        return orders(delay).score(model) + price * np.count_nonzero(delay)
+
+    def moved(index: int, samples: int) -> tuple[tuple[int, ...], Candidate]:
+        """The choice with this dead time for one input, and an order that is no higher."""
+        tried = (*delay[:index], samples, *delay[index + 1 :])
+        there = orders(tried)
+        starts = there.box.assessed(model.predictor), there.starts(model.predictor.order)[0]
+        trial = there.refined(min(starts, key=there.score))
+        # A change of dead time may do the work of a state.
+        is_near = score((tried, trial)) < score((delay, model)) + price
+        return tried, there.lowered(trial) if is_near else trial
+
+    # A dead time is the best of many, and so gains more by chance than another parameter does.
+    price = 2 * np.log(orders(guess).box.samples)
+    delay, model = guess, orders(guess).best()
+    for index in range(len(guess)):
+        for change in -1, 1:
+            while 0 <= delay[index] + change <= skipped:
+                if not score(trial := moved(index, delay[index] + change)) < score((delay, model)):
+                    break
+                delay, model = trial
+        if delay[index] > 1 and np.count_nonzero(delay) > 1:
+            delay, model = min((delay, model), moved(index, 0), key=score)
+    # A plant that is only slow to respond can look delayed, so no dead time at all is tried too.
+    if any(delay):
+        none = (0,) * len(guess)
+        delay, model = min((delay, model), (none, orders(none).best()), key=score)
+    return Structure(model.predictor, delay, direct)
+
+
+def search(
+    records: Sequence[Record], order: int | None, direct: bool | None, offsets: bool, report: Report
+) -> Structure:
+    """The best model of these records. The order and ``direct`` are chosen where they are None."""
+    stretches, none = ready_to_fit(records), (0,) * records[0].u.shape[1]
+
+    def best(direct: bool) -> Structure:
+        if order is None and any(guess := log_checks.likely_delay(stretches, direct)):
+            return _with_best_delay(records, guess, direct, offsets, report)
+        orders = _Orders(BlackBox(stretches, direct, offsets), report, order or 1)
+        model = orders.best() if order is None else orders.of_order(order)
+        return Structure(model.predictor, none, direct)
+
+    if direct is not None:
+        return best(direct)
+    lagged = longest_lagged(stretches)
+    share = log_checks.share_at_once(lagged)
+    if share > _PLAIN_D and not log_checks.has_feedback(lagged):
+        return best(True)
+    without = best(False)
+    # Inputs that take some samples to act do not also act at once.
+    if not share or all(without.delay):
+        return without
+    if in_plant := _direct_is_in_plant(stretches, offsets, report):
+        return best(True)
+    return without._replace(direct=None) if in_plant is None and share > _PLAIN_D else without
+
+
+def refitted(
+    structure: Structure, records: Sequence[Record], offsets: bool, report: Report
+) -> Structure:
+    """The same structure, fitted closely to these records."""
+    stretches = ready_to_fit(records, structure.delay, max(structure.delay))
+    box = BlackBox(stretches, bool(structure.direct), offsets)
+    start = box.assessed(box.balanced(structure.predictor, structure.predictor.order))
+    p = box.refined(start, *_LAST, lambda: report("Fitting the whole log.")).predictor
+    # The fit has taken some of the noise for signal, by one reading for each free number.
+    outputs, inputs = p.D.shape
+    free = parameter_count(p.order, inputs, outputs, box.direct) + p.order * len(stretches)
+    share = min(free / readings(stretches).sum(), 0.5)
+    return structure._replace(predictor=p._replace(S=p.S / (1 - share)))
