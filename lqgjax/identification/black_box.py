@@ -8,8 +8,8 @@ the merit also charges for what is left of a wrong first state after half of the
 
     trace(S^-1) |F^(samples / 2)|^2
 
-The largest state and the outputs have a spread of 1, so this is about that remnant's square in units
-of the noise. It is nothing for a predictor that forgets well within the log.
+The largest state and the outputs have a spread of 1, so this is about that remnant's square in
+units of the noise. It is nothing for a predictor that forgets well within the log.
 """
 
 from collections.abc import Callable, Sequence

@@ -87,8 +87,8 @@ def require_length(
     if counts.min() < _FEWEST_READINGS or counts.mean() < needed:
         raise InputError(
             f"The log is too short. An output has {counts.min()} readings to fit, and a model of "
-            f"{parameters} parameters needs {needed}. A quarter is held out, and {order + 1} samples "
-            f"are spent at the start of each record and after each gap of {LONGEST_GAP}."
+            f"{parameters} parameters needs {needed}. A quarter is held out, and {order + 1} "
+            f"samples are spent at the start of each record and after each gap of {LONGEST_GAP}."
         )
     if (readings(whole) - readings(fitted)).min() < 3:
         raise InputError(
