@@ -111,6 +111,32 @@ def test_a_feedthrough_is_found(noise):
     assert not quietly(U, y, 1, direct=False).plant.D.any()
 
 
+def test_a_gain_in_the_controller_is_not_taken_for_a_feedthrough():
+    """With only sensor noise, the past of y adds nothing to that of u, as if the loop were open."""
+    y = scipy.signal.lfilter([0, 0.3], [1, -0.6], U - NOISE) + NOISE
+    plant = quietly(U - y, y, 1).plant
+    assert not plant.D.any() and abs(plant.A[0, 0] - 0.9) < 0.03
+
+
+def test_a_weight_is_on_the_outputs_when_there_are_as_many_states():
+    x = [scipy.signal.lfilter([0, 1], [1, -pole], U) for pole in (0.9, -0.3)]
+    plant = lj.identify(U, np.c_[x[0] + x[1] + 0.1 * NOISE, 50 * x[0] + DICE], 1).plant
+    C = np.asarray(plant.C)
+    np.testing.assert_allclose(plant.replace(Q=[1, 7]).Q, C.T @ np.diag([1, 7]) @ C, atol=1e-10)
+    assert plant.states == 2
+
+
+def test_a_step_at_the_very_start_is_in_no_doubt():
+    u = 50.0 * (np.arange(800) >= 3)
+    assert lj.identify(u, response(u) + 0.1 * NOISE[:800], 1, order=2).ok
+
+
+def test_logs_whose_columns_are_swapped_are_refused():
+    first, second = (lj.io.Log(U, Y, 1, (u,), (y,), "", ()) for u, y in ("ab", "ba"))
+    with pytest.raises(lj.InputError, match="different orders"):
+        lj.identify([first, second])
+
+
 def test_an_integrator_fixes_the_input_at_rest():
     found = lj.identify(U + 2, 0.1 * np.cumsum(np.r_[0, U[:-1]]) + 0.05 * NOISE, 1)
     np.testing.assert_allclose([found.plant.A[0, 0], found.u0[0]], [1, 2], atol=1e-3)
@@ -233,7 +259,8 @@ DOUBTFUL = {
     "too little excitation": (SINE, response(SINE) + 0.01 * NOISE),
     "feedback with no excitation": ((-0.4 * COLOURED).round(3), COLOURED.round(3)),
     "log is short": (U[:40], Y[:40]),
-    "in sample 300": (U, np.where(np.arange(COUNT) == 300, 9999, Y)),
+    "in sample 300": (U, np.where(np.isin(np.arange(COUNT), [300, 400, 555, 900, 901]), -127, Y)),
+    "never moves within a record": ([np.zeros(300), np.ones(300)], [NOISE[:300], 9 + DICE[:300]]),
 }
 
 
@@ -263,7 +290,7 @@ def test_an_order_that_is_too_low_is_in_doubt():
         (U, np.nan * Y, {}, "no readings"),
         (U[:5], Y[:5], {}, "too short"),
         (U[:200], Y[:200], {"order": 30}, "too short.* 91 parameters"),
-        (U, np.where(np.arange(COUNT) % 30, np.nan, Y), {}, "after each gap"),
+        (U, np.where(np.arange(COUNT) % 30, np.nan, Y), {}, "20 samples apart"),
         (np.arange(COUNT) > COUNT - 3, Y, {}, "after its inputs begin to move"),
         (U[1:], Y, {}, "1499 samples"),
         (np.where(U > 3, np.nan, U), Y, {}, "u is NaN in row"),

@@ -109,9 +109,22 @@ def test_an_input_that_never_moves_is_named():
     assert "start[1]:" in found.message and "u[0] never moves" in found.message
 
 
-def test_a_wrong_model_is_in_doubt():
+def test_a_variance_of_zero_leaves_the_other_parameters_settled():
+    """Its logarithm has no true value, and may be reported as not determined."""
+    for seed in range(12):
+        u, v = np.random.default_rng(seed).normal(size=(2, 500))
+        y = scipy.signal.lfilter([0, 0.5], [1, -0.8], u) + 0.1 * v
+        with warnings.catch_warnings(action="ignore"):
+            found = lj.identify(u, y, 0.1, model=first_order, start=START)
+        assert all("not determine start[2]:" in doubt for doubt in found.doubts)
+        assert found.plant.W < 1e-3 and abs(found.parameters[0] - 0.8) < 4 * found.errors[0]
+
+
+@pytest.mark.parametrize("lost", [slice(0), slice(None, None, 5)])
+def test_a_wrong_model_is_in_doubt(lost):
     u, y = log()
     y = scipy.signal.lfilter([1], [1, -1.2, 0.8], y, axis=0)
+    y[lost] = np.nan
     with warnings.catch_warnings(action="ignore"):
         found = lj.identify(u, y, 0.1, model=first_order, start=START)
     assert not found.ok and "standard errors do not hold" in found.message

@@ -132,3 +132,9 @@ def test_bad_input_names_its_cause(changes, message):
     plant, u, y, *_ = record(0)
     with pytest.raises(lj.InputError, match=message):
         lj.kalman_filter(**{"plant": plant, "u": u, "y": y} | changes)
+
+
+def test_a_masked_reading_is_missing():
+    plant, u, y, *_ = record(0)
+    masked = np.ma.masked_equal(np.nan_to_num(y, nan=-999), -999)
+    assert_close(lj.kalman_filter(plant, u, masked).x, lj.kalman_filter(plant, u, y).x, 1e-14)

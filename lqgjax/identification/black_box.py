@@ -56,6 +56,8 @@ class BlackBox:
     @property
     def radius(self) -> float:
         """A size of pole at which the charge for a long memory is slight."""
+        # Such a mode shrinks by exp(-8) over half of the log. Below about 70 samples that would
+        # forbid ordinary poles, so the radius has a floor.
         return max(float(np.exp(-16 / self.samples)), 0.8)
 
     def _remnant(self, F: np.ndarray, S: np.ndarray) -> np.ndarray:
@@ -75,6 +77,8 @@ class BlackBox:
             growth = np.diagonal(np.linalg.cholesky(S)) / np.diagonal(root)
         except np.linalg.LinAlgError:  # The errors have overflowed.
             return Candidate(p, np.inf)
+        # With the best S the squared white errors sum to a constant. What is left is the log
+        # determinant for the old S, and how much each output's spread has grown in the new one.
         merit = sum(one.log_det for one in errors) + 2 * self._readings @ np.log(growth)
         merit += (self._remnant(p.F, S) ** 2).sum()
         return Candidate(p._replace(S=S), merit if np.isfinite(merit) else np.inf)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.errors import InputError
 from . import log_checks
-from .lagged import Lagged
+from .lagged import Lagged, longest_lagged
 from .records import LONGEST_GAP, Record, is_still, joined, readings, ready_to_fit
 from .structure_search import READINGS_PER_PARAMETER
 from .validation import ModelFit, Traces, root_mean_square
@@ -16,8 +16,6 @@ from .validation import ModelFit, Traces, root_mean_square
 _FEWEST_READINGS = 15
 # With fewer readings for each parameter than this, a model is in doubt.
 _ENOUGH_PER_PARAMETER = 10
-# Among fewer samples than this, chance can give one error a quarter of all their squares.
-_FEWEST_FOR_GLITCH = 100
 # An error is a surprise if it is this many times what the fit gave reason to expect.
 _SURPRISE = 2.5
 # These are shares of an output's standard deviation. Below the first no error of prediction is
@@ -85,6 +83,11 @@ def require_length(
     counts = readings(usable) if usable else np.zeros(r, int)
     needed = max(_FEWEST_READINGS, -(-READINGS_PER_PARAMETER * parameters // r))
     if counts.min() < _FEWEST_READINGS or counts.mean() < needed:
+        if not usable and readings(fitted).min() >= needed > len(fitted):
+            raise InputError(
+                f"The readings are more than {LONGEST_GAP} samples apart. Resample the log at the "
+                "rate of its readings."
+            )
         raise InputError(
             f"The log is too short. An output has {counts.min()} readings to fit, and a model of "
             f"{parameters} parameters needs {needed}. A quarter is held out, and {order + 1} "
@@ -110,14 +113,23 @@ def of_experiment(
     lagged: Lagged, records: Sequence[Record], order: int, names: Names
 ) -> Iterator[str]:
     """The doubts about an experiment from which a model of this order cannot be found."""
-    if log_checks.lacks_excitation(lagged, joined(records).u):
+    u = joined(records).u
+    if log_checks.lacks_excitation(lagged, u):
         yield (
             "The inputs follow from the outputs almost exactly, as under feedback with no "
             "excitation. The model may then be the controller's inverse, and not the plant. Add a "
             "signal of your own to the input, or move the reference."
         )
+    still_in_each = np.all([is_still(record.u) for record in records], axis=0)
     for index, name in enumerate(names.inputs):
-        if log_checks.independent_movements(lagged, index) <= 2 * order:
+        if still_in_each[index]:
+            yield (
+                f"The input {name} never moves within a record, so the log shows only its steady "
+                "effect. Log a run in which it changes."
+            )
+        elif log_checks.is_stepped(u[:, index]):
+            continue
+        elif log_checks.independent_movements(lagged, index) <= 2 * order:
             yield (
                 f"The input {name} is only a few sines, which is too little excitation to show the "
                 "plant at other frequencies. Use steps or a random signal."
@@ -156,44 +168,57 @@ def of_fit(fit: ModelFit, tested: Traces, from_inputs: bool, names: Names) -> It
         )
 
 
-def of_glitch(returned: Traces, names: Names) -> Iterator[str]:
-    """The doubt about one reading that is so far off that it decides the fit."""
+def of_glitches(returned: Traces, records: Sequence[Record], names: Names) -> Iterator[str]:
+    """The doubt about a few readings that are so far off that they decide the fit."""
+    starts = np.cumsum([0] + [len(record.y) for record in records])
     for name, errors in zip(names.outputs, returned.prediction.T, strict=True):
         squares = np.nan_to_num(errors) ** 2
-        if len(squares) > _FEWEST_FOR_GLITCH and squares.max() > max(squares.sum() / 4, 1):
+        # A glitch is five times the usual error, and more than the output's own spread.
+        far = np.flatnonzero(squares > max(5**2 * squares.mean(), 1))
+        if squares[far].sum() > squares.sum() / 4:
+            record = np.searchsorted(starts, far[0], side="right") - 1
+            which = f" of record {record}" if len(records) > 1 else ""
+            others = f" So are {len(far) - 1} later ones." if len(far) > 1 else ""
             yield (
-                f"The reading of {name} in sample {squares.argmax()} is far from its prediction, "
-                "and decides much of the fit. If it is a glitch, make it NaN."
+                f"The reading of {name} in sample {far[0] - starts[record]}{which} is far from its "
+                f"prediction, and decides much of the fit.{others} Make any glitch NaN."
             )
 
 
-def of_residuals(
-    lagged: Lagged, returned: Traces, direct: bool, allowed: float, remedy: str
-) -> Iterator[str]:
-    """The doubt about a model whose errors are over ``allowed`` times a long regression's."""
-    if not lagged.is_exact:  # Readings that were filled in are easier to predict than real ones.
-        return
-    causes = lagged.both(lagged.past) + (lagged.u([0]) if direct else [])
-    attainable = np.sqrt(np.diagonal(lagged.regression(lagged.y([0]), causes)[1]))
-    # Just after a gap the errors are larger, with no fault of the model's.
-    errors = returned.prediction[1:][~np.isnan(returned.prediction[:-1]).any(axis=1)]
-    ratio = np.nan_to_num(root_mean_square(errors) / attainable).max()
-    # The second term allows for chance, in a ratio of two estimates from this many samples.
-    if ratio > allowed + 4 * np.sqrt(len(causes)) / lagged.samples**0.75:
+def of_residuals(returned: Traces, u: np.ndarray, allowed: float, remedy: str) -> Iterator[str]:
+    """The doubt about errors that their own past and the inputs' could still predict.
+
+    Those of a right model are independent of the past, with or without missing readings. They are
+    in doubt if they are more than ``allowed`` times what a regression on that past leaves.
+    """
+    errors = np.nan_to_num(returned.prediction)
+    lagged = longest_lagged([Record(u, errors)])
+    now, past = lagged.y([0]), lagged.both(lagged.past)
+    before, after = (np.diagonal(lagged.regression(now, causes)[1]) for causes in ([], past))
+    ratio = np.sqrt(before / after).max()
+    if ratio > allowed and lagged.chance(now, [], past) < log_checks.SIGNIFICANT:
         yield (
-            f"The model leaves errors of prediction {ratio:.3g} times those of a long regression, "
-            f"so it misses some of the plant's or the noise's dynamics. {remedy}"
+            f"The model's errors of prediction are {ratio:.3g} times what the log allows, so it "
+            f"misses some of the plant's or the noise's dynamics. {remedy}"
         )
 
 
-def undetermined(
-    parameters: Sequence[str], which: np.ndarray, still: np.ndarray, names: Names
-) -> str:
-    """The doubt about parameters with no information. ``still`` marks inputs that never move."""
-    cause = f"The input {_listed(names.inputs, still)} never moves. " if still.any() else ""
+def undetermined(parameters: Sequence[str], which: np.ndarray, cause: str) -> str:
+    """The doubt about parameters of which the log says nothing. The cause may be empty."""
     return (
         f"The log does not determine {_listed(parameters, which)}: other values fit it just as "
         f"well. {cause}Hold some parameters fixed, or excite the plant more."
+    )
+
+
+def lack_of_movement(lagged: Lagged, u: np.ndarray, still: np.ndarray, names: Names) -> str:
+    """A cause for `undetermined` in the inputs u. ``still`` marks those that never move."""
+    if still.any():
+        return f"The input {_listed(names.inputs, still)} never moves. "
+    return (
+        "The log has feedback with no excitation. "
+        if log_checks.lacks_excitation(lagged, u)
+        else ""
     )
 
 

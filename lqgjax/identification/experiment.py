@@ -116,7 +116,12 @@ class Experiment:
         fit = model_fit(tested, returned, self.whole, self.units, horizon)
         from_inputs = from_inputs and not closed_loop and horizon is None
         of_fit = doubts.of_fit(fit, tested, from_inputs, self.names)
-        return Trial(fit, returned, closed_loop, [*doubts.of_glitch(returned, self.names), *of_fit])
+        return Trial(
+            fit,
+            returned,
+            closed_loop,
+            [*doubts.of_glitches(returned, self.whole, self.names), *of_fit],
+        )
 
     def result(
         self, plant: Plant, p: Predictor, trial: Trial, causes: list[str], **fields: Any

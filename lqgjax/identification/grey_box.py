@@ -30,10 +30,12 @@ from .user_model import Parameterized
 # A descent ends at this gain in merit, which is a step of a thirtieth of a standard error.
 _TOLERANCE = 1e-3
 _MOST_STEPS = 200
-# A value has faded if its information has shrunk to this share, and all of its move costs nothing.
+# A value has faded if its information has shrunk to this share in one descent.
 _FADED = 1e-6
 # A mix of parameters is not determined if its information is below this share of their own.
 _SINGULAR = 1e-10
+# Chance alone hardly ever asks for a step of this many standard errors.
+_BY_CHANCE = 4
 
 
 def _filter_of(plant: Plant, d: dict[str, np.ndarray], units: Units) -> tuple[Predictor, Predictor]:
@@ -109,6 +111,7 @@ class GreyBox:
             )
             d.c[count:] = np.eye(len(p.c))
         errors = [errors_on(p, record) for record in self._records]
+        # The readings that the first states use up say nothing of S, and would shrink it.
         share = self._noise_share(errors)
         merit = sum(share * one.log_det + (one.white**2).sum() for one in errors)
         return Estimate(values, merit if np.isfinite(merit) else np.inf, p, d, errors)
@@ -159,6 +162,8 @@ class GreyBox:
         first = np.diagonal(self.quadratic(start).information)
 
         def has_faded(at: Estimate, information: np.ndarray) -> np.ndarray:
+            # The second test says that undoing the value's whole move would change the merit by
+            # less than 1. Without it, all values would count as faded once S had grown enough.
             now = np.diagonal(information)
             return (now < _FADED * first) & (now < 1 / (at.values - start.values) ** 2)
 
@@ -173,27 +178,36 @@ class GreyBox:
         return end, has_faded(end, self.quadratic(end).information)
 
 
-class Uncertainty(NamedTuple):
-    """How well a log determines the values.
-
-    Attributes:
-        covariance: Their covariance. That of a value which is not determined is infinite.
-        distance: How many standard errors a further Gauss-Newton step would move them.
-    """
-
-    covariance: np.ndarray
-    distance: float
-
-
-def uncertainty(quadratic: Quadratic) -> Uncertainty:
-    """The inverse of the information, as far as there is one."""
-    information, gradient = quadratic
+def _inverse_root(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """G with G G' the information's pseudo-inverse, and which values it leaves undetermined."""
     scale = np.sqrt(np.where(np.diagonal(information) > 0, np.diagonal(information), 1))
     curvatures, axes = np.linalg.eigh(np.nan_to_num(information / np.outer(scale, scale)))
     known = curvatures > _SINGULAR
-    root = axes[:, known] / np.sqrt(curvatures[known]) / scale[:, None]
-    covariance = root @ root.T
     # A value that takes any real part in an undetermined mix is itself undetermined.
     unknown = (axes[:, ~known] ** 2).sum(axis=1) > np.sqrt(_SINGULAR)
+    return axes[:, known] / np.sqrt(curvatures[known]) / scale[:, None], unknown
+
+
+def covariance_of(quadratic: Quadratic) -> np.ndarray:
+    """The covariance of the values. That of one which the log does not determine is infinite."""
+    root, unknown = _inverse_root(quadratic.information)
+    covariance = root @ root.T
     covariance[unknown], covariance[:, unknown] = np.inf, np.inf
-    return Uncertainty(covariance, float(np.linalg.norm(gradient @ root)))
+    return covariance
+
+
+def shortfall(quadratic: Quadratic, values: np.ndarray) -> float:
+    """How many standard errors a further step would move the values, or 0 if they have settled.
+
+    A variance whose truth is zero never settles: by chance the step may ask for a negative one, by
+    up to a few standard errors. Its logarithm is then a value that could double with no effect.
+    """
+    information, gradient = quadratic
+
+    def distance(among: np.ndarray) -> float:
+        root = _inverse_root(information * np.outer(among, among))[0]
+        return float(np.linalg.norm(gradient * among @ root))
+
+    matter = np.diagonal(information) * np.maximum(values**2, 1) > 1
+    whole = distance(np.ones_like(matter))
+    return whole if distance(matter) > 1 or whole > _BY_CHANCE else 0.0

@@ -18,12 +18,12 @@ from ..systems.plant import Plant
 from . import doubts, log_checks, structure_search
 from .experiment import Experiment, Identified
 from .innovation_form import innovation_form
-from .records import check_records, ready_to_fit
+from .records import check_records, delayed, joined, ready_to_fit
 from .structure_search import Report, parameter_count
 
-# How many times the errors of a long regression a model may leave, before it is in doubt. A user's
+# How many times the least errors of prediction a model may leave, before it is in doubt. A user's
 # model is held to more, since its standard errors count on its being right.
-_ALLOWED_OF_ORDER, _ALLOWED_OF_MODEL = 2.0, 1.05
+_ALLOWED_OF_ORDER, _ALLOWED_OF_MODEL = 1.5, 1.05
 # The seconds between two reports of progress.
 _REPORT_EVERY = 2.0
 
@@ -49,10 +49,13 @@ def identify(
     reason to doubt the model is a warning, and makes the status POOR_MODEL.
 
     With no ``model``, every entry is free, and the start is a subspace fit. The plant is then in
-    innovation form, ``x+ = A x + B u + L e`` and ``y = C x + D u + e``, with states that have no
-    physical meaning. Its Q is ``C'C`` and its R is I. As for a transfer function, a Q that is given
-    to `Plant.replace` weighs the outputs. Schwarz's criterion chooses up to 20 states, and up to
-    100 samples of dead time in each input.
+    innovation form, ``x+ = A x + B u + L e`` and ``y = C x + D u + e``. Its Q is ``C'C`` and its R
+    is I. As for a transfer function, a Q that is given to `Plant.replace` weighs the outputs,
+    unless it is an array that fits the states. With as many states as outputs the two agree, since
+    C is then I wherever it can be. Otherwise the states have no physical meaning.
+
+    Schwarz's criterion chooses up to 20 states, and in each input a dead time of up to 100 samples
+    or a sixth of the longest record. With ``order``, a dead time is fitted like any other dynamics.
 
     The work is in float64 on the CPU, and cannot run under a JAX transform. Its time grows in
     proportion to the samples. Missing readings make it several times slower.
@@ -60,7 +63,8 @@ def identify(
     Args:
         u: The inputs, with a row for each sample, or a list of such records of one plant. A `Log`,
             or a list of them, stands for u, y, dt and the names. With ``model``, None means zero.
-        y: The outputs, in the same way. NaN is a missing reading.
+        y: The outputs, in the same way. NaN is a missing reading. A gap of 20 samples in all the
+            outputs cuts a record in two.
         dt: The sample time.
         order: The number of states, those of any dead time included. By default it is chosen.
         direct: Whether the plant may have a D. By default it has one if the log shows one. Under
@@ -79,8 +83,9 @@ def identify(
         SolverError: If the arithmetic breaks down, or a model has no Kalman filter at its start.
 
     Example:
-        >>> import numpy as np, scipy.signal
+        >>> import jax, numpy as np, scipy.signal
         >>> import lqgjax as lj
+        >>> jax.config.update("jax_enable_x64", True)
         >>> u, noise = np.random.default_rng(0).normal(size=(2, 500))
         >>> y = 20 + scipy.signal.lfilter([0, 0.3], [1, -0.9], u) + 0.02 * noise
         >>> found = lj.identify(u, y, dt=0.1)
@@ -146,6 +151,9 @@ def _from_logs(u: Any, y: Any, dt: Any, input_names: Any, output_names: Any) -> 
         raise InputError(
             f"The logs must have one sample time, but have {min(steps):g} and {max(steps):g} s."
         )
+    headings = {one.input_names + one.output_names for one in logs}
+    if len({tuple(sorted(names)) for names in headings}) < len(headings):
+        raise InputError("The logs have the same columns in different orders. Choose them by name.")
     return (
         [one.u for one in logs],
         [one.y for one in logs],
@@ -192,9 +200,9 @@ def _black_box(
     causes += doubts.of_length(log.fitted, parameter_count(p.order, *log.sizes, direct))
     if after.direct is None:
         causes.append(doubts.UNCLEAR_D)
-    if order is not None:
-        remedy = "Try a higher order, or leave it to be chosen."
-        causes += doubts.of_residuals(log.lagged, trial.traces, direct, _ALLOWED_OF_ORDER, remedy)
+    remedy = "Try a higher order, or leave it to be chosen." if order else "Try a higher order."
+    late_u = joined([delayed(record, delay) for record in log.whole]).u
+    causes += doubts.of_residuals(trial.traces, late_u, _ALLOWED_OF_ORDER, remedy)
     return log.result(innovation_form(p, delay, log.units, dt), p, trial, causes, delay=delay)
 
 
@@ -203,7 +211,7 @@ def _grey_box(
 ) -> Identified:
     """`identify` with the user's model."""
     # Only this kind of model needs the solvers, which take a while to import.
-    from .grey_box import GreyBox, uncertainty
+    from .grey_box import GreyBox, covariance_of, shortfall
     from .user_model import Parameterized
 
     dtype = jax.dtypes.canonicalize_dtype(float)
@@ -222,7 +230,8 @@ def _grey_box(
         before = box.fitted(box.start(), report)
         box = GreyBox(model, ready_to_fit(log.whole), log.units, offsets)
         after = box.fitted(before.values, report)
-        covariance, distance = uncertainty(box.quadratic(after))
+        quadratic = box.quadratic(after)
+        covariance, distance = covariance_of(quadratic), shortfall(quadratic, after.values)
         variances = np.diagonal(covariance)[:count]
         parameters, errors = (
             jax.tree.map(lambda leaf: np.asarray(leaf, dtype), model.unflattened(flat))
@@ -233,14 +242,14 @@ def _grey_box(
     # The user's model may well be one of noise alone, which no simulation from the inputs explains.
     trial = log.trial(before.predictor, p, delay, from_inputs=False)
     causes = list(doubts.of_length(log.fitted, count))
+    u = joined(log.whole).u
     if (unknown := np.isinf(variances)).any():
-        causes.append(doubts.undetermined(model.names, unknown, log.still_inputs, log.names))
-    if distance > 1:
+        cause = doubts.lack_of_movement(log.lagged, u, log.still_inputs, log.names)
+        causes.append(doubts.undetermined(model.names, unknown, cause))
+    if distance:
         causes.append(doubts.unfinished(distance))
     remedy = "Its standard errors do not hold. Free more of it, or try another start."
-    causes += doubts.of_residuals(
-        log.lagged, trial.traces, bool(p.D.any()), _ALLOWED_OF_MODEL, remedy
-    )
+    causes += doubts.of_residuals(trial.traces, u, _ALLOWED_OF_MODEL, remedy)
     fields = {"parameters": parameters, "errors": errors, "covariance": covariance[:count, :count]}
     plant = model.plant(jax.device_put(parameters))
     return log.result(plant, p, trial, causes, delay=delay, **fields)

@@ -17,6 +17,9 @@ from ..systems.plant import Plant, with_origin
 from .predictor import Predictor, spectral_radius
 from .records import Units
 
+# Coordinates with a worse condition than this would cost the solvers half of their digits.
+_INVERTIBLE = 1e4
+
 
 def _delay_line(delay: Sequence[int]) -> System:
     """The discrete system that delays each input by its own number of samples."""
@@ -29,12 +32,26 @@ def _delay_line(delay: Sequence[int]) -> System:
     return System(A, B, C, np.diag(np.equal(delay, 0).astype(float)))
 
 
+def _with_outputs_as_states(p: Predictor, units: Units) -> Predictor:
+    """The predictor whose states are the user's outputs, if there are as many and C is invertible.
+
+    A weight of that size could be meant for the states or for the outputs, and is then both.
+    """
+    is_square = p.order == len(p.C) and p.C.any(axis=0).all()
+    if not (is_square and np.linalg.cond(p.C / np.linalg.norm(p.C, axis=0)) < _INVERTIBLE):
+        return p
+    C = units.y_scale[:, None] * p.C
+    return p.projected(C, np.linalg.inv(p.C) / units.y_scale)
+
+
 def innovation_form(p: Predictor, delay: Sequence[int], units: Units, dt: float) -> Plant:
     """The plant, with a state for each sample of dead time after those of the predictor."""
+    if not any(delay):
+        p = _with_outputs_as_states(p, units)
     line, y_scale = _delay_line(delay), units.y_scale[:, None]
-    undelayed_B = p.B + p.L @ p.D
-    A = np.block([[p.A, undelayed_B @ line.C], [np.zeros((len(line.A), p.order)), line.A]])
-    B = np.vstack([undelayed_B @ line.D, line.B]) / units.u_scale
+    of_late_u = p.B + p.L @ p.D
+    A = np.block([[p.A, of_late_u @ line.C], [np.zeros((len(line.A), p.order)), line.A]])
+    B = np.vstack([of_late_u @ line.D, line.B]) / units.u_scale
     C, D = y_scale * np.hstack([p.C, p.D @ line.C]), y_scale * p.D @ line.D / units.u_scale
     root = np.linalg.cholesky(p.S)
     on_x, on_y = np.pad(p.L @ root, ((0, len(line.A)), (0, 0))), y_scale * root

@@ -10,11 +10,13 @@ from .lagged import Lagged, lag_counts
 from .records import Record
 
 # An effect is real if chance alone would give it less often than this.
-_SIGNIFICANT = 1e-4
+SIGNIFICANT = 1e-4
 # Feedback counts if past outputs explain this share of the inputs' variance that past inputs leave.
 _LEAST_FEEDBACK = 0.02
 # A loop is not excited if less than this share of what is new in its input comes from outside it.
 _LEAST_EXCITATION = 1e-3
+# The same share, for a log whose past shows no feedback.
+_HIDDEN_EXCITATION = 1e-4
 # A variance of the input that is too small to count as new.
 _PREDICTABLE = 1e-10
 # An input with no more levels than this was made of steps, and not by a linear controller.
@@ -29,7 +31,7 @@ def has_feedback(lagged: Lagged) -> bool:
     """Whether past outputs help to foretell the inputs, as they do under a controller."""
     u, own_past, past_y = lagged.u([0]), lagged.u(lagged.past), lagged.y(lagged.past)
     explained = lagged.log_det(u, own_past) - lagged.log_det(u, own_past + past_y)
-    return explained > _LEAST_FEEDBACK and lagged.chance(u, own_past, past_y) < _SIGNIFICANT
+    return explained > _LEAST_FEEDBACK and lagged.chance(u, own_past, past_y) < SIGNIFICANT
 
 
 def share_at_once(lagged: Lagged) -> float:
@@ -38,7 +40,7 @@ def share_at_once(lagged: Lagged) -> float:
     A D in the plant gives such a share, and so does one in the controller.
     """
     y, past, u = lagged.y([0]), lagged.both(lagged.past), lagged.u([0])
-    if lagged.chance(y, past, u) > _SIGNIFICANT:
+    if lagged.chance(y, past, u) > SIGNIFICANT:
         return 0.0
     return float(-np.expm1(lagged.log_det(y, past + u) - lagged.log_det(y, past)))
 
@@ -49,18 +51,38 @@ def inputs_have_effect(records: Sequence[Record], direct: bool) -> bool:
     for lags in 1, 2, *lag_counts(records):
         lagged = Lagged(records, lags)
         inputs = lagged.u(range(0 if direct else 1, lags + 1))
-        if lagged.chance(lagged.y([0]), lagged.y(lagged.past), inputs) < _SIGNIFICANT:
+        if lagged.chance(lagged.y([0]), lagged.y(lagged.past), inputs) < SIGNIFICANT:
             return True
     return False
+
+
+def is_stepped(u: np.ndarray) -> bool:
+    """Whether one input is made of steps: it has few levels, or mostly keeps its last value."""
+    return len(np.unique(u)) <= _MOST_LEVELS or bool((np.diff(u) == 0).mean() > 0.5)
+
+
+def is_white(lagged: Lagged) -> bool:
+    """Whether the inputs' own past says nothing of them."""
+    return lagged.chance(lagged.u([0]), [], lagged.u(lagged.past)) > SIGNIFICANT
+
+
+def is_plainly_open_loop(lagged: Lagged, u: np.ndarray) -> bool:
+    """Whether the inputs u show no feedback, and are of a kind that a controller would not make.
+
+    The first alone is not enough. A controller with a D can hide y in u so well that the past of y
+    adds nothing to that of u.
+    """
+    return not has_feedback(lagged) and (all(map(is_stepped, u.T)) or is_white(lagged))
 
 
 def lacks_excitation(lagged: Lagged, u: np.ndarray) -> bool:
     """Whether some mix of the inputs u is all made by a linear controller, with nothing added.
 
-    Such a log cannot always be told from one in open loop, of a plant with a D and no noise. There
-    too the outputs give the inputs exactly. It is taken as that if the inputs look designed.
+    Such a log cannot always be told from one in open loop, of a plant with a D and little noise.
+    There too the outputs give the inputs almost exactly. So the test is stricter where the past
+    shows no feedback.
     """
-    now, own_past = lagged.u([0]), lagged.u(lagged.past)
+    now = lagged.u([0])
     # An input that its own past gives almost exactly has nothing new for the outputs to explain.
     floor = _PREDICTABLE * np.eye(len(now))
 
@@ -69,14 +91,11 @@ def lacks_excitation(lagged: Lagged, u: np.ndarray) -> bool:
         before, after = (lagged.regression(now, c)[1] + floor for c in (known, known + outputs))
         return scipy.linalg.eigvalsh(after, before)[0]
 
-    share = unexplained(own_past, lagged.y(range(lagged.lags + 1)))
-    if has_feedback(lagged):
-        return share < _LEAST_EXCITATION
-    if all(len(np.unique(column)) <= _MOST_LEVELS for column in u.T):
-        return False
-    if lagged.chance(now, [], own_past) > _SIGNIFICANT:  # Only a plain gain would make white noise.
-        share = unexplained([], lagged.y([0]))
-    return share < _LEAST_EXCITATION / 10
+    if is_plainly_open_loop(lagged, u):
+        # The one controller that can make white noise is a plain gain on white readings.
+        return not all(map(is_stepped, u.T)) and unexplained([], lagged.y([0])) < _HIDDEN_EXCITATION
+    share = unexplained(lagged.u(lagged.past), lagged.y(range(lagged.lags + 1)))
+    return share < (_LEAST_EXCITATION if has_feedback(lagged) else _HIDDEN_EXCITATION)
 
 
 def independent_movements(lagged: Lagged, index: int) -> float:

@@ -15,7 +15,7 @@ from . import log_checks
 from .black_box import BlackBox, Candidate
 from .lagged import Lagged, lag_counts, longest_lagged
 from .predictor import Predictor
-from .records import Record, readings, ready_to_fit
+from .records import Record, joined, readings, ready_to_fit
 from .subspace import Subspace
 
 # The highest order that is chosen, apart from the states of a dead time.
@@ -30,7 +30,7 @@ _SEARCH = 3.0, 15
 _LAST = 0.3, 30
 # A D is put in the plant or in the controller only if that wins by this much in score.
 _MARGIN_FOR_D = 10
-# A D is plain if it explains this share of the errors. A controller's would then show as feedback.
+# A D that explains this share of the errors is too large to leave out in silence.
 _PLAIN_D = 0.2
 
 Report = Callable[[str], None]
@@ -154,47 +154,71 @@ def _direct_is_in_plant(records: Sequence[Record], offsets: bool, report: Report
     return None if abs(in_plant - in_controller) < _MARGIN_FOR_D else in_plant < in_controller
 
 
-def _with_best_delay(
-    records: Sequence[Record], guess: tuple[int, ...], direct: bool, offsets: bool, report: Report
-) -> Structure:
-    """The best order and dead time, by steps of one sample from a guess at the dead time."""
-    # Every model must be scored on the same samples, so all skip those that the longest needs.
-    skipped = max(guess) + 2
+class _Choice(NamedTuple):
+    """A dead time for each input, the model that was fitted with it, and the score of both."""
 
-    @functools.cache
-    def orders(delay: tuple[int, ...]) -> _Orders:
-        return _Orders(BlackBox(ready_to_fit(records, delay, skipped), direct, offsets), report)
+    delay: tuple[int, ...]
+    model: Candidate
+    score: float
 
-    def score(choice: tuple[tuple[int, ...], Candidate]) -> float:
-        delay, model = choice
-        return orders(delay).score(model) + price * np.count_nonzero(delay)
 
-    def moved(index: int, samples: int) -> tuple[tuple[int, ...], Candidate]:
+class _Delays:
+    """The search for the best dead time and order, by steps of one sample from a guess."""
+
+    def __init__(
+        self,
+        records: Sequence[Record],
+        guess: tuple[int, ...],
+        direct: bool,
+        offsets: bool,
+        report: Report,
+    ) -> None:
+        # Every model must be scored on the same samples, so all skip those that the longest needs.
+        self._guess, self._longest = guess, max(guess) + 2
+
+        @functools.cache
+        def orders(delay: tuple[int, ...]) -> _Orders:
+            stretches = ready_to_fit(records, delay, self._longest)
+            return _Orders(BlackBox(stretches, direct, offsets), report)
+
+        self._orders = orders
+        # A dead time is the best of many, and so gains more by chance than another parameter does.
+        self._price = 2 * np.log(orders(guess).box.samples)
+
+    def _choice(self, delay: tuple[int, ...], model: Candidate) -> _Choice:
+        score = self._orders(delay).score(model) + self._price * np.count_nonzero(delay)
+        return _Choice(delay, model, score)
+
+    def _moved(self, best: _Choice, index: int, samples: int) -> _Choice:
         """The choice with this dead time for one input, and an order that is no higher."""
-        tried = (*delay[:index], samples, *delay[index + 1 :])
-        there = orders(tried)
-        starts = there.box.assessed(model.predictor), there.starts(model.predictor.order)[0]
-        trial = there.refined(min(starts, key=there.score))
-        # A change of dead time may do the work of a state.
-        is_near = score((tried, trial)) < score((delay, model)) + price
-        return tried, there.lowered(trial) if is_near else trial
+        delay, p = (*best.delay[:index], samples, *best.delay[index + 1 :]), best.model.predictor
+        orders = self._orders(delay)
+        start = min(orders.box.assessed(p), orders.starts(p.order)[0], key=orders.score)
+        trial = self._choice(delay, orders.refined(start))
+        # A change of dead time may do the work of a state, so a near miss gets a lower order.
+        if trial.score < best.score + self._price:
+            return self._choice(delay, orders.lowered(trial.model))
+        return trial
 
-    # A dead time is the best of many, and so gains more by chance than another parameter does.
-    price = 2 * np.log(orders(guess).box.samples)
-    delay, model = guess, orders(guess).best()
-    for index in range(len(guess)):
-        for change in -1, 1:
-            while 0 <= delay[index] + change <= skipped:
-                if not score(trial := moved(index, delay[index] + change)) < score((delay, model)):
-                    break
-                delay, model = trial
-        if delay[index] > 1 and np.count_nonzero(delay) > 1:
-            delay, model = min((delay, model), moved(index, 0), key=score)
-    # A plant that is only slow to respond can look delayed, so no dead time at all is tried too.
-    if any(delay):
-        none = (0,) * len(guess)
-        delay, model = min((delay, model), (none, orders(none).best()), key=score)
-    return Structure(model.predictor, delay, direct)
+    def best(self) -> _Choice:
+        """The best choice near the guess, or that with no dead time at all."""
+        best = self._choice(self._guess, self._orders(self._guess).best())
+        for index in range(len(best.delay)):
+            for change in -1, 1:
+                while 0 <= best.delay[index] + change <= self._longest:
+                    trial = self._moved(best, index, best.delay[index] + change)
+                    if not trial.score < best.score:
+                        break
+                    best = trial
+            if best.delay[index] > 1 and np.count_nonzero(best.delay) > 1:
+                best = min(best, self._moved(best, index, 0), key=lambda one: one.score)
+        # A plant that is only slow to respond can look delayed.
+        if any(best.delay):
+            none = (0,) * len(best.delay)
+            best = min(
+                best, self._choice(none, self._orders(none).best()), key=lambda one: one.score
+            )
+        return best
 
 
 def search(
@@ -205,7 +229,8 @@ def search(
 
     def best(direct: bool) -> Structure:
         if order is None and any(guess := log_checks.likely_delay(stretches, direct)):
-            return _with_best_delay(records, guess, direct, offsets, report)
+            delay, model, _ = _Delays(records, guess, direct, offsets, report).best()
+            return Structure(model.predictor, delay, direct)
         orders = _Orders(BlackBox(stretches, direct, offsets), report, order or 1)
         model = orders.best() if order is None else orders.of_order(order)
         return Structure(model.predictor, none, direct)
@@ -214,7 +239,7 @@ def search(
         return best(direct)
     lagged = longest_lagged(stretches)
     share = log_checks.share_at_once(lagged)
-    if share > _PLAIN_D and not log_checks.has_feedback(lagged):
+    if share > _PLAIN_D and log_checks.is_plainly_open_loop(lagged, joined(stretches).u):
         return best(True)
     without = best(False)
     # Inputs that take some samples to act do not also act at once.

@@ -18,6 +18,8 @@ _SWAMPED = 0.25
 class ModelFit(Shown):
     """How good a model is on the last quarter of each record, which was held out from its fit.
 
+    The quarter is that of the samples since the last of the inputs first moved.
+
     A score is ``1 - (the error's root mean square) / (the output's standard deviation in the whole
     log)``, for each output. So 1 is perfect, and 0 is no better than the output's mean. The model
     that `identify` returns has since been fitted to the held-out samples too, and a score is the

@@ -12,7 +12,8 @@ from .canvas import literal, new_figure
 def model_fit(found: Identified) -> Any:
     """Each measured output with its simulation, and below it the errors of one-step prediction.
 
-    The model is the one that had not yet seen the held-out samples, which are shaded. Several
+    The model is the one that had not yet seen the held-out samples, which are shaded. The scores
+    in the titles are those of `ModelFit`. Several
     records follow one another. The residuals of a good model are even noise about zero.
     """
     if not isinstance(found, Identified):

@@ -141,7 +141,7 @@ def _readings(y: Any, outputs: int, dtype: np.dtype) -> Any:
     if is_traced(y):
         return checks.matrix("y", y, dtype, None, outputs, why)
     try:
-        y = on_host(y)
+        y = on_host(np.ma.filled(y.astype(float), np.nan) if np.ma.isMaskedArray(y) else y)
         missing = np.isnan(y)
     except (TypeError, ValueError):  # It is no array of numbers, which the check below explains.
         return checks.matrix("y", y, dtype, None, outputs, why)
