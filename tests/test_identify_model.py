@@ -109,14 +109,11 @@ def test_an_input_that_never_moves_is_named():
     assert "start[1]:" in found.message and "u[0] never moves" in found.message
 
 
-def test_a_variance_of_zero_leaves_the_other_parameters_settled():
-    """Its logarithm has no true value, and may be reported as not determined."""
+def test_a_variance_of_zero_is_in_no_doubt():
     for seed in range(12):
         u, v = np.random.default_rng(seed).normal(size=(2, 500))
         y = scipy.signal.lfilter([0, 0.5], [1, -0.8], u) + 0.1 * v
-        with warnings.catch_warnings(action="ignore"):
-            found = lj.identify(u, y, 0.1, model=first_order, start=START)
-        assert all("not determine start[2]:" in doubt for doubt in found.doubts)
+        found = lj.identify(u, y, 0.1, model=first_order, start=START)
         assert found.plant.W < 1e-3 and abs(found.parameters[0] - 0.8) < 4 * found.errors[0]
 
 

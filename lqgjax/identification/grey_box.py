@@ -13,6 +13,7 @@ So only the user's function is compiled under a transform, and the solvers' prog
 cache. The covariance of the parameters is the inverse of Fisher's information.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -30,7 +31,7 @@ from .user_model import Parameterized
 # A descent ends at this gain in merit, which is a step of a thirtieth of a standard error.
 _TOLERANCE = 1e-3
 _MOST_STEPS = 200
-# A value has faded if its information has shrunk to this share in one descent.
+# A value has faded if its information has shrunk to this share of that at the start.
 _FADED = 1e-6
 # A mix of parameters is not determined if its information is below this share of their own.
 _SINGULAR = 1e-10
@@ -132,50 +133,54 @@ class GreyBox:
         changes = np.moveaxis(-weight * (p.whitening @ d.S @ p.whitening.T), 0, -1)
         return quadratic_model(p, d, self._records, at.errors).plus(changes, weight * misfit)
 
-    def fitted(self, values: np.ndarray, report: Callable[[str], None]) -> Estimate:
-        """The end of a descent from these values. Raises if they give no valid model."""
+    @functools.cached_property
+    def _first_information(self) -> np.ndarray:
+        """Each value's own information at the user's start. Raises if that is no valid model."""
         try:
-            start = self._assessed(values)
+            start = self._assessed(self.start())
         except SolverError as error:
             raise SolverError(
                 f"The model has no filter at its start. {error}", error.status
             ) from None
         if not np.isfinite(start.merit):
             raise InputError("The log has no finite likelihood under the model at its start.")
+        return np.diagonal(self.quadratic(start).information)
 
-        best, faded = self._descended(start, report)
-        if faded.any():
-            again = self._tried(np.where(faded, values, best.values))
-            if np.isfinite(again.merit):
-                best = min(best, self._descended(again, report)[0], key=lambda one: one.merit)
-        return best
+    def faded(self, at: Estimate, quadratic: Quadratic) -> np.ndarray:
+        """Which values have run to where they have no effect, as a variance's logarithm can.
 
-    def _descended(
-        self, start: Estimate, report: Callable[[str], None]
-    ) -> tuple[Estimate, np.ndarray]:
-        """The end of one descent, and which values have faded in it.
-
-        While the rest of a model is far off, a variance's logarithm can run to where it has no
-        effect. Its steps would then be huge, and spoil those of the others. So it is held, and
-        `fitted` gives it a second try from its start.
+        The second test says that undoing the value's whole move would change the merit by less than
+        1. Without it, all values would count as faded once S had grown enough.
         """
-        first = np.diagonal(self.quadratic(start).information)
+        now = np.diagonal(quadratic.information)
+        has_shrunk = now < _FADED * self._first_information
+        return has_shrunk & (now * (at.values - self.start()) ** 2 < 1)
 
-        def has_faded(at: Estimate, information: np.ndarray) -> np.ndarray:
-            # The second test says that undoing the value's whole move would change the merit by
-            # less than 1. Without it, all values would count as faded once S had grown enough.
-            now = np.diagonal(information)
-            return (now < _FADED * first) & (now < 1 / (at.values - start.values) ** 2)
+    def _descended(self, values: np.ndarray, report: Callable[[str], None]) -> Estimate:
+        """The end of one descent. A faded value is held, or its steps would spoil the others'."""
 
         def linearized(at: Estimate) -> tuple[Quadratic, Callable[[np.ndarray], Estimate]]:
             report("Fitting the model's parameters.")
-            information, gradient = self.quadratic(at)
-            free = ~has_faded(at, information)
-            held = Quadratic(information * np.outer(free, free), gradient * free)
+            whole = self.quadratic(at)
+            free = ~self.faded(at, whole)
+            held = Quadratic(whole.information * np.outer(free, free), whole.gradient * free)
             return held, lambda step: self._tried(at.values + step * free)
 
-        end = descend(start, linearized, _TOLERANCE, _MOST_STEPS)
-        return end, has_faded(end, self.quadratic(end).information)
+        start = self._tried(values)
+        if not np.isfinite(start.merit):
+            return start
+        return descend(start, linearized, _TOLERANCE, _MOST_STEPS)
+
+    def fitted(self, values: np.ndarray, report: Callable[[str], None]) -> Estimate:
+        """The best values near these. Raises if the user's start gives no valid model."""
+        if not np.isfinite(self._first_information).all():
+            raise InputError("The model has no finite derivative at its start.")
+        best = self._descended(values, report)
+        # A value may have faded only because the rest was far off, so it gets a second try.
+        if (faded := self.faded(best, self.quadratic(best))).any():
+            again = self._descended(np.where(faded, self.start(), best.values), report)
+            best = min(best, again, key=lambda one: one.merit)
+        return best
 
 
 def _inverse_root(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -243,7 +243,8 @@ def _grey_box(
     trial = log.trial(before.predictor, p, delay, from_inputs=False)
     causes = list(doubts.of_length(log.fitted, count))
     u = joined(log.whole).u
-    if (unknown := np.isinf(variances)).any():
+    # A variance that fits as zero has an infinite error in its logarithm, and is no fault.
+    if (unknown := np.isinf(variances) & ~box.faded(after, quadratic)[:count]).any():
         cause = doubts.lack_of_movement(log.lagged, u, log.still_inputs, log.names)
         causes.append(doubts.undetermined(model.names, unknown, cause))
     if distance:
