@@ -94,6 +94,15 @@ def test_it_asks_for_the_columns_and_keeps_its_input(capsys):
     assert "also an input" in capsys.readouterr().err
 
 
+def test_a_users_own_u0_leaves_the_limits_as_deviations(capsys):
+    plant = lj.Plant(0.5, 1, 1, dt=1)
+    lj.io.save("own.npz", {"plant": plant, "u0": np.full(1, 40.0), "y0": np.ones(1)})
+    lj.io.save("k.npz", lj.Controller(0.1, 0.1, -0.1, dt=1))
+    assert cli.main("export own.npz k.npz --limit 2".split()) == 0
+    header = capsys.readouterr().out
+    assert "u[0] = 2.0;" in header and "loop_U0" not in header
+
+
 def test_the_header_states_the_operating_point():
     k = lj.Controller(0.5, 1, 1, dt=1)
     text = lj.io.to_c(k, operating_point=([4], [20.5]))

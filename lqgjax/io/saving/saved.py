@@ -275,8 +275,13 @@ def saved_system(
 
 
 def saved_operating_point(variables: Variables, layout: Layout, plant: str) -> tuple | None:
-    """The u0 and y0 that were saved beside the plant of this dotted name, if there are any."""
+    """The u0 and y0 that `identify` found for the plant of this dotted name, or else None.
+
+    A user's own dict may have a u0 and a y0 too. They must not change what its limits mean.
+    """
     beside = layout.fields(plant.rpartition(".")[0]) if plant else {}
+    if not beside.keys() >= {"fit", "doubts", "closed_loop"}:
+        return None
     if not all(key in beside and layout.kind(beside[key]).endswith("]") for key in ("u0", "y0")):
         return None
     if not all(beside[key] in variables for key in ("u0", "y0")):  # The user has left them out.
