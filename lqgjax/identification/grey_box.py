@@ -23,7 +23,7 @@ from ..base.errors import InputError, SolverError
 from ..linalg.linear_equations import solve_discrete_lyapunov
 from ..systems.gains import optimal_gains
 from ..systems.plant import Plant
-from .likelihood import Quadratic, descend, quadratic_model, white_covariance
+from .likelihood import Quadratic, descend, principal_axes, quadratic_model, white_covariance
 from .predictor import Errors, Predictor, errors_on, spectral_radius
 from .records import Record, Units, readings
 from .user_model import Parameterized
@@ -185,8 +185,7 @@ class GreyBox:
 
 def _inverse_root(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """G with G G' the information's pseudo-inverse, and which values it leaves undetermined."""
-    scale = np.sqrt(np.where(np.diagonal(information) > 0, np.diagonal(information), 1))
-    curvatures, axes = np.linalg.eigh(np.nan_to_num(information / np.outer(scale, scale)))
+    scale, curvatures, axes = principal_axes(information)
     known = curvatures > _SINGULAR
     # A value that takes any real part in an undetermined mix is itself undetermined.
     unknown = (axes[:, ~known] ** 2).sum(axis=1) > np.sqrt(_SINGULAR)

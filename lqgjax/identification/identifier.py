@@ -139,7 +139,7 @@ def _fitting() -> Iterator[None]:
 
 
 def _from_logs(u: Any, y: Any, dt: Any, input_names: Any, output_names: Any) -> tuple:
-    """The same arguments, with what any `Log` in the place of u stands for."""
+    """u, y, dt and the names, taken from u if that is a `Log` or a list of them."""
     logs = [u] if isinstance(u, Log) else u
     if not (isinstance(logs, list | tuple) and logs and all(isinstance(one, Log) for one in logs)):
         return u, y, dt, input_names, output_names

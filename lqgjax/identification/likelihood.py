@@ -41,6 +41,14 @@ class Quadratic(NamedTuple):
         return Quadratic(self.information + J.T @ J, self.gradient + residuals.ravel() @ J)
 
 
+def principal_axes(information: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Scales that give the information a unit diagonal, and its eigenvalues and axes in those."""
+    # A direction that changes nothing has no gradient either, and any scale will do for it.
+    scale = np.sqrt(np.where(np.diagonal(information) > 0, np.diagonal(information), 1))
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(information / np.outer(scale, scale)))
+    return scale, curvatures, axes
+
+
 def _of_record(p: Predictor, d: Predictor, record: Record, errors: Errors) -> Quadratic:
     """The quadratic model of one record's squared white errors, along the directions d."""
     count, r = len(d.F), len(p.C)
@@ -114,9 +122,7 @@ def descend(
         (information, gradient), stepped = linearized(model)
         if not np.isfinite(information).all():
             break
-        # A direction that changes nothing has no gradient either, and any scale will do for it.
-        scale = np.sqrt(np.where(np.diagonal(information) > 0, np.diagonal(information), 1))
-        curvatures, axes = np.linalg.eigh(information / np.outer(scale, scale))
+        scale, curvatures, axes = principal_axes(information)
         curvatures, slopes = np.maximum(curvatures, 0), (gradient / scale) @ axes
         if (slopes**2 / (curvatures + 1e3 * _LEAST_DAMPING)).sum() < tolerance:
             break

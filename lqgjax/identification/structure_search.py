@@ -253,7 +253,7 @@ def search(
 def refitted(
     structure: Structure, records: Sequence[Record], offsets: bool, report: Report
 ) -> Structure:
-    """The same structure, fitted closely to these records."""
+    """Fit the structure's predictor closely to these records, keeping its order, delay and D."""
     stretches = ready_to_fit(records, structure.delay, max(structure.delay))
     box = BlackBox(stretches, bool(structure.direct), offsets)
     start = box.assessed(box.balanced(structure.predictor, structure.predictor.order))
