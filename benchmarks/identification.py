@@ -24,6 +24,10 @@ from .processes import ROOT, START, seconds, write_bytecode
 LOGS = ROOT.parent / "shared" / "logs"
 PEERS = ("SLICOT", "SIPPY")
 _OURS = START + "import numpy as np; log = np.load('log.npz'); lj.identify(log['u'], log['y'], 0.1)"
+_OURS_ON_THREE_RECORDS = START + (
+    "import numpy as np; log = np.load('log.npy'); logs = [log, log, log[: 5000 - 2 * len(log)]]; "
+    "lj.identify([one[:, :2] for one in logs], [one[:, 2:] for one in logs], 0.1)"
+)
 
 
 def _whole_processes() -> Iterator[dict]:
@@ -36,6 +40,17 @@ def _whole_processes() -> Iterator[dict]:
             theirs = seconds(ROOT, ["-m", "benchmarks.identify_peers", peer, "log.npz"], folder)
             work = {"work": "a process on 5,000 samples", "seconds": ours}
             yield work | {"peer": peer, "peer_seconds": theirs, "ratio": theirs / ours}
+
+
+def _whole_process_on_a_measured_log() -> Iterator[dict]:
+    """The slowest kind of log: the CD player's gets the highest order, and its D is in doubt."""
+    if not LOGS.is_dir():
+        return
+    table = scipy.io.loadmat(LOGS / "cd_player_arm.mat")["cdplayer"]
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(f"{folder}/log.npy", table)
+        taken = seconds(ROOT, ["-c", _OURS_ON_THREE_RECORDS], folder)
+    yield {"work": "a process on the CD player, repeated to 5,000 samples", "seconds": taken}
 
 
 def _of_peer(peer: str, plants: list[Noisy], logs: list[tuple]) -> Iterator[tuple[float, float]]:
@@ -142,6 +157,7 @@ def run(quick: bool = False) -> Iterator[dict]:
     count = 10 if quick else 200
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         yield from _whole_processes()
+        yield from _whole_process_on_a_measured_log()
         yield from _closed_loops(count, "4 states, 2 by 2", (4, 2, 2))
         yield from _closed_loops(count, "mixed sizes", None)
         yield from _daisy()

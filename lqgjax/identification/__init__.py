@@ -9,7 +9,7 @@ the same length. So neither compiles anything.
 | `identifier.py` | The public function, which calls the others in turn |
 | `experiment.py` | A log made ready for either kind of model, and the result |
 | `records.py` | Checked signals in units of their own spread, and the part that is held out |
-| `recurrences.py` | A linear recurrence, with no loop over the samples |
+| `recurrences.py` | A linear recurrence over many samples |
 | `predictor.py` | A predictor, and its errors on a record |
 | `likelihood.py` | The derivatives of those errors, and the descent that uses them |
 | `lagged.py` | Regressions on the recent past, which need no model |

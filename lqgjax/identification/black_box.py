@@ -135,9 +135,14 @@ class BlackBox:
         return p.projected(to_new, size @ Vt[:order].T / shares)
 
     def refined(
-        self, start: Candidate, tolerance: float, most_steps: int, report: Callable[[], None]
+        self,
+        start: Candidate,
+        tolerance: float,
+        most_steps: int,
+        report: Callable[[], None],
+        small_gain: float = 0,
     ) -> Candidate:
-        """The end of a descent from the start. ``report`` is called before each step."""
+        """The end of `descend` from the start. ``report`` is called before each step."""
 
         def linearized(at: Candidate) -> tuple[Quadratic, Callable[[np.ndarray], Candidate]]:
             report()
@@ -145,4 +150,4 @@ class BlackBox:
 
         if not np.isfinite(start.merit):
             return start
-        return descend(start, linearized, tolerance, most_steps)
+        return descend(start, linearized, tolerance, most_steps, small_gain)

@@ -20,8 +20,8 @@ from .predictor import Errors, Predictor
 from .records import Record, readings
 from .recurrences import states, times_each
 
-# The derivatives are found for this many samples at a time, so that the work stays in the cache.
-_PIECE = 256
+# The derivatives of the state are held this many numbers at a time, so that they stay in the cache.
+_PIECE = 2**16
 # A step is taken if it gains at least this share of what the quadratic model foretold.
 _ACCEPTED = 0.1
 # The damping is relative to each direction's own curvature. The least is round-off in that, and
@@ -63,8 +63,9 @@ def _of_record(p: Predictor, d: Predictor, record: Record, errors: Errors) -> Qu
 
     total = Quadratic(np.zeros((count, count)), np.zeros(count))
     dx, absorbed = np.zeros((1, p.order, count)), np.zeros((count, errors.absorbed.shape[1]))
-    for start in range(0, len(y), _PIECE):
-        now = slice(start, start + _PIECE)
+    piece = max(_PIECE // dx.size, 32)  # Fewer samples would leave the time to Python.
+    for start in range(0, len(y), piece):
+        now = slice(start, start + piece)
         x, u, transient = errors.x[now], record.u[now], errors.transient.within(now.start, now.stop)
         direct = np.tensordot(np.hstack([x, u, np.ones((len(x), 1))]), to_output, 1)
         drive = np.tensordot(np.hstack([x, u, y[now]]), to_state, 1)
@@ -108,6 +109,7 @@ def descend(
     linearized: Callable[[Model], tuple[Quadratic, Callable[[np.ndarray], Model]]],
     tolerance: float,
     most_steps: int,
+    small_gain: float = 0,
 ) -> Model:
     """Levenberg and Marquardt's descent on the merit.
 
@@ -116,6 +118,7 @@ def descend(
         linearized: Gives a model's `Quadratic`, and the function that takes a step from it.
         tolerance: The descent ends when no step can gain this much, or three in a row do not.
         most_steps: It also ends after this many steps.
+        small_gain: It also ends when three steps in a row each gain less than this.
     """
     damping, small_gains = _FIRST_DAMPING, 0
     for _ in range(most_steps):
@@ -138,7 +141,7 @@ def descend(
                 return model
         if gain > foretold / 2:
             damping = max(damping / 10, _LEAST_DAMPING)
-        model, small_gains = trial, small_gains + 1 if gain < tolerance else 0
+        model, small_gains = trial, small_gains + 1 if gain < max(tolerance, small_gain) else 0
         if small_gains == 3:
             break
     return model

@@ -26,7 +26,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .records import Record
-from .recurrences import free_states, states, times_each
+from .recurrences import free_outputs, free_states, states, times_each
 
 # P is dropped once it adds less than this share to the variance of the next errors.
 _NEGLIGIBLE_P = 1e-3
@@ -69,8 +69,7 @@ class Predictor(NamedTuple):
 
     def visibility(self, steps: int) -> np.ndarray:
         """G such that an error x in the state adds ``x'G x`` to this many squared white errors."""
-        effects = free_states(self.F.T, (self.whitening @ self.C).T, steps - 1)
-        effects = effects.mT.reshape(-1, self.order)
+        effects = free_outputs(self.whitening @ self.C, self.F, steps).reshape(-1, self.order)
         return effects.T @ effects
 
 
@@ -162,15 +161,19 @@ class Errors(NamedTuple):
 
 
 def _effect_of_first_state(p: Predictor, transient: Transient, samples: int) -> np.ndarray:
-    """The states that follow from each unit first state, until they are forgotten."""
+    """The outputs that follow from each unit first state, until it is forgotten."""
     pieces, x, start = [], np.eye(p.order), 0
     while start < samples and abs(x).max() > _FORGOTTEN:
         # Most predictors forget within the first short piece, and the later ones grow.
         steps = min(samples - start, _FIRST_PIECE + start)
         F = transient.within(start, start + steps).transitions(p, steps)
-        piece = free_states(F, x, steps)
-        pieces.append(piece[:-1])
-        x, start = piece[-1], start + steps
+        if F.ndim == 2:  # The filter is steady, so the states on the way are not needed.
+            outputs, x = free_outputs(p.C, F, steps) @ x, np.linalg.matrix_power(F, steps) @ x
+        else:
+            piece = free_states(F, x, steps)
+            outputs, x = p.C @ piece[:-1], piece[-1]
+        pieces.append(outputs)
+        start += steps
     return np.concatenate(pieces)
 
 
@@ -186,14 +189,14 @@ def errors_on(p: Predictor, record: Record) -> Errors:
     effect = _effect_of_first_state(p, transient, samples)
     memory = len(effect)
     early = transient.within(0, memory)
-    columns = early.whitened(p, p.C @ effect).reshape(-1, p.order)
+    columns = early.whitened(p, effect).reshape(-1, p.order)
     sizes = np.linalg.norm(columns, axis=0) + np.finfo(float).tiny
     U, values, Vt = np.linalg.svd(columns / sizes, full_matrices=False)
     # A combination of states that the outputs never show is left at zero.
     seen = values > 1e-10 * values[0]
     unexplained = early.whitened(p, to_explain[:memory] - x[:memory] @ p.C.T).ravel()
     first = (unexplained @ U[:, seen] / values[seen]) @ Vt[seen] / sizes
-    x[:memory] += effect @ first
+    x[:memory] += free_states(early.transitions(p, memory), first, memory)[:-1]
 
     e = np.where(present, to_explain - x @ p.C.T, 0)
     diagonals = np.tile(np.diagonal(p.whitening), (samples, 1))

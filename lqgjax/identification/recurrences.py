@@ -1,10 +1,14 @@
-"""The recurrence ``x+ = F x + drive`` in NumPy, with no loop over the samples.
+"""The recurrence ``x+ = F x + drive`` in NumPy, with no loop over samples that are small.
 
 An array of samples has a vector for each, or a matrix whose columns are runs side by side. F is one
 matrix, or has a leading axis with a matrix for each step.
 """
 
 import numpy as np
+
+# From this many numbers in a sample, a step's product outweighs Python's time for the step. A plain
+# loop is then quicker, since halving the problem takes twice as many products.
+_LARGE_SAMPLE = 600
 
 
 def times_each(M: np.ndarray, samples: np.ndarray) -> np.ndarray:
@@ -32,10 +36,23 @@ def _accumulate(F: np.ndarray, x: np.ndarray) -> None:
 def states(F: np.ndarray, drive: np.ndarray, first: np.ndarray) -> np.ndarray:
     """The first state, and the state after each step."""
     x = np.concatenate([first[None], drive])
-    _accumulate(F, x)
+    if first.size < _LARGE_SAMPLE:
+        _accumulate(F, x)
+        return x
+    each_F = np.broadcast_to(F, (len(drive), *F.shape[-2:]))
+    for F_t, now, following in zip(each_F, x[:-1], x[1:], strict=True):
+        following += F_t @ now
     return x
 
 
 def free_states(F: np.ndarray, first: np.ndarray, steps: int) -> np.ndarray:
     """`states` with no drive."""
     return states(F, np.zeros((steps, *first.shape)), first)
+
+
+def free_outputs(C: np.ndarray, F: np.ndarray, steps: int) -> np.ndarray:
+    """``C F^t`` for each t below ``steps``, with one F. Each product doubles the known powers."""
+    rows = C
+    while len(rows) < steps * len(C):
+        rows, F = np.vstack([rows, rows @ F]), F @ F
+    return rows.reshape(-1, *C.shape)[:steps]

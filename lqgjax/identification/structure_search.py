@@ -90,7 +90,7 @@ class _Orders:
         starts = (self.box.assessed(one.start(order, self.box.radius)) for one in usable)
         return sorted(starts, key=self.score)
 
-    def best_start(self) -> Candidate:
+    def _best_start(self) -> Candidate:
         """The start with the best score, of any order."""
         best = self.starts(1)[0]
         for order in range(2, self._most + 1):
@@ -102,7 +102,15 @@ class _Orders:
     def refined(self, start: Candidate) -> Candidate:
         """The end of a short descent from this start."""
         message = f"Fitting a model of order {start.predictor.order}."
-        return self.box.refined(start, *_SEARCH, lambda: self._report(message))
+        # On a measured log, which no linear model fits exactly, a descent can crawl on for long.
+        # Steps that gain less than a state costs seldom change the choice, so they end it.
+        state_price = np.log(self.box.samples) * (self._parameters(1) - self._parameters(0))
+        return self.box.refined(start, *_SEARCH, lambda: self._report(message), state_price)
+
+    @functools.cached_property
+    def first_fit(self) -> Candidate:
+        """The end of a short descent from the best start of any order."""
+        return self.refined(self._best_start())
 
     def _one_lower(self, model: Candidate) -> Candidate:
         """The fit with one state less, from the better of its own start and this model cut down."""
@@ -120,7 +128,7 @@ class _Orders:
 
     def best(self) -> Candidate:
         """The fitted model with the best score."""
-        first = self.refined(self.best_start())
+        first = self.first_fit
         best = self.lowered(first)
         while best.predictor.order >= first.predictor.order and best.predictor.order < self._most:
             higher = self.refined(self.starts(best.predictor.order + 1)[0])
@@ -134,7 +142,7 @@ class _Orders:
         return min(map(self.refined, self.starts(order)), key=self.score)
 
 
-def _direct_is_in_plant(records: Sequence[Record], offsets: bool, report: Report) -> bool | None:
+def _direct_is_in_plant(with_D: _Orders, without_D: _Orders, report: Report) -> bool | None:
     """Whether the plant has the D that makes u and y move together, or None if that is unclear.
 
     A D in the controller looks the same as one in the plant. Either explains the log, but the wrong
@@ -142,15 +150,16 @@ def _direct_is_in_plant(records: Sequence[Record], offsets: bool, report: Report
     loop are modelled both ways, and the simpler pair wins.
     """
     # The controller reads y and gives u. Where a reading is missing, it is taken as the mean.
-    backwards = [Record(np.nan_to_num(one.y), one.u) for one in records]
+    backwards = [Record(np.nan_to_num(one.y), one.u) for one in with_D.box.records]
 
-    def score(half: Sequence[Record], direct: bool) -> float:
-        orders = _Orders(BlackBox(half, direct, offsets), report)
-        fitted = orders.refined(orders.best_start())
-        return min(orders.score(fitted), orders.score_with_no_states())
+    def controllers(direct: bool) -> _Orders:
+        return _Orders(BlackBox(backwards, direct, with_D.box.offsets), report)
 
-    in_plant = score(records, True) + score(backwards, False)
-    in_controller = score(records, False) + score(backwards, True)
+    def score(half: _Orders) -> float:
+        return min(half.score(half.first_fit), half.score_with_no_states())
+
+    in_plant = score(with_D) + score(controllers(False))
+    in_controller = score(without_D) + score(controllers(True))
     return None if abs(in_plant - in_controller) < _MARGIN_FOR_D else in_plant < in_controller
 
 
@@ -227,12 +236,20 @@ def search(
     """The best model of these records. The order and ``direct`` are chosen where they are None."""
     stretches, none = ready_to_fit(records), (0,) * records[0].u.shape[1]
 
+    @functools.cache
+    def orders(direct: bool, least_order: int) -> _Orders:
+        return _Orders(BlackBox(stretches, direct, offsets), report, least_order)
+
+    @functools.cache
+    def likely_delay(direct: bool) -> tuple[int, ...]:
+        return log_checks.likely_delay(stretches, direct) if order is None else none
+
+    @functools.cache
     def best(direct: bool) -> Structure:
-        if order is None and any(guess := log_checks.likely_delay(stretches, direct)):
+        if any(guess := likely_delay(direct)):
             delay, model, _ = _Delays(records, guess, direct, offsets, report).best()
             return Structure(model.predictor, delay, direct)
-        orders = _Orders(BlackBox(stretches, direct, offsets), report, order or 1)
-        model = orders.best() if order is None else orders.of_order(order)
+        model = orders(direct, 1).best() if order is None else orders(direct, order).of_order(order)
         return Structure(model.predictor, none, direct)
 
     if direct is not None:
@@ -241,13 +258,13 @@ def search(
     share = log_checks.share_at_once(lagged)
     if share > _PLAIN_D and log_checks.is_plainly_open_loop(lagged, joined(stretches).u):
         return best(True)
-    without = best(False)
     # Inputs that take some samples to act do not also act at once.
-    if not share or all(without.delay):
-        return without
-    if in_plant := _direct_is_in_plant(stretches, offsets, report):
-        return best(True)
-    return without._replace(direct=None) if in_plant is None and share > _PLAIN_D else without
+    if not share or (any(likely_delay(False)) and all(best(False).delay)):
+        return best(False)
+    in_plant = _direct_is_in_plant(orders(True, 1), orders(False, 1), report)
+    if in_plant is None and share > _PLAIN_D:
+        return best(False)._replace(direct=None)
+    return best(bool(in_plant))
 
 
 def refitted(
