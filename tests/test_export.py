@@ -19,7 +19,7 @@ from lqgjax import cli
 
 from .discrete_problems import scipy_discrete_cost
 from .problems import assert_close
-from .test_policy import KEY, motor, pair
+from .test_policy import motor, pair
 
 FLAGS = "-Wall -Wextra -pedantic -Werror -Wconversion -Wshadow -Wdouble-promotion -O2".split()
 LANGUAGES = {"c": ("cc", "-std=c99"), "c++": ("c++", "-std=c++11")}
@@ -418,7 +418,6 @@ def test_names_stay_text(in_c):
     ("what", "options", "message"),
     [
         (lambda: lj.Controller(-1, 1, 1), {}, "discretize"),
-        (lambda: lj.YoulaPolicy(*pair(), key=KEY), {}, "network"),
         (lambda: lj.Controller(np.ones((2, 1, 1)), 1, 1, dt=1), {}, "batch"),
         (lambda: lj.servo(motor()[0]), {}, r"\.controller"),
         (lambda: stable()[1], {"dtype": "half"}, '"double" or "float"'),

@@ -15,9 +15,9 @@ from ..linalg.arithmetic.small import Matrix
 from ..run import compiled
 
 # The largest modulus of a filter's pole. It is below 1, so no training makes a filter unstable.
-_SLOWEST = 0.995
+SLOWEST = 0.995
 # The input is clipped at this many standard deviations.
-_LOUDEST = 100
+LOUDEST = 100
 
 
 class ContractingNetwork(eqx.Module):
@@ -52,7 +52,7 @@ class ContractingNetwork(eqx.Module):
 
     def __call__(self, state: Array, e: Array) -> tuple[Array, Array]:
         """The next state and the output, for the scaled innovation e."""
-        e = jnp.clip(e, -_LOUDEST, _LOUDEST)
+        e = jnp.clip(e, -LOUDEST, LOUDEST)
         first = _filtered(self.poles[0], state[0], _mixed(self.first_drive, e))
         hidden = _units(_mixed(self.first_layer, e, first), self.offsets[0])
         second = _filtered(self.poles[1], state[1], _mixed(self.second_drive, e, hidden))
@@ -81,7 +81,7 @@ def _filtered(poles: Matrix, state: Matrix, drive: Array) -> Matrix:
     The step is ``state+ = p state + sqrt(1 - |p|^2) drive``. With that factor, white noise gives
     every filter the same variance.
     """
-    modulus, angle = _SLOWEST * jax.nn.sigmoid(poles[0]), np.pi * jax.nn.sigmoid(poles[1])
+    modulus, angle = SLOWEST * jax.nn.sigmoid(poles[0]), np.pi * jax.nn.sigmoid(poles[1])
     (a, b), cos, sin = state, modulus * jnp.cos(angle), modulus * jnp.sin(angle)
     return jnp.stack([cos * a - sin * b + jnp.sqrt(1 - modulus**2) * drive, sin * a + cos * b])
 

@@ -1,14 +1,16 @@
-"""The text of a C header, for a linear law with a limit on its output."""
+"""The text of a C header, for a linear law with a limit on its output, and any network."""
 
 import re
 import string
-import textwrap
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ... import __version__
+from .c_network import network_parts, network_words
+from .c_numbers import literal, table
+from .network_law import NetworkLaw
 
 FORMAT_VERSION = 2
 # A signal's name is cut to this many characters in the header's comment.
@@ -28,7 +30,7 @@ _HEADER = string.Template("""\
  * and the next good one sets it to 0. The loop is open while it is not 0, so decide how many your
  * plant can take.
  *
-$signals$point_advice
+$signals$point_advice$size_advice
  */
 #ifndef ${name}_LQGJAX_H
 #define ${name}_LQGJAX_H
@@ -40,14 +42,14 @@ $guard
 typedef struct {
     $real x[$order];$lost_field
     $real u[$height]; /* The last output. */
-    unsigned skipped; /* It stops at 65535. */
+    unsigned skipped; /* It stops at 65535. */$network_fields
 } ${name}_state;
 
 static inline void ${name}_init(${name}_state *s)
 {
     int i;
     for (i = 0; i < $order; ++i) $reset = 0;
-    for (i = 0; i < $height; ++i) s->u[i] = 0;
+    for (i = 0; i < $height; ++i) s->u[i] = 0;$network_reset
     s->skipped = 0;
 }
 
@@ -84,29 +86,14 @@ static inline $real ${name}_lqgjax_largest(const $real *values, int count)
     }
     return largest;
 }
-$limit_function
+$limit_function$network_functions
 /* Take one sample of a finite y, and return 1. On an overflow, change nothing and return 0. */
 static inline int ${name}_lqgjax_advance(${name}_state *s, const $real *y)
 {
-$tables
-    $real known[$known], u[$height], next[$order]$lost_local;
-    int i, j;
-
-    for (j = 0; j < $width; ++j) known[j] = y[j];
-    for (j = 0; j < $order; ++j) known[$width + j] = s->x[j];
-    for (i = 0; i < $height; ++i) {
-        $real sum = 0;
-        for (j = 0; j < $linear; ++j) sum += to_u[i][j] * known[j];
-        u[i] = sum;
-    }
-    if (!${name}_lqgjax_all_finite(u, $height)) return 0;
-$anti_windup
-    for (i = 0; i < $order; ++i) {
-        $real change = 0;
-        for (j = 0; j < $known; ++j) change += to_change[i][j] * known[j];
+$output_and_change
 $update
     for (i = 0; i < $order; ++i) s->x[i] = next[i];
-    for (i = 0; i < $height; ++i) s->u[i] = u[i];
+    for (i = 0; i < $height; ++i) s->u[i] = u[i];$network_keep
     return 1;
 }
 
@@ -151,6 +138,23 @@ _POINT_ADVICE = """
 _POINT = """
 #define ${name}_Y0 {$y0}
 #define ${name}_U0 {$u0}"""
+_LINEAR_OUTPUT = """\
+$tables
+    $real known[$known], u[$height], next[$order]$lost_local;
+    int i, j;
+
+    for (j = 0; j < $width; ++j) known[j] = y[j];
+    for (j = 0; j < $order; ++j) known[$width + j] = s->x[j];
+    for (i = 0; i < $height; ++i) {
+        $real sum = 0;
+        for (j = 0; j < $linear; ++j) sum += to_u[i][j] * known[j];
+        u[i] = sum;
+    }
+    if (!${name}_lqgjax_all_finite(u, $height)) return 0;
+$anti_windup
+    for (i = 0; i < $order; ++i) {
+        $real change = 0;
+        for (j = 0; j < $known; ++j) change += to_change[i][j] * known[j];"""
 _PLAIN_UPDATE = """\
         next[i] = s->x[i] + change;
     }
@@ -191,6 +195,8 @@ _LIMIT_HELD = """
 class HeaderLaw(NamedTuple):
     """``u = clip(to_u [y; x])`` and ``x += to_change [y; x; cut]``, where the limit added ``cut``.
 
+    With a network, its output w follows x in both products.
+
     Attributes:
         to_u: The matrix that gives u before the limit.
         to_change: The matrix that gives the change of x. It has columns for ``cut`` only if there
@@ -200,6 +206,7 @@ class HeaderLaw(NamedTuple):
         y_names: What each entry of y is.
         u_names: What each entry of u is.
         point: The values of y and of u at the operating point, or None if they are not known.
+        network: The network with its Kalman filter, or None.
     """
 
     to_u: np.ndarray
@@ -209,6 +216,7 @@ class HeaderLaw(NamedTuple):
     y_names: tuple[str, ...]
     u_names: tuple[str, ...]
     point: tuple[np.ndarray, np.ndarray] | None
+    network: NetworkLaw | None
 
 
 def _as_comment(name: str) -> str:
@@ -221,27 +229,13 @@ def _as_comment(name: str) -> str:
     )
 
 
-def _literal(value: float, single: bool) -> str:
-    """The shortest C literal that gives this number back. Adding 0.0 turns -0.0 into 0.0."""
-    return f"{np.float32(value + 0.0)!s}f" if single else repr(float(value + 0.0))
-
-
-def _table(name: str, M: np.ndarray, single: bool) -> str:
-    """The C declaration of a constant matrix."""
-    indents: dict = {"initial_indent": 8 * " ", "subsequent_indent": 9 * " "}
-    texts = ("{" + ", ".join(_literal(entry, single) for entry in row) + "}" for row in M)
-    rows = ",\n".join(textwrap.fill(row, 99, break_on_hyphens=False, **indents) for row in texts)
-    real = "float" if single else "double"
-    return f"    static const {real} {name}[{M.shape[0]}][{M.shape[1]}] = {{\n{rows}\n    }};"
-
-
 def _clipping(limit: np.ndarray, single: bool) -> str:
     """The statements that keep u within its limits. An infinite limit needs none."""
     lines = []
     for i, ends in enumerate(limit.T):
         for sign, end in zip("<>", ends, strict=True):
             if np.isfinite(end):
-                text = _literal(end, single)
+                text = literal(end, single)
                 lines.append(f"    if (u[{i}] {sign} {text}) u[{i}] = {text};")
     # C warns of an argument that is not used.
     return "\n".join(lines) or "    (void)u;"
@@ -259,21 +253,23 @@ def _signal_lines(law: HeaderLaw) -> Iterator[str]:
 
 def header_text(law: HeaderLaw, name: str, single: bool) -> str:
     """The header, in ``float`` if ``single`` and else in ``double``."""
-    # ``linear`` is the length of [y; x], and ``known`` that of [y; x; cut].
+    # ``linear`` is the length of [y; x] with any w, and ``known`` also counts any cut.
     (height, linear), (order, known) = law.to_u.shape, law.to_change.shape
-    limited = law.limit is not None
-    words = {
+    limited, network = law.limit is not None, law.network
+    words: dict[str, Any] = {
         "name": name,
         "real": "float" if single else "double",
         "height": height,
-        "width": linear - order,
-        "order": order,
+        "width": len(law.y_names),
+        "law_order": order,
+        # The header's x also has the states of a network's Kalman filter.
+        "order": order + (0 if network is None else len(network.observer.A)),
         "linear": linear,
         "known": known,
         "clipping": "" if law.limit is None else _clipping(law.limit, single),
     }
     for key, values in zip(("y0", "u0"), law.point or (), strict=False):
-        words[key] = ", ".join(_literal(value, single) for value in values)
+        words[key] = ", ".join(literal(value, single) for value in values)
     parts = {
         "point": _POINT if law.point else "",
         "point_advice": _POINT_ADVICE if law.point else "",
@@ -286,12 +282,21 @@ def header_text(law: HeaderLaw, name: str, single: bool) -> str:
         "anti_windup": _ANTI_WINDUP if limited else "",
         "limit_held": _LIMIT_HELD if limited else "",
     }
-    tables = _table("to_u", law.to_u, single), _table("to_change", law.to_change, single)
+    if network is None:
+        tables = table("to_u", law.to_u, single), table("to_change", law.to_change, single)
+        words["tables"] = "\n".join(tables)
+        parts |= dict.fromkeys(network_parts(waits=False), "")
+        parts["output_and_change"] = _LINEAR_OUTPUT
+    else:
+        words |= network_words(network, law.to_u, law.to_change, name, single)
+        parts |= network_parts(network.waits)
+    # A part may use the parts before it.
+    for key, part in parts.items():
+        words[key] = string.Template(part).substitute(words)
     return _HEADER.substitute(
-        words | {key: string.Template(part).substitute(words) for key, part in parts.items()},
+        words,
         version=__version__,
         format=FORMAT_VERSION,
         dt=repr(law.dt),
         signals="\n".join(_signal_lines(law)),
-        tables="\n".join(tables),
     )

@@ -15,7 +15,7 @@ import scipy.linalg
 from ...systems.host import System, series
 
 # The largest relative error of rounding to float, which has 24 significant bits.
-_ROUNDING = 2.0**-24
+ROUNDING = 2.0**-24
 # How many frequencies in each decade the error is judged at.
 _PER_DECADE = 8
 # Points lie this share of their frequency outside the unit circle, clear of any pole on it.
@@ -33,11 +33,15 @@ class Choice(NamedTuple):
     error: float
 
 
-def rounded(G: System) -> System:
-    """G rounded to ``float``, in float64. An entry too small for full precision becomes zero."""
+def rounded_array(M: np.ndarray) -> np.ndarray:
+    """M rounded to ``float``, in float64. An entry too small for full precision becomes zero."""
     with np.errstate(over="ignore"):
-        single = (np.where(abs(M) < _SMALLEST_NORMAL, 0, M).astype(np.float32) for M in G)
-        return System(*(M.astype(float) for M in single))
+        return np.where(abs(M) < _SMALLEST_NORMAL, 0, M).astype(np.float32).astype(float)
+
+
+def rounded(G: System) -> System:
+    """G with each of its matrices rounded to ``float``."""
+    return System(*map(rounded_array, G))
 
 
 def _loop_poles(K: System, plant: System) -> np.ndarray:
@@ -46,13 +50,12 @@ def _loop_poles(K: System, plant: System) -> np.ndarray:
     return np.linalg.eigvals(A + B @ np.linalg.solve(np.eye(len(D)) - D, C))
 
 
-def _points(K: System, plant: System | None) -> tuple[np.ndarray, int]:
+def points_around(poles: np.ndarray) -> tuple[np.ndarray, int]:
     """The values of z - 1 at which errors are judged, and how many of them form the grid.
 
     The grid comes first. It is logarithmic, from a decade below the slowest pole to the Nyquist
-    frequency. The frequencies at which a pole rings follow it.
+    frequency. The frequencies at which a pole rings follow it. The poles are given less 1.
     """
-    poles = np.linalg.eigvals(K.A) if plant is None else _loop_poles(K, plant)
     # The extra size makes the grid reach down to 1e-3 radians a sample, whatever the poles.
     sizes = np.append(np.sort(abs(poles)), 1e-2)
     # Round-off leaves an integrator far below the next pole, but not at zero.
@@ -115,7 +118,8 @@ def best_coordinates(K: System, plant: System | None = None) -> Choice:
     With a plant that K stabilizes through its first inputs, the error is a change in the gain of
     the closed loop. Without one it is a change in K, beside K's size at that frequency.
     """
-    points, grid_size = _points(K, plant)
+    poles = np.linalg.eigvals(K.A) if plant is None else _loop_poles(K, plant)
+    points, grid_size = points_around(poles)
     moving = np.asarray(K.A.any(1))
     left, right = _sides(K, points)
     exact = K.C @ right + K.D
@@ -141,7 +145,7 @@ def best_coordinates(K: System, plant: System | None = None) -> Choice:
         left, right = map(abs, _sides(H, points))
         # The module's bound, multiplied out. The effect of rounding H itself counts if larger.
         terms = (left @ abs(H.A) + abs(H.C)) @ right + left @ abs(H.B) + abs(H.D)
-        change = np.maximum(_ROUNDING * terms, abs(rounded(H).at(points) - exact))
+        change = np.maximum(ROUNDING * terms, abs(rounded(H).at(points) - exact))
         if plant is None:
             return Choice(H, float(((change / scale).max((1, 2)) / sizes).max()))
         return Choice(H, float(abs(np.linalg.eigvals(change[..., :r] @ closed)).max()))
