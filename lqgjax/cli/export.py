@@ -1,10 +1,11 @@
 """Write a digital controller as one C header.
 
-The controller is a file that --output saved, a saved policy, or one of your own. With the plant's
-FILE, the exported numbers are checked on it, and --limit can add anti-windup. A continuous plant is
-sampled at the controller's sample time, so give it the same --delay and weights as in the design.
-If that file is from lqgjax identify, the header gives its operating point, and the limits are the
-actuator's own, not deviations from that point.
+The controller is a file that --output saved, a saved policy, or one of your own. A policy keeps
+its limit and its trained network. With the plant's FILE, the exported numbers are checked on it,
+and --limit can add anti-windup. A continuous plant is sampled at the controller's sample time, so
+give it the same --delay and weights as in the design. If that file is from lqgjax identify, the
+header gives its operating point, and the limits are the actuator's own, not deviations from that
+point.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from . import console, output_files, plant_arguments
 
 EXAMPLES = """
 lqgjax export controller.npz -o loop.h
+lqgjax export policy.npz --float -o loop.h
 lqgjax export motor.mat servo.npz --limit 12 --float --name motor -o motor.h
 lqgjax export tanks.mat servo.npz --lower 0 --upper 10,5 -o tanks.h
 """
@@ -69,13 +71,25 @@ def _limit(args: argparse.Namespace, policy: Any, point: Any) -> Any:
     return side("lower", -1, lower), side("upper", 1, upper)
 
 
-def _saved_policy(path: str) -> Any:
-    """The `YoulaPolicy` that a file holds, or None if it holds anything else."""
+def _saved_policy(path: str, variable: str | None) -> Any:
+    """The `YoulaPolicy` that a file holds, or None if it is to be read as a controller's.
+
+    In a saved dict, it is the entry that ``variable`` names, or else the only entry that has a
+    controller. Reading that as a controller would drop the policy's limit and its network.
+    """
     from ..io.saving.saved import load
     from ..simulation.youla_policy import YoulaPolicy
 
     with contextlib.suppress(InputError):
-        if isinstance(saved := load(path), YoulaPolicy):
+        saved = load(path)
+        if isinstance(saved, dict) and variable is not None:
+            saved = saved.get(variable)
+        elif isinstance(saved, dict):
+            held = [
+                v for key, v in saved.items() if key == "controller" or hasattr(v, "controller")
+            ]
+            saved = held[0] if len(held) == 1 else None
+        if isinstance(saved, YoulaPolicy):
             return saved
     return None
 
@@ -87,7 +101,7 @@ def run(args: argparse.Namespace) -> int:
 
     if args.output is not None:
         output_files.check_writable(args.output, args.file, args.controller)
-    k, plant, delay = _saved_policy(args.controller), None, args.delay
+    k, plant, delay = _saved_policy(args.controller, args.controller_variable), None, args.delay
     point, has_limit = None, any(flag is not None for flag in (args.limit, args.lower, args.upper))
     if args.file is not None or args.example is not None:
         # `read_plant` refuses --delay without --sample-time. Here such a delay is applied below,
