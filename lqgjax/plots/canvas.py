@@ -1,4 +1,4 @@
-"""What the figures share: a new figure, labels for names, and the plot of a cost curve."""
+"""What the figures share: a new figure, labels for names, a legend, and a curve of costs."""
 
 from typing import Any
 
@@ -31,6 +31,14 @@ def literal(name: str) -> str:
     name = name if len(name) <= _LONGEST_NAME else f"...{name[3 - _LONGEST_NAME :]}"
     name = f" {name}" if name.startswith("_") else name
     return name.replace("$", r"\$")
+
+
+def add_legend(figure: Any, axis: Any, edge: str) -> None:
+    """Put the labels of one axis in a legend along the figure's "upper" or "lower" edge."""
+    handles, labels = axis.get_legend_handles_labels()
+    # A character takes about 0.08 inches, and the sample of the line as much as ten of them.
+    fitting = int(figure.get_figwidth() / (0.08 * (max(map(len, labels)) + 10)))
+    figure.legend(handles, labels, loc=f"outside {edge} center", ncols=max(fitting, 1))
 
 
 def draw_costs(

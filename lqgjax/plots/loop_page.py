@@ -6,30 +6,36 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..base import checks
 from ..robust.analysis.classical import margins
 from ..robust.analysis.measures import disk_margin
-from ..robust.analysis.steps import Responses, step_responses
 from ..systems.controller import Controller
 from ..systems.plant import Plant
+from .bundles import tally
 from .canvas import literal, new_figure
-from .robustness import draw_maps, labelled
-
-# A panel with more curves than this has no legend.
-_MOST_LABELS = 8
-_LINES = ("-", "--", ":", "-.")
-# An output has settled once its distance from its final value stays below this share of the
-# largest response to the same step.
-_SETTLED = 0.002
+from .labelled_loops import Loops, loops_of
+from .robustness import draw_maps
+from .step_panels import draw_responses
 
 
-def responses(plant: Plant, k: Controller, *, duration: Any = None) -> Any:
+def responses(
+    plant: Plant, k: Controller | Mapping[str, Controller], *, duration: Any = None
+) -> Any:
     """The outputs and the inputs after a step in each reference, and at each input.
 
-    The arguments are those of `robust.step_responses`.
+    The plant and each controller may be batches, which broadcast. The loops of a label are then
+    thin lines of one colour, and each signal and each step has its own panel, unless there are over
+    four of a kind. Unstable loops are dotted, and set the axes only if no loop is stable. The
+    legend counts them, and also the loops that failed, such as those of a controller that is NaN.
+    A stable loop whose response is huge beside the others leaves the panel too, as in `runs`.
+
+    Args:
+        plant: The plant, or a batch of them.
+        k: One controller, or several by their labels. Each may be a batch.
+        duration: As in `robust.step_responses`. For a batch the default lets the stable loops
+            settle, but is at most three times as long as the median one needs.
     """
     figure, axes = new_figure(2, 2, sharex=True)
-    _draw_responses(axes, plant, labelled(k), duration)
+    draw_responses(axes, loops_of(plant, k), duration)
     return figure
 
 
@@ -42,23 +48,26 @@ def overview(
 ) -> Any:
     """One page with the step responses, the sensitivity and the margins.
 
+    Batches are drawn as in `responses`. Each peak and each margin is then the worst among the
+    stable loops of its label, so they may come from different loops.
+
     Args:
-        plant: The plant.
-        controllers: One controller, or several by their labels.
+        plant: The plant, or a batch of them.
+        controllers: One controller, or several by their labels. Each may be a batch.
         bounds: As in `sensitivity`.
-        duration: As in `robust.step_responses`.
+        duration: As in `responses`.
     """
-    controllers, panels = labelled(controllers), max(len(bounds or ()), 2)
+    all_loops, panels = loops_of(plant, controllers), max(len(bounds or ()), 2)
     # The responses take a 2 by 2 block, and two maps stand beside it. Any more maps go below, three
     # to a row.
     figure, axes = new_figure(2 + -(-(panels - 2) // 3), 3)
-    _draw_responses(axes[:2, :2], plant, controllers, duration)
+    draw_responses(axes[:2, :2], all_loops, duration)
     rest = [*axes[:2, 2:].flat, *axes[2:].flat]
-    drawn = draw_maps(rest, plant, controllers, bounds, None)
+    drawn = draw_maps(rest, all_loops, bounds, None)
     for axis in rest[drawn:]:
         axis.remove()
     figure.suptitle(
-        _margins_text(plant, controllers),
+        _margins_text(all_loops),
         family="monospace",
         fontsize=9,
         x=0.02,
@@ -68,79 +77,37 @@ def overview(
     return figure
 
 
-def _margins_text(plant: Plant, controllers: dict[str, Controller]) -> str:
-    """A table of each controller's classical margins and disk margins at the plant's input."""
-    width = max(len("Margins at the input"), *map(len, controllers))
+def _margins_text(all_loops: list[Loops]) -> str:
+    """A table of each label's classical margins and disk margins at the plant's input."""
+    labels = [literal(loops.label) if loops.batch else str(loops.label) for loops in all_loops]
+    width = max(len("Margins at the input"), *map(len, labels))
     lines = [f"{'Margins at the input':<{width}}  {'gain':<20}{'phase':<11}{'disk: gain':<20}phase"]
-    for label, k in controllers.items():
-        classical, disk = jax.device_get((margins(plant, k), disk_margin(plant, k, at="input")))
-        gains = (
-            f"{low:.3g} to {high:.3g}"
-            for low, high in ((classical.lower_gain, classical.gain), (1 / disk.gain, disk.gain))
-        )
-        phases = (f"{phase:.1f} deg" for phase in (classical.phase, disk.phase))
-        figures = "".join(
-            f"{gain:<20}{phase:<11}" for gain, phase in zip(gains, phases, strict=True)
-        )
-        lines.append(f"{label:<{width}}  {figures if disk.size else 'unstable'}")
+    for label, loops in zip(labels, all_loops, strict=True):
+        lines.append(f"{label:<{width}}  {_margins_row(loops)}")
     return "\n".join(lines)
 
 
-def _settling_time(found: Responses) -> float:
-    """Where to end the time axis: 30% past the last sample at which an output has not settled.
+def _margins_row(loops: Loops) -> str:
+    """The margins of one label. For a batch they are the worst, and the row says of which loops."""
+    plant, k = loops.plant, loops.k
+    classical, disk = jax.device_get((margins(plant, k), disk_margin(plant, k, at="input")))
+    # The worst of each of these is the least, and so the lower gain is negated.
+    figures = -classical.lower_gain, classical.gain, classical.phase, disk.gain, disk.phase
+    table = np.reshape(figures, (len(figures), -1))
+    if not loops.batch:
+        return _columns(table[:, 0]) if disk.size else "unstable"
+    if not loops.stable.any():
+        return loops.faults
+    # A loop that is too ill-conditioned has margins of NaN. `fmin` skips them, so they are counted.
+    unknown = tally(with_unknown_margins=loops.stable & np.isnan(table).any(0))
+    notes = filter(None, (loops.worst_of, loops.faults, unknown))
+    return _columns(np.fmin.reduce(table[:, loops.stable], axis=1)) + ", ".join(notes)
 
-    The axis covers at least five samples, and no more than was simulated.
-    """
-    y = np.concatenate([found.y_from_reference, found.y_from_disturbance], axis=2)
-    moving = (abs(y - y[-1]) > _SETTLED * abs(y).max((0, 1))).any((1, 2))
-    times = np.asarray(found.times)
-    return float(min(times[-1], 1.3 * times[moving].max(initial=times[5])))
 
-
-def _draw_responses(
-    axes: Any, plant: Plant, controllers: dict[str, Controller], duration: Any
-) -> None:
-    """Draw the step responses on 2 by 2 axes: y above u, and references left of disturbances.
-
-    With one controller, each signal has a colour and each step a style of line. With several, each
-    controller has a colour.
-    """
-    checks.single("The plant", plant, Plant)
-    all_responses = [step_responses(plant, k, duration=duration) for k in controllers.values()]
-    all_responses, several = jax.device_get(all_responses), len(controllers) > 1
-    end = max(map(_settling_time, all_responses)) if duration is None else float(duration)
-    for number, (label, response) in enumerate(zip(controllers, all_responses, strict=True)):
-        # The slack keeps a last sample that round-off has put just past the end.
-        shown = response.times <= end * (1 + 1e-9)
-        panels = (
-            (response.y_from_reference, response.output_names, response.reference_names),
-            (response.y_from_disturbance, response.output_names, response.input_names),
-            (response.u_from_reference, response.input_names, response.reference_names),
-            (response.u_from_disturbance, response.input_names, response.input_names),
-        )
-        for place, (axis, (values, names, causes)) in enumerate(
-            zip(axes.flat, panels, strict=True)
-        ):
-            # The last two panels show u, which a discrete controller holds between samples.
-            drawstyle = "steps-post" if place > 1 and plant.dt is not None else "default"
-            for count, (i, j) in enumerate(np.ndindex(values.shape[1:])):
-                text = f"{literal(label)}: {literal(names[i])}" if several else literal(names[i])
-                if len(causes) > 1:
-                    text += f", step in {literal(causes[j])}"
-                colour, line = (number, count) if several else (i, j)
-                style = f"C{colour % 10}{_LINES[line % len(_LINES)]}"
-                axis.plot(
-                    response.times[shown],
-                    values[shown, i, j],
-                    style,
-                    label=text,
-                    drawstyle=drawstyle,
-                )
-    for axis in axes.flat:
-        if len(axis.lines) <= _MOST_LABELS:
-            axis.legend(fontsize="small")
-    titles = "Step in the reference", "Step disturbance at the input"
-    for (top, bottom), title in zip(axes.T, titles, strict=True):
-        top.set(title=title, ylabel="Output")
-        bottom.set(xlabel="Time", ylabel="Commanded input")
-    axes[0, 0].axhline(1, color="k", linewidth=0.6, zorder=0)
+def _columns(figures: np.ndarray) -> str:
+    """The five figures of `_margins_row`, in the columns of the table."""
+    negated_lower, gain, phase, disk_gain, disk_phase = figures
+    pairs = (-negated_lower, gain, phase), (1 / disk_gain, disk_gain, disk_phase)
+    return "".join(
+        f"{f'{low:.3g} to {high:.3g}':<20}{f'{angle:.1f} deg':<11}" for low, high, angle in pairs
+    )

@@ -1,6 +1,6 @@
 """Figures of robustness: sensitivities, controllers and the trade-off with the cost."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,79 +8,20 @@ import numpy as np
 from ..base import checks
 from ..base.errors import InputError
 from ..io.interop import as_state_space
-from ..robust.analysis.maps import MAPS, loop_maps
+from ..robust.analysis.maps import MAPS
 from ..robust.synthesis.attempts import Design
 from ..systems.controller import Controller
-from ..systems.host import as_system, continuous_poles
-from ..systems.improper import ImproperController, require_proper
+from ..systems.host import static_gain
 from ..systems.plant import Plant
 from ..systems.statespace import StateSpace
-from .canvas import draw_costs, new_figure
+from .bundles import Rows, draw_curves, tally, with_note
+from .canvas import draw_costs, literal, new_figure
+from .frequency_curves import Systems, as_systems, frequency_rows, singular_gains
+from .labelled_loops import Loops, labelled, loops_of, setting_the_scale
 
 _FREQUENCY = "Frequency (rad per unit of time)"
 # A controller with more entries than this is shown by its singular values, not entry by entry.
 _MOST_PANELS = 4
-
-
-def labelled(controllers: Any) -> dict[str, Controller]:
-    """One controller or a mapping of them, checked, as a dict of controllers by their labels."""
-    if isinstance(controllers, Controller | ImproperController):
-        controllers = {"controller": controllers}
-    if not (isinstance(controllers, Mapping) and controllers):
-        raise InputError("controllers must be a Controller, or a dict of them by their labels.")
-    for label, k in controllers.items():
-        require_proper(k)
-        checks.single(repr(label), k, Controller)
-        if not all(np.isfinite(M).all() for M in (k.A, k.B, k.C, k.D)):
-            raise InputError(f"{label!r} has NaN entries: the call that made it has failed.")
-    return dict(controllers)
-
-
-def _frequencies(given: Any, systems: Collection[Any]) -> np.ndarray:
-    """The frequencies to plot: the given ones, checked and sorted, or else a default grid.
-
-    The default is even in log w, and reaches 20 times past the systems' poles at each end. In
-    discrete time it ends at the Nyquist frequency. It has more points around each resonance.
-    """
-    if given is not None:
-        w = np.sort(np.ravel(checks.real_array("frequencies", given, np.dtype(float))))
-        if not (w.size and (w > 0).all()):
-            raise InputError("frequencies must be one or more positive numbers.")
-        return w
-    poles = np.concatenate([continuous_poles(G) for G in systems])
-    nyquist = max((np.pi / float(G.dt) for G in systems if G.dt is not None), default=None)
-    # An integrator's pole, which is zero but for round-off, sets no scale.
-    poles = poles[abs(poles) > 1e-10 * abs(poles).max(initial=0)]
-    rates = abs(poles) if poles.size else np.ones(1)
-    highest = rates.max() * 20 if nyquist is None else nyquist
-    w = np.geomspace(min(rates.min(), highest) / 20, highest, 600)
-    # A resonance is about as wide as its pole's decay rate. The points reach less than three such
-    # widths from a frequency of more than three, so they are all positive.
-    sharp = poles[poles.imag > 3 * abs(poles.real), None]
-    near = (sharp.imag + sharp.real * np.linspace(-2.9, 2.9, 31)).ravel()
-    # The nudge keeps a point from lying exactly on an undamped pole.
-    return np.unique(np.concatenate([w, near[near < highest] * (1 + 1e-12)]))
-
-
-def _response(G: Any, w: np.ndarray) -> np.ndarray:
-    """The frequency response of G at w, with NaN past the Nyquist frequency.
-
-    It is computed in NumPy, so that a figure waits for no compiler.
-    """
-    dt = None if G.dt is None else float(G.dt)
-    beyond = w * (dt or 0) > np.pi * (1 + 1e-12)
-    return np.where(beyond[:, None, None], np.nan, as_system(G).response(w, dt))
-
-
-def _singular_gains(values: np.ndarray) -> np.ndarray:
-    """The singular values at each frequency, largest first, or NaN where an entry is not finite."""
-    known = np.isfinite(values).all((1, 2))[:, None]
-    return np.where(known, np.linalg.svd(np.nan_to_num(values), compute_uv=False), np.nan)
-
-
-def _gain(G: Any, w: np.ndarray) -> np.ndarray:
-    """The largest singular value of G at each frequency."""
-    return _singular_gains(_response(G, w))[:, 0]
 
 
 def sensitivity(
@@ -92,50 +33,84 @@ def sensitivity(
 ) -> Any:
     """The largest singular value of the sensitivity against frequency, for each controller.
 
+    Batches are drawn as in `responses`, and the legend gives the worst peak of their stable loops.
+
     Args:
-        plant: The plant.
-        controllers: One controller, or several by their labels.
+        plant: The plant, or a batch of them.
+        controllers: One controller, or several by their labels. Each may be a batch.
         bounds: A panel for each of these `robust.loop_maps`, by name, with its bound drawn in: a
             number, a template or None. The default is the sensitivity and its complement.
         frequencies: The frequencies. The default covers the loops' poles.
     """
     figure, axes = new_figure(1, len(bounds) if isinstance(bounds, Mapping) and bounds else 2)
-    draw_maps(axes.flat, plant, controllers, bounds, frequencies)
+    draw_maps(axes.flat, loops_of(plant, controllers), bounds, frequencies)
     return figure
 
 
-def draw_maps(axes: Iterable, plant: Plant, controllers: Any, bounds: Any, frequencies: Any) -> int:
+def draw_maps(axes: Iterable, all_loops: list[Loops], bounds: Any, frequencies: Any) -> int:
     """Draw the panels of `sensitivity` on the first of the axes, and return how many they are."""
     bounds = bounds or dict.fromkeys(["sensitivity", "complementary_sensitivity"])
     if not isinstance(bounds, Mapping) or not set(bounds) <= set(MAPS):
         raise InputError(f"bounds must be a dict with keys among {', '.join(MAPS)}.")
-    bounds = {name: as_state_space(bound) for name, bound in bounds.items()}
-    loops = {label: loop_maps(plant, k) for label, k in labelled(controllers).items()}
-    templates = [bound for bound in bounds.values() if isinstance(bound, StateSpace)]
-    w = _frequencies(frequencies, [maps["sensitivity"] for maps in loops.values()] + templates)
+    bounds = {name: _as_bound(name, bound) for name, bound in bounds.items()}
+    in_scale = setting_the_scale(all_loops)
+    poles = [loops.poles[items] for loops, items in zip(all_loops, in_scale, strict=True)]
+    poles += [bound.poles() for bound in bounds.values() if bound is not None]
+    systems = [loops.maps["sensitivity"] for loops in all_loops]
+    systems += [bound for bound in bounds.values() if bound is not None]
+    rows = frequency_rows(frequencies, systems, poles)
     for axis, (name, bound) in zip(axes, bounds.items(), strict=False):
-        for label, maps in loops.items():
-            gain, stable = _gain(maps[name], w), (continuous_poles(maps[name]).real < 0).all()
-            peak = max(np.nanmax(gain), _gain(maps[name], np.zeros(1))[0]) if stable else None
-            axis.loglog(w, gain, label=f"{label}, {f'peak {peak:.3g}' if stable else 'unstable'}")
+        axis.set(xscale="log", yscale="log")
+        shown = []
+        for loops, w, items in zip(all_loops, rows, in_scale, strict=False):
+            gain = loops.maps[name].gain(w)
+            style = {"color": loops.colour, "label": _with_peak(loops, name, gain)}
+            draw_curves(axis, w, gain, batch=loops.batch, dotted=loops.unstable, **style)
+            shown.append(gain[items])
         if bound is not None:
-            limit = _gain(bound, w) if isinstance(bound, StateSpace) else float(bound) + 0 * w
-            axis.loglog(w, limit, "k--", linewidth=1, label="bound")
-        _show_the_top(axis)
+            # The bounds come last among the systems, and are single, so they share the last grid.
+            shown.append(bound.gain(rows[-1]))
+            axis.plot(rows[-1][0], shown[-1][0], "k--", linewidth=1, label="bound")
+        _show_the_top(axis, shown)
         title = name.replace("_", " ").capitalize()
         axis.set(title=title, xlabel=_FREQUENCY, ylabel="Largest singular value")
         axis.legend(fontsize="small")
     return len(bounds)
 
 
-def _show_the_top(axis: Any) -> None:
-    """Limit the gain axis so that the far end of a roll-off does not flatten the peaks.
+def _as_bound(name: str, bound: Any) -> Systems | None:
+    """The system whose gain is a bound. That of a number has no states."""
+    if (bound := as_state_space(bound)) is None:
+        return None
+    if isinstance(bound, StateSpace):
+        checks.require_single(f"The bound on {name}", bound.A)
+        return as_systems(bound)
+    if np.ndim(bound):
+        raise InputError(f"The bound on {name} must be one number, a template or None.")
+    A, B, C, D = static_gain(np.full((1, 1), float(bound)))
+    return Systems(A[None], B[None], C[None], D[None], np.zeros(1), np.zeros(1, bool), batch=False)
+
+
+def _with_peak(loops: Loops, name: str, gain: Rows) -> str:
+    """The legend's text for one map of these loops, whose ``gain`` is drawn."""
+    # The peak may be at the frequency zero, which a log axis lacks. Only a stable loop is sure to
+    # have a gain there.
+    steady = loops.maps[name].gain(np.where(loops.stable, 0.0, np.nan)[:, None])
+    peak = np.nanmax(np.hstack([gain, steady])[loops.stable], initial=0)
+    if not loops.batch:
+        return f"{loops.label}, {f'peak {peak:.3g}' if loops.stable[0] else 'unstable'}"
+    text = with_note(literal(loops.label), loops.faults)
+    return f"{text}\npeak {peak:.3g}, {loops.worst_of}" if loops.stable.any() else text
+
+
+def _show_the_top(axis: Any, curves: list[Rows]) -> None:
+    """Limit the gain axis to these curves, so that a roll-off's far end does not flatten the peaks.
 
     The axis goes down to at most a factor of 300 below the lowest of the curves' peaks.
     """
-    curves = [y[np.isfinite(y)] for y in (line.get_ydata() for line in axis.lines)]
-    gains, lowest_peak = np.concatenate(curves), min(y.max(initial=0) for y in curves)
-    if lowest_peak > 0:
+    peaks = np.concatenate([np.where(np.isfinite(y), y, 0).max(1) for y in curves])
+    if peaks.size and (lowest_peak := peaks.min()) > 0:
+        gains = np.concatenate([y[np.isfinite(y)] for y in curves])
         axis.set_ylim(max(gains.min() / 1.2, lowest_peak / 300), gains.max() * 1.3)
 
 
@@ -144,25 +119,37 @@ def controller_bode(
 ) -> Any:
     """The gain and phase of each entry of K, or its singular values if it has over four.
 
+    A batch is drawn as thin lines of one colour, and the legend counts its failed items.
+
     Args:
-        controllers: One controller, or several of one size by their labels.
+        controllers: One controller, or several of one size by their labels. Each may be a batch.
         frequencies: The frequencies. The default covers the controllers' poles.
     """
-    controllers = {label: k.feedback for label, k in labelled(controllers).items()}
-    w = _frequencies(frequencies, controllers.values())
-    responses = {label: _response(k, w) for label, k in controllers.items()}
-    shapes = {K.shape[1:] for K in responses.values()}
+    controllers = labelled(controllers)
+    systems = [as_systems(k.feedback) for k in controllers.values()]
+    shapes = {K.D.shape[1:] for K in systems}
     if len(shapes) > 1:
         raise InputError(f"The controllers must have one size, but they have {sorted(shapes)}.")
+    rows = frequency_rows(frequencies, systems, [K.poles() for K in systems])
+    responses = [K.response(w) for K, w in zip(systems, rows, strict=True)]
+    styles: list[dict[str, Any]] = [
+        {
+            "batch": K.batch,
+            "color": f"C{number % 10}",
+            "label": with_note(literal(label), tally(failed=K.failed)) if K.batch else label,
+        }
+        for number, (label, K) in enumerate(zip(controllers, systems, strict=True))
+    ]
     entries = list(np.ndindex(*shapes.pop()))
     if len(entries) > _MOST_PANELS:
-        return _singular_values(w, responses)
+        return _singular_values(rows, responses, styles)
     figure, axes = new_figure(2, len(entries), sharex=True)
     for (i, j), (gain, phase) in zip(entries, axes.T, strict=True):
-        angles = _phases([K[:, i, j] for K in responses.values()])
-        for (label, K), angle in zip(responses.items(), angles, strict=True):
-            gain.loglog(w, abs(K[:, i, j]), label=label)
-            phase.semilogx(w, angle)
+        gain.set(xscale="log", yscale="log")
+        angles = _phases(rows, [K[..., i, j] for K in responses])
+        for w, K, angle, style in zip(rows, responses, angles, styles, strict=True):
+            draw_curves(gain, w, abs(K[..., i, j]), **style)
+            draw_curves(phase, w, angle, batch=style["batch"], color=style["color"])
         gain.set(
             title="K, with u = +K y" if len(entries) == 1 else f"y[{j}] to u[{i}]", ylabel="Gain"
         )
@@ -171,21 +158,32 @@ def controller_bode(
     return figure
 
 
-def _phases(responses: list[np.ndarray]) -> list[np.ndarray]:
-    """The phase of each response, in degrees and without jumps.
+def _phases(rows: list[Rows], responses: list[np.ndarray]) -> list[Rows]:
+    """The phase of each item of each response at its frequencies, in degrees and without jumps.
 
-    Each curve is shifted by the whole turns that bring it nearest to the first.
+    Each curve is shifted by the whole turns that bring it nearest to the first that has not failed.
     """
-    first, *others = (np.degrees(np.unwrap(np.angle(values))) for values in responses)
-    turns = (np.round(np.nanmedian(angle - first) / 360) for angle in others)
-    return [first, *(angle - 360 * turn for angle, turn in zip(others, turns, strict=True))]
+    angles = [np.degrees(np.unwrap(np.angle(values))) for values in responses]
+    curves = (pair for both in zip(rows, angles, strict=True) for pair in zip(*both, strict=True))
+    first = next(((w, angle) for w, angle in curves if np.isfinite(angle[0])), None)
+    if first is None:
+        return angles
+    known, shifted = np.isfinite(first[1]), []
+    for w, angle in zip(rows, angles, strict=True):
+        apart = angle - np.interp(w, first[0][known], first[1][known], right=np.nan)
+        # A masked median gives no warning for a failed item, which is NaN throughout.
+        turns = np.round(np.ma.median(np.ma.masked_invalid(apart), axis=1).filled(0) / 360)
+        shifted.append(angle - 360 * turns[:, None])
+    return shifted
 
 
-def _singular_values(w: np.ndarray, responses: dict[str, np.ndarray]) -> Any:
+def _singular_values(rows: list[Rows], responses: list[np.ndarray], styles: list[dict]) -> Any:
     """A figure of every singular value of each response, with a colour for each controller."""
     figure, ((axis,),) = new_figure()
-    for index, (label, K) in enumerate(responses.items()):
-        axis.loglog(w, _singular_gains(K), color=f"C{index}")[0].set_label(label)
+    axis.set(xscale="log", yscale="log")
+    for w, K, style in zip(rows, responses, styles, strict=True):
+        for index, gain in enumerate(np.moveaxis(singular_gains(K), -1, 0)):
+            draw_curves(axis, w, gain, **(dict(style, label=None) if index else style))
     axis.set(title="Controller", xlabel=_FREQUENCY, ylabel="Singular values")
     axis.legend(fontsize="small")
     return figure
