@@ -5,4 +5,5 @@ from .order_curve import cost_by_order as cost_by_order
 from .robustness import controller_bode as controller_bode
 from .robustness import sensitivity as sensitivity
 from .robustness import trade_off as trade_off
+from .run_page import runs as runs
 from .sweep_outcomes import sweep_summary as sweep_summary
