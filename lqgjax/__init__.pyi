@@ -19,9 +19,11 @@ from .io import load_controller as load_controller
 from .io import load_plant as load_plant
 from .robust import design as design
 from .run.cache import clear_cache as clear_cache
+from .simulation.equilibrium import trim as trim
 from .simulation.filtering import Filtered as Filtered
 from .simulation.filtering import kalman_filter as kalman_filter
 from .simulation.linearization import linearize as linearize
+from .simulation.model import Model as Model
 from .simulation.rollout import simulate as simulate
 from .simulation.youla_policy import YoulaPolicy as YoulaPolicy
 from .sweeps import random_plants as random_plants

@@ -1,5 +1,6 @@
 """Every public function that takes a transform, as a function of a plant and a controller."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -114,6 +115,20 @@ def with_policy(p, k):
     return policy.status, run, policy.loss(run), policy.step(policy.init(), k.B[..., 0, :])[1]
 
 
+def weakly_nonlinear(x, u, A, B):
+    return A @ x + B @ u + x**3 / 100
+
+
+def on_model(p, k):
+    """A run from the equilibrium under a constant input, with the controller sampled coarsely."""
+    f = functools.partial(weakly_nonlinear, A=p.A, B=p.B)
+    model = lj.Model(f, 0 * p.A[..., 0], 0.1 + 0 * p.B[..., 0, :], Q=p.Q, R=p.R)
+    model = lj.trim(model, inputs=[0], **QUIET)
+    digital = lj.Controller(k.A / 10, k.A, k.C, dt=0.01)
+    run = lj.simulate(model, digital, steps=3, reference=0.5, rtol=1e-12, **QUIET)
+    return model.x0, run
+
+
 def filtered(p, k):
     y = np.array([[0.5, -1], [np.nan, 2], [1, 0.3]])
     return lj.kalman_filter(p, np.ones((3, 1)), y, smooth=True, **QUIET)
@@ -180,6 +195,7 @@ CALLS = {
     "replace": Call(replaced),
     "step": Call(lambda p, k: k.step(k.C[..., 0, :], k.B[..., 0, :]), domains=DISCRETE),
     "simulate": Call(simulated),
+    "Model": Call(on_model, domains=CONTINUOUS),
     "YoulaPolicy": Call(with_policy, domains=DISCRETE),
     "kalman_filter": Call(filtered, domains=DISCRETE),
     "design": Call(designed, ALL, CONTINUOUS, HOST),

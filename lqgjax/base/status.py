@@ -36,6 +36,10 @@ class Status(enum.IntEnum):
     FUNCTION_FAILED = 13
     NEEDS_SAFEGUARDS = 14
     POOR_MODEL = 15
+    BLEW_UP = 16
+    TOO_STIFF = 17
+    UNSOLVED_LOOP = 18
+    NO_EQUILIBRIUM = 19
 
     @property
     def message(self) -> str:
@@ -101,6 +105,23 @@ _MESSAGES = {
         "one. Turn the safeguards on, to get the answer or the reason why there is none."
     ),
     Status.POOR_MODEL: "There is a model of the log, but also a reason to doubt it.",
+    Status.BLEW_UP: (
+        "The run blew up: its state ran away, or reached values at which the model is not finite."
+    ),
+    Status.TOO_STIFF: (
+        "The model is too stiff, or moves too fast, to be integrated in max_steps steps a sample. "
+        "If it has fast modes that die away, give stiff=True. If it switches at once, as dry "
+        "friction does, smooth the switch with tanh. Otherwise raise max_steps."
+    ),
+    Status.UNSOLVED_LOOP: (
+        "The model's output depends on u, and the controller's D makes u depend on that output "
+        "within the same sample. No u that fits both was found. Give a delay, or design the "
+        "controller with feedthrough=False."
+    ),
+    Status.NO_EQUILIBRIUM: (
+        "No equilibrium was found near x0 and u0. There may be none with these entries held. Hold "
+        "fewer, or start from a better guess."
+    ),
 }
 
 

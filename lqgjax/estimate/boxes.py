@@ -13,7 +13,9 @@ from ..base.periods import require_continuous
 from ..base.trees import astype, item
 from ..linalg.arithmetic.small import Matrix
 from ..run import Block, compiled
-from ..simulation.rollout import Sinusoid, check_sinusoid, draw_noise, run, simulate
+from ..simulation.loops.linear_loop import run
+from ..simulation.loops.run_signals import draw_noise
+from ..simulation.rollout import Sinusoid, check_sinusoid, simulate
 from ..systems.controller import Controller, check_pair
 from ..systems.costs.loop_cost import Loop, loop_cost
 from ..systems.host import System, is_stable
@@ -160,4 +162,4 @@ def _cost(plant: Plant, k: Controller) -> Array:
 @compiled("steps")
 def _average_cost(plant: Plant, k: Controller, noise: Matrix, dt: Array, steps: int) -> Array:
     """The mean cost over the last ``steps`` samples of a rollout, which leaves out the warm-up."""
-    return jnp.mean(run(plant, k, noise, dt, None, None).costs[-steps:])
+    return jnp.mean(run(plant, k, noise, dt).costs[-steps:])

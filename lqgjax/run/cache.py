@@ -36,7 +36,7 @@ _ENTRY = re.compile(r"[0-9a-f]{64}\.program")
 _OTHERS_MAY_WRITE = 0o022
 _PACKAGE = Path(__file__).parents[1]
 # The libraries whose code can end up in a program, so that their versions are part of its key.
-_TRACED = ("equinox", "jax", "jaxlib", "lineax", "numpy", "optax", "optimistix")
+_TRACED = ("diffrax", "equinox", "jax", "jaxlib", "lineax", "numpy", "optax", "optimistix")
 
 
 def folder() -> Path:
@@ -122,7 +122,8 @@ def _processor() -> str:
 @functools.cache
 def _installation() -> bytes:
     """A digest of the source, the libraries that it traces, and the machine."""
-    versions = [importlib.metadata.version(name) for name in _TRACED]
+    # A checkout may run where a library that only one feature needs is absent.
+    versions = [[d.version for d in importlib.metadata.distributions(name=n)] for n in _TRACED]
     machine = sys.version, sys.platform, platform.machine(), _processor()
     digest = hashlib.sha256(repr((versions, machine)).encode())
     for path in sorted(_PACKAGE.rglob("*.py")):

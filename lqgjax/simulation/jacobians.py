@@ -39,7 +39,7 @@ def jacobian(model: Callable, traced: Any, points: Any) -> tuple[Any, Any, Verdi
     """
     batch = points.shape[:-1]
     probe = _Probe(model, traced)
-    slopes, values = _over(batch, probe.slopes_and_values)(points)
+    slopes, values = over(batch, probe.slopes_and_values)(points)
     is_smooth = traced is not None and not has_switches(traced.jaxpr)
     detached = jax.lax.stop_gradient((points, slopes, values))
     if is_smooth and (is_traced(detached) or np.isfinite(detached[1]).all()):
@@ -47,7 +47,7 @@ def jacobian(model: Callable, traced: Any, points: Any) -> tuple[Any, Any, Verdi
 
     # Under jit it is not known here whether any point is suspect. Then the examination is a branch
     # of the program, and there is no verdict to warn from.
-    is_suspect = _over(batch, probe.is_suspect)(*detached)
+    is_suspect = over(batch, probe.is_suspect)(*detached)
     needed = _any(is_suspect) if is_traced(is_suspect) else is_suspect.any()
     can_warn = not is_traced(needed)
     if can_warn and not needed:
@@ -69,7 +69,7 @@ def jacobian(model: Callable, traced: Any, points: Any) -> tuple[Any, Any, Verdi
         (offsets, final), verdict = jax.lax.cond(needed, examine_quietly, lambda: unchanged), None
     if is_traced(slopes):
         # A NaN at the point would spoil any derivative of the slopes, so that comes from beside it.
-        slopes_beside, _ = _over(batch, probe.slopes_and_values)(points + offsets)
+        slopes_beside, _ = over(batch, probe.slopes_and_values)(points + offsets)
         final = _with_derivative_of(final, slopes_beside)
     return final, values, verdict
 
@@ -207,7 +207,7 @@ def _longer_steps(point: Any) -> Any:
     return array_module(point).maximum(_least_step(point)[None], floors[:, None])
 
 
-def _over(batch: tuple[int, ...], function: Callable) -> Callable:
+def over(batch: tuple[int, ...], function: Callable) -> Callable:
     """The function, mapped over leading axes of this shape."""
     for _ in batch:
         function = jax.vmap(function)
@@ -217,7 +217,7 @@ def _over(batch: tuple[int, ...], function: Callable) -> Callable:
 def _in_parts(batch: tuple[int, ...], function: Callable, *arrays: Any) -> Any:
     """Map the function over a batch, `_PART` items at a time, which bounds the memory."""
     if np.prod(batch) <= _PART:
-        return _over(batch, function)(*arrays)
+        return over(batch, function)(*arrays)
     items = [a.reshape(-1, *a.shape[len(batch) :]) for a in arrays]
     results = jax.lax.map(lambda item: function(*item), items, batch_size=_PART)
     return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), results)

@@ -18,16 +18,23 @@ from ..base.periods import is_discrete
 from ..base.trees import array_module, is_traced, known_values
 from ..systems.plant import Plant
 from .index_bounds import require_indices_in_range
-from .jacobians import jacobian
+from .jacobians import jacobian, over
+from .model import Model, check_point, refuse_matrices
 from .side_limits import Verdict
+from .user_functions import Signature, in_users_terms, require_callable
 
 # A point is at rest if its drift is below this share of the terms that cancel in it.
 _AT_REST = 1e-5
-_TRACING_ERRORS = jax.errors.JAXTypeError, jax.errors.JAXIndexError
 
 
 def linearize(
-    f: Callable, x0: Any, u0: Any, *, output: Callable | None = None, dt: Any = None, **weights: Any
+    f: Callable | Model,
+    x0: Any = None,
+    u0: Any = None,
+    *,
+    output: Callable | None = None,
+    dt: Any = None,
+    **weights: Any,
 ) -> Plant:
     """The plant of small deviations from the state x0 and the input u0, by automatic derivatives.
 
@@ -42,7 +49,8 @@ def linearize(
     steps of a loop. To read the last entry for any later index, use ``x.at[i].get(mode="clip")``.
 
     Args:
-        f: ``f(x, u)``, the state's derivative, written with `jax.numpy`.
+        f: ``f(x, u)``, the state's derivative, written with `jax.numpy`. Or a `Model`, in which
+            any other arguments that are given replace its own.
         x0: The state, as a vector. Leading axes give a batch of plants.
         u0: The input, as a vector. Its leading axes broadcast with those of x0.
         output: ``output(x, u)``, the measurement. The default is the whole state.
@@ -60,35 +68,25 @@ def linearize(
         [[0. 1.]
          [9. 0.]]
     """
-    if not callable(f) or not (output is None or callable(output)):
-        raise InputError("f and output must be functions of the state and the input, as f(x, u).")
-    if reserved := sorted(weights.keys() & set("ABCD")):
-        raise InputError(f"{reserved[0]} comes from the model. For C and D, give output=.")
-    dtype = checks.working_dtype(x0, u0)
-    x0, u0 = checks.real_array("x0", x0, dtype), checks.real_array("u0", u0, dtype)
+    if isinstance(f, Model):
+        given = {"x0": x0, "u0": u0, "output": output, "dt": dt}
+        changes = {name: value for name, value in given.items() if value is not None} | weights
+        model = checks.in_available_precision(f.replace(**changes) if changes else f)
+        x, u, dt, make_plant = model.x0, model.u0, model.dt, model.frame.replace
+        differentiate = functools.partial(over(model._batch, _differentiated_model), model)
+    else:
+        require_callable(f, output)
+        refuse_matrices(weights)
+        if x0 is None or u0 is None:
+            raise InputError("linearize needs the point x0 and u0, unless it is given a Model.")
+        x, u, signature = check_point(x0, u0, checks.working_dtype(x0, u0))
+        make_plant = functools.partial(Plant, dt=dt, **weights)
+        differentiate = functools.partial(_differentiated, f, output, signature, x, u)
 
-    x, u = (a if a.ndim else a[None] for a in (x0, u0))
-    try:
-        batch = np.broadcast_shapes(x.shape[:-1], u.shape[:-1])
-    except ValueError:
-        raise InputError(f"The batch axes of x0 {x.shape} and u0 {u.shape} differ.") from None
-    xp, n = array_module((x, u)), x.shape[-1]
-    x, u = (xp.broadcast_to(a, batch + a.shape[-1:]) for a in (x, u))
-    points = jnp.asarray(xp.concatenate([x, u], axis=-1))
-
-    def model(point: Any) -> Any:
-        """The state's change and then the output, as a function of the state and the input."""
-        # If x0 or u0 was a plain number, the user's functions get a number and not a vector.
-        x, u = point[:n] if x0.ndim else point[0], point[n:] if u0.ndim else point[n]
-        results = f(x, u), x if output is None else output(x, u)
-        change, y = (jnp.ravel(jnp.asarray(a)).astype(dtype) for a in results)
-        if change.size != n:
-            raise InputError(f"f must return {n} numbers, as x0 has, not {change.size}.")
-        return jnp.concatenate([change, y])
-
+    n = x.shape[-1]
     # A healthy model may pass through NaN, as in a branch that is not taken.
     with without_debug_checks(), np.errstate(all="ignore"):
-        slopes, values, verdict = _differentiated(model, points)
+        slopes, values, verdict = differentiate()
         if not is_traced(slopes):
             _require_finite(np.asarray(slopes), n)
         if verdict is not None:
@@ -96,30 +94,34 @@ def linearize(
     slopes, values = map(array_module((slopes, values)).asarray, (slopes, values))
     A, B, C, D = slopes[..., :n, :n], slopes[..., :n, n:], slopes[..., n:, :n], slopes[..., n:, n:]
     _warn_of_drift((x, u, values[..., :n], A, B), is_discrete(dt))
-    return Plant(A, B, C, D=D, dt=dt, **weights)
+    return make_plant(A=A, B=B, C=C, D=D)
 
 
-def _differentiated(model: Callable, points: Any) -> tuple[Any, Any, Verdict | None]:
-    """`jacobian`, with the model's indices checked and JAX's errors put into the user's terms."""
+def _differentiated_model(model: Model) -> tuple[Any, Any, Verdict | None]:
+    """`_differentiated` for one model."""
+    return _differentiated(model.f, model.output, model._signature, model.x0, model.u0)
+
+
+def _differentiated(
+    f: Callable, output: Callable | None, signature: Signature, x0: Any, u0: Any
+) -> tuple[Any, Any, Verdict | None]:
+    """`jacobian` of [f; output] in [x; u], at a point or a batch of them, with checked indices."""
+    points = jnp.asarray(array_module((x0, u0)).concatenate([x0, u0], axis=-1))
+
+    def both(point: Any) -> Any:
+        x, u = point[: signature.states], point[signature.states :]
+        return jnp.concatenate([signature.change(f, x, u), signature.evaluate(output, x, u)])
+
     one_point = jax.ShapeDtypeStruct(points.shape[-1:], points.dtype)
-    try:
+    with in_users_terms():
         try:
-            traced = indexed = jax.make_jaxpr(model)(one_point)
+            traced = indexed = jax.make_jaxpr(both)(one_point)
         except (TypeError, ValueError, jax.errors.NonConcreteBooleanIndexError):
             # It needs values, as for a Python if. Its linear part still has the same indices.
-            linear = jax.linearize(model, points.reshape(-1, points.shape[-1])[0])[1]
+            linear = jax.linearize(both, points.reshape(-1, points.shape[-1])[0])[1]
             traced, indexed = None, jax.make_jaxpr(linear)(one_point)
         require_indices_in_range(indexed)
-        return jacobian(model, traced, points)
-    except (TypeError, ValueError, IndexError) as error:
-        if any(isinstance(e, _TRACING_ERRORS) for e in (error, error.__cause__)):
-            raise InputError(
-                "JAX cannot differentiate the model. Write it with jax.numpy in place of numpy and "
-                "math, and with jnp.where in place of an if on a value."
-            ) from error
-        if isinstance(error, IndexError):
-            raise InputError(f"The model uses more entries than an array has: {error}") from error
-        raise
+        return jacobian(both, traced, points)
 
 
 def _entry_names(place: Any, n: int) -> tuple[str, str]:

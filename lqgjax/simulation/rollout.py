@@ -1,34 +1,33 @@
-"""The noisy closed loop in time, exactly discretized."""
+"""`simulate`: its checks, its result, and the choice among the loops of `loops/`."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..base import checks
 from ..base.batches import Indexed
 from ..base.errors import InputError
-from ..base.periods import check_period, require_same
-from ..base.trees import all_finite, array_module, astype, is_traced, nan_unless, with_fields
-from ..linalg.arithmetic.small import Matrix, apply, root
-from ..run import Block, batched, compiled
-from ..systems.controller import (
-    Controller,
-    check_pair,
-    closing_inverse,
-    reference_drive,
-    with_direct,
-)
-from ..systems.plant import Plant, cost_weight, is_valid, noise_intensity
-from ..systems.ports import ports
-from ..systems.time_domain import time_domain
-from .input_limits import clipped
-from .noisy_step import exact_step
-from .policy_equations import advance, command, first_state
-from .youla_policy import YoulaPolicy, check_policy, is_sound
+from ..base.periods import Period, check_period, require_same
+from ..base.status import Result, Status, require
+from ..base.trees import array_module, astype, is_traced, nan_unless, with_fields
+from ..linalg.arithmetic.small import Matrix
+from ..run import batched
+from ..systems.controller import Controller, check_loop, check_pair, with_direct
+from ..systems.plant import Plant, check_plant
+from ..systems.sampling import line_length, require_no_cross_noise, require_times
+from .input_limits import check_limit
+from .loops.analog_loop import analog_run
+from .loops.digital_loop import PlainPolicy, Sampling, digital_run
+from .loops.linear_loop import linear_run
+from .loops.run_signals import Given, Method
+from .model import Model
+from .model_equations import Equations, equations_of
+from .youla_policy import YoulaPolicy, check_policy, require_explicit
+
+# The default relative tolerance of an integration, by the bytes of a number.
+_RTOL = {4: 1e-5, 8: 1e-8}
 
 
 class Sinusoid(eqx.Module):
@@ -62,9 +61,11 @@ class Rollout(Indexed):
         x: The plant's state.
         z: The controller's state.
         u: The plant's input, with the auxiliary input.
-        y: The measurement. White noise has no value at an instant, so v enters as its mean over
-            the next interval.
-        costs: ``x'Qx + 2 x'Nu + u'Ru`` and any constant cost, or +inf after an overflow.
+        y: The measurement, as the controller gets it. White noise has no value at an instant, so
+            v enters as its mean over an interval.
+        costs: ``x'Qx + 2 x'Nu + u'Ru`` and any constant cost, or +inf once the run has blown up.
+            For a continuous plant under a discrete controller, it is the mean until the next
+            sample.
     """
 
     times: Float[Array, " steps"]
@@ -79,21 +80,16 @@ class Rollout(Indexed):
         return self.costs.shape[:-1]
 
 
-class _Inputs(NamedTuple):
-    """The caller's own signals, with a row for each sample. Those not given are None."""
+class ModelRollout(Rollout, Result):
+    """The `Rollout` of a `Model`, or of a continuous loop with a limit. It has a ``status``.
 
-    auxiliary: Any = None
-    reference: Any = None
-    process_noise: Matrix | None = None
-    sensor_noise: Matrix | None = None
-
-
-_NOTHING = _Inputs()
+    That is BLEW_UP for a run whose costs become +inf. A run that could not be computed, as with
+    TOO_STIFF, has NaN for its costs from there on.
+    """
 
 
-@batched(key=0, dt=0, auxiliary=2, start=0, reference=2, process_noise=2, sensor_noise=2)
 def simulate(
-    plant: Plant,
+    plant: Plant | Model,
     k: Controller | YoulaPolicy,
     key: PRNGKeyArray | None = None,
     *,
@@ -104,57 +100,240 @@ def simulate(
     reference: Any = None,
     process_noise: Any = None,
     sensor_noise: Any = None,
+    initial_state: Any = None,
+    delay: Any = 0,
+    delay_samples: int | None = None,
+    limit: Any = None,
+    stiff: bool = False,
+    rtol: Any = None,
+    atol: Any = None,
+    max_steps: int = 1024,
+    throw: bool = True,
 ) -> Rollout:
-    """Run the loop from rest. The samples have the continuous loop's distribution for any dt.
+    """Run the loop of a plant or of a nonlinear `Model`, or a batch of such loops.
 
-    A discrete loop has one sample for each of its steps.
+    For a plant, the samples have the loop's exact distribution, whatever dt is. A discrete
+    controller has one sample for each of its steps. On a continuous plant or model it holds its
+    input, and its readings have the noise ``V / dt``, as in `discretize`.
+
+    All the signals of a model are deviations from its point, and y from the output there. It is
+    integrated by Diffrax, in adaptive steps. White noise is exact for a linear f, and otherwise has
+    errors in proportion to dt. A run that blows up costs +inf, and raises nothing.
 
     One key stands for one path of the noise, whatever the controller and its order, so a
-    difference between two controllers is far less noisy than either run.
+    difference between two controllers is far less noisy than either run. A continuous model and its
+    linearization get the same path too.
 
     Args:
-        plant: The plant.
-        k: A controller or a `YoulaPolicy`. It need not stabilize the plant, or be made for it.
+        plant: The plant or the model.
+        k: A controller or a `YoulaPolicy`. It need not stabilize the plant, or be made for it. It
+            starts from rest.
         key: A JAX random key, or None for no noise.
         steps: The number of samples.
-        dt: The time between them. A discrete plant has its own.
+        dt: The time between them. A discrete controller has its own.
         auxiliary: Inputs that add to u and to dz/dt: a `Sinusoid`, or an array with one row of
             m + q numbers for each sample, held until the next.
-        start: The time of the first sample. The loop runs unrecorded until then, at no expense.
-            In discrete time it is 0.
+        start: The time of the first sample, for a linear loop in continuous time. It runs
+            unrecorded until then, at no expense.
         reference: A value for each tracked output, or a row of them for each sample. A controller
             with no reference input is fed ``y - reference``. The default is zero.
         process_noise: Your own w in place of the Gaussian one: n numbers, or a row of them for each
             sample. In continuous time it is held until the next, as the reference is.
         sensor_noise: Your own v, in the same forms as ``process_noise``, with r numbers.
+        initial_state: x at time zero. The default is zero.
+        delay: The time from a sample until its input takes effect, for a continuous plant or model
+            under a discrete controller. As in `discretize`, x is then the state at the moments when
+            the input changes. The readings from before time zero are zero.
+        delay_samples: The most samples that the delay can span, where it or dt is traced.
+        limit: The range of a plain controller's u, in the forms of `YoulaPolicy`. The controller
+            does not know of it, and so can wind up. An auxiliary input is added after it.
+        stiff: Whether to integrate by an implicit method, whose steps take longer but need not
+            follow fast modes. The default is Tsitouras's explicit method.
+        rtol: The error allowed in a step, relative to each state's largest size so far. The default
+            is 1e-8, or 1e-5 in float32.
+        atol: The error allowed on top of that, for all states or for each. The default is 1e-17,
+            or 7e-9 in float32.
+        max_steps: The most steps of the integration between two samples.
+        throw: Whether a model's run that could not be computed raises `SolverError`. Under a
+            transform nothing raises. The run then has NaN costs, and its ``status`` says why.
+
+    Example:
+        >>> import jax.numpy as jnp, lqgjax as lj
+        >>> pendulum = lambda x, u: jnp.array([x[1], 9 * jnp.sin(x[0]) + u[0]])
+        >>> model = lj.Model(pendulum, [0, 0], [0])
+        >>> k = lj.riccati_controller(lj.discretize(lj.linearize(model), 0.05))
+        >>> runs = lj.simulate(model, k, steps=200, initial_state=[[0.2, 0], [1, 0]], limit=5)
+        >>> print(abs(runs.x[:, -1, 0]) < 0.01)
+        [ True False]
     """
+    equations, closure = None, None
+    if isinstance(plant, Model):
+        model = checks.in_available_precision(plant)
+        plant, (equations, closure) = model.frame, equations_of(model)
+    if not isinstance(plant, Plant):
+        check_plant(plant)
     linear = k.controller if isinstance(k, YoulaPolicy) else k
-    plant, feedback = check_pair(plant, getattr(linear, "feedback", linear))
-    dtype, width = plant.A.dtype, plant.inputs + feedback.order
-    steps, dt = checks.count("steps", steps, 1), _interval(plant, dt)
+    dtype, period = plant.A.dtype, getattr(linear, "period", None)
+    if limit is not None and isinstance(k, YoulaPolicy):
+        raise InputError("A policy has a limit of its own. Set it with policy.replace(limit=...).")
+    is_integrated = plant.dt is None and (
+        equations is not None or (limit is not None and not period)
+    )
+    delay, line = _checked_delay(plant, period, delay, delay_samples)
+    method = _checked_method(plant, rtol, atol, stiff, max_steps) if is_integrated else None
+    has_status = equations is not None or is_integrated
+    run = _simulate(
+        *(plant, equations, closure, k, key, dt, start, delay),
+        *(check_limit(limit, plant.inputs, dtype), auxiliary, reference),
+        *(process_noise, sensor_noise, initial_state, method, line),
+        steps=checks.count("steps", steps, 1),
+        throw=checks.flag("throw", throw) and has_status,
+    )
+    return run if has_status else Rollout(run.times, run.x, run.z, run.u, run.y, run.costs)
+
+
+def _checked_delay(plant: Plant, period: Period | None, delay: Any, most: int | None) -> tuple:
+    """The delay as an array, and the readings that its line must hold. ``period`` is that of k."""
+    delay = checks.real_array("delay", delay, plant.A.dtype)
+    if plant.dt is None and period is not None:
+        dt = checks.real_array("dt", period.value, plant.A.dtype)
+        require_times(dt, delay)
+        return delay, line_length(dt, delay, most)
+    if is_traced(delay) or delay.any():
+        raise InputError(
+            "A delay is for a continuous plant or model under a discrete controller. A discrete "
+            "plant holds its delay as states, as discretize makes them."
+        )
+    return delay, 0
+
+
+def _checked_method(plant: Plant, rtol: Any, atol: Any, stiff: Any, max_steps: Any) -> Method:
+    """The options of the integration."""
+    dtype = plant.A.dtype
+    rtol = checks.positive("rtol", _RTOL[dtype.itemsize] if rtol is None else rtol, dtype)
+    if atol is not None:
+        atol = checks.real_array("atol", atol, dtype)
+        if atol.shape not in ((), (plant.states,)) or not (is_traced(atol) or (atol > 0).all()):
+            raise InputError(f"atol must be positive: one number, or {plant.states} of them.")
+        atol = array_module(atol).broadcast_to(atol, plant.states)
+    return Method(rtol, atol, checks.flag("stiff", stiff), checks.count("max_steps", max_steps, 1))
+
+
+@batched(
+    allowed=Status.BLEW_UP,
+    **dict.fromkeys(("key", "dt", "start", "delay"), 0),
+    **dict.fromkeys(("limit", "auxiliary", "reference", "process_noise", "sensor_noise"), 2),
+    initial_state=1,
+)
+def _simulate(
+    plant: Plant,
+    model: Equations | None,
+    closure: Any,
+    k: Controller | YoulaPolicy,
+    key: Any,
+    dt: Any,
+    start: Any,
+    delay: Any,
+    limit: Any,
+    auxiliary: Any,
+    reference: Any,
+    process_noise: Any,
+    sensor_noise: Any,
+    initial_state: Any,
+    method: Method | None,
+    line: int,
+    steps: int,
+    throw: bool,
+) -> ModelRollout:
+    """One run. ``plant`` is the frame of the ``model``, if there is one."""
+    linear = k.controller if isinstance(k, YoulaPolicy) else k
+    plant, period = check_plant(plant), getattr(linear, "period", None)
+    # With a delay, the plant's D closes no loop within a sample.
+    seen = with_fields(plant, D=np.zeros(plant.D.shape, plant.D.dtype)) if line else plant
+    feedback = _checked_feedback(seen, linear, has_noise=key is not None)
+    dtype, dt = plant.A.dtype, _interval(plant.period or period, dt, plant.A.dtype)
+    is_exact = period is None and method is None
+    start = _checked_start(start, dtype, is_allowed=is_exact)
+    dt = nan_unless(start == 0, dt) if is_traced(start) and not is_exact else dt
+    key = None if key is None else checks.random_key(key)
+    given = Given(
+        _checked_auxiliary(auxiliary, dtype, steps, plant.inputs + feedback.order),
+        _signal("reference", reference, dtype, steps, len(linear.tracked or range(plant.outputs))),
+        _signal("process_noise", process_noise, dtype, steps, plant.states),
+        _signal("sensor_noise", sensor_noise, dtype, steps, plant.outputs),
+        _checked_state(initial_state, dtype, plant.states),
+    )
+    model = None if model is None else model.with_closure(closure)
+    if period is not None:
+        policy: Any
+        if isinstance(k, YoulaPolicy):
+            policy = check_policy(seen, k)
+        else:
+            policy = PlainPolicy(plant, astype(k, dtype), limit)
+            require_explicit(policy, seen)
+        sampling = Sampling(dt, delay, method)
+        signals = digital_run(plant, model, feedback, policy, key, sampling, given, line, steps)
+    else:
+        whole = (
+            None if reference is None else astype(with_direct(linear, linear.direct, None), dtype)
+        )
+        if method is None:
+            signals = linear_run(plant, feedback, whole, key, dt, given, start, steps)
+        else:
+            signals = analog_run(
+                plant, model, feedback, whole, limit, key, dt, method, given, steps
+            )
+    run = ModelRollout(**signals._asdict())
+    require(run.status, throw, run, allowed=Status.BLEW_UP)
+    return run
+
+
+def _checked_feedback(plant: Plant, k: Any, has_noise: bool) -> Controller:
+    """The part of the controller that acts on y. It may be discrete where the plant is not."""
+    k = getattr(k, "feedback", k)
+    if plant.dt is not None or not isinstance(k, Controller) or k.dt is None:
+        return check_pair(plant, k)[1]
+    if has_noise:
+        require_no_cross_noise(plant, "A discrete controller on a continuous plant")
+    return check_loop(plant, with_direct(k, k.direct, None))[1]
+
+
+def _checked_start(start: Any, dtype: Any, is_allowed: bool) -> Any:
+    """The time of the first sample, which must be zero unless it ``is_allowed``."""
     start = checks.real_array("start", start, dtype)
     if start.ndim or not (is_traced(start) or start >= 0):
         raise InputError(f"start must be one number that is not negative, not {start}.")
-    if plant.dt is not None and not is_traced(start) and start:
-        raise InputError("start is only for continuous time. Leave out the first samples instead.")
+    if not (is_allowed or is_traced(start)) and start:
+        raise InputError(
+            "start is only for continuous time, with a linear plant and no limit. Leave out the "
+            "first samples instead."
+        )
+    return start
+
+
+def _checked_auxiliary(auxiliary: Any, dtype: Any, steps: int, width: int) -> Any:
+    """The auxiliary input as a `Sinusoid`, an array with a row for each sample, or None."""
+    if auxiliary is None:
+        return None
     if isinstance(auxiliary, Sinusoid):
-        auxiliary = astype(check_sinusoid(auxiliary, width), dtype)
-    elif auxiliary is not None:
-        why = " for the samples, and for u then dz/dt"
-        auxiliary = checks.matrix("auxiliary", auxiliary, dtype, steps, width, why)
-        checks.require_single("auxiliary", auxiliary)
-    key = None if key is None else checks.random_key(key)
-    references = len(linear.tracked or range(plant.outputs))
-    inputs = _Inputs(
-        auxiliary,
-        _signal("reference", reference, dtype, steps, references),
-        _signal("process_noise", process_noise, dtype, steps, plant.states),
-        _signal("sensor_noise", sensor_noise, dtype, steps, plant.outputs),
-    )
-    if isinstance(k, YoulaPolicy):
-        return _simulate_policy(plant, feedback, check_policy(plant, k), key, dt, inputs, steps)
-    with_references = None if reference is None else astype(with_direct(k, k.direct, None), dtype)
-    return _simulate(plant, feedback, with_references, key, dt, inputs, start, steps)
+        return astype(check_sinusoid(auxiliary, width), dtype)
+    why = " for the samples, and for u then dz/dt"
+    auxiliary = checks.matrix("auxiliary", auxiliary, dtype, steps, width, why)
+    checks.require_single("auxiliary", auxiliary)
+    return auxiliary
+
+
+def _checked_state(state: Any, dtype: Any, size: int) -> Any:
+    """The initial state as a vector, or None."""
+    if state is None:
+        return None
+    state = checks.real_array("initial_state", state, dtype)
+    if state.size != size:
+        raise InputError(
+            f"initial_state must have a number for each of the {size} states, but it has shape "
+            f"{state.shape}."
+        )
+    return state.reshape(size)
 
 
 def _signal(name: str, value: Any, dtype: Any, steps: int, size: int) -> Matrix | None:
@@ -171,17 +350,17 @@ def _signal(name: str, value: Any, dtype: Any, steps: int, size: int) -> Matrix 
     return array_module(array).broadcast_to(array, (steps, size))
 
 
-def _interval(plant: Plant, dt: Any) -> Array:
-    """The checked time between samples: dt for a continuous plant, and a discrete plant's own."""
-    if plant.dt is None:
+def _interval(period: Period | None, dt: Any, dtype: Any) -> Array:
+    """The checked time between samples: dt for a continuous loop, and a discrete loop's own."""
+    if period is None:
         if dt is None:
             raise InputError("For a continuous plant, simulate needs dt, the time between samples.")
-        return checks.positive("dt", dt, plant.A.dtype)
+        return checks.positive("dt", dt, dtype)
+    own = astype(period.value, dtype)
     if dt is None:
-        return plant.dt
-    period = check_period(dt, plant.A.dtype)
-    same = require_same("The simulation", period, plant.period, "Leave dt out.")
-    return nan_unless(same, plant.dt) if is_traced(same) else plant.dt
+        return own
+    same = require_same("The simulation", check_period(dt, dtype), period, "Leave dt out.")
+    return nan_unless(same, own) if is_traced(same) else own
 
 
 def check_sinusoid(wave: Sinusoid, width: int) -> Sinusoid:
@@ -192,183 +371,3 @@ def check_sinusoid(wave: Sinusoid, width: int) -> Sinusoid:
             f"{wave.amplitudes.shape}."
         )
     return wave
-
-
-@compiled("order", "steps")
-def draw_noise(plant: Plant, key: PRNGKeyArray | None, order: int, steps: int) -> Matrix:
-    """Standard normal numbers with a row for each step of a loop, or zeros if there is no key.
-
-    A discrete step takes n + r of them, for [w; v]. A continuous one takes n + r for the mean of
-    [w; v], n + r for its slope, and n + order for the remainder of a `noisy_step.Step`. Each column
-    has its own key, so controllers of different orders get the same noise in those they share.
-    """
-    n, r = plant.states, plant.outputs
-    columns = 3 * n + 2 * r + order if plant.dt is None else n + r
-    if key is None:
-        return jnp.zeros((steps, columns), plant.A.dtype)
-
-    def column(index: Array) -> Array:
-        return jax.random.normal(jax.random.fold_in(key, index), (steps,), plant.A.dtype)
-
-    return jax.vmap(column, out_axes=1)(jnp.arange(columns))
-
-
-def _noise_of(plant: Plant, inputs: _Inputs, steps: int) -> tuple[Matrix, Matrix]:
-    """The matrix that turns unit noise into [w; v], and the caller's own [w; v] at each sample.
-
-    Each of w and v is either drawn or given by the caller, and is zero in the other of the two.
-    """
-    sources = (inputs.process_noise, plant.states), (inputs.sensor_noise, plant.outputs)
-    is_drawn = np.concatenate([np.full(size, signal is None) for signal, size in sources])
-    parts = [
-        jnp.zeros((steps, size), plant.A.dtype) if signal is None else signal
-        for signal, size in sources
-    ]
-    return jnp.where(is_drawn[:, None], root(noise_intensity(plant)).T, 0), jnp.hstack(parts)
-
-
-def _discrete_signals(plant: Plant, k: Controller, key: Any, inputs: _Inputs, steps: int) -> tuple:
-    """The times, the noise [w; v] and the auxiliary inputs of a discrete loop, at each sample."""
-    times, (mixing, supplied) = (
-        jnp.arange(steps, dtype=plant.A.dtype),
-        _noise_of(plant, inputs, steps),
-    )
-    times, added = plant.dt * times, inputs.auxiliary
-    added = added(times) if isinstance(added, Sinusoid) else added
-    added = jnp.zeros((steps, plant.inputs + k.order), supplied.dtype) if added is None else added
-    return times, draw_noise(plant, key, 0, steps + 1)[1:] @ mixing.T + supplied, added
-
-
-@compiled("steps", block=Block.LONG)
-def _simulate(
-    plant: Plant,
-    k: Controller,
-    whole: Controller | None,
-    key: Any,
-    dt: Array,
-    inputs: _Inputs,
-    start: Array,
-    steps: int,
-) -> Rollout:
-    """`simulate` for a linear controller, on checked arguments.
-
-    k is the part of the controller that acts on y. ``whole`` is the controller with its reference
-    inputs, or None if there are no references to follow.
-    """
-    pushed = None if whole is None else inputs.reference @ reference_drive(plant, whole).T
-    if plant.dt is None:
-        noise = draw_noise(plant, key, k.order, steps + 1)
-        return run(plant, k, noise, dt, inputs.auxiliary, start, pushed, inputs)
-    p, n, r = ports(plant, k), plant.states, plant.outputs
-    times, noise, added = _discrete_signals(plant, k, key, inputs, steps)
-    added = added if pushed is None else added + pushed
-    pushes = noise @ p.B1.T + added @ p.B2.T
-    # In discrete time, p.A is the increment A - I.
-    states = jax.lax.scan(lambda x, push: (x + (p.A @ x + push), x), 0 * p.A[0], pushes)[1]
-    u = (states @ p.C1.T + noise @ p.D11.T + added @ p.D12.T)[:, n:]
-    y = (states @ p.C2.T + noise @ p.D21.T + added @ p.D22.T)[:, :r]
-    return _rollout(plant, times, (states[:, :n], states[:, n:], u, y), (dt > 0) & (start == 0))
-
-
-@compiled("steps", block=Block.LONG)
-def _simulate_policy(
-    plant: Plant,
-    k: Controller,
-    policy: YoulaPolicy,
-    key: Any,
-    dt: Array,
-    inputs: _Inputs,
-    steps: int,
-) -> Rollout:
-    """`simulate` for a policy, on checked arguments. k is its controller's part that acts on y."""
-    (n, m), r, tracked = plant.B.shape, plant.outputs, policy.controller.tracked
-    times, noise, added = _discrete_signals(plant, k, key, inputs, steps)
-    A, closing = time_domain(plant).of_plant(plant), closing_inverse(k.D, plant.D)
-    references = inputs.reference
-    if references is None:
-        references = jnp.zeros((steps, len(tracked or range(r))), A.dtype)
-
-    def step(carry: tuple, signals: tuple) -> tuple:
-        (x, state), (noise, added, reference) = carry, signals
-
-        def read(y: Array) -> Array:
-            """What the policy is fed: [y; r] for a servo, and otherwise y - r."""
-            return jnp.append(y, reference) if tracked else y - reference
-
-        # This y still lacks D times the policy's u, which may itself depend on y. ``closing`` is (I
-        # - D_K D)^-1, and solves that loop.
-        y = apply(plant.C, x) + apply(plant.D, added[:m]) + noise[n:]
-        new, wanted = command(policy, state, read(y))
-        u = clipped(apply(closing, wanted), policy.ends)
-        y += apply(plant.D, u)
-        new, u = advance(policy, new, read(y), u), u + added[:m]
-        # A is the plant's increment A - I.
-        next_x = x + (apply(A, x) + apply(plant.B, u) + noise[:n])
-        return (next_x, with_fields(new, z=new.z + added[m:])), (x, state.z, u, y)
-
-    history: tuple = jax.lax.scan(
-        step, (0 * A[0], first_state(policy)), (noise, added, references)
-    )[1]
-    return _rollout(plant, times, history, (dt > 0) & all_finite(k) & is_sound(policy, plant))
-
-
-def _rollout(plant: Plant, times: Array, signals: tuple, valid: Array) -> Rollout:
-    """The `Rollout` of the signals (x, z, u, y), with their costs. Invalid input makes them NaN."""
-    x, z, u, y = nan_unless(is_valid(plant) & valid, signals)
-    weighed = jnp.hstack([x, u])
-    costs = (weighed @ cost_weight(plant) * weighed).sum(1) + plant.constant_cost
-    return Rollout(times, x, z, u, y, jnp.where(jnp.isfinite(costs), costs, jnp.inf))
-
-
-def run(
-    plant: Plant,
-    k: Controller,
-    noise: Matrix,
-    dt: Array,
-    auxiliary: Any,
-    start: Array | None,
-    pushed: Matrix | None = None,
-    given: _Inputs = _NOTHING,
-) -> Rollout:
-    """`simulate` in continuous time, on noise that `draw_noise` has already drawn.
-
-    The first row of ``noise`` drives the loop from time zero to ``start``, and each later row
-    drives one step. With None for ``start`` the samples begin at zero, and that row is not used.
-    ``pushed`` adds to the auxiliary inputs, and ``given`` holds the caller's own w and v.
-    """
-    p, n, r = ports(plant, k), plant.states, plant.outputs
-    size, (mixing, supplied) = len(p.A), _noise_of(plant, given, len(noise) - 1)
-    A, B, x0 = p.A, p.B1 @ mixing, jnp.zeros_like(p.A[0])
-    if isinstance(auxiliary, Sinusoid):
-        # Two more states hold the sine and the cosine.
-        A = jnp.pad(A, (0, 2)).at[:size, size].set(p.B2 @ auxiliary.amplitudes)
-        A = A.at[size, -1].set(auxiliary.frequency).at[-1, size].set(-auxiliary.frequency)
-        B, x0 = jnp.pad(B, ((0, 2), (0, 0))), jnp.pad(x0, (0, 2)).at[-1].set(1)
-        noise = jnp.pad(noise, ((0, 0), (0, 2)))
-    if start is None:
-        step, start = exact_step(A, B, dt), 0 * dt
-    else:
-        # One exact step of length ``start`` takes the loop to its first sample.
-        two_steps = jax.vmap(exact_step, (None, None, 0))(A, B, jnp.stack([dt, start]))
-        step = jax.tree.map(lambda a: a[0], two_steps)
-        x0 = two_steps.transition[1] @ x0 + two_steps.noise[1] @ noise[0]
-
-    noise = noise[1:]
-    pushes, inputs = noise @ step.noise.T, jnp.zeros((len(noise), p.B2.shape[1]), A.dtype)
-    held = [a for a in (auxiliary, pushed) if not isinstance(a, Sinusoid | None)]
-    if held:
-        inputs = sum(held[1:], held[0])
-        pushes += inputs @ (step.hold[:, :size] @ p.B2).T
-    if given.process_noise is not None or given.sensor_noise is not None:
-        pushes += supplied @ (step.hold[:, :size] @ p.B1).T
-    states = jax.lax.scan(lambda x, push: (step.transition @ x + push, x), x0, pushes)[1]
-    if isinstance(auxiliary, Sinusoid):
-        states, inputs = states[:, :size], inputs + states[:, size, None] * auxiliary.amplitudes
-
-    x, z = states[:, :n], states[:, n:]
-    u = z @ k.C.T + inputs[:, : plant.inputs]
-    # The first n + r columns of the noise, over sqrt(dt), are its mean over the step.
-    y = x @ plant.C.T + u @ plant.D.T + noise[:, : n + r] @ mixing[n:].T / jnp.sqrt(dt)
-    y += supplied[:, n:]
-    times = start + dt * jnp.arange(len(noise), dtype=A.dtype)
-    return _rollout(plant, times, (x, z, u, y), (dt > 0) & (start >= 0))

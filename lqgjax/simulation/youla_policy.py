@@ -160,9 +160,13 @@ class YoulaPolicy(Shown, Indexed):
         """What to train on: the cost per sample of a `simulate` run, as a share of ``cost``.
 
         It leaves out the first quarter, in which the loop settles from rest. It adds the growth of
-        the LQR cost to go, so that putting a cost off until after the run gains nothing.
+        the LQR cost to go, so that putting a cost off until after the run gains nothing. The run
+        may be of a `Model` with the same states and weights. One that blew up has the loss +inf.
         """
-        if np.shape(getattr(run, "x", ()))[1:] != (self.plant.states,) or len(run.x) < 2:
+        shape, plant = np.shape(getattr(run, "x", ())), self.plant
+        # A run with a delay lacks the states that hold the readings, which have no cost to go.
+        sizes = range(plant.states, 0, -plant.outputs)
+        if len(shape) != 2 or shape[0] < 2 or shape[1] not in sizes:
             raise InputError(
                 "loss takes what simulate returned for this plant, of 2 steps or more."
             )
@@ -204,7 +208,7 @@ def _policy(
 def _with_limit(policy: YoulaPolicy, limit: Any) -> YoulaPolicy:
     """The policy with these ends, which must leave u computable within a sample."""
     policy = with_fields(policy, ends=limit if is_traced(limit) else jax.device_put(limit))
-    _require_explicit(policy, policy.plant)
+    require_explicit(policy, policy.plant)
     return policy
 
 
@@ -228,7 +232,8 @@ def _is_explicit(policy: YoulaPolicy, plant: Plant) -> Any:
     return can_clip & (policy.learned is None or design_D.any() | ~D.any())
 
 
-def _require_explicit(policy: YoulaPolicy, plant: Plant) -> None:
+def require_explicit(policy: YoulaPolicy, plant: Plant) -> None:
+    """Refuse a policy whose u is known not to be computable in one pass, with this plant."""
     if not (is_traced(explicit := _is_explicit(policy, plant)) or explicit):
         raise InputError(
             "The plant and the controller both have a D, so u depends on itself within a sample. "
@@ -242,7 +247,7 @@ def check_policy(plant: Plant, policy: YoulaPolicy) -> YoulaPolicy:
 
     The names of its own plant's signals are dropped, so that other names compile nothing new.
     """
-    _require_explicit(policy, plant)
+    require_explicit(policy, plant)
     dtype, policy = plant.A.dtype, with_fields(policy, plant=bare(policy.plant))
     return jax.tree.map(lambda a: astype(a, dtype) if is_inexact(a) else a, policy)
 
@@ -284,9 +289,10 @@ def _numbers(plant: Plant, k: Controller, gains: Gains, P: Matrix, cost: Array) 
 @compiled(block=Block.EQUATIONS)
 def _loss(P: Matrix, cost: Array, x: Matrix, costs: Vector) -> Array:
     """The mean cost after a run's first quarter, with the growth of ``x' P x``, over ``cost``."""
-    first = len(costs) // 4
+    first, P = len(costs) // 4, P[: x.shape[1], : x.shape[1]]
     to_go = jnp.vdot(x[-1], apply(P, x[-1])) - jnp.vdot(x[first], apply(P, x[first]))
-    return (costs[first:-1].sum() + to_go) / (len(costs) - 1 - first) / cost
+    loss = (costs[first:-1].sum() + to_go) / (len(costs) - 1 - first) / cost
+    return jnp.where(jnp.isposinf(costs[-1]), jnp.inf, loss + 0 * costs[-1])
 
 
 @batched(y=1)

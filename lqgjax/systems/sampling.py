@@ -69,19 +69,13 @@ def discretize(plant: Plant, dt: Any, *, delay: Any = 0, delay_samples: int | No
         check_plant(plant)
     if plant.dt is not None:
         raise InputError("discretize takes a continuous plant, and this one has a dt already.")
-    if not is_traced(plant.WV) and np.asarray(plant.WV).any():
-        raise InputError(
-            "discretize needs WV = 0: an instant's sample shares no noise with the process, so a "
-            "cross intensity has no sampled form. plant.replace(WV=None, H=None) drops it, which "
-            "changes the problem. For a generalized plant, sample the whole system instead, as "
-            "with control.c2d, and give that to as_plant."
-        )
+    require_no_cross_noise(plant, "discretize")
     step, delay = (
         checks.real_array(name, time, plant.A.dtype)
         for name, time in (("dt", dt), ("delay", delay))
     )
-    _require_times(step, delay)
-    sampled = _discretize(bare(plant), step, delay, _line_length(step, delay, delay_samples))
+    require_times(step, delay)
+    sampled = _discretize(bare(plant), step, delay, line_length(step, delay, delay_samples))
     if not is_traced(sampled) and not all(np.isfinite(M).all() for M in jax.tree.leaves(sampled)):
         raise InputError(
             "The sampled plant overflows: dt is too long for an unstable mode, or for the fastest."
@@ -91,14 +85,26 @@ def discretize(plant: Plant, dt: Any, *, delay: Any = 0, delay_samples: int | No
     return with_fields(sampled, period=FixedPeriod(float(dt))) if fixed else sampled
 
 
-def _require_times(dt: Any, delay: Any) -> None:
+def require_no_cross_noise(plant: Plant, who: str) -> None:
+    """Refuse a continuous plant with a WV. ``who`` is what would sample it, for the message."""
+    if not is_traced(plant.WV) and np.asarray(plant.WV).any():
+        raise InputError(
+            f"{who} needs WV = 0: an instant's sample shares no noise with the process, so a "
+            "cross intensity has no sampled form. plant.replace(WV=None, H=None) drops it, which "
+            "changes the problem. For a generalized plant, sample the whole system instead, as "
+            "with control.c2d, and give that to as_plant."
+        )
+
+
+def require_times(dt: Any, delay: Any) -> None:
+    """Refuse a concrete sample time or delay that is out of range."""
     if not is_traced(dt) and not (dt > 0).all():
         raise InputError(f"dt must be positive, but it is {dt.min():g}.")
     if not is_traced(delay) and not (delay >= 0).all():
         raise InputError(f"delay must not be negative, but it is {delay.min():g}.")
 
 
-def _samples(dt: Any, delay: Any) -> Any:
+def delay_in_samples(dt: Any, delay: Any) -> Any:
     """``ceil(delay / dt)``, the number of samples that a delay spans, in NumPy or in JAX.
 
     A ratio that is at most eight roundings above a whole number counts as that number.
@@ -106,7 +112,7 @@ def _samples(dt: Any, delay: Any) -> Any:
     return -(-delay / dt * (1 - 8 * np.finfo(dt.dtype).eps) // 1)
 
 
-def _line_length(dt: Any, delay: Any, given: int | None) -> int:
+def line_length(dt: Any, delay: Any, given: int | None) -> int:
     """The number of samples that the delay line holds. ``given`` is the user's delay_samples."""
     if not is_traced(delay) and not delay.any():
         return 0 if given is None else checks.count("delay_samples", given)
@@ -115,7 +121,7 @@ def _line_length(dt: Any, delay: Any, given: int | None) -> int:
     varies = is_traced(delay)
     dt, delay = (jax.lax.stop_gradient(a) if is_traced(a) else a for a in (dt, delay))
     if not is_traced((dt, delay)):
-        needed = int(_samples(*np.broadcast_arrays(dt, delay)).max())
+        needed = int(delay_in_samples(*np.broadcast_arrays(dt, delay)).max())
         if given is None:
             return max(needed, varies)
         return checks.count("delay_samples", given, needed)
@@ -156,7 +162,7 @@ def _discretize(plant: Plant, dt: Array, delay: Array, length: int) -> Plant:
     rounded = jax.lax.optimization_barrier(jax.lax.stop_gradient(jnp.diagonal(sampled.A))) - 1
     remainder = jax.lax.stop_gradient(jnp.diagonal(both.growth[0])[:n] - rounded)
     sampled = with_fields(sampled, remainder=remainder)
-    samples = _samples(*jax.lax.stop_gradient((dt, delay)))
+    samples = delay_in_samples(*jax.lax.stop_gradient((dt, delay)))
     if length:
         # No delay is the limit of short ones, which gives it a derivative, unless D is in the way.
         samples = jnp.maximum(samples, ~plant.D.any())

@@ -9,26 +9,28 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..base.numerics import numerics
-from ..linalg.arithmetic.small import Matrix, root, safe_sqrt
-from ..linalg.exponential import flow
+from ...base.numerics import numerics
+from ...linalg.arithmetic.small import Matrix, root, safe_sqrt
+from ...linalg.exponential import flow
 
 
 class Step(eqx.Module):
     """``x+ = transition x + noise e + hold held``.
 
     e is standard normal: the scaled mean of w, its scaled slope, then one entry for each state.
+    ``accumulated`` is the integral over the step of the covariance that the noise builds up in it.
     """
 
     transition: Matrix
     noise: Matrix
     hold: Matrix
+    accumulated: Matrix
 
 
 @numerics
 def exact_step(A: Matrix, B: Matrix, dt: Array) -> Step:
     """The `Step` of length dt, which is exact however long dt is beside A's time constants."""
-    growth, covariance, _, hold, ramp = flow(A, B @ B.T, dt)
+    growth, covariance, accumulated, hold, ramp = flow(A, B @ B.T, dt)
     # With s the time to the end of the step, the noise adds the integral of exp(A s) B w. The mean
     # and the slope are the coefficients of w on the orthonormal functions 1 / sqrt(dt) and sqrt(3 /
     # dt) (1 - 2 s / dt), so they are independent and standard normal.
@@ -42,4 +44,4 @@ def exact_step(A: Matrix, B: Matrix, dt: Array) -> Step:
     # The symmetric root is continuous in A and B, so it too keeps nearby loops together.
     remainder = scale[:, None] * root(jnp.nan_to_num(rest, posinf=0, neginf=0))
     transition = jnp.eye(len(A), dtype=A.dtype) + growth
-    return Step(transition, jnp.hstack([mean, slope, remainder]), hold)
+    return Step(transition, jnp.hstack([mean, slope, remainder]), hold, accumulated)
