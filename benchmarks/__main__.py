@@ -35,6 +35,7 @@ OTHERS = (
     "policies",
     "identification",
     "filtering",
+    "nonlinear",
     "sweep_scale",
 )
 PACKAGES = (
@@ -45,6 +46,8 @@ PACKAGES = (
     "scipy",
     "slycot",
     "ctrlsys",
+    "control",
+    "diffrax",
     "contrax",
     "cvxpy",
     "dynamax",

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
-from lqgjax.simulation.noisy_step import exact_step
 
 import lqgjax as lj
 from lqgjax.estimate import ExactBox, SimulatedBox, Sinusoid, simulate
+from lqgjax.simulation.loops.noisy_step import exact_step
 
 from .problems import assert_close, example_1, example_start, random_plant, scipy_controller
 from .problems import scipy_cost as exact_cost

@@ -211,3 +211,17 @@ def test_trim_finds_the_equilibrium_of_random_models_in_any_units(dtype):
     assert (
         abs((np.asarray(found.x0) - point[:, :4]) / units[:, :4]).max() < 100 * np.finfo(dtype).eps
     )
+
+
+@pytest.mark.slow
+def test_a_quadrotor_trims_upright_from_guesses_with_hardly_any_thrust():
+    random, count = np.random.default_rng(0), 200
+
+    def sizes(most):
+        return 10 ** random.uniform(-8, most, count) * (random.random(count) < 0.7)
+
+    mass = random.uniform(0.1, 1000, count)
+    x0, u0 = np.outer(sizes(-0.5), np.eye(6)[2]), np.outer(5 * mass * sizes(1), [1, 1])
+    found = lj.trim(lj.Model(partial(quadrotor, mass=mass), x0, u0), states=[0, 1])
+    np.testing.assert_allclose(found.x0, 0, atol=1e-12)
+    np.testing.assert_allclose(found.u0, np.outer(mass, [4.905, 4.905]), rtol=1e-12)

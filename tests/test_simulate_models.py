@@ -323,6 +323,15 @@ def test_a_policy_runs_on_a_model_and_its_loss_takes_a_delay_and_a_blow_up():
     assert policy.loss(lj.simulate(model, policy, initial_state=[9, 9], steps=STEPS)) == np.inf
 
 
+@pytest.mark.slow
+def test_a_policy_with_any_weights_returns_to_the_point_from_near_enough():
+    policy = lj.YoulaPolicy(lj.discretize(PLANT, DT), lqg(), key=jax.random.split(KEY, 32), width=4)
+    random = np.random.default_rng(0)
+    network = jax.tree.map(lambda a: a + 2 * random.normal(size=a.shape), policy.network)
+    runs = lj.simulate(MODEL, policy.replace(network=network), steps=3000, initial_state=[1e-5, 0])
+    assert (abs(runs.x[:, -1]).max(1) < 1e-4 * abs(runs.x).max((1, 2))).all()
+
+
 @pytest.mark.parametrize(
     "plant, options, message",
     [

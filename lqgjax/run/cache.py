@@ -122,8 +122,11 @@ def _processor() -> str:
 @functools.cache
 def _installation() -> bytes:
     """A digest of the source, the libraries that it traces, and the machine."""
-    # A checkout may run where a library that only one feature needs is absent.
-    versions = [[d.version for d in importlib.metadata.distributions(name=n)] for n in _TRACED]
+    versions = []
+    for name in _TRACED:
+        # A checkout may run where a library that only one feature needs is absent.
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions.append((name, importlib.metadata.version(name)))
     machine = sys.version, sys.platform, platform.machine(), _processor()
     digest = hashlib.sha256(repr((versions, machine)).encode())
     for path in sorted(_PACKAGE.rglob("*.py")):

@@ -44,6 +44,8 @@ _MOST_STEPS = 400
 _POLISHES = 4
 # An entry of z is taken to be uncertain by this many roundings.
 _ROUNDINGS = 16
+# The factors by which a unit of the search may be cut.
+_CUTS = 4.0 ** -np.arange(24)
 # The sweeps of the scaling. Each brings a scale one link further along a chain of states.
 _SCALING_SWEEPS = 32
 # Where an input or a state could be solved for, the input is, unless it is this much worse a pivot.
@@ -231,21 +233,42 @@ def _independent(M: Matrix, is_allowed: Array, states: int) -> Array:
     return jax.lax.fori_loop(0, states, take_one, (M, jnp.zeros_like(is_allowed)))[1]
 
 
+def _units(
+    equations: Equations, start: Array, scaled: _Scaled, is_unknown: Array
+) -> tuple[Array, Array]:
+    """The units of z and of F for a search, in which the start is at a distance of about 1.
+
+    By the slopes alone, an unknown with little effect at the start would get a huge unit, and an
+    angle would spin to some distant root. So each unit is cut until F is nearly linear over it.
+    """
+    F, rows = _drift(equations, start), scaled.rows
+    distance = abs(F / rows).max()
+    distance = jnp.where(distance > 0, distance, 1)
+
+    def is_linear(step: Array) -> Array:
+        foretold = apply(scaled.J, step) / rows
+        found = (_drift(equations, start + step) - F) / rows
+        return abs(found - foretold).max() < abs(foretold).max() / 2
+
+    trials = distance * jnp.outer(jnp.asarray(_CUTS, start.dtype), scaled.columns)
+    fits = jax.vmap(lambda units: jax.vmap(is_linear)(jnp.diag(units)))(trials)
+    # An unknown with no effect that can be measured may have one later, and keeps its own size.
+    units = jnp.where(fits.any(0), (trials * fits).max(0), jnp.maximum(abs(start), 1))
+    units = jnp.where(is_unknown, units, 0)
+    reach = jnp.maximum(apply(abs(scaled.J), units), abs(F))
+    return units, jnp.where(reach > 0, reach, 1)
+
+
 def _root(equations: Equations, start: Array, is_unknown: Array, guess: Array) -> _Root:
     """Search from ``start`` in the unknown entries, polish the end, and judge it."""
     n, eps = len(equations.x0), float(jnp.finfo(start.dtype).eps)
     first = _scaled_slopes(equations, start)
-    # The unknowns of the search are in units in which the start is at a distance of about 1.
-    distance = abs(_drift(equations, start) / first.rows).max()
-    distance = jnp.where(distance > 0, distance, 1)
-    # An unknown with no effect at the start may have one later, and is measured by its own size.
-    columns = jnp.where(first.columns > 0, first.columns, jnp.maximum(abs(start), 1))
-    units = jnp.where(is_unknown, distance * columns, 0)
+    units, rows = _units(equations, start, first, is_unknown)
 
     # Optimistix keeps its damping in JAX's widest float, and needs the unknowns in that too.
     def misfit(scaled: Array, _: None) -> Array:
         F = _searched_drift(equations, start + units * scaled.astype(start.dtype))
-        return (F / (distance * first.rows)).astype(scaled.dtype)
+        return (F / rows).astype(scaled.dtype)
 
     solver: Any = optx.LevenbergMarquardt(eps**DATA, eps**DATA, linear_solver=DenseSolver())
     end: Any = optx.least_squares(
@@ -265,7 +288,7 @@ def _root(equations: Equations, start: Array, is_unknown: Array, guess: Array) -
         is_small = abs(F) <= apply(abs(scaled.J), eps**HALF * sizes + _ROUNDINGS * eps)
         # A drift that only fades, as exp(-x) does, gets small but leaves a long step.
         is_short = (abs(step) <= eps**COARSE * sizes + _ROUNDINGS * eps).all()
-        worst = jnp.where(jnp.arange(n) == jnp.argmax(abs(F) / first.rows), F, 0)
+        worst = jnp.where(jnp.arange(n) == jnp.argmax(abs(F) / rows), F, 0)
         judged = _Root(z, worst, is_determined, is_short & is_small.all())
         return judged._replace(point=jnp.where(is_short, z + step, z)), judged
 

@@ -1,4 +1,4 @@
-"""`dense.py` as a solver for Optimistix and Diffrax, since theirs can hang in a large batch."""
+"""`dense.py` as a solver for Optimistix, since its own can hang in a large batch."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ import lineax as lx
 from jaxtyping import Array
 
 from ...base.powers import HALF
-from .dense import invert, solve
+from .dense import solve
 from .small import Matrix, apply
 
 
@@ -32,13 +32,12 @@ def least_squares(M: Matrix, B: Array, is_used: Any = True) -> Array:
 
 
 class DenseSolver(lx.AbstractLinearSolver):
-    """Solves a small square system, or a tall one by least squares, whose unknown is a vector."""
+    """Solves a small system by least squares. Its unknown is one vector."""
 
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> Matrix:
-        """The inverse, or the pseudo-inverse. Newton's method reuses it for many solves."""
+        """The pseudo-inverse."""
         M = operator.as_matrix()
-        is_square = M.shape[0] == M.shape[1]
-        return invert(M) if is_square else least_squares(M, jnp.eye(len(M), dtype=M.dtype))
+        return least_squares(M, jnp.eye(len(M), dtype=M.dtype))
 
     def compute(self, state: Matrix, vector: Any, options: dict[str, Any]) -> tuple:
         """The solution, Lineax's code for success, and no statistics."""
