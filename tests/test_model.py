@@ -70,6 +70,33 @@ def test_an_array_that_fits_one_item_is_no_batch_and_a_doubtful_one_is_refused()
         lj.Model(partial(f, drag=GRAVITY, mass=np.ones(3)), np.zeros(4), [0])
 
 
+def test_a_module_inside_a_partial_and_one_with_an_idle_array_make_batches():
+    class Lag(eqx.Module):
+        rate: float
+        label: float
+
+        def __call__(self, x, u, push=0.0):
+            return u + push - self.rate * x
+
+    models = lj.Model(partial(Lag(GRAVITY, GRAVITY), push=0), [0], [0])
+    np.testing.assert_allclose(lj.linearize(models).A[:, 0, 0], -GRAVITY)
+
+
+@pytest.mark.parametrize(
+    "misuse, message",
+    [
+        (lambda model: lj.linearize(model, dt=0.1), "use discretize"),
+        (lambda model: model.replace(output=None), "must still return 1"),
+        (lj.riccati_controller, r"linearize\(model\) gives its plant"),
+        (lambda model: lj.io.save("model.npz", model), "holds code"),
+        (lambda model: lj.trim(model, states={0: 0.3}), "Put their values in x0"),
+    ],
+)
+def test_a_misused_model_says_what_to_do(misuse, message):
+    with pytest.raises(lj.InputError, match=message):
+        misuse(pendulum())
+
+
 def test_functions_that_need_python_numbers_or_have_no_hash():
     @dataclasses.dataclass
     class Lag:

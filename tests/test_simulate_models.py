@@ -200,6 +200,16 @@ def test_carts_that_fall_and_tanks_that_run_dry_blow_up_and_are_not_called_stiff
     assert lj.simulate(tank, idle(1), steps=100).status == lj.Status.BLEW_UP
 
 
+@pytest.mark.slow
+def test_a_step_that_overflows_is_shortened_and_a_model_that_stiffens_has_not_blown_up():
+    models = lj.Model(partial(lambda x, u, a: a * (u**3 - x**3), a=np.array([400, 1e4])), [0], [0])
+    ramp = np.outer([0, 3], np.linspace(0, 1, 50))[..., None] * [1, 0]
+    options = {"steps": 50, "initial_state": [[1], [0]], "auxiliary": ramp, "throw": False}
+    runs = lj.simulate(models, idle(1, 0.1), **options)
+    np.testing.assert_allclose(runs.x[0, :, 0], (1 + 800 * runs.times[0]) ** -0.5, rtol=1e-6)
+    assert runs.status[1] == lj.Status.TOO_STIFF
+
+
 def van_der_pol(x, u, xp):
     return xp.array([x[1], 1e6 * ((1 - x[0] ** 2) * x[1] - x[0])])
 

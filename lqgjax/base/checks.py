@@ -245,9 +245,11 @@ def single(name: str, value: Any, kind: type) -> Any:
     if not isinstance(value, kind):
         converters = {"Plant": "as_plant(system)", "Controller": "as_controller(system, sign=...)"}
         conversion = is_foreign_system(value) and converters.get(kind.__name__)
+        advice = f" Convert it with lqgjax.io.{conversion}." if conversion else ""
+        if kind.__name__ == "Plant" and type(value).__module__ == "lqgjax.simulation.model":
+            advice = " lqgjax.linearize(model) gives its plant."
         raise InputError(
-            f"{name} must be an lqgjax.{kind.__name__}, not {type(value).__name__}."
-            + (f" Convert it with lqgjax.io.{conversion}." if conversion else "")
+            f"{name} must be an lqgjax.{kind.__name__}, not {type(value).__name__}.{advice}"
         )
     require_single(name, value.A)  # type: ignore[attr-defined]
     return in_available_precision(value)

@@ -94,6 +94,8 @@ def trim(model: Model, *, states: Any = None, inputs: Any = None, throw: bool = 
 
 def _held(argument: str, choice: Any, names: tuple[str, ...]) -> np.ndarray:
     """The indices of the entries to hold, which may be none."""
+    if isinstance(choice, dict):
+        raise InputError(f"{argument} lists the entries to hold. Put their values in x0 and u0.")
     is_empty = choice is None or (not isinstance(choice, str) and not np.size(choice))
     return np.array(() if is_empty else chosen(argument, choice, names), int)
 

@@ -12,6 +12,7 @@ from ..base import checks
 from ..base.batches import Indexed
 from ..base.errors import InputError
 from ..base.parts import Parts
+from ..base.periods import is_discrete
 from ..base.printing import Shown
 from ..base.trees import array_module, with_fields
 from ..systems.plant import Plant
@@ -121,7 +122,8 @@ class Model(Shown, Indexed):
     def replace(self, **arguments: Any) -> "Model":
         """A model with some arguments changed. The weights mean what they do in `Plant.replace`.
 
-        New arrays may add batch axes. The numbers of states, inputs and outputs stay.
+        New arrays may add batch axes. The numbers of states, inputs and outputs stay. f and output
+        each hold their own copy of a module, so replace both if they share one.
         """
         x0, u0 = arguments.pop("x0", self.x0), arguments.pop("u0", self.u0)
         x0, u0, signature = check_point(x0, u0, self.x0.dtype)
@@ -133,11 +135,26 @@ class Model(Shown, Indexed):
                 f"the shapes {x0.shape} and {u0.shape}."
             )
         kept = [name not in arguments for name in ("f", "output")]
+        if kept[0] and is_discrete(arguments.get("dt", self.dt)) != (self.dt is not None):
+            raise InputError(
+                "f gives the state's derivative without a dt, and the next state with one, so dt "
+                "cannot be added or removed alone. To sample a model, use discretize on its "
+                "linearization. simulate samples it by itself."
+            )
         f, output = arguments.pop("f", self.f), arguments.pop("output", self.output)
         batches = [self._batch if is_kept else None for is_kept in kept]
         model = object.__new__(Model)
-        vars(model).update(_fields(f, output, point, self.frame.replace, arguments, batches))
+        vars(model).update(_fields(f, output, point, self._new_frame, arguments, batches))
         return model
+
+    def _new_frame(self, **arguments: Any) -> Plant:
+        """The frame with these arguments changed, among which are A, B and C."""
+        if (outputs := arguments["C"].shape[-2]) != self.outputs:
+            raise InputError(
+                f"output must still return {self.outputs} number(s), not {outputs}. For other "
+                "sensors, or a batch of them, make new models."
+            )
+        return self.frame.replace(**arguments)
 
 
 def check_point(x0: Any, u0: Any, dtype: np.dtype) -> tuple[Any, Any, Signature]:

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,7 +83,7 @@ def in_users_terms() -> Iterator[None]:
 def _as_tree(function: Any, dtype: np.dtype | None) -> Parts:
     """A function as a tree of arrays. With a dtype, the Python floats that it holds are arrays."""
     if type(function) is functools.partial:
-        function = jax.tree_util.Partial(function.func, *function.args, **function.keywords)
+        function = eqx.Partial(function.func, *function.args, **function.keywords)
     elif type(function).__hash__ is None and jax.tree_util.all_leaves([function]):
         # A dataclass has no hash, which the static part of a tree needs. Its bound method has.
         function = function.__call__
@@ -151,7 +152,8 @@ def _batches(
 
     An array does not say which of its axes are a batch's. So the arrays are one item if the
     functions work with them as they are. Otherwise we look for leading axes without which they
-    work, and take those off every array that has them. Each such array must need that.
+    work, and take those off every array that has them. Each such array must need that,
+    unless all of them have those axes, and these are too long to be a part of the state.
     """
     leaves = jax.tree.leaves(trees)
 
@@ -174,12 +176,13 @@ def _batches(
     if not leading or works(without(())):
         return without(())
     batch = next((batch for batch in leading if works(without(batch))), ())
-    for a in unknown:
+    is_plain = batch and batch[0] > signature.states and all(without(batch))
+    for a in [] if is_plain else unknown:
         if batch and a.shape[: len(batch)] == batch and works(without(batch, a)):
             raise InputError(
                 f"The model holds a batch of the shape {batch}, and an array of the shape "
-                f"{a.shape} that could belong to the batch or be shared by its items. Make the "
-                "models with jax.vmap of a function that makes one."
+                f"{a.shape} that could belong to the batch or be shared by its items. Apply "
+                "jax.vmap to a function that makes one whole Model."
             )
     return without(batch)
 

@@ -45,7 +45,7 @@ _GENERAL = {
 _PARTS = {kind.__name__: kind for kind in (ContractingNetwork, ImproperController)}
 _PUBLIC_NAMES = {"period": "dt", "direct": "D"}
 # Fields that an earlier release did not have, in classes that are no `Result`.
-_ADDED = {("Margins", "delay")}
+_ADDED = {("Margins", "delay"), ("DiskMargin", "tight")}
 _SCALARS = {"bool": bool, "int": int, "float": float}
 # A name that MATLAB allows for a field, which has at most 63 characters.
 _KEY = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
@@ -106,6 +106,8 @@ def _parts(value: Any) -> tuple[str, dict]:
     if isinstance(value, dict):
         return "dict", value
     kind = type(value).__name__
+    if kind == "Model":
+        raise InputError("A Model holds code, and cannot be saved. Save lqgjax.linearize(model).")
     if kind == "YoulaProblem":
         return _PROBLEMS[value.whitened], value._saved()
     if kind == "YoulaPolicy" and not isinstance(value.learned, ContractingNetwork | None):

@@ -136,4 +136,4 @@ def analog_run(
     valid = (dt > 0) & all_finite(k) & (ends is None or (ends[0] < ends[1]).all())
     valid &= model is None or all_finite((model.x0, model.u0))
     costs = costs_at_samples(plant, signals[0], signals[2])
-    return judged(plant, valid, times, signals, costs, status_of(loop, track))
+    return judged(plant, valid, times, signals, costs, status_of(loop, track, method.max_steps))

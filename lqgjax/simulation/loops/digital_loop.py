@@ -166,7 +166,9 @@ class _ContinuousMotion:
         return x, costs.sum() / self._dt, (line, track)
 
     def status(self, memory: tuple) -> Any:
-        return Status.OK if self._system is None else status_of(self._system, memory[1])
+        if self._system is None:
+            return Status.OK
+        return status_of(self._system, memory[1], self._method.max_steps)
 
 
 def _solved_input(wanted: Array, D_K: Matrix, change_of_y: Callable[[Array], Array]) -> Array:

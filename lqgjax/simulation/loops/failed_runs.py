@@ -7,9 +7,10 @@ second is a fault that must be reported. A run counts as blown up only on one of
 - **It escapes.** Its state is beyond where it was heading when the interval began, and would double
   in a tiny share of the interval. So it is with ``dx/dt = x^2``.
 - **It ran away over several intervals.** The steps had already begun to multiply before the last
-  interval, and the state has grown with them. So it is with a vehicle that tumbles ever faster.
+  interval, the state has grown with them, and no mode dies away within a step. So it is with a
+  vehicle that tumbles ever faster.
 
-A stiff model needs its steps from the start, or all at once, as when it meets a hard stop.
+A stiff model needs its steps from the start, or all at once, or for a mode that dies away.
 """
 
 from typing import Any, NamedTuple
@@ -74,7 +75,7 @@ def tracked(track: Track, interval: Interval, steps: Array, is_done: Array) -> T
     return select(is_done, Track(is_done, latest, peaks, steps, fewest, calm_size), stopped)
 
 
-def status_of(system: Any, track: Track) -> Array:
+def status_of(system: Any, track: Track, max_steps: int) -> Array:
     """OK, BLEW_UP or TOO_STIFF, by the signs that head this file."""
     (drive, start, end), eps = track.latest, float(jnp.finfo(track.peaks.dtype).eps)
 
@@ -88,5 +89,7 @@ def status_of(system: Any, track: Track) -> Array:
     size, heading = abs(end).max(), (track.peaks + abs(first_rate[:n])).max()
     escapes = (size > heading) & (eps**HALF * abs(last_rate[:n]).max() > size)
     ran_away = (track.steps >= _MORE_STEPS * track.fewest_steps) & (size > _GROWN * track.calm_size)
+    # The trace of the Jacobian is the sum of the modes' rates of growth.
+    ran_away &= jnp.trace(jax.jacfwd(rate)(end)[:n]) > -max_steps
     cause = jnp.where(is_undefined | escapes | ran_away, Status.BLEW_UP, Status.TOO_STIFF)
     return first_failure((track.is_running, cause))

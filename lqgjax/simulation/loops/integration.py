@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
@@ -81,6 +80,11 @@ class _Problem(NamedTuple):
     allowed: Array
 
 
+def _largest(errors: Array) -> Array:
+    """The largest error. A trial step that overflows gives NaN, which must count as too large."""
+    return jnp.where(jnp.isnan(errors), jnp.inf, abs(errors)).max()
+
+
 def _solved(problem: _Problem, adjoint: Any, probes: bool = False) -> tuple[Array, Array]:
     """Where the integration ended, and its steps, which are infinite if it did not finish.
 
@@ -121,7 +125,7 @@ def _solved(problem: _Problem, adjoint: Any, probes: bool = False) -> tuple[Arra
         dt0=one,
         y0=first,
         args=(system, drive),
-        stepsize_controller=diffrax.PIDController(rtol, atol, norm=optx.max_norm),
+        stepsize_controller=diffrax.PIDController(rtol, atol, norm=_largest),
         adjoint=adjoint,
         max_steps=method.max_steps,
         throw=False,
