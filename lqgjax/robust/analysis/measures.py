@@ -2,10 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ...base import checks
 from ...base.batches import Indexed
+from ...base.derivatives import refuse_derivative
 from ...base.errors import InputError
 from ...base.printing import Shown
 from ...base.trees import item, stack, with_fields
@@ -20,6 +21,7 @@ from ...systems.time_domain import time_domain, typical_rate
 from .derivative_action import allowing_derivative, with_same_loop_gain, with_same_poles
 from .maps import MAPS, disturbances_in_s_plane, exact_disturbances, realized_map
 from .norm import Peak, peak_in_s_plane
+from .structured import mu_in_s_plane
 from .units import loop_scales, rescaled_controller, rescaled_plant
 
 
@@ -77,12 +79,15 @@ class DiskMargin(Shown, Indexed):
         gain: The gain may grow or shrink by any factor below this one. It may be infinite.
         phase: The phase may change either way by any angle below this one, in degrees.
         frequency: Where the margin is tightest.
+        tight: With ``independent=True``, whether `mu` was tight. If not, the margin is safe but may
+            be too small. Otherwise it is None.
     """
 
     size: Float[Array, ""]
     gain: Float[Array, ""]
     phase: Float[Array, ""]
     frequency: Float[Array, ""]
+    tight: Bool[Array, ""] | None = None
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -92,7 +97,12 @@ class DiskMargin(Shown, Indexed):
 @allowing_derivative(with_same_loop_gain)
 @batched()
 def disk_margin(
-    plant: Plant, k: Controller, *, at: str = "output", channel: int | None = None
+    plant: Plant,
+    k: Controller,
+    *,
+    at: str = "output",
+    channel: int | None = None,
+    independent: bool = False,
 ) -> DiskMargin:
     """The balanced disk margin, ``1 / ||S - I / 2||``. It is zero unless the loop is stable.
 
@@ -104,11 +114,13 @@ def disk_margin(
         at: Where the loop is perturbed, at the plant's "output" or its "input".
         channel: The one signal there that is perturbed, counted from 0. By default all are at
             once, by a full matrix d. That is a safe lower bound on the margin for independent
-            changes in each signal.
+            changes in each signal, but it depends on their units.
+        independent: Give each signal a d of its own, all at once. The margin is then
+            ``1 / mu(S - I / 2)``, which does not depend on the units. It has no derivative.
     """
     plant, k = check_loop(plant, k)
     name = check_channel(plant, at, channel)
-    return _disk_margin(plant, k, name, channel)
+    return _disk_margin(plant, k, name, channel, checks.flag("independent", independent))
 
 
 def check_channel(plant: Plant, at: str, channel: int | None) -> str:
@@ -121,18 +133,26 @@ def check_channel(plant: Plant, at: str, channel: int | None) -> str:
     return "sensitivity" if at == "output" else "input_sensitivity"
 
 
-@compiled("name", "channel", block=Block.LONG)
-def _disk_margin(plant: Plant, k: Controller, name: str, channel: int | None) -> DiskMargin:
+@compiled("name", "channel", "independent", block=Block.LONG)
+def _disk_margin(
+    plant: Plant, k: Controller, name: str, channel: int | None, independent: bool
+) -> DiskMargin:
     """`disk_margin` for a checked pair. ``name`` is the sensitivity on the perturbed side."""
+    if independent:
+        plant, k = refuse_derivative(
+            (plant, k), "disk_margin(independent=True)", "leave out independent"
+        )
     G = disturbances_in_s_plane(plant, exact_disturbances(plant, k))
     S, part = realized_map(name, plant.inputs, G), slice(None)
     part = part if channel is None else slice(channel, channel + 1)
     D = S.D - jnp.eye(len(S.D), dtype=S.D.dtype) / 2
-    peak = peak_in_s_plane(with_fields(S, B=S.B[:, part], C=S.C[part], D=D[part, part]), (plant, k))
-    size = 1 / peak.gain
+    M = with_fields(S, B=S.B[:, part], C=S.C[part], D=D[part, part])
+    bound = mu_in_s_plane(M, ((1, 1),) * len(M.D), (plant, k)) if independent else None
+    peak = peak_in_s_plane(M, (plant, k)) if bound is None else bound
+    size, tight = 1 / peak.gain, None if bound is None else bound.tight
     # The inner `where` avoids a division by zero, which would spoil the derivative.
     gain = jnp.where(size >= 2, jnp.inf, (2 + size) / jnp.where(size >= 2, 1, 2 - size))
-    return DiskMargin(size, gain, jnp.degrees(2 * jnp.arctan(size / 2)), peak.frequency)
+    return DiskMargin(size, gain, jnp.degrees(2 * jnp.arctan(size / 2)), peak.frequency, tight)
 
 
 @of_loop

@@ -78,14 +78,19 @@ def _norm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return _norm(*primals), jnp.vdot(U[:, 0], tangents[0] @ Vh[0].conj()).real
 
 
-def _gain_at(G: StateSpace, w: Array) -> Array:
-    """The largest singular value of G(jw). At an infinite w it is that of D."""
+def response_at(G: StateSpace, w: Array) -> Array:
+    """G(jw) at one frequency. At an infinite w it is D."""
     finite = w < jnp.inf
     shifted = 1j * jnp.where(finite, w, 1) * jnp.eye(len(G.A), dtype=G.A.dtype) - G.A
-    return _norm(G.D + jnp.where(finite, G.C @ solve(shifted, G.B + 0j), 0))
+    return G.D + jnp.where(finite, G.C @ solve(shifted, G.B + 0j), 0)
 
 
-def _hamiltonian(G: StateSpace, reciprocal: Array) -> Matrix:
+def gain_at(G: StateSpace, w: Array) -> Array:
+    """The largest singular value of G(jw)."""
+    return _norm(response_at(G, w))
+
+
+def hamiltonian(G: StateSpace, reciprocal: Array) -> Matrix:
     """The Hamiltonian of the level 1 / reciprocal. For 0, its eigenvalues are plus and minus A's.
 
     With G scaled so that the level is 1, and ``R = I - D'D``, it is::
@@ -100,7 +105,7 @@ def _hamiltonian(G: StateSpace, reciprocal: Array) -> Matrix:
     return jnp.block([[A, B @ spread], [-C.T @ (C + D @ gain), -A.T]])
 
 
-def _mirrored(G: StateSpace) -> StateSpace:
+def mirrored(G: StateSpace) -> StateSpace:
     """G(1 / s), whose Hamiltonian is accurate at low frequencies as that of G is at high ones."""
     A = invert(G.A)
     return StateSpace(A, A @ G.B, -G.C @ A, G.D - G.C @ A @ G.B)
@@ -111,7 +116,7 @@ def _midpoints(G: StateSpace, reciprocal: Array, mirror: Array) -> Array:
 
     Every eigenvalue counts as a crossing, so none is missed because rounding moved it off the axis.
     """
-    values = eigenvalues(_hamiltonian(jax.lax.cond(mirror, _mirrored, lambda G: G, G), reciprocal))
+    values = eigenvalues(hamiltonian(jax.lax.cond(mirror, mirrored, lambda G: G, G), reciprocal))
     sizes = jnp.where(mirror, 1 / abs(values), abs(values))
     # One eigenvalue of each conjugate pair is enough.
     crossings = jnp.sort(jnp.where(values.imag >= 0, sizes, jnp.inf))
@@ -158,7 +163,7 @@ def search_peak(G: StateSpace, hint: Array | None = None, enough: Array | float 
         )
 
         def try_point(i: Array, best: Peak) -> Peak:
-            gain = _gain_at(G, tried[i])
+            gain = gain_at(G, tried[i])
             return select(gain > best.gain, Peak(gain, tried[i]), best)
 
         peak = jax.lax.fori_loop(0, jnp.minimum(tries, count), try_point, peak)
@@ -214,24 +219,36 @@ def peak_in_s_plane(G: StateSpace, sources: tuple[Any, ...]) -> Peak:
     ``sources`` are what G was made from: the system itself, or a plant and a controller. The first
     sets the time domain. If they are finite and G is not, the map to the s-plane broke down.
     """
-    domain, peak = time_domain(sources[0]), _continuous_peak(G)
+    peak = _continuous_peak(G)
+    return in_own_domain(peak.gain, peak.frequency, G, sources)
+
+
+def in_own_domain(gain: Array, w: Array, G: StateSpace, sources: tuple[Any, ...]) -> Peak:
+    """A peak of the s-plane form G, in the time domain of the ``sources`` of `peak_in_s_plane`."""
+    domain = time_domain(sources[0])
     # A pole at z = -1 is at infinity in the s-plane.
     marginal = domain.discrete & all_finite(sources) & ~all_finite(G)
-    return Peak(jnp.where(marginal, jnp.inf, peak.gain), domain.unwarped(peak.frequency))
+    return Peak(jnp.where(marginal, jnp.inf, gain), domain.unwarped(w))
+
+
+def is_trusted(gain: Array, error: Array, terms: Array) -> Array:
+    """Whether a gain has digits to report, given the two results of `gain_error`."""
+    eps = jnp.finfo(gain.dtype).eps
+    # Where the terms cancel, as in the difference of two equal systems, a tiny gain is an answer.
+    return error <= eps**COARSE * jnp.maximum(gain, eps**HALF * terms)
 
 
 @compiled(block=Block.LONG)
 def _continuous_peak(G: StateSpace) -> Peak:
     """The peak of a continuous system: +inf if it is unstable, and NaN if rounding leaves doubt."""
-    rate, eps = natural_rate(G.A), jnp.finfo(G.A.dtype).eps
+    rate = natural_rate(G.A)
     G = evened(slowed(G, rate))
     fixed = jax.lax.stop_gradient(G)
     peak, stable = search_peak(fixed), time_domain(G).is_stable(fixed.A)
     error, terms = gain_error(fixed, peak.frequency, abs(fixed.A))
-    # Where the terms cancel, as in the difference of two equal systems, a tiny gain is an answer.
-    trusted = stable & (error <= eps**COARSE * jnp.maximum(peak.gain, eps**HALF * terms))
+    trusted = stable & is_trusted(peak.gain, error, terms)
     unstable = ~stable & time_domain(G).is_unstable(G.A)
     # The peak is stationary in the frequency, so its derivative is that of the gain there.
-    found = nan_unless(trusted | unstable, Peak(_gain_at(G, peak.frequency), rate * peak.frequency))
+    found = nan_unless(trusted | unstable, Peak(gain_at(G, peak.frequency), rate * peak.frequency))
     frequency = without_derivative(found.frequency, found.gain, "The frequency of a peak")
     return Peak(jnp.where(unstable, jnp.inf, found.gain), jnp.where(unstable, jnp.nan, frequency))
