@@ -91,6 +91,11 @@ def peaks(p, k):
     return S, lj.robust.peak_gain(S), lj.robust.peak_gains(p, k), lj.robust.disk_margin(p, k)
 
 
+def structured(p, k):
+    M = lj.StateSpace(p.A, p.W, p.Q, dt=p.dt)
+    return lj.robust.mu(M, [1] * p.states), lj.robust.disk_margin(p, k, independent=True)
+
+
 def sampled(p, k):
     p = p.replace(WV=None)
     found = lj.discretize(p, p.R[..., 0, 0] / 4, delay=p.V[..., 0, 0] / 10, delay_samples=2)
@@ -187,6 +192,7 @@ CALLS = {
     "project": Call(transfers, domains=CONTINUOUS),
     "poles": Call(poles, on_gpu=HOST),
     "peaks": Call(peaks, "frequency", on_gpu=HOST),
+    "mu": Call(structured, ALL, CONTINUOUS, HOST),
     "margins": Call(lj.robust.margins, ALL, on_gpu=HOST),
     "step_metrics": Call(lambda p, k: lj.robust.step_metrics(p, k, **QUIET), ALL, CONTINUOUS, HOST),
     "variances": Call(lj.robust.variances, on_gpu=HOST),
