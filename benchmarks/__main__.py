@@ -29,6 +29,7 @@ OTHERS = (
     "certificate",
     "optimizers",
     "design_plants",
+    "h_infinity",
     "tuning",
     "training_recipe",
     "model_free",

@@ -145,6 +145,11 @@ def designed(p, k):
     return picked(found, "status", "cost", "peaks", "order", "optimal_cost")
 
 
+def minimax(p, k):
+    found = lj.robust.mixed_sensitivity(p, 1, 0.5, **QUIET)
+    return picked(found, "status", "gamma", "lower")
+
+
 def tuned(p, k):
     found = lj.tune(p, structure="pi", track=0, starts=4, **QUIET)
     return picked(found, "status", "cost", "optimal_cost")
@@ -205,5 +210,6 @@ CALLS = {
     "YoulaPolicy": Call(with_policy, domains=DISCRETE),
     "kalman_filter": Call(filtered, domains=DISCRETE),
     "design": Call(designed, ALL, CONTINUOUS, HOST),
+    "h_infinity": Call(minimax, ALL, CONTINUOUS, HOST),
     "tune": Call(tuned, ALL, CONTINUOUS),
 }

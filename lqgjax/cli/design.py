@@ -2,7 +2,8 @@
 
 Prints each limit with the value reached, the cost, and the controller, whose loop is u = +K y.
 Bounds are verified at all frequencies. If the specification is not met, the nearest result is
-printed and saved, and the exit code is 1.
+printed and saved, and the exit code is 1. With --w1, --w2 or --w3, it finds the H-infinity
+controller for those weights instead.
 """
 
 import argparse
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..base.display import format_table
 from ..base.errors import InputError
-from . import console, jax_setup, limits, output_files, plant_arguments, tracking
+from . import console, jax_setup, limits, output_files, plant_arguments, tracking, weights
 
 if TYPE_CHECKING:
     from ..robust.synthesis.attempts import Design
@@ -20,6 +21,7 @@ EXAMPLES = """
 lqgjax design --example doyle --max-sensitivity 4 --plot sensitivity.png
 lqgjax design plant.mat --max-sensitivity 0.1,2,5 --max-noise-to-control 30 --output result.mat
 lqgjax design plant.json --max-input-variance 0=2.5 --input-filter 1,10,50 --json
+lqgjax design plant.mat --w1 100,0.5,0.1 --w2 0.1 --plot loop.png
 """
 
 
@@ -29,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for signal in limits.SIGNALS:
         meaning = f"a frequency weight on the {signal}s in the cost"
         group.add_argument(f"--{signal}-filter", metavar="SHAPE", help=meaning)
+    weights.add_weight_arguments(parser)
     tracking.add_tracking_arguments(parser)
     parser.add_argument(
         "--cost-tolerance",
@@ -98,10 +101,14 @@ def _plot(
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..robust.synthesis.constrained_lqg import design
-
     tracking.settle_arguments(args)
     output_files.check_outputs(args.output, args.plot, args.file)
+    return weights.run(args) if weights.are_given(args) else _run_on_the_cost(args)
+
+
+def _run_on_the_cost(args: argparse.Namespace) -> int:
+    from ..robust.synthesis.constrained_lqg import design
+
     _specification(args)  # A fault in the flags comes before any in the file.
     plant = plant_arguments.read_plant(args).plant
     keywords = _specification(args, plant.dt) | {"feedthrough": args.feedthrough}

@@ -58,8 +58,8 @@ def _shape(flag: str, text: str, dt: float | None) -> Any:
     return template(*(positive_number(flag, part) for part in parts), dt=dt)
 
 
-def _bound(flag: str, text: str, dt: float | None) -> Any:
-    """A bound on a peak gain: a shape if the text has commas, and otherwise a number."""
+def number_or_shape(flag: str, text: str, dt: float | None) -> Any:
+    """A bound or a weight: a shape if the text has commas, and otherwise a number."""
     return _shape(flag, text, dt) if "," in text else positive_number(flag, text)
 
 
@@ -82,7 +82,7 @@ def _budgets(flag: str, text: str, dt: float | None) -> Any:
 
 def given_limits(args: argparse.Namespace, dt: float | None = None) -> dict[str, Any]:
     """The keyword arguments of `design` or `tune` from the flags for limits and for filters."""
-    parsers = {f"max_{name}": _bound for name in _BOUNDS}
+    parsers = {f"max_{name}": number_or_shape for name in _BOUNDS}
     parsers |= {f"max_{signal}_variance": _budgets for signal in SIGNALS}
     parsers |= {f"{signal}_filter": _shape for signal in SIGNALS}
     texts = {name: getattr(args, name, None) for name in parsers}

@@ -13,6 +13,11 @@ from .analysis.step_figures import StepMetrics as StepMetrics
 from .analysis.step_figures import step_metrics as step_metrics
 from .analysis.steps import Responses as Responses
 from .analysis.steps import step_responses as step_responses
+from .analysis.structured import Mu as Mu
+from .analysis.structured import mu as mu
+from .minimax.h_infinity_design import HInfinity as HInfinity
+from .minimax.h_infinity_design import h_infinity as h_infinity
+from .minimax.mixed_weights import mixed_sensitivity as mixed_sensitivity
 from .synthesis.attempts import Design as Design
 from .synthesis.constrained_lqg import design as design
 from .synthesis.specification import template as template

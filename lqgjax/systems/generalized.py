@@ -17,17 +17,23 @@ from ..base.trees import array_module, is_traced
 from .host import System
 
 
-def partitioned(P: Any, nmeas: Any, ncon: Any) -> tuple[System, dict[str, Any]]:
-    """The system from u to y, which are the last of P's signals, and the other blocks by name."""
+def require_partition(P: Any, nmeas: Any, ncon: Any) -> tuple[int, int]:
+    """The sizes of z and w, which are what y and u leave of P's signals, and must not be zero."""
     if nmeas is None or ncon is None:
         raise InputError("A generalized plant needs both nmeas and ncon.")
-    (outputs, inputs), xp = P.D.shape[-2:], array_module((P.A, P.B, P.C, P.D))
+    outputs, inputs = P.D.shape[-2:]
     z, w = outputs - checks.count("nmeas", nmeas, 1), inputs - checks.count("ncon", ncon, 1)
     if min(z, w) < 1:
         raise InputError(
             f"The system has {outputs} outputs and {inputs} inputs, so nmeas = {nmeas} and ncon = "
             f"{ncon} leave none for z or for w. They count the last ones, which are y and u."
         )
+    return z, w
+
+
+def partitioned(P: Any, nmeas: Any, ncon: Any) -> tuple[System, dict[str, Any]]:
+    """The system from u to y, which are the last of P's signals, and the other blocks by name."""
+    (z, w), xp = require_partition(P, nmeas, ncon), array_module((P.A, P.B, P.C, P.D))
     A, B, C, D = map(xp.asarray, (P.A, P.B, P.C, P.D))
     blocks = {"B1": B[..., :w], "C1": C[..., :z, :], "D11": D[..., :z, :w]}
     blocks |= {"D12": D[..., :z, w:], "D21": D[..., z:, :w]}

@@ -52,7 +52,7 @@ def _unreached_part(A: Matrix, B: Matrix) -> tuple[Matrix, Bool[Array, " n"]]:
     return jnp.where(abs(M) > tolerance * terms, M, 0)[:, :n], hidden
 
 
-def _hides_a_mode(A: Matrix, B: Matrix, discrete: bool) -> Bool[Array, ""]:
+def hides_a_mode(A: Matrix, B: Matrix, discrete: bool) -> Bool[Array, ""]:
     """Whether B cannot move some mode of A that is unstable or on the axis."""
     M, hidden = _unreached_part(A, B)
     M *= hidden * hidden[:, None]
@@ -85,7 +85,7 @@ def failure_cause(
     # code.
     width = max(B.shape)
     B, seen = (jnp.pad(M, ((0, 0), (0, width - M.shape[1]))) for M in (B, Q))
-    unmoved, unweighed = jax.vmap(lambda A, B: _hides_a_mode(A, B, discrete))(
+    unmoved, unweighed = jax.vmap(lambda A, B: hides_a_mode(A, B, discrete))(
         jnp.stack([A, A.T]), jnp.stack([B, seen])
     )
     return first_failure(

@@ -89,7 +89,9 @@ _ATTEMPTS = (
 _FOR_ANY_R = _Attempt(0.71, offset=1.3), _Attempt(1.13, offset=7e-5), _Attempt(0.93, offset=0.9)
 
 
-def _double(E: Lanes, G: Lanes, X: Lanes, pivot: Array | bool) -> tuple[Lanes, Array, Array]:
+def double(
+    E: Lanes, G: Lanes, X: Lanes, pivot: Array | bool, most: Array | int = _MOST_SQUARINGS
+) -> tuple[Lanes, Array, Array]:
     """X by doubling or NaN, the squarings that it took, and whether they show that X stabilizes.
 
     X starts as the H of the fixed-point form. With ``W = (I + G X)^-1``, one squaring is
@@ -97,14 +99,15 @@ def _double(E: Lanes, G: Lanes, X: Lanes, pivot: Array | bool) -> tuple[Lanes, A
         X <- X + E'X W E,        G <- G + E W G E',        E <- E W E.
 
     After k of them E is ``(I + G X)`` times the closed loop to the power 2^k, so it vanishes only
-    for a stable loop. That holds in floating point while the I keeps its digits beside G X.
+    for a stable loop. That holds in floating point while the I keeps its digits beside G X. A lane
+    that needs more than ``most`` squarings fails.
     """
     eps, identity = float(jnp.finfo(E.dtype).eps), identity_like(E)
 
     def unfinished(size: Array) -> Array:
         return (size > eps) & (size < jnp.inf)
 
-    def double(state: tuple) -> tuple:
+    def square(state: tuple) -> tuple:
         E, G, X, size, steps = state
         # A lane that has finished keeps its X and G, so that it does not depend on its neighbours.
         active = unfinished(size)
@@ -117,12 +120,12 @@ def _double(E: Lanes, G: Lanes, X: Lanes, pivot: Array | bool) -> tuple[Lanes, A
 
     def is_running(state: tuple) -> Array:
         *_, size, steps = state
-        return (unfinished(size) & (steps < _MOST_SQUARINGS)).any()
+        return (unfinished(size) & (steps < most)).any()
 
     start = E, G, X, jnp.ones_like(E[0, 0]), jnp.zeros_like(E[0, 0], jnp.int32)
-    _, G, X, size, steps = jax.lax.while_loop(is_running, double, start)
+    _, G, X, size, steps = jax.lax.while_loop(is_running, square, start)
     converged, shows_stability = (
-        (size <= eps) & (steps <= _MOST_SQUARINGS),
+        (size <= eps) & (steps <= most),
         total(abs(G * X), 0, 1) <= eps**-CANCELLED,
     )
     return jnp.where(converged, symmetric(X), jnp.nan), steps, shows_stability
@@ -182,7 +185,7 @@ def doubling_twice(A: Lanes, B: Lanes, Q: Lanes) -> Lanes:
     def correct(X: Lanes, passes: Array) -> tuple[Lanes, Array]:
         residual, K = Continuous(A, B, Q).residual(X)
         equation = Continuous(A - product(B, K), B, residual)
-        change, steps, _ = _double(*equation.fixed_point(shift, False), False)
+        change, steps, _ = double(*equation.fixed_point(shift, False), False)
         X = jnp.where(steps <= _many_squarings(eps), X + change, jnp.nan)
         return X, (diagonal_change(change, X) > eps**SETTLED) | (passes == 0)
 
@@ -220,7 +223,7 @@ def balanced_doubling(equation: Riccati, wanted: Array, thorough: bool) -> tuple
         variant = dataclasses.replace(equation, Q=Q + added_to_Q * rate * X_size * identity_like(A))
         if tries_any_R:
             variant = jax.lax.cond(x > 0, lambda: equation.around(x * X_size), lambda: variant)
-        doubled, steps, shows_stability = _double(
+        doubled, steps, shows_stability = double(
             *variant.fixed_point(shift * rate, number > 0), number > 0
         )
         if tries_any_R:
