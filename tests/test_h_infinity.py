@@ -1,6 +1,7 @@
 """`h_infinity` and `mixed_sensitivity`, against SLICOT, closed forms and the textbook."""
 
 import json
+import warnings
 from pathlib import Path
 
 import jax
@@ -29,12 +30,17 @@ def plant(zeros=(), poles=POLES):
 def peak_on_a_grid(G, k, w1, w2):
     """The peak of [w1 S; w2 K S] for a scalar loop, which must be stable."""
     assert (lj.robust.peak_gains(G, k)["sensitivity"].gain < np.inf).all()
-    w = np.append(0, np.geomspace(1e-9, 1e7, 20_000))
+    w = np.append(0, np.geomspace(1e-9, 1e7, 10_000))
     s = 1e-12 + 1j * w if G.dt is None else np.exp(1e-12 + 2j * np.arctan(w))
 
     def response(system):
+        """In long double, since a controller that cancels an integrator loses digits near zero."""
         A, B, C, D = (np.asarray(M) for M in (system.A, system.B, system.C, system.D))
-        return (C @ np.linalg.solve(s[:, None, None] * np.eye(len(A)) - A, B[None]) + D)[:, 0, 0]
+        shifted = s.astype(np.clongdouble)[:, None, None] * np.eye(len(A)) - A
+        X = np.zeros((len(s), *B.shape), np.clongdouble)
+        for _ in range(3):
+            X += np.linalg.solve(shifted.astype(complex), (B - shifted @ X).astype(complex))
+        return (C @ X + D)[:, 0, 0]
 
     K = response(k)
     return (np.hypot(abs(response(w1)), abs(w2 * K)) / abs(1 - response(G) * K)).max()
@@ -82,6 +88,34 @@ def test_a_singular_problem_is_judged_as_it_was_given(zeros, poles, w2, least, a
 
 
 @pytest.mark.slow
+def test_state_feedback_has_the_least_level_of_full_information():
+    """w enters as u does, so a high gain gives u = -w, and no less holds the unstable plant."""
+    C, D = [[1, 0], [0, 0], [1, 0], [0, 1]], [[0, 0], [0, 1], [0, 0], [0, 0]]
+    found = h_infinity(lj.StateSpace([[0, 1], [2, -1]], [[0, 0], [1, 1]], C, D), 2, 1)
+    assert found.lower <= 1 <= found.gamma and found.tight
+
+
+@pytest.mark.slow
+def test_a_fast_weight_on_t_and_a_level_just_above_the_least():
+    G, w1, w3 = plant(poles=[0, 0]), template(100, 0.5, 0.005), template(0.5, 100, 2000)
+    assert mixed_sensitivity(G, w1, 0, w3).tight
+    level = 1.001 * mixed_sensitivity(G, w1, 0.1, w3, rtol=1e-3).gamma
+    assert mixed_sensitivity(G, w1, 0.1, w3, gamma=level).gamma <= level
+
+
+@pytest.mark.slow
+def test_a_slow_mode_that_float32_loses_hides_no_peak():
+    poles, zero, w1 = [-3.1, -0.038], 27, template(100, 0.5, 0.023)
+    matrices = scipy.signal.tf2ss(3.1 * 0.038 / zero * np.poly([zero]), np.poly(poles))
+    G = lj.StateSpace(*(M.astype(np.float32) for M in matrices))
+    with warnings.catch_warnings(action="ignore"):  # It need not be tight.
+        found = mixed_sensitivity(G, w1, throw=False)
+    k, G = jax.tree.map(lambda M: np.asarray(M, float), (found.controller, lj.io.as_plant(G)))
+    is_refused = found.status == lj.Status.ILL_CONDITIONED
+    assert is_refused or np.isclose(found.gamma, peak_on_a_grid(G, k, w1, 0), rtol=0.02)
+
+
+@pytest.mark.slow
 def test_a_least_level_of_zero_gives_a_controller_and_a_warning():
     with pytest.warns(UserWarning, match="only 0 is known to be out of reach"):
         found = mixed_sensitivity(plant(), scipy.signal.lti(10, [1, 0.01]), 0)
@@ -109,6 +143,14 @@ def test_seeded_problems_in_any_units_agree_with_slicot(dt):
         assert (found["gamma"] <= 1.01 * found["lower"]).all(), family
         assert not (found["peer"] < found["lower"] * (1 - 1e-9)).any(), family
         assert dt or family in SINGULAR or (found["peer"] < 1.01 * found["gamma"]).sum() > 8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", REGULAR)
+def test_a_regular_problem_is_solved_as_it_is(family):
+    problems = [draw(family, seed) for seed in range(200)]
+    found = h_infinity(lj.StateSpace(*map(np.stack, zip(*problems, strict=True))), 2, 2)
+    assert found.tight.all() and not np.any(list(found.regularization.values()))
 
 
 @pytest.mark.slow

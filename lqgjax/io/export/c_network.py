@@ -81,7 +81,7 @@ static inline $real ${name}_lqgjax_tanh($real x)
     a += a;
     for (halvings = 0; halvings < $halvings && a > $series_range; ++halvings) a *= $half;
 $series
-    for (; halvings > 0; --halvings) m *= m + 2;
+    for (; halvings > 0; halvings -= 1) m *= m + 2;
     m /= m + 2;
     return x < 0 ? -m : m;
 }

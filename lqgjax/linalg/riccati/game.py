@@ -25,9 +25,12 @@ from .riccati_forms import Continuous
 # what is then left of the error is far smaller.
 _SETTLED = 0.4
 _MOST_PASSES = 6
-# The shift of the Cayley transform and the first X, as multiples of their natural sizes. They are
-# not round, so that they hit no eigenvalue of a problem with round numbers.
-_SHIFT, _FIRST_X = 0.83, 0.71
+# The shift of the Cayley transform, as a multiple of its natural size. It is not round, so that it
+# hits no eigenvalue of a problem with round numbers.
+_SHIFT = 0.83
+# The first X is eps to this power times its natural size. A larger one would bury a tiny Q, which
+# is what a regularized problem has, under its round-off.
+_FIRST_X = 0.45
 
 
 class GameSolution(NamedTuple):
@@ -68,9 +71,10 @@ def game_solution(A: Lanes, B: Lanes, Q: Lanes, signs: Lanes, most: Array) -> Ga
         is_moving = largest(change) > eps**_SETTLED * (largest(X) + eps**HALF * size)
         return GameSolution(X, change, squarings), is_moving | (passes == 0)
 
-    first = _FIRST_X * size * identity_like(A)
+    first = eps**_FIRST_X * size * identity_like(A)
     start = GameSolution(first, first, jnp.zeros(A.shape[2], jnp.int32))
     found, unsettled = until_settled(correct, start, jnp.ones(A.shape[2], bool), _MOST_PASSES)
     # What is left of the first X, where the solution is zero, would litter a controller's matrices.
-    X = jnp.where(unsettled, jnp.nan, jnp.where(largest(found.X) < eps * size, 0, found.X))
+    is_zero = (abs(found.X) < eps * size).all((0, 1))
+    X = jnp.where(unsettled, jnp.nan, jnp.where(is_zero, 0, found.X))
     return GameSolution(X / outer, found.change / outer, found.squarings)

@@ -245,8 +245,12 @@ def _continuous_peak(G: StateSpace) -> Peak:
     G = evened(slowed(G, rate))
     fixed = jax.lax.stop_gradient(G)
     peak, stable = search_peak(fixed), time_domain(G).is_stable(fixed.A)
-    error, terms = gain_error(fixed, peak.frequency, abs(fixed.A))
-    trusted = stable & is_trusted(peak.gain, error, terms)
+    # A slow mode that nearly cancels can be lost in rounding, and with it a higher peak. Such
+    # errors are largest at the frequency zero, so the gain must have its digits there too.
+    frequencies = jnp.stack([peak.frequency, jnp.zeros_like(peak.frequency)])
+    errors, terms = jax.vmap(gain_error, (None, 0, None))(fixed, frequencies, abs(fixed.A))
+    spare = jnp.stack([0 * peak.gain, peak.gain - gain_at(fixed, frequencies[1])])
+    trusted = stable & is_trusted(peak.gain, errors - spare, terms).all()
     unstable = ~stable & time_domain(G).is_unstable(G.A)
     # The peak is stationary in the frequency, so its derivative is that of the gain there.
     found = nan_unless(trusted | unstable, Peak(gain_at(G, peak.frequency), rate * peak.frequency))

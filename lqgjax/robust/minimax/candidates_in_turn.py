@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...base.powers import COARSE, DATA
+from ...base.powers import DATA, HALF
 from ...base.status import Status, first_failure
 from ...base.trees import all_finite, item, select, stack
 from ...linalg.riccati.causes import hides_a_mode
@@ -20,11 +20,12 @@ from ...systems.controller import Controller
 from ...systems.statespace import StateSpace
 from ...systems.time_domain import time_domain
 from ..analysis.norm import stable_peak
+from ..analysis.units import natural_rate
 from . import regularization
 from .central_controller import central_controller, normalized
 from .four_blocks import Blocks, Matrices
 from .level_search import Goal, is_as_good_as_zero, searched
-from .level_test import solutions
+from .level_test import solutions, without_singular_sides
 from .point_bounds import point_bound
 from .regularization import Additions, Faults, Scaled
 from .s_plane_form import SPlaneForm, s_plane_form
@@ -77,7 +78,8 @@ def best_controller(P: StateSpace, goal: Goal, nmeas: int, ncon: int) -> Best:
 def _as_given(P: StateSpace, goal: Goal, nmeas: int, ncon: int) -> tuple:
     """The s-plane form, its `gain_scale`, its own candidate, and the state before that."""
     form = s_plane_form(P, nmeas, ncon)
-    problem, scale = normalized(form.blocks), regularization.gain_scale(form.blocks)
+    problem = normalized(form.blocks)
+    scale = regularization.gain_scale(form.blocks, natural_rate(form.blocks.A))
     bracket = searched(problem.sides, goal, goal.rtol / 2, scale, is_hurried=True)
     k = form.controller(central_controller(problem, bracket.level(goal, bracket.lower)), P)
     is_marginal = regularization.is_nearly_marginal(bracket.squarings, P.A.dtype).any()
@@ -93,7 +95,8 @@ def _blocks(P: StateSpace, k: Controller) -> Blocks:
 
 
 def _meets(goal: Goal, gamma: Array, lower: Array) -> Array:
-    return gamma <= jnp.maximum(goal.gamma, lower * (1 + goal.rtol))
+    """Whether any level that was asked for is reached, or is out of reach with gamma tight."""
+    return (gamma <= goal.gamma) | ((goal.gamma <= lower) & (gamma <= lower * (1 + goal.rtol)))
 
 
 @compiled(block=Block.SAMPLED)
@@ -108,14 +111,15 @@ def _judged(P: StateSpace, goal: Goal, scale: Array, new: Candidate, best: Best)
     bounds = jnp.stack([new.lower, best.candidate.lower])
     least = jnp.minimum(gamma, best.gamma)
     eps = jnp.finfo(gamma.dtype).eps
-    is_sound = (bounds <= least * (1 + eps**COARSE)) & (bounds > eps**DATA * scale)
+    is_sound = (bounds <= least * (1 + eps**HALF)) & (bounds > eps**DATA * scale)
     lower = jnp.minimum(jnp.where(is_sound, bounds, 0).max(), least)
     # A later candidate has higher gains, so it must be plainly better, unless it is what ends the
     # search or the one before is marginal.
     is_done = _meets(goal, best.gamma, lower) & ~best.candidate.is_marginal
     is_better = (gamma < best.gamma * (1 - goal.rtol / 4)) | _meets(goal, gamma, lower)
     candidate, gamma = select(is_better & ~is_done, (new, gamma), (best.candidate, best.gamma))
-    is_done = _meets(goal, gamma, lower) | is_as_good_as_zero(gamma, lower, scale, goal.rtol)
+    is_done = is_as_good_as_zero(gamma, lower, scale, goal.rtol) & (goal.gamma == 0)
+    is_done |= _meets(goal, gamma, lower)
     running = (~is_done | candidate.is_marginal) & (best.attempts + 1 < regularization.ATTEMPTS)
     return Best(candidate._replace(lower=lower), gamma, best.attempts + 1, best.status, running)
 
@@ -181,10 +185,9 @@ def _regularized_candidate(
     p, goal = scaled.blocks, goal._replace(gamma=goal.gamma / scaled.gain)
     both = stack(regularization.harder(p, added), regularization.easier(p, best.attempts))
     problems = jax.vmap(normalized)(both)
+    sides = stack(item(problems.sides, 0), without_singular_sides(item(problems.sides, 1)))
     # The regularization takes a part of the tolerance, so these brackets are narrower.
-    brackets = jax.vmap(lambda sides: searched(sides, goal, goal.rtol / 8, 1 + 0 * goal.rtol))(
-        problems.sides
-    )
+    brackets = jax.vmap(lambda one: searched(one, goal, goal.rtol / 8, 1 + 0 * goal.rtol))(sides)
     lower = jnp.maximum(brackets.lower[1], singular.lower)
     level = item(brackets, 0).level(goal, jnp.maximum(lower, best.candidate.lower / scaled.gain))
     k = form.controller(scaled.given(central_controller(item(problems, 0), level)), P)

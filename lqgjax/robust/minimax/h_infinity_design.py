@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ...base import checks
 from ...base.derivatives import refuse_derivative
 from ...base.errors import InputError, SolverError
-from ...base.status import Result, Status, first_failure, precision_advice
+from ...base.status import Result, Status, first_failure
 from ...base.trees import is_traced, nan_unless, with_fields
 from ...io.interop import as_state_space
 from ...linalg.eigen.modes import least_reached
@@ -28,6 +28,10 @@ _ADDED = {
     "output_weight": "a weight on the plant's output",
     "input_noise": "a noise at the plant's input",
 }
+_ADVICE = (
+    "Give every input a weight, as w2 does, and every measurement a noise. Keep the weights' poles "
+    "within a few decades of the bandwidth."
+)
 
 
 class HInfinity(Result):
@@ -58,9 +62,7 @@ class HInfinity(Result):
         if self._batch or not self.ok:
             return super().message
         sizes = {name: float(self.regularization[name]) for name in _ADDED}
-        added = " and ".join(
-            f"{_ADDED[name]} of {size:.0e}" for name, size in sizes.items() if size
-        )
+        added = ", ".join(f"{_ADDED[name]} of {size:.0e}" for name, size in sizes.items() if size)
         if not added:
             return super().message
         return (
@@ -144,18 +146,22 @@ def _require_ok(found: HInfinity, P: StateSpace, nmeas: int, ncon: int) -> None:
     one, (A, B, C) = _first(failed, found, failed.shape), _first(failed, (P.A, P.B, P.C), P._batch)
     status, is_discrete = Status(int(one.status)), P.dt is not None
     A, text = A - is_discrete * np.eye(len(A), dtype=A.dtype), status.message
-    if status == Status.NOT_STABILIZABLE and (mode := least_reached(A, B[:, -ncon:], is_discrete)):
-        text = f"No controller can stabilize the loop: u cannot move {mode.described()}."
-    elif status == Status.NOT_DETECTABLE and (
-        mode := least_reached(A.T, C[-nmeas:].T, is_discrete)
-    ):
-        text = f"No controller can stabilize the loop: y cannot see {mode.described()}."
+    if status in (Status.NOT_STABILIZABLE, Status.NOT_DETECTABLE):
+        is_unmoved = status == Status.NOT_STABILIZABLE
+        pair = (A, B[:, -ncon:]) if is_unmoved else (A.T, C[-nmeas:].T)
+        if mode := least_reached(*pair, is_discrete):
+            text = (
+                "No controller can stabilize the loop, to working precision: "
+                f"{'u cannot move' if is_unmoved else 'y cannot see'} {mode.described()}. If that "
+                "is a weight's pole, move it further inside, as in 1 / (s + 0.001)."
+            )
     elif status == Status.SPECIFICATION_NOT_MET:
         least = f"from {one.lower:.6g} to {one.gamma:.6g}"
         text = f"No controller reached that gamma. The least is {least}."
-    if status in (Status.NOT_STABILIZABLE, Status.NOT_DETECTABLE):
-        text += " If that is a weight's pole, move it slightly inside, as in 1 / (s + 0.001)."
-    text += precision_advice(status, A.dtype)
+    elif status == Status.ILL_CONDITIONED:
+        text = f"No controller was found whose loop can be measured at this precision. {_ADVICE}"
+    if A.dtype == np.float32 and status != Status.SPECIFICATION_NOT_MET:
+        text += " This ran in float32, so try float64."
     if failed.ndim:
         tally = f"{failed.sum()} of {failed.size} items failed; throw=False returns them all."
         text = f"Item {checks.item_name(failed)}: {text} {tally}"
@@ -172,7 +178,7 @@ def _warn_unless_tight(found: HInfinity) -> None:
         warnings.warn(
             f"gamma is not shown to be within rtol of the least{where}: the controller reaches "
             f"{one.gamma:.6g}, and only {one.lower:.6g} is known to be out of reach. The problem "
-            "is singular or ill-conditioned. Weigh every input, or ask for a level with gamma=.",
+            f"is singular or ill-conditioned. {_ADVICE}",
             stacklevel=3,
         )
 

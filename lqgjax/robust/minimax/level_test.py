@@ -29,7 +29,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...base.powers import TOLERABLE
-from ...base.trees import all_finite, stack
+from ...base.trees import all_finite, select, stack
 from ...linalg.arithmetic.dense import eigenvalues, eigh
 from ...linalg.arithmetic.small import Matrix, dot, is_definite
 from ...linalg.eigen.coordinates import state_scales
@@ -99,6 +99,21 @@ def sides_of(p: Blocks) -> Side:
         return Side(F, G, B2, dot(H.T, H), dot(axes.T, E.T, H), jnp.maximum(squares, 0), axes)
 
     return stack(side(p), side(p.dual))
+
+
+def without_singular_sides(sides: Side) -> Side:
+    """The sides, with one whose solution is zero in place of any that is NaN.
+
+    What is left to test is still necessary. With the dual side gone, it is the condition for a
+    controller that knows x and w. So it is the whole truth for state feedback.
+    """
+
+    def replaced(side: Side) -> Side:
+        idle = jax.tree.map(jnp.zeros_like, side)
+        idle = idle._replace(F=-jnp.eye(len(side.F), dtype=side.F.dtype))
+        return select(all_finite(side), side, idle)
+
+    return jax.vmap(replaced)(sides)
 
 
 def solutions(sides: Side, level: Array, most: Array | int = UNLIMITED) -> GameSolution:

@@ -16,36 +16,38 @@ Each attempt makes the additions smaller and the disc larger.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ...base.powers import COARSE, TRUSTED
-from ...linalg.arithmetic.dense import singular_values
+from ...linalg.arithmetic.dense import eigenvalues, singular_values
 from ...linalg.arithmetic.extended import power_of_two
 from ...linalg.arithmetic.small import Matrix, dot
 from ...linalg.eigen.coordinates import balance
 from ...linalg.eigen.resolvent import response
 from ...linalg.riccati.game import squarings_for
 from ...run import over_lanes
-from ..analysis.units import natural_rate
 from .four_blocks import Blocks, Matrices
 
 # Each attempt takes a tenth of the additions for u and y, down to 1e-12 in the last.
 ATTEMPTS = 12
 # A system's gains are sampled at this multiple of its typical rate, which is clear of its poles.
 _TYPICAL_POINT = 0.61 + 0.79j
+# The bandwidth is looked for at these multiples of the poles' geometric mean.
+_SPAN = np.geomspace(1e-4, 1e4, 25)
 
 
-def typical_gains(p: Blocks) -> Blocks:
-    """The blocks, with the sizes of the response at a typical frequency in place of each D."""
+def _typical_gains(p: Blocks, rate: Array) -> Blocks:
+    """The blocks, with the sizes of the response near this frequency in place of each D."""
     A, B, C, D = p.whole
-    point = (_TYPICAL_POINT * natural_rate(A))[None]
+    point = (_TYPICAL_POINT * rate)[None]
     sizes = jnp.nan_to_num(abs(response(A, B, C, point)[..., 0] + D), posinf=0)
     return Blocks.of(Matrices(A, B, C, sizes), *p.D22.shape)
 
 
-def gain_scale(p: Blocks) -> Array:
-    """A positive size for the gain from w to z with no controller."""
-    size = jnp.maximum(typical_gains(p).D11.max(), abs(p.D11).max())
+def gain_scale(p: Blocks, rate: Array) -> Array:
+    """A positive size for the gain from w to z near this frequency, with no controller."""
+    size = jnp.maximum(_typical_gains(p, rate).D11.max(), abs(p.D11).max())
     return jnp.where(size > 0, size, 1)
 
 
@@ -72,12 +74,29 @@ class Scaled(NamedTuple):
         return Matrices(k.A * self.rate, B, C, dot(self.to_u, k.D, self.from_y))
 
 
+def _bandwidth(p: Blocks) -> Array:
+    """About the highest frequency at which the controller has work to do.
+
+    That is where the gain from w to z, with no controller, falls to twice its value at infinity. If
+    there is no such frequency, the geometric mean of the poles that are not zero stands for it.
+    """
+    rates = abs(eigenvalues(p.A))
+    counts = rates > jnp.finfo(rates.dtype).eps ** TRUSTED * rates.max()
+    middle = jnp.exp(jnp.log(jnp.where(counts, rates, 1)).sum() / jnp.maximum(counts.sum(), 1))
+    w = middle * jnp.asarray(_SPAN, rates.dtype)
+    gains = abs(response(p.A, p.B1, p.C1, _TYPICAL_POINT * w) + p.D11[..., None]).max((0, 1))
+    is_high = gains > 2 * abs(p.D11).max()
+    has_end = is_high.any() & ~is_high[-1]
+    return power_of_two(jnp.where(has_end, jnp.where(is_high, w, 0).max(), middle))
+
+
 def scaled(p: Blocks) -> Scaled:
     """The problem in even units. They are powers of two, so that nothing is rounded."""
-    rate, gain = natural_rate(p.A), power_of_two(gain_scale(p))
+    rate = _bandwidth(p)
+    gain = power_of_two(gain_scale(p, rate))
     p = p._replace(A=p.A / rate, B1=p.B1 / rate, B2=p.B2 / rate)
     p = p._replace(C1=p.C1 / gain, D11=p.D11 / gain, D12=p.D12 / gain)
-    sizes = typical_gains(p)
+    sizes = _typical_gains(p, jnp.ones_like(rate))
     to_u, from_y = (
         jnp.diag(1 / power_of_two(jnp.where(size > 0, size, 1)))
         for size in (sizes.D12.max(0), sizes.D21.max(1))

@@ -11,6 +11,7 @@ interval is formed as a Jacobian, which serves both, and which is small for a fe
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -95,8 +96,12 @@ def _solved(problem: _Problem, adjoint: Any, probes: bool = False) -> tuple[Arra
     atol = jax.lax.stop_gradient(system.tolerances(drive, allowed, method.rtol))
     size, first = len(atol), jnp.pad(start, (0, len(atol) - n))
 
+    def at_time(t: Array, system: Any, drive: Any) -> Callable[[Array], Array]:
+        """The system's rate as a function of x. Diffrax's time may be a wider float than x."""
+        return functools.partial(system.rate, drive, jnp.asarray(t, start.dtype))
+
     def rate(t: Array, state: Array, arguments: tuple) -> Array:
-        of_state = functools.partial(arguments[0].rate, arguments[1], t)
+        of_state, state = at_time(t, *arguments), state.astype(start.dtype)
         if not probes:
             return of_state(state[:n])
         change = jax.lax.stop_gradient(jax.jvp(of_state, [state[:n]], [state[size:]])[1][:n])
@@ -104,7 +109,7 @@ def _solved(problem: _Problem, adjoint: Any, probes: bool = False) -> tuple[Arra
 
     def jacobian(t: Array, state: Array, arguments: tuple) -> Array:
         """The Jacobian of that rate, without the effect of the state on the probe."""
-        J = jax.jacfwd(functools.partial(arguments[0].rate, arguments[1], t))(state[:n])
+        J = jax.jacfwd(at_time(t, *arguments))(state[:n])
         J = jnp.pad(jnp.where(jnp.isfinite(J), J, 0), ((0, 0), (0, size - n)))
         return block_diag(J, jax.lax.stop_gradient(J[:n, :n])) if probes else J
 
@@ -116,13 +121,13 @@ def _solved(problem: _Problem, adjoint: Any, probes: bool = False) -> tuple[Arra
         atol = jnp.concatenate([atol, allowed])
     rtol = jax.lax.stop_gradient(method.rtol)
     solver: Any = Extrapolation(jacobian, start.dtype) if method.stiff else diffrax.Tsit5()
-    zero, one = jnp.zeros((), start.dtype), jnp.ones((), start.dtype)
+    # With plain numbers as its times, Diffrax checks them at once, and not by a call to the host.
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(rate),  # type: ignore[arg-type]
         solver,
-        t0=zero,
-        t1=one,
-        dt0=one,
+        t0=0.0,
+        t1=1.0,
+        dt0=1.0,
         y0=first,
         args=(system, drive),
         stepsize_controller=diffrax.PIDController(rtol, atol, norm=_largest),
@@ -132,7 +137,8 @@ def _solved(problem: _Problem, adjoint: Any, probes: bool = False) -> tuple[Arra
     )
     steps = solution.stats["num_steps"].astype(start.dtype)
     is_done = solution.result == diffrax.RESULTS.successful
-    return solution.ys[0, :size], jnp.where(is_done, steps, jnp.inf)  # type: ignore[index]
+    end = solution.ys[0, :size].astype(start.dtype)  # type: ignore[index]
+    return end, jnp.where(is_done, steps, jnp.inf)
 
 
 # JAX traces the body of a loop several times for a derivative, and Diffrax takes a good part of a

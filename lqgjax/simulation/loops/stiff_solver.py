@@ -73,7 +73,7 @@ class Extrapolation(diffrax.AbstractAdaptiveSolver):
 
         def change_in(substeps: Array) -> tuple[Array, Array, Array]:
             """The change of y in this many substeps, its slope in the last, and their matrix."""
-            h = (t1 - t0) / substeps
+            h = jnp.asarray(t1 - t0, self.dtype) / substeps
             damped_step = h * invert(jnp.eye(len(J), dtype=J.dtype) - h * J)
 
             def substep(state: tuple[Array, Array], index: Array) -> tuple[tuple, None]:
