@@ -5,6 +5,7 @@ can take minutes, and it has no discrete form in slycot.
 """
 
 import contextlib
+import functools
 import sys
 import time
 import warnings
@@ -33,6 +34,8 @@ from .timing import on_one_core, race
 RTOL = 0.01
 # SLICOT runs in a Python loop, over this many of a batch.
 _LOOPED = 64
+# sb10ad must be given a level that is reached. python-control gives it 1e100, which is far slower.
+_SAFE_START = 1e8
 _TEXTBOOK = (
     "import scipy.signal; G = scipy.signal.lti([], [-0.1, -20, -20], 8000)\n"
     "lj.robust.mixed_sensitivity(G, lj.robust.template(1e4, 1 / 1.5, 0.001), {w2})"
@@ -54,23 +57,27 @@ def _speed(count: int) -> Iterator[dict]:
     gammas = np.asarray(ours().gamma)
     first = time.perf_counter() - start
 
-    def peer() -> list:
-        """It is told a level ten times the least to start from, and its tolerance is absolute."""
-        pairs = zip(problems[:_LOOPED], gammas, strict=False)
-        return [by_slicot(problem, 2, 2, 10 * gamma, RTOL * gamma) for problem, gamma in pairs]
+    def peer(is_told: bool) -> list:
+        """Its bisection is linear, and its tolerance absolute. So its time depends on its start."""
+        return [
+            by_slicot(problem, 2, 2, 10 * gamma if is_told else _SAFE_START, RTOL * gamma)
+            for problem, gamma in zip(problems[:_LOOPED], gammas, strict=False)
+        ]
 
-    both, one, theirs = race(ours, on_one_core(ours), peer, rounds=5)
-    each = theirs.seconds / _LOOPED
-    yield {
-        "work": f"{count:,} problems of 4 states",
-        "peer": "sb10ad",
-        "ours_us": 1e6 * both.seconds / count,
-        "peer_us": 1e6 * each,
-        "ratio": each * count / both.seconds,
-        "on_one_core": each * count / one.seconds,
-        "target": 10,
-        "compile_s": first - both.seconds,
-    }
+    peers = {f"sb10ad from {_SAFE_START:.0e}": False, "sb10ad from ten times the answer": True}
+    calls = (functools.partial(peer, is_told) for is_told in peers.values())
+    both, one, *others = race(ours, on_one_core(ours), *calls, rounds=5)
+    for name, theirs in zip(peers, others, strict=True):
+        each = theirs.seconds / _LOOPED
+        yield {
+            "work": f"{count:,} problems of 4 states",
+            "peer": name,
+            "ours_us": 1e6 * both.seconds / count,
+            "peer_us": 1e6 * each,
+            "ratio": each * count / both.seconds,
+            "on_one_core": each * count / one.seconds,
+            "compile_s": first - both.seconds,
+        }
     write_bytecode(ROOT / "lqgjax")
     for name, w2 in ("regular", 1), ("singular", None):
         seconds = timed_program(ROOT, _TEXTBOOK.format(w2=w2))[1]

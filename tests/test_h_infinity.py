@@ -84,7 +84,10 @@ def test_a_singular_problem_is_judged_as_it_was_given(zeros, poles, w2, least, a
     found = mixed_sensitivity(G, w1, w2)
     assert found.tight and added in found.message
     assert least is None or found.lower <= least * (1 + 1e-9) <= found.gamma
-    np.testing.assert_allclose(found.gamma, peak_on_a_grid(G, found.controller, w1, w2), rtol=1e-5)
+    # A controller that cancels two integrators at a huge gain leaves only the four digits that
+    # peak_gain promises. One rounding of the loop's entries moves its peak by 2e-6.
+    rtol = np.finfo(float).eps ** 0.25 if poles[:2] == [0, 0] else 1e-5
+    np.testing.assert_allclose(found.gamma, peak_on_a_grid(G, found.controller, w1, w2), rtol=rtol)
 
 
 @pytest.mark.slow

@@ -77,7 +77,8 @@ def h_infinity(
     """The stabilizing controller with nearly the least peak gain from w to z, as ``hinfsyn``.
 
     The level is found by bisection on two Riccati equations, and the controller is the central one.
-    Its loop with P is then measured by `peak_gain`. Every loop of the method is bounded.
+    Its loop with P is then measured by `peak_gain`, usually to eight digits, and under huge gains
+    to four. Every loop of the method is bounded.
 
     D12 or D21 may be singular, and P may have poles or zeros on the axis. Such a problem gets small
     further weights, which shrink until the result is within ``rtol``. Its optimum may need infinite
