@@ -19,8 +19,9 @@ from ..systems.plant import Plant, check_plant
 from ..systems.sampling import line_length, require_no_cross_noise, require_times
 from .input_limits import check_limit
 from .loops.analog_loop import analog_run
-from .loops.digital_loop import PlainPolicy, Sampling, digital_run
+from .loops.digital_loop import PlainPolicy, digital_run
 from .loops.linear_loop import linear_run
+from .loops.plant_motion import Sampling
 from .loops.run_signals import Given, Method
 from .model import Model
 from .model_equations import Equations, equations_of
@@ -176,9 +177,8 @@ def simulate(
     dtype, period = plant.A.dtype, getattr(linear, "period", None)
     if limit is not None and isinstance(k, YoulaPolicy):
         raise InputError("A policy has a limit of its own. Set it with policy.replace(limit=...).")
-    is_integrated = plant.dt is None and (
-        equations is not None or (limit is not None and not period)
-    )
+    is_clipped_analog = limit is not None and period is None
+    is_integrated = plant.dt is None and (equations is not None or is_clipped_analog)
     delay, line = _checked_delay(plant, period, delay, delay_samples)
     method = _checked_method(plant, rtol, atol, stiff, max_steps) if is_integrated else None
     has_status = equations is not None or is_integrated

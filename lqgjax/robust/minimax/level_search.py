@@ -35,7 +35,7 @@ class Bracket(NamedTuple):
     Attributes:
         reached: The lowest level that was reached, or +inf.
         lower: The highest level that was shown to be out of reach.
-        squarings: Those of each side's equation at an infinite level.
+        squarings: Those of each side's equation at an infinite level, or -1 if that failed.
     """
 
     reached: Array
@@ -79,6 +79,7 @@ def searched(
     """
 
     def next_level(search: _Search) -> Array:
+        """The middle of the bracket, or a stride beyond its one end."""
         low, high = search.failed, search.bracket.reached
         # A bound that is only round-off says nothing of the level's size.
         has_low = low > goal.rtol**2 * jnp.minimum(scale, high)
@@ -91,11 +92,8 @@ def searched(
         return jnp.where(search.tests == 0, jnp.inf, level)
 
     def test(search: _Search) -> _Search:
-        level, is_first, (reached, lower, squarings) = (
-            next_level(search),
-            search.tests == 0,
-            search.bracket,
-        )
+        level, is_first = next_level(search), search.tests == 0
+        reached, lower, squarings = search.bracket
         most = jnp.where(is_first | (not is_hurried), UNLIMITED, squarings + _FURTHER_SQUARINGS)
         found = tested(sides, level, most)
         lower = jnp.maximum(lower, found.lower)

@@ -7,6 +7,7 @@
 | `linear_loop.py` | A continuous plant under a continuous controller, exactly |
 | `analog_loop.py` | A continuous controller on a model, or with a limit |
 | `digital_loop.py` | A discrete controller or a policy, on any plant or model |
+| `plant_motion.py` | The plant's side of that loop, with its noise and its delay |
 | `held_input.py` | What a continuous plant or model does between two samples of that loop |
 | `integration.py` | One interval of a differential equation, by Diffrax, and its derivative |
 | `stiff_solver.py` | The implicit method for that |
