@@ -46,9 +46,13 @@ class Bracket(NamedTuple):
         """The level to design for, given a ``lower`` one that is out of reach.
 
         It is as high as the goal allows, since the controller's poles grow without bound as the
-        level falls to the least.
+        level falls to the least. If that is hardly above the level that was reached, or below it,
+        the goal is given up for a safe distance from the least.
         """
-        allowed = jnp.maximum(self.reached * (1 + goal.rtol / 4), lower * (1 + 0.98 * goal.rtol))
+        # The last fiftieth of the tolerance is left for the controller's round-off.
+        highest = lower * (1 + 0.98 * goal.rtol)
+        has_room = highest > self.reached * (1 + goal.rtol / 32)
+        allowed = jnp.where(has_room, highest, self.reached * (1 + goal.rtol / 4))
         return jnp.where(goal.gamma >= self.reached, goal.gamma, allowed)
 
 
