@@ -25,7 +25,7 @@ from ...linalg.arithmetic.extended import power_of_two
 from ...linalg.arithmetic.lanes import Lanes
 from ...linalg.arithmetic.small import Matrix
 from ...linalg.eigen.resolvent import response
-from ...run import Block, batched, compiled
+from ...run import Block, batched, chunked, compiled
 from ...run.method_sizes import LARGEST_WITH_EVERY_MIDPOINT
 from ...systems.statespace import StateSpace, evened, in_s_plane
 from ...systems.time_domain import time_domain
@@ -244,7 +244,9 @@ def _continuous_peak(G: StateSpace) -> Peak:
     rate = natural_rate(G.A)
     G = evened(slowed(G, rate))
     fixed = jax.lax.stop_gradient(G)
-    peak, stable = search_peak(fixed), time_domain(G).is_stable(fixed.A)
+    # The search is mostly calls of LAPACK, which gain nothing from running side by side. In turn,
+    # no item waits for the steps of another.
+    peak, stable = chunked(search_peak, Block.IN_TURN)(fixed), time_domain(G).is_stable(fixed.A)
     # A slow mode that nearly cancels can be lost in rounding, and with it a higher peak. Such
     # errors are largest at the frequency zero, so the gain must have its digits there too.
     frequencies = jnp.stack([peak.frequency, jnp.zeros_like(peak.frequency)])
